@@ -1,0 +1,72 @@
+package policy
+
+import "github.com/elcache/elcache/store/internal/table"
+
+// ARC's lists: entries seen once and more than once, and the ghosts of each.
+const (
+	arcT1 table.List = iota + 1
+	arcT2
+	arcB1
+	arcB2
+)
+
+// arc is the Adaptive Replacement Cache of Megiddo and Modha (FAST 2003), with
+// weights in place of page counts.
+type arc struct {
+	t        *table.Table
+	capacity int64
+	p        float64    // the weight that T1 should have
+	ghost    table.List // where the announced entry's ghost was, if anywhere
+}
+
+func (a *arc) Miss(hash uint64, _ int64) {
+	a.ghost = table.NoList
+	r := a.t.Find(hash)
+	if r == 0 {
+		return
+	}
+	n := a.t.Node(r)
+	a.ghost = n.List()
+	w, b1, b2 := float64(n.Weight()), float64(a.t.Weight(arcB1)), float64(a.t.Weight(arcB2))
+	if a.ghost == arcB1 {
+		a.p = min(a.p+w*max(b2/b1, 1), float64(a.capacity))
+	} else {
+		a.p = max(a.p-w*max(b1/b2, 1), 0)
+	}
+	a.t.Remove(r)
+}
+
+func (a *arc) Insert(r table.Ref) {
+	t := a.t
+	if a.ghost == table.NoList {
+		t.PushFront(arcT1, r)
+	} else {
+		t.PushFront(arcT2, r)
+	}
+	a.ghost = table.NoList
+	for t.Weight(arcT1)+t.Weight(arcB1) > a.capacity && t.Count(arcB1) > 0 {
+		forget(t, arcB1)
+	}
+	for t.Weight(arcT1)+t.Weight(arcT2)+t.Weight(arcB1)+t.Weight(arcB2) > 2*a.capacity && t.Count(arcB2) > 0 {
+		forget(t, arcB2)
+	}
+}
+
+func (a *arc) Hit(r table.Ref) { a.t.PushFront(arcT2, r) }
+
+func (a *arc) Victim() table.Ref {
+	if t1 := float64(a.t.Weight(arcT1)); t1 > a.p || (a.ghost == arcB2 && t1 == a.p) {
+		return coldest(a.t, arcT1, arcT2)
+	}
+	return coldest(a.t, arcT2, arcT1)
+}
+
+func (a *arc) Evict(r table.Ref) {
+	if a.t.Node(r).List() == arcT1 {
+		a.t.Bury(r, arcB1)
+	} else {
+		a.t.Bury(r, arcB2)
+	}
+}
+
+func (a *arc) Forget() bool { return forget(a.t, arcB1) || forget(a.t, arcB2) }

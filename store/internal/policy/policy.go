@@ -1,0 +1,73 @@
+// Package policy decides which entries of a table to evict. Every policy weighs
+// entries by their bytes and passes over pinned ones.
+package policy
+
+import (
+	"fmt"
+
+	"github.com/elcache/elcache/store/internal/table"
+)
+
+// Policy orders the entries of one table on its lists 1 to MaxLists.
+//
+// Its user adds an entry by calling Miss, then Victim and Evict until there is
+// room, then Insert. Between any two calls the user may also reweigh, unlink,
+// remove or move entries and ghosts, so a policy keeps no Ref and reads its
+// sizes from the table.
+type Policy interface {
+	// Miss announces an entry that is about to be added. The policy removes
+	// the ghost of that hash, if there is one.
+	Miss(hash uint64, weight int64)
+	// Insert puts the announced entry on a list.
+	Insert(r table.Ref)
+	// Hit records a use of an entry that is on one of the policy's lists.
+	Hit(r table.Ref)
+	// Victim returns the unpinned entry to evict next. It may give 0 although
+	// there is one behind many pinned entries; calling again then gets closer.
+	Victim() table.Ref
+	// Evict removes the last victim from the table, or leaves its ghost.
+	Evict(r table.Ref)
+	// Forget removes one ghost, and reports whether there was any.
+	Forget() bool
+}
+
+// MaxLists is how many of a table's lists a policy may use.
+const MaxLists = table.Lists - 1
+
+// Config chooses and tunes a policy.
+type Config struct {
+	Name string // arc, lru, 2q, slru or tinylfu; empty is arc
+	// InsertionPoint is where lru puts a new entry, from 0 (the warm end) to
+	// below 1 (the cold end).
+	InsertionPoint float64
+	// Pages gives the proportions of slru's pages, coldest first.
+	Pages []int
+}
+
+// New returns a policy for a table whose entries may weigh capacity in all.
+func New(c Config, t *table.Table, capacity int64) (Policy, error) {
+	switch c.Name {
+	case "", "arc":
+		return &arc{t: t, capacity: capacity}, nil
+	}
+	return nil, fmt.Errorf("unknown policy %q: use arc, lru, 2q, slru or tinylfu", c.Name)
+}
+
+// coldest returns the first victim that the lists offer, in their order.
+func coldest(t *table.Table, lists ...table.List) table.Ref {
+	for _, l := range lists {
+		if r := t.Coldest(l); r != 0 {
+			return r
+		}
+	}
+	return 0
+}
+
+// forget removes the oldest ghost of l, if it has one.
+func forget(t *table.Table, l table.List) bool {
+	r := t.Back(l)
+	if r != 0 {
+		t.Remove(r)
+	}
+	return r != 0
+}
