@@ -44,6 +44,30 @@ type Config struct {
 	Pages []int
 }
 
+// maxProportion keeps the sum of the pages' proportions from overflowing.
+const maxProportion = 1_000_000
+
+// Validate returns an error that names the first bad setting, if c has one.
+func (c Config) Validate() error {
+	switch c.Name {
+	case "", "arc", "lru", "2q", "slru", "tinylfu":
+	default:
+		return fmt.Errorf("unknown policy %q: use arc, lru, 2q, slru or tinylfu", c.Name)
+	}
+	if inRange := c.InsertionPoint >= 0 && c.InsertionPoint < 1; !inRange { // NaN is not
+		return fmt.Errorf("lru insertion point %v is out of range: use 0 to below 1", c.InsertionPoint)
+	}
+	if len(c.Pages) > MaxLists {
+		return fmt.Errorf("%d slru pages are too many: use at most %d", len(c.Pages), MaxLists)
+	}
+	for _, p := range c.Pages {
+		if p < 1 || p > maxProportion {
+			return fmt.Errorf("slru page proportion %d is out of range: use 1 to %d", p, maxProportion)
+		}
+	}
+	return nil
+}
+
 // New returns a policy for a table whose entries may weigh capacity in all.
 func New(c Config, t *table.Table, capacity int64) (Policy, error) {
 	switch c.Name {
