@@ -1,0 +1,174 @@
+package gossip
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/elcache/elcache/wire"
+)
+
+const (
+	// maxOwed bounds the queue of answers. A sender left out pushes again.
+	maxOwed = 8 * pushBacks
+	// maxReplacements is how often a live member at this node's address is
+	// marked as left. More than once, because its last incarnation may be heard
+	// of late; not for ever, because one that keeps coming back is running.
+	maxReplacements = 3
+)
+
+// Compatible returns an error that names the first setting in which v differs
+// from this node, if there is one.
+func (m *Machine) Compatible(v *wire.Cluster) error {
+	switch own := &m.settings; {
+	case v.Name != own.Name:
+		return fmt.Errorf("cluster name differs: %.100q on node %v, %.100q on node %v", v.Name, v.From, own.Name, own.From)
+	case v.Replicas != own.Replicas:
+		return fmt.Errorf("replicas differs: %d on node %v, %d on node %v", v.Replicas, v.From, own.Replicas, own.From)
+	case v.VirtualNodes != own.VirtualNodes:
+		return fmt.Errorf("virtual_nodes differs: %d on node %v, %d on node %v", v.VirtualNodes, v.From, own.VirtualNodes, own.From)
+	case v.Hash != own.Hash:
+		return fmt.Errorf("chunk_hash differs: %v on node %v, %v on node %v", v.Hash, v.From, own.Hash, own.From)
+	}
+	return nil
+}
+
+// Receive merges another node's view, of which it keeps nothing but strings. A
+// view that is not Compatible changes nothing. It is also an error, after the
+// rest is merged, if live members do not fit within wire.MaxMembers.
+func (m *Machine) Receive(v *wire.Cluster) error {
+	if err := m.Compatible(v); err != nil {
+		return err
+	}
+	next, refused := 0, 0
+	for _, heard := range v.Members {
+		if heard.ID == m.self.ID {
+			m.refute(&heard)
+			continue
+		}
+		// Views are sorted, so the next peer is usually the one.
+		i, known := next, true
+		if i >= len(m.peers) || m.peers[i].ID != heard.ID {
+			i, known = m.find(heard.ID)
+		}
+		next = i + 1
+
+		switch sender := heard.ID == v.From; {
+		case heard.State.Live():
+			if sender && (!known || !m.peers[i].State.Live() || rank(&heard, &m.peers[i].Member) < 0) {
+				m.owe(heard.Address)
+			}
+		case sender:
+			heard.Heartbeat = 0 // it is stopping just now
+		default:
+			heard.Heartbeat = min(heard.Heartbeat, m.forgetTicks)
+		}
+		if known {
+			m.merge(&m.peers[i], &heard)
+		} else if !m.learn(&heard) && heard.State.Live() {
+			refused++
+		}
+	}
+	if refused > 0 {
+		return fmt.Errorf("the member list is full at %d: %d members known to node %v were left out", wire.MaxMembers, refused, v.From)
+	}
+	return nil
+}
+
+// rank orders two records of one member.
+func rank(a, b *wire.Member) int {
+	if a.Incarnation != b.Incarnation {
+		return cmp.Compare(a.Incarnation, b.Incarnation)
+	}
+	return cmp.Compare(a.State, b.State)
+}
+
+// refute rejoins if what is said of this node would outlast what it says itself.
+func (m *Machine) refute(heard *wire.Member) {
+	self := &m.self
+	if !self.State.Live() || heard.Incarnation < self.Incarnation {
+		return
+	}
+	// A later heartbeat or another address comes from an earlier run that had
+	// the same incarnation.
+	outranked := rank(heard, self) > 0 || heard.Heartbeat > self.Heartbeat || heard.Address != self.Address
+	if outranked && m.rejoinAbove(heard.Incarnation) {
+		m.emit(EventRejoined, *self)
+	}
+}
+
+func (m *Machine) merge(p *peer, heard *wire.Member) {
+	order := rank(heard, &p.Member)
+	if heard.Incarnation == p.Incarnation && heard.State.Live() && p.State.Live() {
+		if heard.Heartbeat > p.Heartbeat {
+			p.Heartbeat, p.Usage, p.silence = heard.Heartbeat, heard.Usage, 0
+		}
+		p.State = max(p.State, heard.State)
+	} else if order > 0 {
+		p.Member, p.silence = *heard, 0
+	} else if order == 0 && heard.Heartbeat > p.Heartbeat+m.skew() {
+		p.Heartbeat = heard.Heartbeat // the verdict is older than it seemed
+	}
+	if order > 0 {
+		m.changed(p)
+	}
+}
+
+// skew is by how many ticks the nodes may differ on the age of a verdict.
+// Adopting every higher age would let it gain a tick with each hop.
+func (m *Machine) skew() uint64 { return max(min(m.failureTicks, m.forgetTicks/4), 1) }
+
+// learn adds a member, and reports whether it did.
+func (m *Machine) learn(heard *wire.Member) bool {
+	if !heard.State.Live() && (m.full() || heard.Heartbeat+2*m.skew() > m.forgetTicks) {
+		return false // no room, or it may be the echo of one just forgotten
+	}
+	if m.full() && !m.forgetOldest() {
+		return false
+	}
+	i, _ := m.find(heard.ID)
+	m.peers = slices.Insert(m.peers, i, peer{Member: *heard})
+	m.changed(&m.peers[i])
+	return true
+}
+
+// forgetOldest drops the member that left longest ago, or else the one that
+// failed longest ago, and reports whether there was any.
+func (m *Machine) forgetOldest() bool {
+	oldest := slices.MaxFunc(m.peers, func(a, b peer) int {
+		return cmp.Or(cmp.Compare(a.State, b.State), cmp.Compare(a.Heartbeat, b.Heartbeat))
+	})
+	if oldest.State.Live() {
+		return false
+	}
+	i, _ := m.find(oldest.ID)
+	m.peers = slices.Delete(m.peers, i, i+1)
+	m.emit(EventForgotten, oldest.Member)
+	return true
+}
+
+func (m *Machine) changed(p *peer) {
+	m.replace(p)
+	m.emit(EventChanged, p.Member)
+}
+
+// replace marks p as left if this node has taken over its address.
+func (m *Machine) replace(p *peer) {
+	if p.Address != m.self.Address || p.State == wire.StateLeft || !m.self.State.Live() {
+		return
+	}
+	if p.State.Live() {
+		if p.replaced == maxReplacements {
+			return
+		}
+		p.replaced++
+	}
+	p.State, p.Heartbeat = wire.StateLeft, 0
+}
+
+// owe queues a push to a sender that has something to learn from this node.
+func (m *Machine) owe(address string) {
+	if len(m.owed) < maxOwed && address != m.self.Address && !slices.Contains(m.owed, address) {
+		m.owed = append(m.owed, address)
+	}
+}
