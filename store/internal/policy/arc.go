@@ -13,23 +13,22 @@ const (
 // arc is the Adaptive Replacement Cache of Megiddo and Modha (FAST 2003), with
 // weights in place of page counts.
 type arc struct {
-	t        *table.Table
-	capacity int64
-	p        float64    // the weight that T1 should have
-	ghost    table.List // where the announced entry's ghost was, if anywhere
+	cache
+	p     float64    // the weight that T1 should have
+	ghost table.List // where the announced entry's ghost was, if anywhere
 }
 
 func (a *arc) Miss(hash uint64, _ int64) {
 	a.ghost = table.NoList
-	r := a.t.Find(hash)
+	r := a.findGhost(hash)
 	if r == 0 {
 		return
 	}
 	n := a.t.Node(r)
 	a.ghost = n.List()
-	w, b1, b2 := float64(n.Weight()), float64(a.t.Weight(arcB1)), float64(a.t.Weight(arcB2))
+	w, b1, b2 := float64(n.Weight()), float64(max(a.t.Weight(arcB1), 1)), float64(max(a.t.Weight(arcB2), 1))
 	if a.ghost == arcB1 {
-		a.p = min(a.p+w*max(b2/b1, 1), float64(a.capacity))
+		a.p = min(a.p+w*max(b2/b1, 1), float64(a.size()))
 	} else {
 		a.p = max(a.p-w*max(b1/b2, 1), 0)
 	}
@@ -44,21 +43,23 @@ func (a *arc) Insert(r table.Ref) {
 		t.PushFront(arcT2, r)
 	}
 	a.ghost = table.NoList
-	for t.Weight(arcT1)+t.Weight(arcB1) > a.capacity && t.Count(arcB1) > 0 {
-		forget(t, arcB1)
+	size := a.size()
+	for t.Weight(arcT1)+t.Weight(arcB1) > size && t.Count(arcB1) > 0 {
+		a.forget(arcB1)
 	}
-	for t.Weight(arcT1)+t.Weight(arcT2)+t.Weight(arcB1)+t.Weight(arcB2) > 2*a.capacity && t.Count(arcB2) > 0 {
-		forget(t, arcB2)
+	for t.Weight(arcT1)+t.Weight(arcT2)+t.Weight(arcB1)+t.Weight(arcB2) > 2*size && t.Count(arcB2) > 0 {
+		a.forget(arcB2)
 	}
 }
 
 func (a *arc) Hit(r table.Ref) { a.t.PushFront(arcT2, r) }
 
 func (a *arc) Victim() table.Ref {
+	a.markFull()
 	if t1 := float64(a.t.Weight(arcT1)); t1 > a.p || (a.ghost == arcB2 && t1 == a.p) {
-		return coldest(a.t, arcT1, arcT2)
+		return a.coldest(arcT1, arcT2)
 	}
-	return coldest(a.t, arcT2, arcT1)
+	return a.coldest(arcT2, arcT1)
 }
 
 func (a *arc) Evict(r table.Ref) {
@@ -69,4 +70,4 @@ func (a *arc) Evict(r table.Ref) {
 	}
 }
 
-func (a *arc) Forget() bool { return forget(a.t, arcB1) || forget(a.t, arcB2) }
+func (a *arc) Forget() bool { return a.forget(arcB1) || a.forget(arcB2) }

@@ -18,7 +18,8 @@ type Policy interface {
 	// Miss announces an entry that is about to be added. The policy removes
 	// the ghost of that hash, if there is one.
 	Miss(hash uint64, weight int64)
-	// Insert puts the announced entry on a list.
+	// Insert puts the announced entry on a list. An unlinked entry may be
+	// inserted again without being announced.
 	Insert(r table.Ref)
 	// Hit records a use of an entry that is on one of the policy's lists.
 	Hit(r table.Ref)
@@ -69,29 +70,20 @@ func (c Config) Validate() error {
 }
 
 // New returns a policy for a table whose entries may weigh capacity in all.
+// Weights are bytes: tinylfu takes up to a hundredth of capacity from the heap.
 func New(c Config, t *table.Table, capacity int64) (Policy, error) {
+	if err := c.Validate(); err != nil {
+		return nil, err
+	}
 	switch c.Name {
-	case "", "arc":
-		return &arc{t: t, capacity: capacity}, nil
+	case "lru":
+		return &lru{cache: newCache(t, capacity, lruWarm), point: c.InsertionPoint}, nil
+	case "2q":
+		return &twoQ{cache: newCache(t, capacity, twoQAm)}, nil
+	case "slru":
+		return newSLRU(t, capacity, c.Pages), nil
+	case "tinylfu":
+		return &tinyLFU{cache: newCache(t, capacity, lfuProtected), sketch: newSketch(capacity / 100)}, nil
 	}
-	return nil, fmt.Errorf("unknown policy %q: use arc, lru, 2q, slru or tinylfu", c.Name)
-}
-
-// coldest returns the first victim that the lists offer, in their order.
-func coldest(t *table.Table, lists ...table.List) table.Ref {
-	for _, l := range lists {
-		if r := t.Coldest(l); r != 0 {
-			return r
-		}
-	}
-	return 0
-}
-
-// forget removes the oldest ghost of l, if it has one.
-func forget(t *table.Table, l table.List) bool {
-	r := t.Back(l)
-	if r != 0 {
-		t.Remove(r)
-	}
-	return r != 0
+	return &arc{cache: newCache(t, capacity, arcT2)}, nil
 }
