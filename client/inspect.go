@@ -1,0 +1,158 @@
+package client
+
+import (
+	"context"
+	"encoding/json"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/elcache/elcache/client/internal/route"
+	"github.com/elcache/elcache/wire"
+)
+
+// Info describes one version of a value.
+type Info struct {
+	Version     uint64
+	Size        int64
+	Expiry      time.Time // zero if it never expires
+	ContentType string
+	Flags       uint32
+	Chunks      int
+}
+
+func infoOf(r wire.CheckReply) Info {
+	return Info{
+		Version: r.Version, Size: int64(r.Size), Expiry: expiryOf(r.Expiry),
+		ContentType: string(r.ContentType), Flags: r.Flags, Chunks: int(r.Chunks),
+	}
+}
+
+func expiryOf(unixMilli int64) time.Time {
+	if unixMilli == 0 {
+		return time.Time{}
+	}
+	return time.UnixMilli(unixMilli)
+}
+
+// Stat describes a value without reading or warming it. Parts of the value may
+// have been evicted; Check tells.
+func (c *Client) Stat(ctx context.Context, key string) (Info, error) {
+	get, err := newGet(key, nil)
+	if err != nil {
+		return Info{}, err
+	}
+	reply, err := c.check(ctx, wire.Get{Key: get.Key, Brief: true})
+	return infoOf(reply), err
+}
+
+// Check is Stat, and also lists in order the cached parts of the value, or of
+// the Range of it. Tiers are as the key's owner sees them.
+func (c *Client) Check(ctx context.Context, key string, options ...ReadOption) (Info, []wire.Span, error) {
+	get, err := newGet(key, options)
+	if err != nil {
+		return Info{}, nil, err
+	}
+	get.Brief = get.Length == 0
+	var spans []wire.Span
+	for end := get.Offset + get.Length; ; {
+		reply, err := c.check(ctx, get)
+		if err != nil {
+			return Info{}, nil, err
+		}
+		spans = append(spans, reply.Spans...)
+		if !reply.More || len(reply.Spans) == 0 {
+			return infoOf(reply), spans, nil
+		}
+		last := spans[len(spans)-1]
+		next := last.Offset + last.Length
+		if next >= end {
+			return infoOf(reply), spans, nil
+		}
+		if next <= get.Offset {
+			return Info{}, nil, badReply("its spans do not advance")
+		}
+		get.Range, get.Version = wire.Range{Offset: next, Length: end - next}, reply.Version
+	}
+}
+
+func (c *Client) check(ctx context.Context, get wire.Get) (reply wire.CheckReply, err error) {
+	err = c.router.Do(ctx, route.Request{Point: wire.KeyPoint(get.Key)}, func(link route.Link) error {
+		payload, err := link.Call(ctx, wire.TypeCheck, get.Append(scratch(get.Key)))
+		if err != nil {
+			return err
+		}
+		return reply.Parse(payload)
+	})
+	return reply, err
+}
+
+// Entry is one value in a listing.
+type Entry struct {
+	Key     string
+	Version uint64
+	Size    int64
+	Expiry  time.Time // zero if it never expires
+}
+
+// List returns the values whose keys start with prefix, sorted by key. It asks
+// every live node, and bears with fewer failures than there are replicas. It is
+// no snapshot: a key that was just deleted may show.
+func (c *Client) List(ctx context.Context, prefix string) ([]Entry, error) {
+	if len(prefix) > wire.MaxKey {
+		return nil, wire.CheckKey([]byte(prefix))
+	}
+	var mu sync.Mutex
+	newest := map[string]Entry{}
+	receive := func(body io.Reader, length int) (more bool, err error) {
+		payload := make([]byte, length)
+		if _, err := io.ReadFull(body, payload); err != nil {
+			return false, err
+		}
+		var reply wire.ListReply
+		if err := reply.Parse(payload); err != nil {
+			return false, err
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		for _, v := range reply.Values {
+			if v.Version >= newest[string(v.Key)].Version {
+				key := string(v.Key)
+				newest[key] = Entry{Key: key, Version: v.Version, Size: int64(v.Size), Expiry: expiryOf(v.Expiry)}
+			}
+		}
+		return reply.More, nil
+	}
+	err := c.router.Each(ctx, func(link route.Link) error {
+		return link.Stream(ctx, wire.TypeList, [][]byte{[]byte(prefix)}, receive)
+	})
+	if err != nil {
+		return nil, err
+	}
+	return slices.SortedFunc(maps.Values(newest), func(a, b Entry) int { return strings.Compare(a.Key, b.Key) }), nil
+}
+
+// Members returns the cluster's nodes, as one of them sees them now.
+func (c *Client) Members(ctx context.Context) ([]wire.Member, error) {
+	return c.router.Members(ctx)
+}
+
+// Stats returns the JSON that the node at address serves at /stats. An empty
+// address means any node that answers, which at first is the first configured.
+func (c *Client) Stats(ctx context.Context, address string) (json.RawMessage, error) {
+	return c.router.Direct(ctx, address, wire.TypeStats)
+}
+
+// Drain makes the node at address hand all of its data to the others and leave
+// the cluster for good. It returns when that is done, which may take long. A
+// node with no active peer refuses with ErrConflict.
+func (c *Client) Drain(ctx context.Context, address string) error {
+	if address == "" {
+		return wire.Errorf(ErrBadRequest, "draining needs the address of a node")
+	}
+	_, err := c.router.Direct(ctx, address, wire.TypeDrain)
+	return err
+}
