@@ -1,0 +1,116 @@
+package origin
+
+import (
+	"encoding/hex"
+	"errors"
+	"net/url"
+	"strconv"
+	"strings"
+
+	"github.com/elcache/elcache/wire"
+)
+
+// CheckURL reports why text cannot be an origin's URL. The error does not
+// repeat the text, which may hold credentials.
+func CheckURL(text string) error {
+	_, err := parseURL(text)
+	return err
+}
+
+func parseURL(text string) (*url.URL, error) {
+	u, err := url.Parse(text)
+	switch {
+	case err != nil:
+		return nil, errors.New("is not a valid URL: percent-encode any special characters in it")
+	case u.Scheme != "http" && u.Scheme != "https":
+		return nil, errors.New("must start with http:// or https://")
+	case u.Hostname() == "":
+		return nil, errors.New("names no host")
+	case strings.Contains(text, "#"):
+		return nil, errors.New("holds a #, which starts a fragment: write it as %23")
+	case strings.Contains(u.RawQuery, " "):
+		return nil, errors.New("holds a space in its query: write it as %20")
+	}
+	if n, err := strconv.ParseUint(port(u), 10, 16); err != nil || n == 0 {
+		return nil, errors.New("has a port outside 1 to 65535")
+	}
+	return u, nil
+}
+
+// locate returns the URL of the object called name. The base's path is always
+// taken as a directory, so that /bucket does not lead to /bucket-private.
+func locate(base *url.URL, name string) (*url.URL, error) {
+	if strings.Trim(name, "/") == "" {
+		return nil, wire.Errorf(wire.CodeBadRequest, "the key has nothing after its pool's prefix")
+	}
+	u := *base
+	u.RawPath = base.EscapedPath()
+	if !strings.HasSuffix(u.RawPath, "/") && name[0] != '/' {
+		u.Path, u.RawPath = u.Path+"/", u.RawPath+"/"
+	}
+	u.Path, u.RawPath = u.Path+name, u.RawPath+escape(name)
+	// A server that echoes a path of //x in a redirect has named the host x.
+	if hasDotSegment(name) || strings.HasPrefix(u.RawPath, "//") {
+		return nil, wire.Errorf(wire.CodeBadRequest,
+			"the key could leave its origin's path: it has a segment . or .., or starts the path with //")
+	}
+	return &u, nil
+}
+
+// escape leaves only slashes and unreserved characters as they are. Less would
+// not do: S3, for one, reads a plus in a path as a space.
+func escape(name string) string {
+	return strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(name))
+}
+
+// hasDotSegment looks for . and .. as any server might see them: some decode
+// again, take a backslash for a slash, or cut a segment at a ; or a NUL.
+func hasDotSegment(name string) bool {
+	const maxDecodings = 8
+	for range maxDecodings {
+		decoded := unescape(name)
+		if decoded != name {
+			name = decoded
+			continue
+		}
+		for segment := range strings.FieldsFuncSeq(name, func(r rune) bool { return r == '/' || r == '\\' }) {
+			if i := strings.IndexAny(segment, ";?#\x00"); i >= 0 {
+				segment = segment[:i]
+			}
+			if segment = strings.TrimSpace(segment); segment == "." || segment == ".." {
+				return true
+			}
+		}
+		return false
+	}
+	return true
+}
+
+// unescape decodes each valid %XX and, unlike url.PathUnescape, keeps the rest.
+func unescape(text string) string {
+	out := make([]byte, 0, len(text))
+	for i := 0; i < len(text); i++ {
+		if text[i] == '%' && i+2 < len(text) {
+			if b, err := hex.DecodeString(text[i+1 : i+3]); err == nil {
+				out, i = append(out, b[0]), i+2
+				continue
+			}
+		}
+		out = append(out, text[i])
+	}
+	return string(out)
+}
+
+func sameServer(a, b *url.URL) bool {
+	return a.Scheme == b.Scheme && strings.EqualFold(a.Hostname(), b.Hostname()) && port(a) == port(b)
+}
+
+func port(u *url.URL) string {
+	switch {
+	case u.Port() != "":
+		return u.Port()
+	case u.Scheme == "https":
+		return "443"
+	}
+	return "80"
+}

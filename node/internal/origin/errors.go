@@ -1,0 +1,88 @@
+package origin
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/elcache/elcache/wire"
+)
+
+var (
+	// ErrChanged says that the origin no longer has the version asked for.
+	ErrChanged = errors.New("the object has changed at its origin")
+	// ErrNoRanges says that the object can only be read whole, with ReadAll: the
+	// origin ignores ranges, or does not say which version a range is of.
+	ErrNoRanges = errors.New("the origin serves no ranges of the object")
+	// ErrFailed is for an origin that is down or answers wrongly: a 502. A call's
+	// error that wraps it also wraps wire.CodeUnavailable.
+	ErrFailed = errors.New("failed")
+	// ErrTimeout is like ErrFailed, for an origin that is silent: a 504.
+	ErrTimeout = errors.New("timed out")
+)
+
+// fault is a failure that is the origin's doing. Its text holds no URL but the
+// origin's own, because a redirect's may carry a signature.
+type fault struct {
+	origin string // set before the fault leaves the package
+	kind   error  // ErrFailed or ErrTimeout
+	reason string
+
+	transient bool          // another try may go better
+	after     time.Duration // the wait that the origin asked for
+}
+
+func (f *fault) Error() string { return fmt.Sprintf("origin %s %v: %s", f.origin, f.kind, f.reason) }
+
+func (f *fault) Unwrap() []error { return []error{f.kind, wire.CodeUnavailable} }
+
+func failed(format string, args ...any) *fault {
+	return &fault{kind: ErrFailed, reason: fmt.Sprintf(format, args...)}
+}
+
+func transient(kind error, reason string) *fault {
+	return &fault{kind: kind, reason: reason, transient: true}
+}
+
+// statusError is the error for a reply with a status that its caller cannot use.
+func statusError(r *http.Response) error {
+	f := failed("it answered %d %s", r.StatusCode, http.StatusText(r.StatusCode))
+	switch r.StatusCode {
+	case http.StatusNotFound, http.StatusGone:
+		return wire.Errorf(wire.CodeNotFound, "not found at the origin")
+	case http.StatusForbidden:
+		f.reason += " (which S3 also says of a missing object, unless the bucket may be listed)"
+	case http.StatusNotImplemented, http.StatusHTTPVersionNotSupported:
+	case http.StatusRequestTimeout, http.StatusTooManyRequests:
+		f.transient = true
+	default:
+		f.transient = r.StatusCode >= 500
+	}
+	if f.transient {
+		f.after = retryAfter(r.Header)
+	}
+	if f.after > 0 {
+		f.reason += fmt.Sprintf(", and asked for a wait of %v", f.after)
+	}
+	return f
+}
+
+// retryAfter reads seconds or a date. A date is set against the origin's own
+// clock where the reply gives it.
+func retryAfter(h http.Header) time.Duration {
+	text := h.Get("Retry-After")
+	if seconds, err := strconv.ParseUint(text, 10, 32); err == nil || errors.Is(err, strconv.ErrRange) {
+		return time.Duration(seconds) * time.Second
+	}
+	then, err := http.ParseTime(text)
+	if err != nil {
+		return 0
+	}
+	now, err := http.ParseTime(h.Get("Date"))
+	if err != nil {
+		now = time.Now()
+	}
+	return then.Sub(now)
+}

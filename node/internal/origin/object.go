@@ -1,0 +1,152 @@
+package origin
+
+import (
+	"fmt"
+	"net/http"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/elcache/elcache/wire"
+)
+
+// Object describes one version of an object.
+type Object struct {
+	Size        int64  // -1 if unknown
+	ContentType string // passes wire.CheckContentType
+	// Validator tells this version from others, by bytes.Equal. It has at most
+	// 1 KiB, and is nil if the origin gives nothing that can be relied on.
+	Validator []byte
+	// Ranges is false if the origin is known not to serve ranges of the object.
+	Ranges bool
+}
+
+const maxValidator = 1 << 10
+
+// The kinds of validator.
+const (
+	byETag = 'E'
+	byDate = 'M'
+)
+
+// validator is Object.Validator, which descriptors keep on disk, taken apart.
+//
+//	u8 kind | value | "\n" | Content-Encoding
+type validator struct {
+	kind     byte
+	value    string // the ETag, or Last-Modified in its preferred format
+	encoding string // part of the version: an ETag should vary with it, but may not
+}
+
+func (v validator) encode() []byte {
+	b := fmt.Appendf(nil, "%c%s\n%s", v.kind, v.value, v.encoding)
+	if v.value == "" || len(b) > maxValidator {
+		return nil
+	}
+	return b
+}
+
+func decodeValidator(b []byte) (v validator, ok bool) {
+	if len(b) == 0 || (b[0] != byETag && b[0] != byDate) {
+		return v, false
+	}
+	v.kind = b[0]
+	v.value, v.encoding, ok = strings.Cut(string(b[1:]), "\n")
+	return v, ok
+}
+
+// validatorIn returns what h says, in the terms of one kind of validator.
+func validatorIn(h http.Header, kind byte) validator {
+	v := validator{kind: kind, encoding: strings.ToLower(strings.Join(h.Values("Content-Encoding"), ", "))}
+	if v.encoding == "identity" {
+		v.encoding = ""
+	}
+	if kind == byETag {
+		v.value = h.Get("ETag")
+	} else if modified, err := http.ParseTime(h.Get("Last-Modified")); err == nil {
+		v.value = modified.UTC().Format(http.TimeFormat)
+	}
+	return v
+}
+
+// condition asks the origin to refuse a request for any other version. It only
+// saves a transfer: some origins ignore it, so each reply is checked as well.
+func (v validator) condition() http.Header {
+	switch {
+	case v.kind == byDate:
+		return http.Header{"If-Unmodified-Since": {v.value}}
+	case strings.HasPrefix(v.value, `"`):
+		return http.Header{"If-Match": {v.value}}
+	}
+	return http.Header{} // an ETag without quotes is malformed, and might never match
+}
+
+// describe reads the headers of a 200 or a 206. It chooses a validator only if
+// that changes whenever the bytes do (RFC 9110, section 8.8).
+func describe(h http.Header, size int64) Object {
+	obj := Object{Size: size, Ranges: !strings.EqualFold(h.Get("Accept-Ranges"), "none")}
+	if t := h.Get("Content-Type"); wire.CheckContentType([]byte(t)) == nil {
+		obj.ContentType = t
+	}
+	if tag := validatorIn(h, byETag); !strings.HasPrefix(strings.ToUpper(tag.value), "W/") && !tooYoung(h) {
+		obj.Validator = tag.encode()
+	}
+	// The object could change again within the second that Last-Modified names.
+	if _, age, ok := lastModified(h); obj.Validator == nil && ok && age >= time.Second {
+		obj.Validator = validatorIn(h, byDate).encode()
+	}
+	return obj
+}
+
+// tooYoung reports whether the ETag is nginx's, which is only the size and the
+// second of the last change, and that second is not over yet.
+func tooYoung(h http.Header) bool {
+	modified, age, ok := lastModified(h)
+	return ok && age == 0 && strings.HasPrefix(h.Get("ETag"), fmt.Sprintf(`"%x-`, modified.Unix()))
+}
+
+// lastModified returns the time of the last change, and how long before the
+// reply that was. Without a Date it allows for a minute between the clocks.
+func lastModified(h http.Header) (modified time.Time, age time.Duration, ok bool) {
+	modified, err := http.ParseTime(h.Get("Last-Modified"))
+	if err != nil || modified.Unix() <= 0 { // build tools and stores put 1970 for "unknown"
+		return modified, 0, false
+	}
+	now, err := http.ParseTime(h.Get("Date"))
+	if err != nil {
+		now = time.Now().Add(-time.Minute)
+	}
+	return modified, now.Sub(modified), true
+}
+
+var contentRange = regexp.MustCompile(`^(?i:bytes) (\d{1,18})-(\d{1,18})/(\d{1,18}|\*)$`)
+
+// span is the Content-Range of a 206.
+type span struct {
+	start, end int64 // end is past the last byte
+	size       int64 // of the object, or -1
+}
+
+func spanOf(r *http.Response) (span, error) {
+	text := r.Header.Get("Content-Range")
+	parts := contentRange.FindStringSubmatch(text)
+	if parts == nil {
+		return span{}, failed("it sent a range with the Content-Range %.80q", text)
+	}
+	number := func(digits string) int64 {
+		n, err := strconv.ParseInt(digits, 10, 64)
+		if err != nil {
+			return -1 // the *
+		}
+		return n
+	}
+	s := span{number(parts[1]), number(parts[2]) + 1, number(parts[3])}
+	if s.start >= s.end || (s.size >= 0 && s.end > s.size) {
+		return span{}, failed("it sent the impossible Content-Range %q", text)
+	}
+	if r.ContentLength >= 0 && r.ContentLength != s.end-s.start {
+		return span{}, failed("it sent %d bytes for the Content-Range %q", r.ContentLength, text)
+	}
+	return s, nil
+}

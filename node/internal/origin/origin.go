@@ -1,0 +1,153 @@
+// Package origin reads objects from the HTTP server or object store behind a
+// pool. It gives its caller the bytes of exactly the version and range asked
+// for, or an error. It caches nothing.
+//
+// Besides the errors of this package, a call may return wire.CodeNotFound,
+// wire.CodeBadRequest for a name that could leave the origin's path, its
+// context's error, or its consume function's.
+package origin
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/url"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+)
+
+// What a zero in Options stands for.
+const (
+	DefaultConcurrency = 16
+	DefaultTimeout     = 10 * time.Second
+)
+
+// Options configures an Origin.
+type Options struct {
+	// URL is the directory that names are relative to. Its query goes with every
+	// request, and its user and password become Basic authentication.
+	URL string
+	// Headers go to URL's scheme, host and port, and nowhere else.
+	Headers map[string]string
+	// CAFile holds authorities, in PEM, to trust beside the system's.
+	CAFile string
+	// Concurrency caps the requests in flight. Unless it is 1, one of them is
+	// kept for Stat.
+	Concurrency int
+	// Timeout bounds each silence of the origin: before the headers, and in each
+	// read of a body. A call gives up after twice as long without progress.
+	Timeout time.Duration
+	Logger  *slog.Logger
+}
+
+// Counters says what an Origin has done so far.
+type Counters struct {
+	Requests uint64 // sent, redirects and retries included
+	Bytes    uint64 // of objects, received
+	Retries  uint64
+	Errors   uint64 // calls that ended in ErrFailed or ErrTimeout
+}
+
+// Origin is one HTTP server or bucket. It is safe for concurrent use.
+type Origin struct {
+	base      *url.URL // without user and password, which are in headers
+	headers   http.Header
+	timeout   time.Duration
+	transport *http.Transport
+	slots     *slots
+	log       *slog.Logger
+	warning   rate.Sometimes
+
+	open  context.Context // ends at Close
+	close context.CancelFunc
+
+	requests, bytes, retries, errors atomic.Uint64
+}
+
+// New checks opts. It does not contact the origin.
+func New(opts Options) (*Origin, error) {
+	base, err := parseURL(opts.URL)
+	if err != nil {
+		return nil, fmt.Errorf("the origin %w", err)
+	}
+	o := &Origin{
+		base:    base,
+		timeout: cmp.Or(opts.Timeout, DefaultTimeout),
+		warning: rate.Sometimes{Interval: 10 * time.Second},
+	}
+	if err := o.configure(opts); err != nil {
+		return nil, fmt.Errorf("origin %s: %w", o, err)
+	}
+	o.open, o.close = context.WithCancel(context.Background())
+	return o, nil
+}
+
+func (o *Origin) configure(opts Options) (err error) {
+	if opts.Concurrency < 0 || opts.Timeout < 0 {
+		return errors.New("the concurrency and the timeout must not be negative")
+	}
+	if o.headers, err = parseHeaders(opts.Headers); err != nil {
+		return err
+	}
+	if user := o.base.User; user != nil && o.headers.Get("Authorization") == "" {
+		password, _ := user.Password()
+		(&http.Request{Header: o.headers}).SetBasicAuth(user.Username(), password)
+	}
+	o.base.User = nil
+
+	trust := &tls.Config{MinVersion: tls.VersionTLS12}
+	if opts.CAFile != "" {
+		if trust.RootCAs, err = trustedRoots(opts.CAFile); err != nil {
+			return err
+		}
+	}
+	concurrency := cmp.Or(opts.Concurrency, DefaultConcurrency)
+	// HTTP/2 would put all downloads on one TCP connection, and buffer megabytes
+	// on the heap for each whose consumer is slow.
+	var protocols http.Protocols
+	protocols.SetHTTP1(true)
+	o.transport = &http.Transport{
+		Protocols: &protocols,
+		Proxy:     http.ProxyFromEnvironment,
+		// A dial outlives the request that began it, so it has bounds of its own.
+		DialContext:            (&net.Dialer{Timeout: o.timeout}).DialContext,
+		TLSHandshakeTimeout:    o.timeout,
+		TLSClientConfig:        trust,
+		DisableCompression:     true,
+		MaxIdleConns:           2 * concurrency,
+		MaxIdleConnsPerHost:    concurrency,
+		IdleConnTimeout:        time.Minute,
+		MaxResponseHeaderBytes: 64 << 10,
+	}
+	o.slots = newSlots(concurrency)
+	o.log = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
+	return nil
+}
+
+// Close fails the calls in flight and all later ones.
+func (o *Origin) Close() {
+	o.close()
+	o.transport.CloseIdleConnections()
+}
+
+// String returns the origin's URL without its credentials or query.
+func (o *Origin) String() string {
+	return (&url.URL{Scheme: o.base.Scheme, Host: o.base.Host, Path: o.base.Path}).String()
+}
+
+// Counters returns the counts since New.
+func (o *Origin) Counters() Counters {
+	return Counters{
+		Requests: o.requests.Load(),
+		Bytes:    o.bytes.Load(),
+		Retries:  o.retries.Load(),
+		Errors:   o.errors.Load(),
+	}
+}

@@ -1,0 +1,63 @@
+package origin
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/http"
+)
+
+// ReadAll passes the whole object, from one plain GET, to consume. It is for
+// objects that ReadRange cannot read. The body ends in io.EOF only when it is
+// complete. If it fails, ReadAll may call consume again from the start, perhaps
+// with another version, so consume must keep nothing of a body that failed.
+//
+// If the last body failed, ReadAll returns that error, and otherwise consume's.
+// The body is for one goroutine, until consume returns.
+func (o *Origin) ReadAll(ctx context.Context, name []byte, consume func(obj Object, body io.Reader) error) error {
+	c, err := o.begin(ctx, name, true)
+	if err != nil {
+		return err
+	}
+	defer c.end()
+	var consumed error
+	err = c.retry(func() error {
+		r, err := c.send(http.MethodGet, nil)
+		if err != nil {
+			return err
+		}
+		if r.StatusCode != http.StatusOK {
+			r.discard()
+			return statusError(r.Response)
+		}
+		defer r.close()
+		if r.ContentLength < 0 && len(r.TransferEncoding) == 0 {
+			return failed("it sent neither a Content-Length nor chunks, so a reply that broke off would look complete")
+		}
+		b := &wholeBody{reply: r}
+		consumed = consume(describe(r.Header, r.ContentLength), b)
+		return b.err
+	})
+	if err != nil {
+		return err
+	}
+	return consumed
+}
+
+// wholeBody remembers a failure, which consume may wrap or swallow.
+type wholeBody struct {
+	reply *reply
+	err   error
+}
+
+func (b *wholeBody) Read(p []byte) (int, error) {
+	if b.err != nil {
+		return 0, b.err
+	}
+	b.reply.call.renew() // the consumer's time is not the origin's silence
+	n, err := b.reply.Read(p)
+	if f, ok := errors.AsType[*fault](err); ok {
+		f.origin, b.err = b.reply.call.String(), f
+	}
+	return n, err
+}
