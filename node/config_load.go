@@ -1,0 +1,86 @@
+package node
+
+import (
+	"os"
+	"time"
+
+	"github.com/elcache/elcache/node/internal/settings"
+)
+
+// DefaultConfig returns the settings of a lone node on loopback. Its memory is
+// 1 GiB, or half of the container's limit if that is less.
+func DefaultConfig() Config { return defaultConfig(settings.MemoryLimit(os.DirFS("/"))) }
+
+func defaultConfig(memoryLimit int64) Config {
+	return Config{
+		Node: NodeConfig{
+			Listen:    "127.0.0.1:7890",
+			HTTP:      "127.0.0.1:8080",
+			LogLevel:  "info",
+			LogFormat: "text",
+		},
+		Memory: MemoryConfig{
+			Size:       max(minBudget, min(1<<30, memoryLimit/2)),
+			Policy:     "arc",
+			SLRUPages:  []int{1, 2, 3},
+			DirtyShare: 0.3,
+		},
+		Disk: DiskConfig{
+			Size:      10 << 30,
+			Write:     "back",
+			SyncDelay: time.Second,
+		},
+		Cluster: ClusterConfig{
+			Name:           "elcache",
+			Replicas:       2,
+			VirtualNodes:   150,
+			GossipInterval: 200 * time.Millisecond,
+			FailureTimeout: 3 * time.Second,
+			RepairRate:     100 << 20,
+			ChunkHash:      "farm",
+		},
+		Limits: LimitsConfig{
+			IdleTimeout:    10 * time.Minute,
+			StallTimeout:   time.Minute,
+			RequestTimeout: 30 * time.Second,
+		},
+	}
+}
+
+// LoadConfig starts from DefaultConfig and applies, each over the last: the TOML
+// file, unless that is ""; the ELCACHE_SECTION_KEY variables in environ, which
+// is as os.Environ gives it; and overrides, which are keyed like "memory.size".
+//
+// It checks the result as Start does. An error names the setting and the file
+// or variable that gave it, and never shows a secret. So that a command can name
+// its flag, an error about an override has the method Override() string, which
+// returns the override's key.
+func LoadConfig(file string, environ []string, overrides map[string]string) (Config, error) {
+	c := DefaultConfig()
+	loader := settings.NewLoader(&c)
+	if file != "" {
+		if err := loader.File(file); err != nil {
+			return Config{}, err
+		}
+	}
+	if err := loader.Environ("ELCACHE", environ); err != nil {
+		return Config{}, err
+	}
+	if err := loader.Override(overrides); err != nil {
+		return Config{}, err
+	}
+	if _, fault := c.complete(); fault != nil {
+		return Config{}, loader.Attribute(fault)
+	}
+	return c, nil
+}
+
+// Describe returns the settings that a node started with c would run with, as
+// TOML with the secrets hidden, or the reason why c is not valid.
+func (c Config) Describe() (string, error) {
+	c, err := c.resolve()
+	if err != nil {
+		return "", err
+	}
+	return settings.Format(c), nil
+}

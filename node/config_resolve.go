@@ -1,0 +1,124 @@
+package node
+
+import (
+	"cmp"
+	"crypto/tls"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/elcache/elcache/node/internal/origin"
+	"github.com/elcache/elcache/node/internal/settings"
+)
+
+// resolve checks c and returns it with nothing left to default: secrets are
+// read from their files, and every pool has all of its settings. Resolving the
+// result again changes nothing.
+func (c Config) resolve() (Config, error) {
+	c, fault := c.complete()
+	if fault != nil {
+		return Config{}, fault
+	}
+	for _, s := range c.Auth.secrets() {
+		if err := s.read(); err != nil {
+			return Config{}, &settings.Error{Key: s.key + "_file", Err: err}
+		}
+	}
+	if c.Node.TLSCert != "" {
+		if _, err := tls.LoadX509KeyPair(c.Node.TLSCert, c.Node.TLSKey); err != nil {
+			return Config{}, fmt.Errorf("node.tls_cert (%s) and node.tls_key (%s): %w", c.Node.TLSCert, c.Node.TLSKey, err)
+		}
+	}
+	if c.Logger == nil {
+		c.Logger = c.Node.logger()
+	}
+	return c, nil
+}
+
+// complete is the part of resolve that LoadConfig runs too, while it still knows
+// where each value came from. It reads no secret, as a pipe gives one only once.
+func (c Config) complete() (Config, *settings.Error) {
+	var k checker
+	for _, p := range []struct {
+		key  string
+		path *string
+	}{
+		{"node.socket", &c.Node.Socket},
+		{"node.tls_cert", &c.Node.TLSCert},
+		{"node.tls_key", &c.Node.TLSKey},
+		{"disk.dir", &c.Disk.Dir},
+		{"auth.cluster_secret_file", &c.Auth.ClusterSecretFile},
+		{"auth.write_token_file", &c.Auth.WriteTokenFile},
+		{"auth.read_token_file", &c.Auth.ReadTokenFile},
+	} {
+		k.add(p.key, expandHome(p.path))
+	}
+	if c.Disk.Dir == "" {
+		if dir, err := os.UserCacheDir(); err == nil {
+			c.Disk.Dir = filepath.Join(dir, "elcache")
+		} else if c.Disk.Size > 0 {
+			k.failf("disk.dir", "is empty, and there is no user cache directory (%w): set it, or set disk.size to 0", err)
+		}
+	}
+	if c.Limits.Connections == 0 {
+		c.Limits.Connections = 6000 + int(c.Memory.Size/(128<<10))
+	}
+
+	k.node(c.Node)
+	k.memory(c.Memory)
+	k.disk(c.Disk)
+	k.cluster(c.Cluster)
+	k.auth(c)
+	k.limits(c.Limits)
+
+	c.Pools = slices.Clone(c.Pools)
+	for i := range c.Pools {
+		p := &c.Pools[i]
+		k.table = settings.TableName("pool", i, p.Prefix)
+		k.add("origin_ca", expandHome(&p.OriginCA))
+		p.inherit(c)
+		k.pool(c, i)
+	}
+	return c, k.fault
+}
+
+func (p *PoolConfig) inherit(c Config) {
+	// 0 is a real insertion point, which a pool gets by naming its policy.
+	if p.Policy == "" {
+		p.Policy = c.Memory.Policy
+		p.LRUInsertionPoint = cmp.Or(p.LRUInsertionPoint, c.Memory.LRUInsertionPoint)
+	}
+	if len(p.SLRUPages) == 0 {
+		p.SLRUPages = c.Memory.SLRUPages
+	}
+	p.Write = cmp.Or(p.Write, c.Disk.Write)
+	if p.Origin != "" {
+		p.OriginConcurrency = cmp.Or(p.OriginConcurrency, origin.DefaultConcurrency)
+		p.OriginTimeout = cmp.Or(p.OriginTimeout, origin.DefaultTimeout)
+	}
+}
+
+// expandHome does for a leading ~ what a shell would have done.
+func expandHome(path *string) error {
+	if *path != "~" && !strings.HasPrefix(*path, "~/") {
+		return nil
+	}
+	home, err := os.UserHomeDir()
+	if err != nil {
+		return fmt.Errorf("starts with ~, but %w", err)
+	}
+	*path = filepath.Join(home, (*path)[1:])
+	return nil
+}
+
+func (n NodeConfig) logger() *slog.Logger {
+	levels := map[string]slog.Level{"debug": slog.LevelDebug, "info": slog.LevelInfo, "warn": slog.LevelWarn, "error": slog.LevelError}
+	options := &slog.HandlerOptions{Level: levels[n.LogLevel]}
+	if n.LogFormat == "json" {
+		return slog.New(slog.NewJSONHandler(os.Stderr, options))
+	}
+	return slog.New(slog.NewTextHandler(os.Stderr, options))
+}
