@@ -1,6 +1,7 @@
 package table
 
 import (
+	"math"
 	"math/bits"
 
 	"github.com/elcache/elcache/store/internal/arena"
@@ -121,6 +122,20 @@ func (t *Table) Due(now uint32) (r Ref, done bool) {
 	if w.now >= now {
 		return 0, true
 	}
-	w.now++
+	w.now = min(w.next(), now)
 	return 0, false
+}
+
+// next returns the first later second at which a spoke has work, so that a
+// clock that jumps by years costs a few steps and not one for each second.
+func (w *wheel) next() uint32 {
+	for level := range levels {
+		shift := level * digitBits
+		for at := w.now>>shift + 1; at%digits != 0; at++ {
+			if w.spokes[level*digits+int(at%digits)] != 0 {
+				return at << shift
+			}
+		}
+	}
+	return math.MaxUint32
 }
