@@ -1,0 +1,102 @@
+package servers
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"path/filepath"
+	"strconv"
+
+	"github.com/elcache/elcache/tools/elcache-load/internal/protocol"
+	"github.com/elcache/elcache/wire"
+)
+
+// Node holds the settings in which an ElCache node differs from the defaults.
+type Node struct {
+	Memory int64
+	Disk   int64 // 0: no disk tier
+	seed   string
+}
+
+// StartNode starts ElCache and waits until it is ready.
+func (g *Group) StartNode(ctx context.Context, n Node) (*Server, error) {
+	s, err := g.newServer(ElCache, protocol.ELCA)
+	if err == nil {
+		s.HTTPAddr, err = g.freeAddr()
+	}
+	if err != nil {
+		return nil, err
+	}
+	s.args = []string{
+		"--listen", s.Addr, "--http", s.HTTPAddr, "--dir", filepath.Join(s.dir, "data"),
+		"--memory", strconv.FormatInt(n.Memory, 10), "--disk", strconv.FormatInt(n.Disk, 10),
+	}
+	if n.seed != "" {
+		s.args = append(s.args, "--seeds", n.seed)
+	}
+	if err := s.Restart(ctx); err != nil {
+		return nil, err
+	}
+	return s, s.Await(ctx, "become ready", startTimeout, func(ctx context.Context) error {
+		_, err := s.get(ctx, "/ready")
+		return err
+	})
+}
+
+// StartCluster starts size nodes and waits until each sees all of them active.
+func (g *Group) StartCluster(ctx context.Context, n Node, size int) ([]*Server, error) {
+	var nodes []*Server
+	for range size {
+		s, err := g.StartNode(ctx, n)
+		if err != nil {
+			return nil, err
+		}
+		nodes = append(nodes, s)
+		n.seed = nodes[0].Addr
+	}
+	for _, s := range nodes {
+		err := s.Await(ctx, "see its peers", startTimeout, func(ctx context.Context) error { return s.sees(ctx, size) })
+		if err != nil {
+			return nil, err
+		}
+	}
+	return nodes, nil
+}
+
+func (s *Server) sees(ctx context.Context, size int) error {
+	var view struct{ Nodes []struct{ State string } }
+	body, err := s.get(ctx, "/cluster")
+	if err == nil {
+		err = json.Unmarshal(body, &view)
+	}
+	active := 0
+	for _, n := range view.Nodes {
+		if n.State == wire.StateActive.String() {
+			active++
+		}
+	}
+	if err == nil && active != size {
+		return fmt.Errorf("%d of %d nodes are active", active, size)
+	}
+	return err
+}
+
+func (s *Server) get(ctx context.Context, path string) ([]byte, error) {
+	const maxBody = 1 << 20
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+s.HTTPAddr+path, http.NoBody)
+	if err != nil {
+		return nil, err
+	}
+	response, err := (&http.Transport{DisableKeepAlives: true}).RoundTrip(request)
+	if err != nil {
+		return nil, err
+	}
+	body, err := io.ReadAll(io.LimitReader(response.Body, maxBody))
+	if err == nil && response.StatusCode != http.StatusOK {
+		err = fmt.Errorf("%s answers %s", path, response.Status)
+	}
+	return body, errors.Join(err, response.Body.Close())
+}
