@@ -1,0 +1,125 @@
+package compare
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/elcache/elcache/tools/elcache-load/internal/protocol"
+	"github.com/elcache/elcache/tools/elcache-load/internal/servers"
+	"github.com/elcache/elcache/tools/elcache-load/internal/workload"
+)
+
+const (
+	kib = 1 << 10
+	mib = 1 << 20
+	gib = 1 << 30
+
+	smallSize = 128
+	largeSize = 4 * mib
+	// memory is what every server gets, unless the row is about memory.
+	memory = 512 * mib
+)
+
+// row is one line of the report.
+type row struct {
+	name, work string
+	measure    measurement
+}
+
+// measurement leaves its servers and connections for the bench to clear.
+type measurement func(context.Context, *bench) (line, error)
+
+// load is a workload with the connections that carry it.
+type load struct {
+	workload.Mix
+	connections, depth int
+}
+
+func gets(size, keys uint64, connections, depth int) load {
+	return load{workload.Mix{Sizes: workload.Size(size), Keys: keys, Distribution: workload.Uniform, Reads: 1}, connections, depth}
+}
+
+func smallGets() load { return gets(smallSize, 100_000, 8, 32) }
+func largeGets() load { return gets(largeSize, 32, 4, 1) }
+
+func (l load) puts() load {
+	l.Reads = 0
+	return l
+}
+
+func (l load) over(connections, depth int) load {
+	l.connections, l.depth = connections, depth
+	return l
+}
+
+func (l load) keys(first, n uint64) load {
+	l.First, l.Keys = first, n
+	return l
+}
+
+func allRows() []row {
+	caches := []servers.Program{servers.Memcached, servers.Redis}
+	everyone := []servers.Program{servers.Memcached, servers.Redis, servers.Nginx}
+	small, large := smallGets(), largeGets()
+	return []row{
+		{"get", "Get 128 B, 32 connections", againstPeers(small.over(32, 1), protocol.ELCA, caches, target{AtLeast: 1, P99NoWorse: true})},
+		{"get-pipelined", "Get 128 B, 8 x 32 deep", againstPeers(small, protocol.ELCA, caches, target{AtLeast: 2})},
+		{"put-pipelined", "Put 128 B, 8 x 32 deep", againstPeers(small.puts(), protocol.ELCA, caches, target{AtLeast: 1.5})},
+		{"get-64k", "Get 64 KiB, 16 connections", againstPeers(gets(64*kib, 2048, 16, 1), protocol.ELCA, caches, target{AtLeast: 1})},
+		{"get-4m", "Get 4 MiB, 4 connections", againstPeers(large, protocol.ELCA, everyone, target{AtLeast: 0.95})},
+		{"http-4m", "HTTP GET 4 MiB, 4 connections", againstPeers(large, protocol.HTTP, []servers.Program{servers.Nginx}, target{AtLeast: 0.9})},
+		{"put-4m", "Put 4 MiB of new content, 4 connections", againstPeers(large.puts(), protocol.ELCA, caches, target{AtLeast: 0.65})},
+
+		{"memory", "Memory per entry, a million 128 B values", memoryPerEntry(caches)},
+		{"memory-on-disk", "Memory per entry that is only on disk", memoryPerDiskEntry},
+		{"restart", "Hits again after kill -9, a million entries", restart},
+		{"disk-read", "Get 4 MiB from disk, data ten times the memory", diskRead},
+		{"disk-write", "Put 4 MiB to disk, data ten times the memory", diskWrite},
+		{"disk-put", "Put 128 B, 8 x 32 deep, disk tier on and off", diskOnAndOff},
+		{"beside-get", "Get 128 B p99 beside saturating 4 MiB Gets", beside(large, 0)},
+		{"beside-flush", "Get 128 B p99 beside saturating 4 MiB Puts to disk", beside(large.puts(), 2*gib)},
+		{"client-4m", "Go client, Get 4 MiB, 4 goroutines", goClient(large, target{AtLeast: 0.9})},
+		{"client-small", "Go client, Get 128 B, 256 goroutines", goClient(small, target{AtLeast: 0.5})},
+		{"entries", "Get 128 B, 8 x 32 deep, 10 million entries and 1 million", entriesThroughput},
+		{"entries-memory", "Memory per entry, 10 million entries and 1 million", entriesMemory},
+		{"connections", "Get 128 B, 5,000 connections and 100", connectionsThroughput},
+		{"connections-memory", "Memory per connection, 5,000 connections and 100", connectionsMemory},
+
+		{"hop", "Median Get 128 B through a node that does not own it", inCluster(small.over(1, 1), notOwner)},
+		{"hop-pipelined", "Get 128 B, 8 x 32 deep, through a node that does not own it", inCluster(small, notOwner)},
+		{"replicate", "Put 128 B, 8 x 32 deep, to the first of two owners", inCluster(small.puts(), firstOwner)},
+		{"replicate-4m", "Put 4 MiB, 4 connections, to the first of two owners", inCluster(large.puts(), firstOwner)},
+	}
+}
+
+func describeRows() string {
+	var lines []string
+	for _, r := range allRows() {
+		lines = append(lines, fmt.Sprintf("  %-20s%s", r.name, r.work))
+	}
+	return strings.Join(lines, "\n")
+}
+
+// selectRows returns the rows that match any pattern, in their usual order.
+func selectRows(patterns []string) ([]row, error) {
+	if len(patterns) == 0 {
+		return nil, errors.New("--rows names no row")
+	}
+	matches := func(pattern string, r row) bool {
+		matched, err := path.Match(pattern, r.name)
+		return err == nil && matched
+	}
+	rows := allRows()
+	for _, pattern := range patterns {
+		if !slices.ContainsFunc(rows, func(r row) bool { return matches(pattern, r) }) {
+			return nil, fmt.Errorf("--rows: %q matches none of these:\n%s", pattern, describeRows())
+		}
+	}
+	return slices.DeleteFunc(rows, func(r row) bool {
+		return !slices.ContainsFunc(patterns, func(pattern string) bool { return matches(pattern, r) })
+	}), nil
+}
