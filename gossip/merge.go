@@ -99,14 +99,15 @@ func (m *Machine) refute(heard *wire.Member) {
 
 func (m *Machine) merge(p *peer, heard *wire.Member) {
 	order := rank(heard, &p.Member)
-	if heard.Incarnation == p.Incarnation && heard.State.Live() && p.State.Live() {
+	switch {
+	case heard.Incarnation == p.Incarnation && heard.State.Live() && p.State.Live():
 		if heard.Heartbeat > p.Heartbeat {
 			p.Heartbeat, p.Usage, p.silence = heard.Heartbeat, heard.Usage, 0
 		}
 		p.State = max(p.State, heard.State)
-	} else if order > 0 {
+	case order > 0:
 		p.Member, p.silence = *heard, 0
-	} else if order == 0 && heard.Heartbeat > p.Heartbeat+m.skew() {
+	case order == 0 && heard.Heartbeat > p.Heartbeat+m.skew():
 		p.Heartbeat = heard.Heartbeat // the verdict is older than it seemed
 	}
 	if order > 0 {

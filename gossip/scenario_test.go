@@ -67,27 +67,36 @@ func TestPartitionHeals(t *testing.T) {
 	n.expect("1:joining@2 2:joining@2 3:joining@2 4:joining@2")
 }
 
-func TestMuteNode(t *testing.T) {
-	n := threeNodes(t)
-	n.lost = func(from, _ wire.NodeID) bool { return from == 3 }
-	n.run(5 * timeout)
-	n.expect("1:active@1 2:active@1 3:failed@1", 1, 2)
-	n.expect("1:active@1 2:active@1 3:joining@2", 3)
-	n.lost = nil
-	n.run(settle)
-	n.expect("1:active@1 2:active@1 3:joining@2")
-}
-
-// A node that hears nothing makes the others rejoin once, and no more.
-func TestDeafNode(t *testing.T) {
-	n := threeNodes(t)
-	n.lost = func(_, to wire.NodeID) bool { return to == 3 }
-	n.run(5 * timeout)
-	n.expect("1:joining@2 2:joining@2 3:active@1", 1, 2)
-	n.expect("1:failed@1 2:failed@1 3:active@1", 3)
-	n.lost = nil
-	n.run(settle)
-	n.expect("1:joining@2 2:joining@2 3:active@1")
+// Whoever is declared failed rejoins once, and no more.
+func TestOneWayPartition(t *testing.T) {
+	for name, c := range map[string]struct {
+		lost                  func(from, to wire.NodeID) bool
+		others, third, healed string
+	}{
+		"node 3 is not heard": {
+			lost:   func(from, _ wire.NodeID) bool { return from == 3 },
+			others: "1:active@1 2:active@1 3:failed@1",
+			third:  "1:active@1 2:active@1 3:joining@2",
+			healed: "1:active@1 2:active@1 3:joining@2",
+		},
+		"node 3 hears nothing": {
+			lost:   func(_, to wire.NodeID) bool { return to == 3 },
+			others: "1:joining@2 2:joining@2 3:active@1",
+			third:  "1:failed@1 2:failed@1 3:active@1",
+			healed: "1:joining@2 2:joining@2 3:active@1",
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			n := threeNodes(t)
+			n.lost = c.lost
+			n.run(5 * timeout)
+			n.expect(c.others, 1, 2)
+			n.expect(c.third, 3)
+			n.lost = nil
+			n.run(settle)
+			n.expect(c.healed)
+		})
+	}
 }
 
 func TestOneBrokenLinkFailsNobody(t *testing.T) {
