@@ -1,0 +1,246 @@
+// Package chunkdir keeps the chunks of one space, a file each, with an index
+// and an LRU order in memory.
+//
+// Has, Touch, Cool, Walk and the getters never wait for I/O. Other calls take as
+// long as the disk does. All are safe for concurrent use.
+package chunkdir
+
+import (
+	"sync"
+	"sync/atomic"
+
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/vfs"
+	"github.com/elcache/elcache/wire"
+)
+
+const (
+	// DirsCost is what all the subdirectories take while they are small.
+	DirsCost = subdirs * vfs.PageSize
+
+	// These bound the sets of all shards together.
+	maxUnsynced  = 4096
+	maxRestamped = 4096
+
+	coldStamp = 1
+)
+
+// Config says where the chunks are and what they may use.
+type Config struct {
+	FS      vfs.FS
+	Root    string
+	Tag     uint64 // tells the spaces under Root apart
+	Arena   *arena.Arena
+	Hash    wire.Hash
+	Account *ledger.Account
+	Shards  int
+	Mode    vfs.Mode // vfs.Direct, or what stands in for it
+	// Spare is the part of the disk budget that chunks must leave free.
+	Spare int64
+	// DirsPaid says that DirsCost is set aside. Otherwise a subdirectory is
+	// charged while it has chunks, and then removed.
+	DirsPaid bool
+}
+
+// Dir is the chunks of one space.
+type Dir struct {
+	Config
+	shards  []*shard
+	subdirs [subdirs]subdir // each guarded by its shard's lock
+	count   atomic.Int64
+	cost    atomic.Int64
+
+	mu        sync.Mutex
+	leftovers []leftover
+}
+
+type subdir struct {
+	files int // with those on their way in or out
+	cost  int64
+}
+
+// leftover is a file that could not be removed, and is still paid for.
+type leftover struct {
+	path string
+	cost int64
+}
+
+// New returns a Dir with an empty index.
+func New(c Config) *Dir {
+	d := &Dir{Config: c}
+	for range min(max(c.Shards, 1), subdirs) {
+		d.shards = append(d.shards, newShard(c.Arena))
+	}
+	return d
+}
+
+func (d *Dir) shardOf(id wire.ChunkID) *shard { return d.shards[int(id[0])%len(d.shards)] }
+
+func (d *Dir) path(id wire.ChunkID, size int) string {
+	return File{ID: id, Size: size, Tag: d.Tag}.Path(d.Root)
+}
+
+// each calls visit for every shard, under its lock.
+func (d *Dir) each(visit func(*shard)) {
+	for _, s := range d.shards {
+		s.mu.Lock()
+		visit(s)
+		s.mu.Unlock()
+	}
+}
+
+func (d *Dir) charge(n int64) {
+	d.Account.Disk.Add(n)
+	d.cost.Add(n)
+}
+
+// Load indexes the space's files among those of an Inventory. If the index has
+// no room for all, the coldest are evicted.
+func (d *Dir) Load(files []File) error {
+	for _, f := range files {
+		if f.Tag != d.Tag {
+			continue
+		}
+		for !d.Account.Index.Fits(EntryCost) && d.Count() > 0 {
+			if _, err := d.Evict(); err != nil {
+				return err
+			}
+		}
+		d.adopt(f)
+	}
+	return nil
+}
+
+func (d *Dir) adopt(f File) {
+	s := d.shardOf(f.ID)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed || s.find(f.ID) != 0 {
+		return
+	}
+	sub := &d.subdirs[f.ID[0]]
+	if sub.files++; sub.files == 1 && !d.DirsPaid {
+		f.Share += vfs.PageSize
+	}
+	sub.cost += f.Share
+	d.charge(Cost(f.Size) + f.Share)
+	d.Account.Index.Add(EntryCost)
+	d.Account.Observe(f.Stamp)
+	d.count.Add(1)
+	s.add(entry{id: f.ID, size: uint32(f.Size), stamp: max(f.Stamp, coldStamp), doubtful: true})
+}
+
+// Forget empties the index and touches no file. Nothing may be writing.
+func (d *Dir) Forget() {
+	d.each(func(s *shard) {
+		for s.entries.Len() > 0 {
+			d.unindex(s, uint32(s.entries.Len()))
+		}
+	})
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.charge(-d.cost.Load())
+	d.subdirs, d.leftovers = [subdirs]subdir{}, nil
+}
+
+// Close releases the index. Calls that are stuck in the disk find it empty.
+func (d *Dir) Close() {
+	d.each(func(s *shard) {
+		d.count.Add(-int64(s.entries.Len()))
+		s.entries.Clear()
+		s.buckets.Close()
+		clear(s.unsynced)
+		clear(s.restamped)
+		s.closed, s.coldest, s.warmest = true, 0, 0
+	})
+}
+
+func (d *Dir) unindex(s *shard, n uint32) entry {
+	d.count.Add(-1)
+	d.Account.Index.Add(-EntryCost)
+	return s.remove(n)
+}
+
+// Count returns the number of chunks.
+func (d *Dir) Count() int { return int(d.count.Load()) }
+
+// Bytes returns what the chunks have taken from the disk budget.
+func (d *Dir) Bytes() int64 { return d.cost.Load() }
+
+// IndexBlocks returns the number of arena blocks in use.
+func (d *Dir) IndexBlocks() (n int) {
+	d.each(func(s *shard) { n += s.entries.Blocks() + s.buckets.Blocks() })
+	return n
+}
+
+func (d *Dir) lookup(id wire.ChunkID) (e entry, ok bool) {
+	s := d.shardOf(id)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if n := s.find(id); n != 0 {
+		return *s.at(n), true
+	}
+	return e, false
+}
+
+// Has returns the size of a chunk, if it is there.
+func (d *Dir) Has(id wire.ChunkID) (size int, ok bool) {
+	e, ok := d.lookup(id)
+	return int(e.size), ok
+}
+
+// Touch makes a chunk the last to be evicted.
+func (d *Dir) Touch(id wire.ChunkID) { d.move(id, true) }
+
+// Cool makes a chunk the next to be evicted.
+func (d *Dir) Cool(id wire.ChunkID) { d.move(id, false) }
+
+func (d *Dir) move(id wire.ChunkID, warm bool) {
+	s := d.shardOf(id)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	n := s.find(id)
+	if n == 0 {
+		return
+	}
+	e := s.at(n)
+	s.join(e.colder, e.warmer)
+	if warm {
+		e.stamp = d.Account.Stamp()
+		s.insert(n, s.warmest, 0)
+	} else {
+		e.stamp = coldStamp
+		s.insert(n, 0, s.coldest)
+	}
+	// Past the bound, only the order after a restart suffers.
+	if len(s.restamped) < maxRestamped/len(d.shards) {
+		s.restamped[id] = struct{}{}
+	}
+}
+
+// Walk visits some chunks, under a lock, and returns the next cursor. A walk
+// from 0 to 0 meets every chunk that stays at least once.
+func (d *Dir) Walk(cursor uint64, visit func(id wire.ChunkID, size int)) (next uint64) {
+	// Entries move only downwards, so each shard is walked from the top. The low
+	// half of the cursor is the next entry's number, or 0 for the top.
+	const step = 256
+	i, from := int(cursor>>32), uint32(cursor)
+	if i >= len(d.shards) {
+		return 0
+	}
+	s := d.shards[i]
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	n := uint32(s.entries.Len())
+	if from != 0 {
+		n = min(n, from)
+	}
+	for end := n - min(n, step); n > end; n-- {
+		visit(s.at(n).id, int(s.at(n).size))
+	}
+	if n == 0 {
+		i = (i + 1) % len(d.shards)
+	}
+	return uint64(i)<<32 | uint64(n)
+}

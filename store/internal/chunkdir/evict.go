@@ -1,0 +1,114 @@
+package chunkdir
+
+import (
+	"errors"
+	"math"
+
+	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/vfs"
+	"github.com/elcache/elcache/wire"
+)
+
+// Coldest returns the stamp of the chunk that is next to go, if there is one.
+func (d *Dir) Coldest() (stamp int64, ok bool) {
+	e, ok := d.coldest()
+	return e.stamp, ok
+}
+
+func (d *Dir) coldest() (e entry, ok bool) {
+	e.stamp = math.MaxInt64
+	d.each(func(s *shard) {
+		if s.coldest != 0 && s.at(s.coldest).stamp <= e.stamp {
+			e, ok = *s.at(s.coldest), true
+		}
+	})
+	return e, ok
+}
+
+// Evict removes the coldest chunk, and reports whether there was one.
+func (d *Dir) Evict() (did bool, err error) {
+	e, ok := d.coldest()
+	if !ok {
+		return false, nil
+	}
+	return true, d.drop(e, ledger.Evicted)
+}
+
+// Remove removes a chunk that lives on elsewhere, so it counts as no drop.
+func (d *Dir) Remove(id wire.ChunkID) error {
+	if e, ok := d.lookup(id); ok && d.claim(e) {
+		return d.discard(e)
+	}
+	return nil
+}
+
+// drop removes the chunk that e is a copy of the entry of, if it is still there.
+func (d *Dir) drop(e entry, why ledger.Reason) error {
+	if !d.claim(e) {
+		return nil
+	}
+	d.Account.Dropped(ledger.Drop{ID: e.id, Why: why})
+	return d.discard(e)
+}
+
+// claim takes e out of the index and makes its file the caller's, until leave.
+func (d *Dir) claim(e entry) bool {
+	s := d.shardOf(e.id)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	n := s.find(e.id)
+	if n == 0 || s.at(n).life != e.life {
+		return false
+	}
+	d.unindex(s, n)
+	s.busy[e.id] = struct{}{}
+	return true
+}
+
+func (d *Dir) discard(e entry) error {
+	size := int(e.size)
+	return errors.Join(d.unlink(d.path(e.id, size), Cost(size)), d.leave(e.id))
+}
+
+// unlink removes a file and gives its cost back, now or in Sweep.
+func (d *Dir) unlink(path string, cost int64) error {
+	err := vfs.Discard(d.FS, path)
+	if err == nil {
+		d.charge(-cost)
+		return nil
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.leftovers = append(d.leftovers, leftover{path, cost})
+	return err
+}
+
+// Sweep tries again to remove the files that a failing disk kept. Call it before
+// writes resume.
+func (d *Dir) Sweep() (err error) {
+	d.mu.Lock()
+	leftovers := d.leftovers
+	d.leftovers = nil
+	d.mu.Unlock()
+	for _, l := range leftovers {
+		err = errors.Join(err, d.unlink(l.path, l.cost))
+	}
+	return err
+}
+
+// leave ends the caller's hold on a chunk that has no file.
+func (d *Dir) leave(id wire.ChunkID) error {
+	s, sub, cost := d.shardOf(id), &d.subdirs[id[0]], int64(0)
+	s.mu.Lock()
+	if sub.files--; sub.files == 0 {
+		cost, sub.cost = sub.cost, 0
+	}
+	delete(s.busy, id)
+	s.idle.Broadcast()
+	s.mu.Unlock()
+	if cost == 0 {
+		return nil
+	}
+	defer d.charge(-cost)
+	return removeIfEmpty(d.FS, subdirPath(d.Root, id[0]))
+}

@@ -1,0 +1,64 @@
+package chunkdir
+
+import (
+	"encoding/binary"
+	"hash/crc32"
+
+	"github.com/ncw/directio"
+
+	"github.com/elcache/elcache/store/internal/vfs"
+	"github.com/elcache/elcache/wire"
+)
+
+// A chunk file is a header of one page, and then the chunk, padded with zeros to
+// a whole page:
+//
+//	"ELCC" | u16 format | u16 0 | u32 size | ID | a hash for each block |
+//	u32 CRC-32C of all before | zeros
+//
+// The ID vouches for the hashes, and they for the blocks.
+const (
+	magic      = "ELCC\x00\x01\x00\x00"
+	sumsOffset = len(magic) + 4 + wire.IDSize
+	headerSize = vfs.PageSize
+
+	// MinCost is the least that a chunk takes from the disk budget. It bounds the
+	// number of files, and so how far directories grow.
+	MinCost = 4 * vfs.PageSize
+)
+
+func fileSize(size int) int64 { return headerSize + vfs.RoundUp(int64(size)) }
+
+// Cost returns what a chunk takes from the disk budget. A file in more than four
+// pieces takes a block for their list.
+func Cost(size int) int64 {
+	if n := fileSize(size); n > MinCost {
+		return n + vfs.PageSize
+	}
+	return MinCost
+}
+
+func checksum(b []byte) uint32 { return crc32.Checksum(b, crc32.MakeTable(crc32.Castagnoli)) }
+
+func encodeHeader(id wire.ChunkID, size int, sums []byte) []byte {
+	b := append(directio.AlignedBlock(headerSize)[:0], magic...)
+	b = append(append(binary.BigEndian.AppendUint32(b, uint32(size)), id[:]...), sums...)
+	return binary.BigEndian.AppendUint32(b, checksum(b))[:headerSize]
+}
+
+// parseHeader returns the block hashes if b is the header of the given chunk.
+func parseHeader(b []byte, hash wire.Hash, id wire.ChunkID, size int) (sums []byte, ok bool) {
+	end := sumsOffset + wire.Blocks(size)*wire.IDSize
+	if size < 1 || size > wire.ChunkSize || len(b) < end+4 {
+		return nil, false
+	}
+	sums = b[sumsOffset:end]
+	return sums, string(b[:len(magic)]) == magic &&
+		binary.BigEndian.Uint32(b[len(magic):]) == uint32(size) &&
+		wire.ChunkID(b[len(magic)+4:]) == id &&
+		binary.BigEndian.Uint32(b[end:]) == checksum(b[:end]) &&
+		hash.Sum(sums) == id
+}
+
+// blockLength returns how many of a chunk's bytes are in its i-th block.
+func blockLength(size, i int) int { return min(wire.BlockSize, size-i*wire.BlockSize) }

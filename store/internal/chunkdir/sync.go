@@ -1,0 +1,124 @@
+package chunkdir
+
+import (
+	"errors"
+	"maps"
+	"slices"
+
+	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/vfs"
+	"github.com/elcache/elcache/wire"
+)
+
+// Unsynced returns the chunks that were written and are not durable yet.
+func (d *Dir) Unsynced() (ids []wire.ChunkID) {
+	d.each(func(s *shard) { ids = slices.AppendSeq(ids, maps.Keys(s.unsynced)) })
+	return ids
+}
+
+// Sync makes chunks durable. If any is absent it syncs the others, and returns
+// ledger.ErrGone. A chunk from before the start is verified first, once: a power
+// cut may have kept its name without its content.
+func (d *Dir) Sync(ids []wire.ChunkID) (gone error) {
+	var synced []entry
+	for _, id := range ids {
+		e, needed, err := d.syncFile(id)
+		if errors.Is(err, ledger.ErrGone) {
+			gone = err
+		} else if err != nil {
+			return err
+		} else if needed {
+			synced = append(synced, e)
+		}
+	}
+	names := make([]wire.ChunkID, len(synced))
+	for i, e := range synced {
+		names[i] = e.id
+	}
+	if err := d.SyncNames(names); err != nil {
+		return err
+	}
+	for _, e := range synced {
+		s := d.shardOf(e.id)
+		s.mu.Lock()
+		if n := s.find(e.id); n != 0 && s.at(n).life == e.life {
+			s.at(n).doubtful = false
+			delete(s.unsynced, e.id)
+		} else {
+			gone = ledger.ErrGone
+		}
+		s.mu.Unlock()
+	}
+	return gone
+}
+
+func (d *Dir) syncFile(id wire.ChunkID) (e entry, needed bool, err error) {
+	s := d.shardOf(id)
+	s.mu.Lock()
+	n := s.find(id)
+	if n != 0 {
+		e = *s.at(n)
+		_, needed = s.unsynced[id]
+	}
+	s.mu.Unlock()
+	if n == 0 {
+		return e, false, ledger.ErrGone
+	}
+	if !needed && !e.doubtful {
+		return e, false, nil
+	}
+	return e, true, d.read(e, func(f vfs.File) error {
+		if e.doubtful {
+			d.Account.BytesRead.Add(uint64(fileSize(int(e.size))))
+			if err := verify(f, d.Hash, id, int(e.size)); err != nil {
+				return err
+			}
+		}
+		if err := f.Sync(); err != nil {
+			// A second try could succeed without having saved anything.
+			return errors.Join(err, d.drop(e, ledger.Corrupt))
+		}
+		return nil
+	})
+}
+
+// SyncNames makes the directory entries of chunks durable.
+func (d *Dir) SyncNames(ids []wire.ChunkID) error {
+	if len(ids) == 0 {
+		return nil
+	}
+	var done [subdirs]bool
+	for _, id := range ids {
+		if done[id[0]] {
+			continue
+		}
+		done[id[0]] = true
+		if err := d.FS.SyncDir(subdirPath(d.Root, id[0])); err != nil && !vfs.IsMissing(err) {
+			return err
+		}
+	}
+	return d.FS.SyncDir(d.Root)
+}
+
+// Restamp sets the times of some files to their chunks' last use, which is what
+// orders them after a restart. more says that others are left.
+func (d *Dir) Restamp() (more bool, err error) {
+	const step = 128
+	var due []entry
+	d.each(func(s *shard) {
+		for id := range s.restamped {
+			if len(due) == step {
+				more = true
+				return
+			}
+			due = append(due, *s.at(s.find(id)))
+			delete(s.restamped, id)
+		}
+	})
+	for _, e := range due {
+		if err := d.FS.SetModTime(d.path(e.id, int(e.size)), e.stamp); err != nil && !vfs.IsMissing(err) {
+			return false, err
+		}
+	}
+	return more, nil
+}

@@ -1,0 +1,211 @@
+package chunkdir
+
+import (
+	"cmp"
+	"errors"
+	"io/fs"
+
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/vfs"
+	"github.com/elcache/elcache/wire"
+)
+
+// Chunk is a chunk in memory. The last block is zero from the end of the chunk
+// to the next page.
+type Chunk struct {
+	ID     wire.ChunkID
+	Size   int
+	Sums   []byte
+	Blocks []arena.Block
+}
+
+// pages returns the memory of c.Blocks, the first of which is the given block of
+// the chunk, as far as the file goes.
+func (d *Dir) pages(c Chunk, first int) [][]byte {
+	bufs := make([][]byte, len(c.Blocks))
+	for i, b := range c.Blocks {
+		bufs[i] = d.Arena.Bytes(b)[:vfs.RoundUp(int64(blockLength(c.Size, first+i)))]
+	}
+	return bufs
+}
+
+// Write stores a chunk, or touches it if it is there. It returns
+// ledger.ErrNoRoom if something must be evicted first.
+//
+// If the coldest chunk is as long and its stamp is below evictBelow, Write evicts
+// it and overwrites its file: freeing and allocating extents cost as much as the
+// write itself.
+func (d *Dir) Write(c Chunk, evictBelow int64) error {
+	if present, err := d.enter(c.ID); err != nil {
+		return err
+	} else if present {
+		d.Touch(c.ID)
+		return nil
+	}
+	path := d.path(c.ID, c.Size)
+	temp := path + tempSuffix
+	err := d.pay(c, temp, evictBelow)
+	if err != nil {
+		return cmp.Or(d.leave(c.ID), err)
+	}
+	if err = d.fill(c, temp); err == nil {
+		err = d.FS.Rename(temp, path)
+	}
+	if err != nil {
+		d.Account.Index.Add(-EntryCost)
+		return errors.Join(err, d.unlink(temp, Cost(c.Size)), d.leave(c.ID))
+	}
+	if backlog := d.publish(c); backlog {
+		if err := d.Sync([]wire.ChunkID{c.ID}); !errors.Is(err, ledger.ErrGone) {
+			return err
+		}
+	}
+	return nil
+}
+
+// enter gives the caller the hold on an absent chunk, until leave or publish.
+func (d *Dir) enter(id wire.ChunkID) (present bool, err error) {
+	s := d.shardOf(id)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, busy := s.busy[id]; busy; _, busy = s.busy[id] {
+		s.idle.Wait()
+	}
+	if s.find(id) != 0 {
+		return true, nil
+	}
+	sub := &d.subdirs[id[0]]
+	if sub.files == 0 && !d.DirsPaid {
+		if !d.take(vfs.PageSize) {
+			return false, ledger.ErrNoRoom
+		}
+		sub.cost = vfs.PageSize
+	}
+	sub.files++
+	s.busy[id] = struct{}{}
+	return false, nil
+}
+
+func (d *Dir) take(n int64) bool {
+	ok := d.Account.Disk.Take(n, d.Spare)
+	if ok {
+		d.cost.Add(n)
+	}
+	return ok
+}
+
+// pay takes the cost of c from both budgets, or nothing.
+func (d *Dir) pay(c Chunk, temp string, evictBelow int64) error {
+	if !d.Account.Index.Take(EntryCost, 0) {
+		return ledger.ErrNoRoom
+	}
+	var err error
+	if !d.take(Cost(c.Size)) {
+		err = d.recycle(c, temp, evictBelow)
+	}
+	if err != nil {
+		d.Account.Index.Add(-EntryCost)
+	}
+	return err
+}
+
+// recycle renames the coldest chunk's file to temp. Its cost goes with it.
+func (d *Dir) recycle(c Chunk, temp string, evictBelow int64) error {
+	var victim entry
+	for claimed := false; !claimed; claimed = d.claim(victim) {
+		var ok bool
+		victim, ok = d.coldest()
+		if !ok || victim.stamp >= evictBelow || fileSize(int(victim.size)) != fileSize(c.Size) || !d.Account.Disk.Fits(d.Spare) {
+			return ledger.ErrNoRoom
+		}
+	}
+	d.Account.Dropped(ledger.Drop{ID: victim.id, Why: ledger.Evicted})
+	path := d.path(victim.id, int(victim.size))
+	info, err := d.FS.Stat(path)
+	if vfs.IsMissing(err) || (err == nil && info.Links > 1) { // another space has it too
+		if err := d.discard(victim); err != nil {
+			return err
+		}
+		return ledger.ErrNoRoom
+	}
+	if err == nil {
+		err = d.inSubdir(c.ID, func() error { return d.FS.Rename(path, temp) })
+	}
+	if err != nil {
+		return errors.Join(err, d.discard(victim))
+	}
+	if err := d.leave(victim.id); err != nil {
+		return errors.Join(err, d.unlink(temp, Cost(c.Size)))
+	}
+	return nil
+}
+
+// inSubdir runs an operation that makes a name in id's subdirectory, which may
+// be missing, and may be removed at any moment while it is empty.
+func (d *Dir) inSubdir(id wire.ChunkID, op func() error) error {
+	err := op()
+	for tries := 0; tries < 8 && errors.Is(err, fs.ErrNotExist); tries++ {
+		if _, err := d.FS.Stat(d.Root); err != nil {
+			return err
+		}
+		if err = d.FS.Mkdir(subdirPath(d.Root, id[0])); err == nil || errors.Is(err, fs.ErrExist) {
+			err = op()
+		}
+	}
+	return err
+}
+
+func (d *Dir) fill(c Chunk, temp string) error {
+	bufs := append([][]byte{encodeHeader(c.ID, c.Size, c.Sums)}, d.pages(c, 0)...)
+	return d.inSubdir(c.ID, func() error {
+		return vfs.With(d.FS, temp, vfs.Create|d.Mode, func(f vfs.File) error {
+			err := f.WriteV(bufs, 0)
+			if err == nil {
+				d.Account.BytesWritten.Add(uint64(fileSize(c.Size)))
+			}
+			return err
+		})
+	})
+}
+
+// publish indexes a written chunk, and reports whether too many await a sync.
+func (d *Dir) publish(c Chunk) (backlog bool) {
+	s := d.shardOf(c.ID)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.busy, c.ID)
+	s.idle.Broadcast()
+	if s.closed {
+		return false
+	}
+	s.add(entry{id: c.ID, size: uint32(c.Size), stamp: d.Account.Stamp()})
+	d.count.Add(1)
+	s.unsynced[c.ID] = struct{}{}
+	return len(s.unsynced) > maxUnsynced/len(d.shards)
+}
+
+// Link gives d a chunk of another space under the same root, whatever d's disk
+// budget, and returns ledger.ErrNoRoom if its index is full. Where there are no
+// hard links, the chunk moves. It is for a start, while nothing else runs.
+func (d *Dir) Link(from *Dir, id wire.ChunkID) error {
+	e, ok := from.lookup(id)
+	if _, has := d.lookup(id); has || !ok {
+		return nil
+	}
+	if !d.Account.Index.Fits(EntryCost) {
+		return ledger.ErrNoRoom
+	}
+	source, target := from.path(id, int(e.size)), d.path(id, int(e.size))
+	linkErr := d.FS.Link(source, target)
+	if linkErr != nil {
+		if err := d.FS.Rename(source, target); err != nil {
+			return errors.Join(linkErr, err)
+		}
+	}
+	d.adopt(File{ID: id, Size: int(e.size), Stamp: d.Account.Stamp()})
+	if linkErr != nil {
+		return from.Remove(id)
+	}
+	return nil
+}

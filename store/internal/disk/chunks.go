@@ -1,0 +1,165 @@
+package disk
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/chunkdir"
+	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/vfs"
+	"github.com/elcache/elcache/wire"
+)
+
+// syncBatch is how many chunk files are synced under one timeout.
+const syncBatch = 16
+
+// HasChunk returns the size of a chunk that is there. While the tier is down,
+// none is.
+func (s *Space) HasChunk(id wire.ChunkID) (size int, ok bool) {
+	if s.tier.whileUp() != nil {
+		return 0, false
+	}
+	return s.chunks.Has(id)
+}
+
+// TouchChunk makes a chunk the last to be evicted. Reads do not.
+func (s *Space) TouchChunk(id wire.ChunkID) { s.chunks.Touch(id) }
+
+// CoolChunk makes a chunk the next to be evicted.
+func (s *Space) CoolChunk(id wire.ChunkID) { s.chunks.Cool(id) }
+
+// Chunks is a bounded step of a walk that starts and ends with a cursor of 0.
+// visit runs under a lock, and must not call the space.
+func (s *Space) Chunks(cursor uint64, visit func(id wire.ChunkID, size int)) (next uint64) {
+	if s.tier.whileUp() != nil {
+		return 0
+	}
+	return s.chunks.Walk(cursor, visit)
+}
+
+// WriteChunk makes room for a chunk and stores it, or touches it if it is there.
+// The last block must be zero from the end of the chunk to the next 4 KiB.
+func (s *Space) WriteChunk(ctx context.Context, id wire.ChunkID, size int, sums []byte, blocks []arena.Block) error {
+	if err := checkShape(size, sums, 0, len(blocks)); err != nil {
+		return err
+	}
+	if len(blocks) != wire.Blocks(size) || s.tier.opts.Hash.Sum(sums[:len(blocks)*wire.IDSize]) != id {
+		return fmt.Errorf("chunk %v lacks blocks, or has the hashes of another", id)
+	}
+	need := need{disk: chunkdir.Cost(size) + vfs.PageSize + s.log.Spare(), index: chunkdir.EntryCost}
+	if need.disk > s.diskLimit {
+		return ErrTooLarge
+	}
+	c := newChunk(id, size, sums, blocks)
+	for {
+		if err := s.tier.Health(); err != nil {
+			return err
+		}
+		err := s.transfer(ctx, c, func() error { return s.chunks.Write(c, s.evictChunksBelow(s.log.Stats())) })
+		if !errors.Is(err, ledger.ErrNoRoom) {
+			return err
+		}
+		if err := s.makeRoom(ctx, &need); err != nil {
+			return err
+		}
+	}
+}
+
+// ReadSums copies a chunk's verified block hashes into sums, up to its capacity,
+// and returns the chunk's size.
+func (s *Space) ReadSums(ctx context.Context, id wire.ChunkID, sums []byte) (int, error) {
+	var size int
+	var found []byte
+	if err := s.do(ctx, func() (err error) { size, found, err = s.chunks.ReadSums(id); return err }); err != nil {
+		return 0, err
+	}
+	if cap(sums) < len(found) {
+		return 0, errors.New("the buffer is shorter than the chunk's hashes")
+	}
+	copy(sums[:len(found)], found)
+	return size, nil
+}
+
+// ReadBlocks reads a chunk's blocks from first on, and verifies them against the
+// hashes of the whole chunk. After any error but ErrGone, the blocks are good
+// only for releasing: a hanging disk may still write to them.
+func (s *Space) ReadBlocks(ctx context.Context, id wire.ChunkID, size int, sums []byte, first int, into []arena.Block) error {
+	if err := checkShape(size, sums, first, len(into)); err != nil {
+		return err
+	}
+	c := newChunk(id, size, sums, into)
+	return s.transfer(ctx, c, func() error { return s.chunks.ReadBlocks(c, first) })
+}
+
+func checkShape(size int, sums []byte, first, count int) error {
+	if n := wire.Blocks(size); size < 1 || size > wire.ChunkSize || len(sums) < n*wire.IDSize || first < 0 || count < 1 || first+count > n {
+		return fmt.Errorf("%d blocks from block %d, with %d bytes of hashes, are no part of a chunk of %d bytes", count, first, len(sums), size)
+	}
+	return nil
+}
+
+// newChunk shares no slice with the caller, who may be gone before the transfer.
+func newChunk(id wire.ChunkID, size int, sums []byte, blocks []arena.Block) chunkdir.Chunk {
+	return chunkdir.Chunk{ID: id, Size: size, Sums: slices.Clone(sums[:wire.Blocks(size)*wire.IDSize]), Blocks: slices.Clone(blocks)}
+}
+
+// transfer runs op with c's blocks pinned. Only a timeout abandons it, because
+// the pins then hold memory that no budget counts.
+func (s *Space) transfer(ctx context.Context, c chunkdir.Chunk, op func() error) error {
+	if err := context.Cause(ctx); err != nil {
+		return err
+	}
+	a := s.tier.opts.Arena
+	for _, b := range c.Blocks {
+		a.Pin(b)
+	}
+	unpin := func() {
+		for _, b := range c.Blocks {
+			a.Release(b)
+		}
+	}
+	defer s.deliver()
+	return s.tier.io.runOr(context.WithoutCancel(ctx), func() error { defer unpin(); return op() }, unpin)
+}
+
+// SyncChunks makes chunks durable, and returns ErrGone if any is absent or corrupt.
+func (s *Space) SyncChunks(ctx context.Context, ids wire.IDs) error {
+	list := make([]wire.ChunkID, ids.Len())
+	for i := range list {
+		list[i] = ids.At(i)
+	}
+	return s.syncChunks(ctx, list)
+}
+
+func (s *Space) syncChunks(ctx context.Context, ids []wire.ChunkID) (gone error) {
+	for batch := range slices.Chunk(ids, syncBatch) {
+		if err := s.do(ctx, func() error { return s.chunks.Sync(batch) }); errors.Is(err, ErrGone) {
+			gone = err
+		} else if err != nil {
+			return err
+		}
+	}
+	return gone
+}
+
+// chunksOf returns the chunks that an encoded descriptor names.
+func chunksOf(descriptor []byte) wire.IDs {
+	var d wire.Descriptor
+	if d.Parse(descriptor) != nil {
+		return nil // the log takes any bytes, and these name no chunk
+	}
+	return d.IDs
+}
+
+// hasChunksOf reports whether any chunk that a descriptor names is here.
+func (s *Space) hasChunksOf(descriptor []byte) bool {
+	for ids, i := chunksOf(descriptor), 0; i < ids.Len(); i++ {
+		if _, ok := s.chunks.Has(ids.At(i)); ok {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,226 @@
+package disk
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io/fs"
+	"path/filepath"
+	"syscall"
+
+	"github.com/ncw/directio"
+
+	"github.com/elcache/elcache/store/internal/recordlog"
+	"github.com/elcache/elcache/store/internal/vfs"
+	"github.com/elcache/elcache/wire"
+)
+
+const (
+	markerName  = "elcache.lock"
+	reserveName = "elcache.reserve"
+	logsName    = "descriptors"
+	chunksName  = "chunks"
+	stateName   = "state"
+)
+
+// The marker file is the directory's lock and identity. It is one page, written
+// whole at first, so that setting the mark later needs no room on the disk.
+//
+//	0     "ELCD" | u16 format | u8 chunk hash | u16 length | cluster name |
+//	      u32 CRC-32C of all before
+//	2048  u64 fingerprint of the routing that all records follow, or 0
+//	2560  the mark: "TRUSTED\n", or else the logs and the state files are void
+const (
+	markerMagic    = "ELCD"
+	formatVersion  = 1
+	nameOffset     = 9
+	maxClusterName = 1024
+	routingOffset  = 2048
+	markOffset     = 2560
+
+	markTrusted   = "TRUSTED\n"
+	markCondemned = "discard\n"
+
+	reserveMagic = "ELCF\x00\x01"
+)
+
+func checksum(b []byte) uint32 { return crc32.Checksum(b, crc32.MakeTable(crc32.Castagnoli)) }
+
+type marker struct {
+	valid     bool // the identity, that is
+	hash      wire.Hash
+	cluster   string
+	routing   uint64
+	condemned bool
+}
+
+// encodeMarker gives a condemned marker: what is beside a new one is of unknown age.
+func encodeMarker(hash wire.Hash, cluster string) []byte {
+	b := binary.BigEndian.AppendUint16(append(make([]byte, 0, vfs.PageSize), markerMagic...), formatVersion)
+	b = append(binary.BigEndian.AppendUint16(append(b, byte(hash)), uint16(len(cluster))), cluster...)
+	b = binary.BigEndian.AppendUint32(b, checksum(b))[:vfs.PageSize]
+	copy(b[markOffset:], markCondemned)
+	return b
+}
+
+// parseMarker fails only for a newer format.
+func parseMarker(b []byte) (marker, error) {
+	damaged := marker{condemned: true}
+	if len(b) < nameOffset || string(b[:len(markerMagic)]) != markerMagic {
+		return damaged, nil
+	}
+	if format := binary.BigEndian.Uint16(b[len(markerMagic):]); format > formatVersion {
+		return damaged, fmt.Errorf("it has format %d, from a newer release; this one reads format %d", format, formatVersion)
+	}
+	end := nameOffset + int(binary.BigEndian.Uint16(b[nameOffset-2:]))
+	if len(b) < vfs.PageSize || end > nameOffset+maxClusterName || binary.BigEndian.Uint32(b[end:]) != checksum(b[:end]) {
+		return damaged, nil
+	}
+	return marker{
+		valid: true, hash: wire.Hash(b[nameOffset-3]), cluster: string(b[nameOffset:end]),
+		routing:   binary.BigEndian.Uint64(b[routingOffset:]),
+		condemned: !bytes.HasPrefix(b[markOffset:], []byte(markTrusted)),
+	}, nil
+}
+
+// home is a locked directory, and its marker as it was found.
+type home struct {
+	marker
+	file vfs.File
+	id   vfs.ID
+}
+
+// lockHome changes nothing, except that vfs.Create makes an empty marker file.
+func lockHome(fsys vfs.FS, dir string, mode vfs.Mode) (*home, error) {
+	f, err := fsys.Open(filepath.Join(dir, markerName), mode)
+	if err != nil {
+		return nil, err
+	}
+	h := &home{file: f}
+	if err := h.load(); err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	return h, nil
+}
+
+func (h *home) load() error {
+	if err := h.file.Lock(); errors.Is(err, vfs.ErrLocked) {
+		return fmt.Errorf("it is in use: %w", err)
+	} else if err != nil {
+		return err
+	}
+	info, err := h.file.Stat()
+	if err != nil {
+		return err
+	}
+	data, err := vfs.ReadAll(h.file, vfs.PageSize)
+	if err != nil {
+		return err
+	}
+	h.id = info.ID
+	h.marker, err = parseMarker(data)
+	return err
+}
+
+// claimHome locks the directory, and makes it ours unless it is someone else's.
+func claimHome(o *Options) (*home, error) {
+	if err := o.FS.Mkdir(o.Dir); err != nil {
+		return nil, err
+	}
+	h, err := lockHome(o.FS, o.Dir, vfs.Create)
+	if err != nil {
+		return nil, err
+	}
+	switch {
+	case !h.valid:
+		err = errors.Join(vfs.Replace(h.file, encodeMarker(o.Hash, o.Cluster)), syncAncestors(o.FS, o.Dir))
+	case h.cluster != o.Cluster:
+		err = fmt.Errorf("it belongs to cluster %q, not %q", h.cluster, o.Cluster)
+	case h.hash != o.Hash:
+		err = fmt.Errorf("its chunk hash is %v, not %v", h.hash, o.Hash)
+	}
+	if err != nil {
+		return nil, errors.Join(err, h.file.Close())
+	}
+	return h, nil
+}
+
+// syncAncestors makes the path to dir durable, as far up as it may look: what it
+// may not, it has not made either.
+func syncAncestors(fsys vfs.FS, dir string) error {
+	for parent := filepath.Dir(dir); parent != dir; dir, parent = parent, filepath.Dir(parent) {
+		if err := fsys.SyncDir(parent); errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS) {
+			break
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (h *home) put(b []byte, offset int64) error {
+	if _, err := h.file.WriteAt(b, offset); err != nil {
+		return err
+	}
+	return h.file.Sync()
+}
+
+func (o *Options) path(name string) string { return filepath.Join(o.Dir, name) }
+
+func (o *Options) makeDirs() error {
+	for _, name := range []string{logsName, chunksName, stateName} {
+		if err := o.FS.Mkdir(o.path(name)); err != nil {
+			return err
+		}
+	}
+	return o.FS.SyncDir(o.Dir)
+}
+
+// writeReserve writes the file whose room is given up when the disk fills, so
+// that invalidations can still be written. It is also the test of the disk.
+func (o *Options) writeReserve(mode vfs.Mode) error {
+	data := directio.AlignedBlock(int(o.reserveBytes()))
+	copy(data, reserveMagic)
+	return vfs.With(o.FS, o.path(reserveName), vfs.Create|mode, func(f vfs.File) error {
+		if err := vfs.Replace(f, data); err != nil {
+			return err
+		}
+		return f.ReadV([][]byte{data[:vfs.PageSize]}, 0)
+	})
+}
+
+// Condemn is for a start with the disk tier off, during which the records in dir
+// would go stale. If dir is an ElCache directory that has records and is not in
+// use, it marks them to be discarded. It creates nothing. A nil fsys is the
+// system's.
+func Condemn(fsys vfs.FS, dir string) (did bool, err error) {
+	if fsys == nil {
+		fsys = vfs.OS{}
+	}
+	if did, err = condemnIdle(fsys, dir); err != nil {
+		return false, fmt.Errorf("disk directory %s: %w", dir, err)
+	}
+	return did, nil
+}
+
+func condemnIdle(fsys vfs.FS, dir string) (did bool, err error) {
+	h, err := lockHome(fsys, dir, vfs.Write)
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) || errors.Is(err, vfs.ErrLocked) {
+		return false, nil
+	} else if err != nil {
+		return false, err
+	}
+	defer func() { err = errors.Join(err, h.file.Close()) }()
+	files, err := recordlog.List(fsys, filepath.Join(dir, logsName))
+	if h.condemned || errors.Is(err, fs.ErrNotExist) {
+		return false, nil
+	}
+	for _, f := range files {
+		if !f.Head {
+			return true, h.put([]byte(markCondemned), markOffset)
+		}
+	}
+	return false, err
+}

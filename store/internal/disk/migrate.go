@@ -1,0 +1,190 @@
+package disk
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/elcache/elcache/store/internal/chunkdir"
+	"github.com/elcache/elcache/store/internal/recordlog"
+	"github.com/elcache/elcache/wire"
+)
+
+// A record moves by being made durable in its new space and only then
+// invalidated in the old. A crash in between leaves two equal copies, and no
+// request is served before a later start has settled them, so neither can go stale.
+
+// moveBatch is how many records move between two syncs.
+const moveBatch = 8192
+
+// routing returns a fingerprint of where keys go, or 0 if that is not known.
+func (o *Options) routing() uint64 {
+	if o.Routing == "" {
+		return 0
+	}
+	text := fmt.Appendf(nil, "%q", o.Routing)
+	for _, s := range o.Spaces {
+		text = fmt.Appendf(text, "%q", s.Prefix)
+	}
+	return wire.KeyPoint(text) | 1
+}
+
+func (h *home) setRouting(routing uint64) error {
+	if h.routing == routing {
+		return nil
+	}
+	h.routing = routing
+	return h.put(binary.BigEndian.AppendUint64(nil, routing), routingOffset)
+}
+
+// migrate moves every record to its space, and dissolves the former spaces,
+// which come last in t.spaces.
+func (t *Tier) migrate() error {
+	for _, s := range t.spaces {
+		s.account.Index.SetLimit(s.indexLimit + s.account.Index.Used())
+	}
+	for _, s := range t.spaces {
+		m := move{from: s, linked: map[wire.ChunkID]struct{}{}}
+		if err := m.run(); err != nil {
+			return fmt.Errorf("moving records between pools: %w", err)
+		}
+	}
+	for len(t.spaces) > len(t.opts.Spaces) {
+		s := t.spaces[len(t.spaces)-1]
+		t.spaces = t.spaces[:len(t.spaces)-1]
+		s.closeIndexes()
+		if err := s.log.CloseFiles(); err != nil {
+			return err
+		}
+	}
+	return t.eraseFormerLogs()
+}
+
+func (t *Tier) eraseFormerLogs() error {
+	return recordlog.Erase(t.opts.FS, t.opts.path(logsName), func(tag uint64) bool { return !t.configured(tag) })
+}
+
+// move takes out of one space what no longer belongs there.
+type move struct {
+	from   *Space
+	linked map[wire.ChunkID]struct{} // chunks that another space has now
+	// These have not been committed yet.
+	hashes []uint64
+	ids    []wire.ChunkID
+}
+
+func (m *move) run() error {
+	if err := m.from.walk(m.record); err != nil {
+		return err
+	}
+	if m.from.number >= len(m.from.tier.opts.Spaces) {
+		if err := m.strays(); err != nil {
+			return err
+		}
+	}
+	if err := m.commit(); err != nil || len(m.linked) == 0 {
+		return err
+	}
+	err := m.from.walk(func(r recordlog.Record) error {
+		for ids, i := chunksOf(r.Descriptor), 0; i < ids.Len(); i++ {
+			delete(m.linked, ids.At(i)) // a record that stays needs it too
+		}
+		return nil
+	})
+	for id := range m.linked {
+		if err == nil {
+			err = m.from.chunks.Remove(id)
+		}
+	}
+	return err
+}
+
+// walk is Scan for a start, which has no timeout.
+func (s *Space) walk(visit func(recordlog.Record) error) error {
+	for c := s.log.Walk(); !c.Done(); {
+		records, err := s.log.Next(c)
+		for i := 0; i < len(records) && err == nil; i++ {
+			err = visit(records[i])
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (m *move) record(r recordlog.Record) error {
+	t := m.from.tier
+	to := t.spaces[t.opts.Route(r.Key)]
+	if to == m.from {
+		return nil
+	}
+	for ids, i := chunksOf(r.Descriptor), 0; i < ids.Len(); i++ {
+		if err := m.link(to, ids.At(i)); err != nil {
+			return err
+		}
+	}
+	for !to.log.Append(r.Hash, r.Key, r.Version, r.ExpiryMs, [][]byte{r.Descriptor}) {
+		if err := errors.Join(to.log.Flush(), to.fitIndex(recordlog.EntryCost)); err != nil {
+			return err
+		}
+	}
+	if m.hashes = append(m.hashes, r.Hash); len(m.hashes) < moveBatch {
+		return nil
+	}
+	return m.commit()
+}
+
+func (m *move) link(to *Space, id wire.ChunkID) error {
+	if _, ok := m.from.chunks.Has(id); !ok {
+		return nil
+	}
+	m.linked[id], m.ids = struct{}{}, append(m.ids, id)
+	if err := to.fitIndex(chunkdir.EntryCost); err != nil {
+		return err
+	}
+	return to.chunks.Link(m.from.chunks, id)
+}
+
+// strays gives the shared space the chunks that no record here names. In a
+// cluster their records are on other nodes.
+func (m *move) strays() error {
+	var ids []wire.ChunkID
+	note := func(id wire.ChunkID, _ int) {
+		if _, ok := m.linked[id]; !ok {
+			ids = append(ids, id)
+		}
+	}
+	for cursor := m.from.chunks.Walk(0, note); cursor != 0; {
+		cursor = m.from.chunks.Walk(cursor, note)
+	}
+	shared := m.from.tier.spaces[0]
+	for _, id := range ids {
+		_, had := shared.chunks.Has(id)
+		if err := m.link(shared, id); err != nil {
+			return err
+		}
+		if !had {
+			shared.chunks.Cool(id)
+		}
+	}
+	return nil
+}
+
+// commit also runs when nothing has moved: tombstones from a start that was
+// killed may not be durable yet.
+func (m *move) commit() error {
+	if err := m.from.chunks.SyncNames(m.ids); err != nil {
+		return err
+	}
+	for _, s := range m.from.tier.spaces {
+		if err := s.syncLog(); err != nil {
+			return err
+		}
+	}
+	for _, hash := range m.hashes {
+		m.from.log.Invalidate(hash)
+	}
+	m.hashes, m.ids = m.hashes[:0], m.ids[:0]
+	return m.from.syncLog()
+}

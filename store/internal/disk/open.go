@@ -1,0 +1,227 @@
+package disk
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"syscall"
+
+	"github.com/elcache/elcache/store/internal/chunkdir"
+	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/recordlog"
+	"github.com/elcache/elcache/store/internal/vfs"
+)
+
+const (
+	ioSlots     = 64
+	urgentSlots = 16
+	unlimited   = math.MaxInt64 / 2
+)
+
+// Open locks the directory, recovers what is in it and trims it to the budgets.
+// It refuses, and leaves untouched, a directory that is in use, is another
+// cluster's or has a newer format.
+//
+// While records move between spaces, the indexes may take up to half as much
+// again as their caps.
+func Open(o Options) (*Tier, error) {
+	t, err := open(o)
+	if err != nil {
+		return nil, fmt.Errorf("disk directory %s: %w", o.Dir, err)
+	}
+	return t, nil
+}
+
+func open(o Options) (*Tier, error) {
+	if err := o.normalize(); err != nil {
+		return nil, err
+	}
+	h, err := claimHome(&o)
+	if err != nil {
+		return nil, err
+	}
+	t := &Tier{opts: o}
+	t.home.Store(h)
+	t.state = stateFiles{fs: o.FS, dir: o.path(stateName), room: o.stateRoom(), totals: &t.totals}
+	t.io = t.newRunner(ioSlots, o.Timeout, t.whileUp)
+	t.upkeep = t.newRunner(1, o.Timeout, t.whileOpen)
+	// A write and then the mark that stands in for it end within one timeout.
+	t.urgent = t.newRunner(urgentSlots, o.Timeout*3/4, t.whileTrusted)
+	t.marker = t.newRunner(1, o.Timeout/4, t.whileOpen)
+	if err := t.recover(h); err != nil {
+		t.closed.Store(true)
+		return nil, errors.Join(err, t.release())
+	}
+	return t, nil
+}
+
+func (t *Tier) recover(h *home) error {
+	o := &t.opts
+	if err := o.makeDirs(); err != nil {
+		return err
+	}
+	if h.condemned {
+		if err := t.discardRecords(h); err != nil {
+			return err
+		}
+	}
+	if err := errors.Join(t.state.load(), t.probe()); err != nil {
+		return err
+	}
+	inv, err := t.inventory()
+	if err != nil {
+		return err
+	}
+	if err := t.openSpaces(h, inv); err != nil {
+		return err
+	}
+	for _, s := range t.spaces {
+		if err := t.insist(s.trim); err != nil {
+			return err
+		}
+		s.account.Reporting = o.OnDrop != nil
+	}
+	return nil
+}
+
+func (t *Tier) discardRecords(h *home) error {
+	if h.valid {
+		t.opts.Logger.Warn("discarding the records on disk, which were marked as possibly stale", "dir", t.opts.Dir)
+	}
+	if err := recordlog.Erase(t.opts.FS, t.opts.path(logsName), func(uint64) bool { return true }); err != nil {
+		return err
+	}
+	if err := t.state.erase(); err != nil {
+		return err
+	}
+	return h.put([]byte(markTrusted), markOffset)
+}
+
+// probe finds out with a real write whether the filesystem has O_DIRECT.
+func (t *Tier) probe() error {
+	t.chunkMode = vfs.Direct
+	err := t.opts.writeReserve(t.chunkMode)
+	if errors.Is(err, syscall.EINVAL) || errors.Is(err, errors.ErrUnsupported) {
+		t.opts.Logger.Warn("the filesystem refuses O_DIRECT, so chunks go through the page cache", "dir", t.opts.Dir, "error", err)
+		t.chunkMode = vfs.Random
+		err = t.opts.writeReserve(t.chunkMode)
+	}
+	if vfs.IsFull(err) {
+		t.report(err)
+		return nil
+	}
+	return err
+}
+
+func (t *Tier) inventory() (*chunkdir.Inventory, error) {
+	inv, err := chunkdir.List(t.opts.FS, t.opts.path(chunksName))
+	if err != nil {
+		return nil, err
+	}
+	t.totals.Corruptions.Add(uint64(len(inv.Short)))
+	return inv, inv.Tidy(t.opts.FS)
+}
+
+// openSpaces opens the spaces, with no limit on their disk budgets yet, and
+// leaves each record in the one that it belongs to.
+func (t *Tier) openSpaces(h *home, inv *chunkdir.Inventory) error {
+	o := &t.opts
+	former, err := t.formerTags(inv)
+	if err != nil {
+		return err
+	}
+	routing := o.routing()
+	moving := len(former) > 0 || (len(o.Spaces) > 1 && (routing == 0 || routing != h.routing))
+
+	// A space may hold records that are about to leave it, so while they move it
+	// can borrow the index room of the others.
+	var spare int64
+	for _, so := range o.Spaces {
+		spare += so.indexLimit(so.shards(o.Shards))
+	}
+	load := func(so SpaceOptions, tag uint64) error {
+		limit := so.indexLimit(so.shards(o.Shards))
+		if moving {
+			limit = max(limit/2, spare)
+		}
+		s, err := t.openSpace(so, tag, limit, inv)
+		if err == nil {
+			t.spaces, spare = append(t.spaces, s), spare-s.account.Index.Used()
+		}
+		return err
+	}
+	for _, so := range o.Spaces {
+		if err := load(so, so.tag()); err != nil {
+			return err
+		}
+	}
+	for _, tag := range former {
+		if err := load(SpaceOptions{Size: o.Spaces[0].Size}, tag); err != nil {
+			return err
+		}
+	}
+	if moving {
+		if err := errors.Join(h.setRouting(0), t.migrate()); err != nil {
+			return err
+		}
+	}
+	return h.setRouting(routing)
+}
+
+// formerTags returns the spaces that have files and are no longer configured.
+func (t *Tier) formerTags(inv *chunkdir.Inventory) ([]uint64, error) {
+	logs, err := recordlog.List(t.opts.FS, t.opts.path(logsName))
+	var tags []uint64
+	note := func(tag uint64) {
+		if !slices.Contains(tags, tag) && !t.configured(tag) {
+			tags = append(tags, tag)
+		}
+	}
+	for _, f := range logs {
+		note(f.Tag)
+	}
+	for _, f := range inv.Files {
+		note(f.Tag)
+	}
+	return tags, err
+}
+
+func (t *Tier) configured(tag uint64) bool {
+	return slices.ContainsFunc(t.opts.Spaces, func(so SpaceOptions) bool { return so.tag() == tag })
+}
+
+func (t *Tier) openSpace(so SpaceOptions, tag uint64, indexLimit int64, inv *chunkdir.Inventory) (*Space, error) {
+	o := &t.opts
+	s := &Space{tier: t, number: len(t.spaces), account: &ledger.Account{Totals: &t.totals}}
+	shards := so.shards(o.Shards)
+	s.diskLimit, s.indexLimit = so.diskLimit(), so.indexLimit(shards)
+	if s.number == 0 {
+		s.diskLimit -= o.sharedCost()
+	}
+	s.account.Disk.SetLimit(unlimited)
+	s.account.Index.SetLimit(indexLimit)
+	s.flushOp = func() error { return t.insist(s.flush) }
+
+	logConfig := recordlog.Config{
+		FS: o.FS, Dir: o.path(logsName), Tag: tag, Arena: o.Arena, Account: s.account, RegionSize: so.regionSize(),
+	}
+	s.chunks = chunkdir.New(chunkdir.Config{
+		FS: o.FS, Root: o.path(chunksName), Tag: tag, Arena: o.Arena, Hash: o.Hash, Account: s.account,
+		Shards: shards, Mode: t.chunkMode, Spare: logConfig.Spare(), DirsPaid: so.paysForDirs(),
+	})
+	var damage []string
+	err := s.chunks.Load(inv.Files)
+	if err == nil {
+		s.log, damage, err = recordlog.Open(logConfig)
+	}
+	if err != nil {
+		s.chunks.Close()
+		return nil, err
+	}
+	for _, d := range damage {
+		o.Logger.Warn("the log on disk is damaged", "dir", o.Dir, "damage", d)
+	}
+	t.maxVersion = max(t.maxVersion, s.log.Stats().MaxVersion)
+	return s, nil
+}

@@ -1,0 +1,159 @@
+package disk
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/chunkdir"
+	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/vfs"
+	"github.com/elcache/elcache/wire"
+)
+
+const (
+	// MinSize is the smallest budget of a space.
+	MinSize = 1 << 20
+	// MinIndexBytes is what a smaller cap on an index is raised to.
+	MinIndexBytes = 4 * arena.BlockSize
+
+	defaultTimeout = 10 * time.Second
+)
+
+// Options configures a Tier.
+type Options struct {
+	Dir     string
+	FS      vfs.FS // nil: the system's
+	Arena   *arena.Arena
+	Hash    wire.Hash
+	Cluster string
+	Shards  int
+	Now     func() time.Time
+	Logger  *slog.Logger
+	// Timeout is how long an operation may take before the disk counts as
+	// hanging. 0 is 10 s.
+	Timeout time.Duration
+
+	// Spaces divides the budget. The first is the shared space, with no prefix.
+	Spaces []SpaceOptions
+	// Route returns the index of the space that a key belongs to.
+	Route func(key []byte) int
+	// Routing, if not empty, is text that changes whenever Route does. Without it,
+	// a start with several spaces reads every key to see if it has to move.
+	Routing string
+
+	// OnDrop, if not nil, hears of each live record (by key) or chunk (by ID) that
+	// leaves the disk after Open, other than by Invalidate or with a whole
+	// condemned log. A record too damaged to give its key is only counted. It is
+	// called from any blocking call, with none of the tier's locks held.
+	OnDrop func(space int, key []byte, id wire.ChunkID, why Reason)
+}
+
+// SpaceOptions configures a Space.
+type SpaceOptions struct {
+	Prefix string
+	// Size is the budget, as du counts it.
+	Size int64
+	// IndexBytes caps the memory of its indexes. Beyond it, the space evicts.
+	IndexBytes int64
+}
+
+// Reason says why something left the disk.
+type Reason = ledger.Reason
+
+// The reasons.
+const (
+	Evicted = ledger.Evicted
+	Expired = ledger.Expired
+	Corrupt = ledger.Corrupt
+)
+
+func (o *Options) normalize() error {
+	if o.FS == nil {
+		o.FS = vfs.OS{}
+	}
+	if o.Now == nil {
+		o.Now = time.Now
+	}
+	o.Logger, o.Timeout = cmp.Or(o.Logger, slog.New(slog.DiscardHandler)), cmp.Or(o.Timeout, defaultTimeout)
+	switch {
+	case o.Dir == "" || o.Arena == nil:
+		return errors.New("a directory and an arena are needed")
+	case len(o.Spaces) == 0 || o.Spaces[0].Prefix != "":
+		return errors.New("the first space must be the shared one, with no prefix")
+	case len(o.Cluster) > maxClusterName:
+		return fmt.Errorf("the cluster's name is longer than %d bytes", maxClusterName)
+	case o.Route == nil && len(o.Spaces) > 1:
+		return errors.New("several spaces need a Route")
+	case o.Route == nil:
+		o.Route = func([]byte) int { return 0 }
+	}
+	seen := map[uint64]bool{}
+	for _, s := range o.Spaces {
+		if s.Size < MinSize {
+			return fmt.Errorf("the budget for prefix %q is %d bytes, and must be at least 1 MiB", s.Prefix, s.Size)
+		}
+		if seen[s.tag()] {
+			return fmt.Errorf("two spaces have the prefix %q", s.Prefix)
+		}
+		seen[s.tag()] = true
+	}
+	return nil
+}
+
+func (o *Options) totalSize() (n int64) {
+	for _, s := range o.Spaces {
+		n += s.Size
+	}
+	return n
+}
+
+func (o *Options) stateBytes() int64 {
+	return max(min(o.totalSize()/100, o.Spaces[0].Size/16, 64<<20), 64<<10)
+}
+
+// stateRoom has room for a second copy while a file is replaced, and for framing.
+func (o *Options) stateRoom() int64 { return 2*o.stateBytes() + 16*vfs.PageSize }
+
+func (o *Options) reserveBytes() int64 { return vfs.RoundUp(min(o.Spaces[0].Size/256, 1<<20)) }
+
+// sharedCost is what the first space pays for: the four directories, the marker,
+// the reserve and the state files.
+func (o *Options) sharedCost() int64 { return 6*vfs.PageSize + o.reserveBytes() + o.stateRoom() }
+
+func (s SpaceOptions) tag() uint64 {
+	if s.Prefix == "" {
+		return 0
+	}
+	return wire.KeyPoint([]byte(s.Prefix)) | 1
+}
+
+func (s SpaceOptions) regionSize() int64 { return min(max(s.Size/64, 64<<10), 16<<20) }
+
+// paysForDirs is whether the space is large enough to keep all subdirectories.
+func (s SpaceOptions) paysForDirs() bool { return s.Size >= 128*chunkdir.DirsCost }
+
+// diskLimit is what is left for regions and chunks after the log's head and the
+// growth of directories, at up to 160 bytes for each file that could fit.
+func (s SpaceOptions) diskLimit() int64 {
+	n := s.Size - vfs.PageSize - s.Size/chunkdir.MinCost*160
+	if s.paysForDirs() {
+		n -= chunkdir.DirsCost
+	}
+	return n
+}
+
+// shards leaves most of a small index for entries.
+func (s SpaceOptions) shards(wanted int) int {
+	return max(min(wanted, int(s.IndexBytes>>20), 256), 1)
+}
+
+// indexLimit is what is left for entries. The log and each shard hold two partly
+// filled blocks, and those cannot all be empty.
+func (s SpaceOptions) indexLimit(shards int) int64 {
+	blocks := max(s.IndexBytes, MinIndexBytes)/arena.BlockSize - 2*int64(shards+1)
+	return blocks*arena.BlockSize + arena.BlockSize*15/16
+}

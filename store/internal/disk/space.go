@@ -1,0 +1,193 @@
+package disk
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/chunkdir"
+	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/recordlog"
+	"github.com/elcache/elcache/wire"
+)
+
+// Space is a record log and a set of chunks that share a budget.
+//
+// The calls that take no context never do I/O or wait for it. The others end at
+// once while the tier is down, and within the timeout if the disk hangs.
+type Space struct {
+	tier    *Tier
+	number  int
+	account *ledger.Account
+	log     *recordlog.Log
+	chunks  *chunkdir.Dir
+
+	diskLimit, indexLimit int64
+
+	roomMu  sync.Mutex   // one writer makes room at a time, so that it is made once
+	flushOp func() error // made once, so that Barrier allocates nothing
+	scratch sync.Pool    // of *[]byte, for reads that may outlive their callers
+}
+
+// Usable reports whether the tier takes writes.
+func (s *Space) Usable() bool { return s.tier.Health() == nil }
+
+// Bytes returns what the records and chunks take from the budget.
+func (s *Space) Bytes() int64 { return s.account.Disk.Used() }
+
+// IndexBytes returns the arena memory that the indexes hold.
+func (s *Space) IndexBytes() int64 {
+	return int64(s.log.Stats().IndexBlocks+s.chunks.IndexBlocks()) * arena.BlockSize
+}
+
+// Records returns the number of live records.
+func (s *Space) Records() int { return s.log.Stats().Records }
+
+// ChunkCount returns the number of chunks.
+func (s *Space) ChunkCount() int { return s.chunks.Count() }
+
+// Locate finds the record of a key's hash, which may have expired. While the
+// tier is down it finds nothing.
+func (s *Space) Locate(hash uint64) (Loc, bool) {
+	if s.tier.whileUp() != nil {
+		return Loc{}, false
+	}
+	return s.log.Locate(hash)
+}
+
+// Touch has a record rewritten, once, when its turn comes to be evicted.
+func (s *Space) Touch(hash uint64) { s.log.Touch(hash) }
+
+// Invalidate kills the record of hash, in any state of the tier. If t is 0, no
+// older record of hash can come back after the process dies. Otherwise that
+// holds once Barrier(t) has returned nil.
+func (s *Space) Invalidate(hash uint64) (existed bool, t Ticket) { return s.log.Invalidate(hash) }
+
+// Append copies a record, whose encoded descriptor comes in pieces, into the
+// log's buffer. It replaces any older one at once. It returns false if the space
+// is not Usable, or needs a call of Reserve.
+func (s *Space) Append(hash uint64, key []byte, version uint64, expiryMs int64, descriptor [][]byte) bool {
+	return s.Usable() && s.log.Append(hash, key, version, expiryMs, descriptor)
+}
+
+// Barrier waits until the invalidations up to t have reached the system, or else
+// until the log is marked void.
+func (s *Space) Barrier(ctx context.Context, t Ticket) error {
+	if s.log.Covered(t) {
+		return nil
+	}
+	defer s.deliver()
+	err := s.tier.urgent.run(ctx, s.flushOp)
+	if err == nil || s.log.Covered(t) {
+		return nil
+	}
+	return s.tier.condemn(ctx, err)
+}
+
+// Reserve writes the buffer out and evicts until there is room to Append n bytes
+// of key and descriptor. It returns ErrTooLarge if there never can be.
+func (s *Space) Reserve(ctx context.Context, n int) error {
+	need := need{disk: recordlog.Cost(n) + s.log.Spare(), index: recordlog.EntryCost}
+	if n > recordlog.MaxDescriptor+wire.MaxKey || need.disk > s.diskLimit {
+		return ErrTooLarge
+	}
+	if err := s.tier.Health(); err != nil {
+		return err
+	}
+	if s.log.Stats().Unwritten {
+		if err := s.do(ctx, s.flushOp); err != nil {
+			return err
+		}
+	}
+	return s.makeRoom(ctx, &need)
+}
+
+// SyncLog makes every Append and Invalidate so far durable.
+func (s *Space) SyncLog(ctx context.Context) error {
+	if !s.log.Stats().Unsynced {
+		return s.tier.whileUp()
+	}
+	return s.do(ctx, s.syncLog)
+}
+
+func (s *Space) syncLog() error {
+	if err := s.flushOp(); err != nil {
+		return err
+	}
+	return s.log.Sync()
+}
+
+// Read returns the verified key and descriptor at loc, as parts of buf. After
+// ErrGone, Locate again.
+func (s *Space) Read(ctx context.Context, loc Loc, buf []byte) (key, descriptor []byte, err error) {
+	if len(buf) < loc.Len() {
+		return nil, nil, errors.New("the buffer is shorter than the record")
+	}
+	scratch, _ := s.scratch.Get().(*[]byte)
+	if scratch == nil || len(*scratch) < loc.Len() {
+		scratch = new(make([]byte, loc.Len()))
+	}
+	var r recordlog.Record
+	if err := s.do(ctx, func() (err error) { r, err = s.log.Read(loc, *scratch); return err }); err != nil {
+		return nil, nil, err
+	}
+	key = append(buf[:0], r.Key...)
+	descriptor = append(buf[len(key):len(key)], r.Descriptor...)
+	if len(*scratch) <= 2*wire.BlockSize {
+		s.scratch.Put(scratch)
+	}
+	return key[:len(key):len(key)], descriptor, nil
+}
+
+// Scan visits at least once every record that is live throughout, even if it is
+// rewritten meanwhile. visit may block, and may keep its arguments.
+func (s *Space) Scan(ctx context.Context, visit func(key, descriptor []byte) error) error {
+	for c := s.log.Walk(); !c.Done(); {
+		var records []recordlog.Record
+		if err := s.do(ctx, func() (err error) { records, err = s.log.Next(c); return err }); err != nil {
+			return err
+		}
+		for _, r := range records {
+			if _, live := s.log.Locate(r.Hash); !live {
+				continue
+			}
+			if err := visit(r.Key, r.Descriptor); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// do runs an operation under the timeout.
+func (s *Space) do(ctx context.Context, op func() error) error {
+	defer s.deliver()
+	return s.tier.io.run(ctx, op)
+}
+
+// repeat runs step while it has more to do, for about the given time at most.
+func (s *Space) repeat(ctx context.Context, limit time.Duration, step func() (more bool, err error)) error {
+	for began, more := time.Now(), true; more && time.Since(began) < limit; {
+		if err := s.do(ctx, func() (err error) { more, err = step(); return err }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// deliver calls OnDrop on the caller's goroutine, where it holds up nothing.
+func (s *Space) deliver() {
+	if !s.account.Reporting {
+		return
+	}
+	for _, d := range s.account.TakeDrops() {
+		s.tier.opts.OnDrop(s.number, d.Key, d.ID, d.Why)
+	}
+}
+
+func (s *Space) closeIndexes() {
+	s.log.CloseIndex()
+	s.chunks.Close()
+}

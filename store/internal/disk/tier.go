@@ -1,0 +1,162 @@
+// Package disk is the store's disk tier. It gives each space a record log and a
+// set of chunk files under one budget, and stands between them and a disk that
+// may fill up, fail, hang or vanish. docs/disk-format.md describes the files.
+package disk
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/recordlog"
+	"github.com/elcache/elcache/store/internal/vfs"
+)
+
+var (
+	// ErrGone says that a record or a chunk has moved, was evicted or was corrupt.
+	ErrGone = ledger.ErrGone
+	// ErrTooLarge says that something can never fit its budget.
+	ErrTooLarge = errors.New("too large for the disk budget")
+
+	errClosed = errors.New("the disk tier is closed")
+)
+
+// Tier is an open directory. It is safe for concurrent use.
+type Tier struct {
+	opts       Options
+	totals     ledger.Totals
+	spaces     []*Space
+	state      stateFiles
+	chunkMode  vfs.Mode
+	maxVersion uint64
+
+	// Separate slots keep what mends a failure from queueing behind it.
+	io     *runner // refuses while the tier is down
+	urgent *runner // invalidations and state files, tried until the mark is set
+	marker *runner
+	upkeep *runner
+
+	fault  atomic.Pointer[fault] // nil while healthy
+	closed atomic.Bool
+	lost   atomic.Bool // the directory, or a part of it, is not the one that was opened
+	epoch  atomic.Uint64
+
+	// markMu is held across writes of the mark. While marked is set, the mark has
+	// reached the system and the tier is down.
+	markMu sync.Mutex
+	home   atomic.Pointer[home]
+	marked atomic.Bool
+}
+
+// Counters count since Open.
+type Counters struct {
+	BytesRead, BytesWritten, Evictions, Corruptions, Errors uint64
+}
+
+// Space returns the space of the i-th SpaceOptions.
+func (t *Tier) Space(i int) *Space { return t.spaces[i] }
+
+// MaxVersion returns a version that is at least that of every recovered record.
+func (t *Tier) MaxVersion() uint64 { return t.maxVersion }
+
+// Direct reports whether chunk files bypass the page cache.
+func (t *Tier) Direct() bool { return t.chunkMode == vfs.Direct }
+
+// Counters returns the present counts.
+func (t *Tier) Counters() Counters {
+	c := &t.totals
+	return Counters{c.BytesRead.Load(), c.BytesWritten.Load(), c.Evictions.Load(), c.Corruptions.Load(), c.Errors.Load()}
+}
+
+// Sync makes durable every record, chunk and state file written so far.
+func (t *Tier) Sync(ctx context.Context) error {
+	if err := t.whileUp(); err != nil {
+		return err
+	}
+	// Tombstones go first: the chunks may take long, and are only worth a miss.
+	var errs []error
+	for _, s := range t.spaces {
+		errs = append(errs, s.SyncLog(ctx))
+	}
+	errs = append(errs, t.syncState(ctx))
+	for _, s := range t.spaces {
+		if err := s.syncChunks(ctx, s.chunks.Unsynced()); !errors.Is(err, ErrGone) {
+			errs = append(errs, err)
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// Close syncs and releases everything. If the disk hangs it returns an error
+// after the timeout; the directory then stays locked, and the blocks of a
+// transfer pinned, until the system calls return.
+func (t *Tier) Close() error {
+	if t.closed.Load() {
+		return errClosed
+	}
+	err := t.finish(context.Background())
+	if t.closed.Swap(true) {
+		return errClosed
+	}
+	return errors.Join(err, t.release())
+}
+
+// finish leaves the directory as the next start likes it best.
+func (t *Tier) finish(ctx context.Context) error {
+	if t.whileUp() != nil {
+		t.tryRevival(ctx)
+	}
+	err := t.Sync(ctx)
+	if t.distrusted() {
+		return t.condemn(ctx, errors.Join(err, t.Health()))
+	}
+	for _, s := range t.spaces {
+		if err == nil && t.Health() == nil {
+			err = errors.Join(s.do(ctx, s.log.Seal), s.repeat(ctx, t.opts.Timeout, s.log.Summarize),
+				s.repeat(ctx, t.opts.Timeout, s.chunks.Restamp))
+		}
+		if vfs.IsFull(err) {
+			err = nil // footers only speed up a start
+		}
+	}
+	return err
+}
+
+// release follows the setting of closed.
+func (t *Tier) release() (err error) {
+	done, wait := make(chan error, 1), t.opts.Timeout
+	if t.hanging() {
+		wait = 0
+	}
+	go func() {
+		for _, r := range []*runner{t.io, t.urgent, t.marker, t.upkeep} {
+			r.drain()
+		}
+		var errs []error
+		for _, s := range t.spaces {
+			errs = append(errs, s.log.CloseFiles())
+		}
+		done <- errors.Join(append(errs, t.home.Load().file.Close())...)
+	}()
+	timer := time.NewTimer(wait)
+	defer timer.Stop()
+	select {
+	case err = <-done:
+	case <-timer.C:
+		err = fmt.Errorf("closing the disk tier: %w", errHanging)
+	}
+	for _, s := range t.spaces {
+		s.closeIndexes()
+	}
+	return err
+}
+
+// Ticket numbers an invalidation in its space.
+type Ticket = recordlog.Ticket
+
+// Loc is where a record is. Its Len is that of the buffer that Read needs.
+type Loc = recordlog.Loc

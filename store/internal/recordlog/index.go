@@ -1,0 +1,155 @@
+package recordlog
+
+import (
+	"math"
+
+	"github.com/elcache/elcache/store/internal/arena"
+)
+
+// EntryCost is the most memory that the index spends on a record, apart from
+// its two partly filled blocks.
+const EntryCost = 31
+
+// state is that of an entry. An entry stays in the index for as long as a crash
+// could bring a record of its hash back, so that Invalidate can tell.
+type state uint8
+
+const (
+	live    state = iota
+	touched       // live, and used since it was written
+	leaving       // the floor is about to pass its record
+	owed          // dead, and its tombstone did not fit in the buffer yet
+	buried        // dead, and its position is that of its unwritten tombstone
+)
+
+// entry packs its place as 45 low bits of position, 16 of size and 3 of state.
+type entry struct {
+	hash   uint64
+	place  uint64
+	next   uint32
+	expiry uint32
+}
+
+const (
+	positionBits = 45
+	exactSizes   = 1 << 15 // larger sizes are kept in units of sizeUnit
+	sizeUnit     = 256
+	groupSize    = 128
+	never        = math.MaxUint32
+)
+
+func place(pos int64, size int, s state) uint64 {
+	if size >= exactSizes {
+		size = exactSizes + (size+sizeUnit-1)/sizeUnit
+	}
+	return uint64(pos)<<19 | uint64(size)<<3 | uint64(s)
+}
+
+func (e *entry) state() state     { return state(e.place & 7) }
+func (e *entry) setState(s state) { e.place = e.place&^7 | uint64(s) }
+func (e *entry) live() bool       { return e.state() <= touched }
+
+// pos restores the high bits from those of the end of the log.
+func (e *entry) pos(tail int64) int64 {
+	return tail - (tail-int64(e.place>>19))&(1<<positionBits-1)
+}
+
+// size is that of the record, or a little more.
+func (e *entry) size() int {
+	size := int(uint16(e.place >> 3))
+	if size >= exactSizes {
+		return (size - exactSizes) * sizeUnit
+	}
+	return size
+}
+
+// index is a hash table of densely packed entries. A removal moves the last
+// entry down, so a walk from the top meets every entry that stays, even if the
+// table changes between its steps.
+type index struct {
+	entries arena.Vector[entry]
+	buckets arena.Buckets
+	closed  bool
+
+	// soonest has a lower bound on the expiry of each group of entries, so that
+	// finding the expired ones passes over all other groups.
+	soonest []uint32
+}
+
+func newIndex(a *arena.Arena) index {
+	return index{entries: arena.NewVector[entry](a), buckets: arena.NewBuckets(a)}
+}
+
+func (x *index) close() {
+	x.entries.Clear()
+	x.buckets.Close()
+	x.closed, x.soonest = true, nil
+}
+
+func (x *index) len() int        { return x.entries.Len() }
+func (x *index) at(i int) *entry { return x.entries.At(i) }
+
+// Link implements arena.Chains.
+func (x *index) Link(n uint32) (uint64, *uint32) {
+	e := x.at(int(n - 1))
+	return e.hash, &e.next
+}
+
+// link returns the field that holds the number of hash's entry, or 0.
+func (x *index) link(hash uint64) *uint32 {
+	link := x.buckets.Head(hash)
+	for *link != 0 {
+		e := x.at(int(*link - 1))
+		if e.hash == hash {
+			break
+		}
+		link = &e.next
+	}
+	return link
+}
+
+// find returns hash's entry, or nil, and its index. Both last until a removal.
+func (x *index) find(hash uint64) (*entry, int) {
+	if x.len() == 0 {
+		return nil, 0
+	}
+	n := int(*x.link(hash))
+	if n == 0 {
+		return nil, 0
+	}
+	return x.at(n - 1), n - 1
+}
+
+// add makes an entry for a hash that has none.
+func (x *index) add(hash uint64) (*entry, int) {
+	i, head := x.len(), x.buckets.Head(hash)
+	x.entries.Push(entry{hash: hash, next: *head, place: uint64(leaving)})
+	*head = uint32(i + 1)
+	if i/groupSize == len(x.soonest) {
+		x.soonest = append(x.soonest, never)
+	}
+	x.fit()
+	return x.at(i), i
+}
+
+func (x *index) remove(i int) {
+	e := x.at(i)
+	*x.link(e.hash) = e.next
+	if last := x.len() - 1; i != last {
+		*x.link(x.at(last).hash) = uint32(i + 1)
+		*e = *x.at(last)
+		x.schedule(i)
+	}
+	x.entries.Pop()
+	x.soonest = x.soonest[:(x.len()+groupSize-1)/groupSize]
+	x.fit()
+}
+
+func (x *index) fit() { x.buckets.Fit(x.len()*3/4+1, x) }
+
+// schedule takes note of the i-th entry's expiry.
+func (x *index) schedule(i int) {
+	if expiry := x.at(i).expiry; expiry != 0 {
+		x.soonest[i/groupSize] = min(x.soonest[i/groupSize], expiry)
+	}
+}

@@ -1,0 +1,185 @@
+package recordlog
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"sort"
+	"strconv"
+	"strings"
+
+	"github.com/elcache/elcache/store/internal/vfs"
+)
+
+// A position counts the bytes of records since the log began. A region is the
+// file of the records from one position on, and ends where the next begins:
+//
+//	"ELCR" | u16 format | u16 0 | u64 first position | records | footer, once sealed
+const (
+	regionMagic  = "ELCR\x00\x01\x00\x00"
+	regionHeader = 16
+
+	// regionOverhead pays for the header, the end of the footer, rounding, a
+	// block of the filesystem's own and the directory entry.
+	regionOverhead = 2 * vfs.PageSize
+
+	maxOpenRegions = 32
+)
+
+// region's fields are guarded by Log.mu.
+type region struct {
+	start, end int64
+	cost       int64 // taken from the disk budget
+	stamp      int64 // of the last write
+	summarized bool  // it has a footer, or is too damaged to get one
+	removed    bool
+
+	file  vfs.File // nil while closed
+	users int
+}
+
+func (r *region) offset(pos int64) int64 { return regionHeader + pos - r.start }
+
+func encodeRegionHeader(start int64) []byte {
+	return binary.BigEndian.AppendUint64([]byte(regionMagic), uint64(start))
+}
+
+func (c *Config) headPath() string { return filepath.Join(c.Dir, fmt.Sprintf("%016x.head", c.Tag)) }
+
+func (c *Config) regionPath(start int64) string {
+	return filepath.Join(c.Dir, fmt.Sprintf("%016x-%016x.log", c.Tag, start))
+}
+
+// File is a file of some log.
+type File struct {
+	Name  string
+	Tag   uint64
+	Head  bool
+	start int64
+}
+
+// List returns the files of all logs in dir, each log's regions in order. It
+// leaves out whatever else is there.
+func List(fsys vfs.FS, dir string) ([]File, error) {
+	names, err := fsys.List(dir)
+	if err != nil {
+		return nil, err
+	}
+	var files []File
+	for _, name := range names {
+		stem, _, _ := strings.Cut(name, ".")
+		tag, start, isRegion := strings.Cut(stem, "-")
+		f, c := File{Name: filepath.Join(dir, name), Head: !isRegion}, Config{Dir: dir}
+		// A name that does not parse does not come out the same either.
+		f.Tag, _ = strconv.ParseUint(tag, 16, 64)
+		first, _ := strconv.ParseUint(start, 16, 62)
+		c.Tag, f.start = f.Tag, int64(first)
+		if f.Name != c.headPath() && f.Name != c.regionPath(f.start) {
+			continue
+		}
+		info, err := fsys.Stat(f.Name)
+		if err != nil && !vfs.IsMissing(err) {
+			return nil, err
+		}
+		if info.Regular {
+			files = append(files, f)
+		}
+	}
+	return files, nil
+}
+
+// Erase durably removes the files in dir of the logs whose tags are chosen.
+func Erase(fsys vfs.FS, dir string, chosen func(tag uint64) bool) error {
+	files, err := List(fsys, dir)
+	if err != nil {
+		return err
+	}
+	for _, f := range files {
+		if !chosen(f.Tag) {
+			continue
+		}
+		if err := vfs.Discard(fsys, f.Name); err != nil {
+			return err
+		}
+	}
+	return fsys.SyncDir(dir)
+}
+
+// regionAt returns the region that holds pos, or nil. The caller holds mu.
+func (l *Log) regionAt(pos int64) *region {
+	i := sort.Search(len(l.regions), func(i int) bool { return l.regions[i].end > pos })
+	if i == len(l.regions) || l.regions[i].start > pos {
+		return nil
+	}
+	return l.regions[i]
+}
+
+// acquire returns r's file, which stays open until release.
+func (l *Log) acquire(r *region) (vfs.File, error) {
+	l.mu.Lock()
+	f := r.file
+	r.users++
+	l.mu.Unlock()
+	if f != nil {
+		return f, nil
+	}
+	f, err := l.FS.Open(l.regionPath(r.start), vfs.Write|vfs.Random)
+	if err != nil {
+		return nil, errors.Join(err, l.release(r))
+	}
+	l.mu.Lock()
+	first := r.file
+	if first == nil {
+		r.file, l.open = f, append(l.open, r)
+	}
+	l.mu.Unlock()
+	if first == nil {
+		return f, nil
+	}
+	if err := f.Close(); err != nil {
+		return nil, errors.Join(err, l.release(r))
+	}
+	return first, nil
+}
+
+func (l *Log) release(r *region) error {
+	l.mu.Lock()
+	r.users--
+	surplus := r.removed || len(l.open) > maxOpenRegions
+	l.mu.Unlock()
+	if surplus {
+		return l.closeIdle(maxOpenRegions)
+	}
+	return nil
+}
+
+// closeIdle closes the unused files of removed regions, and of those opened
+// first, down to keep.
+func (l *Log) closeIdle(keep int) (err error) {
+	var idle []vfs.File
+	l.mu.Lock()
+	surplus, kept := len(l.open)-keep, l.open[:0]
+	for _, r := range l.open {
+		if r.users == 0 && (r.removed || (len(idle) < surplus && r != l.active)) {
+			idle, r.file = append(idle, r.file), nil
+		} else {
+			kept = append(kept, r)
+		}
+	}
+	l.open = kept
+	l.mu.Unlock()
+	for _, f := range idle {
+		err = errors.Join(err, f.Close())
+	}
+	return err
+}
+
+// use calls op with r's file.
+func (l *Log) use(r *region, op func(vfs.File) error) error {
+	f, err := l.acquire(r)
+	if err != nil {
+		return err
+	}
+	return errors.Join(op(f), l.release(r))
+}

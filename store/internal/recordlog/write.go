@@ -1,0 +1,218 @@
+package recordlog
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+
+	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/vfs"
+)
+
+var errClosed = errors.New("the log is closed")
+
+// Flush hands every record and tombstone so far to the system. Callers that
+// arrive during a write share the next one. It returns ledger.ErrNoRoom if
+// tombstones are left that the disk budget has no room for. After any other
+// failure the buffer is kept, and the next call tries again.
+func (l *Log) Flush() error {
+	l.mu.Lock()
+	ticket, tail := l.issued, l.tail
+	owing := l.owed > 0
+	l.mu.Unlock()
+	l.writeMu.Lock()
+	defer l.writeMu.Unlock()
+	for {
+		l.mu.Lock()
+		err := l.unusable()
+		owing = owing && l.owed > 0
+		done := !owing && l.written >= tail && l.Covered(ticket)
+		stuck := !done && !l.pay() && l.written == l.tail
+		if owing {
+			tail = l.tail
+		}
+		l.mu.Unlock()
+		switch {
+		case done || err != nil:
+			return err
+		case stuck:
+			return ledger.ErrNoRoom
+		}
+		if err := l.writeBatch(); err != nil {
+			return err
+		}
+	}
+}
+
+func (l *Log) unusable() error {
+	if l.index.closed {
+		return errClosed
+	}
+	return l.broken
+}
+
+// writeOut writes what is in the buffers, but not what is owed, and then seals
+// the active region if asked to.
+func (l *Log) writeOut(seal bool) error {
+	l.writeMu.Lock()
+	defer l.writeMu.Unlock()
+	for range 2 { // a batch that failed before, and the one that is filling
+		if err := l.writeBatch(); err != nil {
+			return err
+		}
+	}
+	if seal {
+		l.mu.Lock()
+		l.active = nil
+		l.mu.Unlock()
+	}
+	return nil
+}
+
+// Seal ends the active region, so that it can get its footer.
+func (l *Log) Seal() error { return l.writeOut(true) }
+
+// writeBatch makes one write. The caller holds writeMu.
+func (l *Log) writeBatch() error {
+	l.mu.Lock()
+	if err := l.unusable(); err != nil {
+		l.mu.Unlock()
+		return err
+	}
+	b := &l.flying
+	if len(b.data) == 0 {
+		l.flying, l.filling = l.filling, batch{data: b.data}
+		if l.owed == 0 {
+			b.ticket = l.issued
+		}
+	}
+	if r := l.active; b.region == nil && r != nil && (r.cost+b.cost <= l.RegionSize || r.end == r.start) {
+		b.region = r
+	}
+	data, pos := b.data, l.written
+	l.mu.Unlock()
+	if len(data) > 0 {
+		if err := l.writeAt(b, data, pos); err != nil {
+			return err
+		}
+	}
+	l.landed(b)
+	return nil
+}
+
+func (l *Log) writeAt(b *batch, data []byte, pos int64) (err error) {
+	if b.region == nil {
+		if b.region, err = l.startRegion(pos); err != nil {
+			return err
+		}
+	}
+	return l.use(b.region, func(f vfs.File) error {
+		n, err := f.WriteAt(data, b.region.offset(pos))
+		l.Account.BytesWritten.Add(uint64(n))
+		return err
+	})
+}
+
+func (l *Log) startRegion(pos int64) (*region, error) {
+	f, err := l.FS.Open(l.regionPath(pos), vfs.Create|vfs.Random)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := f.WriteAt(encodeRegionHeader(pos), 0); err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	r := &region{start: pos, end: pos, cost: regionOverhead, file: f, stamp: l.Account.Stamp()}
+	l.Account.Disk.Add(regionOverhead)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.cost += regionOverhead
+	l.regions, l.open, l.active = append(l.regions, r), append(l.open, r), r
+	return r, nil
+}
+
+// landed accounts for a written batch, and forgets the entries that its
+// tombstones have made safe to forget.
+func (l *Log) landed(b *batch) {
+	stamp := l.Account.Stamp()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for at := 0; b.tombstones > 0; {
+		sum, _ := parseSummary(b.data[at+headerSize-summarySize:])
+		if sum.tombstone() {
+			if e, i := l.entryAt(sum.hash, l.written+int64(at)); e != nil {
+				l.remove(i)
+			}
+			b.tombstones--
+		}
+		at += sum.size
+	}
+	if len(b.data) > 0 {
+		l.written += int64(len(b.data))
+		b.region.end, b.region.stamp = l.written, stamp
+		b.region.cost += b.cost
+	}
+	l.covered.Store(max(l.covered.Load(), uint64(b.ticket)))
+	if cap(b.data) > 2*maxBuffer {
+		b.data = nil // it grew for one huge record
+	}
+	*b = batch{data: b.data[:0]}
+}
+
+// Sync makes durable what has been flushed. Callers that arrive during a sync
+// share the next one. If the disk fails a sync, the log is broken until Reset:
+// the system may have thrown away tombstones that were acknowledged.
+func (l *Log) Sync() error {
+	l.mu.Lock()
+	target := l.written
+	l.mu.Unlock()
+	l.syncMu.Lock()
+	defer l.syncMu.Unlock()
+
+	l.mu.Lock()
+	err := l.unusable()
+	h := l.head
+	h.synced, h.maxVersion = l.written, l.maxVersion
+	first := len(l.regions)
+	for first > 0 && l.regions[first-1].end > l.synced {
+		first--
+	}
+	dirty := append([]*region(nil), l.regions[first:]...)
+	l.mu.Unlock()
+	if err != nil || l.head.synced >= target {
+		return err
+	}
+	if err := l.syncRegions(dirty); err != nil {
+		if !vfs.IsBusy(err) {
+			l.mu.Lock()
+			l.broken = fmt.Errorf("the log could not be synced: %w", err)
+			l.mu.Unlock()
+		}
+		return err
+	}
+	// The head need not be durable: an older one only claims less.
+	if err := l.writeHead(h, false); err != nil {
+		return err
+	}
+	l.mu.Lock()
+	l.synced = h.synced
+	l.mu.Unlock()
+	return nil
+}
+
+func (l *Log) syncRegions(dirty []*region) error {
+	named := l.named
+	for _, r := range dirty {
+		// Recovery takes a region that someone has deleted for the damage it is.
+		if err := l.use(r, vfs.File.Sync); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		named = max(named, r.start+1)
+	}
+	if named > l.named {
+		if err := l.FS.SyncDir(l.Dir); err != nil {
+			return err
+		}
+		l.named = named
+	}
+	return nil
+}
