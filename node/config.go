@@ -23,7 +23,7 @@ type Config struct {
 }
 
 // NodeConfig says where a node listens and how it reports.
-type NodeConfig struct {
+type NodeConfig struct { //nolint:revive // named for its section, like the others
 	// Listen is the host:port for ELCA. Port 0 picks a free one.
 	Listen string `toml:"listen"`
 	// HTTP is the host:port for HTTP, or empty for none.
@@ -141,7 +141,9 @@ type PoolConfig struct {
 	Memory int64 `toml:"memory"`
 	Disk   int64 `toml:"disk"`
 
-	// Policy, LRUInsertionPoint and SLRUPages are as in MemoryConfig.
+	// Policy, LRUInsertionPoint and SLRUPages are as in MemoryConfig. They take
+	// effect only with a Memory budget. A pool that names its Policy does not
+	// take the node's LRUInsertionPoint, so that it can have 0.
 	Policy            string  `toml:"policy"`
 	LRUInsertionPoint float64 `toml:"lru_insertion_point"`
 	SLRUPages         []int   `toml:"slru_pages"`

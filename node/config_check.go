@@ -86,7 +86,14 @@ func (k *checker) cluster(c ClusterConfig) {
 	k.between("cluster.replicas", c.Replicas, 1, 16)
 	k.between("cluster.virtual_nodes", c.VirtualNodes, 1, 4096)
 	k.timer("cluster.gossip_interval", c.GossipInterval)
-	if c.FailureTimeout/5 < c.GossipInterval {
+	k.timer("cluster.failure_timeout", c.FailureTimeout)
+	// The fault goes to the setting that was changed, as that has a source to name.
+	switch {
+	case c.FailureTimeout >= 5*c.GossipInterval:
+	case c.FailureTimeout == defaultFailureTimeout:
+		k.failf("cluster.gossip_interval", "%v is over a fifth of cluster.failure_timeout (%v), so healthy nodes would fail",
+			c.GossipInterval, c.FailureTimeout)
+	default:
 		k.failf("cluster.failure_timeout", "%v is less than 5 times cluster.gossip_interval (%v), so healthy nodes would fail",
 			c.FailureTimeout, c.GossipInterval)
 	}

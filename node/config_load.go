@@ -7,6 +7,8 @@ import (
 	"github.com/elcache/elcache/node/internal/settings"
 )
 
+const defaultFailureTimeout = 3 * time.Second
+
 // DefaultConfig returns the settings of a lone node on loopback. Its memory is
 // 1 GiB, or half of the container's limit if that is less.
 func DefaultConfig() Config { return defaultConfig(settings.MemoryLimit(os.DirFS("/"))) }
@@ -35,7 +37,7 @@ func defaultConfig(memoryLimit int64) Config {
 			Replicas:       2,
 			VirtualNodes:   150,
 			GossipInterval: 200 * time.Millisecond,
-			FailureTimeout: 3 * time.Second,
+			FailureTimeout: defaultFailureTimeout,
 			RepairRate:     100 << 20,
 			ChunkHash:      "farm",
 		},

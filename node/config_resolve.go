@@ -35,6 +35,11 @@ func (c Config) resolve() (Config, error) {
 	if c.Logger == nil {
 		c.Logger = c.Node.logger()
 	}
+	for _, p := range c.Pools {
+		if p.Memory == 0 && p.Policy != c.Memory.Policy {
+			c.Logger.Warn("a pool's policy has no effect without a memory budget of its own", "pool", p.Prefix, "policy", p.Policy)
+		}
+	}
 	return c, nil
 }
 
@@ -56,6 +61,7 @@ func (c Config) complete() (Config, *settings.Error) {
 	} {
 		k.add(p.key, expandHome(p.path))
 	}
+	lowerCase(&c.Node.LogLevel, &c.Node.LogFormat, &c.Memory.Policy, &c.Disk.Write, &c.Cluster.ChunkHash)
 	if c.Disk.Dir == "" {
 		if dir, err := os.UserCacheDir(); err == nil {
 			c.Disk.Dir = filepath.Join(dir, "elcache")
@@ -79,6 +85,7 @@ func (c Config) complete() (Config, *settings.Error) {
 		p := &c.Pools[i]
 		k.table = settings.TableName("pool", i, p.Prefix)
 		k.add("origin_ca", expandHome(&p.OriginCA))
+		lowerCase(&p.Policy, &p.Write)
 		p.inherit(c)
 		k.pool(c, i)
 	}
@@ -98,6 +105,12 @@ func (p *PoolConfig) inherit(c Config) {
 	if p.Origin != "" {
 		p.OriginConcurrency = cmp.Or(p.OriginConcurrency, origin.DefaultConcurrency)
 		p.OriginTimeout = cmp.Or(p.OriginTimeout, origin.DefaultTimeout)
+	}
+}
+
+func lowerCase(choices ...*string) {
+	for _, choice := range choices {
+		*choice = strings.ToLower(*choice)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/BurntSushi/toml"
 )
@@ -24,7 +25,7 @@ func (l *Loader) File(path string) error {
 	l.file = path
 	var document tree
 	if _, err := toml.Decode(text, &document); err != nil {
-		return syntaxError(path, err)
+		return syntaxError(path, text, err)
 	}
 	for _, name := range slices.Sorted(maps.Keys(document)) {
 		if e := l.applyTop(name, document[name]); e != nil {
@@ -39,7 +40,7 @@ func (l *Loader) applyTop(name string, value any) *Error {
 	sections := fields(l.root)
 	section, known := find(sections, name)
 	table, isTable := value.(tree)
-	_, isList := tables(value)
+	entries, _ := tables(value)
 	switch {
 	case known && section.isList():
 		return applyList(section, value)
@@ -47,7 +48,7 @@ func (l *Loader) applyTop(name string, value any) *Error {
 		return l.applySection(section, table)
 	case known:
 		return &Error{Key: name, Err: fmt.Errorf("is a section: write [%s] above its settings", name)}
-	case isTable || isList:
+	case isTable || len(entries) > 0:
 		return &Error{Key: name, Err: unknown("section", nearest(name, names(sections)))}
 	}
 	return &Error{Key: name, Err: unknown("setting outside any section", l.suggest("", name))}
@@ -117,7 +118,7 @@ func tables(value any) ([]tree, bool) {
 
 // syntaxError rewords the parser's error without the text that it stumbled
 // on, which may be a secret.
-func syntaxError(path string, err error) error {
+func syntaxError(path, text string, err error) error {
 	parse, ok := errors.AsType[toml.ParseError](err)
 	if !ok {
 		return &Error{Source: path, Err: err}
@@ -128,7 +129,14 @@ func syntaxError(path string, err error) error {
 	starts := func(prefixes ...string) bool {
 		return slices.ContainsFunc(prefixes, func(p string) bool { return strings.HasPrefix(message, p) })
 	}
+	lines := strings.Split(text, "\n")
+	line := lines[max(0, min(parse.Position.Line, len(lines))-1)]
+	invisible := func(r rune) bool { return r > unicode.MaxASCII && !unicode.IsPrint(r) }
 	switch {
+	case strings.HasPrefix(line, "```"):
+		message = "a Markdown code fence is not TOML: remove the line"
+	case strings.ContainsFunc(line, invisible):
+		message = "not valid TOML; the line holds a no-break space or another invisible character: type it again"
 	case starts("invalid escape", "Escaped") || strings.Contains(message, "hexadecimal digits after"):
 		message = "a backslash starts an escape: put the value in single quotes to keep it"
 	case starts("expected value", "expected a top-level item"):
