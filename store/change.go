@@ -1,0 +1,214 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/elcache/elcache/store/internal/disk"
+	"github.com/elcache/elcache/store/internal/memory"
+	"github.com/elcache/elcache/wire"
+)
+
+// Change replaces or removes a key's descriptor.
+type Change struct {
+	// Descriptor must be whole; nil removes the key. Its Version is set.
+	Descriptor *wire.Descriptor
+	// Version is 0 for the next one. A given version does not replace a higher
+	// one that is in memory.
+	Version uint64
+	Mode    wire.WriteMode
+	// Unless, if set, makes the change fail with wire.CodeConflict if the key
+	// has been written since the watch began.
+	Unless *Watch
+	// KeepChunks leaves the older version's chunks as warm as they are.
+	KeepChunks bool
+}
+
+// Changed is the result of a Change.
+type Changed struct {
+	Version uint64
+	Existed bool
+	// Unused lists the chunks of the older version that the new one does not
+	// have. They have been cooled here.
+	Unused wire.IDs
+}
+
+// Apply makes a change. When it returns nil, no older version comes back after
+// a crash of the process, nor, in through mode, after a power cut.
+func (s *Store) Apply(ctx context.Context, k Key, c Change) (Changed, error) {
+	if c.Descriptor != nil && !c.Descriptor.Whole() {
+		return Changed{}, wire.Errorf(wire.CodeBadRequest, "the descriptor is not whole")
+	}
+	var unused wire.IDs
+	if !c.KeepChunks {
+		unused = s.unusedChunks(ctx, k, c.Descriptor)
+	}
+	change := memory.Change{Descriptor: c.Descriptor, Version: c.Version, Stamp: s.stamp}
+	if c.Unless != nil {
+		change.Unless = c.Unless.watch
+	}
+	s.Observe(c.Version)
+	var o memory.Outcome
+	status, err := whileBusy(ctx, k.shard(), func() (status memory.Status) {
+		change.Now, change.Dirty = s.opts.Now().UnixNano(), k.pool.toDisk(c.Mode)
+		o, status = k.shard().Apply(k.key, &change)
+		return status
+	})
+	switch {
+	case err != nil:
+		return Changed{}, err
+	case status == memory.TooLarge:
+		return Changed{}, wire.Errorf(wire.CodeTooLarge, "the value's descriptor does not fit in the pool's memory")
+	case status == memory.Raced:
+		return Changed{}, wire.Errorf(wire.CodeConflict, "the key was written meanwhile")
+	case status == memory.Superseded:
+		return Changed{Version: c.Version, Existed: true}, nil
+	}
+	s.replacedOnDisk(k, o, c.Descriptor == nil)
+	k.pool.Cool(unused)
+	if err := (Receipt{k.pool.disk(), o.Ticket}).Wait(ctx); err != nil {
+		return Changed{}, err
+	}
+	if k.pool.mustSync(c.Mode) {
+		err = s.syncRecord(ctx, k, c.Descriptor == nil)
+	}
+	return Changed{Version: o.Version, Existed: o.Existed, Unused: unused}, err
+}
+
+// unusedChunks returns the chunks that k has now and next lacks. It only steers
+// eviction, so a failed or outdated lookup does no harm.
+func (s *Store) unusedChunks(ctx context.Context, k Key, next *wire.Descriptor) (unused wire.IDs) {
+	old, err := s.Lookup(ctx, k, LookupOptions{Range: wire.Range{Length: 1}, NoPromote: true})
+	if err == nil && old.IDs.Len() < wire.Chunks(old.Chunked) {
+		old, err = s.Lookup(ctx, k, LookupOptions{Whole: true, NoPromote: true})
+	}
+	switch {
+	case err != nil || len(old.IDs) == 0:
+		return nil
+	case next == nil || len(next.IDs) == 0:
+		return old.IDs
+	}
+	changed := map[wire.ChunkID]bool{}
+	for i := range old.IDs.Len() {
+		if id := old.IDs.At(i); id != (wire.ChunkID{}) && (i >= next.IDs.Len() || next.IDs.At(i) != id) {
+			changed[id] = true
+		}
+	}
+	for i := 0; i < next.IDs.Len() && len(changed) > 0; i++ {
+		delete(changed, next.IDs.At(i))
+	}
+	for id := range changed {
+		unused = unused.Add(id)
+	}
+	return unused
+}
+
+// syncRecord makes k's current state durable.
+func (s *Store) syncRecord(ctx context.Context, k Key, removed bool) error {
+	w := insistentWriter{ctx: ctx}
+	if !removed && !k.shard().Flush(k.key, &w) {
+		if errors.Is(w.err, disk.ErrTooLarge) {
+			return wire.Errorf(wire.CodeTooLarge, "the value's descriptor does not fit on the pool's disk")
+		}
+		return unavailable("writing to the disk", w.err)
+	}
+	if err := k.pool.disk().SyncLog(ctx); err != nil {
+		return unavailable("syncing the disk", err)
+	}
+	return nil
+}
+
+// whileBusy repeats try until the shard has room for it.
+func whileBusy(ctx context.Context, shard *memory.Shard, try func() memory.Status) (memory.Status, error) {
+	status := try()
+	for status == memory.Busy {
+		drained := shard.Drained()
+		if status = try(); status != memory.Busy {
+			break
+		}
+		select {
+		case <-drained:
+		case <-ctx.Done():
+			return status, unavailable("waiting for the disk to take earlier writes", context.Cause(ctx))
+		}
+	}
+	return status, nil
+}
+
+func (s *Store) stamp(hash uint64, now int64) uint64 { return s.versions.next(hash, now) }
+
+// TryApply is Apply for a value without chunks, or for a removal if d is nil. It
+// never waits or allocates, and does nothing unless ok is true. The change may
+// be acknowledged once the receipt is settled.
+func (s *Store) TryApply(k Key, d *wire.Descriptor, mode wire.WriteMode, now time.Time) (c Changed, r Receipt, ok bool) {
+	if k.pool.mustSync(mode) || (d != nil && (d.Chunked != 0 || !d.Whole())) {
+		return c, r, false
+	}
+	o, status := k.shard().Apply(k.key, &memory.Change{
+		Descriptor: d, Stamp: s.stamp, Now: now.UnixNano(), Dirty: k.pool.toDisk(mode), Quick: true,
+	})
+	if status != memory.Done {
+		return c, r, false
+	}
+	s.replacedOnDisk(k, o, d == nil)
+	return Changed{Version: o.Version, Existed: o.Existed}, Receipt{k.pool.disk(), o.Ticket}, true
+}
+
+// Receipt stands for the invalidation of an older version on the disk.
+type Receipt struct {
+	space  *disk.Space
+	ticket disk.Ticket
+}
+
+// Settled reports whether there is nothing to wait for.
+func (r Receipt) Settled() bool { return r.ticket == 0 }
+
+// Wait returns nil once the invalidation has reached the operating system. The
+// receipts that are outstanding together share one write.
+func (r Receipt) Wait(ctx context.Context) error {
+	if r.Settled() {
+		return nil
+	}
+	if err := r.space.Barrier(ctx, r.ticket); err != nil {
+		return unavailable("the older version on the disk cannot be invalidated", err)
+	}
+	return nil
+}
+
+// Watch notices writes to one key. While it is open, TryApply declines the key.
+type Watch struct{ watch *memory.Watch }
+
+// Watch starts a watch on k.
+func (s *Store) Watch(k Key) *Watch { return &Watch{k.shard().Watch(k.key.Hash)} }
+
+// Close ends the watch.
+func (w *Watch) Close() { w.watch.Close() }
+
+// Demote moves k's descriptor out of memory, after making sure that the disk has
+// it. It fails with wire.CodeConflict if there is no disk to keep it.
+func (s *Store) Demote(ctx context.Context, k Key) error {
+	if k.pool.disk() == nil {
+		return errNoDisk
+	}
+	for !k.shard().Demote(k.key, s.nowMillis()) {
+		if err := s.syncRecord(ctx, k, false); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+var errNoDisk = wire.Errorf(wire.CodeConflict, "the value stays in memory, because there is no disk tier to keep it")
+
+func (s *Store) replacedOnDisk(k Key, o memory.Outcome, removed bool) {
+	if s.opts.OnEvict == nil || !o.OnDiskOnly {
+		return
+	}
+	e := Eviction{Key: bytes.Clone(k.key.Bytes), Pool: k.pool.prefix, Reason: Replaced, LeftCache: true}
+	if removed {
+		e.Reason = Deleted
+	}
+	s.opts.OnEvict(e)
+}

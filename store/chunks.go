@@ -1,0 +1,235 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/elcache/elcache/store/internal/disk"
+	"github.com/elcache/elcache/store/internal/memory"
+	"github.com/elcache/elcache/wire"
+)
+
+// uploadHold is how long a chunk that only memory has is kept for its commit.
+const uploadHold = time.Minute
+
+const maxSums = wire.ChunkSize / wire.BlockSize * wire.IDSize
+
+func (p *Pool) chunk(id wire.ChunkID, size int) memory.Chunk {
+	return memory.Chunk{ID: id, Size: size, Space: p.space}
+}
+
+func (p *Pool) chunkShard(c memory.Chunk) *memory.Shard { return p.partition.shard(c.Hash()) }
+
+func (p *Pool) onDisk(id wire.ChunkID) (size int) {
+	if sp := p.disk(); sp != nil {
+		size, _ = sp.HasChunk(id)
+	}
+	return size
+}
+
+// ChunkState is what a pool has of a chunk.
+type ChunkState struct {
+	Size   int    // 0 if it has nothing
+	Memory uint64 // a bit for each block that is in memory
+	Dirty  bool
+	Disk   bool
+}
+
+// Covers reports whether the chunk's bytes [from, to) are there.
+func (c ChunkState) Covers(from, to int) bool {
+	need := ^uint64(0) >> (64 - wire.Blocks(to)) &^ (1<<(from/wire.BlockSize) - 1)
+	return c.Size > 0 && (c.Disk || c.Memory&need == need)
+}
+
+// Chunk looks a chunk up without warming it.
+func (p *Pool) Chunk(id wire.ChunkID) ChunkState {
+	c := p.chunk(id, 0)
+	m, size := p.chunkShard(c).Presence(c, nil), p.onDisk(id)
+	return ChunkState{Size: max(m.Size, size), Memory: m.Blocks, Dirty: m.Dirty, Disk: size > 0}
+}
+
+// Sums returns the length of a chunk and its blocks' hashes.
+func (p *Pool) Sums(ctx context.Context, id wire.ChunkID) (size int, sums []byte, err error) {
+	c := p.chunk(id, 0)
+	sums = make([]byte, maxSums)
+	if size = p.chunkShard(c).Presence(c, sums).Size; size == 0 {
+		if p.onDisk(id) == 0 {
+			return 0, nil, errChunkGone(id)
+		}
+		if size, err = p.disk().ReadSums(ctx, id, sums); err != nil {
+			return 0, nil, p.chunkMiss(ctx, id, err)
+		}
+	}
+	return size, sums[:wire.Blocks(size)*wire.IDSize], nil
+}
+
+func errChunkGone(id wire.ChunkID) error {
+	return wire.Errorf(wire.CodeNotFound, "not found: chunk %v is not in the cache", id)
+}
+
+func (p *Pool) chunkMiss(ctx context.Context, id wire.ChunkID, err error) error {
+	if errors.Is(err, disk.ErrGone) {
+		return errChunkGone(id)
+	}
+	return p.store.missFor(ctx, err)
+}
+
+// intent returns how a chunk is to be kept for a value written in the given mode.
+func (p *Pool) intent(id wire.ChunkID, mode wire.WriteMode) (in memory.Intent, sizeOnDisk int) {
+	if sizeOnDisk = p.onDisk(id); sizeOnDisk > 0 {
+		p.disk().TouchChunk(id)
+		return in, sizeOnDisk
+	}
+	return memory.Intent{Dirty: p.toDisk(mode), HoldUntil: p.store.opts.Now().Add(uploadHold).UnixMilli()}, 0
+}
+
+// Keep tells the pool that a value written in the given mode is about to use
+// these chunks. It returns their lengths, 0 for each that is not all there.
+func (p *Pool) Keep(ctx context.Context, ids wire.IDs, mode wire.WriteMode) ([]int32, error) {
+	return p.keep(ctx, ids, mode, false)
+}
+
+// Commit is Keep for a value whose descriptor is written next. In through mode
+// the chunks are on the disk when it returns.
+func (p *Pool) Commit(ctx context.Context, ids wire.IDs, mode wire.WriteMode) ([]int32, error) {
+	sizes, err := p.keep(ctx, ids, mode, true)
+	if err != nil || !p.mustSync(mode) {
+		return sizes, err
+	}
+	var present wire.IDs
+	for i := range sizes {
+		if sizes[i] == 0 {
+			continue
+		}
+		if err := p.persist(ctx, ids.At(i)); errors.Is(err, wire.CodeNotFound) {
+			sizes[i] = 0
+		} else if err != nil {
+			return nil, err
+		} else {
+			present = present.Add(ids.At(i))
+		}
+	}
+	if err := p.disk().SyncChunks(ctx, present); errors.Is(err, disk.ErrGone) {
+		return nil, wire.Errorf(wire.CodeTooLarge, "the value does not fit on the disk: its first chunks were evicted for its last")
+	} else if err != nil {
+		return nil, unavailable("syncing the disk", err)
+	}
+	return sizes, nil
+}
+
+func (p *Pool) keep(ctx context.Context, ids wire.IDs, mode wire.WriteMode, commit bool) ([]int32, error) {
+	sizes := make([]int32, ids.Len())
+	for i := range sizes {
+		c := p.chunk(ids.At(i), 0)
+		_, err := whileBusy(ctx, p.chunkShard(c), func() memory.Status {
+			in, onDisk := p.intent(c.ID, mode)
+			in.Commit = commit
+			size, status := p.chunkShard(c).KeepChunk(c, in)
+			if size == 0 && onDisk == 0 {
+				onDisk = p.onDisk(c.ID) // it may have been written and evicted in between
+			}
+			sizes[i] = int32(max(size, onDisk))
+			return status
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return sizes, nil
+}
+
+// persist writes a chunk from memory to the disk, unless it is there already.
+func (p *Pool) persist(ctx context.Context, id wire.ChunkID) error {
+	c := p.chunk(id, 0)
+	part, ok := p.chunkShard(c).PinWhole(c)
+	defer part.Release(p.store.arena)
+	switch {
+	case p.onDisk(id) > 0:
+		return nil
+	case !ok:
+		return errChunkGone(id)
+	}
+	return p.writeChunk(ctx, &part)
+}
+
+func (p *Pool) writeChunk(ctx context.Context, part *memory.Part) error {
+	switch err := p.disk().WriteChunk(ctx, part.ID, part.Size, part.Sums, part.Blocks); {
+	case errors.Is(err, disk.ErrTooLarge):
+		return wire.Errorf(wire.CodeTooLarge, "a chunk of %d bytes does not fit on the pool's disk", part.Size)
+	case err != nil:
+		return unavailable("writing to the disk", err)
+	}
+	return nil
+}
+
+// Cool makes chunks the first to be evicted from both tiers.
+func (p *Pool) Cool(ids wire.IDs) {
+	for i := range ids.Len() {
+		c := p.chunk(ids.At(i), 0)
+		p.chunkShard(c).CoolChunk(c)
+		if sp := p.disk(); sp != nil {
+			sp.CoolChunk(c.ID)
+		}
+	}
+}
+
+// Demote moves chunks out of memory, after making sure that the disk has the
+// whole ones. It fails with wire.CodeConflict if there is no disk to keep them.
+func (p *Pool) Demote(ctx context.Context, ids wire.IDs) error {
+	for i := range ids.Len() {
+		c := p.chunk(ids.At(i), 0)
+		if p.disk() == nil {
+			if state := p.Chunk(c.ID); state.Covers(0, state.Size) {
+				return errNoDisk
+			}
+		} else if err := p.persist(ctx, c.ID); err != nil && !errors.Is(err, wire.CodeNotFound) {
+			return err
+		}
+		p.chunkShard(c).DropChunk(c)
+	}
+	return nil
+}
+
+// Lend calls use with all of a chunk's bytes, which stay in place until it
+// returns. Few chunks are lent at once, so use may take a while. It is for
+// sending a copy to another store.
+func (p *Pool) Lend(ctx context.Context, id wire.ChunkID, use func(data [][]byte) error) error {
+	s, size := p.store, p.Chunk(id).Size
+	if size == 0 {
+		return errChunkGone(id)
+	}
+	count := wire.Blocks(size)
+	if err := s.relays.Acquire(ctx, int64(count)); err != nil {
+		return unavailable("waiting for earlier chunks to be sent", err)
+	}
+	defer s.relays.Release(int64(count))
+	c := p.chunk(id, size)
+	part, ok := p.chunkShard(c).PinWhole(c)
+	defer func() { part.Release(s.arena) }()
+	if !ok {
+		part = memory.Part{Chunk: c, Blocks: s.alloc(count)}
+		if err := p.readPart(ctx, &part); err != nil {
+			return err
+		}
+	}
+	data := memory.Pinned{Blocks: part.Blocks, Length: size}
+	return use(data.Slices(nil, s.arena))
+}
+
+// readPart fills part's blocks and sums from the disk.
+func (p *Pool) readPart(ctx context.Context, part *memory.Part) error {
+	if p.onDisk(part.ID) != part.Size {
+		return errChunkGone(part.ID)
+	}
+	_, sums, err := p.Sums(ctx, part.ID)
+	if err != nil {
+		return err
+	}
+	part.Sums = sums
+	if err := p.disk().ReadBlocks(ctx, part.ID, part.Size, sums, part.First, part.Blocks); err != nil {
+		return p.chunkMiss(ctx, part.ID, err)
+	}
+	p.store.padLast(part)
+	return nil
+}

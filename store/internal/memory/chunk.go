@@ -1,0 +1,281 @@
+package memory
+
+import (
+	"encoding/binary"
+	"math"
+	"slices"
+
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/table"
+	"github.com/elcache/elcache/wire"
+)
+
+// Chunk names a chunk in one space.
+type Chunk struct {
+	ID    wire.ChunkID
+	Size  int
+	Space Space
+}
+
+// Hash returns the chunk's key in a table, and picks its shard. It uses the
+// half of the ID that the ring does not.
+func (c Chunk) Hash() uint64 {
+	return binary.BigEndian.Uint64(c.ID[8:]) + uint64(c.Space)*0x9E3779B97F4A7C15
+}
+
+// Part is some consecutive blocks of a chunk, with the hashes of all of them.
+type Part struct {
+	Chunk
+	Sums   []byte
+	First  int
+	Blocks []arena.Block
+}
+
+// chunkHead starts a chunk's data. Its blocks follow, 0 where one is missing,
+// and then their hashes.
+type chunkHead struct {
+	id        wire.ChunkID
+	next      uint32 // where the last read ended
+	run       uint32 // how many bytes were read in sequence up to there
+	space     Space
+	announced bool // this run has been reported as sequential
+}
+
+const (
+	chunkHeadSize = 32
+	unread        = math.MaxUint32
+	// sequentialRun is how much must be read in order before read-ahead starts.
+	sequentialRun = 256 << 10
+)
+
+type chunk struct {
+	*chunkHead
+	blocks []arena.Block
+	sums   []byte
+}
+
+func (c chunk) whole() bool { return !slices.Contains(c.blocks, 0) }
+
+func chunkShape(size int) table.Shape {
+	return table.ShapeFor(chunkHeadSize+wire.Blocks(size)*(4+wire.IDSize), false)
+}
+
+func (s *Shard) chunkAt(r table.Ref) chunk {
+	data, n := s.t.Data(r), wire.Blocks(int(s.t.Node(r).Length))
+	list := data[chunkHeadSize:]
+	return chunk{arena.As[chunkHead](data), arena.Blocks(list[:4*n]), list[4*n:][:n*wire.IDSize]}
+}
+
+func (s *Shard) findChunk(c Chunk) (table.Ref, *table.Node, chunk) {
+	if r, n := s.resident(c.Hash()); r != 0 && n.Flags&flagChunk != 0 {
+		if e := s.chunkAt(r); e.id == c.ID && e.space == c.Space {
+			return r, n, e
+		}
+	}
+	return 0, nil, chunk{}
+}
+
+// attach adds p's blocks to its chunk's entry, which it makes if need be.
+func (s *Shard) attach(p Part) (r table.Ref, added bool, st Status) {
+	if !s.fits(len(p.Blocks)) {
+		return 0, false, TooLarge
+	}
+	r, n, e := s.findChunk(p.Chunk)
+	if added = r == 0; added {
+		if other, _ := s.resident(p.Hash()); other != 0 { // two hashes collide
+			return 0, false, TooLarge
+		}
+		if r = s.admit(p.Hash(), chunkShape(p.Size), len(p.Blocks)); r == 0 {
+			return 0, false, Busy
+		}
+		n = s.t.Node(r)
+		n.Flags, n.Length = flagChunk, uint32(p.Size)
+		e = s.chunkAt(r)
+		*e.chunkHead = chunkHead{id: p.ID, space: p.Space, next: unread}
+		clear(e.blocks)
+		copy(e.sums, p.Sums)
+	} else {
+		missing := len(p.Blocks) - present(e.blocks[p.First:][:len(p.Blocks)])
+		n.Pins |= pinBusy
+		ok := s.makeRoom(nil, missing)
+		r, n, e = s.findChunk(p.Chunk)
+		if n.Pins &^= pinBusy; !ok {
+			return 0, false, Busy
+		}
+	}
+	for i, b := range p.Blocks {
+		if e.blocks[p.First+i] == 0 {
+			s.Arena.Pin(b)
+			e.blocks[p.First+i] = b
+			s.dataBlocks++
+		}
+	}
+	s.reweigh(r, weigh(chunkShape(p.Size), present(e.blocks)))
+	return r, added, Done
+}
+
+func present(blocks []arena.Block) (n int) {
+	for _, b := range blocks {
+		if b != 0 {
+			n++
+		}
+	}
+	return n
+}
+
+// Intent says what a chunk is stored or kept for.
+type Intent struct {
+	Dirty bool // the disk is to get it
+	// HoldUntil, in Unix milliseconds, keeps the chunk from eviction until its
+	// value is committed or the disk has it, unless nothing else can go.
+	HoldUntil int64
+	// Commit says that a value now names the chunk.
+	Commit bool
+}
+
+// PutChunk stores a whole chunk. The caller keeps its own references.
+func (s *Shard) PutChunk(p Part, in Intent) Status {
+	s.mu.Lock()
+	defer s.unlock()
+	_, n, _ := s.findChunk(p.Chunk)
+	if in.Dirty && (n == nil || n.Pins&pinDirty == 0) && !s.dirtyRoom(weigh(chunkShape(p.Size), len(p.Blocks))) {
+		return Busy
+	}
+	r, added, st := s.attach(p)
+	if st == Done {
+		s.keep(r, in, !added)
+	}
+	return st
+}
+
+// KeepChunk applies an intent to a chunk, if all of it is in memory, and
+// returns its size, else 0.
+func (s *Shard) KeepChunk(c Chunk, in Intent) (size int, st Status) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	r, n, e := s.findChunk(c)
+	if r == 0 || !e.whole() {
+		return 0, Done
+	}
+	if in.Dirty && n.Pins&pinDirty == 0 && !s.dirtyRoom(n.Weight()) {
+		return 0, Busy
+	}
+	s.keep(r, in, !in.Commit || n.Flags&flagCommitted != 0)
+	return int(n.Length), Done
+}
+
+func (s *Shard) keep(r table.Ref, in Intent, again bool) {
+	n := s.t.Node(r)
+	if again {
+		n.Flags |= flagShared
+	}
+	if n.List() == coldList {
+		s.rewarm(r)
+	}
+	if in.Dirty && n.Flags&flagRefused == 0 {
+		s.markDirty(n, 0)
+	}
+	if in.Commit {
+		n.Flags |= flagCommitted
+		s.unhold(n)
+	} else if in.HoldUntil != 0 {
+		s.hold(n, in.HoldUntil)
+	}
+}
+
+// CoolChunk makes a chunk the next to be evicted. If the one value that used it
+// is gone before the disk got it, the disk is spared the write.
+func (s *Shard) CoolChunk(c Chunk) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	r, n, _ := s.findChunk(c)
+	if r == 0 {
+		return
+	}
+	s.t.PushBack(coldList, r)
+	if n.Flags&(flagShared|flagWriting) == 0 {
+		s.markClean(n)
+		s.unhold(n)
+	}
+}
+
+// DropChunk removes a chunk from memory.
+func (s *Shard) DropChunk(c Chunk) {
+	s.mu.Lock()
+	defer s.unlock()
+	if r, _, _ := s.findChunk(c); r != 0 {
+		s.remove(r, Evicted)
+	}
+}
+
+// Presence is what memory has of a chunk.
+type Presence struct {
+	Size   int    // 0: nothing
+	Blocks uint64 // a bit for each block
+	Dirty  bool
+}
+
+// Presence looks a chunk up without warming it. If it is there and sums is not
+// nil, its blocks' hashes are copied into sums.
+func (s *Shard) Presence(c Chunk, sums []byte) (p Presence) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	r, n, e := s.findChunk(c)
+	if r == 0 {
+		return p
+	}
+	copy(sums, e.sums)
+	for i, b := range e.blocks {
+		if b != 0 {
+			p.Blocks |= 1 << i
+		}
+	}
+	p.Size, p.Dirty = int(n.Length), n.Pins&pinDirty != 0
+	return p
+}
+
+// Use says what a read of a chunk means to the policy.
+type Use uint8
+
+// The uses.
+const (
+	Glance Use = iota // nothing
+	Begin             // a request's first read of this chunk
+	Resume            // a later one
+	// Instant is Begin for a caller that takes all of the range or none, and
+	// cannot start read-ahead.
+	Instant
+)
+
+// PinChunk pins the chunk's bytes [from, to) in p, as far as they are there.
+// sequential is true once for each run of reads that deserves read-ahead.
+//
+// A read that goes on where the last one ended is not a second use. Otherwise
+// a scan in small steps would pass for a hot set.
+func (s *Shard) PinChunk(c Chunk, from, to int, use Use, p *Pinned) (sequential bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	r, n, e := s.findChunk(c)
+	if r == 0 || int(n.Length) != c.Size {
+		return false
+	}
+	continues := uint32(from) == e.next
+	sequential = continues && e.run >= sequentialRun && !e.announced
+	p.Pin(s.Arena, e.blocks, from, to)
+	if use == Instant && (sequential || p.Length < to-from) {
+		p.Release(s.Arena)
+	}
+	if p.Length == 0 || use == Glance {
+		return false
+	}
+	if !continues && use != Resume {
+		e.run, e.announced = 0, false
+		s.touch(r, n, c.Space)
+	}
+	e.next, e.run = uint32(from+p.Length), min(e.run+uint32(p.Length), sequentialRun)
+	e.announced = e.announced || sequential
+	if int(e.next) == c.Size && n.Flags&flagShared != 0 {
+		s.unhold(n) // read-ahead held it for this reader
+	}
+	return sequential
+}

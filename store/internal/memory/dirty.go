@@ -1,0 +1,275 @@
+package memory
+
+import (
+	"slices"
+
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/disk"
+	"github.com/elcache/elcache/store/internal/table"
+	"github.com/elcache/elcache/wire"
+)
+
+// TicksPerDelay is how many timed sweeps there are in one sync delay. An entry
+// may skip all but the last two, which leaves one tick for the sync.
+const TicksPerDelay = 4
+
+// queued is a record that waits for the disk. The entry may have been written
+// or removed since.
+type queued struct {
+	hash  uint64
+	since uint32 // tick
+	space Space
+}
+
+// dirtiness tracks what the disk has yet to get. Dirty entries are pinned.
+type dirtiness struct {
+	dirty       int64
+	tick        uint32
+	queue       []queued
+	spare       []queued
+	dirtyChunks map[uint64]uint32 // hash to tick
+	drained     chan struct{}     // closed when there may be more room
+}
+
+// queueLimit bounds the queue's memory to about 1% of the capacity.
+func (s *Shard) queueLimit() int { return int(max(s.Capacity>>12, 4096)) }
+
+// dirtyRoom reports whether weight more may become dirty. One entry always may.
+func (s *Shard) dirtyRoom(weight int64) bool {
+	if (s.dirty == 0 || s.dirty+weight <= s.DirtyLimit) && len(s.queue) < s.queueLimit() {
+		return true
+	}
+	s.Kick()
+	return false
+}
+
+// pressure returns the share of the dirty budget in use, in percent.
+func (s *Shard) pressure() int {
+	return max(int(100*s.dirty/s.DirtyLimit), 100*len(s.queue)/s.queueLimit())
+}
+
+// Sweeps start early from this pressure on, so that writers seldom wait.
+const eagerPressure = 50
+
+func (s *Shard) markDirty(n *table.Node, space Space) {
+	if n.Pins&pinDirty != 0 {
+		return
+	}
+	n.Pins |= pinDirty
+	n.Flags &^= flagRewritten | flagRefused
+	s.dirty += n.Weight()
+	if n.Flags&flagChunk != 0 {
+		s.dirtyChunks[n.Hash] = s.tick
+	} else {
+		s.queue = append(s.queue, queued{n.Hash, s.tick, space})
+	}
+	if n.Length == wire.ChunkSize || s.dirty*100 >= s.DirtyLimit*eagerPressure || len(s.queue)*100 >= s.queueLimit()*eagerPressure {
+		s.Kick()
+	}
+}
+
+func (s *Shard) markClean(n *table.Node) {
+	if n.Pins&pinDirty == 0 {
+		return
+	}
+	n.Pins &^= pinDirty
+	n.Flags &^= flagWriting
+	s.dirty -= n.Weight()
+	if n.Flags&flagChunk != 0 {
+		delete(s.dirtyChunks, n.Hash)
+	}
+	s.wake()
+}
+
+func (s *Shard) wake() {
+	if s.drained != nil {
+		close(s.drained)
+		s.drained = nil
+	}
+}
+
+// Drained returns a channel that is closed when a Busy change is worth trying
+// again. Take it before the try.
+func (s *Shard) Drained() <-chan struct{} {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.drained == nil {
+		s.drained = make(chan struct{})
+	}
+	return s.drained
+}
+
+// Tick ages the dirty entries by one timed sweep.
+func (s *Shard) Tick() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.tick++
+}
+
+// Occasion is why a sweep runs.
+type Occasion uint8
+
+// The occasions.
+const (
+	Timed  Occasion = iota
+	Kicked          // does little unless the budget is filling up
+	Final           // writes everything
+)
+
+// Writer is the disk as a sweep sees it.
+type Writer interface {
+	// Admit decides on a write that the mode does not insist on.
+	Admit(bytes int64, warm bool) bool
+	// Reserve waits until the log takes n more bytes, and reports whether it will.
+	Reserve(space *disk.Space, n int) bool
+}
+
+// forcedShare returns the percentage of dirty data that a sweep writes whether
+// or not it is still changing.
+func forcedShare(pressure int) int {
+	switch {
+	case pressure > 90:
+		return 40
+	case pressure > 80:
+		return 20
+	}
+	return 0
+}
+
+// sweepStep is how many bytes a sweep copies before it lets others have the lock.
+const sweepStep = 16 << 10
+
+// Sweep hands dirty records to the log, oldest first, which is the order that
+// they get there. One that changed since the last sweep skips this one, unless
+// it is overdue or forced out. Sweeps of one shard must not overlap.
+func (s *Shard) Sweep(why Occasion, w Writer) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	pressure := s.pressure()
+	if why == Kicked && pressure < eagerPressure {
+		return
+	}
+	batch := s.queue
+	s.queue, s.spare = s.spare[:0], nil
+	s.wake()
+	forced, copied := (len(batch)*forcedShare(pressure)+99)/100, int64(0)
+	for i, q := range batch {
+		if copied += 64; copied > sweepStep {
+			copied = 0
+			s.mu.Unlock()
+			s.mu.Lock() //nolint:staticcheck // the gap is the point
+		}
+		r, n := s.resident(q.hash)
+		switch {
+		case r == 0 || n.Pins&pinDirty == 0 || n.Flags&flagChunk != 0:
+		case n.Flags&flagRewritten != 0 && why != Final && i >= forced && s.tick-q.since < TicksPerDelay-1:
+			n.Flags &^= flagRewritten
+			s.queue = append(s.queue, q)
+		case !w.Admit(n.Weight(), n.Flags&flagUsed != 0):
+			s.markClean(n)
+			n.Flags |= flagRefused
+		default:
+			copied += n.Weight()
+			s.logRecord(q.hash, q.space, w)
+		}
+	}
+	if len(batch) > 0 {
+		s.spare = batch
+	}
+}
+
+// logRecord hands the record with the given hash to the log, releasing the lock
+// while it waits for room. It reports false if the log would not take it.
+func (s *Shard) logRecord(hash uint64, space Space, w Writer) bool {
+	var d wire.Descriptor
+	var buf [4][]byte
+	for first, ok := true, true; ; first = false {
+		r, n := s.resident(hash)
+		if r == 0 || n.Flags&flagChunk != 0 || (!first && n.Pins&pinDirty == 0) {
+			return true // a later change has overtaken this one
+		}
+		rec := s.recordAt(r)
+		rec.decode(&d)
+		body := Pinned{Blocks: rec.blocks, Length: rec.length}
+		pieces := body.Slices(append(buf[:0], rec.head, rec.inline), s.Arena)
+		if !ok || s.Spaces[space].Append(hash, rec.key, d.Version, d.Expiry, pieces) {
+			s.markClean(n)
+			return ok
+		}
+		s.markDirty(n, space)
+		size := len(rec.key) + len(rec.head) + rec.length
+		s.mu.Unlock()
+		ok = w.Reserve(s.Spaces[space], size)
+		s.mu.Lock()
+	}
+}
+
+// Flush hands k's record to the log now, unless the log has it or it is gone.
+// It reports false if the log would not take it.
+func (s *Shard) Flush(k Key, w Writer) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if _, place := s.locate(k); place == OnDisk {
+		return true
+	}
+	return s.logRecord(k.Hash, k.Space, w)
+}
+
+// ClaimChunks adds to dst the dirty chunks that are to be written now; each
+// needs a call of ChunkWritten. A short chunk may be the end of a value that is
+// still growing, so it waits for as long as it can.
+func (s *Shard) ClaimChunks(dst []Chunk, why Occasion, w Writer) []Chunk {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	all := why == Final || s.pressure() >= eagerPressure || s.drained != nil
+	for hash, since := range s.dirtyChunks {
+		r, n := s.resident(hash)
+		switch {
+		case n.Flags&flagWriting != 0:
+		case !all && n.Length < wire.ChunkSize && s.tick-since < TicksPerDelay-2:
+		case !w.Admit(int64(n.Length), n.Flags&flagUsed != 0):
+			s.markClean(n)
+			n.Flags |= flagRefused
+		default:
+			n.Flags |= flagWriting
+			e := s.chunkAt(r)
+			dst = append(dst, Chunk{ID: e.id, Size: int(n.Length), Space: e.space})
+		}
+	}
+	return dst
+}
+
+// PinWhole pins all blocks of a chunk, or none if one is missing.
+func (s *Shard) PinWhole(c Chunk) (p Part, ok bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	r, n, e := s.findChunk(c)
+	if r == 0 || !e.whole() {
+		return p, false
+	}
+	c.Size = int(n.Length)
+	for _, b := range e.blocks {
+		s.Arena.Pin(b)
+	}
+	return Part{Chunk: c, Sums: slices.Clone(e.sums), Blocks: slices.Clone(e.blocks)}, true
+}
+
+// Release drops one reference to each of the part's blocks.
+func (p *Part) Release(a *arena.Arena) {
+	for _, b := range p.Blocks {
+		a.Release(b)
+	}
+	p.Blocks = nil
+}
+
+// ChunkWritten ends a chunk's wait for the disk, whether or not the disk has it.
+func (s *Shard) ChunkWritten(c Chunk, onDisk bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if r, n, _ := s.findChunk(c); r != 0 {
+		s.markClean(n)
+		if onDisk {
+			s.unhold(n)
+		}
+	}
+}

@@ -1,0 +1,125 @@
+package memory
+
+import (
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/table"
+)
+
+// Load is room in a shard for blocks that are being read from the disk.
+type Load struct {
+	shard  *Shard
+	hash   uint64
+	Blocks []arena.Block
+}
+
+// BeginLoad makes room for blocks of a chunk. It returns a channel instead if
+// another load of that chunk is under way, and neither if loads already take
+// their share of the shard.
+func (s *Shard) BeginLoad(c Chunk, blocks int) (*Load, <-chan struct{}) {
+	s.mu.Lock()
+	defer s.unlock()
+	if done := s.loading[c.Hash()]; done != nil {
+		return nil, done
+	}
+	if s.reserved+blocks+int(s.heldWeight/arena.BlockSize) > s.limit*5/8 || !s.makeRoom(nil, blocks) {
+		return nil, nil
+	}
+	s.reserved += blocks
+	s.loading[c.Hash()] = make(chan struct{})
+	l := &Load{shard: s, hash: c.Hash(), Blocks: make([]arena.Block, blocks)}
+	for i := range l.Blocks {
+		l.Blocks[i] = s.Arena.Alloc()
+	}
+	return l, nil
+}
+
+// Arrival describes the read that blocks were brought in for.
+type Arrival struct {
+	From       int   // where it starts: reaching there is the chunk's first use, not its second
+	Sequential bool  // it continues a run from the chunk before
+	HoldUntil  int64 // see Intent
+	Dirty      bool  // the disk is to get the chunk, if it is whole and there is room
+}
+
+// End stores what was loaded, unless p is nil, and frees the room.
+func (l *Load) End(p *Part, a Arrival) {
+	s := l.shard
+	s.mu.Lock()
+	defer s.unlock()
+	s.reserved -= len(l.Blocks)
+	if p != nil {
+		s.cache(*p, a)
+	}
+	for _, b := range l.Blocks {
+		s.Arena.Release(b)
+	}
+	close(s.loading[l.hash])
+	delete(s.loading, l.hash)
+	s.wake()
+}
+
+// Cache stores blocks that a read brought in, if there is room.
+func (s *Shard) Cache(p Part, a Arrival) {
+	s.mu.Lock()
+	defer s.unlock()
+	s.cache(p, a)
+}
+
+func (s *Shard) cache(p Part, a Arrival) {
+	r, added, st := s.attach(p)
+	if st != Done {
+		return
+	}
+	n, e := s.t.Node(r), s.chunkAt(r)
+	n.Flags |= flagShared
+	if added {
+		e.next = uint32(a.From)
+		if a.Sequential {
+			e.run = sequentialRun
+		}
+	}
+	if a.HoldUntil != 0 {
+		s.hold(n, a.HoldUntil)
+	}
+	if a.Dirty && e.whole() && s.dirtyRoom(n.Weight()) {
+		s.markDirty(n, 0)
+	}
+}
+
+func (s *Shard) hold(n *table.Node, until int64) {
+	if n.Pins&pinHeld == 0 {
+		n.Pins |= pinHeld
+		s.heldWeight += n.Weight()
+	}
+	s.held[n.Hash] = max(until, s.held[n.Hash])
+}
+
+func (s *Shard) unhold(n *table.Node) {
+	if n.Pins&pinHeld != 0 {
+		n.Pins &^= pinHeld
+		s.heldWeight -= n.Weight()
+		delete(s.held, n.Hash)
+	}
+}
+
+func (s *Shard) lapseHolds(now int64) {
+	for hash, until := range s.held {
+		if until <= now {
+			s.unhold(s.t.Node(s.t.Find(hash)))
+		}
+	}
+}
+
+// breakOldestHold is the last resort when nothing can be evicted.
+func (s *Shard) breakOldestHold() bool {
+	var oldest *table.Node
+	for hash, until := range s.held {
+		if oldest == nil || until < s.held[oldest.Hash] {
+			oldest = s.t.Node(s.t.Find(hash))
+		}
+	}
+	if oldest != nil {
+		s.unhold(oldest)
+	}
+	return oldest != nil
+}

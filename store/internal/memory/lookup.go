@@ -1,0 +1,203 @@
+package memory
+
+import (
+	"bytes"
+	"slices"
+
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/disk"
+	"github.com/elcache/elcache/store/internal/table"
+	"github.com/elcache/elcache/wire"
+)
+
+// Place is where a key's descriptor is.
+type Place uint8
+
+// The places.
+const (
+	Nowhere Place = iota
+	InMemory
+	OnDisk
+)
+
+// Found is the result of Lookup.
+type Found struct {
+	Place      Place
+	Descriptor *wire.Descriptor // if InMemory; the caller's own
+	Dirty      bool
+	Loc        disk.Loc // if OnDisk
+}
+
+func (s *Shard) space(i Space) *disk.Space {
+	if len(s.Spaces) == 0 {
+		return nil
+	}
+	return s.Spaces[i]
+}
+
+func (s *Shard) locate(k Key) (disk.Loc, Place) {
+	if sp := s.space(k.Space); sp != nil {
+		if loc, ok := sp.Locate(k.Hash); ok {
+			return loc, OnDisk
+		}
+	}
+	return disk.Loc{}, Nowhere
+}
+
+// Lookup copies an excerpt of k's descriptor, or says where else it is.
+func (s *Shard) Lookup(k Key, e Excerpt, now int64, warm bool) (f Found) {
+	var d wire.Descriptor
+	s.mu.Lock()
+	r, n, rec := s.find(k, now, &d)
+	if r == 0 {
+		f.Loc, f.Place = s.locate(k)
+		s.mu.Unlock()
+		return f
+	}
+	if warm {
+		s.touch(r, n, k.Space)
+	}
+	f = Found{Place: InMemory, Descriptor: &d, Dirty: n.Pins&pinDirty != 0}
+	if rec.blocks == nil {
+		rec.Cut(&d, s.Arena, e)
+		s.mu.Unlock()
+		return f
+	}
+	// A large body is copied outside the lock.
+	d.ContentType, d.Validator = bytes.Clone(d.ContentType), bytes.Clone(d.Validator)
+	rec.blocks = slices.Clone(rec.blocks)
+	for _, b := range rec.blocks {
+		s.Arena.Pin(b)
+	}
+	s.mu.Unlock()
+	rec.Cut(&d, s.Arena, e)
+	for _, b := range rec.blocks {
+		s.Arena.Release(b)
+	}
+	return f
+}
+
+// Pinned is a run of bytes in blocks that its owner must release.
+type Pinned struct {
+	Blocks       []arena.Block
+	Skip, Length int // the run starts Skip bytes into the first block
+}
+
+// Release drops the pins and empties p for reuse.
+func (p *Pinned) Release(a *arena.Arena) {
+	for _, b := range p.Blocks {
+		a.Release(b)
+	}
+	*p = Pinned{Blocks: p.Blocks[:0]}
+}
+
+// Slices adds the run's pieces to dst.
+func (p *Pinned) Slices(dst [][]byte, a *arena.Arena) [][]byte {
+	skip, left := p.Skip, p.Length
+	for _, b := range p.Blocks {
+		part := a.Bytes(b)[skip:]
+		part = part[:min(len(part), left)]
+		dst, skip, left = append(dst, part), 0, left-len(part)
+	}
+	return dst
+}
+
+// Pin makes p the bytes [from, to) of blocks, as far as none is missing.
+func (p *Pinned) Pin(a *arena.Arena, blocks []arena.Block, from, to int) {
+	first := from / arena.BlockSize
+	for _, b := range blocks[first:wire.Blocks(to)] {
+		if b == 0 {
+			break
+		}
+		a.Pin(b)
+		p.Blocks = append(p.Blocks, b)
+	}
+	p.Skip = from % arena.BlockSize
+	p.Length = max(min(to, (first+len(p.Blocks))*arena.BlockSize)-from, 0)
+}
+
+// Quick is what Peek found out.
+type Quick struct {
+	Version, Size uint64
+	// Chunk, if its Size is not 0, holds the range at [From, To).
+	Chunk    Chunk
+	From, To int
+}
+
+// Peek answers a read of at most limit bytes without allocating. The bytes are
+// appended to dst, or pinned in p, or are in q.Chunk. With OnDisk it declines,
+// for whatever reason.
+func (s *Shard) Peek(k Key, g *wire.Get, now int64, limit uint64, dst []byte, p *Pinned, q *Quick) ([]byte, Place) {
+	var d wire.Descriptor
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	r, n, rec := s.find(k, now, &d)
+	if r == 0 {
+		_, place := s.locate(k)
+		return dst, place
+	}
+	if g.Offset > d.Size || (g.Version != 0 && g.Version != d.Version) || (d.Fresh != 0 && d.Fresh <= now) {
+		return dst, OnDisk
+	}
+	start, end := g.Offset, d.Size
+	if g.Length != 0 && g.Length < end-start {
+		end = start + g.Length
+	}
+	q.Version, q.Size, q.Chunk.Size = d.Version, d.Size, 0
+	switch index := int(start / wire.ChunkSize); {
+	case end-start > limit:
+		return dst, OnDisk
+	case start >= d.Chunked:
+		from := rec.length - int(d.Size-start)
+		if to := from + int(end-start); rec.blocks == nil {
+			dst = append(dst, rec.inline[from:to]...)
+		} else if from < to {
+			p.Pin(s.Arena, rec.blocks, from, to)
+		}
+	case end <= min(d.Chunked, uint64(index+1)*wire.ChunkSize):
+		base := uint64(index) * wire.ChunkSize
+		rec.appendTo(q.Chunk.ID[:0], s.Arena, index*wire.IDSize, (index+1)*wire.IDSize)
+		q.Chunk.Size, q.Chunk.Space = int(min(wire.ChunkSize, d.Chunked-base)), k.Space
+		q.From, q.To = int(start-base), int(end-base)
+	default:
+		return dst, OnDisk
+	}
+	if !g.NoPromote {
+		s.touch(r, n, k.Space)
+	}
+	return dst, InMemory
+}
+
+// Visit is called with a key and its descriptor's head, which both die when it
+// returns. It runs under the shard's lock.
+type Visit func(key []byte, head *wire.Descriptor)
+
+// walkStep is how many buckets a walk passes while it holds the lock.
+const walkStep = 256
+
+// Walk visits some records and whole chunks, and returns the cursor to go on
+// from, or 0 at the end. Either visitor may be nil.
+func (s *Shard) Walk(cursor uint64, records Visit, chunks func(Chunk)) uint64 {
+	var d wire.Descriptor
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for range walkStep {
+		cursor = s.t.Walk(cursor, func(r table.Ref) {
+			switch n := s.t.Node(r); {
+			case n.Ghost():
+			case n.Flags&flagChunk == 0 && records != nil:
+				rec := s.recordAt(r)
+				rec.decode(&d)
+				records(rec.key, &d)
+			case n.Flags&flagChunk != 0 && chunks != nil:
+				if c := s.chunkAt(r); c.whole() {
+					chunks(Chunk{ID: c.id, Size: int(n.Length), Space: c.space})
+				}
+			}
+		})
+		if cursor == 0 {
+			break
+		}
+	}
+	return cursor
+}

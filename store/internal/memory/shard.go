@@ -1,0 +1,293 @@
+// Package memory is the memory tier: shards of descriptors and chunks under an
+// eviction policy, and their bookkeeping of what the disk still needs.
+//
+// Invariant: a record in the disk's index is the key's current version. Every
+// change to a key invalidates that record under the shard's lock, and every
+// record is handed to the log under the same lock.
+package memory
+
+import (
+	"sync"
+
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/disk"
+	"github.com/elcache/elcache/store/internal/policy"
+	"github.com/elcache/elcache/store/internal/table"
+	"github.com/elcache/elcache/wire"
+)
+
+// Bits of Node.Flags.
+const (
+	flagChunk     = 1 << iota
+	flagBlocks    // a record whose body is in blocks
+	flagRewritten // changed again since the last sweep
+	flagUsed      // read since it was written
+	flagRefused   // the write budget kept it off the disk
+	flagShared    // a chunk that more than one value may use
+	flagCommitted // a chunk that one value is known to use
+	flagWriting   // a dirty chunk that a writer has claimed
+)
+
+// Bits of Node.Pins.
+const (
+	pinDirty = 1 << iota
+	pinHeld
+	pinBusy // while room is made for it to grow
+)
+
+// coldList holds chunks whose value is gone. They leave before the policy is asked.
+const coldList table.List = table.Lists
+
+// Cause says why an entry left.
+type Cause uint8
+
+// The causes, in the order of store.Reason.
+const (
+	Evicted Cause = iota
+	Expired
+	Deleted
+	Replaced
+)
+
+// Departure reports a record (Key) or a chunk (ID) that left memory.
+type Departure struct {
+	Key   []byte
+	ID    wire.ChunkID
+	Space Space // of a chunk
+	Cause Cause
+}
+
+// Space is an index into Options.Spaces.
+type Space uint16
+
+// Options configures a Shard.
+type Options struct {
+	Arena      *arena.Arena
+	Capacity   int64
+	Policy     policy.Config
+	DirtyLimit int64
+	Spaces     []*disk.Space   // empty without a disk tier
+	Kick       func()          // asks for a sweep; never blocks
+	Departed   func(Departure) // may be nil; called with no lock held
+}
+
+// Shard is one lock's worth of the memory tier.
+type Shard struct {
+	Options
+
+	mu         sync.Mutex
+	t          *table.Table
+	policy     policy.Policy
+	limit      int // in blocks: the capacity, less what the disk's index takes
+	dataBlocks int
+	reserved   int // blocks that loads are filling
+	ghostless  int // entries that are not ghosts
+	evictions  uint64
+	departures []Departure
+	watches    map[uint64]*watched
+	loading    map[uint64]chan struct{}
+	held       map[uint64]int64 // chunk hash to the Unix millisecond when its hold ends
+	heldWeight int64
+	dirtiness
+}
+
+// New returns an empty shard.
+func New(o Options) (*Shard, error) {
+	t := table.New(o.Arena)
+	p, err := policy.New(o.Policy, t, o.Capacity)
+	if err != nil {
+		t.Close()
+		return nil, err
+	}
+	return &Shard{
+		Options: o, t: t, policy: p, limit: int(o.Capacity / arena.BlockSize),
+		watches: map[uint64]*watched{}, loading: map[uint64]chan struct{}{}, held: map[uint64]int64{},
+		dirtiness: dirtiness{dirtyChunks: map[uint64]uint32{}},
+	}, nil
+}
+
+// Close releases all of the shard's memory.
+func (s *Shard) Close() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for l := table.List(1); l <= table.Lists; l++ {
+		for r := s.t.Back(l); r != 0; r = s.t.Warmer(r) {
+			s.releaseBlocks(r)
+		}
+	}
+	s.t.Close()
+}
+
+// unlock releases the lock, then reports what left while it was held.
+func (s *Shard) unlock() {
+	left := s.departures
+	if left == nil {
+		s.mu.Unlock()
+		return
+	}
+	s.departures = nil
+	s.mu.Unlock()
+	for _, d := range left {
+		s.Departed(d)
+	}
+}
+
+// Usage is a shard's share of the store's statistics.
+type Usage struct {
+	Bytes, Dirty, Entries int64
+	Evictions             uint64
+}
+
+// Usage returns what the shard holds now.
+func (s *Shard) Usage() Usage {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	u := Usage{Dirty: s.dirty, Entries: int64(s.ghostless), Evictions: s.evictions}
+	if s.t.Len() > 0 {
+		u.Bytes = int64(s.t.Blocks()+s.dataBlocks) * arena.BlockSize
+	}
+	return u
+}
+
+// Lend gives up bytes of the capacity to the disk's index, in place of what was
+// lent before.
+func (s *Shard) Lend(bytes int64) {
+	s.mu.Lock()
+	defer s.unlock()
+	s.limit = int((s.Capacity - min(bytes, s.Capacity/2)) / arena.BlockSize)
+	s.makeRoom(nil, 0)
+}
+
+// fits reports whether an entry with so many blocks could ever be admitted.
+func (s *Shard) fits(blocks int) bool { return blocks+3 <= s.limit }
+
+// makeRoom evicts until the given number of data blocks, and a slot of the
+// given shape if there is one, are within the limit. It voids every Ref.
+func (s *Shard) makeRoom(shape *table.Shape, blocks int) bool {
+	for {
+		need := blocks
+		if shape != nil && !s.t.HasRoom(*shape) {
+			need++
+		}
+		if s.t.Blocks()+s.dataBlocks+s.reserved+need <= s.limit {
+			return true
+		}
+		if !s.t.Compact() && !s.evictOne() && !s.policy.Forget() && !s.breakOldestHold() {
+			return false
+		}
+	}
+}
+
+func (s *Shard) evictOne() bool {
+	if r := s.t.Coldest(coldList); r != 0 {
+		s.evictions++
+		s.remove(r, Evicted)
+		return true
+	}
+	// Each try passes several pinned entries, so this many get past them all.
+	for range s.ghostless/8 + 2 {
+		if r := s.policy.Victim(); r != 0 {
+			s.evictions++
+			s.vacate(r, Evicted)
+			s.policy.Evict(r)
+			return true
+		}
+	}
+	return false
+}
+
+// admit adds an entry that the table does not have, or returns 0 if there is no
+// room for now. The caller counts the blocks that it attaches.
+func (s *Shard) admit(hash uint64, shape table.Shape, blocks int) table.Ref {
+	weight := weigh(shape, blocks)
+	s.policy.Miss(hash, weight)
+	if !s.makeRoom(&shape, blocks) {
+		return 0
+	}
+	r := s.t.Add(hash, shape, weight)
+	s.policy.Insert(r)
+	s.ghostless++
+	return r
+}
+
+func weigh(shape table.Shape, blocks int) int64 {
+	return int64(shape.Bytes() + blocks*arena.BlockSize)
+}
+
+// resident returns the entry with the given hash, unless it is a ghost.
+func (s *Shard) resident(hash uint64) (table.Ref, *table.Node) {
+	if r := s.t.Find(hash); r != 0 {
+		if n := s.t.Node(r); !n.Ghost() {
+			return r, n
+		}
+	}
+	return 0, nil
+}
+
+// touch counts a read of an entry.
+func (s *Shard) touch(r table.Ref, n *table.Node, space Space) {
+	if n.List() == coldList {
+		s.rewarm(r)
+	} else {
+		s.policy.Hit(r)
+	}
+	n.Flags |= flagUsed
+	if n.Flags&flagRefused != 0 && s.dirtyRoom(n.Weight()) {
+		s.markDirty(n, space) // it has proved warm, so it gets another chance
+	}
+}
+
+// rewarm hands an entry on the cold list back to the policy. Miss is not
+// called: it would take the entry for its own ghost.
+func (s *Shard) rewarm(r table.Ref) {
+	s.t.Unlink(r)
+	s.policy.Insert(r)
+}
+
+func (s *Shard) remove(r table.Ref, why Cause) {
+	s.vacate(r, why)
+	s.t.Remove(r)
+}
+
+// vacate releases all that an entry has but its slot.
+func (s *Shard) vacate(r table.Ref, why Cause) {
+	n := s.t.Node(r)
+	s.report(r, why)
+	s.markClean(n)
+	s.unhold(n)
+	s.releaseBlocks(r)
+	s.ghostless--
+}
+
+func (s *Shard) report(r table.Ref, why Cause) {
+	if s.Departed == nil {
+		return
+	}
+	d := Departure{Cause: why}
+	if s.t.Node(r).Flags&flagChunk != 0 {
+		c := s.chunkAt(r)
+		d.ID, d.Space = c.id, c.space
+	} else {
+		d.Key = append(d.Key, s.recordAt(r).key...)
+	}
+	s.departures = append(s.departures, d)
+}
+
+func (s *Shard) blocksOf(r table.Ref) []arena.Block {
+	switch flags := s.t.Node(r).Flags; {
+	case flags&flagChunk != 0:
+		return s.chunkAt(r).blocks
+	case flags&flagBlocks != 0:
+		return s.recordAt(r).blocks
+	}
+	return nil
+}
+
+func (s *Shard) releaseBlocks(r table.Ref) {
+	for _, b := range s.blocksOf(r) {
+		if b != 0 {
+			s.Arena.Release(b)
+			s.dataBlocks--
+		}
+	}
+}

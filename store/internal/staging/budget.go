@@ -1,0 +1,197 @@
+// Package staging shares a bounded number of blocks among the chunks that are
+// still arriving from the network.
+package staging
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/elcache/elcache/wire"
+)
+
+const (
+	chunkBlocks = wire.ChunkSize / wire.BlockSize
+	// patience is how long a sender may take over one block while others wait.
+	patience = time.Second
+	reapTick = 100 * time.Millisecond
+)
+
+// Budget lends blocks. While there are plenty, a lease grows block by block, so
+// a sender that stalls early holds little. Otherwise it waits and then gets all
+// that it can still need. Piecemeal leases never take the last chunk's worth,
+// so one waiter can always finish: they cannot deadlock.
+type Budget struct {
+	mu        sync.Mutex
+	total     int
+	free      int
+	piecemeal int
+	leases    map[*Lease]struct{} // those that hold blocks
+	waiters   []*Lease
+	newest    bool // whose turn it is
+	aborts    atomic.Uint64
+}
+
+// NewBudget returns a budget of at least one chunk's worth of blocks.
+func NewBudget(blocks int) *Budget {
+	blocks = max(blocks, chunkBlocks)
+	return &Budget{total: blocks, free: blocks, leases: map[*Lease]struct{}{}}
+}
+
+// Aborts returns how many leases were aborted for being idle.
+func (b *Budget) Aborts() uint64 { return b.aborts.Load() }
+
+// Lease is one chunk's share of a Budget. It belongs to one goroutine.
+type Lease struct {
+	budget    *Budget
+	abort     func()
+	idleSince atomic.Int64 // Unix nanoseconds; 0 while it does not wait for its sender
+
+	// Guarded by budget.mu.
+	held    int
+	whole   bool
+	want    int
+	aborted bool
+	granted chan struct{}
+}
+
+// NewLease returns an empty lease. abort, which may be nil, must make the
+// holder's pending read fail soon, and must not block.
+func (b *Budget) NewLease(abort func()) *Lease { return &Lease{budget: b, abort: abort} }
+
+// Idle says whether the holder is waiting for its sender.
+func (l *Lease) Idle(idle bool) {
+	var since int64
+	if idle {
+		since = time.Now().UnixNano()
+	}
+	l.idleSince.Store(since)
+}
+
+// Grow makes the lease cover at least need blocks, of most that it will ever ask
+// for. It waits no longer than timeout.
+func (l *Lease) Grow(ctx context.Context, need, most int, timeout time.Duration) error {
+	b := l.budget
+	b.mu.Lock()
+	step := need - l.held
+	switch {
+	case step <= 0:
+	case len(b.waiters) > 0 || step > b.free:
+		return l.wait(ctx, most, timeout)
+	case need == most:
+		b.grant(l, most)
+	case b.piecemeal+step <= b.total-chunkBlocks:
+		b.leases[l] = struct{}{}
+		b.free, b.piecemeal, l.held = b.free-step, b.piecemeal+step, need
+	default:
+		return l.wait(ctx, most, timeout)
+	}
+	b.mu.Unlock()
+	return nil
+}
+
+// wait is entered with the budget's lock held, and releases it.
+func (l *Lease) wait(ctx context.Context, most int, timeout time.Duration) error {
+	b := l.budget
+	granted := make(chan struct{})
+	l.want, l.granted = most, granted
+	b.waiters = append(b.waiters, l)
+	b.serve()
+	b.mu.Unlock()
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	tick := time.NewTicker(reapTick)
+	defer tick.Stop()
+	for {
+		select {
+		case <-granted:
+			return nil
+		case <-tick.C:
+			b.reap(l)
+		case <-ctx.Done():
+			b.mu.Lock()
+			defer b.mu.Unlock()
+			b.waiters = slices.DeleteFunc(b.waiters, func(w *Lease) bool { return w == l })
+			b.serve()
+			return context.Cause(ctx)
+		}
+	}
+}
+
+func (b *Budget) grant(l *Lease, blocks int) {
+	if !l.whole {
+		b.piecemeal -= l.held
+	}
+	b.leases[l] = struct{}{}
+	b.free -= blocks - l.held
+	l.held, l.whole = blocks, true
+}
+
+// serve takes the oldest and the newest waiter in turn. The oldest never
+// starves, and a newcomer need not outwait a crowd of senders that will stall.
+func (b *Budget) serve() {
+	for len(b.waiters) > 0 {
+		i := 0
+		if b.newest {
+			i = len(b.waiters) - 1
+		}
+		l := b.waiters[i]
+		if l.want-l.held > b.free {
+			return
+		}
+		b.grant(l, l.want)
+		close(l.granted)
+		b.waiters, b.newest = slices.Delete(b.waiters, i, i+1), !b.newest
+	}
+}
+
+// reap aborts the longest-idle leases until the waiters' needs will be met.
+// Every waiter calls it, and the oldest does the work.
+func (b *Budget) reap(caller *Lease) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if len(b.waiters) == 0 || b.waiters[0] != caller {
+		return
+	}
+	short := -b.free
+	for _, w := range b.waiters {
+		short += w.want - w.held
+	}
+	type candidate struct {
+		lease *Lease
+		since int64
+	}
+	var idle []candidate
+	deadline := time.Now().Add(-patience).UnixNano()
+	for l := range b.leases {
+		if since := l.idleSince.Load(); l.aborted {
+			short -= l.held
+		} else if l.abort != nil && since != 0 && since < deadline {
+			idle = append(idle, candidate{l, since})
+		}
+	}
+	slices.SortFunc(idle, func(x, y candidate) int { return int(x.since - y.since) })
+	for ; short > 0 && len(idle) > 0; idle = idle[1:] {
+		l := idle[0].lease
+		l.aborted = true
+		short -= l.held
+		b.aborts.Add(1)
+		l.abort()
+	}
+}
+
+// Close returns the lease's blocks. The lease can be grown again.
+func (l *Lease) Close() {
+	b := l.budget
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if !l.whole {
+		b.piecemeal -= l.held
+	}
+	b.free += l.held
+	l.held, l.whole, l.aborted = 0, false, false
+	delete(b.leases, l)
+	b.serve()
+}

@@ -1,0 +1,164 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/disk"
+	"github.com/elcache/elcache/store/internal/memory"
+	"github.com/elcache/elcache/wire"
+)
+
+// LookupOptions says what is wanted of a descriptor.
+type LookupOptions struct {
+	// Range limits the descriptor of a large value to an excerpt: up to 1,024
+	// IDs from the range's first chunk, and the tail if the range reaches it.
+	wire.Range
+	// Whole asks for all of the descriptor, whatever the range.
+	Whole     bool
+	NoPromote bool
+}
+
+// Entry is a key's descriptor, which the caller may keep, and where it was.
+type Entry struct {
+	*wire.Descriptor
+	Tier  wire.Tier
+	Dirty bool
+}
+
+// recordReadBytes bounds the heap that reads of the log take together. The
+// largest record fits.
+const recordReadBytes = 6 << 20
+
+// Lookup returns k's descriptor, or wire.CodeNotFound.
+func (s *Store) Lookup(ctx context.Context, k Key, o LookupOptions) (Entry, error) {
+	excerpt := memory.Excerpt{Range: o.Range, Whole: o.Whole}
+	// A record can move or be replaced while it is read. Each further round
+	// means that this has happened again.
+	for range 16 {
+		f := k.shard().Lookup(k.key, excerpt, s.nowMillis(), !o.NoPromote)
+		switch f.Place {
+		case memory.Nowhere:
+			return Entry{}, wire.CodeNotFound
+		case memory.InMemory:
+			if sp := k.pool.disk(); sp != nil && f.Descriptor.Chunked > 0 && !o.NoPromote {
+				sp.Touch(k.key.Hash)
+			}
+			return Entry{Descriptor: f.Descriptor, Tier: wire.TierMemory, Dirty: f.Dirty}, nil
+		}
+		d, err := s.readRecord(ctx, k, f.Loc, excerpt, !o.NoPromote)
+		if !errors.Is(err, disk.ErrGone) {
+			return Entry{Descriptor: d, Tier: wire.TierDisk}, err
+		}
+	}
+	return Entry{}, wire.CodeNotFound
+}
+
+func (s *Store) readRecord(ctx context.Context, k Key, loc disk.Loc, e memory.Excerpt, promote bool) (*wire.Descriptor, error) {
+	weight := min(int64(loc.Len()), recordReadBytes)
+	if err := s.recordReads.Acquire(ctx, weight); err != nil {
+		return nil, unavailable("waiting to read the disk", err)
+	}
+	defer s.recordReads.Release(weight)
+	sp := k.pool.disk()
+	key, encoded, err := sp.Read(ctx, loc, make([]byte, loc.Len()))
+	if err != nil {
+		return nil, s.missFor(ctx, err)
+	}
+	d := new(wire.Descriptor)
+	if err := d.Parse(encoded); err != nil || !d.Whole() {
+		return nil, wire.Errorf(wire.CodeInternal, "the disk holds a descriptor that does not decode: %v", err)
+	}
+	now := s.nowMillis()
+	if !bytes.Equal(key, k.key.Bytes) || expired(d, now) {
+		return nil, wire.CodeNotFound
+	}
+	if promote {
+		if !k.shard().Promote(k.key, d, loc, now) {
+			return nil, disk.ErrGone
+		}
+		sp.Touch(k.key.Hash)
+	}
+	if d.Chunked > 0 {
+		body := memory.BodyOf(encoded[len(encoded)-len(d.IDs)-len(d.Tail):])
+		body.Cut(d, s.arena, e)
+	}
+	return d, nil
+}
+
+func expired(d *wire.Descriptor, now int64) bool { return d.Expiry != 0 && d.Expiry <= now }
+
+// missFor turns a failed read of the disk into a miss. The tier has counted and
+// logged the failure, and Health reports it.
+func (s *Store) missFor(ctx context.Context, err error) error {
+	switch {
+	case errors.Is(err, disk.ErrGone):
+		return err
+	case ctx.Err() != nil:
+		return unavailable("reading the disk", context.Cause(ctx))
+	}
+	return wire.Errorf(wire.CodeNotFound, "not found: the disk cannot be read: %v", err)
+}
+
+// Peeked is the result of Peek. One can be reused, after Release.
+type Peeked struct {
+	Version, Size uint64
+
+	arena  *arena.Arena
+	pinned memory.Pinned
+}
+
+// Pinned returns how many bytes of the range Peek pinned and did not copy.
+func (p *Peeked) Pinned() int { return p.pinned.Length }
+
+// Slices adds the pinned bytes to dst. They are valid until Release.
+func (p *Peeked) Slices(dst [][]byte) [][]byte { return p.pinned.Slices(dst, p.arena) }
+
+// Release ends the pin. It is outside every budget, so do not wait first.
+func (p *Peeked) Release() { p.pinned.Release(p.arena) }
+
+const (
+	peekLimit = 128 << 10
+	// copyLimit is the size up to which a copy is cheaper than a write of its own.
+	copyLimit = 16 << 10
+)
+
+// Peek serves a read of up to 128 KiB from memory, without waiting or
+// allocating. The bytes are either appended to dst or pinned in p. If ok is
+// false the read needs Lookup; otherwise p.Version is 0 for a miss.
+func (s *Store) Peek(k Key, g *wire.Get, now time.Time, dst []byte, p *Peeked) (_ []byte, ok bool) {
+	var q memory.Quick
+	p.arena = s.arena
+	dst, place := k.shard().Peek(k.key, g, now.UnixMilli(), peekLimit, dst, &p.pinned, &q)
+	if place != memory.InMemory {
+		p.Version = 0
+		return dst, place == memory.Nowhere
+	}
+	p.Version, p.Size = q.Version, q.Size
+	if q.Chunk.Size != 0 {
+		use := memory.Instant
+		if g.NoPromote {
+			use = memory.Glance
+		}
+		k.pool.chunkShard(q.Chunk).PinChunk(q.Chunk, q.From, q.To, use, &p.pinned)
+		if p.pinned.Length < q.To-q.From {
+			p.Release()
+			return dst, false
+		}
+		if sp := k.pool.disk(); sp != nil && !g.NoPromote {
+			sp.TouchChunk(q.Chunk.ID)
+			sp.Touch(k.key.Hash)
+		}
+	}
+	if 0 < p.pinned.Length && p.pinned.Length <= copyLimit {
+		var buf [2][]byte
+		for _, part := range p.Slices(buf[:0]) {
+			dst = append(dst, part...)
+		}
+		p.Release()
+	}
+	return dst, true
+}

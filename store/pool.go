@@ -1,0 +1,185 @@
+package store
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/elcache/elcache/store/internal/disk"
+	"github.com/elcache/elcache/store/internal/memory"
+	"github.com/elcache/elcache/store/internal/policy"
+	"github.com/elcache/elcache/store/internal/table"
+	"github.com/elcache/elcache/wire"
+)
+
+// Pool is the part of a store that holds the keys with one prefix, and their
+// chunks. A chunk that two pools with budgets use is stored in both.
+type Pool struct {
+	store     *Store
+	index     int
+	prefix    string
+	write     wire.WriteMode
+	partition *partition
+	space     memory.Space
+	diskSize  int64
+}
+
+// partition is a memory budget, cut into shards.
+type partition struct {
+	size   int64
+	policy Policy
+	shards []*memory.Shard
+	spaces []memory.Space // whose indexes it pays for
+}
+
+func (p *partition) shard(hash uint64) *memory.Shard {
+	// The low bits: the ring has sorted a node's keys by the high ones.
+	return p.shards[uint64(uint32(hash))*uint64(len(p.shards))>>32]
+}
+
+// Pool returns the pool with the longest prefix of key.
+func (s *Store) Pool(key []byte) *Pool {
+	last := len(s.pools) - 1
+	for _, p := range s.pools[:last] {
+		if len(key) >= len(p.prefix) && string(key[:len(p.prefix)]) == p.prefix {
+			return p
+		}
+	}
+	return s.pools[last]
+}
+
+// Pools returns every pool, each at its Index.
+func (s *Store) Pools() []*Pool {
+	return slices.SortedFunc(slices.Values(s.pools), func(a, b *Pool) int { return a.index - b.index })
+}
+
+// Index is 0 for the default pool, else 1 + the pool's place in Options.Pools.
+func (p *Pool) Index() int { return p.index }
+
+// Prefix returns the pool's prefix, which is empty for the default pool.
+func (p *Pool) Prefix() string { return p.prefix }
+
+// Mode returns m, or the pool's write mode if m is wire.WriteDefault.
+func (p *Pool) Mode(m wire.WriteMode) wire.WriteMode { return cmp.Or(m, p.write) }
+
+// Capacity returns a size that no value written in mode m can exceed here.
+func (p *Pool) Capacity(m wire.WriteMode) int64 {
+	if p.toDisk(m) {
+		return max(p.partition.size, p.diskSize)
+	}
+	return p.partition.size
+}
+
+// disk returns the pool's space, or nil without a disk tier.
+func (p *Pool) disk() *disk.Space {
+	if len(p.store.spaces) == 0 {
+		return nil
+	}
+	return p.store.spaces[p.space]
+}
+
+func (p *Pool) toDisk(m wire.WriteMode) bool {
+	sp := p.disk()
+	return sp != nil && p.Mode(m) != wire.WriteMemory && sp.Usable()
+}
+
+// mustSync reports whether a write in mode m has to be on the disk before it is
+// acknowledged.
+func (p *Pool) mustSync(m wire.WriteMode) bool {
+	return p.Mode(m) == wire.WriteThrough && p.disk() != nil
+}
+
+// freeIndexBytes is how much of a space's index its partition need not pay for.
+const freeIndexBytes = 512 << 10
+
+// plan divides the budgets among the pools.
+func (s *Store) plan() []disk.SpaceOptions {
+	o := &s.opts
+	shared := &partition{size: o.Memory, policy: o.Policy, spaces: []memory.Space{0}}
+	s.partitions = []*partition{shared}
+	s.pools = []*Pool{{store: s, write: o.Write, partition: shared}}
+	spaces := []disk.SpaceOptions{{Size: o.Disk}}
+	for i, po := range o.Pools {
+		p := &Pool{store: s, index: i + 1, prefix: po.Prefix, write: cmp.Or(po.Write, o.Write), partition: shared}
+		if po.Memory != 0 {
+			p.partition = &partition{size: po.Memory, policy: po.Policy}
+			s.partitions = append(s.partitions, p.partition)
+			shared.size -= po.Memory
+		}
+		if po.Disk != 0 {
+			p.space = memory.Space(len(spaces))
+			p.partition.spaces = append(p.partition.spaces, p.space)
+			spaces = append(spaces, disk.SpaceOptions{Prefix: po.Prefix, Size: po.Disk})
+			spaces[0].Size -= po.Disk
+		}
+		s.pools = append(s.pools, p)
+	}
+	// Other keys get a little room even when the pools have taken everything.
+	shared.size = max(shared.size, minBudget)
+	if lack := minBudget - spaces[0].Size; lack > 0 && o.Disk != 0 {
+		largest := slices.MaxFunc(s.pools, func(a, b *Pool) int { return cmp.Compare(spaces[a.space].Size, spaces[b.space].Size) })
+		spaces[largest.space].Size -= lack
+		spaces[0].Size += lack
+	}
+	for _, part := range s.partitions {
+		for _, i := range part.spaces {
+			spaces[i].IndexBytes = freeIndexBytes + part.size/2/int64(len(part.spaces))
+		}
+	}
+	for _, p := range s.pools {
+		p.diskSize = spaces[p.space].Size
+	}
+	slices.SortStableFunc(s.pools, func(a, b *Pool) int { return len(b.prefix) - len(a.prefix) })
+	return spaces
+}
+
+// minShard is room for eight chunks.
+const minShard = 32 << 20
+
+func (s *Store) openMemory() error {
+	o := &s.opts
+	for _, part := range s.partitions {
+		count := max(min(int64(o.Shards), part.size/minShard), part.size/table.MaxBytes+1)
+		capacity := part.size / count
+		options := memory.Options{
+			Arena: s.arena, Capacity: capacity, Policy: policy.Config(part.policy),
+			DirtyLimit: max(int64(float64(capacity)*o.DirtyShare), 1), Spaces: s.spaces, Kick: s.flusher.kick,
+		}
+		if o.OnEvict != nil {
+			options.Departed = func(d memory.Departure) { s.leftMemory(part, d) }
+		}
+		for range count {
+			shard, err := memory.New(options)
+			if err != nil {
+				return err
+			}
+			part.shards = append(part.shards, shard)
+		}
+		s.chargeIndexes(part)
+	}
+	return nil
+}
+
+// chargeIndexes takes the memory of the disk's indexes out of the partition's.
+func (s *Store) chargeIndexes(part *partition) {
+	if s.tier == nil {
+		return
+	}
+	var bytes int64
+	for _, i := range part.spaces {
+		bytes += max(s.spaces[i].IndexBytes()-freeIndexBytes, 0)
+	}
+	for _, shard := range part.shards {
+		shard.Lend(bytes / int64(len(part.shards)))
+	}
+}
+
+// poolOf returns the pool with the shortest prefix that uses the given space
+// and, unless it is nil, the given partition.
+func (s *Store) poolOf(part *partition, space memory.Space) *Pool {
+	for _, p := range slices.Backward(s.pools) {
+		if p.space == space && (part == nil || p.partition == part) {
+			return p
+		}
+	}
+	panic("store: an entry belongs to no pool")
+}

@@ -1,0 +1,327 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"io"
+
+	"github.com/elcache/elcache/store/internal/memory"
+	"github.com/elcache/elcache/wire"
+)
+
+// Source gives a Reader what its descriptor or the store lacks. Read-ahead calls
+// it from other goroutines too.
+type Source interface {
+	// Describe returns an excerpt for the range of the very version being read.
+	Describe(ctx context.Context, r wire.Range) (*wire.Descriptor, error)
+	// Fetch brings blocks that the store does not have.
+	Fetch(ctx context.Context, n Need) (Fetched, error)
+}
+
+// Need is some blocks of a value's chunk.
+type Need struct {
+	Index        int // of the chunk in its value
+	ID           wire.ChunkID
+	Size         int // of the chunk
+	First, Count int
+}
+
+// Fetched answers a Need.
+type Fetched struct {
+	// ID is the chunk's ID, which a Need for a value from an origin may lack.
+	ID wire.ChunkID
+	// Stage holds at least the first block needed, and is closed by the Reader.
+	// If it is nil, the Reader looks in the store again.
+	Stage *Stage
+	Tier  wire.Tier
+}
+
+// Reader reads one version of a value. It pins memory only from Next until the
+// following Advance, so one that is not being used holds none. It belongs to
+// one goroutine.
+type Reader struct {
+	pool      *Pool
+	source    Source
+	entry     Entry
+	noPromote bool
+	pos, end  uint64
+
+	tier     wire.Tier
+	started  bool // tier is settled
+	chunk    int  // the chunk that was read last
+	ahead    int  // read-ahead has been started for the chunks before it
+	window   memory.Pinned
+	budgeted int    // blocks of the window budget
+	stage    *Stage // instead: the window is under its lease
+	slices   [][]byte
+}
+
+// NewReader returns a reader of all of e. src is asked for what the pool lacks.
+func (p *Pool) NewReader(e Entry, src Source, noPromote bool) *Reader {
+	return &Reader{pool: p, source: src, entry: e, noPromote: noPromote, end: e.Size, tier: e.Tier, chunk: -1}
+}
+
+// Descriptor returns the value's descriptor, which may be an excerpt.
+func (r *Reader) Descriptor() *wire.Descriptor { return r.entry.Descriptor }
+
+// Select makes the reader read the given range next.
+func (r *Reader) Select(span wire.Range) error {
+	r.Advance(0)
+	start, end, err := span.Cut(r.entry.Size)
+	if err == nil {
+		r.pos, r.end, r.chunk, r.ahead = start, end, -1, 0
+	}
+	return err
+}
+
+// Remaining returns the range that is still to be read. Its Length is 0 at the end.
+func (r *Reader) Remaining() wire.Range { return wire.Range{Offset: r.pos, Length: r.end - r.pos} }
+
+// Tier returns where the first byte was, once Next has been called.
+func (r *Reader) Tier() wire.Tier { return r.tier }
+
+// Missing returns the chunks that the rest of the range needs and the pool lacks,
+// as far as the descriptor's excerpt goes.
+func (r *Reader) Missing() (ids wire.IDs) {
+	for at, end := r.pos, min(r.end, r.entry.Chunked); at < end; at = (at/wire.ChunkSize + 1) * wire.ChunkSize {
+		id, size, ok := r.entry.Chunk(int(at / wire.ChunkSize))
+		if !ok {
+			break
+		}
+		from := int(at % wire.ChunkSize)
+		if !r.pool.Chunk(id).Covers(from, from+int(min(end-at, uint64(size-from)))) {
+			ids = ids.Add(id)
+		}
+	}
+	return ids
+}
+
+// maxWindow is the most that Next returns at once.
+const maxWindow = 1 << 20
+
+// Next returns the next bytes of the range, at least one and at most limit, or
+// io.EOF. They are valid until Advance, and the caller may change the list.
+// Without Advance, the next call returns them again.
+func (r *Reader) Next(ctx context.Context, limit int) ([][]byte, error) {
+	if 0 < r.window.Length && r.window.Length <= limit {
+		r.slices = r.window.Slices(r.slices[:0], r.pool.store.arena)
+		return r.slices, nil
+	}
+	r.Advance(0)
+	if r.pos == r.end {
+		return nil, io.EOF
+	}
+	d, want := r.entry.Descriptor, int(min(r.end-r.pos, uint64(limit), maxWindow))
+	index := int(r.pos / wire.ChunkSize)
+	if _, _, ok := d.Chunk(index); (r.pos < d.Chunked && !ok) || (r.pos >= d.Chunked && len(d.Tail) == 0) {
+		var err error
+		if d, err = r.source.Describe(ctx, r.Remaining()); err != nil {
+			return nil, err
+		}
+		r.entry.Descriptor = d
+	}
+	if r.pos >= d.Chunked {
+		r.started = true
+		r.slices = append(r.slices[:0], d.Tail[r.pos-d.Chunked:][:want])
+		return r.slices, nil
+	}
+	if err := r.pinWindow(ctx, index, want); err != nil {
+		r.Advance(0)
+		return nil, err
+	}
+	r.started, r.chunk = true, index
+	r.slices = r.window.Slices(r.slices[:0], r.pool.store.arena)
+	return r.slices, nil
+}
+
+// Advance consumes n of the bytes that Next returned, and unpins them all.
+func (r *Reader) Advance(n int) {
+	s := r.pool.store
+	r.pos += uint64(n)
+	r.window.Release(s.arena)
+	if r.budgeted > 0 {
+		s.windows.Release(int64(r.budgeted))
+		r.budgeted = 0
+	}
+	if r.stage != nil {
+		r.stage.Close()
+		r.stage = nil
+	}
+}
+
+// Close unpins what Next returned.
+func (r *Reader) Close() error {
+	r.Advance(0)
+	return nil
+}
+
+// Stream returns an io.Reader of the rest of the range.
+func (r *Reader) Stream(ctx context.Context) io.Reader { return stream{ctx, r} }
+
+type stream struct {
+	ctx context.Context
+	r   *Reader
+}
+
+func (s stream) Read(p []byte) (n int, err error) {
+	if len(p) == 0 {
+		return 0, nil
+	}
+	parts, err := s.r.Next(s.ctx, len(p))
+	for _, part := range parts {
+		n += copy(p[n:], part)
+	}
+	s.r.Advance(n)
+	return n, err
+}
+
+// request is one step of a read within a chunk.
+type request struct {
+	memory.Chunk
+	index    int
+	from, to int // the window
+	end      int // where the range ends in this chunk
+}
+
+// maxRounds bounds how often blocks that were just brought in can be evicted
+// again before they are pinned.
+const maxRounds = 8
+
+func (r *Reader) pinWindow(ctx context.Context, index, want int) error {
+	d := r.entry.Descriptor
+	id, size, _ := d.Chunk(index)
+	q := request{Chunk: r.pool.chunk(id, size), index: index, from: int(r.pos % wire.ChunkSize)}
+	q.end = int(min(r.end-uint64(index)*wire.ChunkSize, uint64(size)))
+	q.to = min(q.from+want, q.end)
+	tier := wire.TierMemory
+	for round := 0; r.window.Length == 0; round++ {
+		if round == maxRounds {
+			return errChunkGone(q.ID)
+		}
+		if err := r.pinMemory(ctx, &q); err != nil || r.window.Length > 0 {
+			r.settleTier(tier)
+			return err
+		}
+		if round == 0 {
+			r.readAhead(q, false)
+		}
+		err := r.bringFromDisk(ctx, &q, round > 1)
+		if tier = max(tier, wire.TierDisk); errors.Is(err, wire.CodeNotFound) {
+			tier, err = r.bringFromSource(ctx, &q)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	r.settleTier(tier)
+	return nil
+}
+
+func (r *Reader) settleTier(tier wire.Tier) {
+	// A descriptor that the origin has just confirmed still makes it the origin's.
+	if !r.started && r.tier != wire.TierOrigin {
+		r.tier = tier
+	}
+}
+
+// takeBudget shrinks q's window to one block if the budget is short.
+func (r *Reader) takeBudget(ctx context.Context, q *request) error {
+	first := q.from / wire.BlockSize
+	count, budget := wire.Blocks(q.to)-first, r.pool.store.windows
+	if !budget.TryAcquire(int64(count)) {
+		if err := budget.Acquire(ctx, 1); err != nil {
+			return unavailable("waiting for other readers", err)
+		}
+		count, q.to = 1, min(q.to, (first+1)*wire.BlockSize)
+	}
+	r.budgeted = count
+	return nil
+}
+
+func (r *Reader) pinMemory(ctx context.Context, q *request) error {
+	if err := r.takeBudget(ctx, q); err != nil {
+		return err
+	}
+	use := memory.Begin
+	switch {
+	case r.noPromote:
+		use = memory.Glance
+	case r.chunk == q.index:
+		use = memory.Resume
+	}
+	sequential := r.pool.chunkShard(q.Chunk).PinChunk(q.Chunk, q.from, q.to, use, &r.window)
+	if r.window.Length == 0 {
+		r.Advance(0)
+		return nil
+	}
+	if sp := r.pool.disk(); sp != nil && use == memory.Begin {
+		sp.TouchChunk(q.ID)
+	}
+	r.readAhead(*q, sequential)
+	return nil
+}
+
+// bringFromDisk loads the range's blocks into memory. If they are not to be
+// promoted, or there is no room, it reads just the window and pins that.
+func (r *Reader) bringFromDisk(ctx context.Context, q *request, direct bool) error {
+	p := r.pool
+	if p.onDisk(q.ID) != q.Size {
+		return wire.CodeNotFound
+	}
+	arrival := memory.Arrival{From: q.from}
+	if !r.noPromote && !direct {
+		if loaded, err := p.load(ctx, q.Chunk, q.from, q.end, arrival); loaded || err != nil {
+			return err
+		}
+	}
+	if err := r.takeBudget(ctx, q); err != nil {
+		return err
+	}
+	part := memory.Part{Chunk: q.Chunk, First: q.from / wire.BlockSize, Blocks: p.store.alloc(r.budgeted)}
+	defer part.Release(p.store.arena)
+	if err := p.readPart(ctx, &part); err != nil {
+		r.Advance(0)
+		return err
+	}
+	if r.pinPart(&part, q); !r.noPromote {
+		arrival.From = q.to
+		p.chunkShard(q.Chunk).Cache(part, arrival)
+		p.disk().TouchChunk(q.ID)
+	}
+	return nil
+}
+
+func (r *Reader) pinPart(part *memory.Part, q *request) {
+	base := part.First * wire.BlockSize
+	r.window.Pin(r.pool.store.arena, part.Blocks, q.from-base, min(q.to-base, len(part.Blocks)*wire.BlockSize))
+}
+
+func (r *Reader) bringFromSource(ctx context.Context, q *request) (wire.Tier, error) {
+	end := q.end
+	if r.noPromote {
+		end = q.to
+	}
+	f, err := r.source.Fetch(ctx, q.need(q.from, end))
+	if err != nil {
+		return 0, err
+	}
+	if d := r.entry.Descriptor; f.ID != q.ID {
+		q.ID = f.ID
+		copy(d.IDs[(q.index-d.First)*wire.IDSize:], f.ID[:])
+	}
+	if r.stage = f.Stage; f.Stage == nil {
+		return f.Tier, nil
+	}
+	if f.Stage.part.Size != q.Size {
+		return 0, errChunkGone(q.ID)
+	}
+	if r.pinPart(&f.Stage.part, q); !r.noPromote {
+		f.Stage.Cache(q.from + r.window.Length)
+	}
+	return f.Tier, nil
+}
+
+func (q *request) need(from, to int) Need {
+	first := from / wire.BlockSize
+	return Need{Index: q.index, ID: q.ID, Size: q.Size, First: first, Count: wire.Blocks(to) - first}
+}

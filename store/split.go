@@ -1,0 +1,70 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/elcache/elcache/wire"
+)
+
+// Upload describes a stream that is to become a value.
+type Upload struct {
+	Body io.Reader
+	// Size is the length of Body, or -1 if it is not known.
+	Size int64
+	// Limit refuses a longer value with wire.CodeTooLarge.
+	Limit int64
+	// Abort is as for NewStage.
+	Abort func()
+	// Keep stores one chunk. The stage is emptied when it returns.
+	Keep func(*Stage) error
+}
+
+// Split reads an upload and returns its descriptor, without a version. A value of
+// up to one block becomes the tail, and a larger one is cut into chunks.
+func (p *Pool) Split(ctx context.Context, u Upload) (*wire.Descriptor, error) {
+	limit := min(u.Limit, wire.MaxValue)
+	st := p.NewStage(u.Abort)
+	defer st.Close()
+	d := new(wire.Descriptor)
+	for int64(d.Size) != u.Size {
+		want := int64(wire.ChunkSize)
+		if u.Size >= 0 {
+			want = min(want, u.Size-int64(d.Size))
+		}
+		if u.Size <= limit {
+			if err := st.Fill(ctx, u.Body, int(want)); err != nil {
+				return nil, brokenUpload(err)
+			}
+		}
+		d.Size += uint64(st.length)
+		ended := int64(st.length) < want
+		switch {
+		case max(u.Size, int64(d.Size)) > limit:
+			return nil, wire.Errorf(wire.CodeTooLarge, "the value does not fit: there is room for at most %d bytes", limit)
+		case ended && u.Size >= 0:
+			return nil, brokenUpload(io.ErrUnexpectedEOF)
+		case st.length == 0:
+		case d.Size <= wire.BlockSize:
+			d.Tail = append(d.Tail, st.Slices()[0]...)
+		default:
+			d.IDs, d.Chunked = d.IDs.Add(st.ID()), d.Size
+			if err := u.Keep(st); err != nil {
+				return nil, err
+			}
+		}
+		if st.Close(); ended {
+			break
+		}
+	}
+	return d, nil
+}
+
+func brokenUpload(err error) error {
+	if _, classed := errors.AsType[wire.Code](err); classed {
+		return err
+	}
+	return fmt.Errorf("%w: the upload broke off: %w", wire.CodeBadRequest, err)
+}

@@ -1,0 +1,215 @@
+package store
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/memory"
+	"github.com/elcache/elcache/store/internal/staging"
+	"github.com/elcache/elcache/wire"
+)
+
+// Stage holds a chunk, or some of its blocks, on the way from the network into
+// a pool. All stages share a bounded budget. A Stage belongs to one goroutine.
+type Stage struct {
+	pool   *Pool
+	lease  *staging.Lease
+	part   memory.Part
+	length int // of the bytes in part.Blocks
+}
+
+// NewStage returns an empty stage. If others are waiting for the budget and this
+// stage's reader has taken over a second for one block, abort is called: it
+// must not block, and must make that read fail. With nil that never happens.
+func (p *Pool) NewStage(abort func()) *Stage {
+	return &Stage{pool: p, lease: p.store.staging.NewLease(abort)}
+}
+
+// Close empties the stage, which can then be filled again.
+func (st *Stage) Close() {
+	st.part.Release(st.pool.store.arena)
+	st.part, st.length = memory.Part{}, 0
+	st.lease.Close()
+}
+
+// ID returns the ID of the staged chunk.
+func (st *Stage) ID() wire.ChunkID { return st.part.ID }
+
+// Len returns the number of bytes staged.
+func (st *Stage) Len() int { return st.length }
+
+// Slices returns the staged bytes, which are valid until Close.
+func (st *Stage) Slices() [][]byte {
+	data := memory.Pinned{Blocks: st.part.Blocks, Length: st.length}
+	return data.Slices(nil, st.pool.store.arena)
+}
+
+func (s *Store) alloc(count int) []arena.Block {
+	list := make([]arena.Block, count)
+	for i := range list {
+		list[i] = s.arena.Alloc()
+	}
+	return list
+}
+
+// padLast clears what O_DIRECT will write beyond the end of part's chunk.
+func (s *Store) padLast(part *memory.Part) {
+	const page = 4 << 10
+	if used := part.Size % arena.BlockSize; used > 0 && part.First+len(part.Blocks) == wire.Blocks(part.Size) {
+		clear(s.arena.Bytes(part.Blocks[len(part.Blocks)-1])[used : (used+page-1)&^(page-1)])
+	}
+}
+
+// stagingWait bounds the wait for the budget. It is long, because a busy node
+// is to slow its clients down and not to refuse them.
+const stagingWait = 10 * time.Minute
+
+func (st *Stage) grow(ctx context.Context, need, most int) error {
+	if err := st.lease.Grow(ctx, need, most, stagingWait); err != nil {
+		return unavailable("waiting for memory to receive a chunk", err)
+	}
+	return nil
+}
+
+// Reserve waits until the budget has room for size bytes, so that filling the
+// stage with no more than that waits for nothing but its reader.
+func (st *Stage) Reserve(ctx context.Context, size int) error {
+	return st.grow(ctx, wire.Blocks(size), wire.Blocks(size))
+}
+
+// Fill reads a chunk from r: limit bytes, at most wire.ChunkSize, or fewer if r
+// gives io.EOF first. Each block is hashed as it arrives.
+func (st *Stage) Fill(ctx context.Context, r io.Reader, limit int) error {
+	hash := st.pool.store.opts.Hash
+	sums := make([]byte, 0, wire.Blocks(limit)*wire.IDSize)
+	err := st.read(ctx, r, limit, func(block []byte) error {
+		sum := hash.Sum(block)
+		sums = append(sums, sum[:]...)
+		return nil
+	})
+	st.part.Chunk, st.part.Sums = st.pool.chunk(hash.Sum(sums), st.length), sums
+	st.pool.store.padLast(&st.part)
+	return err
+}
+
+// FillPart reads the answer to a GetChunk with Hashes set, for the bytes from the
+// start of block first on. Nothing is accepted that does not hash to id.
+func (st *Stage) FillPart(ctx context.Context, r io.Reader, length int, id wire.ChunkID, first int) error {
+	hash := st.pool.store.opts.Hash
+	var prefix [4]byte
+	if _, err := io.ReadFull(r, prefix[:]); err != nil {
+		return err
+	}
+	size := int(binary.BigEndian.Uint32(prefix[:]))
+	data := length - len(prefix) - wire.Blocks(size)*wire.IDSize
+	end := first*wire.BlockSize + data
+	if size > wire.ChunkSize || data <= 0 || end > size || (end < size && data%wire.BlockSize != 0) {
+		return fmt.Errorf("chunk %v: %d bytes from block %d are no whole blocks of %d bytes", id, data, first, size)
+	}
+	sums := make([]byte, wire.Blocks(size)*wire.IDSize)
+	if _, err := io.ReadFull(r, sums); err != nil {
+		return err
+	}
+	if hash.Sum(sums) != id {
+		return fmt.Errorf("chunk %v: its blocks' hashes do not match its ID", id)
+	}
+	st.part = memory.Part{Chunk: st.pool.chunk(id, size), Sums: sums, First: first}
+	index := first
+	err := st.read(ctx, r, data, func(block []byte) error {
+		if hash.Sum(block) != wire.IDs(sums).At(index) {
+			return fmt.Errorf("chunk %v: block %d does not match its hash", id, index)
+		}
+		index++
+		return nil
+	})
+	if err == nil && st.length < data {
+		err = io.ErrUnexpectedEOF
+	}
+	st.pool.store.padLast(&st.part)
+	return err
+}
+
+func (st *Stage) read(ctx context.Context, r io.Reader, limit int, each func(block []byte) error) error {
+	a, most := st.pool.store.arena, wire.Blocks(limit)
+	st.part.Blocks = make([]arena.Block, 0, most)
+	for st.length < limit {
+		if err := st.grow(ctx, len(st.part.Blocks)+1, most); err != nil {
+			return err
+		}
+		b := a.Alloc()
+		st.part.Blocks = append(st.part.Blocks, b)
+		buf := a.Bytes(b)[:min(arena.BlockSize, limit-st.length)]
+		st.lease.Idle(true)
+		n, err := readUntilEOF(r, buf)
+		st.lease.Idle(false)
+		if n == 0 {
+			a.Release(b)
+			st.part.Blocks = st.part.Blocks[:len(st.part.Blocks)-1]
+		} else if err == nil {
+			st.length += n
+			err = each(buf[:n])
+		}
+		if err != nil || n < len(buf) {
+			return err
+		}
+	}
+	return nil
+}
+
+// readUntilEOF is io.ReadFull, except that only r's own io.EOF counts as a clean
+// end. A reader that was cut off says io.ErrUnexpectedEOF itself.
+func readUntilEOF(r io.Reader, buf []byte) (n int, err error) {
+	for n < len(buf) && err == nil {
+		var k int
+		k, err = r.Read(buf[n:])
+		n += k
+	}
+	if err == io.EOF { //nolint:errorlint // io.Reader returns it unwrapped, and a wrapped one is a failure
+		err = nil
+	}
+	return n, err
+}
+
+func (st *Stage) whole() bool { return st.length > 0 && st.length == st.part.Size }
+
+// Store puts the staged chunk in the pool, for a value written in the given
+// mode. It waits while too much is waiting for the disk.
+func (st *Stage) Store(ctx context.Context, mode wire.WriteMode) error {
+	if !st.whole() {
+		return wire.Errorf(wire.CodeBadRequest, "a chunk cannot be empty")
+	}
+	p := st.pool
+	if p.mustSync(mode) {
+		if err := p.writeChunk(ctx, &st.part); err != nil {
+			return err
+		}
+	}
+	shard := p.chunkShard(st.part.Chunk)
+	status, err := whileBusy(ctx, shard, func() memory.Status {
+		in, _ := p.intent(st.part.ID, mode)
+		return shard.PutChunk(st.part, in)
+	})
+	switch {
+	case status != memory.TooLarge:
+		return err
+	case p.toDisk(mode):
+		return p.writeChunk(ctx, &st.part)
+	}
+	return wire.Errorf(wire.CodeTooLarge, "a chunk of %d bytes does not fit in the pool's memory", st.length)
+}
+
+// Cache offers the staged blocks to the pool, as a copy of what lives elsewhere.
+// from is where the read that wanted them begins. It never waits.
+func (st *Stage) Cache(from int) {
+	st.cache(memory.Arrival{From: from})
+}
+
+func (st *Stage) cache(a memory.Arrival) {
+	p := st.pool
+	a.Dirty = p.toDisk(wire.WriteDefault) && p.onDisk(st.part.ID) == 0
+	p.chunkShard(st.part.Chunk).Cache(st.part, a)
+}

@@ -1,0 +1,183 @@
+// Package store is one node's memory and disk tiers. It knows no network.
+//
+// Put, Get and Delete are all that a program needs to use it as a local cache.
+// The other methods work on descriptors and chunks, for a program that spreads
+// values over several stores, as package node does.
+//
+// Errors wrap a wire.Code, so errors.Is(err, wire.CodeNotFound) tells a miss.
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime"
+	"sync"
+
+	"github.com/klauspost/cpuid/v2"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/disk"
+	"github.com/elcache/elcache/store/internal/memory"
+	"github.com/elcache/elcache/store/internal/staging"
+	"github.com/elcache/elcache/wire"
+)
+
+// Store is safe for concurrent use.
+type Store struct {
+	opts  Options
+	arena *arena.Arena
+	tier  *disk.Tier // nil without a disk
+
+	pools      []*Pool // longest prefix first, so the default pool is last
+	partitions []*partition
+	spaces     []*disk.Space
+	versions   versions
+
+	// Every block is in a shard or under one of these budgets. They are apart
+	// so that none waits, through a peer, on itself: a relay waits on the
+	// peer's staging, which waits on windows, which wait on nothing.
+	staging *staging.Budget
+	windows *semaphore.Weighted
+	relays  *semaphore.Weighted
+
+	recordReads *semaphore.Weighted // heap bytes
+	readAhead   chan struct{}
+	flusher     flusher
+
+	ctx        context.Context // ends at Close
+	cancel     context.CancelFunc
+	background sync.WaitGroup
+}
+
+func blocks(bytes int64) int { return int(bytes / arena.BlockSize) }
+
+// Open starts a store, and returns once it has recovered what the disk holds.
+func Open(o Options) (_ *Store, err error) {
+	o = o.withDefaults()
+	if err := o.validate(); err != nil {
+		return nil, fmt.Errorf("store: %w", err)
+	}
+	if o.Shards == 0 {
+		o.Shards = usableCores()
+	}
+	s := &Store{
+		opts:        o,
+		staging:     staging.NewBudget(blocks(12<<20 + o.Memory/40)),
+		windows:     semaphore.NewWeighted(int64(blocks(8<<20 + o.Memory/80))),
+		relays:      semaphore.NewWeighted(int64(blocks(4<<20 + o.Memory/80))),
+		recordReads: semaphore.NewWeighted(recordReadBytes),
+		readAhead:   make(chan struct{}, readAheadWorkers),
+	}
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	// The margin is address space only, unless something overshoots for a moment.
+	if s.arena, err = arena.New(blocks(o.Memory+o.Memory/4+128<<20)+16*len(o.Pools), o.poison); err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			s.cancel()
+			err = errors.Join(err, s.release())
+		}
+	}()
+	s.flusher.init(s)
+	spaces := s.plan()
+	if err := s.openDisk(spaces); err != nil {
+		return nil, err
+	}
+	if err := s.openMemory(); err != nil {
+		return nil, err
+	}
+	s.flusher.start()
+	return s, nil
+}
+
+func usableCores() int {
+	if cores := cpuid.CPU.LogicalCores; cores > 0 {
+		return min(cores, runtime.GOMAXPROCS(0))
+	}
+	return runtime.GOMAXPROCS(0)
+}
+
+func (s *Store) openDisk(spaces []disk.SpaceOptions) (err error) {
+	o := &s.opts
+	if o.Disk == 0 {
+		if o.Dir == "" {
+			return nil
+		}
+		did, err := disk.Condemn(o.fs, o.Dir)
+		if did {
+			o.Logger.Warn("the disk tier is off, so the values in its directory would go stale: discarded them", "dir", o.Dir)
+		}
+		return err
+	}
+	options := disk.Options{
+		Dir: o.Dir, FS: o.fs, Arena: s.arena, Hash: o.Hash, Cluster: o.Cluster, Shards: o.Shards,
+		Now: o.Now, Logger: o.Logger, Timeout: o.diskTimeout, Spaces: spaces,
+		Route: func(key []byte) int { return int(s.Pool(key).space) },
+	}
+	if o.OnEvict != nil {
+		options.OnDrop = s.leftDisk
+	}
+	if s.tier, err = disk.Open(options); err != nil {
+		return err
+	}
+	for i := range spaces {
+		s.spaces = append(s.spaces, s.tier.Space(i))
+	}
+	s.Observe(s.tier.MaxVersion())
+	return nil
+}
+
+// Close writes out what is dirty and releases the store's memory and files.
+// Every call must have returned, and every Reader and Stage be closed.
+func (s *Store) Close() error {
+	s.cancel()
+	s.background.Wait()
+	s.flusher.stop()
+	return s.release()
+}
+
+func (s *Store) release() (err error) {
+	if s.tier != nil {
+		err = s.tier.Close()
+	}
+	for _, p := range s.partitions {
+		for _, shard := range p.shards {
+			shard.Close()
+		}
+	}
+	return errors.Join(err, s.arena.Close())
+}
+
+func (s *Store) nowMillis() int64 { return s.opts.Now().UnixMilli() }
+
+// Key is a key with its hash and pool worked out. It points into the bytes that
+// it was made from.
+type Key struct {
+	key  memory.Key
+	pool *Pool
+}
+
+// Key prepares a key, which must pass wire.CheckKey.
+func (s *Store) Key(key []byte) Key {
+	p := s.Pool(key)
+	return Key{memory.Key{Bytes: key, Hash: wire.KeyPoint(key), Space: p.space}, p}
+}
+
+// Bytes returns the key itself.
+func (k Key) Bytes() []byte { return k.key.Bytes }
+
+// Point returns wire.KeyPoint of the key.
+func (k Key) Point() uint64 { return k.key.Hash }
+
+// Pool returns the pool that the key belongs to.
+func (k Key) Pool() *Pool { return k.pool }
+
+func (k Key) shard() *memory.Shard { return k.pool.partition.shard(k.key.Hash) }
+
+// unavailable classes an error from the disk or from a wait.
+func unavailable(what string, err error) error {
+	return fmt.Errorf("%w: %s: %w", wire.CodeUnavailable, what, err)
+}
