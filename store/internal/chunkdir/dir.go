@@ -8,6 +8,7 @@ package chunkdir
 import (
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/disk/ledger"
@@ -24,6 +25,10 @@ const (
 	maxRestamped = 4096
 
 	coldStamp = 1
+
+	// writebackTime is how long the system may leave unsynced the file of a
+	// process that was killed.
+	writebackTime = time.Minute
 )
 
 // Config says where the chunks are and what they may use.
@@ -49,7 +54,7 @@ type Dir struct {
 	shards  []*shard
 	subdirs [subdirs]subdir // each guarded by its shard's lock
 	count   atomic.Int64
-	cost    atomic.Int64
+	cost    atomic.Int64 // all that is taken from the disk budget
 
 	mu        sync.Mutex
 	leftovers []leftover
@@ -129,6 +134,9 @@ func (d *Dir) adopt(f File) {
 	d.Account.Observe(f.Stamp)
 	d.count.Add(1)
 	s.add(entry{id: f.ID, size: uint32(f.Size), stamp: max(f.Stamp, coldStamp), doubtful: true})
+	if time.Since(time.Unix(0, f.Stamp)) < writebackTime && len(s.unsynced) < maxUnsynced/len(d.shards) {
+		s.unsynced[f.ID] = struct{}{}
+	}
 }
 
 // Forget empties the index and touches no file. Nothing may be writing.
@@ -156,17 +164,14 @@ func (d *Dir) Close() {
 	})
 }
 
-func (d *Dir) unindex(s *shard, n uint32) entry {
+func (d *Dir) unindex(s *shard, n uint32) {
 	d.count.Add(-1)
 	d.Account.Index.Add(-EntryCost)
-	return s.remove(n)
+	s.remove(n)
 }
 
 // Count returns the number of chunks.
 func (d *Dir) Count() int { return int(d.count.Load()) }
-
-// Bytes returns what the chunks have taken from the disk budget.
-func (d *Dir) Bytes() int64 { return d.cost.Load() }
 
 // IndexBlocks returns the number of arena blocks in use.
 func (d *Dir) IndexBlocks() (n int) {

@@ -41,7 +41,8 @@ func Cost(size int) int64 {
 func checksum(b []byte) uint32 { return crc32.Checksum(b, crc32.MakeTable(crc32.Castagnoli)) }
 
 func encodeHeader(id wire.ChunkID, size int, sums []byte) []byte {
-	b := append(directio.AlignedBlock(headerSize)[:0], magic...)
+	b := directio.AlignedBlock(headerSize)
+	b = append(b[:0], magic...)
 	b = append(append(binary.BigEndian.AppendUint32(b, uint32(size)), id[:]...), sums...)
 	return binary.BigEndian.AppendUint32(b, checksum(b))[:headerSize]
 }

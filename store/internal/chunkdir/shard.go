@@ -86,7 +86,7 @@ func (s *shard) add(e entry) {
 }
 
 // remove fills the gap with the last entry.
-func (s *shard) remove(n uint32) entry {
+func (s *shard) remove(n uint32) {
 	e := *s.at(n)
 	s.join(e.colder, e.warmer)
 	*s.link(e.id) = e.chain
@@ -99,7 +99,6 @@ func (s *shard) remove(n uint32) entry {
 	s.fit()
 	delete(s.unsynced, e.id)
 	delete(s.restamped, e.id)
-	return e
 }
 
 func (s *shard) fit() { s.buckets.Fit(s.entries.Len()*3/4+1, s) }

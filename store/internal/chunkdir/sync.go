@@ -17,17 +17,17 @@ func (d *Dir) Unsynced() (ids []wire.ChunkID) {
 }
 
 // Sync makes chunks durable. If any is absent it syncs the others, and returns
-// ledger.ErrGone. A chunk from before the start is verified first, once: a power
-// cut may have kept its name without its content.
-func (d *Dir) Sync(ids []wire.ChunkID) (gone error) {
+// ledger.ErrGone. With check set, a chunk from before the start is verified
+// first, once: a power cut may have kept its name without its content.
+func (d *Dir) Sync(ids []wire.ChunkID, check bool) (gone error) {
 	var synced []entry
 	for _, id := range ids {
-		e, needed, err := d.syncFile(id)
-		if errors.Is(err, ledger.ErrGone) {
+		switch e, needed, err := d.syncFile(id, check); {
+		case errors.Is(err, ledger.ErrGone):
 			gone = err
-		} else if err != nil {
+		case err != nil:
 			return err
-		} else if needed {
+		case needed:
 			synced = append(synced, e)
 		}
 	}
@@ -42,7 +42,7 @@ func (d *Dir) Sync(ids []wire.ChunkID) (gone error) {
 		s := d.shardOf(e.id)
 		s.mu.Lock()
 		if n := s.find(e.id); n != 0 && s.at(n).life == e.life {
-			s.at(n).doubtful = false
+			s.at(n).doubtful = s.at(n).doubtful && !check
 			delete(s.unsynced, e.id)
 		} else {
 			gone = ledger.ErrGone
@@ -52,7 +52,7 @@ func (d *Dir) Sync(ids []wire.ChunkID) (gone error) {
 	return gone
 }
 
-func (d *Dir) syncFile(id wire.ChunkID) (e entry, needed bool, err error) {
+func (d *Dir) syncFile(id wire.ChunkID, check bool) (e entry, needed bool, err error) {
 	s := d.shardOf(id)
 	s.mu.Lock()
 	n := s.find(id)
@@ -64,11 +64,11 @@ func (d *Dir) syncFile(id wire.ChunkID) (e entry, needed bool, err error) {
 	if n == 0 {
 		return e, false, ledger.ErrGone
 	}
-	if !needed && !e.doubtful {
+	if check = check && e.doubtful; !needed && !check {
 		return e, false, nil
 	}
 	return e, true, d.read(e, func(f vfs.File) error {
-		if e.doubtful {
+		if check {
 			d.Account.BytesRead.Add(uint64(fileSize(int(e.size))))
 			if err := verify(f, d.Hash, id, int(e.size)); err != nil {
 				return err

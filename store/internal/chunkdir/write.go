@@ -57,7 +57,7 @@ func (d *Dir) Write(c Chunk, evictBelow int64) error {
 		return errors.Join(err, d.unlink(temp, Cost(c.Size)), d.leave(c.ID))
 	}
 	if backlog := d.publish(c); backlog {
-		if err := d.Sync([]wire.ChunkID{c.ID}); !errors.Is(err, ledger.ErrGone) {
+		if err := d.Sync([]wire.ChunkID{c.ID}, false); !errors.Is(err, ledger.ErrGone) {
 			return err
 		}
 	}

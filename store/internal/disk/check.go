@@ -22,7 +22,8 @@ type Report struct {
 }
 
 // Check reads and verifies everything in a stopped node's directory, and changes
-// nothing. What a crash leaves behind, and files of others, are no problem.
+// nothing. A torn end of a log, temporary files and files of others are no
+// problem; a chunk that a power cut tore is one.
 func Check(dir string) (Report, error) { return CheckFS(vfs.OS{}, dir) }
 
 // CheckFS is Check on any filesystem.

@@ -131,12 +131,12 @@ func (s *Space) SyncChunks(ctx context.Context, ids wire.IDs) error {
 	for i := range list {
 		list[i] = ids.At(i)
 	}
-	return s.syncChunks(ctx, list)
+	return s.syncChunks(ctx, list, true)
 }
 
-func (s *Space) syncChunks(ctx context.Context, ids []wire.ChunkID) (gone error) {
+func (s *Space) syncChunks(ctx context.Context, ids []wire.ChunkID, check bool) (gone error) {
 	for batch := range slices.Chunk(ids, syncBatch) {
-		if err := s.do(ctx, func() error { return s.chunks.Sync(batch) }); errors.Is(err, ErrGone) {
+		if err := s.do(ctx, func() error { return s.chunks.Sync(batch, check) }); errors.Is(err, ErrGone) {
 			gone = err
 		} else if err != nil {
 			return err

@@ -125,7 +125,7 @@ func (m *move) record(r recordlog.Record) error {
 		}
 	}
 	for !to.log.Append(r.Hash, r.Key, r.Version, r.ExpiryMs, [][]byte{r.Descriptor}) {
-		if err := errors.Join(to.log.Flush(), to.fitIndex(recordlog.EntryCost)); err != nil {
+		if err := errors.Join(to.flushOp(), to.fitIndex(recordlog.EntryCost)); err != nil {
 			return err
 		}
 	}

@@ -213,7 +213,7 @@ func (t *Tier) openSpace(so SpaceOptions, tag uint64, indexLimit int64, inv *chu
 	var damage []string
 	err := s.chunks.Load(inv.Files)
 	if err == nil {
-		s.log, damage, err = recordlog.Open(logConfig)
+		err = t.insist(func() (err error) { s.log, damage, err = recordlog.Open(logConfig); return err })
 	}
 	if err != nil {
 		s.chunks.Close()

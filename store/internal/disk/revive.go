@@ -124,7 +124,7 @@ func (t *Tier) mend(wipe bool) error {
 		if err := s.chunks.Sweep(); err != nil {
 			return err
 		}
-		if err := mendLog(); err != nil && (wipe || !errors.Is(err, ledger.ErrNoRoom) && !vfs.IsFull(err)) {
+		if err := t.insist(mendLog); err != nil && (wipe || !errors.Is(err, ledger.ErrNoRoom) && !vfs.IsFull(err)) {
 			return err
 		}
 	}

@@ -39,15 +39,15 @@ func (s *Space) plan(n *need, st recordlog.Stats) (p recordlog.Plan, patient boo
 func (s *Space) makeRoom(ctx context.Context, n *need) error {
 	const pause = time.Millisecond
 	for waited := time.Duration(0); !s.fits(n); {
-		err := s.do(ctx, func() error { return s.freeSome(n) })
-		if errors.Is(err, ledger.ErrNoRoom) && waited < s.tier.opts.Timeout {
-			// There is nothing to evict until the writes in progress are done.
+		switch err := s.do(ctx, func() error { return s.freeSome(n) }); {
+		case err == nil:
+		case !errors.Is(err, ledger.ErrNoRoom):
+			return err
+		case waited >= s.tier.opts.Timeout:
+			return fmt.Errorf("%w: other writes hold all of the budget", errSlow)
+		default: // there is nothing to evict until the writes in progress are done
 			time.Sleep(pause)
 			waited += pause
-		} else if errors.Is(err, ledger.ErrNoRoom) {
-			return fmt.Errorf("%w: other writes hold all of the budget", errSlow)
-		} else if err != nil {
-			return err
 		}
 	}
 	return nil

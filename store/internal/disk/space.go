@@ -133,12 +133,12 @@ func (s *Space) Read(ctx context.Context, loc Loc, buf []byte) (key, descriptor 
 	if err := s.do(ctx, func() (err error) { r, err = s.log.Read(loc, *scratch); return err }); err != nil {
 		return nil, nil, err
 	}
-	key = append(buf[:0], r.Key...)
-	descriptor = append(buf[len(key):len(key)], r.Descriptor...)
+	split := copy(buf, r.Key)
+	end := split + copy(buf[split:], r.Descriptor)
 	if len(*scratch) <= 2*wire.BlockSize {
 		s.scratch.Put(scratch)
 	}
-	return key[:len(key):len(key)], descriptor, nil
+	return buf[:split:split], buf[split:end], nil
 }
 
 // Scan visits at least once every record that is live throughout, even if it is

@@ -84,7 +84,7 @@ func (t *Tier) Sync(ctx context.Context) error {
 	}
 	errs = append(errs, t.syncState(ctx))
 	for _, s := range t.spaces {
-		if err := s.syncChunks(ctx, s.chunks.Unsynced()); !errors.Is(err, ErrGone) {
+		if err := s.syncChunks(ctx, s.chunks.Unsynced(), false); !errors.Is(err, ErrGone) {
 			errs = append(errs, err)
 		}
 	}

@@ -102,7 +102,13 @@ func (l *Log) writeBatch() error {
 
 func (l *Log) writeAt(b *batch, data []byte, pos int64) (err error) {
 	if b.region == nil {
-		if b.region, err = l.startRegion(pos); err != nil {
+		if b.region, err = l.startRegion(pos); vfs.IsBusy(err) {
+			// An overlong region is better than a tombstone that cannot be written.
+			l.mu.Lock()
+			b.region = l.active
+			l.mu.Unlock()
+		}
+		if b.region == nil {
 			return err
 		}
 	}

@@ -1,0 +1,42 @@
+package chunkdir
+
+import (
+	"bytes"
+	"testing"
+
+	"github.com/elcache/elcache/wire"
+)
+
+// The directory's behaviour under faults is tested through package disk.
+
+func FuzzHeader(f *testing.F) {
+	sums := bytes.Repeat([]byte{7}, 2*wire.IDSize)
+	id := wire.ChunkID(wire.HashFarm.Sum(sums))
+	f.Add(encodeHeader(id, 100_000, sums), 100_000)
+	f.Fuzz(func(t *testing.T, header []byte, size int) {
+		if got, ok := parseHeader(header, wire.HashFarm, id, size); ok && !bytes.Equal(got, sums) {
+			t.Errorf("accepted the hashes %x", got)
+		}
+	})
+}
+
+func TestOnlyOurNamesParse(t *testing.T) {
+	const id = "ab000000000000000000000000000000"
+	for name, want := range map[string]bool{
+		"ab/" + id + "-1":                  true,
+		"ab/" + id + "-4194304":            true,
+		"ab/" + id + "-5-00000000000000ff": true,
+		"cd/" + id + "-1":                  false,
+		"ab/" + id:                         false,
+		"ab/" + id + "-0":                  false,
+		"ab/" + id + "-01":                 false,
+		"ab/" + id + "-4194305":            false,
+		"ab/" + id + "00-1":                false,
+		"ab/" + id + "-5-ff":               false,
+		"ab/" + id + "-5.bak":              false,
+	} {
+		if _, ok := parsePath("/c", "/c/"+name); ok != want {
+			t.Errorf("%s: %v", name, ok)
+		}
+	}
+}
