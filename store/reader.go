@@ -14,7 +14,7 @@ import (
 type Source interface {
 	// Describe returns an excerpt for the range of the very version being read.
 	Describe(ctx context.Context, r wire.Range) (*wire.Descriptor, error)
-	// Fetch brings blocks that the store does not have.
+	// Fetch brings blocks that the store does not have, and caches them if it likes.
 	Fetch(ctx context.Context, n Need) (Fetched, error)
 }
 
@@ -315,9 +315,7 @@ func (r *Reader) bringFromSource(ctx context.Context, q *request) (wire.Tier, er
 	if f.Stage.part.Size != q.Size {
 		return 0, errChunkGone(q.ID)
 	}
-	if r.pinPart(&f.Stage.part, q); !r.noPromote {
-		f.Stage.Cache(q.from + r.window.Length)
-	}
+	r.pinPart(&f.Stage.part, q)
 	return f.Tier, nil
 }
 

@@ -42,6 +42,9 @@ func (st *Stage) ID() wire.ChunkID { return st.part.ID }
 // Len returns the number of bytes staged.
 func (st *Stage) Len() int { return st.length }
 
+// Sums returns the length of the whole chunk and its blocks' hashes.
+func (st *Stage) Sums() (size int, sums []byte) { return st.part.Size, st.part.Sums }
+
 // Slices returns the staged bytes, which are valid until Close.
 func (st *Stage) Slices() [][]byte {
 	data := memory.Pinned{Blocks: st.part.Blocks, Length: st.length}
@@ -203,10 +206,8 @@ func (st *Stage) Store(ctx context.Context, mode wire.WriteMode) error {
 }
 
 // Cache offers the staged blocks to the pool, as a copy of what lives elsewhere.
-// from is where the read that wanted them begins. It never waits.
-func (st *Stage) Cache(from int) {
-	st.cache(memory.Arrival{From: from})
-}
+// It never waits.
+func (st *Stage) Cache() { st.cache(memory.Arrival{From: st.part.First * wire.BlockSize}) }
 
 func (st *Stage) cache(a memory.Arrival) {
 	p := st.pool

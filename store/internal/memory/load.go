@@ -74,9 +74,9 @@ func (s *Shard) cache(p Part, a Arrival) {
 	n.Flags |= flagShared
 	if added {
 		e.next = uint32(a.From)
-		if a.Sequential {
-			e.run = sequentialRun
-		}
+	}
+	if a.Sequential && e.next == uint32(a.From) {
+		e.run = sequentialRun
 	}
 	if a.HoldUntil != 0 {
 		s.hold(n, a.HoldUntil)

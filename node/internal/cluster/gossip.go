@@ -1,0 +1,322 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/wire"
+)
+
+// gossipView returns the view to send. The caller holds the lock.
+func (c *Cluster) gossipView() wire.Cluster {
+	v := c.machine.View()
+	v.Clock = c.store.Clock()
+	return v
+}
+
+func (c *Cluster) usage() wire.Usage {
+	s := c.store.Stats()
+	u := wire.Usage{
+		MemoryUsed: uint64(s.MemoryUsed), MemorySize: uint64(s.MemorySize), DiskUsed: uint64(s.DiskUsed), DiskSize: uint64(s.DiskSize),
+		PendingRepair: uint64(len(c.pushes.queue)),
+	}
+	if v := c.view.Load(); !v.offered && !v.Alone() {
+		u.PendingRepair += uint64(max(c.pending.Load(), 1))
+	}
+	return u
+}
+
+func (c *Cluster) gossipLoop() {
+	defer c.senders.closeAll()
+	tick := time.NewTicker(c.opts.GossipInterval)
+	defer tick.Stop()
+	c.tick()
+	for {
+		select {
+		case <-tick.C:
+			c.tick()
+		case v := <-c.inbox:
+			if err := c.merge(v); err != nil {
+				c.senders.complain(c, senderOf(v), err)
+			}
+		case <-c.ctx.Done():
+			return
+		}
+	}
+}
+
+func (c *Cluster) tick() {
+	// A node that has left hears from nobody, and would spread false verdicts.
+	if !c.view.Load().self.State.Live() {
+		return
+	}
+	now, usage := time.Now(), c.usage()
+	var targets []string
+	var view wire.Cluster
+	c.update(func() {
+		c.machine.SetUsage(usage)
+		if targets = c.machine.Tick(); len(targets) > 0 {
+			view = c.gossipView()
+		}
+	})
+	c.renewLease(now)
+	if len(targets) > 0 {
+		payload := view.Append(nil)
+		for _, address := range targets {
+			c.senders.send(c, address, payload)
+		}
+	}
+	c.senders.prune(now)
+}
+
+// Receive takes the payload of a GossipPush. It never waits.
+func (c *Cluster) Receive(payload []byte) error {
+	v := new(wire.Cluster)
+	if err := v.Parse(payload); err != nil {
+		return err
+	}
+	select {
+	case c.inbox <- v:
+	default:
+		c.GossipDropped.Add(1)
+	}
+	return nil
+}
+
+func senderOf(v *wire.Cluster) string {
+	if i := slices.IndexFunc(v.Members, func(m wire.Member) bool { return m.ID == v.From }); i >= 0 {
+		return v.Members[i].Address
+	}
+	return v.From.String()
+}
+
+func (c *Cluster) merge(v *wire.Cluster) (err error) {
+	if v.From == c.id || !c.view.Load().self.State.Live() {
+		return nil
+	}
+	if err := c.rememberFirstContact(v); err != nil {
+		return err
+	}
+	c.update(func() {
+		if err = c.machine.Compatible(v); err == nil {
+			c.store.Observe(v.Clock)
+			err = c.machine.Receive(v)
+		}
+	})
+	return err
+}
+
+// exchange swaps views with a member.
+func (c *Cluster) exchange(ctx context.Context, m *member) error {
+	c.mu.Lock()
+	mine := c.gossipView()
+	c.mu.Unlock()
+	reply, err := c.call(ctx, m, peer.LaneLeaf, peer.TypeExchange, mine.Append(nil))
+	if err != nil {
+		return err
+	}
+	var theirs wire.Cluster
+	if err := theirs.Parse(reply); err != nil {
+		return err
+	}
+	return c.merge(&theirs)
+}
+
+func (c *Cluster) handleExchange(payload []byte) ([]byte, error) {
+	var theirs wire.Cluster
+	if err := theirs.Parse(payload); err != nil {
+		return nil, err
+	}
+	if err := c.merge(&theirs); err != nil {
+		c.senders.complain(c, senderOf(&theirs), err)
+		return nil, wire.Errorf(wire.CodeConflict, "%v", err)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	mine := c.gossipView()
+	return mine.Append(nil), nil
+}
+
+// announce tells every live member this node's state now. Gossip reaches those
+// that do not answer at once.
+func (c *Cluster) announce() {
+	ctx, cancel := context.WithTimeout(c.ctx, c.opts.FailureTimeout/3)
+	defer cancel()
+	each(c.view.Load().everyPeer(), func(_ int, m *member) error { return c.exchange(ctx, m) })
+}
+
+// senders pushes gossip, through one goroutine and connection for each address,
+// so that neither data nor a silent node delays a heartbeat to another.
+type senders struct {
+	mu         sync.Mutex
+	all        map[string]*sender
+	selves     []string // seeds that turned out to be this node
+	complaints map[string]time.Time
+	running    sync.WaitGroup
+}
+
+type sender struct {
+	next chan []byte // the newest push; an older one is worthless
+	used time.Time
+}
+
+// senderIdle closes the connection to an address that is no longer pushed to.
+const senderIdle = time.Minute
+
+func (s *senders) send(c *Cluster, address string, payload []byte) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	to := s.all[address]
+	if to == nil {
+		if s.all == nil {
+			s.all = map[string]*sender{}
+		}
+		to = &sender{next: make(chan []byte, 1)}
+		s.all[address] = to
+		s.running.Go(func() { c.runSender(address, to.next) })
+	}
+	to.used = time.Now()
+	select {
+	case <-to.next:
+	default:
+	}
+	to.next <- payload
+}
+
+func (s *senders) prune(now time.Time) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for address, to := range s.all {
+		if now.Sub(to.used) > senderIdle {
+			close(to.next)
+			delete(s.all, address)
+		}
+	}
+}
+
+func (s *senders) closeAll() {
+	s.prune(time.Now().Add(2 * senderIdle))
+	s.running.Wait()
+}
+
+// complain logs why a node is refused or refuses, once a minute for each.
+func (s *senders) complain(c *Cluster, address string, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if time.Since(s.complaints[address]) < time.Minute {
+		return
+	}
+	if len(s.complaints) == 0 || len(s.complaints) > wire.MaxMembers {
+		s.complaints = map[string]time.Time{}
+	}
+	s.complaints[address] = time.Now()
+	c.log.Warn("cannot form a cluster with a node", "address", address, "reason", err)
+}
+
+func (c *Cluster) runSender(address string, pushes <-chan []byte) {
+	var link *peer.Link
+	var greeted time.Time
+	for payload := range pushes {
+		if link == nil {
+			link, greeted = peer.NewLink(address, 0, c.opts.Transport), time.Time{}
+		}
+		// A push has no reply, and writes into a dead route succeed for minutes.
+		// An exchange now and then finds that out, and brings a refusal's reason.
+		greet := time.Since(greeted) > c.opts.FailureTimeout
+		if greet {
+			greeted = time.Now()
+		}
+		err := c.push(link, address, payload, greet)
+		if err == nil {
+			continue
+		}
+		link.Close()
+		link = nil
+		if _, network := errors.AsType[net.Error](err); network || errors.Is(err, peer.ErrGone) || c.ctx.Err() != nil {
+			c.log.Debug("gossip did not reach a node", "address", address, "error", err)
+		} else {
+			c.senders.complain(c, address, err)
+		}
+	}
+	if link != nil {
+		link.Close()
+	}
+}
+
+func (c *Cluster) push(link *peer.Link, address string, payload []byte, greet bool) error {
+	ctx, cancel := context.WithTimeout(c.ctx, c.opts.FailureTimeout)
+	defer cancel()
+	conn, err := link.Conn(ctx, peer.LaneGossip)
+	if err != nil {
+		return err
+	}
+	if conn.Hello().Node == c.id {
+		c.senders.mu.Lock()
+		defer c.senders.mu.Unlock()
+		if !slices.Contains(c.senders.selves, address) {
+			c.senders.selves = append(c.senders.selves, address)
+		}
+		return nil
+	}
+	if !greet {
+		return conn.Send(ctx, wire.TypeGossipPush, payload)
+	}
+	reply, err := conn.Call(ctx, peer.TypeExchange, payload)
+	if err != nil {
+		return err
+	}
+	return c.Receive(reply)
+}
+
+// seedLoop keeps the seeds' addresses up to date. Until a member has been met it
+// looks often, since the names of a new cluster appear as its nodes start.
+func (c *Cluster) seedLoop() {
+	for {
+		addresses, complete := c.resolveSeeds()
+		wait := c.opts.GossipInterval
+		c.update(func() {
+			c.machine.SetSeeds(addresses)
+			if c.seeking && complete && len(addresses) == 0 { // every seed is this node
+				c.seeking, c.stale = false, true
+				c.notes.drop(strangers)
+			}
+			if !c.seeking {
+				wait = c.opts.FailureTimeout
+			}
+		})
+		select {
+		case <-time.After(wait):
+		case <-c.ctx.Done():
+			return
+		}
+	}
+}
+
+func (c *Cluster) resolveSeeds() (addresses []string, complete bool) {
+	ctx, cancel := context.WithTimeout(c.ctx, c.opts.RequestTimeout)
+	defer cancel()
+	complete = true
+	for _, seed := range c.opts.Seeds {
+		var found []string
+		host, port, err := net.SplitHostPort(seed)
+		if err == nil && seed != c.opts.Address {
+			found, err = net.DefaultResolver.LookupHost(ctx, host)
+		}
+		if err != nil && c.ctx.Err() == nil {
+			complete = false
+			c.senders.complain(c, seed, err)
+		}
+		for i := range found {
+			found[i] = net.JoinHostPort(found[i], port)
+		}
+		addresses = append(addresses, found...)
+	}
+	c.senders.mu.Lock()
+	defer c.senders.mu.Unlock()
+	return slices.DeleteFunc(addresses, func(a string) bool { return a == c.opts.Address || slices.Contains(c.senders.selves, a) }), complete
+}

@@ -1,0 +1,220 @@
+package cluster
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/elcache/elcache/gossip"
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/wire"
+)
+
+const (
+	identityFile   = "identity"
+	identityFormat = 1
+	// forgetAfter is how long a failed member is waited for.
+	forgetAfter = 24 * time.Hour
+)
+
+// identity is what a node keeps of the cluster across a restart, as JSON.
+type identity struct {
+	Format      int           `json:"format"`
+	ID          wire.NodeID   `json:"id"`
+	Incarnation uint64        `json:"incarnation"`
+	Drained     bool          `json:"drained,omitempty"`
+	Members     []savedMember `json:"members,omitempty"`
+	Fences      []savedFence  `json:"fences,omitempty"`
+}
+
+type savedMember struct {
+	ID      wire.NodeID `json:"id"`
+	Address string      `json:"address"`
+	// Left is the incarnation in which it left for good, or 0.
+	Left uint64 `json:"left,omitempty"`
+}
+
+type savedFence struct {
+	Kind    fenceKind     `json:"kind"`
+	Before  uint64        `json:"before,omitempty"` // 0: up to the next start
+	Serving []wire.NodeID `json:"serving,omitempty"`
+	Target  []wire.NodeID `json:"target,omitempty"`
+	CoOwner wire.NodeID   `json:"co_owner,omitempty"`
+}
+
+// saver orders the saves of the identity, and skips those that change nothing.
+type saver struct {
+	mu    sync.Mutex
+	last  []byte
+	epoch uint64
+}
+
+func decodeIdentity(data []byte) (saved identity, err error) {
+	if err := json.Unmarshal(data, &saved); err != nil {
+		return identity{}, err
+	}
+	badFence := func(f savedFence) bool { return f.Kind < fenceAll || f.Kind > fenceLost }
+	if saved.Format != identityFormat || saved.ID == 0 || slices.ContainsFunc(saved.Fences, badFence) {
+		return identity{}, errors.New("its format, ID or fences are not valid")
+	}
+	return saved, nil
+}
+
+// load returns the saved identity, or a new one. If the old one cannot be used,
+// nothing says what the stored descriptors have missed, so they are fenced off.
+func (c *Cluster) load(noteLimit int) identity {
+	state := c.store.State()
+	c.notes = newNotebook(state, noteLimit)
+	data, err := state.Load(identityFile)
+	notes, notesErr := state.Load(notesFile)
+	fresh := identity{ID: wire.NodeID(rand.Uint64() | 1<<63)}
+	if data == nil && notes == nil && err == nil && notesErr == nil {
+		return fresh
+	}
+	saved, decodeErr := decodeIdentity(data)
+	if err = errors.Join(err, notesErr, decodeErr, c.notes.decode(notes)); err == nil && !saved.Drained {
+		return saved
+	}
+	if err != nil {
+		c.log.Error("the node's saved identity is damaged: starting as a new node, and dropping its values", "error", err)
+	}
+	c.notes = newNotebook(state, noteLimit)
+	c.notes.touch()
+	fresh.Fences = []savedFence{{Kind: fenceAll}}
+	if !saved.Drained {
+		fresh.Members = saved.Members
+	}
+	return fresh
+}
+
+func (c *Cluster) restore(noteLimit int) error {
+	saved := c.load(noteLimit)
+	o := &c.opts
+	c.id, c.known, c.links = saved.ID, map[wire.NodeID]wire.Member{}, map[wire.NodeID]*peer.Link{}
+	c.progress.init()
+	var remembered []wire.Member
+	for _, s := range saved.Members {
+		m := wire.Member{ID: s.ID, Address: s.Address, State: wire.StateFailed}
+		if s.Left != 0 {
+			m.State, m.Incarnation = wire.StateLeft, s.Left
+		}
+		remembered, c.known[m.ID] = append(remembered, m), m
+	}
+	c.machine = gossip.New(gossip.Config{
+		// The time keeps the incarnation rising even if the last one was not saved.
+		Self: wire.Member{ID: c.id, Address: o.Address, Incarnation: max(saved.Incarnation+1, uint64(time.Now().UnixMilli()))},
+		Name: o.Name, Replicas: o.Replicas, VirtualNodes: o.VirtualNodes, Hash: o.Hash, Remembered: remembered,
+		FailureTicks: int((o.FailureTimeout + o.GossipInterval - 1) / o.GossipInterval), ForgetTicks: int(forgetAfter / o.GossipInterval),
+	})
+	for _, s := range saved.Fences {
+		c.addFence(&fence{kind: s.Kind, before: s.Before, coOwner: s.CoOwner, placement: placement{c.circleOf(s.Serving), c.circleOf(s.Target)}})
+	}
+	expected := len(idsIn(remembered, wire.StateFailed)) > 0
+	c.seeking = !expected && slices.ContainsFunc(o.Seeds, func(s string) bool { return s != o.Address })
+	if c.beginCatchUp(); !expected && !c.seeking {
+		c.caughtUp, c.offers = true, offersDue{}
+		c.ledger.close()
+		c.machine.SetState(wire.StateActive)
+		c.ready.Store(true)
+	}
+	c.publish(nil)
+	c.renewLease(time.Now())
+	if err := c.save(c.ctx); err != nil {
+		return fmt.Errorf("save the node's identity: %w", err)
+	}
+	c.renewLease(time.Now())
+	return nil
+}
+
+// snapshot is called under the lock.
+func (c *Cluster) snapshot(met []wire.Member) identity {
+	v := c.view.Load()
+	saved := identity{Format: identityFormat, ID: c.id, Incarnation: v.self.Incarnation, Drained: v.self.State == wire.StateLeft}
+	for _, m := range append(c.machine.View().Members, met...) {
+		if s := (savedMember{ID: m.ID, Address: m.Address}); m.ID != c.id {
+			if m.State == wire.StateLeft {
+				s.Left = max(m.Incarnation, 1)
+			}
+			saved.Members = append(saved.Members, s)
+		}
+	}
+	for _, f := range c.fences {
+		if s := (savedFence{Kind: f.kind, Before: f.before, CoOwner: f.coOwner}); f.kind != fenceUnheard {
+			if f.target != nil {
+				s.Serving, s.Target = f.serving.ids, f.target.ids
+			}
+			saved.Fences = append(saved.Fences, s)
+		}
+	}
+	if !v.Alone() { // a restart begins by owning everything
+		saved.Fences = append(saved.Fences, savedFence{Kind: fenceLapsed, Serving: v.serving.ids, Target: v.target.ids})
+	}
+	return saved
+}
+
+// save writes the identity, with some more members if given, and the notes.
+func (c *Cluster) save(ctx context.Context, met ...wire.Member) error {
+	s, state := &c.saver, c.store.State()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if epoch := state.Epoch(); epoch != s.epoch {
+		s.epoch, s.last = epoch, nil
+		c.notes.touch()
+	}
+	// The notes go first: an identity without them would claim that there are none.
+	if err := c.notes.save(ctx); err != nil {
+		return err
+	}
+	c.mu.Lock()
+	saved := c.snapshot(met)
+	c.mu.Unlock()
+	data, err := json.Marshal(saved)
+	if err != nil || bytes.Equal(data, s.last) {
+		return err
+	}
+	if err := state.Save(ctx, identityFile, data); err != nil {
+		return err
+	}
+	s.last = data
+	return nil
+}
+
+func (c *Cluster) saveLoop() {
+	tick := time.NewTicker(c.opts.GossipInterval)
+	defer tick.Stop()
+	for epoch, failed := uint64(0), false; ; {
+		select {
+		case <-c.unsaved:
+		case <-tick.C:
+			if !failed && epoch == c.store.State().Epoch() {
+				continue
+			}
+		case <-c.ctx.Done():
+			return
+		}
+		epoch = c.store.State().Epoch()
+		err := c.save(c.ctx)
+		if err != nil && !failed && c.ctx.Err() == nil {
+			c.log.Error("cannot save the member list", "error", err)
+		}
+		failed = err != nil
+	}
+}
+
+// rememberFirstContact saves the members of v before a node that knows none acts
+// on them. After a crash it would otherwise take itself for a cluster of one.
+func (c *Cluster) rememberFirstContact(v *wire.Cluster) error {
+	c.mu.Lock()
+	first := len(c.known) == 0 && c.machine.Compatible(v) == nil
+	c.mu.Unlock()
+	if !first {
+		return nil
+	}
+	return c.save(c.ctx, v.Members...)
+}

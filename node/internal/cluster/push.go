@@ -1,0 +1,155 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+const (
+	pushWorkers = 3
+	// pushBacklog is how many chunks may wait for their second copy before
+	// writers are slowed down.
+	pushBacklog = 16
+)
+
+// pushQueue holds the chunks that one owner has and the others are to get.
+type pushQueue struct {
+	queue chan push
+	open  inflight
+}
+
+func (q *pushQueue) init() { q.queue = make(chan push, pushBacklog) }
+
+type push struct {
+	pool   *store.Pool
+	id     wire.ChunkID
+	mode   wire.WriteMode
+	sent   wire.NodeID // the owner that has it already, if it is not this node
+	ticket *generation
+}
+
+// Place stores a staged chunk, closes the stage, and returns once an owner has
+// the chunk, or in through mode every live owner. The rest get it afterwards.
+func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, mode wire.WriteMode) error {
+	defer st.Close()
+	v, err := c.Current(ctx)
+	if err != nil {
+		return err
+	}
+	p := push{pool: pool, id: st.ID(), mode: pool.Mode(mode)}
+	local, owned := p.mode, v.owns(p.id.Point())
+	if !owned {
+		local = wire.WriteMemory
+	}
+	// The chunk is sent from the cache and not from the stage, because two nodes
+	// that waited for each other with their stages full would wait for ever.
+	err = st.Store(ctx, local)
+	if st.Close(); err != nil {
+		return err
+	}
+	if p.mode == wire.WriteThrough || !owned {
+		if p.sent, err = c.placeNow(ctx, p); err != nil {
+			return err
+		}
+	}
+	// The view is read after the chunk is stored: a member that joins later is
+	// offered it, and one that joined earlier is in this view.
+	if c.view.Load().Alone() {
+		return nil
+	}
+	p.ticket = c.pushes.open.enter()
+	select {
+	case c.pushes.queue <- p:
+		return nil
+	case <-ctx.Done():
+		c.pushes.open.exit(p.ticket)
+		return unavailable("waiting for earlier chunks to be replicated", context.Cause(ctx))
+	}
+}
+
+// placeNow sends a chunk to one owner, or in through mode to all.
+func (c *Cluster) placeNow(ctx context.Context, p push) (wire.NodeID, error) {
+	for {
+		v, err := c.Current(ctx)
+		if err != nil {
+			return 0, err
+		}
+		owners := v.owners(p.id.Point(), false)
+		if p.mode != wire.WriteThrough {
+			owners = owners[:min(len(owners), 1)]
+		}
+		errs := each(owners, func(_ int, m *member) error { return c.send(ctx, m, p) })
+		if err = errors.Join(errs...); err == nil && len(owners) == 0 {
+			return 0, nil
+		}
+		switch {
+		case err == nil:
+			return owners[0].ID, nil
+		case errors.Is(err, wire.CodeNotFound):
+			return 0, wire.Errorf(wire.CodeUnavailable, "chunk %v was evicted here before its owner had it", p.id)
+		case peer.Answered(err) && c.view.Load().digest == v.digest:
+			return 0, err
+		case c.pause(ctx, v, retryDelay) != nil:
+			return 0, unavailable("sending a chunk to its owner", err)
+		}
+	}
+}
+
+// send gives m a copy of a chunk that is held there until its value is committed.
+func (c *Cluster) send(ctx context.Context, m *member, p push) error {
+	held, err := c.askChunks(ctx, m, p.request(peer.ChunksKeep))
+	if err != nil || held[0] != 0 {
+		return err
+	}
+	return p.pool.Lend(ctx, p.id, func(data [][]byte) error {
+		head := wire.PutChunk{ID: p.id, Mode: p.mode, Local: true, Pool: []byte(p.pool.Prefix())}
+		_, err := c.call(ctx, m, peer.LanePush, wire.TypePutChunk, append([][]byte{head.Append(nil)}, data...)...)
+		for _, part := range data {
+			c.PushedBytes.Add(uint64(len(part)))
+		}
+		return err
+	})
+}
+
+func (p *push) request(op peer.ChunkOp) *peer.Chunks {
+	return &peer.Chunks{Op: op, HasChunk: wire.HasChunk{Mode: p.mode, Pool: []byte(p.pool.Prefix()), IDs: p.id[:]}}
+}
+
+func (c *Cluster) pushLoop() {
+	for {
+		select {
+		case p := <-c.pushes.queue:
+			c.finishPush(p)
+			c.pushes.open.exit(p.ticket)
+		case <-c.ctx.Done():
+			return
+		}
+	}
+}
+
+func (c *Cluster) finishPush(p push) {
+	ctx, cancel := context.WithTimeout(c.ctx, c.opts.RequestTimeout)
+	defer cancel()
+	v := c.view.Load()
+	p.mode = min(p.mode, wire.WriteBack)
+	for _, m := range v.owners(p.id.Point(), false) {
+		if m.ID == p.sent {
+			continue
+		}
+		err := c.send(ctx, m, p)
+		if err == nil { // the value's own commit may have passed already
+			_, err = c.askChunks(ctx, m, p.request(peer.ChunksCommit))
+		}
+		if err != nil && !errors.Is(err, wire.CodeNotFound) && !errors.Is(err, wire.CodeTooLarge) {
+			c.update(func() { c.offers.everythingTo(m.ID); c.stale = true })
+		}
+	}
+	if !v.owns(p.id.Point()) {
+		// This copy was only in transit. In memory mode Commit cannot fail.
+		_, _ = p.pool.Commit(ctx, p.id[:], wire.WriteMemory)
+	}
+}

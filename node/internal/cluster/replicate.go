@@ -1,0 +1,277 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/elcache/elcache/client/transport"
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// errStaleIncarnation starts with words that clients look for: it promises that
+// nothing was done.
+var errStaleIncarnation = wire.Errorf(wire.CodeUnavailable, "stale incarnation: this node was paused or restarted since the write was sent, so send it again")
+
+// Admit refuses a write that may have lain in a socket through a stall. Its sender
+// may have given up and written again elsewhere, so it must not be stamped as
+// new. named is the incarnation that the sender expects, or 0.
+func (c *Cluster) Admit(named uint64) error {
+	now := time.Now()
+	v := c.leased(now)
+	if v == nil && !c.view.Load().self.State.Live() {
+		return errRetired
+	}
+	if v == nil || (named != 0 && named != v.self.Incarnation) || (named == 0 && c.since(now) < c.backlogEnd.Load()) {
+		return errStaleIncarnation
+	}
+	return nil
+}
+
+// Decide carries out a write at its key's leader.
+type Decide func(ctx context.Context, l *Lead, w *peer.Write) (peer.Written, error)
+
+// Route has a write carried out by its key's leader: by decide here, or by the
+// same function there. A write that is not safe to repeat is sent at most once.
+func (c *Cluster) Route(ctx context.Context, k store.Key, w *peer.Write, decide Decide) (written peer.Written, err error) {
+	repeatable := w.Op >= peer.OpRevalidate || !(w.Extend || w.Conditional())
+	stalls := c.backlogEnd.Load()
+	for {
+		v, err := c.Current(ctx)
+		if err != nil {
+			return written, err
+		}
+		if c.backlogEnd.Load() != stalls && w.Op < peer.OpRevalidate {
+			return written, wire.Errorf(wire.CodeUnavailable, "this node was stalled during the write, which may or may not have been made")
+		}
+		if leader := v.peers[v.leader(k.Point())]; leader == nil {
+			written, err = c.lead(ctx, v, k, w, decide)
+			if errors.Is(err, errDeposed) && repeatable {
+				err = errRetry
+			}
+		} else if written, err = c.forward(ctx, v, leader, w); err != nil && !peer.Answered(err) {
+			if !repeatable && !errors.Is(err, transport.ErrNotSent) {
+				return written, unavailable("the write may or may not have been made", err)
+			}
+			err = errRetry
+		} else if repeatable && deposed(err) {
+			err = errRetry
+		}
+		if !errors.Is(err, peer.CodeViewsDiffer) {
+			return written, err
+		}
+		if err := c.pause(ctx, v, retryDelay); err != nil {
+			return written, err
+		}
+	}
+}
+
+func (c *Cluster) forward(ctx context.Context, v *View, leader *member, w *peer.Write) (written peer.Written, err error) {
+	c.Forwarded.Add(1)
+	lane := peer.LaneForward
+	if w.Op >= peer.OpRevalidate {
+		lane = peer.LaneResolve
+	}
+	reply, err := c.agreed(ctx, v, leader, lane, peer.TypeForward, w.Append(nil))
+	if err == nil {
+		err = written.Parse(reply)
+	}
+	return written, err
+}
+
+// HandleForward carries out a write that another node has routed here. It is
+// never passed on.
+func (c *Cluster) HandleForward(ctx context.Context, payload []byte, decide Decide, timeout func(*peer.Write) time.Duration) ([]byte, error) {
+	v, rest, err := c.agree(payload)
+	if err != nil {
+		return nil, err
+	}
+	var w peer.Write
+	if err := w.Parse(rest); err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, timeout(&w))
+	defer cancel()
+	written, err := c.lead(ctx, v, c.store.Key(w.Key), &w, decide)
+	return written.Append(nil), err
+}
+
+// Lead is the right to write one key.
+type Lead struct {
+	c           *Cluster
+	key         store.Key
+	incarnation uint64
+	watch       *store.Watch
+	decided     bool // the write depends on what Current returned
+}
+
+// Key returns the key that is led.
+func (l *Lead) Key() store.Key { return l.key }
+
+func (c *Cluster) lead(ctx context.Context, routed *View, k store.Key, w *peer.Write, decide Decide) (peer.Written, error) {
+	unlock, err := c.leading.Lock(ctx, k.Point())
+	if err != nil {
+		return peer.Written{}, unavailable("waiting for earlier writes to the key", err)
+	}
+	defer unlock()
+	leads := func(v *View) bool {
+		return v.leader(k.Point()) == c.id && v.self.Incarnation == routed.self.Incarnation
+	}
+	v, err := c.await(ctx, func(v *View) bool { return v.caughtUp || !leads(v) })
+	if errors.Is(err, errRetired) || (err == nil && !leads(v)) {
+		err = errRetry
+	}
+	if err != nil {
+		return peer.Written{}, err
+	}
+	l := &Lead{c: c, key: k, incarnation: v.self.Incarnation, watch: c.store.Watch(k)}
+	defer l.watch.Close()
+	return decide(ctx, l, w)
+}
+
+// Current returns the key's whole descriptor, from whichever owner has it, or nil.
+// A Write after it fails if another node has led the key in between.
+func (l *Lead) Current(ctx context.Context) (*wire.Descriptor, error) {
+	l.decided = true
+	e, err := l.c.Lookup(ctx, l.key, store.LookupOptions{Whole: true})
+	if errors.Is(err, wire.CodeNotFound) {
+		return nil, nil
+	}
+	return e.Descriptor, err
+}
+
+// errDeposed ends a write that some owners may have applied.
+var errDeposed = &wire.Error{Code: wire.CodeUnavailable, Message: "the key's leader changed during the write, which may or may not have been made"}
+
+func deposed(err error) bool {
+	e, ok := errors.AsType[*wire.Error](err)
+	return ok && *e == *errDeposed
+}
+
+// Write gives the key a new descriptor, or none if d is nil, and returns when
+// every live owner has it. d gets a new version unless it has one.
+func (l *Lead) Write(ctx context.Context, d *wire.Descriptor, mode wire.WriteMode) (changed store.Changed, err error) {
+	c := l.c
+	defer c.writes.exit(c.writes.enter())
+	r := &peer.Replicate{Mode: l.key.Pool().Mode(mode), Key: l.key.Bytes(), Descriptor: d}
+	if d != nil {
+		r.Version = d.Version
+	}
+	if r.Version == 0 {
+		r.Version = c.store.NextVersion(l.key)
+	}
+	changed.Version = r.Version
+	// When the view changes, the whole write is made again, so that all who take
+	// part agree on who else did and who is owed a note.
+	for applied := false; ; {
+		v := c.leased(time.Now())
+		if v == nil || v.self.Incarnation != l.incarnation || (l.decided && v.leader(l.key.Point()) != c.id) {
+			if applied {
+				return changed, errDeposed
+			}
+			return changed, errRetry
+		}
+		unless := l.watch
+		if applied || !l.decided {
+			unless = nil
+		}
+		local, err := c.apply(ctx, v, l.key, r, unless)
+		if errors.Is(err, wire.CodeConflict) {
+			return changed, errRetry
+		}
+		if err == nil {
+			applied = true
+			changed.Existed = changed.Existed || local.Existed
+			changed.Unused = append(changed.Unused, local.Unused...)
+			err = c.replicate(ctx, v, l.key, r, &changed)
+		}
+		if !errors.Is(err, peer.CodeViewsDiffer) {
+			return changed, err
+		}
+		if err := c.pause(ctx, v, retryDelay); err != nil {
+			return changed, err
+		}
+	}
+}
+
+// replicate sends a write to the other owners. One that is silent is waited for
+// until it has failed, which closes its link.
+func (c *Cluster) replicate(ctx context.Context, v *View, k store.Key, r *peer.Replicate, changed *store.Changed) (err error) {
+	owners := v.owners(k.Point(), true)
+	if len(owners) == 0 {
+		return nil
+	}
+	payload, existed := r.Append(nil), make([]bool, len(owners))
+	errs := each(owners, func(i int, m *member) error {
+		reply, err := c.agreed(ctx, v, m, peer.LaneLeaf, peer.TypeReplicate, payload)
+		existed[i] = len(reply) == 1 && reply[0] == 1
+		return err
+	})
+	for i, failure := range errs {
+		changed.Existed = changed.Existed || existed[i]
+		switch {
+		case failure == nil:
+		case peer.Answered(failure) && !errors.Is(failure, peer.CodeViewsDiffer):
+			return unavailable("the owner at "+owners[i].Address+" could not take the write", failure)
+		default:
+			err = errRetry
+		}
+	}
+	return err
+}
+
+func (c *Cluster) handleReplicate(ctx context.Context, payload []byte) ([]byte, error) {
+	v, rest, err := c.agree(payload)
+	if err != nil {
+		return nil, err
+	}
+	var r peer.Replicate
+	if err := r.Parse(rest); err != nil {
+		return nil, err
+	}
+	k := c.store.Key(r.Key)
+	changed, err := c.apply(ctx, v, k, &r, nil)
+	if errors.Is(err, wire.CodeTooLarge) { // as if it had been evicted at once
+		r.Descriptor = nil
+		changed, err = c.apply(ctx, v, k, &r, nil)
+	}
+	return []byte{peer.Flag(changed.Existed)}, err
+}
+
+// beginApply takes the right to change a key in this node's store, provided that
+// v is still the view. Barriers and purges wait until done is called.
+func (c *Cluster) beginApply(ctx context.Context, v *View, k store.Key, version uint64) (done func(), err error) {
+	unlock, err := c.applying.Lock(ctx, k.Point())
+	if err != nil {
+		return nil, unavailable("waiting for earlier writes to the key", err)
+	}
+	g := c.writes.enter()
+	done = func() { c.writes.exit(g); unlock() }
+	c.store.Observe(version)
+	if now := c.leased(time.Now()); now == nil || now.digest != v.digest {
+		done()
+		return nil, errRetry
+	}
+	return done, nil
+}
+
+// apply makes a write on this node.
+func (c *Cluster) apply(ctx context.Context, v *View, k store.Key, r *peer.Replicate, unless *store.Watch) (store.Changed, error) {
+	done, err := c.beginApply(ctx, v, k, r.Version)
+	if err != nil {
+		return store.Changed{}, err
+	}
+	defer done()
+	change := store.Change{Descriptor: r.Descriptor, Version: r.Version, Mode: r.Mode, Unless: unless}
+	if !v.owns(k.Point()) { // a recent owner: later writes will pass it by
+		change.Descriptor, change.KeepChunks = nil, true
+	}
+	changed, err := c.store.Apply(ctx, k, change)
+	if err != nil {
+		return changed, err
+	}
+	c.ledger.record(k.Point(), r.Version)
+	return changed, c.notes.add(ctx, v.absent, k.Point(), r.Version)
+}

@@ -1,0 +1,79 @@
+package coordinator
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"slices"
+
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// extend returns old with w's value added, and without a version. The addition
+// goes into the tail while that has room. Otherwise the old value's last, short
+// chunk, its tail and the addition are cut into chunks anew.
+func (c *Coordinator) extend(ctx context.Context, k store.Key, old *wire.Descriptor, w *peer.Write) (*wire.Descriptor, error) {
+	added, next := w.Descriptor, *old
+	next.Version, next.Size = 0, old.Size+added.Size
+	if next.Size > wire.MaxValue {
+		return nil, wire.Errorf(wire.CodeTooLarge, "the value would grow past the limit of 1 TiB")
+	}
+	if next.Size-old.Chunked <= wire.BlockSize && added.Chunked == 0 {
+		next.Tail = slices.Concat(old.Tail, added.Tail)
+		return &next, nil
+	}
+	kept := int(old.Chunked / wire.ChunkSize)
+	start := uint64(kept) * wire.ChunkSize
+	before, after := c.reader(k, store.Entry{Descriptor: old}, false), c.reader(k, store.Entry{Descriptor: added}, false)
+	if err := before.Select(wire.Range{Offset: start}); err != nil {
+		return nil, err
+	}
+	ids, err := c.recut(ctx, k.Pool(), io.MultiReader(before.Stream(ctx), after.Stream(ctx)), next.Size-start, w.Mode)
+	switch {
+	case errors.Is(err, wire.CodeNotFound) && before.Remaining().Length > 0:
+		return nil, wire.Errorf(wire.CodeConflict, "cannot append: the value's last chunk has been evicted; delete the value or put it anew")
+	case errors.Is(err, wire.CodeNotFound):
+		return nil, wire.Errorf(wire.CodeTooLarge, "cannot append: the addition does not fit, as part of it was evicted for the rest")
+	case err != nil:
+		return nil, err
+	}
+	next.Chunked, next.Tail = next.Size, nil
+	next.First, next.IDs = kept, ids
+	if err := c.commit(ctx, k.Pool(), &next, w.Mode); err != nil {
+		return nil, err
+	}
+	next.First, next.IDs = 0, slices.Concat(old.IDs[:kept*wire.IDSize], ids)
+	if start != old.Size { // else the addition's chunks are the new ones
+		c.cool(ctx, k.Pool(), added.IDs)
+	}
+	return &next, nil
+}
+
+// recut stores size bytes of r as chunks. Each passes through the heap, because a
+// stage must not wait for a read that may need a stage of its own.
+func (c *Coordinator) recut(ctx context.Context, pool *store.Pool, r io.Reader, size uint64, mode wire.WriteMode) (ids wire.IDs, err error) {
+	room := int64(min(size, wire.ChunkSize))
+	if err := c.recuts.Acquire(ctx, room); err != nil {
+		return nil, wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for other appends: %v", err)
+	}
+	defer c.recuts.Release(room)
+	buf, st := make([]byte, room), pool.NewStage(nil)
+	defer st.Close()
+	for size > 0 {
+		piece := buf[:min(size, wire.ChunkSize)]
+		if _, err := io.ReadFull(r, piece); err != nil {
+			return nil, err
+		}
+		if err := st.Fill(ctx, bytes.NewReader(piece), len(piece)); err != nil {
+			return nil, err
+		}
+		ids, size = ids.Add(st.ID()), size-uint64(len(piece))
+		if err := c.PutChunk(ctx, pool, st, mode, false); err != nil {
+			return nil, err
+		}
+	}
+	return ids, nil
+}

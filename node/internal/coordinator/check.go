@@ -1,0 +1,106 @@
+package coordinator
+
+import (
+	"context"
+	"time"
+
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// Check describes a value and, unless g is brief, where the range's bytes are.
+// It warms nothing.
+func (c *Coordinator) Check(ctx context.Context, k store.Key, g *wire.Get) (*wire.CheckReply, error) {
+	o := headOnly
+	o.Whole = !g.Brief
+	e, err := c.lookup(ctx, k, o, g.Version)
+	if err != nil {
+		return nil, err
+	}
+	reply := &wire.CheckReply{
+		Version: e.Version, Size: e.Size, Expiry: e.Expiry, Flags: e.Flags, Chunks: uint32(wire.Chunks(e.Chunked)), ContentType: e.ContentType,
+	}
+	start, end, err := g.Cut(e.Size)
+	if err != nil || g.Brief || start == end {
+		return reply, err
+	}
+	list := spans{reply, start, end}
+	if start < e.Chunked {
+		if err := c.chunkSpans(ctx, k.Pool(), e.Descriptor, list); err != nil {
+			return nil, err
+		}
+	}
+	// A tail that has just come from the origin is in memory now.
+	list.add(wire.Span{Offset: e.Chunked, Length: e.Size - e.Chunked, Tier: e.Tier % wire.TierOrigin, Dirty: e.Dirty})
+	return reply, nil
+}
+
+func (c *Coordinator) chunkSpans(ctx context.Context, pool *store.Pool, d *wire.Descriptor, list spans) error {
+	first, last := int(list.start/wire.ChunkSize), wire.Chunks(min(list.end, d.Chunked))
+	ctx, cancel := c.step(ctx)
+	defer cancel()
+	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksGlance, pool, d.IDs[first*wire.IDSize:last*wire.IDSize], wire.WriteMemory)
+	for i, h := range holdings {
+		id, size, _ := d.Chunk(first + i)
+		state, base := pool.Chunk(id), uint64(first+i)*wire.ChunkSize
+		for block := range wire.Blocks(size) {
+			s := wire.Span{Offset: base + uint64(block)*wire.BlockSize, Length: uint64(min(wire.BlockSize, size-block*wire.BlockSize))}
+			switch {
+			case state.Memory&(1<<block) != 0:
+				s.Tier, s.Dirty = wire.TierMemory, state.Dirty
+			case state.Disk:
+				s.Tier = wire.TierDisk
+			case h.Size() > 0:
+				s.Tier, s.Dirty = wire.TierPeer, h.Held&peer.HeldDirty != 0
+			default:
+				continue
+			}
+			list.add(s)
+		}
+	}
+	return err
+}
+
+// spans collects the parts of [start, end) that are cached.
+type spans struct {
+	reply      *wire.CheckReply
+	start, end uint64
+}
+
+func (l spans) add(s wire.Span) {
+	from, to := max(s.Offset, l.start), min(s.Offset+s.Length, l.end)
+	if from >= to || l.reply.More {
+		return
+	}
+	s.Offset, s.Length = from, to-from
+	if n := len(l.reply.Spans); n > 0 {
+		if last := &l.reply.Spans[n-1]; last.Offset+last.Length == from && last.Tier == s.Tier && last.Dirty == s.Dirty {
+			last.Length += s.Length
+			return
+		}
+	}
+	if l.reply.More = len(l.reply.Spans) == wire.MaxSpans; !l.reply.More {
+		l.reply.Spans = append(l.reply.Spans, s)
+	}
+}
+
+// List calls visit for the values with a key prefix that this node may serve.
+// The key dies when visit returns.
+func (c *Coordinator) List(ctx context.Context, prefix []byte, visit func(wire.Listed) error) error {
+	step, cancel := c.step(ctx)
+	defer cancel()
+	if _, err := c.Cluster.Current(step); err != nil {
+		return err
+	}
+	return c.Store.Scan(ctx, func(key []byte, head *wire.Descriptor) error {
+		if len(key) < len(prefix) || string(key[:len(prefix)]) != string(prefix) {
+			return nil
+		}
+		point := wire.KeyPoint(key)
+		if v := c.Cluster.Serves(time.Now(), point); v == nil || !c.Cluster.Trusts(v, point, head.Version) {
+			return nil
+		}
+		return visit(wire.Listed{Key: key, Version: head.Version, Size: head.Size, Expiry: head.Expiry})
+	})
+}

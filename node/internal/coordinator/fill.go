@@ -1,0 +1,154 @@
+package coordinator
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"io"
+	"time"
+
+	"github.com/elcache/elcache/node/internal/origin"
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+const fillHold = 250 * time.Millisecond
+
+// fill has a chunk of a value from an origin put in place, and returns its ID and
+// where it came from. One member, picked by the key and the chunk's index, makes
+// the fetch for the whole cluster, so a large object comes in through all of them.
+func (c *Coordinator) fill(ctx context.Context, s *source, n store.Need) (wire.ChunkID, wire.Tier, error) {
+	if wholeOnly(s.validator) {
+		// Content names the chunk, so if it comes back it is the right one.
+		err := c.refill(ctx, s.key, s.version)
+		if n.ID != (wire.ChunkID{}) && errors.Is(err, errReplaced) {
+			_, err = c.lookup(ctx, s.key, headOnly, s.version)
+		}
+		return n.ID, wire.TierOrigin, err
+	}
+	f := peer.Fill{Key: s.key.Bytes(), Validator: s.validator, Size: s.size, Index: uint32(n.Index), ID: n.ID}
+	payload := f.Append(nil)
+	ctx, cancel := context.WithTimeout(ctx, originWait)
+	defer cancel()
+	point := wire.KeyPoint(binary.BigEndian.AppendUint32(bytes.Clone(f.Key), f.Index))
+	reply, err := c.Cluster.Delegate(ctx, point, peer.TypeFill, payload, c.handleFill)
+	if err == nil && len(reply) != wire.IDSize+1 {
+		err = wire.Errorf(wire.CodeInternal, "a peer's answer to Fill has %d bytes", len(reply))
+	}
+	if err != nil {
+		return wire.ChunkID{}, 0, fromPeer(err)
+	}
+	return wire.ChunkID(reply), wire.Tier(reply[wire.IDSize]), nil
+}
+
+// handleFill answers with the chunk's ID and a u8 tier.
+func (c *Coordinator) handleFill(ctx context.Context, payload []byte) ([]byte, error) {
+	f := new(peer.Fill)
+	if err := f.Parse(bytes.Clone(payload)); err != nil {
+		return nil, err
+	}
+	k := c.Store.Key(f.Key)
+	if c.settings(k.Pool()).Origin == nil || len(f.Validator) == 0 {
+		return nil, errNoOrigin(k)
+	}
+	name := *f
+	name.ID = wire.ChunkID{} // those who know it share with those who do not
+	return c.share(ctx, "fill "+string(name.Append(nil)), func(ctx context.Context) ([]byte, error) {
+		tier, err := c.fillHere(ctx, k, f)
+		return append(f.ID[:], uint8(tier)), err
+	})
+}
+
+// fillHere sets f.ID, and fetches the chunk unless an earlier call has.
+func (c *Coordinator) fillHere(ctx context.Context, k store.Key, f *peer.Fill) (wire.Tier, error) {
+	pool, offset := k.Pool(), uint64(f.Index)*wire.ChunkSize
+	e, err := c.lookupCached(ctx, k, store.LookupOptions{Range: wire.Range{Offset: offset, Length: 1}})
+	if err != nil && !errors.Is(err, wire.CodeNotFound) {
+		return 0, err
+	}
+	// The reader's descriptor may be gone or replaced. Its validator is enough.
+	var version uint64
+	if err == nil && bytes.Equal(e.Validator, f.Validator) && e.Size == f.Size {
+		version = e.Version
+		if id, _, _ := e.Chunk(int(f.Index)); id != (wire.ChunkID{}) {
+			f.ID = id
+		}
+	}
+	if f.ID != (wire.ChunkID{}) {
+		step, cancel := c.step(ctx)
+		defer cancel()
+		if held, err := c.Cluster.OnChunks(step, peer.ChunksGlance, pool, f.ID[:], wire.WriteMemory); err != nil || held[0].Size() > 0 {
+			return wire.TierPeer, err
+		}
+	}
+	switch err := c.download(ctx, k, f); {
+	case errors.Is(err, origin.ErrChanged):
+		return 0, c.forsake(ctx, k, version)
+	case errors.Is(err, origin.ErrNoRanges) && version != 0:
+		return 0, c.refill(ctx, k, version)
+	case errors.Is(err, origin.ErrNoRanges):
+		return 0, errReplaced
+	case err != nil:
+		return 0, err
+	}
+	step, cancel := c.step(ctx)
+	defer cancel()
+	if err := c.Cluster.Learn(step, f); err != nil {
+		return 0, err
+	}
+	// Until its commit the chunk is safe from eviction, so the readers that wait
+	// for it get a moment to come.
+	id := f.ID
+	if err := c.enter(); err != nil {
+		return 0, err
+	}
+	go func() {
+		defer c.background.Done()
+		select {
+		case <-time.After(fillHold):
+		case <-c.ctx.Done():
+			return
+		}
+		ctx, cancel := c.step(c.ctx)
+		defer cancel()
+		if _, err := c.Cluster.OnChunks(ctx, peer.ChunksCommit, pool, id[:], wire.WriteDefault); err != nil {
+			c.Logger.Debug("could not release a chunk from an origin", "error", err)
+		}
+	}()
+	return wire.TierOrigin, nil
+}
+
+func (c *Coordinator) download(ctx context.Context, k store.Key, f *peer.Fill) error {
+	pool, offset := k.Pool(), uint64(f.Index)*wire.ChunkSize
+	length := int(min(wire.ChunkSize, f.Size-offset))
+	obj := origin.Object{Size: int64(f.Size), Validator: f.Validator[1:], Ranges: true}
+	st := pool.NewStage(nil)
+	defer st.Close()
+	err := c.settings(pool).Origin.ReadRange(ctx, nameAtOrigin(k), obj, int64(offset), int64(length), func(body io.Reader) error {
+		return st.Fill(ctx, body, length)
+	})
+	switch {
+	case err != nil:
+		return err
+	case st.Len() != length:
+		return wire.Errorf(wire.CodeInternal, "the origin's client gave %d bytes of %d", st.Len(), length)
+	case f.ID != (wire.ChunkID{}) && f.ID != st.ID(): // other bytes under the same validator
+		return origin.ErrChanged
+	}
+	f.ID = st.ID()
+	return c.PutChunk(ctx, pool, st, wire.WriteDefault, false)
+}
+
+// forsake deletes a version that its origin no longer has, and returns the error
+// for the reads that had begun.
+func (c *Coordinator) forsake(ctx context.Context, k store.Key, version uint64) error {
+	if version != 0 {
+		w := &peer.Write{Op: peer.OpDelete, Put: wire.Put{Key: k.Bytes(), Extras: wire.Extras{IfMatch: []uint64{version}}}}
+		if _, err := c.route(ctx, k, w); err != nil && !FailedCondition(err) {
+			return err
+		}
+	}
+	return wire.Errorf(wire.CodeConflict, "the object changed at %v while it was being read", c.settings(k.Pool()).Origin)
+}

@@ -1,0 +1,163 @@
+package coordinator
+
+import (
+	"context"
+	"errors"
+	"io"
+
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// Want is how much of a value a request needs.
+type Want uint8
+
+// The wants.
+const (
+	WantDescriptor Want = iota
+	WantPresence        // that the range's chunks are there
+	WantBytes
+)
+
+// Choose picks the range to read, once the value's size and version are known.
+type Choose func(d *wire.Descriptor) (wire.Range, Want)
+
+// Value is an open value, which its caller must close.
+type Value struct {
+	*store.Reader
+	First wire.Tier // where the range's first byte is
+}
+
+// errReplaced ends a read whose version has been replaced.
+var errReplaced = wire.Errorf(wire.CodeConflict, "the value was replaced while it was being read")
+
+// Get opens a value. When it returns, the first bytes of the chosen range are
+// pinned and the chunks of the rest have been seen, so a read that is going to
+// miss mostly does so here. g.Range is only a hint for the first lookup. The
+// reader keeps k.
+func (c *Coordinator) Get(ctx context.Context, k store.Key, g *wire.Get, choose Choose) (Value, error) {
+	const tries = 4 // each further one means that the value has changed again
+	for try := 1; ; try++ {
+		e, err := c.lookup(ctx, k, store.LookupOptions{Range: g.Range, NoPromote: g.NoPromote}, g.Version)
+		if err != nil {
+			return Value{}, err
+		}
+		v := Value{c.reader(k, e, g.NoPromote), e.Tier}
+		span, want := choose(e.Descriptor)
+		if want == WantDescriptor {
+			return v, nil
+		}
+		if err = v.Select(span); err != nil {
+			return Value{}, err
+		}
+		if want == WantPresence {
+			v.First, err = c.presence(ctx, k.Pool(), v)
+		} else if err = c.prime(ctx, k, v.Reader); err == nil {
+			v.First = v.Tier()
+		}
+		if err == nil {
+			return v, nil
+		}
+		// An overwrite cools the old chunks, which then are the first to go.
+		if errors.Is(err, wire.CodeNotFound) && try < tries {
+			if _, again := c.lookup(ctx, k, headOnly, e.Version); errors.Is(again, wire.CodeConflict) {
+				err = again
+			}
+		}
+		if !errors.Is(err, wire.CodeConflict) || g.Version != 0 || try == tries {
+			return Value{}, err
+		}
+	}
+}
+
+var headOnly = store.LookupOptions{Range: wire.Range{Offset: wire.MaxValue + 1}, NoPromote: true}
+
+// lookup returns k's descriptor, which must have the given version unless that is 0.
+func (c *Coordinator) lookup(ctx context.Context, k store.Key, o store.LookupOptions, version uint64) (e store.Entry, err error) {
+	if c.settings(k.Pool()).Origin != nil {
+		e, err = c.lookupThrough(ctx, k, o)
+	} else {
+		e, err = c.lookupCached(ctx, k, o)
+	}
+	if err == nil && version != 0 && e.Version != version {
+		return store.Entry{}, errReplaced
+	}
+	return e, err
+}
+
+func (c *Coordinator) lookupCached(ctx context.Context, k store.Key, o store.LookupOptions) (store.Entry, error) {
+	ctx, cancel := c.step(ctx)
+	defer cancel()
+	return c.Cluster.Lookup(ctx, k, o)
+}
+
+func (c *Coordinator) reader(k store.Key, e store.Entry, noPromote bool) *store.Reader {
+	src := &source{c: c, key: k, pool: k.Pool(), version: e.Version, size: e.Size, noPromote: noPromote}
+	if c.readThrough(k.Pool(), e.Descriptor) {
+		src.validator = e.Validator
+	}
+	return k.Pool().NewReader(e, src, noPromote)
+}
+
+func (c *Coordinator) readThrough(pool *store.Pool, d *wire.Descriptor) bool {
+	return d.Fresh != 0 && c.settings(pool).Origin != nil
+}
+
+// prime pins the first bytes of r's range.
+func (c *Coordinator) prime(ctx context.Context, k store.Key, r *store.Reader) (err error) {
+	d, span := r.Descriptor(), r.Remaining()
+	switch through := c.readThrough(k.Pool(), d); {
+	case through && wholeOnly(d.Validator):
+		if err = c.seeChunks(ctx, k.Pool(), r); errors.Is(err, wire.CodeNotFound) {
+			err = c.refill(ctx, k, d.Version)
+		}
+	case !through && span.Offset%wire.ChunkSize+span.Length > wire.ChunkSize: // one chunk is seen by reading it
+		err = c.seeChunks(ctx, k.Pool(), r)
+	}
+	if err == nil {
+		if _, err = r.Next(ctx, wire.ChunkSize); errors.Is(err, io.EOF) {
+			return nil
+		}
+	}
+	return err
+}
+
+// presence returns where the first byte of v's range is, without reading it.
+func (c *Coordinator) presence(ctx context.Context, pool *store.Pool, v Value) (wire.Tier, error) {
+	d, at := v.Descriptor(), v.Remaining().Offset
+	if !c.readThrough(pool, d) {
+		if err := c.seeChunks(ctx, pool, v.Reader); err != nil {
+			return 0, err
+		}
+	}
+	id, _, known := d.Chunk(int(at / wire.ChunkSize))
+	switch state := pool.Chunk(id); {
+	case at >= d.Chunked || !known:
+		return v.First, nil
+	case id == wire.ChunkID{}:
+		return wire.TierOrigin, nil
+	case state.Memory&(1<<(at%wire.ChunkSize/wire.BlockSize)) != 0:
+		return wire.TierMemory, nil
+	case state.Disk:
+		return wire.TierDisk, nil
+	}
+	return wire.TierPeer, nil
+}
+
+// seeChunks fails if a chunk of r's range is on no node.
+func (c *Coordinator) seeChunks(ctx context.Context, pool *store.Pool, r *store.Reader) error {
+	missing := r.Missing()
+	if len(missing) == 0 {
+		return nil
+	}
+	ctx, cancel := c.step(ctx)
+	defer cancel()
+	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksGlance, pool, missing, wire.WriteMemory)
+	for i, h := range holdings {
+		if h.Size() == 0 {
+			return wire.Errorf(wire.CodeNotFound, "not found: the value's chunk %v has been evicted", missing.At(i))
+		}
+	}
+	return err
+}

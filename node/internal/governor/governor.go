@@ -1,0 +1,156 @@
+// Package governor bounds the connections of a node and the heap that they hold.
+// When that runs short, new work waits, and the connections that have gone
+// longest without moving a byte are closed.
+package governor
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// Governor keeps the accounts of all connections, ELCA and HTTP.
+type Governor struct {
+	maxConns int
+	limit    int64
+	epoch    time.Time
+	used     atomic.Int64
+	pressure chan struct{}
+
+	// Refused and Shed count connections.
+	Refused, Shed atomic.Uint64
+
+	mu       sync.Mutex
+	accounts map[*Account]struct{}
+}
+
+// New returns a governor for a node with a memory tier of the given size.
+func New(maxConns int, memory int64) *Governor {
+	return &Governor{
+		maxConns: maxConns, limit: 16<<20 + memory/40, epoch: time.Now(),
+		pressure: make(chan struct{}, 1), accounts: map[*Account]struct{}{},
+	}
+}
+
+// Account is one connection's.
+type Account struct {
+	g     *Governor
+	close func()
+	bytes atomic.Int64
+	moved atomic.Int64 // when the connection last made progress
+	// awaiting counts what waits for the client, as opposed to the node.
+	awaiting atomic.Int32
+	shed     atomic.Bool
+}
+
+// Open returns an account, or nil if there are too many. closeConn must not block.
+func (g *Governor) Open(closeConn func()) *Account {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if len(g.accounts) >= g.maxConns {
+		g.Refused.Add(1)
+		return nil
+	}
+	a := &Account{g: g, close: closeConn}
+	a.Moved()
+	g.accounts[a] = struct{}{}
+	return a
+}
+
+// Connections returns the number of open accounts.
+func (g *Governor) Connections() int {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return len(g.accounts)
+}
+
+// Close ends the account. Nothing may be charged to it afterwards.
+func (a *Account) Close() {
+	a.g.used.Add(-a.bytes.Swap(0))
+	a.g.mu.Lock()
+	defer a.g.mu.Unlock()
+	delete(a.g.accounts, a)
+}
+
+// Charge records bytes that the connection has taken, or given back if negative.
+func (a *Account) Charge(bytes int) {
+	a.bytes.Add(int64(bytes))
+	if a.g.used.Add(int64(bytes)) > a.g.limit && bytes > 0 {
+		select {
+		case a.g.pressure <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// HasRoom reports whether the connection may take on more than one request.
+func (a *Account) HasRoom() bool {
+	return a.g.used.Load() < a.g.limit && a.bytes.Load() < a.g.limit/2
+}
+
+// Moved records progress.
+func (a *Account) Moved() { a.moved.Store(int64(time.Since(a.g.epoch))) }
+
+// Await records that the node begins to wait for the client. Awaited ends that.
+func (a *Account) Await() { a.awaiting.Add(1) }
+
+// Awaited ends an Await, and counts as progress if any byte was moved.
+func (a *Account) Awaited(bytes int) {
+	if a.awaiting.Add(-1); bytes > 0 {
+		a.Moved()
+	}
+}
+
+// Crowded reports whether connections that cost memory should wait to be accepted.
+func (g *Governor) Crowded() bool { return g.used.Load() > g.limit+g.limit/8 }
+
+// Run sheds connections under pressure, until ctx ends.
+func (g *Governor) Run(ctx context.Context) {
+	for {
+		select {
+		case <-g.pressure:
+		case <-ctx.Done():
+			return
+		}
+		for g.used.Load() > g.limit && ctx.Err() == nil {
+			g.relieve()
+			time.Sleep(10 * time.Millisecond)
+		}
+	}
+}
+
+// patience is how long a client may keep the node waiting while memory is short.
+const patience = time.Second
+
+// relieve closes stalled connections until the rest are within the limit. Far
+// above the limit it cannot wait to see who is stalled, and takes the idlest.
+func (g *Governor) relieve() {
+	type candidate struct {
+		*Account
+		moved int64
+	}
+	var all []candidate
+	used := g.used.Load()
+	g.mu.Lock()
+	for a := range g.accounts {
+		if a.shed.Load() {
+			used -= a.bytes.Load()
+		} else if a.bytes.Load() > 0 {
+			all = append(all, candidate{a, a.moved.Load()})
+		}
+	}
+	g.mu.Unlock()
+	slices.SortFunc(all, func(x, y candidate) int { return cmp.Compare(x.moved, y.moved) })
+	stalledBefore := int64(time.Since(g.epoch) - patience)
+	for _, c := range all {
+		if used > g.limit*3/2 || (used > g.limit && c.moved < stalledBefore && c.awaiting.Load() > 0) {
+			used -= c.bytes.Load()
+			c.shed.Store(true)
+			g.Shed.Add(1)
+			c.close()
+		}
+	}
+}

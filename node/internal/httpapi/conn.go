@@ -1,0 +1,188 @@
+package httpapi
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"io"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/elcache/elcache/node/internal/governor"
+	"github.com/elcache/elcache/node/internal/pump"
+	"github.com/elcache/elcache/store"
+)
+
+// What net/http keeps for a connection: buffers and two goroutines.
+const (
+	connCost = 24 << 10
+	tlsCost  = 80 << 10
+)
+
+// listener admits connections as far as the governor allows.
+type listener struct {
+	net.Listener
+	s      *Server
+	once   sync.Once
+	closed chan struct{}
+}
+
+func (l *listener) Close() error {
+	l.once.Do(func() { close(l.closed) })
+	return l.Listener.Close()
+}
+
+func (l *listener) Accept() (net.Conn, error) {
+	for {
+		for l.s.Governor.Crowded() { // the kernel's backlog holds them meanwhile
+			select {
+			case <-time.After(5 * time.Millisecond):
+			case <-l.closed:
+				return nil, net.ErrClosed
+			}
+		}
+		nc, err := governor.Accept(l.Listener, l.s.Logger)
+		if err != nil {
+			return nil, err
+		}
+		c := &conn{Conn: nc, s: l.s}
+		// Closing a socket that is in use waits for its users, so it gets a goroutine.
+		if c.account = l.s.Governor.Open(func() { go c.abort() }); c.account != nil {
+			return c, nil
+		}
+		if l.s.TLS == nil { // a new socket has room for this, or nobody to tell
+			_, _ = io.WriteString(nc, "HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\nRetry-After: 1\r\n\r\ntoo many connections: raise limits.connections\n")
+		}
+		c.abort()
+	}
+}
+
+// conn is a socket under net/http, which is the only one to use it.
+type conn struct {
+	net.Conn
+	s       *Server
+	account *governor.Account
+	pump    *pump.Pump
+
+	mu      sync.Mutex // net/http reads on a second goroutine
+	between bool       // waiting for a request
+	header  int        // bytes charged for the present request's header
+
+	corked bool
+	head   []byte // written while corked
+}
+
+type connKey struct{}
+
+func unwrap(nc net.Conn) *conn {
+	if secure, ok := nc.(*tls.Conn); ok {
+		nc = secure.NetConn()
+	}
+	return nc.(*conn)
+}
+
+func (c *conn) abort() { _ = c.Close() } // its users get the error
+
+func (c *conn) enter(state http.ConnState) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.between {
+		c.account.Awaited(1)
+	}
+	if c.between = state == http.StateNew || state == http.StateIdle; c.between {
+		c.account.Await()
+	}
+	switch state {
+	case http.StateNew:
+		c.s.running.Add(1)
+		if c.account.Charge(connCost); c.s.TLS != nil {
+			c.account.Charge(tlsCost)
+		}
+	case http.StateIdle:
+		c.account.Charge(-c.header)
+		c.account.Moved()
+		c.header = 0
+	case http.StateClosed, http.StateHijacked:
+		c.account.Close()
+		c.s.running.Done()
+	}
+}
+
+func (c *conn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if n > 0 {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		// Many short fields take far more parsed than sent. What follows a blank
+		// line is the start of a body.
+		if c.between {
+			fields, _, _ := bytes.Cut(p[:n], []byte("\r\n\r\n"))
+			cost := 2*len(fields) + 96*bytes.Count(fields, []byte("\n"))
+			c.header += cost
+			c.account.Charge(cost)
+		}
+	}
+	return n, err
+}
+
+// allowRead gives the client d for its next bytes.
+func (c *conn) allowRead(d time.Duration) {
+	_ = c.SetReadDeadline(time.Now().Add(d)) // on a closed socket, the read reports it
+}
+
+func (c *conn) Write(p []byte) (int, error) {
+	if c.corked {
+		c.head = append(c.head, p...)
+		return len(p), nil
+	}
+	if err := c.SetWriteDeadline(time.Now().Add(c.s.StallTimeout)); err != nil {
+		return 0, err
+	}
+	c.account.Await()
+	n, err := c.Conn.Write(p)
+	c.account.Awaited(n)
+	return n, err
+}
+
+// CloseWrite lets net/http close gently after an error, so that the client reads it.
+func (c *conn) CloseWrite() error { return c.Conn.(*net.TCPConn).CloseWrite() }
+
+// body is the rest of a value's range, on its way through net/http.
+type body struct {
+	io.Reader // for TLS, where the bytes have to be copied
+	ctx       context.Context
+	src       *store.Reader
+}
+
+// ReadFrom is how net/http hands over a body of known length. This one sends it
+// from the store's blocks, behind the header that was held back for it.
+func (c *conn) ReadFrom(r io.Reader) (n int64, err error) {
+	b, ok := r.(*body)
+	if !ok {
+		return io.Copy(struct{ io.Writer }{c}, r)
+	}
+	if c.pump == nil {
+		if c.pump, err = pump.New(c.Conn.(*net.TCPConn), c.account, c.s.StallTimeout); err != nil {
+			return 0, err
+		}
+	}
+	head := c.head
+	c.corked, c.head = false, head[:0]
+	return c.pump.Copy(b.ctx, head, b.src, int64(b.src.Remaining().Length))
+}
+
+// upload reads a request's body under the stall timeout.
+type upload struct {
+	x *exchange
+}
+
+func (u upload) Read(p []byte) (int, error) {
+	c := u.x.conn
+	c.allowRead(c.s.StallTimeout)
+	c.account.Await()
+	n, err := u.x.r.Body.Read(p)
+	c.account.Awaited(n)
+	return n, err
+}

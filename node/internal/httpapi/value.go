@@ -1,0 +1,149 @@
+package httpapi
+
+import (
+	"net/http"
+	"net/url"
+	"strconv"
+
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// serveValue answers a request under /cache/.
+func (x *exchange) serveValue(key []byte) error {
+	need := wire.AccessWrite
+	switch x.r.Method {
+	case http.MethodGet, http.MethodHead:
+		need = wire.AccessRead
+	case http.MethodPut, http.MethodPost, http.MethodDelete:
+	default:
+		return x.notAllowed("GET, HEAD, PUT, POST, DELETE")
+	}
+	if err := x.authorize(need); err != nil {
+		return err
+	}
+	if err := wire.CheckKey(key); len(key) > wire.MaxKey {
+		return statusError{err, http.StatusRequestURITooLong}
+	} else if err != nil {
+		return err
+	}
+	var query url.Values
+	if x.r.URL.RawQuery != "" {
+		query = x.r.URL.Query()
+	}
+	switch k := x.Store.Key(key); {
+	case need == wire.AccessRead && query.Has("check"):
+		return x.check(k)
+	case need == wire.AccessRead:
+		return x.get(k)
+	case x.r.Method == http.MethodDelete:
+		return x.delete(k, query)
+	case query.Has("append") != (x.r.Method == http.MethodPost):
+		return wire.Errorf(wire.CodeBadRequest, "use PUT to replace a value, or POST with ?append to add to it")
+	default:
+		return x.put(k)
+	}
+}
+
+// number returns the u32 in a header, or 0 if that is absent.
+func (x *exchange) number(name string) (uint32, error) {
+	field := x.r.Header.Get(name)
+	if field == "" {
+		return 0, nil
+	}
+	n, err := strconv.ParseUint(field, 10, 32)
+	if err != nil {
+		return 0, wire.Errorf(wire.CodeBadRequest, "%s is %q, not a whole number from 0 to 4294967295", name, field)
+	}
+	return uint32(n), nil
+}
+
+func (x *exchange) writeMode() (wire.WriteMode, error) {
+	field := x.r.Header.Get("X-ElCache-Write")
+	if field == "" {
+		return wire.WriteDefault, nil
+	}
+	mode, err := wire.ParseWriteMode(field)
+	if err != nil {
+		return 0, wire.Errorf(wire.CodeBadRequest, "X-ElCache-Write: %v", err)
+	}
+	return mode, nil
+}
+
+func (x *exchange) parsePut(k store.Key) (p *wire.Put, err error) {
+	h := x.r.Header
+	p = &wire.Put{Key: k.Bytes(), Extend: x.r.Method == http.MethodPost}
+	if p.Extras, err = conditionsOf(h); err != nil {
+		return nil, err
+	}
+	if p.TTL, err = x.number("X-ElCache-TTL"); err != nil {
+		return nil, err
+	}
+	if p.Flags, err = x.number("X-ElCache-Flags"); err != nil {
+		return nil, err
+	}
+	if p.Mode, err = x.writeMode(); err != nil {
+		return nil, err
+	}
+	if h.Get("Content-Range") != "" { // RFC 9110, 14.5: the part must not be taken for the whole
+		return nil, wire.Errorf(wire.CodeBadRequest, "a write cannot have a Content-Range")
+	}
+	// curl labels every body so unless told otherwise, which must not relabel a log.
+	if t := h.Get("Content-Type"); !p.Extend || t != "application/x-www-form-urlencoded" {
+		p.ContentType = []byte(t)
+	}
+	return p, wire.CheckContentType(p.ContentType)
+}
+
+func (x *exchange) put(k store.Key) error {
+	p, err := x.parsePut(k)
+	if err != nil {
+		return err
+	}
+	if err := x.Coordinator.Writable(k.Pool()); err != nil {
+		x.w.Header().Set("Allow", "GET, HEAD, DELETE")
+		return err
+	}
+	ctx := x.r.Context()
+	d, err := x.Coordinator.Upload(ctx, k.Pool(), p.Mode, upload{x}, x.r.ContentLength, func() { go x.conn.abort() })
+	if err != nil {
+		return err
+	}
+	held := len(d.IDs) + len(d.Tail)
+	x.conn.account.Charge(held)
+	defer x.conn.account.Charge(-held)
+	reply, err := x.Coordinator.Put(ctx, k, p, d)
+	if err != nil {
+		return err
+	}
+	x.requests.Wrote(k.Pool().Index(), int64(d.Size), x.start)
+	h := x.w.Header()
+	h["ETag"] = []string{etag(reply.Version)}
+	h["X-ElCache-Size"] = []string{strconv.FormatUint(reply.Size, 10)}
+	if p.Extend {
+		x.w.WriteHeader(http.StatusNoContent)
+		return nil
+	}
+	h["X-ElCache-Chunks"] = []string{strconv.Itoa(d.IDs.Len())}
+	x.w.WriteHeader(http.StatusCreated)
+	return nil
+}
+
+func (x *exchange) delete(k store.Key, query url.Values) (err error) {
+	d := &wire.Delete{Key: k.Bytes(), MemoryOnly: query.Has("tier")}
+	if d.MemoryOnly && query.Get("tier") != "memory" {
+		return wire.Errorf(wire.CodeBadRequest, "?tier is %q: only memory can be emptied by itself", query.Get("tier"))
+	}
+	if d.Extras, err = conditionsOf(x.r.Header); err != nil {
+		return err
+	}
+	if d.Mode, err = x.writeMode(); err != nil {
+		return err
+	}
+	if _, err := x.Coordinator.Remove(x.r.Context(), k, d); err != nil {
+		return err
+	}
+	x.requests.Deleted(k.Pool().Index())
+	x.w.WriteHeader(http.StatusNoContent)
+	return nil
+}

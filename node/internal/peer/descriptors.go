@@ -1,0 +1,229 @@
+package peer
+
+import (
+	"encoding/binary"
+
+	"golang.org/x/crypto/cryptobyte"
+
+	"github.com/elcache/elcache/wire"
+)
+
+// Lookup asks for a descriptor.
+//
+//	u8 whole | wire.Get
+type Lookup struct {
+	Whole bool
+	wire.Get
+}
+
+// Append encodes l.
+func (l *Lookup) Append(b []byte) []byte { return l.Get.Append(append(b, Flag(l.Whole))) }
+
+// Parse decodes l.
+func (l *Lookup) Parse(payload []byte) error {
+	if len(payload) == 0 {
+		return malformed("Lookup")
+	}
+	l.Whole = payload[0] != 0
+	return l.Get.Parse(payload[1:])
+}
+
+// Found answers a Lookup.
+//
+//	u8 dirty | descriptor
+type Found struct {
+	Dirty bool
+	wire.Descriptor
+}
+
+// Append encodes f.
+func (f *Found) Append(b []byte) []byte { return f.Descriptor.Append(append(b, Flag(f.Dirty))) }
+
+// Parse decodes f.
+func (f *Found) Parse(payload []byte) error {
+	if len(payload) == 0 {
+		return malformed("Lookup reply")
+	}
+	f.Dirty = payload[0] != 0
+	return f.Descriptor.Parse(payload[1:])
+}
+
+// Replicate is a write that its leader has ordered.
+//
+//	u8 mode | u64 version | str key | descriptor, or nothing for a delete
+type Replicate struct {
+	Mode       wire.WriteMode
+	Version    uint64
+	Key        []byte
+	Descriptor *wire.Descriptor
+}
+
+// Append encodes r.
+func (r *Replicate) Append(b []byte) []byte {
+	b = appendStr(binary.BigEndian.AppendUint64(append(b, uint8(r.Mode)), r.Version), r.Key)
+	return appendOptional(b, r.Descriptor)
+}
+
+// Parse decodes r.
+func (r *Replicate) Parse(payload []byte) (err error) {
+	s := cryptobyte.String(payload)
+	if !s.ReadUint8((*uint8)(&r.Mode)) || r.Mode > wire.WriteThrough || !s.ReadUint64(&r.Version) || r.Version == 0 || !readKey(&s, &r.Key) {
+		return malformed("Replicate")
+	}
+	r.Descriptor, err = parseWhole(s)
+	return err
+}
+
+// Op is what a Write does.
+type Op uint8
+
+// The operations that a key's leader carries out.
+const (
+	OpPut        Op = iota // or append, as Put.Extend says
+	OpDelete               // Descriptor is nil
+	OpRevalidate           // ask the origin about the key, unless that is fresh
+	OpRefill               // read all of it from the origin, unless the version is no longer IfMatch's
+)
+
+// Write is a write on its way to its key's leader. Its chunks are in place.
+//
+//	u8 op | wire.Put, whose data is the descriptor if there is one
+type Write struct {
+	Op Op
+	wire.Put
+	Descriptor *wire.Descriptor
+}
+
+// Append encodes w.
+func (w *Write) Append(b []byte) []byte {
+	put := w.Put
+	put.Data = nil
+	return appendOptional(put.Append(append(b, uint8(w.Op))), w.Descriptor)
+}
+
+// Parse decodes w.
+func (w *Write) Parse(payload []byte) (err error) {
+	if len(payload) == 0 || Op(payload[0]) > OpRefill {
+		return malformed("Forward")
+	}
+	w.Op = Op(payload[0])
+	if err := w.Put.Parse(payload[1:]); err != nil {
+		return err
+	}
+	if w.Descriptor, err = parseWhole(w.Data); err == nil && (w.Op == OpPut) != (w.Descriptor != nil) {
+		return malformed("Forward: only a put has a descriptor")
+	}
+	return err
+}
+
+// Written answers a Write.
+//
+//	u64 version | u64 size | u64 existed
+type Written struct {
+	Version, Size uint64
+	Existed       bool
+}
+
+// Append encodes w.
+func (w Written) Append(b []byte) []byte {
+	return append(b, Numbers(w.Version, w.Size, uint64(Flag(w.Existed)))...)
+}
+
+// Parse decodes w.
+func (w *Written) Parse(payload []byte) error {
+	var existed uint64
+	_, err := ParseNumbers(payload, &w.Version, &w.Size, &existed)
+	w.Existed = existed != 0
+	return err
+}
+
+// Fill names one chunk of one version of an object at an origin.
+//
+//	u64 size | u32 index | ID, zero if unknown | str key | str validator
+type Fill struct {
+	Size      uint64 // of the object
+	Index     uint32
+	ID        wire.ChunkID
+	Key       []byte
+	Validator []byte
+}
+
+// Append encodes f.
+func (f *Fill) Append(b []byte) []byte {
+	b = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(b, f.Size), f.Index)
+	return appendStr(appendStr(append(b, f.ID[:]...), f.Key), f.Validator)
+}
+
+// Parse decodes f.
+func (f *Fill) Parse(payload []byte) error {
+	s := cryptobyte.String(payload)
+	if !s.ReadUint64(&f.Size) || !s.ReadUint32(&f.Index) || !s.CopyBytes(f.ID[:]) || !readKey(&s, &f.Key) || !readStr(&s, &f.Validator) ||
+		f.Size > wire.MaxValue || int(f.Index) >= wire.Chunks(f.Size) {
+		return malformed("Fill")
+	}
+	return nil
+}
+
+// ChunkOp is what a Chunks request does.
+type ChunkOp uint8
+
+// The operations on chunks, named after the methods of store.Pool.
+const (
+	ChunksGlance ChunkOp = iota
+	ChunksKeep
+	ChunksCommit
+	ChunksCool
+	ChunksDemote
+	// DescriptorDemote moves the descriptor of the key in Pool out of memory.
+	DescriptorDemote
+)
+
+// Chunks acts on a node's own copies.
+//
+//	u8 op | wire.HasChunk
+type Chunks struct {
+	Op ChunkOp
+	wire.HasChunk
+}
+
+// Append encodes c.
+func (c *Chunks) Append(b []byte) []byte { return c.HasChunk.Append(append(b, uint8(c.Op))) }
+
+// Parse decodes c.
+func (c *Chunks) Parse(payload []byte) error {
+	if len(payload) == 0 || ChunkOp(payload[0]) > DescriptorDemote {
+		return malformed("Chunks")
+	}
+	c.Op = ChunkOp(payload[0])
+	return c.HasChunk.Parse(payload[1:])
+}
+
+// Held is a u32 that says what a node has of a chunk: its length if all of it is
+// there, else 0, and in the top bit whether it is dirty.
+type Held uint32
+
+// HeldDirty is the top bit of a Held.
+const HeldDirty Held = 1 << 31
+
+// Size returns the chunk's length, or 0.
+func (h Held) Size() int { return int(h &^ HeldDirty) }
+
+// AppendHeld encodes the answer to a Chunks request.
+func AppendHeld(b []byte, list []Held) []byte {
+	for _, h := range list {
+		b = binary.BigEndian.AppendUint32(b, uint32(h))
+	}
+	return b
+}
+
+// ParseHeld decodes the answer to a request about count chunks.
+func ParseHeld(payload []byte, count int) ([]Held, error) {
+	if len(payload) != 4*count {
+		return nil, malformed("Chunks reply")
+	}
+	list := make([]Held, count)
+	for i := range list {
+		list[i] = Held(binary.BigEndian.Uint32(payload[4*i:]))
+	}
+	return list, nil
+}

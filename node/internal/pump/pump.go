@@ -1,0 +1,140 @@
+// Package pump moves a value's bytes from the store's blocks into a socket, with
+// no copy, and without letting a slow client keep those blocks pinned.
+package pump
+
+import (
+	"context"
+	"errors"
+	"os"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/elcache/elcache/node/internal/governor"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// Socket is a non-blocking socket that Go's poller watches.
+type Socket interface {
+	syscall.Conn
+	SetWriteDeadline(time.Time) error
+}
+
+const (
+	// Window is the most that is pinned for one write.
+	Window = 1 << 20
+	// grace is how long a window stays pinned while the socket is full.
+	grace = 50 * time.Millisecond
+)
+
+// Pump writes to one socket. Its calls must not overlap.
+type Pump struct {
+	socket  Socket
+	raw     syscall.RawConn
+	account *governor.Account
+	stall   time.Duration
+	window  int // shrinks while the client is slow
+	parts   [][]byte
+}
+
+// New returns a pump that gives up when no byte has moved for stall.
+func New(s Socket, a *governor.Account, stall time.Duration) (*Pump, error) {
+	raw, err := s.SyscallConn()
+	return &Pump{socket: s, raw: raw, account: a, stall: stall, window: Window}, err
+}
+
+// Writev makes one attempt to write parts to a non-blocking descriptor, and
+// returns the parts that are left. It changes the list.
+func Writev(fd int, parts [][]byte) (rest [][]byte, n int, err error) {
+	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+		n, err = writev(fd, parts)
+	}
+	if err != nil {
+		if errors.Is(err, unix.EAGAIN) {
+			err = nil
+		}
+		return parts, 0, err
+	}
+	left := n
+	for len(parts) > 0 && left >= len(parts[0]) {
+		left, parts = left-len(parts[0]), parts[1:]
+	}
+	if len(parts) > 0 {
+		parts[0] = parts[0][left:]
+	}
+	return parts, n, nil
+}
+
+// write sends parts for at most d, and returns how many bytes went.
+func (p *Pump) write(parts [][]byte, d time.Duration) (written int, err error) {
+	if err := p.socket.SetWriteDeadline(time.Now().Add(d)); err != nil {
+		return 0, err
+	}
+	p.account.Await()
+	waitErr := p.raw.Write(func(fd uintptr) bool {
+		var n int
+		parts, n, err = Writev(int(fd), parts)
+		written += n
+		return err != nil || len(parts) == 0
+	})
+	p.account.Awaited(written)
+	return written, errors.Join(err, waitErr)
+}
+
+// Write sends all of b.
+func (p *Pump) Write(b []byte) error {
+	for last := time.Now(); len(b) > 0; {
+		// Short turns keep the account's record of progress fresh.
+		n, err := p.write(append(p.parts[:0], b), min(p.stall, 250*time.Millisecond))
+		if b = b[n:]; n > 0 {
+			last = time.Now()
+		}
+		if err != nil && (!errors.Is(err, os.ErrDeadlineExceeded) || time.Since(last) >= p.stall) {
+			return err
+		}
+	}
+	return nil
+}
+
+// Copy sends head and then the next n bytes of r. It returns how many of those went.
+func (p *Pump) Copy(ctx context.Context, head []byte, r *store.Reader, n int64) (sent int64, err error) {
+	defer func() { clear(p.parts[:cap(p.parts)]) }()
+	for sent < n {
+		parts, err := r.Next(ctx, int(min(n-sent, int64(p.window))))
+		if err != nil {
+			return sent, err
+		}
+		p.parts = append(append(p.parts[:0], head), parts...)
+		written, err := p.write(p.parts, grace)
+		ofHead := min(written, len(head))
+		head, sent = head[ofHead:], sent+int64(written-ofHead)
+		r.Advance(written - ofHead)
+		if err == nil {
+			p.window = min(2*p.window, Window)
+			continue
+		}
+		if !errors.Is(err, os.ErrDeadlineExceeded) {
+			return sent, err
+		}
+		p.window = wire.BlockSize
+		if err := p.awaitRoom(); err != nil {
+			return sent, err
+		}
+	}
+	return sent, p.Write(head)
+}
+
+func (p *Pump) awaitRoom() error {
+	if err := p.socket.SetWriteDeadline(time.Now().Add(p.stall)); err != nil {
+		return err
+	}
+	p.account.Await()
+	defer p.account.Awaited(0)
+	return p.raw.Write(func(fd uintptr) bool {
+		// On an error the write that follows reports it.
+		n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLOUT}}, 0)
+		return n > 0 || err != nil
+	})
+}

@@ -1,0 +1,44 @@
+package pump
+
+import (
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// quickWrite is the most that is written without telling the scheduler. A write
+// to a non-blocking socket never sleeps, and a small one is over before another
+// goroutine could have used the processor.
+const quickWrite = 128 << 10
+
+// writev uses sendmsg, which skips the file layer's checks.
+func writev(fd int, parts [][]byte) (int, error) {
+	var buf [20]unix.Iovec
+	vectors, total := buf[:0], 0
+	for _, part := range parts[:min(len(parts), len(buf))] {
+		if len(part) > 0 {
+			v := unix.Iovec{Base: &part[0]}
+			v.SetLen(len(part))
+			vectors, total = append(vectors, v), total+len(part)
+		}
+	}
+	if total == 0 {
+		return 0, nil
+	}
+	var n uintptr
+	var errno unix.Errno
+	msg := unix.Msghdr{Iov: &vectors[0]}
+	msg.SetIovlen(len(vectors))
+	switch {
+	case len(vectors) == 1 && total <= quickWrite:
+		n, _, errno = unix.RawSyscall6(unix.SYS_SENDTO, uintptr(fd), uintptr(unsafe.Pointer(vectors[0].Base)), uintptr(total), unix.MSG_NOSIGNAL, 0, 0)
+	case total <= quickWrite:
+		n, _, errno = unix.RawSyscall(unix.SYS_SENDMSG, uintptr(fd), uintptr(unsafe.Pointer(&msg)), unix.MSG_NOSIGNAL)
+	default:
+		n, _, errno = unix.Syscall(unix.SYS_SENDMSG, uintptr(fd), uintptr(unsafe.Pointer(&msg)), unix.MSG_NOSIGNAL)
+	}
+	if errno != 0 {
+		return 0, errno
+	}
+	return int(n), nil
+}

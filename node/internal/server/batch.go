@@ -1,0 +1,278 @@
+package server
+
+import (
+	"time"
+
+	"github.com/elcache/elcache/node/internal/auth"
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/telemetry"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// batch is the scratch space for the frames of one read. Their replies leave in
+// one write.
+type batch struct {
+	now    time.Time // taken after the read, so a lease that holds now covers its requests
+	out    []byte
+	joined []byte
+	parts  [][]byte
+	held   *heldAcks
+	tally  telemetry.Tally
+
+	get        wire.Get
+	put        wire.Put
+	delete     wire.Delete
+	peeked     store.Peeked
+	descriptor wire.Descriptor
+}
+
+// flushAt is how much output a batch gathers before it writes.
+const flushAt = 32 << 10
+
+func (s *Server) beginBatch() *batch {
+	b := s.batches.Get().(*batch)
+	b.now = time.Now()
+	return b
+}
+
+func (c *conn) endBatch(b *batch) {
+	// The counts come first, so a client that has its reply finds it counted.
+	b.tally.Flush(c.s.requests, b.now)
+	c.flushBatch(b)
+	if b.held != nil {
+		c.acknowledgeLater(b.held)
+		b.held = nil
+	}
+	c.s.batches.Put(b)
+}
+
+// flushBatch writes the gathered replies, and what the last one has pinned.
+func (c *conn) flushBatch(b *batch) {
+	if len(b.out) == 0 {
+		return
+	}
+	b.parts = append(b.parts[:0], b.out)
+	if b.peeked.Pinned() == 0 {
+		c.send(b.parts)
+	} else {
+		b.parts = b.peeked.Slices(b.parts)
+		c.send(b.parts)
+		b.peeked.Release()
+	}
+	b.out = b.out[:0]
+}
+
+// stop is why consume returned.
+type stop uint8
+
+const (
+	needInput stop = iota
+	needWorker
+	needDrain
+	unframed // the rest starts with a bad header
+	aborted
+)
+
+// consume handles whole frames off the front of in, without ever waiting.
+func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
+	if c.ctx.Err() != nil {
+		return in, aborted
+	}
+	for len(in) >= wire.HeaderSize {
+		var h wire.Header
+		if h.Parse(in) != nil {
+			return in, unframed
+		}
+		end := wire.HeaderSize + int(h.Length)
+		switch {
+		case len(in) < end:
+			return in, needInput
+		case c.unsent.Load() > maxUnsent:
+			return in, needDrain
+		case !c.handle(b, h, in[wire.HeaderSize:end]):
+			return in, needWorker
+		}
+		if in = in[end:]; len(b.out) >= flushAt || b.peeked.Pinned() > 0 {
+			if len(in) == 0 {
+				break // endBatch writes it
+			}
+			c.flushBatch(b)
+		}
+	}
+	if len(in) >= 4 && string(in[:4]) != "ELCA" { // no need to wait for the rest
+		return in, unframed
+	}
+	return in, needInput
+}
+
+// permit returns why the connection may not send a type of frame, or nil.
+func (c *conn) permit(t wire.Type) error {
+	var need wire.Access
+	switch t {
+	case wire.TypeHello:
+		return nil
+	case wire.TypeGet, wire.TypeCheck, wire.TypeGetChunk, wire.TypeMembers, wire.TypeStats, wire.TypeList:
+		need = wire.AccessRead
+	case wire.TypePut, wire.TypeCommit, wire.TypeDelete, wire.TypePutChunk, wire.TypeHasChunk, wire.TypeDrain:
+		need = wire.AccessWrite
+	default:
+		if need = wire.AccessPeer; t != wire.TypeGossipPush && !peer.Owns(t) {
+			return wire.Errorf(wire.CodeUnsupported, "unknown frame type %#04x", uint16(t))
+		}
+	}
+	if c.access < need {
+		return auth.Refusal(need)
+	}
+	return nil
+}
+
+// handle answers a frame or gives it to a worker. It reports false, having done
+// nothing, if that has to wait.
+func (c *conn) handle(b *batch, h wire.Header, payload []byte) bool {
+	done, err := true, c.permit(h.Type)
+	if err == nil {
+		switch h.Type {
+		case wire.TypeGet, wire.TypeCheck:
+			done, err = c.handleGet(b, h, payload)
+		case wire.TypePut, wire.TypeCommit:
+			done, err = c.handlePut(b, h, payload)
+		case wire.TypeDelete:
+			done, err = c.handleDelete(b, h, payload)
+		case wire.TypeHello:
+			err = c.handleHello(b, h, payload)
+		case wire.TypeGossipPush:
+			err = c.s.Cluster.Receive(payload)
+		default:
+			done = c.dispatch(b, h, payload, nil, false)
+		}
+	}
+	if err != nil {
+		c.s.requests.Failed(wire.CodeOf(err))
+		b.out = appendError(b.out, h.ID, err)
+		return true
+	}
+	return done
+}
+
+func (c *conn) handleHello(b *batch, h wire.Header, payload []byte) (err error) {
+	reply := wire.HelloReply{Node: c.s.Cluster.ID(), Hash: c.s.Hash, Access: c.access, Challenge: c.challenge}
+	if len(payload) > 0 {
+		var hello wire.Hello
+		if err := hello.Parse(payload); err != nil {
+			return err
+		}
+		if reply.Access, reply.Proof, err = c.s.Guard.Verify(&hello, c.challenge); err != nil {
+			return err
+		}
+		c.access = reply.Access
+	}
+	start := len(b.out)
+	b.out = sealFrame(reply.Append(appendReply(b.out, h, 0)), start)
+	return nil
+}
+
+// notFound is the payload of the Error frame for a miss.
+const notFound = "\x00\x01\x00\x09not found"
+
+func (c *conn) handleGet(b *batch, h wire.Header, payload []byte) (bool, error) {
+	if err := b.get.Parse(payload); err != nil {
+		return false, err
+	}
+	k := c.s.Store.Key(b.get.Key)
+	if h.Type == wire.TypeGet && c.unordered(k.Point(), false) {
+		const prefix = wire.HeaderSize + wire.GetReplySize
+		start := len(b.out)
+		out, ok := c.s.Coordinator.Peek(k, &b.get, b.now, append(b.out, make([]byte, prefix)...), &b.peeked)
+		switch b.out = out[:start]; {
+		case ok && b.peeked.Version == 0:
+			b.out = append(wire.Header{Type: wire.TypeError, Length: uint32(len(notFound)), ID: h.ID}.Append(b.out), notFound...)
+			b.tally.Miss(c.s.requests, k.Pool().Index())
+			return true, nil
+		case ok:
+			length := len(out) - start - prefix + b.peeked.Pinned()
+			wire.GetReply{Version: b.peeked.Version, Size: b.peeked.Size}.Append(appendReply(b.out, h, wire.GetReplySize+length))
+			b.out = out
+			b.tally.Hit(c.s.requests, k.Pool().Index(), wire.TierMemory, int64(length))
+			return true, nil
+		}
+	}
+	return c.dispatch(b, h, payload, &k, false), nil
+}
+
+func (c *conn) handlePut(b *batch, h wire.Header, payload []byte) (bool, error) {
+	if err := b.put.Parse(payload); err != nil {
+		return false, err
+	}
+	k := c.s.Store.Key(b.put.Key)
+	if h.Type == wire.TypePut && c.mayWrite(k) {
+		if version, receipt, ok := c.s.Coordinator.TryPut(k, &b.put, b.now, &b.descriptor); ok {
+			to := c.acknowledgements(b, h, receipt)
+			*to = wire.PutReply{Version: version}.Append(appendReply(*to, h, 8))
+			b.tally.Put(c.s.requests, k.Pool().Index(), int64(len(b.put.Data)))
+			return true, nil
+		}
+	}
+	return c.dispatch(b, h, payload, &k, true), nil
+}
+
+func (c *conn) handleDelete(b *batch, h wire.Header, payload []byte) (bool, error) {
+	if err := b.delete.Parse(payload); err != nil {
+		return false, err
+	}
+	k := c.s.Store.Key(b.delete.Key)
+	if c.mayWrite(k) {
+		if existed, receipt, ok := c.s.Coordinator.TryRemove(k, &b.delete, b.now); ok {
+			to := c.acknowledgements(b, h, receipt)
+			*to = append(appendReply(*to, h, 1), peer.Flag(existed))
+			b.tally.Delete(c.s.requests, k.Pool().Index())
+			return true, nil
+		}
+	}
+	return c.dispatch(b, h, payload, &k, true), nil
+}
+
+// mayWrite also checks for a free worker, which the acknowledgement may need.
+func (c *conn) mayWrite(k store.Key) bool { return c.hasWorker() && c.unordered(k.Point(), true) }
+
+// heldAcks are replies that wait for older versions on the disk to be invalidated.
+type heldAcks struct {
+	frames []byte
+	waits  []heldAck
+}
+
+type heldAck struct {
+	id      uint32
+	start   int // in frames
+	receipt store.Receipt
+}
+
+// acknowledgements returns the buffer that a write's reply belongs in.
+func (c *conn) acknowledgements(b *batch, h wire.Header, r store.Receipt) *[]byte {
+	if r.Settled() {
+		return &b.out
+	}
+	if b.held == nil {
+		b.held = c.s.acks.Get().(*heldAcks)
+	}
+	b.held.waits = append(b.held.waits, heldAck{h.ID, len(b.held.frames), r})
+	return &b.held.frames
+}
+
+func (c *conn) acknowledgeLater(held *heldAcks) {
+	c.work(stackCost+cap(held.frames), func() {
+		end := len(held.frames)
+		// The last receipt's write covers the others.
+		for i := len(held.waits) - 1; i >= 0; i-- {
+			w := held.waits[i]
+			if err := w.receipt.Wait(c.ctx); err != nil {
+				held.frames = append(held.frames[:w.start], held.frames[end:]...)
+				c.sendError(w.id, err)
+			}
+			end = w.start
+		}
+		c.send([][]byte{held.frames})
+		held.frames, held.waits = held.frames[:0], held.waits[:0]
+		c.s.acks.Put(held)
+	})
+}

@@ -1,0 +1,217 @@
+package server
+
+import (
+	"bufio"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/elcache/elcache/wire"
+)
+
+const (
+	readBuffer = 8 << 10
+	// mediumFrame holds any frame with up to a block of data. A larger Put or
+	// PutChunk goes from the socket straight into blocks.
+	mediumFrame = wire.HeaderSize + wire.MaxPayload - wire.ChunkSize + wire.MaxKey
+	// stackCost is what a goroutine is charged for.
+	stackCost = 12 << 10
+
+	// A connection returns to a loop after so many reads that a loop could have
+	// handled, or this long without any.
+	calmReads = 128
+	calmTime  = time.Second
+)
+
+// input is the socket as the detached reader sees it.
+type input struct {
+	c       *conn
+	file    *os.File
+	unread  []byte // what the loop had read already
+	timeout time.Duration
+}
+
+func (in *input) Read(p []byte) (n int, err error) {
+	if len(in.unread) > 0 {
+		n = copy(p, in.unread)
+		if in.unread = in.unread[n:]; len(in.unread) == 0 {
+			in.c.account.Charge(-loopBuffer)
+			in.unread = nil
+		}
+		return n, nil
+	}
+	if err := in.file.SetReadDeadline(time.Now().Add(in.timeout)); err != nil {
+		return 0, err
+	}
+	in.c.account.Await()
+	n, err = in.file.Read(p)
+	in.c.account.Awaited(n)
+	return n, err
+}
+
+// readDetached reads the connection until it ends or can go back to a loop.
+func (c *conn) readDetached(unread []byte) {
+	file, _, err := c.pollable()
+	if err == nil {
+		c.account.Charge(readBuffer + stackCost + min(len(unread), 1)*loopBuffer)
+		err = c.readFrames(&input{c: c, file: file, unread: unread})
+		c.account.Charge(-readBuffer - stackCost)
+	}
+	if err == nil {
+		err = c.reattach(file)
+	}
+	if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
+		c.drop(err)
+	}
+}
+
+func (c *conn) reattach(file *os.File) error {
+	nc, err := net.FileConn(file)
+	if err != nil {
+		return err
+	}
+	c.refs.Add(1)
+	if err = c.s.enroll(c, nc); err != nil {
+		c.unref()
+	}
+	return err
+}
+
+// readFrames returns nil when the connection is calm and no input is buffered.
+func (c *conn) readFrames(in *input) error {
+	r := bufio.NewReaderSize(in, readBuffer)
+	for calm := 0; ; calm++ {
+		buffered, _ := r.Peek(r.Buffered()) // cannot fail, nor can the Discard
+		rest, waited, err := c.drive(buffered)
+		_, _ = r.Discard(len(buffered) - len(rest))
+		if errors.Is(err, errUnframed) {
+			return c.farewell(in)
+		}
+		if err != nil {
+			return err
+		}
+		size, idle := frameSize(rest), len(rest)+len(in.unread) == 0
+		if waited || size > maxCarry {
+			calm = 0
+		}
+		switch in.timeout = c.s.StallTimeout; {
+		case size > readBuffer:
+			err = c.readLarge(r)
+		case !idle:
+			_, err = r.Peek(len(rest) + 1)
+		case calm >= calmReads:
+			return nil
+		default:
+			in.timeout = calmTime
+			if _, err = r.Peek(1); errors.Is(err, os.ErrDeadlineExceeded) {
+				return nil
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+var errUnframed = errors.New("the input cannot be framed")
+
+// drive handles every whole frame in data, waiting wherever it has to.
+func (c *conn) drive(data []byte) (rest []byte, waited bool, err error) {
+	for rest = data; len(rest) > 0 && err == nil; waited = true {
+		b := c.s.beginBatch()
+		var why stop
+		rest, why = c.consume(b, rest)
+		c.endBatch(b)
+		switch why {
+		case needInput:
+			return rest, waited, nil
+		case needWorker:
+			err = c.awaitWorker()
+		case needDrain:
+			err = c.awaitDrain()
+		case unframed:
+			err = errUnframed
+		default:
+			err = net.ErrClosed
+		}
+		if why == unframed {
+			c.sendError(unframedID(rest))
+		}
+	}
+	return rest, waited, err
+}
+
+// unframedID returns the request ID, if there is one, and the fault of a bad header.
+func unframedID(data []byte) (uint32, error) {
+	var h wire.Header
+	var padded [wire.HeaderSize]byte
+	copy(padded[:], data)
+	err := h.Parse(padded[:])
+	return h.ID, err
+}
+
+// farewell lets the replies out before the socket closes. Closing with unread
+// input would send a reset, which could overtake them.
+func (c *conn) farewell(in *input) error {
+	for c.workers.Load() > 0 {
+		select {
+		case <-c.workerDone:
+		case <-c.ctx.Done():
+			return c.ctx.Err()
+		}
+	}
+	if err := c.awaitDrain(); err != nil {
+		return err
+	}
+	if err := unix.Shutdown(c.fd, unix.SHUT_WR); err != nil {
+		return err
+	}
+	if err := in.file.SetReadDeadline(time.Now().Add(time.Second)); err != nil {
+		return err
+	}
+	_, err := io.CopyN(io.Discard, in.file, 2*wire.MaxPayload)
+	return errors.Join(errUnframed, err)
+}
+
+// readLarge handles one frame that does not fit in r's buffer.
+func (c *conn) readLarge(r *bufio.Reader) error {
+	head, _ := r.Peek(wire.HeaderSize) // buffered, and known to be valid
+	var h wire.Header
+	if err := h.Parse(head); err != nil {
+		return err
+	}
+	size := wire.HeaderSize + int(h.Length)
+	if err := c.permit(h.Type); err != nil {
+		c.sendError(h.ID, err)
+		_, err = r.Discard(size)
+		return errors.Join(err, c.awaitDrain())
+	}
+	if size > mediumFrame && (h.Type == wire.TypePut || h.Type == wire.TypePutChunk) {
+		return c.readUpload(r, h)
+	}
+	first := c.s.frames.Get().(*[mediumFrame]byte)
+	defer c.s.frames.Put(first)
+	charged := len(first)
+	c.account.Charge(charged)
+	defer func() { c.account.Charge(-charged) }()
+	// Memory follows the bytes that have come, not the length that was announced.
+	frame := first[:0]
+	for len(frame) < size {
+		if len(frame) == cap(frame) {
+			frame = slices.Grow(frame, min(len(frame), size-len(frame)))
+			c.account.Charge(cap(frame) - charged)
+			charged = cap(frame)
+		}
+		n, err := r.Read(frame[len(frame):min(cap(frame), size)])
+		if frame = frame[:len(frame)+n]; err != nil {
+			return err
+		}
+	}
+	_, _, err := c.drive(frame)
+	return err
+}

@@ -1,0 +1,146 @@
+package server
+
+import (
+	"encoding/binary"
+	"sync"
+	"sync/atomic"
+
+	"github.com/elcache/elcache/node/internal/pump"
+	"github.com/elcache/elcache/wire"
+)
+
+// maxUnsent is how much may wait for the socket before the connection is no
+// longer read.
+const maxUnsent = 32 << 10
+
+// output orders the frames on a socket. Whoever has the turn writes. Small
+// replies that find it taken wait in pending, and leave together.
+type output struct {
+	turn    chan struct{} // holds a value while it is taken
+	unsent  atomic.Int64
+	writing sync.Mutex // guards pending, and the giving back of the turn
+	pending []byte
+}
+
+func (c *conn) tryTurn() bool {
+	select {
+	case c.turn <- struct{}{}:
+		return true
+	default:
+		return false
+	}
+}
+
+// awaitTurn is bounded, since every holder gives up on a stalled client.
+func (c *conn) awaitTurn() error {
+	select {
+	case c.turn <- struct{}{}:
+		return nil
+	case <-c.ctx.Done():
+		return c.ctx.Err()
+	}
+}
+
+// endTurn gives the turn back, or to a flusher if replies are pending.
+func (c *conn) endTurn() {
+	c.writing.Lock()
+	backlog := c.pending
+	if c.pending = nil; len(backlog) == 0 {
+		<-c.turn
+	}
+	c.writing.Unlock()
+	if len(backlog) > 0 && c.share() {
+		c.spawn(func() { c.flush(backlog) })
+	}
+}
+
+func (c *conn) flush(backlog []byte) {
+	defer c.endTurn()
+	rest, _, err := pump.Writev(c.fd, [][]byte{backlog})
+	if err == nil && len(rest) > 0 {
+		var p *pump.Pump
+		if _, p, err = c.pollable(); err == nil {
+			c.account.Charge(stackCost)
+			err = p.Write(rest[0])
+			c.account.Charge(-stackCost)
+		}
+	}
+	if err != nil {
+		c.drop(err)
+	}
+	c.unsent.Add(-int64(len(backlog)))
+	c.account.Charge(-cap(backlog))
+}
+
+// send writes whole frames without waiting, and keeps none of parts.
+func (c *conn) send(parts [][]byte) {
+	c.writing.Lock()
+	if !c.tryTurn() {
+		c.queue(parts, false)
+		c.writing.Unlock()
+		return
+	}
+	c.writing.Unlock()
+	rest, _, err := pump.Writev(c.fd, parts)
+	if err != nil {
+		c.drop(err)
+	} else if len(rest) > 0 {
+		c.writing.Lock()
+		c.queue(rest, true)
+		c.writing.Unlock()
+	}
+	c.endTurn()
+}
+
+// queue copies parts to the end of pending, or before it for the rest of a frame.
+func (c *conn) queue(parts [][]byte, first bool) {
+	if c.ctx.Err() != nil {
+		return
+	}
+	before := c.pending
+	if first {
+		c.pending = nil
+	}
+	for _, part := range parts {
+		c.pending = append(c.pending, part...)
+	}
+	if first {
+		c.pending = append(c.pending, before...)
+	}
+	c.unsent.Add(int64(len(c.pending) - len(before)))
+	c.account.Charge(cap(c.pending) - cap(before))
+}
+
+// awaitDrain returns once all that was sent so far has reached the socket.
+func (c *conn) awaitDrain() error {
+	if c.unsent.Load() == 0 {
+		return c.ctx.Err()
+	}
+	if err := c.awaitTurn(); err != nil {
+		return err
+	}
+	c.endTurn()
+	return c.ctx.Err()
+}
+
+// appendReply adds the header of the answer to h, with a payload of that length.
+func appendReply(b []byte, h wire.Header, length int) []byte {
+	return wire.Header{Type: h.Type.Reply(), Length: uint32(length), ID: h.ID}.Append(b)
+}
+
+func appendError(b []byte, id uint32, err error) []byte {
+	e := wire.Error{Code: wire.CodeOf(err), Message: err.Error()}
+	start := len(b)
+	return sealFrame(e.Append(wire.Header{Type: wire.TypeError, ID: id}.Append(b)), start)
+}
+
+// sealFrame sets the length of the frame that runs from start to the end of b.
+func sealFrame(b []byte, start int) []byte {
+	binary.BigEndian.PutUint32(b[start+8:], uint32(len(b)-start-wire.HeaderSize))
+	return b
+}
+
+func (c *conn) sendError(id uint32, err error) {
+	c.s.requests.Failed(wire.CodeOf(err))
+	c.send([][]byte{appendError(nil, id, err)})
+}

@@ -1,0 +1,142 @@
+package server
+
+import (
+	"encoding/binary"
+	"errors"
+	"io"
+
+	"github.com/elcache/elcache/node/internal/coordinator"
+	"github.com/elcache/elcache/node/internal/pump"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// parseGet decodes the request and waits for those before it.
+func (r *request) parseGet(g *wire.Get) (store.Key, error) {
+	if err := g.Parse(r.payload); err != nil {
+		return store.Key{}, err
+	}
+	return r.s.Store.Key(g.Key), r.place.await(r.ctx)
+}
+
+func (r *request) check() error {
+	var g wire.Get
+	k, err := r.parseGet(&g)
+	if err != nil {
+		return err
+	}
+	reply, err := r.s.Coordinator.Check(r.ctx, k, &g)
+	if err == nil {
+		r.reply(reply.Append(nil))
+	}
+	return err
+}
+
+func (r *request) get() error {
+	var g wire.Get
+	k, err := r.parseGet(&g)
+	if err != nil {
+		return err
+	}
+	var reply wire.GetReply
+	v, err := r.s.Coordinator.Get(r.ctx, k, &g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
+		r.charge(len(d.IDs) + len(d.Tail))
+		start, end, err := g.Cut(d.Size)
+		// The client is then faster by fetching from all of the owners at once.
+		reply.Described = g.Brief && err == nil && start%wire.ChunkSize+end-start > wire.ChunkSize && d.Fresh == 0 && !r.s.Cluster.Solo()
+		if reply.Described {
+			return g.Range, coordinator.WantPresence
+		}
+		return g.Range, coordinator.WantBytes
+	})
+	r.leave(&r.place)
+	pool := k.Pool().Index()
+	if r.s.requests.Read(pool, v.First, r.start, err); err != nil {
+		return err
+	}
+	defer v.Advance(0)
+	d := *v.Descriptor()
+	reply.Tier, reply.Version, reply.Size = v.First, d.Version, d.Size
+	if reply.Described {
+		d.Tail = nil
+		r.reply(d.Append(reply.Append(nil)))
+		return nil
+	}
+	for reply.More = true; reply.More && err == nil; {
+		err = r.sendFrame(v.Reader, func(window int64) ([]byte, int64) {
+			reply.More = uint64(window) < v.Remaining().Length
+			r.s.requests.Sent(pool, window)
+			return reply.Append(appendReply(nil, r.header, wire.GetReplySize+int(window))), window
+		})
+	}
+	return err
+}
+
+func (r *request) getChunk() error {
+	var g wire.GetChunk
+	if err := g.Parse(r.payload); err != nil {
+		return err
+	}
+	chunk, err := r.s.Coordinator.GetChunk(r.ctx, &g)
+	if err != nil {
+		return err
+	}
+	defer chunk.Advance(0)
+	var prefix []byte
+	if g.Hashes {
+		prefix = append(binary.BigEndian.AppendUint32(nil, uint32(chunk.Descriptor().Size)), chunk.Sums...)
+	}
+	length := int64(chunk.Remaining().Length)
+	if !g.Local || !g.Hashes { // else it is a peer's
+		r.s.requests.Sent(chunk.Pool.Index(), length)
+	}
+	return r.sendFrame(chunk.Reader, func(int64) ([]byte, int64) {
+		return append(appendReply(nil, r.header, len(prefix)+int(length)), prefix...), length
+	})
+}
+
+// sendFrame sends one frame of src. Once the first window is in hand, begin is told
+// its size, and returns what comes before the data and how much data there is. An
+// error means that nothing was sent, or that the connection is aborted.
+func (r *request) sendFrame(src *store.Reader, begin func(window int64) (head []byte, n int64)) error {
+	parts, window, err := r.window(src)
+	if err != nil {
+		return err
+	}
+	if uint64(window) == src.Remaining().Length && window <= wire.BlockSize {
+		head, _ := begin(window)
+		r.send(append([][]byte{head}, parts...))
+		src.Advance(int(window))
+		return nil
+	}
+	if !r.tryTurn() {
+		src.Advance(0) // the wait may be for a slow client
+		if err := r.awaitTurn(); err != nil {
+			return err
+		}
+		_, window, err = r.window(src)
+	}
+	defer r.endTurn()
+	if err != nil {
+		return err
+	}
+	_, p, err := r.pollable()
+	if err == nil {
+		head, n := begin(window)
+		_, err = p.Copy(r.ctx, head, src, n)
+	}
+	if err != nil {
+		r.drop(err) // no Error frame can follow half of a frame
+	}
+	return err
+}
+
+func (r *request) window(src *store.Reader) (parts [][]byte, size int64, err error) {
+	if parts, err = src.Next(r.ctx, pump.Window); errors.Is(err, io.EOF) {
+		return nil, 0, nil
+	}
+	for _, part := range parts {
+		size += int64(len(part))
+	}
+	return parts, size, err
+}

@@ -1,0 +1,197 @@
+// Package server speaks ELCA on TCP and Unix sockets.
+//
+// A connection is read in one of two ways. On a gnet event loop, whole small
+// frames are answered from memory with no allocation. gnet cannot stop reading,
+// so for a large frame, or when the connection has to wait, it is detached and
+// read by a goroutine, until it is quiet again. Either way, whatever can block
+// runs on workers, and replies go straight to the socket and never through
+// gnet's buffers.
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/panjf2000/gnet/v2"
+
+	"github.com/elcache/elcache/node/internal/auth"
+	"github.com/elcache/elcache/node/internal/cluster"
+	"github.com/elcache/elcache/node/internal/coordinator"
+	"github.com/elcache/elcache/node/internal/governor"
+	"github.com/elcache/elcache/node/internal/telemetry"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// Options configures a Server.
+type Options struct {
+	Store       *store.Store
+	Cluster     *cluster.Cluster
+	Coordinator *coordinator.Coordinator
+	Governor    *governor.Governor
+	Guard       *auth.Guard
+	Reporter    *telemetry.Reporter
+	Hash        wire.Hash
+	Loops       int
+	// IdleTimeout closes a connection that has no access. StallTimeout closes one
+	// that is in the middle of a frame, in either direction.
+	IdleTimeout, StallTimeout time.Duration
+	Logger                    *slog.Logger
+}
+
+// Server serves the connections of some listeners.
+type Server struct {
+	Options
+	requests *telemetry.Requests
+	batches  sync.Pool
+	frames   sync.Pool // of *[mediumFrame]byte
+	acks     sync.Pool
+
+	// enrolling keeps the loops running while a connection is handed to one,
+	// since gnet would wait for a stopped loop for ever.
+	enrolling sync.RWMutex
+	loops     *gnet.Client // nil once stopped
+
+	ctx       context.Context
+	cancel    context.CancelFunc
+	listeners []net.Listener
+	acceptors sync.WaitGroup
+	running   sync.WaitGroup // connections, and the sweeper
+
+	mu    sync.Mutex
+	conns map[*conn]struct{}
+}
+
+// Start serves the listeners, which Close closes.
+func Start(o Options, listeners ...net.Listener) (*Server, error) {
+	s := &Server{Options: o, requests: o.Reporter.Requests, listeners: listeners, conns: map[*conn]struct{}{}}
+	s.batches.New = func() any { return new(batch) }
+	s.frames.New = func() any { return new([mediumFrame]byte) }
+	s.acks.New = func() any { return new(heldAcks) }
+	// gnet's own listeners stop the engine when file descriptors run out, so its
+	// loops are only handed connections that were accepted here.
+	loops, err := gnet.NewClient(&events{}, gnet.WithNumEventLoop(o.Loops), gnet.WithReadBufferCap(loopBuffer), gnet.WithLogger(gnetLogger{o.Logger}))
+	if err == nil {
+		err = loops.Start()
+	}
+	if err != nil {
+		return nil, fmt.Errorf("start the event loops: %w", err)
+	}
+	s.loops = loops
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	s.running.Go(s.sweep)
+	for _, l := range listeners {
+		s.acceptors.Go(func() { s.accept(l) })
+	}
+	return s, nil
+}
+
+func (s *Server) accept(l net.Listener) {
+	for {
+		nc, err := governor.Accept(l, s.Logger)
+		if err != nil {
+			return
+		}
+		c := s.newConn()
+		if c == nil {
+			refusal := wire.Errorf(wire.CodeUnavailable, "too many connections: raise limits.connections")
+			// A new socket has room for this. If it has broken, there is nobody to tell.
+			_, _ = nc.Write(appendError(nil, 0, refusal))
+			_ = nc.Close()
+		} else if err := s.enroll(c, nc); err != nil {
+			s.Logger.Warn("dropped a new connection", "error", err)
+			c.unref()
+		}
+	}
+}
+
+// enroll hands nc, which it closes, to a loop. The loop then holds c's reference.
+func (s *Server) enroll(c *conn, nc net.Conn) error {
+	s.enrolling.RLock()
+	defer s.enrolling.RUnlock()
+	if s.loops == nil {
+		return errors.Join(net.ErrClosed, nc.Close())
+	}
+	opens := c.opens.Load()
+	if _, err := s.loops.EnrollContext(nc, c); err != nil {
+		return err
+	}
+	if c.opens.Load() == opens { // gnet does not report this
+		return errors.New("the event loop could not watch it")
+	}
+	return nil
+}
+
+// snapshot returns the open connections.
+func (s *Server) snapshot() []*conn {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	conns := make([]*conn, 0, len(s.conns))
+	for c := range s.conns {
+		conns = append(conns, c)
+	}
+	return conns
+}
+
+// sweep enforces the deadlines of the connections on loops, where gnet has none.
+func (s *Server) sweep() {
+	tick := time.NewTicker(max(min(s.StallTimeout, s.IdleTimeout, 20*time.Second)/4, time.Millisecond))
+	defer tick.Stop()
+	for {
+		select {
+		case now := <-tick.C:
+			for _, c := range s.snapshot() {
+				if at := c.deadline.Load(); at != 0 && now.UnixNano() > at {
+					c.abort()
+				}
+			}
+		case <-s.ctx.Done():
+			return
+		}
+	}
+}
+
+// Close gives the requests under way until ctx ends, then closes everything and
+// waits until no goroutine is left.
+func (s *Server) Close(ctx context.Context) (err error) {
+	for _, l := range s.listeners {
+		err = errors.Join(err, l.Close())
+	}
+	s.acceptors.Wait()
+	for _, c := range s.snapshot() {
+		for !c.quiet() && ctx.Err() == nil {
+			time.Sleep(2 * time.Millisecond)
+		}
+	}
+	s.cancel()
+	for _, c := range s.snapshot() {
+		c.abort()
+	}
+	s.enrolling.Lock()
+	err = errors.Join(err, s.loops.Stop())
+	s.loops = nil
+	s.enrolling.Unlock()
+	s.running.Wait()
+	return err
+}
+
+// gnetLogger keeps gnet off standard output.
+type gnetLogger struct{ log *slog.Logger }
+
+func (l gnetLogger) at(level slog.Level, format string, args []any) {
+	l.log.Log(context.Background(), level, "gnet: "+fmt.Sprintf(format, args...))
+}
+
+// gnet sends these two to the first logger that it was ever given, which may be
+// another node's, and they say nothing of use.
+func (gnetLogger) Debugf(string, ...any) {}
+func (gnetLogger) Infof(string, ...any)  {}
+
+func (l gnetLogger) Warnf(format string, args ...any)  { l.at(slog.LevelWarn, format, args) }
+func (l gnetLogger) Errorf(format string, args ...any) { l.at(slog.LevelError, format, args) }
+func (l gnetLogger) Fatalf(format string, args ...any) { l.at(slog.LevelError, format, args) }

@@ -1,0 +1,186 @@
+package server
+
+import (
+	"bytes"
+	"encoding/json"
+	"time"
+
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// maxWorkers is how many requests of one connection run at once.
+const maxWorkers = 1024
+
+// hasWorker is always true for a connection's first request, so that others
+// cannot starve it.
+func (c *conn) hasWorker() bool {
+	n := c.workers.Load()
+	return n == 0 || (n < maxWorkers && c.account.HasRoom())
+}
+
+func (c *conn) awaitWorker() error {
+	for !c.hasWorker() {
+		select {
+		case <-c.workerDone:
+		case <-time.After(20 * time.Millisecond): // other connections may have made room
+		case <-c.ctx.Done():
+			return c.ctx.Err()
+		}
+	}
+	return nil
+}
+
+// work runs do on a worker that is charged cost bytes. It reports false if the
+// connection had to be aborted instead.
+func (c *conn) work(cost int, do func()) bool {
+	if !c.share() {
+		return false
+	}
+	c.workers.Add(1)
+	c.account.Charge(cost)
+	c.account.Moved()
+	c.spawn(func() {
+		defer func() {
+			c.account.Charge(-cost)
+			c.workers.Add(-1)
+			select {
+			case c.workerDone <- struct{}{}:
+			default:
+			}
+		}()
+		do()
+	})
+	return true
+}
+
+// request is a frame on a worker.
+type request struct {
+	*conn
+	header  wire.Header
+	payload []byte
+	start   time.Time
+	peer    bool // the connection had a peer's access
+	place   place
+	charged int          // beyond what the worker is
+	stage   *store.Stage // the data of a large frame, which payload then lacks
+}
+
+// dispatch gives a frame to a worker, in order if it is about the key k.
+func (c *conn) dispatch(b *batch, h wire.Header, payload []byte, k *store.Key, write bool) bool {
+	if !c.hasWorker() {
+		return false
+	}
+	c.begin(&request{header: h, payload: bytes.Clone(payload), start: b.now}, k, write)
+	return true
+}
+
+func (c *conn) begin(r *request, k *store.Key, write bool) {
+	r.conn, r.peer = c, c.access == wire.AccessPeer
+	if k != nil {
+		r.place = c.join(k.Point(), write)
+	}
+	if r.header.Type == wire.TypeGet {
+		r.charge(wire.BlockSize) // until the descriptor's size is known
+	}
+	if !c.work(stackCost+len(r.payload), r.run) {
+		r.end()
+	}
+}
+
+// charge sets the heap that the request holds.
+func (r *request) charge(bytes int) {
+	r.account.Charge(bytes - r.charged)
+	r.charged = bytes
+}
+
+func (r *request) end() {
+	r.leave(&r.place)
+	r.charge(0)
+	if r.stage != nil {
+		r.stage.Close()
+	}
+}
+
+func (r *request) run() {
+	defer r.end()
+	var err error
+	switch t := r.header.Type; {
+	case peer.Owns(t):
+		var reply []byte
+		if reply, err = r.s.Coordinator.Peer(r.ctx, t, r.payload); err != nil {
+			r.send([][]byte{appendError(nil, r.header.ID, err)}) // not a client's, so not counted
+		} else {
+			r.reply(reply)
+		}
+		return
+	case t == wire.TypeGet:
+		err = r.get()
+	case t == wire.TypeCheck:
+		err = r.check()
+	case t == wire.TypeGetChunk:
+		err = r.getChunk()
+	case t == wire.TypePut, t == wire.TypeCommit:
+		err = r.put()
+	case t == wire.TypeDelete:
+		err = r.delete()
+	case t == wire.TypePutChunk:
+		err = r.putChunk()
+	case t == wire.TypeHasChunk:
+		err = r.hasChunk()
+	case t == wire.TypeList:
+		err = r.list()
+	default:
+		err = r.administer()
+	}
+	if err != nil {
+		r.sendError(r.header.ID, err)
+	}
+}
+
+func (r *request) reply(payload []byte) {
+	r.send([][]byte{appendReply(nil, r.header, len(payload)), payload})
+}
+
+func (r *request) administer() (err error) {
+	if len(r.payload) > 0 {
+		return wire.Errorf(wire.CodeBadRequest, "a frame of type %#04x takes no payload", uint16(r.header.Type))
+	}
+	var reply []byte
+	switch r.header.Type {
+	case wire.TypeMembers:
+		members := r.s.Cluster.Members()
+		reply = members.Append(nil)
+	case wire.TypeStats:
+		reply, err = json.Marshal(r.s.Reporter.Stats())
+	default:
+		err = r.s.Cluster.Drain(r.ctx)
+	}
+	if err == nil {
+		r.reply(reply)
+	}
+	return err
+}
+
+// listFrame is about the size of each frame of a list.
+const listFrame = 32 << 10
+
+func (r *request) list() error {
+	r.charge(4 * listFrame)
+	frame, size := wire.ListReply{More: true}, 0
+	err := r.s.Coordinator.List(r.ctx, r.payload, func(v wire.Listed) error {
+		v.Key = bytes.Clone(v.Key)
+		if frame.Values, size = append(frame.Values, v), size+len(v.Key)+26; size < listFrame {
+			return nil
+		}
+		r.reply(frame.Append(nil))
+		frame.Values, size = frame.Values[:0], 0
+		return r.awaitDrain()
+	})
+	if err == nil {
+		frame.More = false
+		r.reply(frame.Append(nil))
+	}
+	return err
+}

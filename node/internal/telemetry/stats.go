@@ -1,0 +1,276 @@
+package telemetry
+
+import (
+	"runtime"
+	"strings"
+	"time"
+
+	"github.com/klauspost/cpuid/v2"
+
+	"github.com/elcache/elcache/node/internal/cluster"
+	"github.com/elcache/elcache/node/internal/governor"
+	"github.com/elcache/elcache/node/internal/origin"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// Reporter gathers a node's figures.
+type Reporter struct {
+	Requests *Requests
+	Store    *store.Store
+	Cluster  *cluster.Cluster
+	Governor *governor.Governor
+	Origins  []*origin.Origin // by pool; nil where there is none
+	Address  string
+	Started  time.Time
+}
+
+// Stats is the body of /stats. Its names are part of the interface.
+type Stats struct {
+	Node NodeStats `json:"node"`
+	Traffic
+	Errors       map[string]uint64 `json:"errors"`
+	GetLatencyMS Latency           `json:"get_latency_ms"`
+	PutLatencyMS Latency           `json:"put_latency_ms"`
+	Memory       MemoryStats       `json:"memory"`
+	Disk         DiskStats         `json:"disk"`
+	Connections  ConnectionStats   `json:"connections"`
+	Cluster      ClusterStats      `json:"cluster"`
+	Pools        []PoolStats       `json:"pools"`
+}
+
+// NodeStats says which node is reporting.
+type NodeStats struct {
+	ID            string  `json:"id"`
+	Address       string  `json:"address"`
+	Ready         bool    `json:"ready"`
+	UptimeSeconds float64 `json:"uptime_seconds"`
+	CPU           string  `json:"cpu"`
+	Shards        int     `json:"shards"`
+	Goroutines    int     `json:"goroutines"`
+	Panics        uint64  `json:"panics"`
+}
+
+// Traffic counts client requests.
+type Traffic struct {
+	Hits         uint64            `json:"hits"`
+	Misses       uint64            `json:"misses"`
+	HitRatio     float64           `json:"hit_ratio"`
+	HitsByTier   map[string]uint64 `json:"hits_by_tier"`
+	Puts         uint64            `json:"puts"`
+	Deletes      uint64            `json:"deletes"`
+	BytesRead    uint64            `json:"bytes_read"`
+	BytesWritten uint64            `json:"bytes_written"`
+}
+
+// Latency is a histogram. Counts[i] is the number of requests that took at most
+// Bounds[i]; the last count is of all.
+type Latency struct {
+	Bounds []float64 `json:"bounds"`
+	Counts []uint64  `json:"counts"`
+	Sum    float64   `json:"sum"`
+}
+
+// Space is the use of one tier.
+type Space struct {
+	UsedBytes int64 `json:"used_bytes"`
+	SizeBytes int64 `json:"size_bytes"`
+	Entries   int64 `json:"entries"`
+}
+
+// MemoryStats describes the memory tier, or a pool's part of it.
+type MemoryStats struct {
+	Space
+	DirtyBytes int64  `json:"dirty_bytes"`
+	Evictions  uint64 `json:"evictions"`
+}
+
+// DiskStats describes the disk tier.
+type DiskStats struct {
+	Space
+	Degraded      string `json:"degraded,omitempty"`
+	DirectIO      bool   `json:"direct_io"`
+	ReadBytes     uint64 `json:"read_bytes"`
+	WrittenBytes  uint64 `json:"written_bytes"`
+	Evictions     uint64 `json:"evictions"`
+	Errors        uint64 `json:"errors"`
+	Corruptions   uint64 `json:"corruptions"`
+	WritesRefused uint64 `json:"writes_refused"`
+	WritesFailed  uint64 `json:"writes_failed"`
+}
+
+// ConnectionStats describes the connections, ELCA and HTTP together.
+type ConnectionStats struct {
+	Open           int    `json:"open"`
+	Refused        uint64 `json:"refused"`
+	Shed           uint64 `json:"shed"`
+	UploadsAborted uint64 `json:"uploads_aborted"`
+}
+
+// ClusterStats describes this node's work for the cluster.
+type ClusterStats struct {
+	Active        int    `json:"nodes_active"`
+	PendingRepair uint64 `json:"pending_repair"`
+	Forwarded     uint64 `json:"forwarded_writes"`
+	FetchedBytes  uint64 `json:"fetched_bytes"`
+	PushedBytes   uint64 `json:"pushed_bytes"`
+	RepairedBytes uint64 `json:"repaired_bytes"`
+	RepairedKeys  uint64 `json:"repaired_keys"`
+	PeerErrors    uint64 `json:"peer_errors"`
+	GossipDropped uint64 `json:"gossip_dropped"`
+	Rejoins       uint64 `json:"rejoins"`
+}
+
+// PoolStats describes one pool. A budget that pools share is under the prefix "".
+type PoolStats struct {
+	Prefix string `json:"prefix"`
+	Traffic
+	Memory MemoryStats  `json:"memory"`
+	Disk   Space        `json:"disk"`
+	Origin *OriginStats `json:"origin,omitempty"`
+}
+
+// OriginStats counts this node's requests to a pool's origin.
+type OriginStats struct {
+	Requests uint64 `json:"requests"`
+	Bytes    uint64 `json:"bytes"`
+	Retries  uint64 `json:"retries"`
+	Errors   uint64 `json:"errors"`
+}
+
+// Stats returns the node's figures now.
+func (r *Reporter) Stats() *Stats { return r.stats(r.Nodes()) }
+
+func (r *Reporter) stats(nodes *Nodes) *Stats {
+	st, c := r.Store.Stats(), r.Cluster
+	s := &Stats{
+		Node: NodeStats{
+			ID: c.ID().String(), Address: r.Address, Ready: c.Ready(), UptimeSeconds: time.Since(r.Started).Seconds(),
+			CPU: strings.TrimSpace(cpuid.CPU.BrandName), Shards: st.Shards, Goroutines: runtime.NumGoroutine(), Panics: r.Requests.Panics.Load(),
+		},
+		Errors:       map[string]uint64{},
+		GetLatencyMS: r.Requests.latency(func(s *stripe) *histogram { return &s.get }),
+		PutLatencyMS: r.Requests.latency(func(s *stripe) *histogram { return &s.put }),
+		Memory:       memoryStats(st.Usage),
+		Disk: DiskStats{
+			Space: diskSpace(st.Usage), DirectIO: st.Direct, ReadBytes: st.DiskRead, WrittenBytes: st.DiskWritten, Evictions: st.DiskEvictions,
+			Errors: st.DiskErrors, Corruptions: st.Corruptions, WritesRefused: st.WritesRefused, WritesFailed: st.WritesFailed,
+		},
+		Connections: ConnectionStats{Open: r.Governor.Connections(), Refused: r.Governor.Refused.Load(), Shed: r.Governor.Shed.Load(), UploadsAborted: st.UploadsAborted},
+		Cluster: ClusterStats{
+			Forwarded: c.Forwarded.Load(), FetchedBytes: c.FetchedBytes.Load(), PushedBytes: c.PushedBytes.Load(), RepairedBytes: c.RepairedBytes.Load(),
+			RepairedKeys: c.RepairedKeys.Load(), PeerErrors: c.PeerErrors.Load(), GossipDropped: c.GossipDropped.Load(), Rejoins: c.Rejoins.Load(),
+		},
+	}
+	if err := r.Store.Health(); err != nil {
+		s.Disk.Degraded = err.Error()
+	}
+	for code := wire.CodeBadRequest; code <= wire.CodeInternal; code++ {
+		s.Errors[strings.ReplaceAll(code.Error(), " ", "_")] = r.Requests.errors[code].Load()
+	}
+	for _, n := range nodes.Nodes {
+		if n.State == wire.StateActive.String() {
+			s.Cluster.Active++
+		}
+		if n.Self {
+			s.Cluster.PendingRepair = n.PendingRepair
+		}
+	}
+	var total [countersCount]uint64
+	for i, p := range r.Store.Pools() {
+		counters := r.Requests.pool(i)
+		for k, n := range counters {
+			total[k] += n
+		}
+		ps := PoolStats{Prefix: p.Prefix(), Traffic: traffic(counters), Memory: memoryStats(st.Pools[i]), Disk: diskSpace(st.Pools[i])}
+		if o := r.Origins[i]; o != nil {
+			counted := OriginStats(o.Counters())
+			ps.Origin = &counted
+		}
+		s.Pools = append(s.Pools, ps)
+	}
+	s.Traffic = traffic(total)
+	return s
+}
+
+func memoryStats(u store.Usage) MemoryStats {
+	return MemoryStats{Space: Space{u.MemoryUsed, u.MemorySize, u.MemoryEntries}, DirtyBytes: u.Dirty, Evictions: u.MemoryEvictions}
+}
+
+func diskSpace(u store.Usage) Space { return Space{u.DiskUsed, u.DiskSize, u.DiskEntries} }
+
+func (r *Requests) pool(i int) (sum [countersCount]uint64) {
+	for s := range r.stripes {
+		for k := range sum {
+			sum[k] += r.stripes[s].pools[i][k].Load()
+		}
+	}
+	return sum
+}
+
+func traffic(c [countersCount]uint64) Traffic {
+	t := Traffic{Misses: c[misses], Puts: c[puts], Deletes: c[deletes], BytesRead: c[bytesRead], BytesWritten: c[bytesWritten], HitsByTier: map[string]uint64{}}
+	for tier := wire.TierMemory; tier <= wire.TierOrigin; tier++ {
+		t.HitsByTier[tier.String()] = c[hits+tier]
+		t.Hits += c[hits+tier]
+	}
+	if t.Hits > 0 {
+		t.HitRatio = float64(t.Hits) / float64(t.Hits+t.Misses)
+	}
+	return t
+}
+
+func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }
+
+func (r *Requests) latency(pick func(*stripe) *histogram) (l Latency) {
+	var total uint64
+	for i := range len(bounds) + 1 {
+		for s := range r.stripes {
+			total += pick(&r.stripes[s]).buckets[i].Load()
+		}
+		if l.Counts = append(l.Counts, total); i < len(bounds) {
+			l.Bounds = append(l.Bounds, milliseconds(bounds[i]))
+		}
+	}
+	for s := range r.stripes {
+		l.Sum += milliseconds(time.Duration(pick(&r.stripes[s]).sum.Load()))
+	}
+	return l
+}
+
+// Nodes is the body of /cluster.
+type Nodes struct {
+	Name     string   `json:"name"`
+	Replicas int      `json:"replicas"`
+	Nodes    []Member `json:"nodes"`
+}
+
+// Member is one of Nodes.
+type Member struct {
+	ID      string `json:"id"`
+	Address string `json:"address"`
+	State   string `json:"state"`
+	Self    bool   `json:"self"`
+	// Share is the part of all keys that the member is to hold a copy of.
+	Share           float64 `json:"share"`
+	MemoryUsedBytes uint64  `json:"memory_used_bytes"`
+	MemorySizeBytes uint64  `json:"memory_size_bytes"`
+	DiskUsedBytes   uint64  `json:"disk_used_bytes"`
+	DiskSizeBytes   uint64  `json:"disk_size_bytes"`
+	PendingRepair   uint64  `json:"pending_repair"`
+}
+
+// Nodes returns this node, and the other members that have not left for good.
+func (r *Reporter) Nodes() *Nodes {
+	view, shares := r.Cluster.Members(), r.Cluster.Shares()
+	nodes := &Nodes{Name: view.Name, Replicas: view.Replicas}
+	for _, m := range view.Members {
+		if self := m.ID == view.From; self || m.State != wire.StateLeft {
+			nodes.Nodes = append(nodes.Nodes, Member{
+				ID: m.ID.String(), Address: m.Address, State: m.State.String(), Self: self, Share: shares[m.ID], PendingRepair: m.PendingRepair,
+				MemoryUsedBytes: m.MemoryUsed, MemorySizeBytes: m.MemorySize, DiskUsedBytes: m.DiskUsed, DiskSizeBytes: m.DiskSize,
+			})
+		}
+	}
+	return nodes
+}

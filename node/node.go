@@ -1,0 +1,212 @@
+// Package node runs an ElCache node: the store, the cluster, and the ELCA and
+// HTTP servers. Start embeds one in any program, and many fit in one process.
+package node
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/elcache/elcache/client/transport"
+	"github.com/elcache/elcache/node/internal/auth"
+	"github.com/elcache/elcache/node/internal/cluster"
+	"github.com/elcache/elcache/node/internal/coordinator"
+	"github.com/elcache/elcache/node/internal/governor"
+	"github.com/elcache/elcache/node/internal/httpapi"
+	"github.com/elcache/elcache/node/internal/origin"
+	"github.com/elcache/elcache/node/internal/server"
+	"github.com/elcache/elcache/node/internal/telemetry"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// Node is a running node.
+type Node struct {
+	cfg       Config
+	listeners listeners
+	store     *store.Store
+	cluster   *cluster.Cluster
+
+	// stops undoes the start, last first. Its context ends with the grace that
+	// the requests under way get.
+	stops []func(context.Context) error
+	once  sync.Once
+	err   error
+}
+
+// hooks lets tests put faults between nodes.
+type hooks struct {
+	dial        func(ctx context.Context, network, address string) (net.Conn, error)
+	ignoreNotes bool
+}
+
+// Start runs a node. It returns once the disk tier has been recovered and
+// requests are served; in a cluster the node may still be joining then.
+func Start(cfg Config) (*Node, error) { return start(cfg, hooks{}) }
+
+func start(cfg Config, h hooks) (_ *Node, err error) {
+	if cfg, err = cfg.resolve(); err != nil {
+		return nil, err
+	}
+	n := &Node{cfg: cfg}
+	// The ports come first: requests then wait for recovery and are not refused.
+	if n.listeners, err = listen(&cfg.Node); err != nil {
+		return nil, err
+	}
+	n.onStop(func(context.Context) error { return n.listeners.close() })
+	if err := n.assemble(h); err != nil {
+		return nil, errors.Join(err, n.stop(0))
+	}
+	stats := n.store.Stats()
+	cfg.Logger.Info("serving", "id", n.cluster.ID(), "listen", n.Addr(), "http", n.HTTPAddr(),
+		"shards", stats.Shards, "memory", cfg.Memory.Size, "disk", cfg.Disk.Size, "dir", cfg.Disk.Dir, "recovered", stats.DiskEntries)
+	return n, nil
+}
+
+func (n *Node) onStop(stop func(context.Context) error) { n.stops = append(n.stops, stop) }
+
+func (n *Node) assemble(h hooks) error {
+	cfg := &n.cfg
+	options, err := storeOptions(cfg)
+	if err != nil {
+		return err
+	}
+	pools, origins, err := n.openOrigins()
+	if err != nil {
+		return err
+	}
+	var secure *tls.Config
+	if cfg.Node.TLSCert != "" {
+		cert, err := tls.LoadX509KeyPair(cfg.Node.TLSCert, cfg.Node.TLSKey)
+		if err != nil {
+			return fmt.Errorf("node.tls_cert: %w", err)
+		}
+		secure = &tls.Config{Certificates: []tls.Certificate{cert}, MinVersion: tls.VersionTLS12}
+	}
+	address, err := advertised(cfg, n.listeners.elca.Addr())
+	if err != nil {
+		return err
+	}
+	if n.store, err = store.Open(options); err != nil {
+		return err
+	}
+	n.onStop(func(context.Context) error { return n.store.Close() })
+
+	n.cluster, err = cluster.New(cluster.Options{
+		Store: n.store, Address: address, Seeds: cfg.Cluster.Seeds,
+		Name: cfg.Cluster.Name, Replicas: cfg.Cluster.Replicas, VirtualNodes: cfg.Cluster.VirtualNodes, Hash: options.Hash,
+		GossipInterval: cfg.Cluster.GossipInterval, FailureTimeout: cfg.Cluster.FailureTimeout, RequestTimeout: cfg.Limits.RequestTimeout,
+		RepairRate: cfg.Cluster.RepairRate, Logger: cfg.Logger, IgnoreNotes: h.ignoreNotes,
+		Transport: transport.Options{ClusterSecret: cfg.Auth.ClusterSecret, Dial: h.dial, StallTimeout: cfg.Limits.StallTimeout},
+	})
+	if err != nil {
+		return err
+	}
+	n.onStop(func(context.Context) error { return n.cluster.Close() })
+
+	coord := coordinator.New(coordinator.Options{Store: n.store, Cluster: n.cluster, Pools: pools, Timeout: cfg.Limits.RequestTimeout, Logger: cfg.Logger})
+	n.onStop(func(context.Context) error { coord.Close(); return nil })
+
+	reporter := &telemetry.Reporter{
+		Requests: telemetry.NewRequests(len(pools)), Store: n.store, Cluster: n.cluster, Governor: n.startGovernor(),
+		Origins: origins, Address: address, Started: time.Now(),
+	}
+	return n.serve(coord, reporter, options.Hash, secure)
+}
+
+func (n *Node) startGovernor() *governor.Governor {
+	g := governor.New(n.cfg.Limits.Connections, n.cfg.Memory.Size)
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { g.Run(ctx) })
+	n.onStop(func(context.Context) error { cancel(); running.Wait(); return nil })
+	return g
+}
+
+// serve starts the servers. They stop in the opposite order: HTTP while the node
+// can still finish its requests, and ELCA only after the peers have been told.
+func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporter, hash wire.Hash, secure *tls.Config) error {
+	cfg := &n.cfg
+	guard := &auth.Guard{ReadToken: cfg.Auth.ReadToken, WriteToken: cfg.Auth.WriteToken, ClusterSecret: cfg.Auth.ClusterSecret}
+	elca, err := server.Start(server.Options{
+		Store: n.store, Cluster: n.cluster, Coordinator: coord, Governor: reporter.Governor, Guard: guard, Reporter: reporter, Hash: hash,
+		Loops: loops(cfg), IdleTimeout: cfg.Limits.IdleTimeout, StallTimeout: cfg.Limits.StallTimeout, Logger: cfg.Logger,
+	}, n.listeners.speakingELCA()...)
+	if err != nil {
+		return err
+	}
+	n.onStop(elca.Close)
+	n.cluster.Start()
+	n.onStop(func(ctx context.Context) error { n.cluster.Retire(ctx); return nil })
+	if n.listeners.http != nil {
+		n.onStop(httpapi.Start(httpapi.Options{
+			Store: n.store, Cluster: n.cluster, Coordinator: coord, Governor: reporter.Governor, Guard: guard, Reporter: reporter,
+			Hosts: cfg.Auth.Hosts, TLS: secure, Pprof: cfg.Node.Pprof,
+			IdleTimeout: cfg.Limits.IdleTimeout, StallTimeout: cfg.Limits.StallTimeout, Logger: cfg.Logger,
+		}, n.listeners.http).Close)
+	}
+	return nil
+}
+
+// openOrigins returns the pools' settings and origins, by store.Pool.Index.
+func (n *Node) openOrigins() ([]coordinator.Pool, []*origin.Origin, error) {
+	pools, origins := make([]coordinator.Pool, 1), make([]*origin.Origin, 1)
+	for _, p := range n.cfg.Pools {
+		var o *origin.Origin
+		if p.Origin != "" {
+			var err error
+			o, err = origin.New(origin.Options{
+				URL: p.Origin, Headers: p.OriginHeaders, CAFile: p.OriginCA, Concurrency: p.OriginConcurrency, Timeout: p.OriginTimeout, Logger: n.cfg.Logger,
+			})
+			if err != nil {
+				return nil, nil, fmt.Errorf("pool %q: %w", p.Prefix, err)
+			}
+			n.onStop(func(context.Context) error { o.Close(); return nil })
+		}
+		pools, origins = append(pools, coordinator.Pool{TTL: p.TTL, Origin: o}), append(origins, o)
+	}
+	return pools, origins, nil
+}
+
+// Addr returns the host:port on which the node speaks ELCA.
+func (n *Node) Addr() string { return n.listeners.elca.Addr().String() }
+
+// HTTPAddr returns the host:port on which the node speaks HTTP, or "".
+func (n *Node) HTTPAddr() string {
+	if n.listeners.http == nil {
+		return ""
+	}
+	return n.listeners.http.Addr().String()
+}
+
+// Ready reports whether the node is active and has its share of the data, as
+// /ready does.
+func (n *Node) Ready() bool { return n.cluster.Ready() }
+
+// stopGrace is how long each step of a stop waits for the work under way.
+const stopGrace = 2 * time.Second
+
+// Close stops the node. Requests under way get a few seconds, the peers are told,
+// and all that is dirty is written to the disk. It may be called more than once.
+func (n *Node) Close() error {
+	n.once.Do(func() {
+		if n.err = n.stop(stopGrace); n.err == nil {
+			n.cfg.Logger.Info("stopped")
+		}
+	})
+	return n.err
+}
+
+func (n *Node) stop(grace time.Duration) (err error) {
+	for _, stop := range slices.Backward(n.stops) {
+		ctx, cancel := context.WithTimeout(context.Background(), grace)
+		err = errors.Join(err, stop(ctx))
+		cancel()
+	}
+	return err
+}

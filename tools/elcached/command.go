@@ -1,0 +1,106 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/elcache/elcache/node"
+	"github.com/elcache/elcache/tools/internal/version"
+)
+
+// settingFlag is a flag that overrides one setting. In usage, the word in
+// backquotes names the flag's value.
+type settingFlag struct{ name, key, usage string }
+
+func settingFlags() []settingFlag {
+	return []settingFlag{
+		{"listen", "node.listen", "the `address` for ELCA (default 127.0.0.1:7890)"},
+		{"http", "node.http", "the `address` for HTTP, or \"\" for none (default 127.0.0.1:8080)"},
+		{"advertise", "node.advertise", "the `address` that others dial, where it is not --listen"},
+		{"socket", "node.socket", "the `path` of a Unix socket that speaks ELCA too"},
+		{"shards", "node.shards", "the `number` of shards (default one per usable core)"},
+		{"memory", "memory.size", "the memory tier's `size` (default 1GiB, at most half of a container's limit)"},
+		{"dir", "disk.dir", "the disk tier's `directory` (default elcache in the user's cache directory)"},
+		{"disk", "disk.size", "the disk tier's `size`, or 0 for none (default 10GiB)"},
+		{"seeds", "cluster.seeds", "the `addresses` of other nodes, as A,B"},
+	}
+}
+
+// newCommand returns the command line, which ends by calling run.
+func newCommand(environ []string, run func(node.Config) error) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "elcached",
+		Short: "Run an ElCache node",
+		Long: `Run an ElCache node until SIGTERM or SIGINT.
+
+Flags win over the environment (ELCACHE_MEMORY_SIZE and so on), which wins over
+the file. --check lists every setting.`,
+		Example: `  elcached --memory 4GiB --dir /var/cache/elcache --disk 200GiB
+  elcached --config elcache.toml --check`,
+		Version:       version.String(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) > 0 {
+				return fmt.Errorf("unexpected argument %q: a file goes after --config, and --help lists the flags", args[0])
+			}
+			return nil
+		},
+	}
+	cmd.CompletionOptions.DisableDefaultCmd = true
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	file := flags.String("config", "", "the TOML `file` to read (default $ELCACHE_CONFIG, or none)")
+	overrides, flagOf := map[string]string{}, map[string]string{}
+	for _, f := range settingFlags() {
+		flagOf[f.key] = f.name
+		flags.Func(f.name, f.usage, func(value string) error {
+			if earlier, ok := overrides[f.key]; ok && f.name == "seeds" {
+				value = earlier + "," + value
+			}
+			overrides[f.key] = value
+			return nil
+		})
+	}
+	check := flags.Bool("check", false, "print the effective settings, with secrets hidden, and exit")
+
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if !flags.Changed("config") {
+			*file = lookup(environ, "ELCACHE_CONFIG")
+		}
+		cfg, err := node.LoadConfig(*file, environ, overrides)
+		if e, ok := errors.AsType[overrideError](err); ok && e.Override() != "" {
+			return fmt.Errorf("--%s: %w", flagOf[e.Override()], err)
+		}
+		if err != nil {
+			return err
+		}
+		if !*check {
+			return run(cfg)
+		}
+		text, err := cfg.Describe()
+		if err == nil {
+			_, err = fmt.Fprint(cmd.OutOrStdout(), text)
+		}
+		return err
+	}
+	return cmd
+}
+
+// overrideError is what node.LoadConfig returns for a bad override.
+type overrideError interface {
+	error
+	Override() string
+}
+
+func lookup(environ []string, name string) (value string) {
+	for _, pair := range environ {
+		if v, ok := strings.CutPrefix(pair, name+"="); ok {
+			value = v
+		}
+	}
+	return value
+}
