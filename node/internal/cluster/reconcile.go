@@ -40,14 +40,15 @@ func (c *Cluster) reconcileLoop() {
 	}
 }
 
-// underPlan runs do with a context that ends when v's plan does.
+// underPlan runs do with a context that ends when v's plan does, or when a purge
+// falls due: others wait for that, and do may be waiting for them.
 func (c *Cluster) underPlan(v *View, do func(context.Context, *View) error) error {
 	ctx, cancel := context.WithCancel(c.ctx)
 	watching := make(chan struct{})
 	go func() {
 		defer close(watching)
 		defer cancel()
-		for now := v; now.plan == v.plan; now = c.view.Load() {
+		for now := v; now.plan == v.plan && (now.clean || !v.clean); now = c.view.Load() {
 			select {
 			case <-now.replaced:
 			case <-ctx.Done():
