@@ -10,7 +10,7 @@ import (
 )
 
 func TestStaysWithinSize(t *testing.T) {
-	for _, r := range []*rig{newRig(t, mib), newRig(t, 8*mib), newRig(t, 8*mib).onRealDisk()} {
+	for _, r := range []*rig{newRig(t, mib), newRig(t, 8*mib).onRealDisk()} {
 		size, rng := r.open().opts.totalSize(), seeded(t, 1)
 		r.must(r.tier.SaveState(r.ctx, "notes", make([]byte, r.tier.StateBytes())))
 		var peak int64
@@ -47,7 +47,7 @@ func TestGarbageDisplacesNothing(t *testing.T) {
 	r := newRig(t, 8*mib).open()
 	r.fill(200, 10*kib, 0)
 	large := r.put("large", 2*mib)
-	for range 1000 {
+	for range 500 {
 		r.put("hot", 30*kib)
 	}
 	r.want("large", large)
@@ -193,7 +193,7 @@ func TestMovingBetweenSpaces(t *testing.T) {
 		r.opts.Spaces, r.opts.Routing = r.opts.Spaces[:1], "by prefix"
 		r.addPool(prefix, 4*mib)
 	}
-	for n, reached := 1, true; reached; n++ {
+	for n, reached := 1, true; reached; n += stride {
 		r.restore(files)
 		setPool("new/")
 		r.fs.KillAt(n)

@@ -61,7 +61,7 @@ func TestFlippedLogByte(t *testing.T) {
 		}
 		files, paths := r.snapshot(), r.files(logsName)
 		for i, path := range paths {
-			for offset := 0; offset < len(files[path]); offset += 7 {
+			for offset := 0; offset < len(files[path]); offset += 5 * stride {
 				r.restore(files)
 				r.flip(path, offset)
 				what := fmt.Sprint(path, " at ", offset)

@@ -71,7 +71,7 @@ func (t *Tier) report(err error) {
 		t.totals.Errors.Add(1) // it will pass, and the caller has the error
 	default:
 		t.totals.Errors.Add(1)
-		t.degrade(err, !vfs.IsFull(err))
+		t.degrade(err, !vfs.IsFull(err) || t.distrusted())
 	}
 }
 

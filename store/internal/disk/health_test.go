@@ -109,17 +109,20 @@ func TestInvalidationFailsIfTheMarkDoes(t *testing.T) {
 }
 
 func TestFailedSyncVoidsTheLog(t *testing.T) {
-	r := newRig(t, 4*mib).open()
-	r.put("k", 10)
-	r.sync()
-	r.must(r.remove("k"))
-	r.fs.Inject(failOn("sync /cache/"+logsName, syscall.EIO))
-	if r.tier.Sync(r.ctx) == nil {
-		t.Fatal("no error")
+	for _, cause := range []error{syscall.EIO, syscall.ENOSPC} {
+		r := newRig(t, 4*mib).open()
+		r.put("k", 10)
+		r.sync()
+		r.must(r.remove("k"))
+		r.fs.Inject(failOn("sync /cache/"+logsName, cause))
+		if r.tier.Sync(r.ctx) == nil {
+			t.Fatal("no error")
+		}
+		r.wantHealth("out of service")
+		r.tier.Maintain(r.ctx)
+		r.cutPower(0)
+		r.open().want("k", 0)
 	}
-	r.tier.Maintain(r.ctx)
-	r.cutPower(0)
-	r.open().want("k", 0)
 }
 
 func TestNoFileDescriptorsIsNoFailure(t *testing.T) {

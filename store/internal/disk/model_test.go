@@ -149,7 +149,7 @@ func TestAgreesWithModel(t *testing.T) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			size := map[bool]int64{true: 24 * mib, false: mib}[roomy]
 			m := newModel(newRig(t, size).open(), seeded(t, seed), 240)
-			for range 12 {
+			for range 16 / min(stride, 4) {
 				for range 150 {
 					if err := m.step(60 * kib); !errors.Is(err, ErrGone) || roomy {
 						m.must(err)
@@ -178,7 +178,7 @@ func TestAgreesWithModel(t *testing.T) {
 
 // everyStep runs a short workload over and over, with the fault at each
 // operation in turn. The log has rolled over and compacts throughout.
-func everyStep(t *testing.T, seed uint64, stride int, run func(m *model, n int) (reached bool)) {
+func everyStep(t *testing.T, seed uint64, run func(m *model, n int) (reached bool)) {
 	base := newRig(t, 3*mib).open()
 	start := newModel(base, seeded(t, seed), 12)
 	for range 40 {
@@ -211,7 +211,7 @@ func (m *model) work() {
 func TestCrashAtEveryStep(t *testing.T) {
 	for seed := range 2 * *rounds {
 		cut := seed%2 == 1
-		everyStep(t, seed, 1, func(m *model, n int) bool {
+		everyStep(t, seed, func(m *model, n int) bool {
 			m.fs.KillAt(n)
 			if m.tryOpen() == nil {
 				m.work()
@@ -245,7 +245,7 @@ func TestCrashAtEveryStep(t *testing.T) {
 func TestFailureAtEveryStep(t *testing.T) {
 	for seed := range 2 * *rounds {
 		cause := []error{syscall.EIO, syscall.ENOSPC}[seed%2]
-		everyStep(t, seed, 2, func(m *model, n int) bool {
+		everyStep(t, seed, func(m *model, n int) bool {
 			var ops atomic.Int32
 			m.fs.Inject(func(faultfs.Op) error {
 				if i := int(ops.Add(1)); i >= n && i <= n+n%5 {

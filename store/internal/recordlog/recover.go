@@ -99,7 +99,8 @@ func (p *replay) region(file File, limit int64) error {
 	}
 	return p.scan(p.salt, r.start, max(r.start, p.tail), r.start+info.Size-regionHeader, func(s *scanner) error {
 		var count int64
-		if f, ok := s.findFooter(); ok && f.end <= limit && !p.torn {
+		// A footer has no versions, so it serves only where the head's highest does.
+		if f, ok := s.findFooter(); ok && f.end <= min(limit, p.head.synced) {
 			s.walkFooter(f, func(pos int64, sum summary) { p.record(r, pos, sum, nil) })
 			r.summarized, count = r.end == f.end, int64(f.count)
 		} else {
