@@ -1,0 +1,103 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+)
+
+// isStdout reports whether name is -, or a path such as /dev/stdout.
+func (a *app) isStdout(name string) bool {
+	f, ok := a.stdout.(*os.File)
+	if name == "-" || !ok {
+		return name == "-"
+	}
+	out, outErr := f.Stat()
+	named, namedErr := os.Stat(name)
+	return outErr == nil && namedErr == nil && os.SameFile(out, named)
+}
+
+// save gives write the destination called name. A regular file appears only if
+// write succeeds; a device or a pipe is written as it is.
+func (a *app) save(ctx context.Context, name string, write func(io.Writer) error) error {
+	old, err := os.Stat(name)
+	stream := func() error { return write(a.stdout) }
+	switch {
+	case a.isStdout(name):
+	case errors.Is(err, fs.ErrNotExist):
+		return replace(name, nil, write)
+	case err != nil:
+		return err
+	case old.IsDir():
+		return fmt.Errorf("%s is a directory: name a file in it", name)
+	case old.Mode().IsRegular():
+		if name, err = filepath.EvalSymlinks(name); err != nil {
+			return err
+		}
+		return replace(name, old, write)
+	default:
+		stream = func() error {
+			f, err := os.OpenFile(name, os.O_WRONLY, 0)
+			if err != nil {
+				return err
+			}
+			return cmp.Or(write(f), f.Close())
+		}
+	}
+	_, err = abandonable(ctx, func() (struct{}, error) { return struct{}{}, stream() })
+	return err
+}
+
+// replace writes a file beside name and renames it. old is nil if there is no
+// file of that name yet.
+func replace(name string, old fs.FileInfo, write func(io.Writer) error) error {
+	mode := fs.FileMode(0o666)
+	if old != nil {
+		mode = old.Mode().Perm()
+	}
+	part := filepath.Join(filepath.Dir(name), ".elcache-"+rand.Text()+".part")
+	f, err := os.OpenFile(part, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
+	if err != nil {
+		return fmt.Errorf("cannot create %s: %w", name, errors.Unwrap(err))
+	}
+	if err = write(f); err == nil && old != nil {
+		err = f.Chmod(mode) // the umask may have narrowed it
+	}
+	if err = cmp.Or(err, f.Close()); err == nil {
+		err = os.Rename(part, name)
+	}
+	if err != nil {
+		return errors.Join(err, os.Remove(part))
+	}
+	return nil
+}
+
+// abandonable runs f, but does not wait for it long after ctx has ended: no
+// context can interrupt the read of a terminal or a write to a full pipe.
+func abandonable[T any](ctx context.Context, f func() (T, error)) (T, error) {
+	var result, nothing T
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		result, err = f()
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return result, err
+	case <-ctx.Done():
+	}
+	select {
+	case err := <-done:
+		return result, err
+	case <-time.After(250 * time.Millisecond):
+		return nothing, ctx.Err()
+	}
+}

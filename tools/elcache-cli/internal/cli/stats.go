@@ -1,0 +1,79 @@
+package cli
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/elcache/elcache/client"
+)
+
+func (a *app) stats() *cobra.Command {
+	return arguments(&cobra.Command{
+		Use:   "stats",
+		Short: "Print one node's counters",
+		Long:  "Print the counters of the first node in --addr that answers, as /stats has them.",
+		Example: `  elcache-cli stats
+  elcache-cli --addr cache2:7890 stats --json`,
+		RunE: a.connected(func(ctx context.Context, c *client.Client, _ []string) error {
+			stats, err := c.Stats(ctx, "")
+			if err != nil {
+				return err
+			}
+			var rows table
+			decoder := json.NewDecoder(bytes.NewReader(stats))
+			decoder.UseNumber()
+			if err := flatten(decoder, "", &rows); err != nil {
+				return fmt.Errorf("the node's statistics are not JSON: %w", err)
+			}
+			return a.print(stats, rows.String())
+		}),
+	})
+}
+
+// flatten adds a row for each scalar in the next JSON value, in the node's own
+// order, so that counters which a later release adds are printed too.
+func flatten(d *json.Decoder, path string, rows *table) error {
+	token, err := d.Token()
+	if err != nil {
+		return err
+	}
+	open, nested := token.(json.Delim)
+	if !nested {
+		if token != nil {
+			rows.add(printable(path), scalar(path, token))
+		}
+		return nil
+	}
+	for i := 0; d.More(); i++ {
+		var name json.Token = i
+		if open == '{' {
+			if name, err = d.Token(); err != nil {
+				return err
+			}
+		}
+		if err := flatten(d, strings.TrimPrefix(fmt.Sprint(path, ".", name), "."), rows); err != nil {
+			return err
+		}
+	}
+	_, err = d.Token()
+	return err
+}
+
+func scalar(path string, token json.Token) string {
+	text := fmt.Sprint(token)
+	if number, ok := token.(json.Number); ok {
+		if n, err := strconv.ParseUint(text, 10, 64); err == nil && strings.Contains(path, "bytes") {
+			return readable(n)
+		}
+		if f, err := number.Float64(); err == nil && strings.Contains(text, ".") {
+			return strconv.FormatFloat(f, 'f', 3, 64)
+		}
+	}
+	return printable(text)
+}
