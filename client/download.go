@@ -140,15 +140,14 @@ func (d *download) fromChunkOwner(ctx context.Context, p *piece) error {
 		ID: p.id, Offset: uint32(p.offset % wire.ChunkSize), Length: uint32(p.chunked),
 		NoPromote: d.get.NoPromote, Pool: d.get.Key,
 	}
-	receive := func(body io.Reader, length int) (bool, error) {
-		if length != p.chunked {
-			return false, badReply("a chunk has the wrong length")
-		}
-		_, err := io.ReadFull(body, p.buf[:length])
-		return false, err
-	}
 	return d.router.Do(ctx, route.Request{Point: p.id.Point(), Size: route.SizeOf(p.chunked)}, func(link route.Link) error {
-		return link.Stream(ctx, wire.TypeGetChunk, [][]byte{get.Append(nil)}, receive)
+		return link.Stream(ctx, wire.TypeGetChunk, [][]byte{get.Append(nil)}, func(body io.Reader, length int) (bool, error) {
+			if length != p.chunked {
+				return false, badReply("a chunk has the wrong length")
+			}
+			_, err := io.ReadFull(body, p.buf[:length])
+			return false, err
+		})
 	})
 }
 

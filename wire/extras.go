@@ -6,7 +6,7 @@ import (
 	"slices"
 )
 
-// AnyVersion, in a condition, stands for every version of a value that exists.
+// AnyVersion stands, in a condition, for every version of a value that exists.
 const AnyVersion uint64 = math.MaxUint64
 
 // Extras holds the optional fields of a request, each encoded as
