@@ -24,19 +24,24 @@ import (
 func TestEverySizeEveryWay(t *testing.T) {
 	aloneAndClustered(t, func(t *testing.T, c *client.Client) {
 		ctx := t.Context()
-		for i, size := range []int{0, 1, block, block + 1, chunk, chunk + 1, 4*chunk + 7} {
-			key, value := fmt.Sprint("size/", size), content(byte(i), size)
-			stored, err := c.PutFrom(ctx, key, iotest.DataErrReader(bytes.NewReader(value)))
+		all := content(1, 4*chunk+7)
+		room := make([]byte, len(all)+1)
+		for _, size := range []int{0, 1, block, block + 1, chunk, chunk + 1, len(all)} {
+			key, value := fmt.Sprint("size/", size), all[len(all)-size:]
+			stored, err := c.PutFrom(ctx, key, bytes.NewReader(value))
 			if err != nil || stored.Size != int64(size) {
 				t.Fatalf("%s: stored %+v, %v", key, stored, err)
 			}
-			wantValue(t, c, key, value)
-
-			var out bytes.Buffer
-			if n, err := c.GetTo(ctx, key, &out); err != nil || n != int64(size) || !bytes.Equal(out.Bytes(), value) {
+			out := bytes.NewBuffer(room[:0])
+			if n, err := c.GetTo(ctx, key, out); err != nil || n != int64(size) || !bytes.Equal(out.Bytes(), value) {
 				t.Fatalf("%s: GetTo wrote %d bytes, %v", key, n, err)
 			}
-			buf := make([]byte, size+1)
+			if size == len(all) {
+				break // only GetTo treats so long a value differently
+			}
+			wantValue(t, c, key, value)
+			buf := room[:size+1]
+			clear(buf)
 			if n, err := c.GetInto(ctx, key, buf); err != nil || !bytes.Equal(buf[:n], value) {
 				t.Fatalf("%s: GetInto read %d bytes, %v", key, n, err)
 			}

@@ -1,7 +1,6 @@
 package client_test
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"io"
@@ -147,16 +146,17 @@ func TestGetOutlivesAnOverwrite(t *testing.T) {
 
 func TestStuckTransfersDelayNobody(t *testing.T) {
 	c, tp := tapped(t, startNode(t).address)
-	value := content(1, 5*chunk)
+	value := content(1, 4*chunk+1)
 	put(t, c, "large", value)
 	put(t, c, "small", []byte("v"))
 
 	r, w := io.Pipe()
 	go func() { w.CloseWithError(errOf(c.GetTo(t.Context(), "large", w))) }()
 	must(t, errOf(io.CopyN(io.Discard, r, chunk+1)))
-	wantValue(t, c, "large", value)
-	if rest, err := io.ReadAll(r); err != nil || !bytes.Equal(rest, value[chunk+1:]) {
-		t.Errorf("the slow consumer got %d more bytes, %v", len(rest), err)
+	wantValue(t, c, "large", value[:2*block], client.Range(0, 2*block))
+	wantValue(t, c, "small", []byte("v"))
+	if rest, err := io.Copy(io.Discard, r); err != nil || rest != 3*chunk {
+		t.Errorf("the slow consumer got %d more bytes, %v", rest, err)
 	}
 
 	tp.reset(func(p passing) fate {

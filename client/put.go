@@ -1,7 +1,6 @@
 package client
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"io"
@@ -53,11 +52,7 @@ func (c *Client) write(ctx context.Context, key string, extend bool, data []byte
 	if len(data) <= wire.ChunkSize {
 		return c.store(ctx, wire.TypePut, put, data, uint64(len(data)))
 	}
-	next := chunksOf(data)
-	if r != nil {
-		next = chunksFrom(io.MultiReader(bytes.NewReader(data), r))
-	}
-	manifest, err := c.upload(ctx, put, next)
+	manifest, err := c.upload(ctx, put, chunker{data, r})
 	if err != nil {
 		return Stored{}, err
 	}

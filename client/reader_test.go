@@ -33,13 +33,13 @@ func TestReaderActsLikeAFile(t *testing.T) {
 		must(t, iotest.TestReader(open(t, c, "k", client.Range(int64(len(value)), 1)), nil))
 
 		r := open(t, c, "k")
-		var out bytes.Buffer
-		must(t, errOf(io.CopyN(&out, struct{ io.Reader }{r}, 2*chunk+1)))
-		must(t, errOf(r.WriteTo(&out)))
+		buf := make([]byte, len(value))
+		out := bytes.NewBuffer(buf[:0])
+		must(t, errOf(io.CopyN(struct{ io.Writer }{out}, r, chunk+1)))
+		must(t, errOf(r.WriteTo(out)))
 		if !bytes.Equal(out.Bytes(), value) || r.Size() != int64(len(value)) || r.Info().Chunks != 4 {
 			t.Errorf("Read and WriteTo gave %d bytes of %+v", out.Len(), r.Info())
 		}
-		buf := make([]byte, 3*chunk)
 		if n, err := r.ReadAt(buf, chunk-1); !errors.Is(err, io.EOF) || !bytes.Equal(buf[:n], value[chunk-1:]) {
 			t.Errorf("ReadAt gave %d bytes, %v", n, err)
 		}

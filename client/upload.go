@@ -10,40 +10,38 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// chunkSource gives a value's next chunk, and an empty one at the end. It may
-// use spent, an earlier chunk or nil, as the buffer.
-type chunkSource func(spent []byte) ([]byte, error)
+// chunker cuts into chunks a value that is data, and then all that r gives.
+type chunker struct {
+	data []byte
+	r    io.Reader // nil if there is no more
+}
 
-func chunksOf(data []byte) chunkSource {
-	return func([]byte) ([]byte, error) {
-		chunk := data[:min(len(data), wire.ChunkSize)]
-		data = data[len(chunk):]
+// next returns the next chunk, and an empty one at the end. It reads r into
+// spent, which is an earlier chunk or nil.
+func (c *chunker) next(spent []byte) ([]byte, error) {
+	if c.r == nil || len(c.data) >= wire.ChunkSize {
+		chunk := c.data[:min(len(c.data), wire.ChunkSize)]
+		c.data = c.data[len(chunk):]
 		return chunk, nil
 	}
-}
-
-// chunksFrom does not use io.ReadFull, which would make a source that fails
-// with io.ErrUnexpectedEOF look like one that ended.
-func chunksFrom(r io.Reader) chunkSource {
-	ended := false
-	return func(buf []byte) ([]byte, error) {
-		if buf == nil && !ended {
-			buf = make([]byte, wire.ChunkSize)
+	chunk := sized(spent, wire.ChunkSize)
+	filled := copy(chunk, c.data)
+	c.data = nil
+	// io.ReadFull would make a source that fails with io.ErrUnexpectedEOF look
+	// like one that ended.
+	for filled < len(chunk) && c.r != nil {
+		n, err := c.r.Read(chunk[filled:])
+		if filled += n; err == io.EOF {
+			c.r = nil
+		} else if err != nil {
+			return nil, fmt.Errorf("reading the value: %w", err)
 		}
-		filled := 0
-		for filled < wire.ChunkSize && !ended {
-			n, err := r.Read(buf[filled:wire.ChunkSize])
-			if filled, ended = filled+n, err == io.EOF; err != nil && !ended {
-				return nil, fmt.Errorf("reading the value: %w", err)
-			}
-		}
-		return buf[:filled], nil
 	}
+	return chunk[:filled], nil
 }
 
-// upload stores a value's chunks on their owners, several at once. It calls
-// next from the caller's goroutine only.
-func (c *Client) upload(ctx context.Context, put wire.Put, next chunkSource) (wire.Manifest, error) {
+// upload stores a value's chunks on their owners, several at once.
+func (c *Client) upload(ctx context.Context, put wire.Put, source chunker) (wire.Manifest, error) {
 	var manifest wire.Manifest
 	hash, err := c.router.Hash(ctx)
 	if err != nil {
@@ -58,7 +56,7 @@ func (c *Client) upload(ctx context.Context, put wire.Put, next chunkSource) (wi
 	defer fail(nil)
 	var ids []*wire.ChunkID
 	for buf := <-spent; ctx.Err() == nil; buf = <-spent {
-		chunk, err := next(buf)
+		chunk, err := source.next(buf)
 		if manifest.Size += uint64(len(chunk)); manifest.Size > wire.MaxValue {
 			err = wire.Errorf(ErrTooLarge, "the value is over the limit of 1 TiB")
 		}
