@@ -22,6 +22,7 @@ import (
 	"github.com/elcache/elcache/node/internal/coordinator"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/origin"
+	"github.com/elcache/elcache/node/internal/statuspage"
 	"github.com/elcache/elcache/node/internal/telemetry"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
@@ -160,6 +161,8 @@ func (x *exchange) route() error {
 
 func (x *exchange) page(path string) (serve func(), public bool) {
 	switch path {
+	case "/":
+		return func() { statuspage.Serve(x.w) }, false
 	case "/health":
 		return x.health, true
 	case "/ready":

@@ -1,0 +1,43 @@
+// Package statuspage holds the page that a node serves at /. It is one document,
+// which loads nothing but /stats and /cluster.
+package statuspage
+
+import (
+	"crypto/sha256"
+	_ "embed" // for the page's sources
+	"encoding/base64"
+	"io"
+	"net/http"
+	"strings"
+)
+
+var (
+	//go:embed page.html
+	markup string
+	//go:embed page.css
+	style string
+	//go:embed draw.js
+	drawScript string
+	//go:embed page.js
+	pageScript string
+)
+
+// Serve answers with the page. Its policy allows only the page's own style and
+// script, and forbids that script to turn text into markup.
+func Serve(w http.ResponseWriter) {
+	script := drawScript + pageScript
+	h := w.Header()
+	h.Set("Content-Type", "text/html; charset=utf-8")
+	h.Set("Referrer-Policy", "no-referrer")
+	h.Set("Content-Security-Policy", "default-src 'none'; script-src "+hashSource(script)+"; style-src "+hashSource(style)+
+		"; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'")
+	fill := strings.NewReplacer("<style></style>", "<style>"+style+"</style>", `<script type="module"></script>`, `<script type="module">`+script+"</script>")
+	_, _ = io.WriteString(w, fill.Replace(markup)) // the client is gone
+}
+
+// hashSource names inline text in a policy. A browser hashes it with bare line
+// feeds, whatever the checkout made of them.
+func hashSource(text string) string {
+	sum := sha256.Sum256([]byte(strings.ReplaceAll(text, "\r\n", "\n")))
+	return "'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) + "'"
+}
