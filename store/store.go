@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"runtime"
 	"sync"
+	"sync/atomic"
 
 	"github.com/klauspost/cpuid/v2"
 	"golang.org/x/sync/semaphore"
@@ -49,6 +50,7 @@ type Store struct {
 	ctx        context.Context // ends at Close
 	cancel     context.CancelFunc
 	background sync.WaitGroup
+	closed     atomic.Bool
 }
 
 func blocks(bytes int64) int { return int(bytes / arena.BlockSize) }
@@ -117,6 +119,9 @@ func (s *Store) openDisk(spaces []disk.SpaceOptions) (err error) {
 		Now: o.Now, Logger: o.Logger, Timeout: o.diskTimeout, Spaces: spaces,
 		Route: func(key []byte) int { return int(s.Pool(key).space) },
 	}
+	for _, p := range s.pools {
+		options.Routing += fmt.Sprintf("%q in %q;", p.prefix, spaces[p.space].Prefix)
+	}
 	if o.OnEvict != nil {
 		options.OnDrop = s.leftDisk
 	}
@@ -133,6 +138,9 @@ func (s *Store) openDisk(spaces []disk.SpaceOptions) (err error) {
 // Close writes out what is dirty and releases the store's memory and files.
 // Every call must have returned, and every Reader and Stage be closed.
 func (s *Store) Close() error {
+	if s.closed.Swap(true) {
+		return errors.New("store: closed twice")
+	}
 	s.cancel()
 	s.background.Wait()
 	s.flusher.stop()

@@ -83,6 +83,9 @@ func (c *Coordinator) step(ctx context.Context) (context.Context, context.Cancel
 
 func (c *Coordinator) settings(p *store.Pool) *Pool { return &c.Pools[p.Index()] }
 
+// HasOrigin reports whether a pool is read through from an origin.
+func (c *Coordinator) HasOrigin(p *store.Pool) bool { return c.settings(p).Origin != nil }
+
 // Peek is store.Peek, for the reads that this node can answer by itself.
 func (c *Coordinator) Peek(k store.Key, g *wire.Get, now time.Time, dst []byte, p *store.Peeked) (_ []byte, ok bool) {
 	v := c.Cluster.Serves(now, k.Point())

@@ -81,8 +81,10 @@ func (c *conn) begin(r *request, k *store.Key, write bool) {
 	if k != nil {
 		r.place = c.join(k.Point(), write)
 	}
-	if r.header.Type == wire.TypeGet {
-		r.charge(wire.BlockSize) // until the descriptor's size is known
+	// Until it is known, the descriptor may have the longest tail. Those from an
+	// origin seldom have any, and their reads can be many and slow.
+	if r.header.Type == wire.TypeGet && !c.s.Coordinator.HasOrigin(k.Pool()) {
+		r.charge(wire.BlockSize)
 	}
 	if !c.work(stackCost+len(r.payload), r.run) {
 		r.end()
