@@ -13,6 +13,7 @@ import (
 	"context"
 	"net"
 	"slices"
+	"sync"
 
 	"github.com/elcache/elcache/client/internal/route"
 	"github.com/elcache/elcache/client/transport"
@@ -66,7 +67,8 @@ type Config struct {
 
 // Client talks to a lone node or a cluster.
 type Client struct {
-	router *route.Router
+	router   *route.Router
+	fetchers sync.Pool
 }
 
 // New returns a Client that connects on first use, and again as needed.
@@ -74,7 +76,7 @@ func New(config Config) (*Client, error) {
 	if len(config.Addresses) == 0 || slices.Contains(config.Addresses, "") {
 		return nil, wire.Errorf(ErrBadRequest, "a client needs the address of at least one node, and no empty ones")
 	}
-	return &Client{route.New(config.Addresses, transport.Options{Token: config.Token, Dial: config.Dial})}, nil
+	return &Client{router: route.New(config.Addresses, transport.Options{Token: config.Token, Dial: config.Dial})}, nil
 }
 
 // Dial is New, but fails unless a node answers now. ctx bounds only that wait.

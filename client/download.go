@@ -14,7 +14,7 @@ import (
 // cluster it takes them straight from the chunks' owners. It is not safe for
 // concurrent use, but may be copied.
 type download struct {
-	router *route.Router
+	client *Client
 	get    wire.Get // its Key, Version and NoPromote hold for every request
 	end    uint64   // of all that will be read
 
@@ -65,7 +65,7 @@ func (d *download) each(ctx context.Context, offset, end uint64, buffer func(off
 	defer reading.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	source := download{router: d.router, get: d.get}
+	source := download{client: d.client, get: d.get}
 	var pending []*piece
 	for offset < end || len(pending) > 0 {
 		for offset < end && len(pending) < parallelChunks {
@@ -93,14 +93,15 @@ func chunkEnd(offset uint64) uint64 { return (offset/wire.ChunkSize + 1) * wire.
 
 // locate finds the ID of p's chunk, where that is possible and worth a request.
 func (d *download) locate(ctx context.Context, p *piece) error {
-	if d.name(p) || d.undescribed || chunkEnd(p.offset) >= d.end || !d.router.Clustered() {
+	if d.name(p) || d.undescribed || chunkEnd(p.offset) >= d.end || !d.client.router.Clustered() {
 		return nil
 	}
 	// Two bytes are the least range that spans chunks, and cost nothing should
 	// the node answer with data.
-	f := fetch{get: d.get}
-	f.get.Range, f.get.Brief = wire.Range{Offset: chunkEnd(p.offset) - 1, Length: 2}, true
-	if err := f.run(ctx, d.router, route.Small); err != nil {
+	get := d.get
+	get.Range, get.Brief = wire.Range{Offset: chunkEnd(p.offset) - 1, Length: 2}, true
+	f, err := d.client.fetch(ctx, get, nil, route.Small)
+	if err != nil {
 		return err
 	}
 	d.excerpt, d.undescribed = f.excerpt, f.excerpt == nil
@@ -140,7 +141,7 @@ func (d *download) fromChunkOwner(ctx context.Context, p *piece) error {
 		ID: p.id, Offset: uint32(p.offset % wire.ChunkSize), Length: uint32(p.chunked),
 		NoPromote: d.get.NoPromote, Pool: d.get.Key,
 	}
-	return d.router.Do(ctx, route.Request{Point: p.id.Point(), Size: route.SizeOf(p.chunked)}, func(link route.Link) error {
+	return d.client.router.Do(ctx, route.Request{Point: p.id.Point(), Size: route.SizeOf(p.chunked)}, func(link route.Link) error {
 		return link.Stream(ctx, wire.TypeGetChunk, [][]byte{get.Append(nil)}, func(body io.Reader, length int) (bool, error) {
 			if length != p.chunked {
 				return false, badReply("a chunk has the wrong length")
@@ -155,9 +156,10 @@ func (d *download) fromKeyOwner(ctx context.Context, buf []byte, offset uint64) 
 	if len(buf) == 0 {
 		return nil
 	}
-	f := fetch{get: d.get, into: buf}
-	f.get.Range, f.get.Brief = wire.Range{Offset: offset, Length: uint64(len(buf))}, false
-	if err := f.run(ctx, d.router, route.SizeOf(len(buf))); err != nil {
+	get := d.get
+	get.Range, get.Brief = wire.Range{Offset: offset, Length: uint64(len(buf))}, false
+	f, err := d.client.fetch(ctx, get, buf, route.SizeOf(len(buf)))
+	if err != nil {
 		return err
 	}
 	if len(f.data) != len(buf) {

@@ -8,32 +8,49 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// fetch is one Get request and its reply. The reply always goes into memory,
-// so that no caller's slowness can hold up a connection.
-type fetch struct {
-	get  wire.Get
-	into []byte // the buffer for the data, used if it is long enough
-
+// fetched is the reply to one Get request.
+type fetched struct {
 	version, size uint64 // of the whole value
 	data          []byte
 	excerpt       *wire.Descriptor // what came in place of data, if anything
+}
 
+// fetcher makes one Get request at a time. Fetchers are pooled, because
+// collecting them would be a large part of the cost of a small Get.
+type fetcher struct {
+	get  wire.Get
+	into []byte
+	fetched
 	filled int // of data; -1 before the first frame
-	head   [wire.GetReplySize]byte
+
+	request  []byte
+	head     [wire.GetReplySize]byte
+	receiver func(io.Reader, int) (bool, error) // receive, bound once
 }
 
-// run makes the request. One of unknown size may be cut short of get.Length.
-func (f *fetch) run(ctx context.Context, router *route.Router, size route.Size) error {
-	return router.Do(ctx, route.Request{Point: wire.KeyPoint(f.get.Key), Size: size}, func(link route.Link) error {
-		if link.Shared {
-			f.get.Length = min(f.get.Length, route.SmallBytes)
+// fetch makes a Get request, which is cut short if it goes on the shared lane.
+// The data goes to into if that is long enough, and always into memory, so that
+// no caller's slowness can hold up a connection.
+func (c *Client) fetch(ctx context.Context, get wire.Get, into []byte, size route.Size) (fetched, error) {
+	f, ok := c.fetchers.Get().(*fetcher)
+	if !ok {
+		f = new(fetcher)
+		f.receiver = f.receive
+	}
+	err := c.router.Do(ctx, route.Request{Point: wire.KeyPoint(get.Key), Size: size}, func(link route.Link) error {
+		if f.get = get; link.Shared {
+			f.get.Length = min(get.Length, route.SmallBytes)
 		}
-		f.data, f.excerpt, f.filled = nil, nil, -1
-		return link.Stream(ctx, wire.TypeGet, [][]byte{f.get.Append(scratch(f.get.Key))}, f.receive)
+		f.into, f.fetched, f.filled, f.request = into, fetched{}, -1, f.get.Append(f.request[:0])
+		return link.Stream(ctx, wire.TypeGet, [][]byte{f.request}, f.receiver)
 	})
+	reply := f.fetched
+	f.into, f.fetched = nil, fetched{}
+	c.fetchers.Put(f)
+	return reply, err
 }
 
-func (f *fetch) receive(body io.Reader, length int) (more bool, err error) {
+func (f *fetcher) receive(body io.Reader, length int) (more bool, err error) {
 	if length -= len(f.head); length < 0 {
 		return false, badReply("a frame is too short")
 	}
@@ -62,7 +79,7 @@ func (f *fetch) receive(body io.Reader, length int) (more bool, err error) {
 }
 
 // begin makes room for the data that the first frame announces.
-func (f *fetch) begin(reply wire.GetReply) error {
+func (f *fetcher) begin(reply wire.GetReply) error {
 	start, end, err := f.get.Cut(reply.Size)
 	if err != nil || (f.get.Version != 0 && reply.Version != f.get.Version) || (reply.Described && !f.get.Brief) {
 		return badReply("it does not answer the request")
@@ -74,7 +91,7 @@ func (f *fetch) begin(reply wire.GetReply) error {
 	return nil
 }
 
-func (f *fetch) describe(body io.Reader, length int) error {
+func (f *fetcher) describe(body io.Reader, length int) error {
 	encoded := make([]byte, length)
 	if _, err := io.ReadFull(body, encoded); err != nil {
 		return err

@@ -116,15 +116,15 @@ func (c *Client) load(ctx context.Context, get wire.Get, into []byte, limit uint
 
 // begin makes the first request of a read of length bytes.
 func (c *Client) begin(ctx context.Context, first wire.Get, length uint64, into []byte, size route.Size) (loaded, error) {
-	f := &fetch{get: first, into: into}
-	f.get.Length = max(first.Length, 1) // 0 would ask for everything
-	if err := f.run(ctx, c.router, size); err != nil {
+	first.Length = max(first.Length, 1) // 0 would ask for everything
+	f, err := c.fetch(ctx, first, into, size)
+	if err != nil {
 		return loaded{}, err
 	}
 	first.Version = f.version
 	length = min(length, f.size-first.Offset)
 	return loaded{
-		download: download{router: c.router, get: first, end: first.Offset + length, excerpt: f.excerpt},
+		download: download{client: c, get: first, end: first.Offset + length, excerpt: f.excerpt},
 		start:    first.Offset,
 		size:     f.size,
 		data:     f.data[:min(length, uint64(len(f.data)))],

@@ -43,7 +43,7 @@ func (c *Client) Open(ctx context.Context, key string, options ...ReadOption) (*
 		return nil, err
 	}
 	get.Version = reply.Version
-	d := download{router: c.router, get: get, end: get.Offset + min(get.Length, reply.Size-get.Offset)}
+	d := download{client: c, get: get, end: get.Offset + min(get.Length, reply.Size-get.Offset)}
 	r := &Reader{info: infoOf(reply), start: get.Offset, fixed: d, moving: d}
 	r.ctx, r.close = context.WithCancelCause(ctx)
 	return r, nil
