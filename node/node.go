@@ -42,6 +42,7 @@ type Node struct {
 // hooks lets tests put faults between nodes.
 type hooks struct {
 	dial        func(ctx context.Context, network, address string) (net.Conn, error)
+	stall       func()
 	ignoreNotes bool
 }
 
@@ -101,7 +102,7 @@ func (n *Node) assemble(h hooks) error {
 		Store: n.store, Address: address, Seeds: cfg.Cluster.Seeds,
 		Name: cfg.Cluster.Name, Replicas: cfg.Cluster.Replicas, VirtualNodes: cfg.Cluster.VirtualNodes, Hash: options.Hash,
 		GossipInterval: cfg.Cluster.GossipInterval, FailureTimeout: cfg.Cluster.FailureTimeout, RequestTimeout: cfg.Limits.RequestTimeout,
-		RepairRate: cfg.Cluster.RepairRate, Logger: cfg.Logger, IgnoreNotes: h.ignoreNotes,
+		RepairRate: cfg.Cluster.RepairRate, Logger: cfg.Logger, IgnoreNotes: h.ignoreNotes, Stall: h.stall,
 		Transport: transport.Options{ClusterSecret: cfg.Auth.ClusterSecret, Dial: h.dial, StallTimeout: cfg.Limits.StallTimeout},
 	})
 	if err != nil {

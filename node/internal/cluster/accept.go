@@ -51,7 +51,7 @@ func (c *Cluster) copyDescriptors(ctx context.Context, v *View, from *member, of
 	var watches []*store.Watch
 	for _, o := range offered {
 		k := c.store.Key(o.Key)
-		if e, err := c.store.Lookup(ctx, k, headOnly); (err == nil && e.Version >= o.Version) || c.ledger.outdates(k.Point(), o.Version) {
+		if e, err := c.store.Lookup(ctx, k, headOnly); (err == nil && e.Version >= o.Version) || v.ledger.outdates(k.Point(), o.Version) {
 			continue
 		}
 		w := c.store.Watch(k)
@@ -98,8 +98,8 @@ func (c *Cluster) barrier(ctx context.Context, v *View) error {
 
 func (c *Cluster) install(ctx context.Context, v *View, k store.Key, copied peer.Copied, w *store.Watch) error {
 	d := copied.Descriptor
-	if d == nil || !v.owns(k.Point()) || c.ledger.outdates(k.Point(), d.Version) ||
-		(!copied.Current && !c.ledger.vouches(c.id, v.replicas, k.Point(), d.Version)) {
+	if d == nil || !v.owns(k.Point()) || v.ledger.outdates(k.Point(), d.Version) ||
+		(!copied.Current && !c.ledger.Load().vouches(c.id, v.replicas, k.Point(), d.Version)) {
 		return nil
 	}
 	done, err := c.beginApply(ctx, v, k, d.Version)

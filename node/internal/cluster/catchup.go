@@ -40,13 +40,16 @@ func (c *Cluster) beginCatchUp() {
 }
 
 func (c *Cluster) openLedger() {
-	var target *circle
+	if c.ledger.Load() != nil {
+		return
+	}
+	l := newLedger(c.noteLimit)
 	if v := c.view.Load(); v != nil {
-		target = v.target
+		l.ringChanged(v.target)
 	}
-	if !c.ledger.active.Load() {
-		c.ledger.open(c.notes.all(c.known), target)
-	}
+	// A write is noted and then recorded, so in this order none is left out.
+	c.ledger.Store(l)
+	l.begin(c.notes.all(c.known))
 }
 
 func (c *Cluster) awaitNotes(id wire.NodeID) {
@@ -83,7 +86,7 @@ func (c *Cluster) memberGone(id wire.NodeID) {
 	if f == nil {
 		return
 	}
-	c.ledger.doubt()
+	c.ledger.Load().doubt()
 	c.addFence(&fence{kind: fenceLost, before: f.before, placement: f.placement, coOwner: id})
 	if c.caughtUp && c.machine.Self().State.Live() {
 		c.rejoin() // so that the others offer what is about to be dropped
@@ -125,7 +128,8 @@ func (c *Cluster) readNotes(ctx context.Context, v *View, m *member) error {
 	if c.opts.IgnoreNotes {
 		notes = peer.Notes{}
 	}
-	whole := c.ledger.read(notes)
+	// The ledger is open while any notes are unread.
+	whole := c.ledger.Load().read(notes)
 	for _, n := range notes.List {
 		c.store.Observe(n.Version)
 	}
@@ -238,7 +242,7 @@ func (c *Cluster) purge(ctx context.Context, v *View, doomed func(s standing, ow
 	dropped := 0
 	err := c.store.Scan(ctx, func(key []byte, head *wire.Descriptor) error {
 		point := wire.KeyPoint(key)
-		if !doomed(c.standing(v, point, head.Version), v.owns(point)) {
+		if !doomed(v.standing(point, head.Version), v.owns(point)) {
 			return nil
 		}
 		dropped++

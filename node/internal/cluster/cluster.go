@@ -51,6 +51,9 @@ type Options struct {
 
 	// IgnoreNotes turns catch-up off, for the test that shows what it prevents.
 	IgnoreNotes bool
+	// Stall, if set, is called before each step of the membership, so that a test
+	// can freeze the node.
+	Stall func()
 }
 
 // Counters counts a node's work for the cluster.
@@ -91,7 +94,9 @@ type Cluster struct {
 	senders senders
 	saver   saver
 	notes   *notebook
-	ledger  ledger
+	ledger  atomic.Pointer[ledger]
+	// noteLimit bounds the notebook and the ledger, at about 40 bytes an entry.
+	noteLimit int
 
 	leading  keylock.Table // held by a key's leader for all of a write
 	applying keylock.Table // held while one node applies it
@@ -114,11 +119,9 @@ func New(o Options) (*Cluster, error) {
 		limiter: rate.NewLimiter(rate.Limit(o.RepairRate), wire.MaxPayload),
 	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	// Notes and the ledger take about 40 bytes each.
-	limit := min(1<<16+int(o.Store.Stats().MemorySize>>13), peer.MaxNotes)
-	c.ledger.limit = limit
+	c.noteLimit = min(1<<16+int(o.Store.Stats().MemorySize>>13), peer.MaxNotes)
 	c.pushes.init()
-	if err := c.restore(limit); err != nil {
+	if err := c.restore(); err != nil {
 		c.cancel()
 		return nil, err
 	}

@@ -107,8 +107,8 @@ const (
 	outdated            // or perhaps so, and nobody can tell
 )
 
-func (c *Cluster) standing(v *View, point, version uint64) standing {
-	if c.ledger.outdates(point, version) {
+func (v *View) standing(point, version uint64) standing {
+	if v.ledger.outdates(point, version) {
 		return outdated
 	}
 	s, owned := current, v.owns(point)
@@ -139,5 +139,5 @@ func (c *Cluster) Serves(now time.Time, point uint64) *View {
 // Trusts reports whether a descriptor that was looked up after Serves returned v
 // may be served.
 func (c *Cluster) Trusts(v *View, point, version uint64) bool {
-	return v.solo || c.standing(v, point, version) == current
+	return v.solo || v.standing(point, version) == current
 }

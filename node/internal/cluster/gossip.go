@@ -23,7 +23,7 @@ func (c *Cluster) usage() wire.Usage {
 	s := c.store.Stats()
 	u := wire.Usage{
 		MemoryUsed: uint64(s.MemoryUsed), MemorySize: uint64(s.MemorySize), DiskUsed: uint64(s.DiskUsed), DiskSize: uint64(s.DiskSize),
-		PendingRepair: uint64(len(c.pushes.queue)),
+		PendingRepair: uint64(c.pushes.count.Load()),
 	}
 	if v := c.view.Load(); !v.offered && !v.Alone() {
 		u.PendingRepair += uint64(max(c.pending.Load(), 1))
@@ -105,10 +105,23 @@ func (c *Cluster) merge(v *wire.Cluster) (err error) {
 	c.update(func() {
 		if err = c.machine.Compatible(v); err == nil {
 			c.store.Observe(v.Clock)
+			c.checkSuccession(v)
 			err = c.machine.Receive(v)
 		}
 	})
 	return err
+}
+
+// checkSuccession is called under the lock before v is merged. A node without
+// seeds or a saved identity starts as a cluster of one. If it then hears that it
+// has taken a member's place, it is not ready until it has that member's share.
+func (c *Cluster) checkSuccession(v *wire.Cluster) {
+	predecessor := func(m wire.Member) bool { return m.Address == c.opts.Address && m.ID != c.id }
+	if len(c.known) == 0 && c.machine.Self().State == wire.StateActive && slices.ContainsFunc(v.Members, predecessor) {
+		c.log.Warn("this node has served alone in the place of a member, and what it took meanwhile may be undone: give it seeds")
+		c.ready.Store(false)
+		c.rejoin()
+	}
 }
 
 // exchange swaps views with a member.
@@ -231,9 +244,13 @@ func (c *Cluster) runSender(address string, pushes <-chan []byte) {
 		if greet {
 			greeted = time.Now()
 		}
+		v := c.view.Load()
 		err := c.push(link, address, payload, greet)
 		if err == nil {
 			continue
+		}
+		if errors.Is(err, peer.ErrGone) {
+			c.markGone(v, address)
 		}
 		link.Close()
 		link = nil
@@ -245,6 +262,15 @@ func (c *Cluster) runSender(address string, pushes <-chan []byte) {
 	}
 	if link != nil {
 		link.Close()
+	}
+}
+
+// markGone fails the member that v, which is older than the refusal, has at address.
+func (c *Cluster) markGone(v *View, address string) {
+	for _, m := range v.peers {
+		if m.Address == address {
+			c.update(func() { c.machine.MarkFailed(m.ID, m.Incarnation) })
+		}
 	}
 }
 
@@ -281,8 +307,8 @@ func (c *Cluster) seedLoop() {
 		wait := c.opts.GossipInterval
 		c.update(func() {
 			c.machine.SetSeeds(addresses)
-			if c.seeking && complete && len(addresses) == 0 { // every seed is this node
-				c.seeking, c.stale = false, true
+			if c.seeded && complete && len(addresses) == 0 { // every seed is this node
+				c.seeded, c.seeking, c.stale = false, false, true
 				c.notes.drop(strangers)
 			}
 			if !c.seeking {

@@ -68,9 +68,9 @@ func decodeIdentity(data []byte) (saved identity, err error) {
 
 // load returns the saved identity, or a new one. If the old one cannot be used,
 // nothing says what the stored descriptors have missed, so they are fenced off.
-func (c *Cluster) load(noteLimit int) identity {
+func (c *Cluster) load() identity {
 	state := c.store.State()
-	c.notes = newNotebook(state, noteLimit)
+	c.notes = newNotebook(state, c.noteLimit)
 	data, err := state.Load(identityFile)
 	notes, notesErr := state.Load(notesFile)
 	fresh := identity{ID: wire.NodeID(rand.Uint64() | 1<<63)}
@@ -84,7 +84,7 @@ func (c *Cluster) load(noteLimit int) identity {
 	if err != nil {
 		c.log.Error("the node's saved identity is damaged: starting as a new node, and dropping its values", "error", err)
 	}
-	c.notes = newNotebook(state, noteLimit)
+	c.notes = newNotebook(state, c.noteLimit)
 	c.notes.touch()
 	fresh.Fences = []savedFence{{Kind: fenceAll}}
 	if !saved.Drained {
@@ -93,8 +93,8 @@ func (c *Cluster) load(noteLimit int) identity {
 	return fresh
 }
 
-func (c *Cluster) restore(noteLimit int) error {
-	saved := c.load(noteLimit)
+func (c *Cluster) restore() error {
+	saved := c.load()
 	o := &c.opts
 	c.id, c.known, c.links = saved.ID, map[wire.NodeID]wire.Member{}, map[wire.NodeID]*peer.Link{}
 	c.progress.init()
@@ -116,10 +116,11 @@ func (c *Cluster) restore(noteLimit int) error {
 		c.addFence(&fence{kind: s.Kind, before: s.Before, coOwner: s.CoOwner, placement: placement{c.circleOf(s.Serving), c.circleOf(s.Target)}})
 	}
 	expected := len(idsIn(remembered, wire.StateFailed)) > 0
-	c.seeking = !expected && slices.ContainsFunc(o.Seeds, func(s string) bool { return s != o.Address })
+	c.seeded = slices.ContainsFunc(o.Seeds, func(s string) bool { return s != o.Address })
+	c.seeking = c.seeded && !expected
 	if c.beginCatchUp(); !expected && !c.seeking {
 		c.caughtUp, c.offers = true, offersDue{}
-		c.ledger.close()
+		c.ledger.Store(nil)
 		c.machine.SetState(wire.StateActive)
 		c.ready.Store(true)
 	}

@@ -3,7 +3,6 @@ package cluster
 import (
 	"slices"
 	"sync"
-	"sync/atomic"
 
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/wire"
@@ -16,10 +15,11 @@ import (
 // It outdates what this node holds until a purge has dropped that. And it can
 // vouch for a descriptor whose holder cannot, such as one that was written on
 // the far side of a partition by a node that does not own it afterwards.
+//
+// A nil ledger is a closed one. A view keeps its own, so that a descriptor which
+// was looked up just before its purge is still known to be outdated.
 type ledger struct {
 	limit int
-	// active spares reads and writes the lock while it is closed.
-	active atomic.Bool
 
 	mu       sync.RWMutex
 	newest   map[uint64]uint64
@@ -27,25 +27,15 @@ type ledger struct {
 	rings    []*circle // the target rings since it was opened
 }
 
-func (l *ledger) open(own peer.Notes, target *circle) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.newest == nil {
-		l.newest, l.complete, l.rings = map[uint64]uint64{}, true, nil
-		if target != nil {
-			l.rings = append(l.rings, target)
-		}
-		l.active.Store(true)
-		// Half is left for the others' notes, which must fit.
-		l.complete = l.merge(own, l.limit/2)
-	}
+func newLedger(limit int) *ledger {
+	return &ledger{limit: limit, newest: map[uint64]uint64{}, complete: true}
 }
 
-func (l *ledger) close() {
+// begin takes this node's own notes. Room is left for the others', which must fit.
+func (l *ledger) begin(own peer.Notes) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.newest, l.rings = nil, nil
-	l.active.Store(false)
+	l.complete = l.merge(own, l.limit/2) && l.complete
 }
 
 // merge reports whether all of the notes went in.
@@ -71,34 +61,40 @@ func (l *ledger) read(n peer.Notes) bool {
 
 // record takes a write that this node applies.
 func (l *ledger) record(hash, version uint64) {
-	if !l.active.Load() {
+	if l == nil {
 		return
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.newest != nil && l.complete {
+	if l.complete {
 		l.complete = l.merge(peer.Notes{List: []peer.Note{{Hash: hash, Version: version}}}, l.limit)
 	}
 }
 
 // doubt says that some write may be missing.
 func (l *ledger) doubt() {
+	if l == nil {
+		return
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.complete = false
 }
 
 func (l *ledger) ringChanged(target *circle) {
+	if l == nil {
+		return
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.newest != nil && l.complete {
+	if l.complete {
 		l.rings = append(l.rings, target)
 		l.complete = len(l.rings) <= maxRecent
 	}
 }
 
 func (l *ledger) outdates(hash, version uint64) bool {
-	if !l.active.Load() {
+	if l == nil {
 		return false
 	}
 	l.mu.RLock()
@@ -109,6 +105,9 @@ func (l *ledger) outdates(hash, version uint64) bool {
 // vouches reports whether version is the key's newest. That takes having been
 // sent every write to it, so having owned it throughout.
 func (l *ledger) vouches(self wire.NodeID, replicas int, hash, version uint64) bool {
+	if l == nil {
+		return false
+	}
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	return l.complete && l.newest[hash] == version &&

@@ -14,7 +14,9 @@ import (
 // Lookup returns k's current descriptor from the first owner that has it, this
 // node before the others. It is a miss only if every live owner says so.
 func (c *Cluster) Lookup(ctx context.Context, k store.Key, o store.LookupOptions) (store.Entry, error) {
-	for {
+	// An owner that is slow to answer is passed over, and gets twice as long in the
+	// next round. So a silent one holds up only the reads that no other can answer.
+	for patience := c.opts.GossipInterval; ; patience = min(2*patience, c.opts.RequestTimeout) {
 		v, err := c.Current(ctx)
 		if err != nil {
 			return store.Entry{}, err
@@ -28,7 +30,7 @@ func (c *Cluster) Lookup(ctx context.Context, k store.Key, o store.LookupOptions
 			if !errors.Is(err, wire.CodeNotFound) {
 				undecided = err
 			}
-			e, err = c.lookupAt(ctx, m, k, o)
+			e, err = c.lookupAt(ctx, patience, m, k, o)
 		}
 		if err == nil || (undecided == nil && errors.Is(err, wire.CodeNotFound) && c.view.Load().placement == v.placement) {
 			return e, err
@@ -49,21 +51,16 @@ func (c *Cluster) lookupHere(ctx context.Context, k store.Key, o store.LookupOpt
 	case v == nil || !v.caughtUp:
 		return store.Entry{}, errCatchingUp
 	}
-	// The ledger closes only after a purge, so what it outdates now it may have
-	// forgotten by the end of a slow lookup. Then the lookup is made again.
-	for {
-		opened := c.ledger.active.Load()
-		e, err := c.store.Lookup(ctx, k, o)
-		if err == nil && !c.Trusts(v, k.Point(), e.Version) {
-			return store.Entry{}, wire.CodeNotFound
-		}
-		if !opened || c.ledger.active.Load() {
-			return e, err
-		}
+	e, err := c.store.Lookup(ctx, k, o)
+	if err == nil && !c.Trusts(v, k.Point(), e.Version) {
+		return store.Entry{}, wire.CodeNotFound
 	}
+	return e, err
 }
 
-func (c *Cluster) lookupAt(ctx context.Context, m *member, k store.Key, o store.LookupOptions) (store.Entry, error) {
+func (c *Cluster) lookupAt(ctx context.Context, patience time.Duration, m *member, k store.Key, o store.LookupOptions) (store.Entry, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
 	request := peer.Lookup{Whole: o.Whole, Get: wire.Get{Key: k.Bytes(), Range: o.Range, NoPromote: o.NoPromote}}
 	reply, err := c.call(ctx, m, peer.LaneLeaf, peer.TypeLookup, request.Append(nil))
 	if err != nil {

@@ -19,6 +19,7 @@ type membership struct {
 	links   map[wire.NodeID]*peer.Link
 	recent  []recentRing
 	fences  []*fence
+	seeded  bool // there are seeds other than this node
 	seeking bool // there are seeds, and no member has ever been met
 	stale   bool // the view is to be published again
 }
@@ -39,6 +40,9 @@ func (c *Cluster) lease() time.Duration { return c.opts.FailureTimeout * 2 / 3 }
 func (c *Cluster) update(change func()) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.opts.Stall != nil {
+		c.opts.Stall()
+	}
 	now, old := time.Now(), c.view.Load()
 	// Whatever is handled first after a stall notices it, be it the ticker or not.
 	stalled := c.since(now) >= c.leaseEnd.Load() && !old.solo && old.self.State.Live()
@@ -140,7 +144,7 @@ func (c *Cluster) publish(old *View) {
 	}
 	c.place(v, old, members)
 	c.raiseFences(members)
-	v.fences = slices.Clone(c.fences)
+	v.fences, v.ledger = slices.Clone(c.fences), c.ledger.Load()
 	for _, r := range c.recent {
 		v.recent = append(v.recent, r.circle)
 	}
@@ -211,7 +215,7 @@ func (c *Cluster) place(v, old *View, members []wire.Member) {
 	}
 	if v.target != old.target {
 		c.offers.ringChanged(old.target)
-		c.ledger.ringChanged(v.target)
+		c.ledger.Load().ringChanged(v.target)
 	}
 }
 

@@ -194,7 +194,7 @@ func (c *Cluster) handleCopy(ctx context.Context, payload []byte) (reply []byte,
 		case err != nil:
 			return nil, err
 		default:
-			if s := c.standing(v, k.Point(), e.Version); s <= unowned {
+			if s := v.standing(k.Point(), e.Version); s <= unowned {
 				copied = peer.Copied{Current: s == current, Descriptor: e.Descriptor}
 			}
 		}

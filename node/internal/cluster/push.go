@@ -3,6 +3,7 @@ package cluster
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/store"
@@ -20,9 +21,20 @@ const (
 type pushQueue struct {
 	queue chan push
 	open  inflight
+	count atomic.Int64 // of those open
 }
 
 func (q *pushQueue) init() { q.queue = make(chan push, pushBacklog) }
+
+func (q *pushQueue) enter() *generation {
+	q.count.Add(1)
+	return q.open.enter()
+}
+
+func (q *pushQueue) exit(ticket *generation) {
+	q.open.exit(ticket)
+	q.count.Add(-1)
+}
 
 type push struct {
 	pool   *store.Pool
@@ -61,12 +73,12 @@ func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, 
 	if c.view.Load().Alone() {
 		return nil
 	}
-	p.ticket = c.pushes.open.enter()
+	p.ticket = c.pushes.enter()
 	select {
 	case c.pushes.queue <- p:
 		return nil
 	case <-ctx.Done():
-		c.pushes.open.exit(p.ticket)
+		c.pushes.exit(p.ticket)
 		return unavailable("waiting for earlier chunks to be replicated", context.Cause(ctx))
 	}
 }
@@ -124,7 +136,7 @@ func (c *Cluster) pushLoop() {
 		select {
 		case p := <-c.pushes.queue:
 			c.finishPush(p)
-			c.pushes.open.exit(p.ticket)
+			c.pushes.exit(p.ticket)
 		case <-c.ctx.Done():
 			return
 		}

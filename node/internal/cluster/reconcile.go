@@ -3,6 +3,7 @@ package cluster
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/elcache/elcache/node/internal/peer"
@@ -40,15 +41,15 @@ func (c *Cluster) reconcileLoop() {
 	}
 }
 
-// underPlan runs do with a context that ends when v's plan does, or when a purge
-// falls due: others wait for that, and do may be waiting for them.
+// underPlan runs do with a context that ends when v's plan does, or when a purge or
+// offers fall due: others wait for those, and do may be waiting for them.
 func (c *Cluster) underPlan(v *View, do func(context.Context, *View) error) error {
 	ctx, cancel := context.WithCancel(c.ctx)
 	watching := make(chan struct{})
 	go func() {
 		defer close(watching)
 		defer cancel()
-		for now := v; now.plan == v.plan && (now.clean || !v.clean); now = c.view.Load() {
+		for now := v; now.plan == v.plan && (now.clean || !v.clean) && (now.offered || !v.offered); now = c.view.Load() {
 			select {
 			case <-now.replaced:
 			case <-ctx.Done():
@@ -74,6 +75,7 @@ func (c *Cluster) reconcile(ctx context.Context, v *View) error {
 	}
 	c.mu.Lock()
 	leave, residue, seeking := c.draining && v.self.State < wire.StateLeaving, c.residue, c.seeking
+	reached := !v.Alone() || !c.seeded
 	c.mu.Unlock()
 	switch {
 	case leave:
@@ -83,8 +85,8 @@ func (c *Cluster) reconcile(ctx context.Context, v *View) error {
 	case v.self.State == wire.StateLeaving:
 		return c.leave(ctx, v)
 	case seeking:
-	case v.self.State == wire.StateJoining || c.ledger.active.Load():
-		return c.settle(ctx, v)
+	case v.self.State == wire.StateJoining || v.ledger != nil || (reached && !c.ready.Load()):
+		return c.settle(ctx, v, reached)
 	case residue:
 		return c.dropResidue(ctx, v)
 	}
@@ -107,7 +109,8 @@ func (c *Cluster) advance(v *View, to wire.State) (done bool) {
 
 // settle waits until every member has made its offers. Then all of the plan's
 // data is in place, on this node and on the others, so one may be taken down.
-func (c *Cluster) settle(ctx context.Context, v *View) error {
+// A node that has not reached its cluster turns active, but not ready.
+func (c *Cluster) settle(ctx context.Context, v *View, reached bool) error {
 	err := errors.Join(each(v.everyPeer(), func(_ int, m *member) error {
 		for {
 			poll, cancel := context.WithTimeout(ctx, c.opts.RequestTimeout)
@@ -126,10 +129,11 @@ func (c *Cluster) settle(ctx context.Context, v *View) error {
 	}
 	c.update(func() {
 		if now := c.view.Load(); !c.stale && now.plan == v.plan && now.clean {
-			c.ledger.close()
+			c.ledger.Store(nil)
+			c.stale = true
 		}
 	})
-	if c.advance(v, wire.StateActive) {
+	if c.advance(v, wire.StateActive) && reached {
 		c.ready.Store(true)
 	}
 	return nil
@@ -169,23 +173,36 @@ func (c *Cluster) dropResidue(ctx context.Context, v *View) error {
 }
 
 // Drain hands this node's share to the others, and returns when it has left for
-// good. It goes on if ctx ends first.
+// good. The drain goes on if ctx ends first, and waits if its heirs are lost.
 func (c *Cluster) Drain(ctx context.Context) error {
-	v := c.view.Load()
-	if v.self.State == wire.StateLeft {
-		return nil
+	for begun := false; ; begun = true {
+		v := c.view.Load()
+		heirs := slices.ContainsFunc(v.everyPeer(), func(m *member) bool { return m.State < wire.StateLeaving })
+		switch {
+		case v.self.State == wire.StateLeft:
+			return c.awaitLeft(ctx)
+		case !v.self.State.Live():
+			return errRetired
+		case !heirs && begun:
+			return wire.Errorf(wire.CodeConflict, "no other active node is left: this one keeps serving, and finishes the drain when one is back; restart it to call the drain off")
+		case !heirs:
+			return wire.Errorf(wire.CodeConflict, "there is no other active node to hand this one's data to")
+		case !begun:
+			c.update(func() { c.draining, c.stale = true, true })
+		}
+		select {
+		case <-v.replaced:
+		case <-ctx.Done():
+			return unavailable("the drain has not finished", context.Cause(ctx))
+		}
 	}
-	heirs := false
-	for _, m := range v.peers {
-		heirs = heirs || m.State < wire.StateLeaving
-	}
-	if !heirs {
-		return wire.Errorf(wire.CodeConflict, "there is no other active node to hand this one's data to")
-	}
-	c.update(func() { c.draining, c.stale = true, true })
+}
+
+// awaitLeft returns when the others have been told, and the disk knows too.
+func (c *Cluster) awaitLeft(ctx context.Context) error {
 	select {
 	case <-c.left:
-		return nil
+		return c.save(ctx)
 	case <-ctx.Done():
 		return unavailable("the drain has not finished", context.Cause(ctx))
 	}

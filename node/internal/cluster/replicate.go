@@ -127,13 +127,17 @@ func (c *Cluster) lead(ctx context.Context, routed *View, k store.Key, w *peer.W
 		return peer.Written{}, err
 	}
 	l := &Lead{c: c, key: k, incarnation: v.self.Incarnation, watch: c.store.Watch(k)}
-	defer l.watch.Close()
+	defer func() { l.watch.Close() }() // Current may replace it
 	return decide(ctx, l, w)
 }
 
 // Current returns the key's whole descriptor, from whichever owner has it, or nil.
-// A Write after it fails if another node has led the key in between.
+// A Write fails if the key has been written since the last call.
 func (l *Lead) Current(ctx context.Context) (*wire.Descriptor, error) {
+	if earlier := l.watch; l.decided {
+		l.watch = l.c.store.Watch(l.key)
+		earlier.Close()
+	}
 	l.decided = true
 	e, err := l.c.Lookup(ctx, l.key, store.LookupOptions{Whole: true})
 	if errors.Is(err, wire.CodeNotFound) {
@@ -164,10 +168,11 @@ func (l *Lead) Write(ctx context.Context, d *wire.Descriptor, mode wire.WriteMod
 	}
 	changed.Version = r.Version
 	// When the view changes, the whole write is made again, so that all who take
-	// part agree on who else did and who is owed a note.
+	// part agree on who else did and who is owed a note. Only the leader may do
+	// that: another node could bring the version back after a later delete.
 	for applied := false; ; {
 		v := c.leased(time.Now())
-		if v == nil || v.self.Incarnation != l.incarnation || (l.decided && v.leader(l.key.Point()) != c.id) {
+		if v == nil || v.self.Incarnation != l.incarnation || v.leader(l.key.Point()) != c.id {
 			if applied {
 				return changed, errDeposed
 			}
@@ -180,6 +185,11 @@ func (l *Lead) Write(ctx context.Context, d *wire.Descriptor, mode wire.WriteMod
 		local, err := c.apply(ctx, v, l.key, r, unless)
 		if errors.Is(err, wire.CodeConflict) {
 			return changed, errRetry
+		}
+		if err == nil && !applied && !v.Alone() {
+			var release func()
+			ctx, release = c.linger(ctx)
+			defer release() //nolint:gocritic // reached once
 		}
 		if err == nil {
 			applied = true
@@ -194,6 +204,21 @@ func (l *Lead) Write(ctx context.Context, d *wire.Descriptor, mode wire.WriteMod
 			return changed, err
 		}
 	}
+}
+
+// linger returns a context that outlasts ctx by the time in which a silent owner
+// fails. If a write ended when its client hung up, the owners would be left with
+// different versions, and it could reach one of them after the key's next write.
+func (c *Cluster) linger(ctx context.Context) (_ context.Context, release func()) {
+	longer, cancel := context.WithCancelCause(context.WithoutCancel(ctx))
+	stop := context.AfterFunc(ctx, func() {
+		select {
+		case <-time.After(c.opts.FailureTimeout + c.opts.GossipInterval):
+			cancel(context.Cause(ctx))
+		case <-longer.Done():
+		}
+	})
+	return longer, func() { stop(); cancel(nil) }
 }
 
 // replicate sends a write to the other owners. One that is silent is waited for
@@ -272,6 +297,7 @@ func (c *Cluster) apply(ctx context.Context, v *View, k store.Key, r *peer.Repli
 	if err != nil {
 		return changed, err
 	}
-	c.ledger.record(k.Point(), r.Version)
-	return changed, c.notes.add(ctx, v.absent, k.Point(), r.Version)
+	err = c.notes.add(ctx, v.absent, k.Point(), r.Version)
+	c.ledger.Load().record(k.Point(), r.Version)
+	return changed, err
 }

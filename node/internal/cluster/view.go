@@ -63,6 +63,7 @@ type View struct {
 	placement
 	recent []*circle // rings whose owners may not know yet that they were replaced
 	fences []*fence
+	ledger *ledger
 
 	// digest covers the live members' IDs, incarnations and states. All nodes
 	// that take part in a write have the same.
