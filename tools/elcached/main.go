@@ -21,6 +21,7 @@ func main() {
 // serve runs a node until a signal stops it. A second signal gives up on the
 // clean stop.
 func serve(cfg node.Config) error {
+	tuneRuntime(&cfg)
 	// Caught from the start, so that one sent during recovery still stops cleanly.
 	signals := make(chan os.Signal, 2)
 	signal.Notify(signals, syscall.SIGTERM, os.Interrupt)
