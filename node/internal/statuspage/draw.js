@@ -107,14 +107,14 @@ function runs(points) {
   return all.filter((run) => run.length > 0);
 }
 
-// Draws series of [x, y] points, both from 0 to 1, as lines or as solid areas.
-function plot(series, solid, label) {
+// Draws series of [x, y] points, both from 0 to 1, as lines over a fill.
+function plot(series, fillOpacity, label) {
   const paths = series.flatMap(({ points, stroke }) => runs(points).flatMap((run) => {
     const line = run.map(([x, y]) => `${x.toFixed(4)},${(1 - y).toFixed(4)}`).join(" ");
     const area = svg("path", { d: `M${run[0][0]},1 ${line} V1 Z` });
     return [
-      styled(area, { fill: stroke, fillOpacity: solid ? 1 : 0.1 }),
-      styled(svg("path", { d: `M${line} h0` }), { stroke, strokeWidth: solid ? 0.5 : "" }),
+      styled(area, { fill: stroke, fillOpacity }),
+      styled(svg("path", { d: `M${line} h0` }), { stroke }),
     ];
   }));
   const grid = svg("path", { class: "grid", d: "M0,0 H1 M0,.5 H1 M0,1 H1" });

@@ -7,7 +7,8 @@ const [memoryColour, diskColour] = [colour(0), colour(1)];
 // This keeps a proxy's prefix, and drops a password, which fetch would refuse.
 const base = location.origin + location.pathname.replace(/\/?$/, "/");
 
-// Each series names a field of what rates returns.
+// Each series names a field of what rates returns. An axis reaches at least to
+// least, and one with a floor is logarithmic.
 const charts = [
   {
     title: "Requests", headline: "requests", unit: "per second", format: count, least: 10,
@@ -18,7 +19,7 @@ const charts = [
     series: [["Read", "read", colour(0)], ["Written", "written", colour(3)]],
   },
   {
-    title: "Latency", headline: "read50", unit: "median read", format: latency, least: 0.1,
+    title: "Latency", headline: "read50", unit: "median read", format: latency, least: 0.1, floor: 0.001,
     series: [["Read, median", "read50", colour(0)], ["Read, p99", "read99", colour(2)], ["Write, p99", "write99", colour(3)]],
   },
   {
@@ -54,19 +55,20 @@ function rates(before, after) {
   };
 }
 
-function chart({ title, headline, unit, format, least, base = 1000, stacked, series }, samples) {
+function chart({ title, headline, unit, format, least, floor, base = 1000, stacked, series }, samples) {
   const now = samples.at(-1), fields = series.map(([, field]) => field);
   const height = (sample, i) => fields.slice(stacked ? 0 : i, i + 1).reduce((sum, field) => sum + sample[field], 0);
   const top = ceiling(Math.max(least, ...samples.flatMap((s) => fields.map((field) => s[field] || 0))), base);
+  const scale = floor ? (n) => Math.log(Math.max(n / floor, 1)) / Math.log(top / floor) : (n) => n / top;
   const lines = series.map(([, , stroke], i) => ({
-    stroke, points: samples.map((s) => [1 - (now.at - s.at) / chartMillis, height(s, i) / top]),
-  }));
+    stroke, points: samples.map((s) => [1 - (now.at - s.at) / chartMillis, scale(height(s, i))]),
+  })).filter((_, i) => samples.some((s) => s[fields[i]] > 0));
   const legend = series.map(([name, field, stroke]) => el("p", "", swatch(stroke), quiet(name), el("b", "", format(now[field]))));
   return el("section", "",
     el("h2", "", title),
     figure(format(now[headline]), unit),
-    el("p", "axis", format(top)),
-    plot(lines.reverse(), stacked, `${title} in the last minute`),
+    el("p", "axis", el("span", "", format(top)), el("span", "", floor ? "log scale" : "")),
+    plot(lines.reverse(), stacked ? 1 : floor ? 0 : 0.1, `${title} in the last minute`),
     el("p", "axis", el("span", "", "1 min ago"), el("span", "", "now")),
     el("div", stacked ? "legend many" : "legend", ...legend));
 }

@@ -1,0 +1,53 @@
+set positional-arguments
+
+# List the recipes
+default:
+    @"{{ just_executable() }}" --list --unsorted
+
+# Build the three programs into bin/
+build:
+    go build -o bin/ ./tools/...
+
+# Run one node, with any flags of elcached
+run *flags:
+    go run ./tools/elcached "$@"
+
+# Run the tests
+test *flags:
+    go test ./... "$@"
+
+# Run the tests under the race detector
+race *flags:
+    go test -race ./... "$@"
+
+# Run the linter, whose first build takes minutes
+lint:
+    go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0 run
+
+# Run three local nodes until Ctrl-C, with any flags of elcached
+cluster *flags: build
+    exec tools/scripts/cluster.sh bin/elcached "$@"
+
+# Compare with memcached, Redis and nginx
+bench *flags: build
+    bin/elcache-load compare "$@"
+
+# Look for stale reads while real processes are killed, paused and drained
+check-cluster:
+    ELCACHE_LONG=1 go test ./tools/internal/e2e -run TestClusterChecker -count 1 -timeout 2h -v
+
+# Look for leaks and wrong bytes under a long mixed load
+soak:
+    ELCACHE_LONG=1 go test ./tools/internal/e2e -run TestSoak -count 1 -timeout 2h -v
+
+# Run every test at full size, one at a time
+long:
+    ELCACHE_LONG=1 go test ./... -p 1 -parallel 1 -count 1 -timeout 6h
+
+# Run every fuzz target for this long
+fuzz time="2m" packages="./...":
+    tools/scripts/fuzz.sh "$1" "$2"
+
+# Build static archives and their checksums into dist/
+dist *version:
+    tools/scripts/dist.sh dist "$@"
