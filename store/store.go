@@ -67,7 +67,7 @@ func Open(o Options) (_ *Store, err error) {
 	s := &Store{
 		opts:        o,
 		staging:     staging.NewBudget(blocks(12<<20 + o.Memory/40)),
-		windows:     semaphore.NewWeighted(int64(blocks(8<<20 + o.Memory/80))),
+		windows:     semaphore.NewWeighted(int64(blocks(4<<20 + o.Memory/80))),
 		relays:      semaphore.NewWeighted(int64(blocks(4<<20 + o.Memory/80))),
 		recordReads: semaphore.NewWeighted(recordReadBytes),
 		readAhead:   make(chan struct{}, readAheadWorkers),
