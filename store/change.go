@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -41,11 +42,17 @@ func (s *Store) Apply(ctx context.Context, k Key, c Change) (Changed, error) {
 	if c.Descriptor != nil && !c.Descriptor.Whole() {
 		return Changed{}, wire.Errorf(wire.CodeBadRequest, "the descriptor is not whole")
 	}
-	var unused wire.IDs
-	if !c.KeepChunks {
-		unused = s.unusedChunks(ctx, k, c.Descriptor)
+	insist := c.Descriptor != nil && k.pool.mustSync(c.Mode)
+	if err := s.Health(); err != nil && insist && c.Version == 0 {
+		return Changed{}, unavailable("writing to the disk", err) // and the earlier value stays
 	}
-	change := memory.Change{Descriptor: c.Descriptor, Version: c.Version, Stamp: s.stamp}
+	var unused wire.IDs
+	var absent bool
+	if !c.KeepChunks {
+		old, err := s.allIDs(ctx, k)
+		unused, absent = unusedChunks(old, c.Descriptor), errors.Is(err, wire.CodeNotFound)
+	}
+	change := memory.Change{Descriptor: c.Descriptor, Version: c.Version, Stamp: s.stamp, Insist: insist}
 	if c.Unless != nil {
 		change.Unless = c.Unless.watch
 	}
@@ -56,6 +63,7 @@ func (s *Store) Apply(ctx context.Context, k Key, c Change) (Changed, error) {
 		o, status = k.shard().Apply(k.key, &change)
 		return status
 	})
+	done := Changed{Version: c.Version, Existed: true}
 	switch {
 	case err != nil:
 		return Changed{}, err
@@ -63,36 +71,48 @@ func (s *Store) Apply(ctx context.Context, k Key, c Change) (Changed, error) {
 		return Changed{}, wire.Errorf(wire.CodeTooLarge, "the value's descriptor does not fit in the pool's memory")
 	case status == memory.Raced:
 		return Changed{}, wire.Errorf(wire.CodeConflict, "the key was written meanwhile")
-	case status == memory.Superseded:
-		return Changed{Version: c.Version, Existed: true}, nil
+	case status == memory.Done: // one that was superseded still owes the disk what the newer one does
+		// The disk's index does not tell a record that has expired.
+		done = Changed{Version: o.Version, Existed: o.Existed && (!o.OnDiskOnly || !absent), Unused: unused}
+		s.replacedOnDisk(k, o, c.Descriptor == nil)
+		k.pool.Cool(unused)
 	}
-	s.replacedOnDisk(k, o, c.Descriptor == nil)
-	k.pool.Cool(unused)
-	if err := (Receipt{k.pool.disk(), o.Ticket}).Wait(ctx); err != nil {
+	if insist {
+		err = s.flushRecord(ctx, k)
+	}
+	if err = cmp.Or(Receipt{k.pool.disk(), o.Ticket}.Wait(ctx), err); err == nil && k.pool.mustSync(c.Mode) {
+		err = s.syncLog(ctx, k)
+	}
+	if err != nil {
 		return Changed{}, err
 	}
-	if k.pool.mustSync(c.Mode) {
-		err = s.syncRecord(ctx, k, c.Descriptor == nil)
-	}
-	return Changed{Version: o.Version, Existed: o.Existed, Unused: unused}, err
+	return done, nil
 }
 
-// unusedChunks returns the chunks that k has now and next lacks. It only steers
-// eviction, so a failed or outdated lookup does no harm.
-func (s *Store) unusedChunks(ctx context.Context, k Key, next *wire.Descriptor) (unused wire.IDs) {
+// allIDs returns the chunks that k has now. They only steer eviction, so a failed
+// or outdated lookup does no harm.
+func (s *Store) allIDs(ctx context.Context, k Key) (wire.IDs, error) {
 	old, err := s.Lookup(ctx, k, LookupOptions{Range: wire.Range{Length: 1}, NoPromote: true})
 	if err == nil && old.IDs.Len() < wire.Chunks(old.Chunked) {
 		old, err = s.Lookup(ctx, k, LookupOptions{Whole: true, NoPromote: true})
 	}
+	if err != nil {
+		return nil, err
+	}
+	return old.IDs, nil
+}
+
+// unusedChunks returns those of the old chunks that next lacks.
+func unusedChunks(old wire.IDs, next *wire.Descriptor) (unused wire.IDs) {
 	switch {
-	case err != nil || len(old.IDs) == 0:
+	case len(old) == 0:
 		return nil
 	case next == nil || len(next.IDs) == 0:
-		return old.IDs
+		return old
 	}
 	changed := map[wire.ChunkID]bool{}
-	for i := range old.IDs.Len() {
-		if id := old.IDs.At(i); id != (wire.ChunkID{}) && (i >= next.IDs.Len() || next.IDs.At(i) != id) {
+	for i := range old.Len() {
+		if id := old.At(i); id != (wire.ChunkID{}) && (i >= next.IDs.Len() || next.IDs.At(i) != id) {
 			changed[id] = true
 		}
 	}
@@ -105,15 +125,19 @@ func (s *Store) unusedChunks(ctx context.Context, k Key, next *wire.Descriptor) 
 	return unused
 }
 
-// syncRecord makes k's current state durable.
-func (s *Store) syncRecord(ctx context.Context, k Key, removed bool) error {
+// flushRecord hands k's descriptor to the log, whatever the write budget says.
+func (s *Store) flushRecord(ctx context.Context, k Key) error {
 	w := insistentWriter{ctx: ctx}
-	if !removed && !k.shard().Flush(k.key, &w) {
+	if !k.shard().Flush(k.key, &w) {
 		if errors.Is(w.err, disk.ErrTooLarge) {
 			return wire.Errorf(wire.CodeTooLarge, "the value's descriptor does not fit on the pool's disk")
 		}
 		return unavailable("writing to the disk", w.err)
 	}
+	return nil
+}
+
+func (s *Store) syncLog(ctx context.Context, k Key) error {
 	if err := k.pool.disk().SyncLog(ctx); err != nil {
 		return unavailable("syncing the disk", err)
 	}
@@ -193,7 +217,10 @@ func (s *Store) Demote(ctx context.Context, k Key) error {
 		return errNoDisk
 	}
 	for !k.shard().Demote(k.key, s.nowMillis()) {
-		if err := s.syncRecord(ctx, k, false); err != nil {
+		if err := s.flushRecord(ctx, k); err != nil {
+			return err
+		}
+		if err := s.syncLog(ctx, k); err != nil {
 			return err
 		}
 	}

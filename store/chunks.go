@@ -97,25 +97,40 @@ func (p *Pool) Commit(ctx context.Context, ids wire.IDs, mode wire.WriteMode) ([
 	if err != nil || !p.mustSync(mode) {
 		return sizes, err
 	}
-	var present wire.IDs
+	// A file that proves corrupt is dropped, and the next round writes it again.
+	for round := 0; ; round++ {
+		corrupt := p.store.tier.Counters().Corruptions
+		present, err := p.persistAll(ctx, ids, sizes)
+		if err != nil {
+			return nil, err
+		}
+		switch err := p.disk().SyncChunks(ctx, present); {
+		case err == nil:
+			return sizes, nil
+		case !errors.Is(err, disk.ErrGone):
+			return nil, unavailable("syncing the disk", err)
+		case p.store.tier.Counters().Corruptions == corrupt || round > len(sizes):
+			return nil, wire.Errorf(wire.CodeTooLarge, "the value does not fit on the disk: its first chunks were evicted for its last")
+		}
+	}
+}
+
+// persistAll returns the chunks that the disk has now, and clears the others' sizes.
+func (p *Pool) persistAll(ctx context.Context, ids wire.IDs, sizes []int32) (present wire.IDs, _ error) {
 	for i := range sizes {
 		if sizes[i] == 0 {
 			continue
 		}
-		if err := p.persist(ctx, ids.At(i)); errors.Is(err, wire.CodeNotFound) {
+		switch err := p.persist(ctx, ids.At(i)); {
+		case errors.Is(err, wire.CodeNotFound):
 			sizes[i] = 0
-		} else if err != nil {
+		case err != nil:
 			return nil, err
-		} else {
+		default:
 			present = present.Add(ids.At(i))
 		}
 	}
-	if err := p.disk().SyncChunks(ctx, present); errors.Is(err, disk.ErrGone) {
-		return nil, wire.Errorf(wire.CodeTooLarge, "the value does not fit on the disk: its first chunks were evicted for its last")
-	} else if err != nil {
-		return nil, unavailable("syncing the disk", err)
-	}
-	return sizes, nil
+	return present, nil
 }
 
 func (p *Pool) keep(ctx context.Context, ids wire.IDs, mode wire.WriteMode, commit bool) ([]int32, error) {

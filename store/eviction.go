@@ -43,7 +43,7 @@ func (s *Store) leftMemory(part *partition, d memory.Departure) {
 	}
 	onDisk := false
 	switch sp := pool.disk(); {
-	case sp == nil || d.Cause != memory.Evicted:
+	case sp == nil || d.Cause == memory.Deleted || d.Cause == memory.Replaced:
 	case d.Key == nil:
 		_, onDisk = sp.HasChunk(d.ID)
 	default:

@@ -109,6 +109,7 @@ func (f *flusher) sweepRecords(timed bool) {
 		return
 	}
 	f.sweep(memory.Timed)
+	signal(f.chunks) // which have aged too
 	signal(f.due)
 }
 

@@ -77,7 +77,7 @@ func (s *Store) readRecord(ctx context.Context, k Key, loc disk.Loc, e memory.Ex
 		return nil, wire.CodeNotFound
 	}
 	if promote {
-		if !k.shard().Promote(k.key, d, loc, now) {
+		if !k.shard().Promote(k.key, d, e.Range, loc, now) {
 			return nil, disk.ErrGone
 		}
 		sp.Touch(k.key.Hash)
@@ -105,7 +105,7 @@ func (s *Store) missFor(ctx context.Context, err error) error {
 
 // Peeked is the result of Peek. One can be reused, after Release.
 type Peeked struct {
-	Version, Size uint64
+	Version, Alias, Size uint64 // as in the descriptor
 
 	arena  *arena.Arena
 	pinned memory.Pinned
@@ -137,7 +137,7 @@ func (s *Store) Peek(k Key, g *wire.Get, now time.Time, dst []byte, p *Peeked) (
 		p.Version = 0
 		return dst, place == memory.Nowhere
 	}
-	p.Version, p.Size = q.Version, q.Size
+	p.Version, p.Alias, p.Size = q.Version, q.Alias, q.Size
 	if q.Chunk.Size != 0 {
 		use := memory.Instant
 		if g.NoPromote {

@@ -14,7 +14,7 @@ import (
 // Options configures a Store. Only Memory is required.
 type Options struct {
 	// Memory is the memory tier's budget in bytes, indexes included. Bytes in
-	// flight take up to 24 MiB and 5% more.
+	// flight take up to 20 MiB and 5% more.
 	Memory int64
 	// Disk is the budget of Dir in bytes, or 0 for no disk tier. With 0, values
 	// that an earlier run left in Dir are discarded, because this run's writes
@@ -43,7 +43,9 @@ type Options struct {
 	Cluster string
 
 	// OnEvict, if set, hears of every entry that leaves memory or the cache. It
-	// is called with no lock held, from any goroutine, and should be quick.
+	// is called with no lock held, from any goroutine, and should be quick. It may
+	// call the store, but a put needs a deadline: it may wait for the very
+	// goroutine that it is called from.
 	OnEvict func(Eviction)
 	// Logger is nil to log nothing.
 	Logger *slog.Logger
@@ -89,6 +91,8 @@ func (o *Options) validate() error {
 		return errors.New("a disk tier needs a directory and at least 1 MiB")
 	case o.Shards < 0 || o.SyncDelay < 0 || o.DailyWrites < 0:
 		return errors.New("shards, the sync delay and the daily writes cannot be negative")
+	case o.Write > wire.WriteThrough:
+		return fmt.Errorf("unknown write mode %d", o.Write)
 	case !(o.DirtyShare > 0 && o.DirtyShare <= 1):
 		return fmt.Errorf("the dirty share %v is not between 0 and 1", o.DirtyShare)
 	}
@@ -101,6 +105,8 @@ func (o *Options) validate() error {
 			err = errors.New("its prefix is empty or repeated")
 		case (p.Memory != 0 && p.Memory < minBudget) || (p.Disk != 0 && p.Disk < minBudget):
 			err = errors.New("a budget must be 0 or at least 1 MiB")
+		case p.Write > wire.WriteThrough:
+			err = fmt.Errorf("unknown write mode %d", p.Write)
 		case memory < 0 || disk < 0:
 			err = errors.New("with it the pools' budgets exceed the total")
 		}

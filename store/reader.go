@@ -44,6 +44,7 @@ type Reader struct {
 	source    Source
 	entry     Entry
 	noPromote bool
+	inRun     bool // see Sequential
 	pos, end  uint64
 
 	tier     wire.Tier
@@ -73,6 +74,10 @@ func (r *Reader) Select(span wire.Range) error {
 	}
 	return err
 }
+
+// Sequential says that the range goes on where earlier reads ended, so that r
+// reads ahead beyond it. Within a chunk that it holds, the store sees that itself.
+func (r *Reader) Sequential() { r.inRun = true }
 
 // Remaining returns the range that is still to be read. Its Length is 0 at the end.
 func (r *Reader) Remaining() wire.Range { return wire.Range{Offset: r.pos, Length: r.end - r.pos} }
@@ -284,8 +289,11 @@ func (r *Reader) bringFromDisk(ctx context.Context, q *request, direct bool) err
 		return err
 	}
 	if r.pinPart(&part, q); !r.noPromote {
-		arrival.From = q.to
+		// The shard has to see this read, or the next one would pass for a second use.
+		var seen memory.Pinned
 		p.chunkShard(q.Chunk).Cache(part, arrival)
+		p.chunkShard(q.Chunk).PinChunk(q.Chunk, q.from, q.to, memory.Resume, &seen)
+		seen.Release(p.store.arena)
 		p.disk().TouchChunk(q.ID)
 	}
 	return nil

@@ -199,7 +199,10 @@ func (st *Stage) Store(ctx context.Context, mode wire.WriteMode) error {
 	switch {
 	case status != memory.TooLarge:
 		return err
-	case p.toDisk(mode):
+	case p.onDisk(st.part.ID) > 0:
+		p.disk().TouchChunk(st.part.ID)
+		return nil
+	case p.toDisk(mode) && p.store.flusher.Admit(int64(st.length), false):
 		return p.writeChunk(ctx, &st.part)
 	}
 	return wire.Errorf(wire.CodeTooLarge, "a chunk of %d bytes does not fit in the pool's memory", st.length)

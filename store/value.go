@@ -17,7 +17,8 @@ type PutOptions struct {
 }
 
 // Put stores all of r under key and returns the value's version. If it fails,
-// the earlier value stays.
+// the earlier value stays, unless it is the disk that fails at the last step:
+// the key may then have either value.
 func (s *Store) Put(ctx context.Context, key []byte, r io.Reader, o PutOptions) (uint64, error) {
 	if err := wire.CheckKey(key); err != nil {
 		return 0, err

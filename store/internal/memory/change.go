@@ -29,7 +29,9 @@ type Change struct {
 	Stamp   func(hash uint64, now int64) uint64
 	Now     int64 // Unix nanoseconds
 	Dirty   bool  // the disk is to get it
-	Unless  *Watch
+	// Insist keeps the record in memory until Flush, which must follow.
+	Insist bool
+	Unless *Watch
 	// Quick declines whatever a caller on the event loop cannot finish.
 	Quick bool
 }
@@ -49,7 +51,11 @@ func (s *Shard) Apply(k Key, c *Change) (o Outcome, st Status) {
 	defer s.unlock()
 	var old wire.Descriptor
 	r, _, _ := s.find(k, c.Now/1e6, &old)
+	expired := r == 0 && old.Expiry != 0
 	if st = s.vet(k, c, r != 0, &old); st != Done {
+		if st == Superseded && len(s.tickets) > 0 {
+			o.Ticket = s.tickets[k.Space] // the newer change may still be waiting for it
+		}
 		return o, st
 	}
 	if o.Version = c.Version; o.Version == 0 {
@@ -60,13 +66,18 @@ func (s *Shard) Apply(k Key, c *Change) (o Outcome, st Status) {
 		if st = s.put(k, c.Descriptor, c.Now/1e6, c.Dirty); st != Done {
 			return o, st
 		}
+		if c.Insist {
+			s.t.Node(s.t.Find(k.Hash)).Pins |= pinInsisted
+		}
 	} else if gone, _ := s.resident(k.Hash); gone != 0 {
 		s.remove(gone, Deleted)
 	}
 	if sp := s.space(k.Space); sp != nil {
 		o.OnDiskOnly, o.Ticket = sp.Invalidate(k.Hash)
+		s.tickets[k.Space] = max(s.tickets[k.Space], o.Ticket)
 	}
-	o.Existed, o.OnDiskOnly = r != 0 || o.OnDiskOnly, r == 0 && o.OnDiskOnly
+	o.OnDiskOnly = o.OnDiskOnly && r == 0 && !expired
+	o.Existed = r != 0 || o.OnDiskOnly
 	if len(s.watches) > 0 {
 		if w := s.watches[k.Hash]; w != nil {
 			w.writes++
@@ -178,16 +189,16 @@ func (s *Shard) reweigh(r table.Ref, weight int64) {
 	s.t.Reweigh(r, weight)
 }
 
-// Promote adds d, which was read from the disk at loc, if there is room. It
-// reports whether that record is still the current one.
-func (s *Shard) Promote(k Key, d *wire.Descriptor, loc disk.Loc, now int64) bool {
+// Promote adds d, which was read from the disk at loc for the given range, if
+// there is room. It reports whether that record is still the current one.
+func (s *Shard) Promote(k Key, d *wire.Descriptor, span wire.Range, loc disk.Loc, now int64) bool {
 	s.mu.Lock()
 	defer s.unlock()
 	if at, place := s.locate(k); place != OnDisk || at != loc {
 		return false
 	}
-	if r, _ := s.resident(k.Hash); r == 0 {
-		s.put(k, d, now, false)
+	if r, _ := s.resident(k.Hash); r == 0 && s.put(k, d, now, false) == Done {
+		s.continues(s.t.Find(k.Hash), d, span)
 	}
 	return true
 }

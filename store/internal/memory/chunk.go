@@ -248,7 +248,8 @@ const (
 )
 
 // PinChunk pins the chunk's bytes [from, to) in p, as far as they are there.
-// sequential is true once for each run of reads that deserves read-ahead.
+// sequential is true once for each run of requests that deserves read-ahead. One
+// request alone is no run, however long: it has said where it ends.
 //
 // A read that goes on where the last one ended is not a second use. Otherwise
 // a scan in small steps would pass for a hot set.
@@ -260,7 +261,7 @@ func (s *Shard) PinChunk(c Chunk, from, to int, use Use, p *Pinned) (sequential 
 		return false
 	}
 	continues := uint32(from) == e.next
-	sequential = continues && e.run >= sequentialRun && !e.announced
+	sequential = use != Resume && continues && e.run >= sequentialRun && !e.announced
 	p.Pin(s.Arena, e.blocks, from, to)
 	if use == Instant && (sequential || p.Length < to-from) {
 		p.Release(s.Arena)

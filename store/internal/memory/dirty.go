@@ -34,9 +34,10 @@ type dirtiness struct {
 // queueLimit bounds the queue's memory to about 1% of the capacity.
 func (s *Shard) queueLimit() int { return int(max(s.Capacity>>12, 4096)) }
 
-// dirtyRoom reports whether weight more may become dirty. One entry always may.
+// dirtyRoom reports whether weight more may become dirty. Below half of the limit
+// any entry may, or small writes would starve a chunk in a small shard.
 func (s *Shard) dirtyRoom(weight int64) bool {
-	if (s.dirty == 0 || s.dirty+weight <= s.DirtyLimit) && len(s.queue) < s.queueLimit() {
+	if (2*s.dirty < s.DirtyLimit || s.dirty+weight <= s.DirtyLimit) && len(s.queue) < s.queueLimit() {
 		return true
 	}
 	s.Kick()
@@ -146,6 +147,9 @@ func (s *Shard) Sweep(why Occasion, w Writer) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	pressure := s.pressure()
+	if s.drained != nil { // a writer is waiting
+		pressure = 100
+	}
 	if why == Kicked && pressure < eagerPressure {
 		return
 	}
@@ -162,10 +166,12 @@ func (s *Shard) Sweep(why Occasion, w Writer) {
 		r, n := s.resident(q.hash)
 		switch {
 		case r == 0 || n.Pins&pinDirty == 0 || n.Flags&flagChunk != 0:
+		case n.Pins&pinInsisted != 0:
+			s.queue = append(s.queue, q) // in case its writer gives up
 		case n.Flags&flagRewritten != 0 && why != Final && i >= forced && s.tick-q.since < TicksPerDelay-1:
 			n.Flags &^= flagRewritten
 			s.queue = append(s.queue, q)
-		case !w.Admit(n.Weight(), n.Flags&flagUsed != 0):
+		case !w.Admit(s.loggedSize(r), n.Flags&flagUsed != 0):
 			s.markClean(n)
 			n.Flags |= flagRefused
 		default:
@@ -178,29 +184,53 @@ func (s *Shard) Sweep(why Occasion, w Writer) {
 	}
 }
 
-// logRecord hands the record with the given hash to the log, releasing the lock
-// while it waits for room. It reports false if the log would not take it.
-func (s *Shard) logRecord(hash uint64, space Space, w Writer) bool {
+// loggedSize returns about what a record takes in the log.
+func (s *Shard) loggedSize(r table.Ref) int64 {
+	const framing = 48
+	rec := s.recordAt(r)
+	return int64(framing + len(rec.key) + len(rec.head) + rec.length)
+}
+
+// appendRecord hands a record to the log, or returns the room to Reserve first.
+func (s *Shard) appendRecord(r table.Ref, space Space) (need int) {
 	var d wire.Descriptor
 	var buf [4][]byte
-	for first, ok := true, true; ; first = false {
+	n, rec := s.t.Node(r), s.recordAt(r)
+	rec.decode(&d)
+	body := Pinned{Blocks: rec.blocks, Length: rec.length}
+	pieces := body.Slices(append(buf[:0], rec.head, rec.inline), s.Arena)
+	if !s.Spaces[space].Append(n.Hash, rec.key, d.Version, d.Expiry, pieces) {
+		return len(rec.key) + len(rec.head) + rec.length
+	}
+	s.markClean(n)
+	n.Flags &^= flagRefused
+	return 0
+}
+
+// reserve releases the lock while it waits for room in the log.
+func (s *Shard) reserve(w Writer, space Space, need int) bool {
+	s.mu.Unlock()
+	defer s.mu.Lock()
+	return w.Reserve(s.Spaces[space], need)
+}
+
+// logRecord hands a dirty record to the log. If the log will not take it, it
+// stays in memory alone.
+func (s *Shard) logRecord(hash uint64, space Space, w Writer) {
+	for ok := true; ; {
 		r, n := s.resident(hash)
-		if r == 0 || n.Flags&flagChunk != 0 || (!first && n.Pins&pinDirty == 0) {
-			return true // a later change has overtaken this one
+		if r == 0 || n.Flags&flagChunk != 0 || n.Pins&pinDirty == 0 {
+			return // a later change has overtaken this one
 		}
-		rec := s.recordAt(r)
-		rec.decode(&d)
-		body := Pinned{Blocks: rec.blocks, Length: rec.length}
-		pieces := body.Slices(append(buf[:0], rec.head, rec.inline), s.Arena)
-		if !ok || s.Spaces[space].Append(hash, rec.key, d.Version, d.Expiry, pieces) {
+		if !ok {
 			s.markClean(n)
-			return ok
+			return
 		}
-		s.markDirty(n, space)
-		size := len(rec.key) + len(rec.head) + rec.length
-		s.mu.Unlock()
-		ok = w.Reserve(s.Spaces[space], size)
-		s.mu.Lock()
+		need := s.appendRecord(r, space)
+		if need == 0 {
+			return
+		}
+		ok = s.reserve(w, space, need)
 	}
 }
 
@@ -209,10 +239,23 @@ func (s *Shard) logRecord(hash uint64, space Space, w Writer) bool {
 func (s *Shard) Flush(k Key, w Writer) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if _, place := s.locate(k); place == OnDisk {
-		return true
+	for ok := true; ; {
+		r, n := s.resident(k.Hash)
+		if r == 0 || n.Flags&flagChunk != 0 {
+			return ok
+		}
+		need := 0
+		if _, place := s.locate(k); ok && place != OnDisk {
+			need = s.appendRecord(r, k.Space)
+		}
+		if need == 0 {
+			n.Pins &^= pinInsisted
+			s.wake()
+			return ok
+		}
+		n.Pins |= pinInsisted
+		ok = s.reserve(w, k.Space, need)
 	}
-	return s.logRecord(k.Hash, k.Space, w)
 }
 
 // ClaimChunks adds to dst the dirty chunks that are to be written now; each
@@ -266,7 +309,8 @@ func (p *Part) Release(a *arena.Arena) {
 func (s *Shard) ChunkWritten(c Chunk, onDisk bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if r, n, _ := s.findChunk(c); r != 0 {
+	// Without the flag, the chunk was dropped and stored again, and needs its own write.
+	if r, n, _ := s.findChunk(c); r != 0 && n.Flags&flagWriting != 0 {
 		s.markClean(n)
 		if onDisk {
 			s.unhold(n)

@@ -2,6 +2,7 @@ package memory
 
 import (
 	"bytes"
+	"cmp"
 	"slices"
 
 	"github.com/elcache/elcache/store/internal/arena"
@@ -54,7 +55,7 @@ func (s *Shard) Lookup(k Key, e Excerpt, now int64, warm bool) (f Found) {
 		s.mu.Unlock()
 		return f
 	}
-	if warm {
+	if warm && !s.continues(r, &d, e.Range) {
 		s.touch(r, n, k.Space)
 	}
 	f = Found{Place: InMemory, Descriptor: &d, Dirty: n.Pins&pinDirty != 0}
@@ -118,7 +119,7 @@ func (p *Pinned) Pin(a *arena.Arena, blocks []arena.Block, from, to int) {
 
 // Quick is what Peek found out.
 type Quick struct {
-	Version, Size uint64
+	Version, Alias, Size uint64
 	// Chunk, if its Size is not 0, holds the range at [From, To).
 	Chunk    Chunk
 	From, To int
@@ -136,14 +137,14 @@ func (s *Shard) Peek(k Key, g *wire.Get, now int64, limit uint64, dst []byte, p 
 		_, place := s.locate(k)
 		return dst, place
 	}
-	if g.Offset > d.Size || (g.Version != 0 && g.Version != d.Version) || (d.Fresh != 0 && d.Fresh <= now) {
+	if g.Offset > d.Size || (g.Version != 0 && g.Version != cmp.Or(d.Alias, d.Version)) || (d.Fresh != 0 && d.Fresh <= now) {
 		return dst, OnDisk
 	}
 	start, end := g.Offset, d.Size
 	if g.Length != 0 && g.Length < end-start {
 		end = start + g.Length
 	}
-	q.Version, q.Size, q.Chunk.Size = d.Version, d.Size, 0
+	q.Version, q.Alias, q.Size, q.Chunk.Size = d.Version, d.Alias, d.Size, 0
 	switch index := int(start / wire.ChunkSize); {
 	case end-start > limit:
 		return dst, OnDisk
@@ -162,7 +163,7 @@ func (s *Shard) Peek(k Key, g *wire.Get, now int64, limit uint64, dst []byte, p 
 	default:
 		return dst, OnDisk
 	}
-	if !g.NoPromote {
+	if !g.NoPromote && !s.continues(r, &d, g.Range) {
 		s.touch(r, n, k.Space)
 	}
 	return dst, InMemory

@@ -18,9 +18,10 @@ type Key struct {
 
 // record views a descriptor's entry. Its data is
 //
-//	u16 key length | u16 head length | key | head | body, or aligned: its blocks
+//	u16 key length | u16 head length | u16 next | key | head | body, or aligned: its blocks
 //
-// where the body is the descriptor's IDs and tail, and Node.Length its length.
+// where the body is the descriptor's IDs and tail, Node.Length is its length, and
+// next is where the last read stopped short of the end, or 0.
 type record struct {
 	key, head []byte
 	Body
@@ -33,7 +34,7 @@ type Body struct {
 	length int
 }
 
-const recordPrefix = 4
+const recordPrefix = 6
 
 // layout returns the size of a record's data and the number of its blocks.
 func layout(key, head, body int) (size, blocks int) {
@@ -63,6 +64,7 @@ func (s *Shard) fill(r table.Ref, key, head []byte, d *wire.Descriptor, blocks i
 	n, data := s.t.Node(r), s.t.Data(r)
 	binary.LittleEndian.PutUint16(data, uint16(len(key)))
 	binary.LittleEndian.PutUint16(data[2:], uint16(len(head)))
+	binary.LittleEndian.PutUint16(data[4:], 0)
 	at := recordPrefix + copy(data[recordPrefix:], key)
 	at += copy(data[at:], head)
 	n.Length = uint32(len(d.IDs) + len(d.Tail))
@@ -98,6 +100,21 @@ func (s *Shard) find(k Key, now int64, d *wire.Descriptor) (table.Ref, *table.No
 		return 0, nil, record{}
 	}
 	return r, n, rec
+}
+
+// continues notes a read of a record, and reports whether it goes on where the
+// last one ended. Like such a read of a chunk, that is not a second use.
+func (s *Shard) continues(r table.Ref, d *wire.Descriptor, span wire.Range) bool {
+	if d.Chunked > 0 {
+		return false
+	}
+	field, next := s.t.Data(r)[4:], uint64(0)
+	last := uint64(binary.LittleEndian.Uint16(field))
+	if span.Length != 0 && span.Offset < d.Size && span.Length < d.Size-span.Offset {
+		next = span.Offset + span.Length
+	}
+	binary.LittleEndian.PutUint16(field, uint16(next))
+	return last != 0 && last == span.Offset
 }
 
 func (rec *record) decode(d *wire.Descriptor) {

@@ -32,7 +32,8 @@ const (
 const (
 	pinDirty = 1 << iota
 	pinHeld
-	pinBusy // while room is made for it to grow
+	pinBusy     // while room is made for it to grow
+	pinInsisted // a record that waits for its writer's Flush
 )
 
 // coldList holds chunks whose value is gone. They leave before the policy is asked.
@@ -88,6 +89,7 @@ type Shard struct {
 	loading    map[uint64]chan struct{}
 	held       map[uint64]int64 // chunk hash to the Unix millisecond when its hold ends
 	heldWeight int64
+	tickets    []disk.Ticket // the latest of each space
 	dirtiness
 }
 
@@ -102,7 +104,7 @@ func New(o Options) (*Shard, error) {
 	return &Shard{
 		Options: o, t: t, policy: p, limit: int(o.Capacity / arena.BlockSize),
 		watches: map[uint64]*watched{}, loading: map[uint64]chan struct{}{}, held: map[uint64]int64{},
-		dirtiness: dirtiness{dirtyChunks: map[uint64]uint32{}},
+		tickets: make([]disk.Ticket, len(o.Spaces)), dirtiness: dirtiness{dirtyChunks: map[uint64]uint32{}},
 	}, nil
 }
 
@@ -173,6 +175,7 @@ func (s *Shard) makeRoom(shape *table.Shape, blocks int) bool {
 			return true
 		}
 		if !s.t.Compact() && !s.evictOne() && !s.policy.Forget() && !s.breakOldestHold() {
+			s.Kick() // what is left may be dirty
 			return false
 		}
 	}
@@ -256,6 +259,7 @@ func (s *Shard) vacate(r table.Ref, why Cause) {
 	s.markClean(n)
 	s.unhold(n)
 	s.releaseBlocks(r)
+	n.Pins &^= pinInsisted
 	s.ghostless--
 }
 

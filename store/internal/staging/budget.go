@@ -82,7 +82,7 @@ func (l *Lease) Grow(ctx context.Context, need, most int, timeout time.Duration)
 		return l.wait(ctx, most, timeout)
 	case need == most:
 		b.grant(l, most)
-	case b.piecemeal+step <= b.total-chunkBlocks:
+	case !l.whole && b.piecemeal+step <= b.total-chunkBlocks:
 		b.leases[l] = struct{}{}
 		b.free, b.piecemeal, l.held = b.free-step, b.piecemeal+step, need
 	default:
