@@ -114,7 +114,7 @@ func descriptors() []wire.Descriptor {
 		{Version: 1, Size: 4, Tail: []byte("tail")},
 		{Version: 1, Size: wire.MaxValue, Chunked: wire.MaxValue - 1, First: 9, IDs: idsSample()},
 		{
-			Version: 1, Size: wire.ChunkSize + 5, Expiry: 2, Flags: 3, ContentType: []byte("a/b"), Fresh: 4,
+			Version: 1, Size: wire.ChunkSize + 5, Expiry: 2, Flags: 3, ContentType: []byte("a/b"), Fresh: 4, Alias: 5,
 			Validator: []byte(`"etag"`), Chunked: wire.ChunkSize + 1, IDs: idsSample(), Tail: []byte("tail"),
 		},
 	}

@@ -12,7 +12,7 @@ import "encoding/binary"
 //	present&1:  u64 expiry
 //	present&2:  u32 flags
 //	present&4:  str content type
-//	present&8:  u64 fresh | str validator
+//	present&8:  u64 fresh | u64 alias | str validator
 //	present&16: u64 chunked | u32 first | u32 count
 //	count IDs | tail
 type Descriptor struct {
@@ -24,7 +24,10 @@ type Descriptor struct {
 
 	// Fresh is when a value from an origin must be revalidated, in Unix
 	// milliseconds. It is 0 for every other value.
-	Fresh     int64
+	Fresh int64
+	// Alias is the version that clients are given for a value from an origin.
+	// Unlike Version, it stays the same for as long as the object does.
+	Alias     uint64
 	Validator []byte
 
 	Chunked uint64
@@ -64,7 +67,8 @@ func (d *Descriptor) AppendHead(b []byte) []byte {
 		b = appendStr(b, d.ContentType)
 	}
 	if present&hasOrigin != 0 {
-		b = appendStr(binary.BigEndian.AppendUint64(b, uint64(d.Fresh)), d.Validator)
+		b = binary.BigEndian.AppendUint64(b, uint64(d.Fresh))
+		b = appendStr(binary.BigEndian.AppendUint64(b, d.Alias), d.Validator)
 	}
 	if present&hasChunks != 0 {
 		b = binary.BigEndian.AppendUint64(b, d.Chunked)
@@ -107,7 +111,7 @@ func (d *Descriptor) parseHead(c *cursor) (count int, err error) {
 		d.ContentType = c.str()
 	}
 	if present&hasOrigin != 0 {
-		d.Fresh, d.Validator = int64(c.u64()), c.str()
+		d.Fresh, d.Alias, d.Validator = int64(c.u64()), c.u64(), c.str()
 	}
 	if present&hasChunks != 0 {
 		d.Chunked, d.First, count = c.u64(), int(c.u32()), int(c.u32())
