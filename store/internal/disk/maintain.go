@@ -40,7 +40,15 @@ func (s *Space) maintain(ctx context.Context) error {
 }
 
 func (s *Space) expire() (more bool, err error) {
-	if more, err = s.log.Expire(s.tier.opts.Now().Unix()); err != nil {
+	var cool func(descriptor []byte)
+	if s.chunks.Count() > 0 {
+		cool = func(descriptor []byte) {
+			for ids, i := chunksOf(descriptor), 0; i < ids.Len(); i++ {
+				s.chunks.Cool(ids.At(i))
+			}
+		}
+	}
+	if more, err = s.log.Expire(s.tier.opts.Now().Unix(), cool); err != nil {
 		return false, err
 	}
 	return more, s.flushOp()

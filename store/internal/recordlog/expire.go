@@ -8,20 +8,24 @@ import (
 
 // Expire kills some of the records whose time is up at the given Unix second.
 // more is false once it has looked through the whole index. Flush after it.
-func (l *Log) Expire(now int64) (more bool, err error) {
-	limit := 8 * groupSize
-	if l.Account.Reporting {
-		limit = 1 // each record costs a read, for its key
+// dying, unless it is nil, sees their descriptors.
+func (l *Log) Expire(now int64, dying func(descriptor []byte)) (more bool, err error) {
+	limit, read := 8*groupSize, l.Account.Reporting || dying != nil
+	if read {
+		limit = 1 // each record costs a read
 	}
 	due, more := l.findDue(uint32(min(max(now, 0), never-1)), limit)
 	for _, loc := range due {
 		var r Record
-		if l.Account.Reporting {
+		if read {
 			if r, err = l.Read(loc, make([]byte, loc.size)); errors.Is(err, ledger.ErrGone) {
 				continue
 			} else if err != nil {
 				return false, err
 			}
+		}
+		if dying != nil {
+			dying(r.Descriptor)
 		}
 		l.drop(loc, r.Key, ledger.Expired)
 	}
