@@ -50,6 +50,7 @@ func flatten(d *json.Decoder, path string, rows *table) error {
 		}
 		return nil
 	}
+	first := len(*rows)
 	for i := 0; d.More(); i++ {
 		var name json.Token = i
 		if open == '{' {
@@ -61,8 +62,26 @@ func flatten(d *json.Decoder, path string, rows *table) error {
 			return err
 		}
 	}
+	if open == '[' {
+		joinScalars(path, rows, first)
+	}
 	_, err = d.Token()
 	return err
+}
+
+// joinScalars puts the rows from first on into one, if they are the plain
+// elements of the list at path: a histogram would fill the screen.
+func joinScalars(path string, rows *table, first int) {
+	var cells []string
+	for i, row := range (*rows)[first:] {
+		if row[0] != fmt.Sprint(path, ".", i) {
+			return
+		}
+		cells = append(cells, row[1])
+	}
+	if len(cells) > 0 {
+		*rows = append((*rows)[:first], []string{path, strings.Join(cells, " ")})
+	}
 }
 
 func scalar(path string, token json.Token) string {
