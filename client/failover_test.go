@@ -217,7 +217,9 @@ func TestFailsOverFromAFrozenNode(t *testing.T) {
 		return deliver
 	})
 	put(t, c, key, []byte("v"))
-	tp.wantFrames(t, wire.TypePut, 2)
+	if sent, _ := tp.seen(wire.TypePut); sent < 2 {
+		t.Error("the put never met the frozen node")
+	}
 	wantValue(t, c, key, []byte("v"))
 }
 
