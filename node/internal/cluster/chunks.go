@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -52,7 +53,7 @@ func (c *Cluster) OnChunks(ctx context.Context, op peer.ChunkOp, pool *store.Poo
 	})
 	for i, m := range members {
 		// Where the operation promises something of every copy, a refusal counts.
-		if err := errs[i]; err != nil && (m == nil || (peer.Answered(err) && (op == peer.ChunksDemote || mode == wire.WriteThrough))) {
+		if err := errs[i]; err != nil && (m == nil || (peer.Answered(err) && mode == wire.WriteThrough)) {
 			return nil, err
 		}
 		for n, held := range answers[i] {
@@ -71,7 +72,11 @@ func (c *Cluster) askChunks(ctx context.Context, m *member, r *peer.Chunks) ([]p
 	if m == nil {
 		return c.onOwnChunks(ctx, r)
 	}
-	reply, err := c.call(ctx, m, peer.LaneLeaf, peer.TypeChunks, r.Append(nil))
+	lane := peer.LaneLeaf
+	if r.Op == peer.ChunksSettle {
+		lane = peer.LaneBarrier
+	}
+	reply, err := c.call(ctx, m, lane, peer.TypeChunks, r.Append(nil))
 	if err != nil {
 		return nil, err
 	}
@@ -106,6 +111,10 @@ func (c *Cluster) onOwnChunks(ctx context.Context, r *peer.Chunks) (held []peer.
 		pool.Cool(r.IDs)
 	case peer.ChunksDemote:
 		err = pool.Demote(ctx, r.IDs)
+	case peer.ChunksRelease:
+		pool.Release(r.IDs)
+	case peer.ChunksSettle:
+		err = c.Settle(ctx)
 	case peer.DescriptorDemote:
 		if err = wire.CheckKey(r.Pool); err == nil {
 			err = c.store.Demote(ctx, c.store.Key(r.Pool))
@@ -117,24 +126,34 @@ func (c *Cluster) onOwnChunks(ctx context.Context, r *peer.Chunks) (held []peer.
 	return held, err
 }
 
-// Demote moves a value out of the memory of this node and of its owners.
+// Demote moves a value out of the memory of every node: readers' copies count, and
+// so do those that are still on their way to an owner.
 func (c *Cluster) Demote(ctx context.Context, k store.Key, d *wire.Descriptor) error {
-	if _, err := c.OnChunks(ctx, peer.ChunksDemote, k.Pool(), d.IDs, wire.WriteBack); err != nil {
+	v, err := c.Current(ctx)
+	if err != nil {
 		return err
 	}
-	v := c.view.Load()
-	members := v.owners(k.Point(), false)
-	if v.owns(k.Point()) {
-		members = append(members, nil)
+	steps := []*peer.Chunks{
+		{Op: peer.ChunksSettle},
+		{Op: peer.ChunksDemote, HasChunk: wire.HasChunk{Pool: k.Bytes(), IDs: d.IDs}},
+		{Op: peer.DescriptorDemote, HasChunk: wire.HasChunk{Pool: k.Bytes()}},
 	}
-	errs := each(members, func(_ int, m *member) error {
-		_, err := c.askChunks(ctx, m, &peer.Chunks{Op: peer.DescriptorDemote, HasChunk: wire.HasChunk{Pool: k.Bytes()}})
-		if m != nil && !peer.Answered(err) {
-			return nil // a node that is down has nothing in memory
+	if len(d.IDs) == 0 {
+		steps = steps[2:]
+	}
+	for _, step := range steps {
+		errs := each(append(v.everyPeer(), nil), func(_ int, m *member) error {
+			_, err := c.askChunks(ctx, m, step)
+			if m != nil && !peer.Answered(err) && ctx.Err() == nil {
+				return nil // a node that is down has nothing in memory
+			}
+			return err
+		})
+		if err := cmp.Or(errs...); err != nil {
+			return err
 		}
-		return err
-	})
-	return errors.Join(errs...)
+	}
+	return nil
 }
 
 // Fetch brings blocks of a chunk from the first other owner that has them, and

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"net"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/elcache/elcache/node/internal/peer"
@@ -50,6 +49,10 @@ func (c *Cluster) gossipLoop() {
 	}
 }
 
+func (c *Cluster) failureTicks() int {
+	return int((c.opts.FailureTimeout + c.opts.GossipInterval - 1) / c.opts.GossipInterval)
+}
+
 func (c *Cluster) tick() {
 	// A node that has left hears from nobody, and would spread false verdicts.
 	if !c.view.Load().self.State.Live() {
@@ -58,9 +61,19 @@ func (c *Cluster) tick() {
 	now, usage := time.Now(), c.usage()
 	var targets []string
 	var view wire.Cluster
+	// Twice the timeout, so that a member that wakes from a stall has time left to answer.
+	owing, cutOff := c.senders.overdue(c.view.Load(), 2*c.failureTicks())
+	for _, m := range cutOff {
+		c.senders.complain(c, m.Address, errors.New("it is heard from, but does not answer at its address"))
+	}
 	c.update(func() {
+		for _, m := range cutOff {
+			c.machine.MarkFailed(m.ID, m.Incarnation)
+		}
 		c.machine.SetUsage(usage)
-		if targets = c.machine.Tick(); len(targets) > 0 {
+		targets = append(c.machine.Tick(), owing...)
+		slices.Sort(targets)
+		if targets = slices.Compact(targets); len(targets) > 0 {
 			view = c.gossipView()
 		}
 	})
@@ -161,142 +174,6 @@ func (c *Cluster) announce() {
 	ctx, cancel := context.WithTimeout(c.ctx, c.opts.FailureTimeout/3)
 	defer cancel()
 	each(c.view.Load().everyPeer(), func(_ int, m *member) error { return c.exchange(ctx, m) })
-}
-
-// senders pushes gossip, through one goroutine and connection for each address,
-// so that neither data nor a silent node delays a heartbeat to another.
-type senders struct {
-	mu         sync.Mutex
-	all        map[string]*sender
-	selves     []string // seeds that turned out to be this node
-	complaints map[string]time.Time
-	running    sync.WaitGroup
-}
-
-type sender struct {
-	next chan []byte // the newest push; an older one is worthless
-	used time.Time
-}
-
-// senderIdle closes the connection to an address that is no longer pushed to.
-const senderIdle = time.Minute
-
-func (s *senders) send(c *Cluster, address string, payload []byte) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	to := s.all[address]
-	if to == nil {
-		if s.all == nil {
-			s.all = map[string]*sender{}
-		}
-		to = &sender{next: make(chan []byte, 1)}
-		s.all[address] = to
-		s.running.Go(func() { c.runSender(address, to.next) })
-	}
-	to.used = time.Now()
-	select {
-	case <-to.next:
-	default:
-	}
-	to.next <- payload
-}
-
-func (s *senders) prune(now time.Time) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for address, to := range s.all {
-		if now.Sub(to.used) > senderIdle {
-			close(to.next)
-			delete(s.all, address)
-		}
-	}
-}
-
-func (s *senders) closeAll() {
-	s.prune(time.Now().Add(2 * senderIdle))
-	s.running.Wait()
-}
-
-// complain logs why a node is refused or refuses, once a minute for each.
-func (s *senders) complain(c *Cluster, address string, err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if time.Since(s.complaints[address]) < time.Minute {
-		return
-	}
-	if len(s.complaints) == 0 || len(s.complaints) > wire.MaxMembers {
-		s.complaints = map[string]time.Time{}
-	}
-	s.complaints[address] = time.Now()
-	c.log.Warn("cannot form a cluster with a node", "address", address, "reason", err)
-}
-
-func (c *Cluster) runSender(address string, pushes <-chan []byte) {
-	var link *peer.Link
-	var greeted time.Time
-	for payload := range pushes {
-		if link == nil {
-			link, greeted = peer.NewLink(address, 0, c.opts.Transport), time.Time{}
-		}
-		// A push has no reply, and writes into a dead route succeed for minutes.
-		// An exchange now and then finds that out, and brings a refusal's reason.
-		greet := time.Since(greeted) > c.opts.FailureTimeout
-		if greet {
-			greeted = time.Now()
-		}
-		v := c.view.Load()
-		err := c.push(link, address, payload, greet)
-		if err == nil {
-			continue
-		}
-		if errors.Is(err, peer.ErrGone) {
-			c.markGone(v, address)
-		}
-		link.Close()
-		link = nil
-		if _, network := errors.AsType[net.Error](err); network || errors.Is(err, peer.ErrGone) || c.ctx.Err() != nil {
-			c.log.Debug("gossip did not reach a node", "address", address, "error", err)
-		} else {
-			c.senders.complain(c, address, err)
-		}
-	}
-	if link != nil {
-		link.Close()
-	}
-}
-
-// markGone fails the member that v, which is older than the refusal, has at address.
-func (c *Cluster) markGone(v *View, address string) {
-	for _, m := range v.peers {
-		if m.Address == address {
-			c.update(func() { c.machine.MarkFailed(m.ID, m.Incarnation) })
-		}
-	}
-}
-
-func (c *Cluster) push(link *peer.Link, address string, payload []byte, greet bool) error {
-	ctx, cancel := context.WithTimeout(c.ctx, c.opts.FailureTimeout)
-	defer cancel()
-	conn, err := link.Conn(ctx, peer.LaneGossip)
-	if err != nil {
-		return err
-	}
-	if conn.Hello().Node == c.id {
-		c.senders.mu.Lock()
-		defer c.senders.mu.Unlock()
-		if !slices.Contains(c.senders.selves, address) {
-			c.senders.selves = append(c.senders.selves, address)
-		}
-		return nil
-	}
-	if !greet {
-		return conn.Send(ctx, wire.TypeGossipPush, payload)
-	}
-	reply, err := conn.Call(ctx, peer.TypeExchange, payload)
-	if err != nil {
-		return err
-	}
-	return c.Receive(reply)
 }
 
 // seedLoop keeps the seeds' addresses up to date. Until a member has been met it

@@ -110,7 +110,7 @@ func (c *Cluster) restore() error {
 		// The time keeps the incarnation rising even if the last one was not saved.
 		Self: wire.Member{ID: c.id, Address: o.Address, Incarnation: max(saved.Incarnation+1, uint64(time.Now().UnixMilli()))},
 		Name: o.Name, Replicas: o.Replicas, VirtualNodes: o.VirtualNodes, Hash: o.Hash, Remembered: remembered,
-		FailureTicks: int((o.FailureTimeout + o.GossipInterval - 1) / o.GossipInterval), ForgetTicks: int(forgetAfter / o.GossipInterval),
+		FailureTicks: c.failureTicks(), ForgetTicks: int(forgetAfter / o.GossipInterval),
 	})
 	for _, s := range saved.Fences {
 		c.addFence(&fence{kind: s.Kind, before: s.Before, coOwner: s.CoOwner, placement: placement{c.circleOf(s.Serving), c.circleOf(s.Target)}})

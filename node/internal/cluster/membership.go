@@ -68,7 +68,14 @@ func (c *Cluster) update(change func()) {
 	}
 }
 
-func (c *Cluster) renewLease(tick time.Time) { c.leaseEnd.Store(c.since(tick.Add(c.lease()))) }
+// renewLease never shortens it: a tick that a stall interrupted is an old one.
+func (c *Cluster) renewLease(tick time.Time) {
+	for end := c.since(tick.Add(c.lease())); ; {
+		if old := c.leaseEnd.Load(); old >= end || c.leaseEnd.CompareAndSwap(old, end) {
+			return
+		}
+	}
+}
 
 func (c *Cluster) setState(s wire.State) {
 	c.machine.SetState(s)

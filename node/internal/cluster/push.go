@@ -83,6 +83,14 @@ func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, 
 	}
 }
 
+// Settle waits until the chunks placed here so far have been sent to all owners.
+func (c *Cluster) Settle(ctx context.Context) error {
+	if err := c.pushes.open.wait(ctx); err != nil {
+		return unavailable("waiting for chunks to be replicated", err)
+	}
+	return nil
+}
+
 // placeNow sends a chunk to one owner, or in through mode to all.
 func (c *Cluster) placeNow(ctx context.Context, p push) (wire.NodeID, error) {
 	for {
@@ -154,14 +162,13 @@ func (c *Cluster) finishPush(p push) {
 		}
 		err := c.send(ctx, m, p)
 		if err == nil { // the value's own commit may have passed already
-			_, err = c.askChunks(ctx, m, p.request(peer.ChunksCommit))
+			_, err = c.askChunks(ctx, m, p.request(peer.ChunksRelease))
 		}
 		if err != nil && !errors.Is(err, wire.CodeNotFound) && !errors.Is(err, wire.CodeTooLarge) {
 			c.update(func() { c.offers.everythingTo(m.ID); c.stale = true })
 		}
 	}
 	if !v.owns(p.id.Point()) {
-		// This copy was only in transit. In memory mode Commit cannot fail.
-		_, _ = p.pool.Commit(ctx, p.id[:], wire.WriteMemory)
+		p.pool.Release(p.id[:]) // this copy was only in transit
 	}
 }

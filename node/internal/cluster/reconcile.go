@@ -99,6 +99,9 @@ func (c *Cluster) advance(v *View, to wire.State) (done bool) {
 		if done = !c.stale && c.view.Load().plan == v.plan; done {
 			c.setState(to)
 		}
+		if done && to == wire.StateLeaving { // a co-owner may have evicted its copy
+			c.offers.everything()
+		}
 	})
 	if done && to != v.self.State {
 		c.log.Info("this node changed", "state", to)
@@ -213,6 +216,12 @@ func (c *Cluster) leave(ctx context.Context, v *View) error {
 		return nil // the heirs are gone or leaving too; wait for one
 	}
 	if err := c.pushes.open.wait(ctx); err != nil {
+		return err
+	}
+	// With nothing to offer, this is the only sign that the heirs are still there.
+	confirm, cancel := context.WithTimeout(ctx, c.opts.RequestTimeout)
+	defer cancel()
+	if err := c.barrier(confirm, v); err != nil {
 		return err
 	}
 	if c.advance(v, wire.StateLeft) {

@@ -82,7 +82,7 @@ const (
 	OpPut        Op = iota // or append, as Put.Extend says
 	OpDelete               // Descriptor is nil
 	OpRevalidate           // ask the origin about the key, unless that is fresh
-	OpRefill               // read all of it from the origin, unless the version is no longer IfMatch's
+	OpRefill               // read all of it from the origin, unless it is cached or has another alias than IfMatch's
 )
 
 // Write is a write on its way to its key's leader. Its chunks are in place.
@@ -174,6 +174,9 @@ const (
 	ChunksCommit
 	ChunksCool
 	ChunksDemote
+	ChunksRelease
+	// ChunksSettle waits for the copies that the node has yet to send to others.
+	ChunksSettle
 	// DescriptorDemote moves the descriptor of the key in Pool out of memory.
 	DescriptorDemote
 )

@@ -34,6 +34,9 @@ const (
 // there, or another node does.
 var ErrGone = errors.New("the node is gone")
 
+// ErrRefused says that the two nodes do not share a cluster secret.
+var ErrRefused = errors.New("the node is not a peer")
+
 // Link is the connections to one address, each dialled on first use.
 type Link struct {
 	address string
@@ -109,7 +112,7 @@ func (d *dialling) close() {
 
 // notSent hides a code in err, which is about the greeting and not the request.
 func notSent(err error) error {
-	if errors.Is(err, ErrGone) {
+	if errors.Is(err, ErrGone) || errors.Is(err, ErrRefused) {
 		return fmt.Errorf("%w: %w", transport.ErrNotSent, err)
 	}
 	return fmt.Errorf("%w: %s", transport.ErrNotSent, err.Error())
@@ -120,6 +123,9 @@ func (l *Link) dial() (*transport.Conn, error) {
 	if errors.Is(err, syscall.ECONNREFUSED) {
 		return nil, fmt.Errorf("%w: %w", ErrGone, err)
 	}
+	if errors.Is(err, wire.CodeUnauthorized) {
+		return nil, fmt.Errorf("%w: %s", ErrRefused, err.Error())
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -127,7 +133,7 @@ func (l *Link) dial() (*transport.Conn, error) {
 	case l.id != 0 && hello.Node != l.id:
 		err = fmt.Errorf("%w: %s is now node %v", ErrGone, l.address, hello.Node)
 	case hello.Access < wire.AccessPeer:
-		err = fmt.Errorf("%s takes no peer without its auth.cluster_secret", l.address)
+		err = fmt.Errorf("%w: %s takes none without its auth.cluster_secret", ErrRefused, l.address)
 	default:
 		return conn, nil
 	}

@@ -163,6 +163,9 @@ func (c *conn) handleHello(b *batch, h wire.Header, payload []byte) (err error) 
 			return err
 		}
 		if reply.Access, reply.Proof, err = c.s.Guard.Verify(&hello, c.challenge); err != nil {
+			if hello.Peer {
+				c.s.Cluster.Refused(err)
+			}
 			return err
 		}
 		c.access = reply.Access
