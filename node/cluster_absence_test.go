@@ -1,0 +1,333 @@
+package node
+
+import (
+	"bytes"
+	"fmt"
+	"net/http"
+	"slices"
+	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/elcache/elcache/client"
+	"github.com/elcache/elcache/wire"
+)
+
+// clusterModel is what each key must read as; nil is a miss.
+type clusterModel map[string][]byte
+
+// write gives count keys a value that is named by edition, through n. Every eighth
+// has a chunk.
+func (m clusterModel) write(n *clusterNode, prefix string, count int, edition uint64) {
+	n.t.Helper()
+	for i := range count {
+		key, size := fmt.Sprint(prefix, i), 100
+		if i%8 == 7 {
+			size = 70 * kib
+		}
+		m[key] = randomBytes(wire.KeyPoint([]byte(key))+edition, size)
+		n.put(key, m[key])
+	}
+}
+
+func (m clusterModel) remove(n *clusterNode, prefix string, count int) {
+	n.t.Helper()
+	for i := range count {
+		key := fmt.Sprint(prefix, i)
+		m[key] = nil
+		n.expect(http.StatusNoContent, http.MethodDelete, "/cache/"+key, nil)
+	}
+}
+
+// differences lists the reads through the nodes that do not match.
+func (m clusterModel) differences(nodes ...*clusterNode) (list []string) {
+	for _, n := range nodes {
+		for key, want := range m {
+			if got := n.get(key); !bytes.Equal(got, want) {
+				list = append(list, fmt.Sprintf("%s through %s has %d bytes %.4x, not %d bytes %.4x", key, n.elca, len(got), got, len(want), want))
+			}
+		}
+	}
+	return list
+}
+
+func (m clusterModel) require(nodes ...*clusterNode) {
+	nodes[0].t.Helper()
+	if list := m.differences(nodes...); len(list) > 0 {
+		nodes[0].t.Fatalf("%d reads differ: %q", len(list), list[:min(len(list), 8)])
+	}
+}
+
+func TestClusterPartition(t *testing.T) {
+	t.Parallel()
+	together := clusterTogether(t)
+	defer together.wait()
+	for _, c := range []struct {
+		name        string
+		size, minor int
+		out, in     bool // which of the minority's connections are held
+	}{
+		{"1|2", 3, 1, true, true},
+		{"2|3", 5, 2, true, true},
+		{"1 cannot connect", 3, 1, true, false},
+		{"1 cannot be connected to", 3, 1, false, true},
+	} {
+		together.run(c.name, func(t *testing.T) {
+			adjust := clusterQuick
+			if clusterLong() {
+				adjust = func(cfg *Config) { cfg.Cluster.GossipInterval = DefaultConfig().Cluster.GossipInterval }
+			}
+			w, nodes := clusterOf(t, c.size, adjust)
+			minor, major, model := nodes[:c.minor], nodes[c.minor:], clusterModel{}
+			for _, prefix := range []string{"kept/", "a/", "b/", "ab/", "ba/", "a-del/", "b-del/", "a-b-del/", "b-del-a/"} {
+				model.write(nodes[0], prefix, 8, 0)
+			}
+			clusterRepaired(nodes...)
+			if c.out {
+				w.block(minor, major)
+			}
+			if c.in {
+				w.block(major, minor)
+			}
+			eventually(t, "the sides part", func() bool {
+				return minor[0].cluster.Rejoins.Load() > 0 || major[0].count(wire.StateFailed) == c.minor && minor[0].count(wire.StateFailed) == len(major)
+			})
+			a, b := minor[0], major[0]
+			if !c.in { // it knows of the others, and can only wait for them
+				a = major[1]
+			}
+			model.write(a, "a/", 8, 1)
+			model.write(b, "b/", 8, 2)
+			model.write(a, "ab/", 8, 1)
+			model.write(b, "ab/", 8, 2)
+			model.write(b, "ba/", 8, 2)
+			model.write(a, "ba/", 8, 1)
+			model.remove(a, "a-del/", 8)
+			model.remove(b, "b-del/", 8)
+			model.write(a, "a-b-del/", 8, 1)
+			model.remove(b, "a-b-del/", 8)
+			model.remove(b, "b-del-a/", 8)
+			model.write(a, "b-del-a/", 8, 1)
+			model.write(a, "a-new/", 8, 1)
+			model.write(b, "b-new/", 8, 2)
+
+			w.heal()
+			healed := time.Now()
+			clusterSettle(nodes...)
+			reformed, took := time.Since(healed), time.Duration(0)
+			var left []string
+			defer func() {
+				if len(left) > 0 {
+					t.Errorf("%d reads differ: %q", len(left), left[:min(len(left), 8)])
+				}
+			}()
+			eventually(t, "all agree", func() bool {
+				took, left = time.Since(healed), model.differences(nodes...)
+				return len(left) == 0
+			})
+			t.Logf("re-formed after %v, and agreed after %v", reformed.Round(time.Millisecond), took.Round(time.Millisecond))
+			if clusterLong() && took > 10*time.Second {
+				t.Error("that is over 10 s")
+			}
+		})
+	}
+}
+
+func TestClusterAbsence(t *testing.T) {
+	t.Parallel()
+	together := clusterTogether(t)
+	defer together.wait()
+	together.run("a stop and start of all keeps it warm", clusterStaysWarm)
+	together.run("a remembered co-owner is unheard", clusterCoOwnerUnheard)
+	together.run("the notes overflow", clusterNotesOverflow)
+	together.run("a silent owner delays no read", clusterSilentOwner)
+	together.run("a write that lay through a stall is refused", clusterLateWrite)
+	together.run("a drain loses its heir", clusterDrainLosesHeir)
+	together.run("one replica", clusterOneReplica)
+	together.run("three replicas", clusterThreeReplicas)
+	together.run("several join at once", clusterSeveralJoin)
+}
+
+func clusterStaysWarm(t *testing.T) {
+	_, nodes := clusterOf(t, 4, nil)
+	model := clusterModel{}
+	model.write(nodes[0], "k", 64, 0)
+	for round := range uint64(2) {
+		nodes[0].Stop()
+		model.write(nodes[1], "k", 16, 1+round) // which the first one misses
+		model.remove(nodes[1], "k", 4)
+		for _, n := range nodes[1:] {
+			n.Stop()
+		}
+		if round == 1 {
+			slices.Reverse(nodes)
+		}
+		clusterStart(nodes...)
+		model.require(nodes...)
+	}
+}
+
+func clusterCoOwnerUnheard(t *testing.T) {
+	_, nodes := clusterOf(t, 2, clusterQuick)
+	a, b, model := nodes[0], nodes[1], clusterModel{}
+	model.write(a, "k", 16, 0)
+	a.Stop()
+	model.write(b, "k", 8, 1)
+	b.Stop()
+
+	a.Start(clusterAddresses(nodes))
+	for key := range model {
+		if a.get(key) != nil {
+			t.Errorf("%s is served, though its other owner may have a newer version", key)
+		}
+	}
+	model.write(a, "k", 2, 2)
+	if !bytes.Equal(a.get("k0"), model["k0"]) {
+		t.Error("a write since the restart is not served")
+	}
+	eventually(t, "it turns active", func() bool { return a.count(wire.StateActive) == 1 })
+	a.expect(http.StatusServiceUnavailable, http.MethodGet, "/ready", nil)
+
+	b.Start(clusterAddresses(nodes))
+	clusterSettle(nodes...)
+	model.require(nodes...)
+}
+
+func clusterNotesOverflow(t *testing.T) {
+	// The notes must fit in the disk's share for them, which here is small.
+	w, nodes := clusterOf(t, 3, func(cfg *Config) { cfg.Disk.Size = 8 * mib })
+	away, model := nodes[0], clusterModel{}
+	model.write(away, "k", 32, 0)
+	model.write(away, "gone", 6, 0)
+	clusterRepaired(nodes...)
+	away.Stop()
+	model.write(nodes[1], "k", 6, 1)
+	model.remove(nodes[1], "gone", 6)
+	c, deletes := w.client(nodes[1:]...), errgroup.Group{}
+	deletes.SetLimit(64)
+	for i := range nodes[1].store.State().Limit() / 60 {
+		deletes.Go(func() error { _, err := c.Delete(t.Context(), fmt.Sprint("absent", i)); return err })
+	}
+	if err := deletes.Wait(); err != nil {
+		t.Fatal(err)
+	}
+
+	log := clusterLog(away)
+	away.Start(clusterAddresses(nodes))
+	model.require(away)
+	clusterSettle(nodes...)
+	model.require(nodes...)
+	log.await(t, "more was written in this node's absence than was noted")
+	if repaired := away.stats().Cluster; repaired.RepairedKeys == 0 || repaired.RepairedBytes >= 70*kib {
+		t.Errorf("it should have been given descriptors, and kept its chunks: %+v", repaired)
+	}
+}
+
+func clusterSilentOwner(t *testing.T) {
+	_, nodes := clusterOf(t, 3, func(cfg *Config) { cfg.Cluster.FailureTimeout = time.Hour })
+	owners := clusterOwners(nodes, wire.KeyPoint([]byte("k")), 3)
+	owners[2].put("k", []byte("v"))
+	owners[0].Freeze()
+	defer owners[0].Thaw()
+	if got := owners[2].get("k"); string(got) != "v" {
+		t.Errorf("got %q", got)
+	}
+}
+
+func clusterLateWrite(t *testing.T) {
+	_, nodes := clusterOf(t, 3, clusterQuick)
+	late := clusterOwners(nodes, wire.KeyPoint([]byte("k")), 3)
+	incarnation := func() uint64 {
+		members := late[0].cluster.Members()
+		return members.Members[slices.IndexFunc(members.Members, func(m wire.Member) bool { return m.ID == members.From })].Incarnation
+	}
+	put := wire.Put{Key: []byte("k"), Data: []byte("old")}
+	put.Incarnation = incarnation()
+	late[0].Freeze()
+	late[1].put("k", []byte("new")) // waits until the leader has failed
+	late[0].Thaw()
+	clusterSettle(nodes...)
+	late[0].raw().call(wire.CodeUnavailable, frame(wire.TypePut, 1, put.Append(nil)))
+	clusterModel{"k": []byte("new")}.require(nodes...)
+}
+
+func clusterDrainLosesHeir(t *testing.T) {
+	w, nodes := clusterOf(t, 2, nil)
+	leaver, heir, model := nodes[0], nodes[1], clusterModel{}
+	model.write(leaver, "k", 16, 0)
+	c, drained := w.client(leaver), make(chan error, 1)
+	heir.Freeze()
+	go func() { drained <- c.Drain(testContext(t), leaver.elca) }()
+	eventually(t, "the drain begins", func() bool { return leaver.count(wire.StateLeaving) == 1 })
+	heir.unplug()
+	heir.Thaw()
+	heir.Kill()
+	if err := <-drained; wire.CodeOf(err) != client.ErrConflict {
+		t.Fatalf("the drain ended with %v", err)
+	}
+	model.require(leaver)
+
+	heir.Wipe()
+	heir.Start(clusterAddresses(nodes))
+	eventually(t, "the drain ends by itself", func() bool { return leaver.count(wire.StateLeaving) == 0 })
+	leaver.Stop()
+	model.require(heir)
+}
+
+func clusterOneReplica(t *testing.T) {
+	w, nodes := clusterOf(t, 3, func(cfg *Config) { cfg.Cluster.Replicas = 1 })
+	model := clusterModel{}
+	model.write(nodes[0], "k", 48, 0)
+	nodes[0].Stop()
+	model.write(nodes[1], "k", 24, 1)
+	model.remove(nodes[1], "k", 8)
+	nodes[0].Start(clusterAddresses(nodes))
+	clusterSettle(nodes...)
+	model.require(nodes...)
+
+	nodes = append(nodes, w.add())
+	nodes[3].Start(clusterAddresses(nodes))
+	model.require(nodes...)
+	clusterSettle(nodes...)
+	if err := w.client(nodes...).Drain(testContext(t), nodes[0].elca); err != nil {
+		t.Fatal(err)
+	}
+	nodes[0].Kill()
+	model.require(nodes[1:]...)
+}
+
+func clusterThreeReplicas(t *testing.T) {
+	_, nodes := clusterOf(t, 4, func(cfg *Config) { cfg.Cluster.Replicas = 3 })
+	model := clusterModel{}
+	model.write(nodes[0], "k", 48, 0)
+	clusterRepaired(nodes...)
+	nodes[0].Kill()
+	nodes[1].Kill()
+	model.require(nodes[2:]...)
+	model.write(nodes[2], "k", 24, 1)
+	model.remove(nodes[3], "k", 8)
+	nodes[0].Start(clusterAddresses(nodes))
+	nodes[1].Start(clusterAddresses(nodes))
+	model.require(nodes...)
+	clusterSettle(nodes...)
+	nodes[2].Kill()
+	nodes[3].Kill()
+	model.require(nodes[:2]...)
+}
+
+func clusterSeveralJoin(t *testing.T) {
+	w, nodes := clusterOf(t, 2, nil)
+	model, seeds := clusterModel{}, clusterAddresses(nodes)
+	model.write(nodes[0], "k", 64, 0)
+	for range 3 {
+		nodes = append(nodes, w.add())
+		nodes[len(nodes)-1].Start(seeds)
+	}
+	model.write(nodes[1], "k", 16, 1)
+	model.require(nodes...)
+	clusterSettle(nodes...)
+	clusterRepaired(nodes...)
+	nodes[0].Kill()
+	model.require(nodes[1:]...)
+}

@@ -1,0 +1,68 @@
+package node
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/elcache/elcache/node/testdata/stalecheck"
+)
+
+func clusterCheck(t *testing.T, seed uint64, replicas int, ignoreNotes bool, faults ...stalecheck.Fault) *stalecheck.Report {
+	w := newClusterNet(t, func(cfg *Config) {
+		clusterQuick(cfg)
+		cfg.Cluster.Replicas = replicas
+		cfg.Pools = []PoolConfig{{Prefix: stalecheck.FrailPrefix, Memory: stalecheck.FrailMemory, Policy: "lru", Write: "memory"}}
+	})
+	return stalecheck.Run(t, stalecheck.Config{
+		Seed: seed, Faults: faults, Dial: w.dial, Pace: 20 * time.Millisecond,
+		NewNode: func() stalecheck.Node {
+			n := w.add()
+			n.hooks.ignoreNotes = ignoreNotes
+			return n
+		},
+	})
+}
+
+// ELCACHE_SEED repeats a schedule, though not the timing of its requests.
+func TestClusterSchedules(t *testing.T) {
+	t.Parallel()
+	seeds := []uint64{1, 2}
+	if seed, err := strconv.ParseUint(os.Getenv("ELCACHE_SEED"), 10, 64); err == nil {
+		seeds = []uint64{seed}
+	} else if clusterLong() {
+		for range 22 {
+			seeds = append(seeds, rand.Uint64())
+		}
+	}
+	together := clusterTogether(t)
+	defer together.wait()
+	for _, seed := range seeds {
+		replicas := 2
+		if seed%4 == 2 {
+			replicas = 3
+		}
+		together.run(fmt.Sprintf("seed=%d,replicas=%d", seed, replicas), func(t *testing.T) {
+			clusterCheck(t, seed, replicas, false, stalecheck.AllFaults()...).Require(t)
+		})
+	}
+}
+
+func TestClusterCheckerFindsStaleReadsWithoutCatchUp(t *testing.T) {
+	t.Parallel()
+	together := clusterTogether(t)
+	defer together.wait()
+	for _, fault := range []stalecheck.Fault{stalecheck.Crash, stalecheck.Stall} {
+		together.run(string(fault), func(t *testing.T) {
+			report := clusterCheck(t, 1, 2, true, fault)
+			if len(report.Violations) == 0 || slices.ContainsFunc(report.Violations, func(v *stalecheck.Violation) bool { return !v.Stale }) {
+				t.Fatalf("want stale reads and nothing worse, got %v: %v", report, report.Violations)
+			}
+			t.Logf("%v; the first: %v", report, report.Violations[0])
+		})
+	}
+}

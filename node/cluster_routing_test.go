@@ -1,0 +1,230 @@
+package node
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/elcache/elcache/client"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// clusterChunk is a value of one chunk, in a cluster of three.
+type clusterChunk struct {
+	value                   []byte
+	id                      wire.ChunkID
+	first, second, stranger *clusterNode // its owners, and the other node
+}
+
+func clusterPutChunk(t *testing.T) clusterChunk {
+	_, nodes := clusterOf(t, 3, nil)
+	c := clusterChunk{value: randomBytes(1, wire.ChunkSize)}
+	c.id = wire.HashFarm.ID(c.value)
+	owners := clusterOwners(nodes, c.id.Point(), 3)
+	c.first, c.second, c.stranger = owners[0], owners[1], owners[2]
+	c.first.put("k", c.value, "X-ElCache-Write", "through")
+	return c
+}
+
+func TestClusterMissesShareOneFetch(t *testing.T) {
+	t.Parallel()
+	c := clusterPutChunk(t)
+	var readers sync.WaitGroup
+	for range 8 {
+		readers.Go(func() {
+			if r, err := c.stranger.try(http.MethodGet, "/cache/k", nil); err != nil || !bytes.Equal(r.body, c.value) {
+				t.Errorf("status %d, %d bytes, error %v", r.status, len(r.body), err)
+			}
+		})
+	}
+	readers.Wait()
+	c.stranger.expect(http.StatusOK, http.MethodGet, "/cache/k", nil)
+	if fetched := c.stranger.stats().Cluster.FetchedBytes; fetched != wire.ChunkSize {
+		t.Errorf("%d bytes were fetched for a chunk of %d", fetched, wire.ChunkSize)
+	}
+}
+
+func TestClusterRangeMovesItsBlocks(t *testing.T) {
+	t.Parallel()
+	c := clusterPutChunk(t)
+	const from, to = 17*wire.BlockSize - 10, 17*wire.BlockSize + 9
+	for _, tier := range []string{"peer", "memory"} {
+		r := c.stranger.expect(http.StatusPartialContent, http.MethodGet, "/cache/k", nil, "Range", fmt.Sprintf("bytes=%d-%d", from, to))
+		if got := r.header.Get("X-ElCache-Tier"); got != tier || !bytes.Equal(r.body, c.value[from:to+1]) {
+			t.Errorf("got %x from %s, want it from %s", r.body, got, tier)
+		}
+	}
+	if fetched := c.stranger.stats().Cluster.FetchedBytes; fetched != 2*wire.BlockSize {
+		t.Errorf("%d bytes were fetched for a range in two blocks", fetched)
+	}
+}
+
+func TestClusterHolderDiesInMidStream(t *testing.T) {
+	t.Parallel()
+	c := clusterPutChunk(t)
+	c.first.breakAfter.Store(mib)
+	if !bytes.Equal(c.stranger.get("k"), c.value) {
+		t.Error("the value differs")
+	}
+	if c.first.breakAfter.Load() > 0 {
+		t.Error("the first holder did not die")
+	}
+}
+
+func TestClusterReplacesACorruptChunk(t *testing.T) {
+	t.Parallel()
+	c := clusterPutChunk(t)
+	for _, reader := range []*clusterNode{c.stranger, c.first} {
+		c.first.put("k", c.value, "X-ElCache-Write", "through")
+		c.first.expect(http.StatusNoContent, http.MethodDelete, "/cache/k?tier=memory", nil)
+		paths, err := filepath.Glob(filepath.Join(c.first.cfg.Disk.Dir, "chunks", "*", c.id.String()+"*"))
+		if err != nil || len(paths) != 1 {
+			t.Fatalf("the chunk's files are %v: %v", paths, err)
+		}
+		file, err := os.OpenFile(paths[0], os.O_WRONLY, 0)
+		if err != nil {
+			t.Fatal(err)
+		}
+		_, err = file.WriteAt([]byte("damage"), 3*mib)
+		if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
+			t.Fatal(err)
+		}
+		before := c.first.stats().Disk.Corruptions
+		if !bytes.Equal(reader.get("k"), c.value) {
+			t.Errorf("the value differs through %s", reader.elca)
+		}
+		if c.first.stats().Disk.Corruptions == before {
+			t.Error("the damage was not met")
+		}
+	}
+}
+
+func TestClusterKeepsDescriptorsOnTheirOwners(t *testing.T) {
+	t.Parallel()
+	w, nodes := clusterOf(t, 3, nil)
+	model := clusterModel{}
+	model.write(nodes[0], "k", 48, 0)
+	holdOwnOnly := func() bool {
+		for key := range model {
+			owners := clusterOwners(nodes, wire.KeyPoint([]byte(key)), 2)
+			for _, n := range nodes {
+				if _, err := n.store.Lookup(t.Context(), n.store.Key([]byte(key)), store.LookupOptions{}); (err == nil) != slices.Contains(owners, n) {
+					return false
+				}
+			}
+		}
+		return true
+	}
+	model.require(nodes...)
+	eventually(t, "just the owners hold them", holdOwnOnly)
+	nodes = append(nodes, w.add())
+	nodes[3].Start(clusterAddresses(nodes))
+	eventually(t, "they are handed over", holdOwnOnly)
+}
+
+func TestClusterRepairsWithoutReadsAtItsRate(t *testing.T) {
+	t.Parallel()
+	const rate, values = 8 * mib, 30
+	_, nodes := clusterOf(t, 3, func(cfg *Config) { clusterQuick(cfg); cfg.Cluster.RepairRate = rate })
+	model := clusterModel{}
+	for i := range values {
+		key := fmt.Sprint("k", i)
+		model[key] = randomBytes(uint64(i), mib)
+		nodes[0].put(key, model[key])
+	}
+	clusterRepaired(nodes...)
+	nodes[0].Kill()
+	began, survivor := time.Now(), nodes[2]
+	eventually(t, "it is failed", func() bool { return nodes[1].count(wire.StateFailed) == 1 })
+	clusterRepaired(nodes[1])
+	// Repair begins a failure timeout after the verdict, with one frame as its burst.
+	moved, took := survivor.stats().Cluster.RepairedBytes, time.Since(began)-clusterTimeout
+	if allowed := wire.MaxPayload + took.Seconds()*rate; float64(moved) > allowed {
+		t.Errorf("%d bytes were repaired in %v", moved, took)
+	}
+	nodes[1].Kill()
+	model.require(survivor)
+}
+
+func TestClusterOrdersAppendsAndConditions(t *testing.T) {
+	t.Parallel()
+	w, nodes := clusterOf(t, 3, nil)
+	var writers sync.WaitGroup
+	won := make(chan int, len(nodes))
+	for i, n := range nodes {
+		writers.Go(func() {
+			if r, _ := n.try(http.MethodPut, "/cache/once", []byte{byte(i)}, "If-None-Match", "*"); r.status == http.StatusCreated {
+				won <- i
+			}
+			for range 30 {
+				if r, err := n.try(http.MethodPost, "/cache/log?append", []byte{byte(i)}); r.status != http.StatusNoContent {
+					t.Errorf("status %d, body %q, error %v", r.status, r.body, err)
+				}
+			}
+		})
+	}
+	writers.Wait()
+	if len(won) != 1 {
+		t.Fatalf("%d writers found the key absent", len(won))
+	}
+	clusterModel{"once": {byte(<-won)}}.require(nodes...)
+	log, err := w.client(nodes...).Get(testContext(t), "log")
+	for i := range nodes {
+		if count := bytes.Count(log, []byte{byte(i)}); count != 30 {
+			t.Errorf("%d of a writer's 30 appends are there; error %v", count, err)
+		}
+	}
+}
+
+func TestClusterClientGoesStraightToOwners(t *testing.T) {
+	t.Parallel()
+	w, nodes := clusterOf(t, 3, nil)
+	c, ctx, large := w.client(nodes[0]), testContext(t), randomBytes(2, 3*wire.ChunkSize)
+	nodes = append(nodes, w.add())
+	nodes[3].Start(clusterAddresses(nodes))
+	clusterSettle(nodes...)
+	// A node that is slow to connect is passed over at first.
+	eventually(t, "a round of requests needs no forwarding", func() bool {
+		relayed := func() (sum uint64) {
+			for _, n := range nodes {
+				sum += n.cluster.Forwarded.Load() + n.cluster.FetchedBytes.Load()
+			}
+			return sum
+		}
+		before := relayed()
+		for i := range 32 {
+			if _, err := c.Put(ctx, fmt.Sprint("k", i), []byte("v")); err != nil {
+				t.Fatal(err)
+			}
+		}
+		_, err := c.Put(ctx, "large", large, client.Mode(client.WriteThrough))
+		if got, failure := c.Get(ctx, "large"); err != nil || !bytes.Equal(got, large) {
+			t.Fatalf("got %d bytes, errors %v and %v", len(got), err, failure)
+		}
+		return relayed() == before
+	})
+	nodes[0].Kill() // the only one that it was given
+	if got, err := c.Get(ctx, "large"); !bytes.Equal(got, large) {
+		t.Fatalf("got %d bytes, error %v", len(got), err)
+	}
+}
+
+func TestClusterFastPathDoesNotAllocate(t *testing.T) {
+	_, nodes := clusterOf(t, 2, nil)
+	c, served := nodes[0].cluster, false
+	allocations := testing.AllocsPerRun(1000, func() {
+		v := c.Serves(time.Now(), 1)
+		served = served || (v != nil && c.Trusts(v, 1, 1<<63))
+	})
+	if allocations != 0 || !served {
+		t.Errorf("%v allocations; served: %v", allocations, served)
+	}
+}

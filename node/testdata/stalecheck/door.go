@@ -1,0 +1,185 @@
+package stalecheck
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"strings"
+	"sync"
+
+	"github.com/elcache/elcache/client"
+	"github.com/elcache/elcache/client/transport"
+	"github.com/elcache/elcache/wire"
+)
+
+// Door is one way into a cluster. A miss is wire.CodeNotFound, and a version
+// that is not known is 0.
+type Door interface {
+	Get(ctx context.Context, key string) (value []byte, version uint64, err error)
+	Put(ctx context.Context, key string, value []byte, mode wire.WriteMode) (version uint64, err error)
+	Delete(ctx context.Context, key string) error
+	fmt.Stringer
+}
+
+// ClientDoor goes through the Go client.
+type ClientDoor struct{ Client *client.Client }
+
+func (ClientDoor) String() string { return "the Go client" }
+
+// Get implements Door.
+func (d ClientDoor) Get(ctx context.Context, key string) ([]byte, uint64, error) {
+	value, err := d.Client.Get(ctx, key)
+	return value, 0, err
+}
+
+// Put implements Door.
+func (d ClientDoor) Put(ctx context.Context, key string, value []byte, mode wire.WriteMode) (uint64, error) {
+	stored, err := d.Client.Put(ctx, key, value, client.Mode(mode))
+	return stored.Version, err
+}
+
+// Delete implements Door.
+func (d ClientDoor) Delete(ctx context.Context, key string) error {
+	_, err := d.Client.Delete(ctx, key)
+	return err
+}
+
+// HTTPDoor goes through one node by HTTP.
+type HTTPDoor struct {
+	Client  *http.Client
+	Address string
+}
+
+func (d HTTPDoor) String() string { return "HTTP at " + d.Address }
+
+// do returns the body and the ETag of a response with a status of 2xx.
+func (d HTTPDoor) do(ctx context.Context, method, path string, body []byte, mode wire.WriteMode) ([]byte, uint64, error) {
+	req, err := http.NewRequestWithContext(ctx, method, "http://"+d.Address+path, bytes.NewReader(body))
+	if err != nil {
+		return nil, 0, err
+	}
+	if mode != wire.WriteDefault {
+		req.Header.Set("X-ElCache-Write", mode.String())
+	}
+	resp, err := d.Client.Do(req)
+	if err != nil {
+		return nil, 0, err
+	}
+	data, err := io.ReadAll(resp.Body)
+	switch err = errors.Join(err, resp.Body.Close()); {
+	case err != nil:
+		return nil, 0, err
+	case resp.StatusCode == http.StatusNotFound:
+		return nil, 0, wire.Errorf(wire.CodeNotFound, "%s", bytes.TrimSpace(data))
+	case resp.StatusCode/100 != 2:
+		return nil, 0, fmt.Errorf("%s: %s", resp.Status, bytes.TrimSpace(data))
+	case resp.Header.Get("ETag") == "":
+		return data, 0, nil
+	}
+	version, err := strconv.ParseUint(strings.Trim(resp.Header.Get("ETag"), `"`), 10, 64)
+	return data, version, err
+}
+
+// Get implements Door.
+func (d HTTPDoor) Get(ctx context.Context, key string) ([]byte, uint64, error) {
+	return d.do(ctx, http.MethodGet, "/cache/"+key, nil, wire.WriteDefault)
+}
+
+// Put implements Door.
+func (d HTTPDoor) Put(ctx context.Context, key string, value []byte, mode wire.WriteMode) (uint64, error) {
+	_, version, err := d.do(ctx, http.MethodPut, "/cache/"+key, value, mode)
+	return version, err
+}
+
+// Delete implements Door.
+func (d HTTPDoor) Delete(ctx context.Context, key string) error {
+	_, _, err := d.do(ctx, http.MethodDelete, "/cache/"+key, nil, wire.WriteDefault)
+	return err
+}
+
+// ELCADoor goes through one node by ELCA, whether or not it owns the key. It
+// puts at most one chunk.
+type ELCADoor struct {
+	Address string
+	Options transport.Options
+
+	mu   sync.Mutex
+	conn *transport.Conn
+}
+
+func (d *ELCADoor) String() string { return "ELCA at " + d.Address }
+
+func (d *ELCADoor) connect(ctx context.Context) (_ *transport.Conn, err error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.conn == nil || d.conn.Err() != nil {
+		d.hangUp()
+		d.conn, err = transport.Dial(ctx, d.Address, d.Options)
+	}
+	return d.conn, err
+}
+
+func (d *ELCADoor) hangUp() {
+	if d.conn != nil {
+		_ = d.conn.Close() // its calls report the break
+	}
+}
+
+// Close ends the connection.
+func (d *ELCADoor) Close() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.hangUp()
+}
+
+func (d *ELCADoor) call(ctx context.Context, t wire.Type, payload []byte) ([]byte, error) {
+	conn, err := d.connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return conn.Call(ctx, t, payload)
+}
+
+// Get implements Door.
+func (d *ELCADoor) Get(ctx context.Context, key string) (value []byte, version uint64, err error) {
+	conn, err := d.connect(ctx)
+	if err != nil {
+		return nil, 0, err
+	}
+	var reply wire.GetReply
+	get := wire.Get{Key: []byte(key)}
+	err = conn.Stream(ctx, wire.TypeGet, [][]byte{get.Append(nil)}, func(body io.Reader, length int) (bool, error) {
+		frame := make([]byte, length)
+		if _, err := io.ReadFull(body, frame); err != nil {
+			return false, err
+		}
+		if err := reply.Parse(frame); err != nil {
+			return false, err
+		}
+		value = append(value, frame[wire.GetReplySize:]...)
+		return reply.More, nil
+	})
+	return value, reply.Version, err
+}
+
+// Put implements Door.
+func (d *ELCADoor) Put(ctx context.Context, key string, value []byte, mode wire.WriteMode) (uint64, error) {
+	put := wire.Put{Key: []byte(key), Mode: mode, Data: value}
+	payload, err := d.call(ctx, wire.TypePut, put.Append(nil))
+	var reply wire.PutReply
+	if err == nil {
+		err = reply.Parse(payload)
+	}
+	return reply.Version, err
+}
+
+// Delete implements Door.
+func (d *ELCADoor) Delete(ctx context.Context, key string) error {
+	request := wire.Delete{Key: []byte(key)}
+	_, err := d.call(ctx, wire.TypeDelete, request.Append(nil))
+	return err
+}

@@ -1,0 +1,183 @@
+package stalecheck
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/elcache/elcache/wire"
+)
+
+// The keys are of three kinds. Hot ones are written all the time. Cold ones only
+// while a node is away, so that what it missed stays missed. Frail ones are like
+// cold ones, but are evicted before it is back.
+const (
+	hotKeys, coldKeys, frailKeys = 8, 32, 16
+
+	// FrailPrefix must have a pool with FrailMemory, the policy lru and the
+	// write mode memory, so that repair does not save the keys to a disk.
+	FrailPrefix = "frail/"
+	// FrailMemory is that pool's memory budget.
+	FrailMemory = 1 << 20
+)
+
+func (r *run) makeKeys() {
+	pad := newPad(r.Seed)
+	group := func(prefix string, count int) (list []*register) {
+		for i := range count {
+			list = append(list, &register{key: fmt.Sprint(prefix, i), pad: pad[len(r.all)*64:]})
+			r.all = append(r.all, list[i])
+		}
+		return list
+	}
+	r.hot, r.cold, r.frail = group("hot/", hotKeys), group("cold/", coldKeys), group(FrailPrefix, frailKeys)
+}
+
+func (r *run) count(field *int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	*field++
+}
+
+// read reports whether the key was a miss.
+func (r *run) read(ctx context.Context, d Door, k *register) (missed bool) {
+	demand := k.demand()
+	value, version, err := d.Get(ctx, k.key)
+	switch {
+	case errors.Is(err, wire.CodeNotFound):
+		r.count(&r.report.Misses)
+		return true
+	case err != nil:
+		r.count(&r.report.Failed)
+		return false
+	}
+	r.count(&r.report.Hits)
+	if v := k.judge(demand, value, version); v != nil {
+		v.text = fmt.Sprintf("%s: through %v, %s", time.Now().Format("15:04:05.000"), d, v.text)
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.report.Violations = append(r.report.Violations, v)
+	}
+	return false
+}
+
+// write puts size bytes, or deletes if size is 0.
+func (r *run) write(ctx context.Context, d Door, k *register, size int, mode wire.WriteMode) (err error) {
+	var version uint64
+	w := k.begin(size)
+	if size == 0 {
+		err = d.Delete(ctx, k.key)
+	} else {
+		version, err = d.Put(ctx, k.key, k.value(w), mode)
+	}
+	if err != nil {
+		r.count(&r.report.InDoubt)
+		return err
+	}
+	k.acknowledge(w, version)
+	r.count(&r.report.Writes)
+	return nil
+}
+
+func pick[T any](dice *rand.Rand, list []T) T { return list[dice.IntN(len(list))] }
+
+func anySize(dice *rand.Rand, d Door) int {
+	_, oneChunk := d.(*ELCADoor)
+	switch n := dice.IntN(200); {
+	case n < 50:
+		return 0
+	case n < 51 && !oneChunk:
+		return largest
+	case n < 75:
+		return wire.BlockSize + 1 + dice.IntN(wire.BlockSize)
+	}
+	return stampSize + dice.IntN(500)
+}
+
+func anyMode(dice *rand.Rand) wire.WriteMode {
+	return pick(dice, []wire.WriteMode{wire.WriteMemory, wire.WriteBack, wire.WriteBack, wire.WriteBack, wire.WriteThrough})
+}
+
+// load keeps a reader and a writer busy at a door until ctx ends. Each door has
+// its own, so that a node that is frozen holds up no others.
+func (r *run) load(ctx context.Context, d Door) {
+	readable := slices.Concat(r.hot, r.hot, r.hot, r.cold) // a read would keep a frail key warm
+	repeat := func(pause time.Duration, do func(*rand.Rand)) {
+		dice := rand.New(rand.NewPCG(r.Seed, r.dice.Uint64()))
+		r.workers.Go(func() {
+			for ; ctx.Err() == nil; time.Sleep(time.Duration(dice.Int64N(int64(2 * pause)))) {
+				do(dice)
+			}
+		})
+	}
+	repeat(r.Pace, func(dice *rand.Rand) { r.read(ctx, d, pick(dice, readable)) })
+	repeat(4*r.Pace, func(dice *rand.Rand) {
+		_ = r.write(ctx, d, pick(dice, r.hot), anySize(dice, d), anyMode(dice)) // counted
+	})
+}
+
+// rewrite has one write acknowledged for each key, through the nodes that are up.
+func (r *run) rewrite(keys []*register, choose func(Door) (size int, mode wire.WriteMode)) {
+	var writers sync.WaitGroup
+	defer writers.Wait()
+	for _, k := range keys {
+		d := pick(r.dice, r.doors())
+		size, mode := choose(d)
+		writers.Go(func() {
+			var err error
+			for deadline := time.Now().Add(patience); time.Now().Before(deadline); time.Sleep(poll) {
+				if err = r.write(r.ctx, d, k, size, mode); err == nil {
+					return
+				}
+			}
+			r.t.Errorf("no write of %s through %v is acknowledged: %v", k.key, d, err)
+		})
+	}
+}
+
+// churn rewrites or deletes about half of the cold keys.
+func (r *run) churn() {
+	keys := slices.DeleteFunc(slices.Clone(r.cold), func(*register) bool { return r.dice.IntN(2) == 0 })
+	r.rewrite(keys, func(d Door) (int, wire.WriteMode) { return anySize(r.dice, d), anyMode(r.dice) })
+}
+
+// rewriteFrail gives every frail key a small value.
+func (r *run) rewriteFrail(mode wire.WriteMode) {
+	r.rewrite(r.frail, func(Door) (int, wire.WriteMode) { return 100, mode })
+}
+
+// evictFrail floods the frail keys' pool until none of them is left.
+func (r *run) evictFrail() {
+	d, filler := r.doors()[0], make([]byte, 30<<10)
+	r.await("the newer versions are evicted", func() bool {
+		for range 3 * FrailMemory / 2 / len(filler) {
+			if _, err := d.Put(r.ctx, fmt.Sprint(FrailPrefix, "filler/", r.dice.Uint64()), filler, wire.WriteMemory); err != nil {
+				return false
+			}
+		}
+		left := false
+		for _, k := range r.frail {
+			left = !r.read(r.ctx, d, k) || left
+		}
+		return !left
+	})
+}
+
+// sweep starts a read of every key at each door, and returns the wait for them.
+func (r *run) sweep(doors []Door) (wait func()) {
+	var readers sync.WaitGroup
+	for _, d := range doors {
+		for part := range slices.Chunk(r.all, 4) {
+			readers.Go(func() {
+				for _, k := range slices.Backward(part) {
+					r.read(r.ctx, d, k)
+				}
+			})
+		}
+	}
+	return readers.Wait
+}

@@ -1,0 +1,61 @@
+package e2e
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/elcache/elcache/node/testdata/stalecheck"
+)
+
+// clusterProcess is a daemon as the checker drives it.
+type clusterProcess struct {
+	*daemon
+	settings []string
+}
+
+func (p clusterProcess) Addresses() (elca, http string) { return p.addr, p.http }
+
+func (p clusterProcess) Start(seeds []string) {
+	if p.args = p.settings; len(seeds) > 0 {
+		p.args = slices.Concat(p.settings, []string{"--seeds", strings.Join(seeds, ",")})
+	}
+	p.start()
+}
+
+func (p clusterProcess) Stop()   { p.stop() }
+func (p clusterProcess) Kill()   { p.kill() }
+func (p clusterProcess) Freeze() { p.signal(syscall.SIGSTOP) }
+func (p clusterProcess) Thaw()   { p.signal(syscall.SIGCONT) }
+
+func (p clusterProcess) Wipe() {
+	if err := os.RemoveAll(p.dir); err != nil {
+		p.t.Fatal(err)
+	}
+}
+
+// ELCACHE_SEED repeats a schedule, though not the timing of its requests.
+func TestClusterChecker(t *testing.T) {
+	t.Parallel()
+	seed, err := strconv.ParseUint(os.Getenv("ELCACHE_SEED"), 10, 64)
+	if err != nil {
+		seed = rand.Uint64()
+	}
+	toml := fmt.Sprintf("[[pool]]\nprefix = %q\nmemory = %d\npolicy = \"lru\"\nwrite = \"memory\"\n", stalecheck.FrailPrefix, stalecheck.FrailMemory)
+	faults := stalecheck.AllFaults()
+	if !long() { // the faults that only a real process has
+		faults = []stalecheck.Fault{stalecheck.Crash, stalecheck.Stall}
+		toml += "[cluster]\ngossip_interval = \"100ms\"\nfailure_timeout = \"1500ms\"\n"
+	}
+	settings := append(configFile(t, toml), "--disk", "256MiB")
+	stalecheck.Run(t, stalecheck.Config{
+		Seed: seed, Faults: faults, Duration: scaled(0, 3*time.Minute), Pace: scaled(10*time.Millisecond, 2*time.Millisecond),
+		NewNode: func() stalecheck.Node { return clusterProcess{newDaemon(t), settings} },
+	}).Require(t)
+}
