@@ -178,6 +178,15 @@ func (p *Pool) writeChunk(ctx context.Context, part *memory.Part) error {
 	return nil
 }
 
+// Release lets chunks be evicted that were kept for a commit. Unlike Commit, it
+// does not count one more value as using them.
+func (p *Pool) Release(ids wire.IDs) {
+	for i := range ids.Len() {
+		c := p.chunk(ids.At(i), 0)
+		p.chunkShard(c).ReleaseChunk(c)
+	}
+}
+
 // Cool makes chunks the first to be evicted from both tiers.
 func (p *Pool) Cool(ids wire.IDs) {
 	for i := range ids.Len() {

@@ -58,7 +58,7 @@ func (r *Reader) readAhead(q request, sequential bool) {
 		return
 	}
 	d, end := r.entry.Descriptor, r.end
-	if sequential {
+	if sequential = sequential || r.inRun; sequential {
 		end = max(end, uint64(q.index+readAheadChunks)*wire.ChunkSize)
 		if q.end < q.Size {
 			r.prefetch(q, q.end, q.Size, false)

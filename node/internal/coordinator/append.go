@@ -18,6 +18,7 @@ import (
 func (c *Coordinator) extend(ctx context.Context, k store.Key, old *wire.Descriptor, w *peer.Write) (*wire.Descriptor, error) {
 	added, next := w.Descriptor, *old
 	next.Version, next.Size = 0, old.Size+added.Size
+	next.Fresh, next.Alias, next.Validator = 0, 0, nil // the pool may once have had an origin
 	if next.Size > wire.MaxValue {
 		return nil, wire.Errorf(wire.CodeTooLarge, "the value would grow past the limit of 1 TiB")
 	}
@@ -27,7 +28,8 @@ func (c *Coordinator) extend(ctx context.Context, k store.Key, old *wire.Descrip
 	}
 	kept := int(old.Chunked / wire.ChunkSize)
 	start := uint64(kept) * wire.ChunkSize
-	before, after := c.reader(k, store.Entry{Descriptor: old}, false), c.reader(k, store.Entry{Descriptor: added}, false)
+	// These chunks are about to be replaced, so they are not worth a copy here.
+	before, after := c.reader(k, store.Entry{Descriptor: old}, true), c.reader(k, store.Entry{Descriptor: added}, true)
 	if err := before.Select(wire.Range{Offset: start}); err != nil {
 		return nil, err
 	}
@@ -42,6 +44,11 @@ func (c *Coordinator) extend(ctx context.Context, k store.Key, old *wire.Descrip
 	}
 	next.Chunked, next.Tail = next.Size, nil
 	next.First, next.IDs = kept, ids
+	// The new chunks replace bytes that every owner has. And a copy that came after
+	// the next append had replaced it in turn would be written to the disk for nothing.
+	if err := c.Cluster.Settle(ctx); err != nil {
+		return nil, err
+	}
 	if err := c.commit(ctx, k.Pool(), &next, w.Mode); err != nil {
 		return nil, err
 	}

@@ -101,6 +101,6 @@ func (c *Coordinator) List(ctx context.Context, prefix []byte, visit func(wire.L
 		if v := c.Cluster.Serves(time.Now(), point); v == nil || !c.Cluster.Trusts(v, point, head.Version) {
 			return nil
 		}
-		return visit(wire.Listed{Key: key, Version: head.Version, Size: head.Size, Expiry: head.Expiry})
+		return visit(wire.Listed{Key: key, Version: publicVersion(head), Size: head.Size, Expiry: head.Expiry})
 	})
 }

@@ -3,6 +3,7 @@
 package coordinator
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -40,6 +41,7 @@ type Coordinator struct {
 	Options
 	recuts   *semaphore.Weighted // heap buffers for appends
 	failures failures
+	runs     runs
 	shared   singleflight.Group // reads of origins
 
 	// Shared work runs under ctx, so that it outlives whoever asked first.
@@ -86,6 +88,9 @@ func (c *Coordinator) settings(p *store.Pool) *Pool { return &c.Pools[p.Index()]
 // HasOrigin reports whether a pool is read through from an origin.
 func (c *Coordinator) HasOrigin(p *store.Pool) bool { return c.settings(p).Origin != nil }
 
+// publicVersion returns the version that clients know d by.
+func publicVersion(d *wire.Descriptor) uint64 { return cmp.Or(d.Alias, d.Version) }
+
 // Peek is store.Peek, for the reads that this node can answer by itself.
 func (c *Coordinator) Peek(k store.Key, g *wire.Get, now time.Time, dst []byte, p *store.Peeked) (_ []byte, ok bool) {
 	v := c.Cluster.Serves(now, k.Point())
@@ -98,6 +103,7 @@ func (c *Coordinator) Peek(k store.Key, g *wire.Get, now time.Time, dst []byte, 
 	case p.Version == 0: // another owner may have it, or an origin
 		ok = c.Cluster.Solo() && c.settings(k.Pool()).Origin == nil
 	case c.Cluster.Trusts(v, k.Point(), p.Version):
+		p.Version = cmp.Or(p.Alias, p.Version)
 		return out, true
 	default:
 		p.Release()

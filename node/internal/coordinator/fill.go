@@ -14,20 +14,54 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
+// fillHold is how long a fetched chunk is safe from eviction, so that the readers
+// that wait for it get a moment to come.
 const fillHold = 250 * time.Millisecond
 
-// fill has a chunk of a value from an origin put in place, and returns its ID and
-// where it came from. One member, picked by the key and the chunk's index, makes
-// the fetch for the whole cluster, so a large object comes in through all of them.
-func (c *Coordinator) fill(ctx context.Context, s *source, n store.Need) (wire.ChunkID, wire.Tier, error) {
-	if wholeOnly(s.validator) {
-		// Content names the chunk, so if it comes back it is the right one.
-		err := c.refill(ctx, s.key, s.version)
-		if n.ID != (wire.ChunkID{}) && errors.Is(err, errReplaced) {
-			_, err = c.lookup(ctx, s.key, headOnly, s.version)
-		}
-		return n.ID, wire.TierOrigin, err
+// errNoRanges is how a fill says, across nodes too, that a refill is needed.
+var errNoRanges = &wire.Error{Code: wire.CodeConflict, Message: origin.ErrNoRanges.Error()}
+
+// fillFirstGap fetches the first chunk of r's range that no node has, unless
+// reading begins with it anyway. So a read that needs the origin finds that it is
+// down, or that the object has changed, before any byte is sent.
+func (c *Coordinator) fillFirstGap(ctx context.Context, k store.Key, r *store.Reader) error {
+	d, span := r.Descriptor(), r.Remaining()
+	first := int(span.Offset / wire.ChunkSize)
+	if span.Offset%wire.ChunkSize+span.Length <= wire.ChunkSize {
+		return nil
 	}
+	missing := r.Missing()
+	gone, err := c.firstGone(ctx, k.Pool(), missing)
+	if err != nil || gone < 0 {
+		return err
+	}
+	for i := first; ; i++ {
+		switch id, size, _ := d.Chunk(i); {
+		case id != missing.At(gone):
+		case i == first:
+			return nil
+		default:
+			_, _, err := c.fill(ctx, c.source(k, d, false), store.Need{Index: i, ID: id, Size: size})
+			return err
+		}
+	}
+}
+
+// fill has a chunk of a value from an origin put in place, and returns its ID and
+// where it came from.
+func (c *Coordinator) fill(ctx context.Context, s *source, n store.Need) (wire.ChunkID, wire.Tier, error) {
+	if !wholeOnly(s.validator) {
+		if id, tier, err := c.fillRange(ctx, s, n); !sameError(err, errNoRanges) {
+			return id, tier, err
+		}
+	}
+	id, err := c.refill(ctx, s, n)
+	return id, wire.TierOrigin, err
+}
+
+// fillRange has one member, picked by the key and the chunk's index, make the fetch
+// for the whole cluster, so a large object comes in through all of them.
+func (c *Coordinator) fillRange(ctx context.Context, s *source, n store.Need) (wire.ChunkID, wire.Tier, error) {
 	f := peer.Fill{Key: s.key.Bytes(), Validator: s.validator, Size: s.size, Index: uint32(n.Index), ID: n.ID}
 	payload := f.Append(nil)
 	ctx, cancel := context.WithTimeout(ctx, originWait)
@@ -39,6 +73,9 @@ func (c *Coordinator) fill(ctx context.Context, s *source, n store.Need) (wire.C
 	}
 	if err != nil {
 		return wire.ChunkID{}, 0, fromPeer(err)
+	}
+	if n.ID != (wire.ChunkID{}) && n.ID != wire.ChunkID(reply) { // other bytes under the same validator
+		return wire.ChunkID{}, 0, errReplaced
 	}
 	return wire.ChunkID(reply), wire.Tier(reply[wire.IDSize]), nil
 }
@@ -70,26 +107,25 @@ func (c *Coordinator) fillHere(ctx context.Context, k store.Key, f *peer.Fill) (
 	}
 	// The reader's descriptor may be gone or replaced. Its validator is enough.
 	var version uint64
-	if err == nil && bytes.Equal(e.Validator, f.Validator) && e.Size == f.Size {
-		version = e.Version
+	if err == nil && e.Size == f.Size && bytes.Equal(originsOf(e.Validator), originsOf(f.Validator)) {
+		if wholeOnly(e.Validator) {
+			return 0, errNoRanges
+		}
+		version = publicVersion(e.Descriptor)
 		if id, _, _ := e.Chunk(int(f.Index)); id != (wire.ChunkID{}) {
 			f.ID = id
 		}
 	}
 	if f.ID != (wire.ChunkID{}) {
-		step, cancel := c.step(ctx)
-		defer cancel()
-		if held, err := c.Cluster.OnChunks(step, peer.ChunksGlance, pool, f.ID[:], wire.WriteMemory); err != nil || held[0].Size() > 0 {
+		if gone, err := c.firstGone(ctx, pool, f.ID[:]); err != nil || gone < 0 {
 			return wire.TierPeer, err
 		}
 	}
 	switch err := c.download(ctx, k, f); {
 	case errors.Is(err, origin.ErrChanged):
 		return 0, c.forsake(ctx, k, version)
-	case errors.Is(err, origin.ErrNoRanges) && version != 0:
-		return 0, c.refill(ctx, k, version)
 	case errors.Is(err, origin.ErrNoRanges):
-		return 0, errReplaced
+		return 0, errNoRanges
 	case err != nil:
 		return 0, err
 	}
@@ -98,11 +134,13 @@ func (c *Coordinator) fillHere(ctx context.Context, k store.Key, f *peer.Fill) (
 	if err := c.Cluster.Learn(step, f); err != nil {
 		return 0, err
 	}
-	// Until its commit the chunk is safe from eviction, so the readers that wait
-	// for it get a moment to come.
-	id := f.ID
+	return wire.TierOrigin, c.releaseSoon(pool, f.ID)
+}
+
+// releaseSoon ends a chunk's hold after fillHold.
+func (c *Coordinator) releaseSoon(pool *store.Pool, id wire.ChunkID) error {
 	if err := c.enter(); err != nil {
-		return 0, err
+		return err
 	}
 	go func() {
 		defer c.background.Done()
@@ -113,17 +151,17 @@ func (c *Coordinator) fillHere(ctx context.Context, k store.Key, f *peer.Fill) (
 		}
 		ctx, cancel := c.step(c.ctx)
 		defer cancel()
-		if _, err := c.Cluster.OnChunks(ctx, peer.ChunksCommit, pool, id[:], wire.WriteDefault); err != nil {
+		if _, err := c.Cluster.OnChunks(ctx, peer.ChunksRelease, pool, id[:], wire.WriteDefault); err != nil {
 			c.Logger.Debug("could not release a chunk from an origin", "error", err)
 		}
 	}()
-	return wire.TierOrigin, nil
+	return nil
 }
 
 func (c *Coordinator) download(ctx context.Context, k store.Key, f *peer.Fill) error {
 	pool, offset := k.Pool(), uint64(f.Index)*wire.ChunkSize
 	length := int(min(wire.ChunkSize, f.Size-offset))
-	obj := origin.Object{Size: int64(f.Size), Validator: f.Validator[1:], Ranges: true}
+	obj := origin.Object{Size: int64(f.Size), Validator: originsOf(f.Validator), Ranges: true}
 	st := pool.NewStage(nil)
 	defer st.Close()
 	err := c.settings(pool).Origin.ReadRange(ctx, nameAtOrigin(k), obj, int64(offset), int64(length), func(body io.Reader) error {

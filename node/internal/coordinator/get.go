@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"io"
+	"slices"
 
+	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
@@ -65,7 +67,7 @@ func (c *Coordinator) Get(ctx context.Context, k store.Key, g *wire.Get, choose 
 				err = again
 			}
 		}
-		if !errors.Is(err, wire.CodeConflict) || g.Version != 0 || try == tries {
+		if !errors.Is(err, wire.CodeConflict) || (g.Version != 0 && !errors.Is(err, errRefilled)) || try == tries {
 			return Value{}, err
 		}
 	}
@@ -73,17 +75,21 @@ func (c *Coordinator) Get(ctx context.Context, k store.Key, g *wire.Get, choose 
 
 var headOnly = store.LookupOptions{Range: wire.Range{Offset: wire.MaxValue + 1}, NoPromote: true}
 
-// lookup returns k's descriptor, which must have the given version unless that is 0.
+// lookup returns k's descriptor under its public version, which must be the given
+// one unless that is 0.
 func (c *Coordinator) lookup(ctx context.Context, k store.Key, o store.LookupOptions, version uint64) (e store.Entry, err error) {
 	if c.settings(k.Pool()).Origin != nil {
 		e, err = c.lookupThrough(ctx, k, o)
 	} else {
 		e, err = c.lookupCached(ctx, k, o)
 	}
-	if err == nil && version != 0 && e.Version != version {
+	if err != nil {
+		return store.Entry{}, err
+	}
+	if e.Version = publicVersion(e.Descriptor); version != 0 && e.Version != version {
 		return store.Entry{}, errReplaced
 	}
-	return e, err
+	return e, nil
 }
 
 func (c *Coordinator) lookupCached(ctx context.Context, k store.Key, o store.LookupOptions) (store.Entry, error) {
@@ -93,11 +99,15 @@ func (c *Coordinator) lookupCached(ctx context.Context, k store.Key, o store.Loo
 }
 
 func (c *Coordinator) reader(k store.Key, e store.Entry, noPromote bool) *store.Reader {
-	src := &source{c: c, key: k, pool: k.Pool(), version: e.Version, size: e.Size, noPromote: noPromote}
-	if c.readThrough(k.Pool(), e.Descriptor) {
-		src.validator = e.Validator
+	return k.Pool().NewReader(e, c.source(k, e.Descriptor, noPromote), noPromote)
+}
+
+func (c *Coordinator) source(k store.Key, d *wire.Descriptor, noPromote bool) *source {
+	src := &source{c: c, key: k, pool: k.Pool(), version: d.Version, size: d.Size, noPromote: noPromote}
+	if c.readThrough(k.Pool(), d) {
+		src.validator = d.Validator
 	}
-	return k.Pool().NewReader(e, src, noPromote)
+	return src
 }
 
 func (c *Coordinator) readThrough(pool *store.Pool, d *wire.Descriptor) bool {
@@ -107,12 +117,13 @@ func (c *Coordinator) readThrough(pool *store.Pool, d *wire.Descriptor) bool {
 // prime pins the first bytes of r's range.
 func (c *Coordinator) prime(ctx context.Context, k store.Key, r *store.Reader) (err error) {
 	d, span := r.Descriptor(), r.Remaining()
-	switch through := c.readThrough(k.Pool(), d); {
-	case through && wholeOnly(d.Validator):
-		if err = c.seeChunks(ctx, k.Pool(), r); errors.Is(err, wire.CodeNotFound) {
-			err = c.refill(ctx, k, d.Version)
+	switch {
+	case c.readThrough(k.Pool(), d):
+		if c.runs.sequential(k, span) {
+			r.Sequential()
 		}
-	case !through && span.Offset%wire.ChunkSize+span.Length > wire.ChunkSize: // one chunk is seen by reading it
+		err = c.fillFirstGap(ctx, k, r)
+	case span.Offset%wire.ChunkSize+span.Length > wire.ChunkSize: // one chunk is seen by reading it
 		err = c.seeChunks(ctx, k.Pool(), r)
 	}
 	if err == nil {
@@ -126,7 +137,8 @@ func (c *Coordinator) prime(ctx context.Context, k store.Key, r *store.Reader) (
 // presence returns where the first byte of v's range is, without reading it.
 func (c *Coordinator) presence(ctx context.Context, pool *store.Pool, v Value) (wire.Tier, error) {
 	d, at := v.Descriptor(), v.Remaining().Offset
-	if !c.readThrough(pool, d) {
+	through := c.readThrough(pool, d)
+	if !through {
 		if err := c.seeChunks(ctx, pool, v.Reader); err != nil {
 			return 0, err
 		}
@@ -141,6 +153,10 @@ func (c *Coordinator) presence(ctx context.Context, pool *store.Pool, v Value) (
 		return wire.TierMemory, nil
 	case state.Disk:
 		return wire.TierDisk, nil
+	case through:
+		if i, err := c.firstGone(ctx, pool, id[:]); err != nil || i == 0 {
+			return wire.TierOrigin, err
+		}
 	}
 	return wire.TierPeer, nil
 }
@@ -148,16 +164,20 @@ func (c *Coordinator) presence(ctx context.Context, pool *store.Pool, v Value) (
 // seeChunks fails if a chunk of r's range is on no node.
 func (c *Coordinator) seeChunks(ctx context.Context, pool *store.Pool, r *store.Reader) error {
 	missing := r.Missing()
-	if len(missing) == 0 {
-		return nil
+	i, err := c.firstGone(ctx, pool, missing)
+	if err == nil && i >= 0 {
+		return wire.Errorf(wire.CodeNotFound, "not found: the value's chunk %v has been evicted", missing.At(i))
+	}
+	return err
+}
+
+// firstGone returns the index of the first chunk that none of its owners has, or -1.
+func (c *Coordinator) firstGone(ctx context.Context, pool *store.Pool, ids wire.IDs) (int, error) {
+	if len(ids) == 0 {
+		return -1, nil
 	}
 	ctx, cancel := c.step(ctx)
 	defer cancel()
-	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksGlance, pool, missing, wire.WriteMemory)
-	for i, h := range holdings {
-		if h.Size() == 0 {
-			return wire.Errorf(wire.CodeNotFound, "not found: the value's chunk %v has been evicted", missing.At(i))
-		}
-	}
-	return err
+	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksGlance, pool, ids, wire.WriteMemory)
+	return slices.IndexFunc(holdings, func(h cluster.Holding) bool { return h.Size() == 0 }), err
 }

@@ -16,9 +16,12 @@ import (
 var ErrCondition = &wire.Error{Code: wire.CodeConflict, Message: "the write's condition does not hold"}
 
 // FailedCondition reports whether err is ErrCondition, from this node or another.
-func FailedCondition(err error) bool {
+func FailedCondition(err error) bool { return sameError(err, ErrCondition) }
+
+// sameError is errors.Is for an error that may have come from a peer.
+func sameError(err error, target *wire.Error) bool {
 	e, ok := errors.AsType[*wire.Error](err)
-	return ok && *e == *ErrCondition
+	return ok && *e == *target
 }
 
 // Writable returns why values cannot be put in a pool, or nil.
@@ -140,7 +143,7 @@ func (c *Coordinator) demote(ctx context.Context, k store.Key, x *wire.Extras) (
 func check(x *wire.Extras, current *wire.Descriptor) error {
 	var version uint64
 	if current != nil {
-		version = current.Version
+		version = publicVersion(current)
 	}
 	if !x.Allows(version) {
 		return ErrCondition

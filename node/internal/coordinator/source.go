@@ -23,16 +23,8 @@ type source struct {
 }
 
 func (s *source) Describe(ctx context.Context, span wire.Range) (*wire.Descriptor, error) {
-	e, err := s.c.lookup(ctx, s.key, store.LookupOptions{Range: span, NoPromote: s.noPromote}, 0)
-	if err != nil || e.Version == s.version {
-		return e.Descriptor, err
-	}
-	// An evicted descriptor comes back from the origin under a new version.
-	if s.validator != nil && !wholeOnly(s.validator) && bytes.Equal(e.Validator, s.validator) && e.Size == s.size {
-		e.Version = s.version
-		return e.Descriptor, nil
-	}
-	return nil, errReplaced
+	e, err := s.c.lookup(ctx, s.key, store.LookupOptions{Range: span, NoPromote: s.noPromote}, s.version)
+	return e.Descriptor, err
 }
 
 func (s *source) Fetch(ctx context.Context, n store.Need) (store.Fetched, error) {
@@ -55,8 +47,14 @@ func (s *source) Fetch(ctx context.Context, n store.Need) (store.Fetched, error)
 	if s.validator == nil || !errors.Is(err, wire.CodeNotFound) {
 		return f, err
 	}
-	if f.ID, f.Tier, err = s.c.fill(ctx, s, n); err != nil || s.pool.Chunk(f.ID).Covers(0, n.Size) {
+	if f.ID, f.Tier, err = s.c.fill(ctx, s, n); err != nil {
 		return f, err
+	}
+	if s.pool.Chunk(f.ID).Covers(0, n.Size) {
+		if f.Tier == wire.TierPeer { // an earlier fill has put it here
+			f.Tier = wire.TierMemory
+		}
+		return f, nil
 	}
 	n.ID = f.ID
 	if f.Stage, err = s.fromPeers(ctx, n); errors.Is(err, wire.CodeNotFound) {

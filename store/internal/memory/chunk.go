@@ -199,6 +199,15 @@ func (s *Shard) CoolChunk(c Chunk) {
 	}
 }
 
+// ReleaseChunk ends a chunk's hold.
+func (s *Shard) ReleaseChunk(c Chunk) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if r, n, _ := s.findChunk(c); r != 0 {
+		s.unhold(n)
+	}
+}
+
 // DropChunk removes a chunk from memory.
 func (s *Shard) DropChunk(c Chunk) {
 	s.mu.Lock()
