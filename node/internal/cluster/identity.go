@@ -63,6 +63,13 @@ func decodeIdentity(data []byte) (saved identity, err error) {
 	if saved.Format != identityFormat || saved.ID == 0 || slices.ContainsFunc(saved.Fences, badFence) {
 		return identity{}, errors.New("its format, ID or fences are not valid")
 	}
+	// The others would refuse all gossip that had such a member in it.
+	for _, m := range saved.Members {
+		view := wire.Cluster{Replicas: 1, VirtualNodes: 1, Members: []wire.Member{{ID: m.ID, Address: m.Address}}}
+		if err := view.Parse(view.Append(nil)); err != nil || view.Members[0].Address != m.Address {
+			return identity{}, fmt.Errorf("the ID or address of its member %v is not valid", m.ID)
+		}
+	}
 	return saved, nil
 }
 

@@ -147,4 +147,3 @@ func clusterStates(d *daemon) map[string]string {
 	}
 	return states
 }
-
