@@ -1,0 +1,43 @@
+package telemetry
+
+import (
+	"strings"
+	"testing"
+)
+
+func TestHistogramText(t *testing.T) {
+	var text strings.Builder
+	e := exposition{w: &text}
+	e.histogram("wait_ms", "Waits.", Latency{Bounds: []float64{0.025, 10000}, Counts: []uint64{1, 3, 4}, Sum: 12.5})
+	const want = `# HELP elcache_wait_ms Waits.
+# TYPE elcache_wait_ms histogram
+elcache_wait_ms_bucket{le="0.025"} 1
+elcache_wait_ms_bucket{le="10000"} 3
+elcache_wait_ms_bucket{le="+Inf"} 4
+elcache_wait_ms_sum 12.5
+elcache_wait_ms_count 4
+`
+	if text.String() != want {
+		t.Errorf("got\n%swant\n%s", &text, want)
+	}
+}
+
+func TestLabelsAreEscaped(t *testing.T) {
+	got := labels("pool", "a\"} 1\n\\é\xff", "tier", "")
+	if want := `{pool="a\"} 1\n\\é` + "\uFFFD" + `",tier=""}`; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}
+
+func TestOnlyPoolsWithAnOriginHaveItsMetrics(t *testing.T) {
+	var text strings.Builder
+	e := exposition{w: &text}
+	pools := []PoolStats{{}, {Prefix: "m/", Origin: &OriginStats{Bytes: 7}}}
+	if e.pools(pools[:1]); strings.Contains(text.String(), "origin") {
+		t.Errorf("without an origin:\n%s", &text)
+	}
+	e.pools(pools)
+	if got := text.String(); strings.Count(got, "origin_bytes_total{") != 1 || !strings.Contains(got, `elcache_origin_bytes_total{pool="m/"} 7`) {
+		t.Errorf("with one origin:\n%s", got)
+	}
+}

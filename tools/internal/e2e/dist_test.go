@@ -1,0 +1,182 @@
+package e2e
+
+import (
+	"crypto/sha256"
+	"debug/buildinfo"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strconv"
+	"strings"
+	"testing"
+)
+
+// distCarry runs the node in bin, and takes a file through it with the CLI there.
+func distCarry(t *testing.T, bin string, args ...string) {
+	t.Helper()
+	d, dir, value := newDaemon(t), t.TempDir(), randomBytes(5, 5*mib)
+	interrupt := readmeServe(t, d, readmeCommand(t, dir, readmeEnv(d), append([]string{bin + "/elcached"}, args...)...))
+	readmeWrite(t, dir, "in", value)
+	run(t, readmeCommand(t, dir, readmeEnv(d), bin+"/elcache-cli", "put", "file", "in"))
+	run(t, readmeCommand(t, dir, readmeEnv(d), bin+"/elcache-cli", "get", "file", "out"))
+	if readmeFile(t, dir, "out") != string(value) {
+		t.Error("the file came back changed")
+	}
+	if err := interrupt(); err != nil {
+		t.Error(err)
+	}
+}
+
+func distSkipUnlessLong(t *testing.T) {
+	if !long() {
+		t.Skip("it compiles everything afresh: set ELCACHE_LONG=1")
+	}
+}
+
+func TestDistArchives(t *testing.T) {
+	distSkipUnlessLong(t)
+	t.Parallel()
+	out := t.TempDir()
+	run(t, readmeCommand(t, checkout, []string{"PLATFORMS="}, "tools/scripts/dist.sh", out, "v1.2.3"))
+	var sums string
+	for _, platform := range []string{"linux-amd64", "linux-arm64", "darwin-amd64", "darwin-arm64"} {
+		name := "elcache-v1.2.3-" + platform
+		sums += fmt.Sprintf("%x  %s.tar.gz\n", sha256.Sum256([]byte(readmeFile(t, out, name+".tar.gz"))), name)
+		run(t, readmeCommand(t, out, nil, "tar", "-xzf", name+".tar.gz"))
+		info, err := buildinfo.ReadFile(filepath.Join(out, name, "elcached"))
+		if err != nil {
+			t.Fatal(err)
+		}
+		system, arch, _ := strings.Cut(platform, "-")
+		for _, setting := range []string{"CGO_ENABLED=0", "GOOS=" + system, "GOARCH=" + arch} {
+			if !strings.Contains(info.String(), setting) {
+				t.Errorf("%s was not built with %s", name, setting)
+			}
+		}
+	}
+	if got := readmeFile(t, out, "SHA256SUMS"); got != sums {
+		t.Errorf("SHA256SUMS is\n%swant\n%s", got, sums)
+	}
+	bin := filepath.Join(out, "elcache-v1.2.3-"+runtime.GOOS+"-"+runtime.GOARCH)
+	for _, program := range []string{"elcached", "elcache-cli", "elcache-load"} {
+		if got := run(t, readmeCommand(t, out, nil, filepath.Join(bin, program), "--version")); !strings.Contains(string(got), "v1.2.3") {
+			t.Errorf("%s --version: %s", program, got)
+		}
+	}
+	distCarry(t, bin, "--config", filepath.Join(bin, "elcache.toml"))
+}
+
+func TestDistInstallFromAClone(t *testing.T) {
+	distSkipUnlessLong(t)
+	t.Parallel()
+	git, top := need(t, "git"), distTop(t)
+	if _, err := os.Stat(filepath.Join(top, ".git")); err != nil {
+		t.Skip("this is not a git checkout")
+	}
+	clone, bin := t.TempDir(), t.TempDir()
+	run(t, readmeCommand(t, clone, nil, git, "clone", "--depth", "1", "file://"+top, "."))
+	run(t, readmeCommand(t, clone, []string{"GOBIN=" + bin}, "go", "install", "./tools/..."))
+	if err := os.RemoveAll(clone); err != nil {
+		t.Fatal(err)
+	}
+	distCarry(t, bin)
+}
+
+func distTop(t *testing.T) string {
+	top, err := filepath.Abs(checkout)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return top
+}
+
+// distModule builds testdata/NAME.go as a module of its own, and returns the program.
+func distModule(t *testing.T, name string) string {
+	t.Helper()
+	const module = "github.com/elcache/elcache"
+	dir := t.TempDir()
+	readmeWrite(t, dir, "main.go", []byte(readmeFile(t, "testdata", name+".go")))
+	readmeWrite(t, dir, "go.mod", fmt.Appendf(nil, "module example.test/%s\n\ngo 1.26.0\n\nrequire %s v0.0.0\n\nreplace %[2]s => %q\n", name, module, distTop(t)))
+	// The project's own sums and the module cache make the network needless.
+	readmeWrite(t, dir, "go.sum", []byte(readmeFile(t, checkout, "go.sum")))
+	run(t, readmeCommand(t, dir, []string{"GOWORK=off"}, "go", "build", "-mod=mod", "-o", name))
+	return filepath.Join(dir, name)
+}
+
+func TestDistAnotherModuleImportsTheClient(t *testing.T) {
+	t.Parallel()
+	program, d := distModule(t, "importer"), startDaemon(t)
+	if got := run(t, readmeCommand(t, "", nil, program, d.addr)); string(got) != "world" {
+		t.Errorf("it printed %q", got)
+	}
+	info, err := buildinfo.ReadFile(program)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, server := range []string{"gnet", "VictoriaMetrics", "directio", "toml"} {
+		if strings.Contains(info.String(), server) {
+			t.Errorf("the client pulls in %s:\n%s", server, info)
+		}
+	}
+}
+
+func TestDistAnotherModuleEmbedsANode(t *testing.T) {
+	t.Parallel()
+	if got := run(t, readmeCommand(t, "", nil, distModule(t, "embedder"), t.TempDir())); string(got) != "embedded" {
+		t.Errorf("it printed %q", got)
+	}
+}
+
+func TestDistKubernetesSettingsStartANode(t *testing.T) {
+	t.Parallel()
+	manifest, secrets := readmeFile(t, checkout, "tools/deploy/kubernetes.yaml"), t.TempDir()
+	settings := readmeMatches(t, `(?s)elcache.toml: \|\n(.*?)---`, manifest)[0]
+	readmeWrite(t, secrets, "cluster-secret", []byte("peers"))
+	readmeWrite(t, secrets, "write-token", []byte("writer"))
+	d := newDaemon(t, configFile(t, strings.ReplaceAll(settings, "/etc/elcache/secrets", secrets))...)
+	d.args = append(d.args, "--seeds", d.addr)
+	d.start()
+	for _, probe := range readmeMatches(t, `httpGet:\s+path: (\S+)`, manifest) {
+		d.expect(http.StatusOK, http.MethodGet, probe, nil)
+	}
+	d.expect(http.StatusUnauthorized, http.MethodPut, "/cache/k", nil)
+	d.expect(http.StatusCreated, http.MethodPut, "/cache/k", nil, "Authorization", "Bearer writer")
+}
+
+// distPorts returns the first of count free ports in a row, above those of freeAddress.
+func distPorts(t *testing.T, count int) int {
+	first, free := 30000+os.Getpid()%2000, 0
+	for ; free < count; free++ {
+		if l, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", first+free)); err != nil || l.Close() != nil {
+			first, free = first+free+1, -1
+		}
+		if first > 32700 {
+			t.Fatal("no free ports")
+		}
+	}
+	return first
+}
+
+func TestDistLocalClusterStopsOnCtrlC(t *testing.T) {
+	t.Parallel()
+	need(t, "bash")
+	d, port := newDaemon(t), distPorts(t, 6)
+	d.http = fmt.Sprint("127.0.0.1:", port+5)
+	env := []string{"ELCA_PORT=" + strconv.Itoa(port), "HTTP_PORT=" + strconv.Itoa(port+3), "TMPDIR=" + t.TempDir()}
+	interrupt := readmeServe(t, d, readmeCommand(t, checkout, env, "tools/scripts/cluster.sh", filepath.Join(binDir, "elcached")))
+	eventually(t, "the cluster forms", func() bool { return d.stats().Cluster.Active == 3 })
+	if err := interrupt(); err != nil {
+		t.Error(err)
+	}
+	if n := strings.Count(d.logged(), "msg=stopped"); n != 3 {
+		t.Errorf("%d nodes stopped cleanly", n)
+	}
+	if _, err := os.Stat(readmeMatches(t, `and removes (.*)`, d.logged())[0]); !errors.Is(err, fs.ErrNotExist) {
+		t.Errorf("the directories are left: %v", err)
+	}
+}

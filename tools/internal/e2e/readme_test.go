@@ -1,0 +1,174 @@
+package e2e
+
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+)
+
+// checkout is the top of the repository.
+const checkout = "../../.."
+
+func readmeFile(t testing.TB, path ...string) string {
+	t.Helper()
+	text, err := os.ReadFile(filepath.Join(path...))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return string(text)
+}
+
+func readmeWrite(t testing.TB, dir, name string, data []byte) {
+	t.Helper()
+	if err := os.WriteFile(filepath.Join(dir, name), data, 0o600); err != nil {
+		t.Fatal(err)
+	}
+}
+
+// readmeMatches returns the first group of each match. There must be one.
+func readmeMatches(t testing.TB, pattern, text string) (found []string) {
+	t.Helper()
+	for _, m := range regexp.MustCompile(pattern).FindAllStringSubmatch(text, -1) {
+		found = append(found, m[1])
+	}
+	if found == nil {
+		t.Fatalf("nothing matches %s in:\n%.2000s", pattern, text)
+	}
+	return found
+}
+
+// readmeScript returns a page's shell blocks, with the nodes' HTTP addresses for the default ones.
+func readmeScript(t testing.TB, page string, nodes ...*daemon) string {
+	t.Helper()
+	script := strings.Join(readmeMatches(t, "(?s)```sh\n(.*?)```", readmeFile(t, checkout, page)), "")
+	for i, d := range nodes {
+		script = strings.ReplaceAll(script, fmt.Sprint("127.0.0.1:", 8080+i), d.http)
+	}
+	if port := regexp.MustCompile(`(?m)^[^#\n]*:(808|789)\d\b`).FindString(script); port != "" {
+		t.Fatalf("%s would reach a real port: %s", page, port)
+	}
+	return script
+}
+
+// readmeCommand prepares a command in dir, free of the user's own ElCache, ccache and proxy settings.
+func readmeCommand(t testing.TB, dir string, env []string, args ...string) *exec.Cmd {
+	cmd := exec.CommandContext(t.Context(), args[0], args[1:]...)
+	cmd.Dir = dir
+	cmd.Env = slices.DeleteFunc(cmd.Environ(), func(v string) bool { return strings.HasPrefix(v, "ELCACHE_") || strings.HasPrefix(v, "CCACHE_") })
+	cmd.Env = append(append(cmd.Env, "no_proxy=127.0.0.1"), env...)
+	return cmd
+}
+
+// readmeServe stands cmd in for d's own process, and waits until it is ready. cmd
+// gets a process group, as from a shell, and the result presses Ctrl-C on that.
+func readmeServe(t testing.TB, d *daemon, cmd *exec.Cmd) (interrupt func() error) {
+	t.Helper()
+	log, err := os.Create(d.log)
+	if err != nil {
+		t.Fatal(err)
+	}
+	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = log, log, &syscall.SysProcAttr{Setpgid: true}
+	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGINT) }
+	if err := cmd.Start(); err != nil {
+		t.Fatal(err)
+	}
+	var result error
+	exited := make(chan struct{})
+	go func() {
+		result = cmd.Wait()
+		close(exited)
+	}()
+	t.Cleanup(func() {
+		<-exited
+		_ = log.Close() // only the child wrote
+	})
+	eventually(t, d.http+" is ready", func() bool {
+		select {
+		case <-exited:
+			t.Fatalf("%v has ended: %v", cmd.Args, result)
+		default:
+		}
+		return d.ready()
+	})
+	return func() error {
+		if err := cmd.Cancel(); err != nil {
+			return err
+		}
+		<-exited
+		return result
+	}
+}
+
+// readmeEnv moves the programs' defaults to d's addresses and directory.
+func readmeEnv(d *daemon) []string {
+	return []string{"ELCACHE_NODE_LISTEN=" + d.addr, "ELCACHE_NODE_HTTP=" + d.http, "ELCACHE_DISK_DIR=" + d.dir, "ELCACHE_ADDR=" + d.addr}
+}
+
+func TestReadmeCommands(t *testing.T) {
+	t.Parallel()
+	need(t, "curl")
+	d, installed := newDaemon(t), t.TempDir()
+	env := append(readmeEnv(d), "GOBIN="+installed)
+	for line := range strings.Lines(readmeScript(t, "README.md", d)) {
+		command, _, _ := strings.Cut(line, "#")
+		switch command = strings.TrimSpace(command); command {
+		case "", "go test ./...": // which is running
+		case "go run ./tools/elcached":
+			readmeServe(t, d, readmeCommand(t, checkout, env, strings.Fields(command)...))
+		default:
+			got := string(run(t, readmeCommand(t, checkout, env, "sh", "-c", command)))
+			if _, want, ok := strings.Cut(strings.TrimSpace(line), "# prints "); ok && got != want {
+				t.Errorf("%s printed %q, want %q", command, got, want)
+			}
+		}
+	}
+	d.expect(http.StatusOK, http.MethodGet, "/", nil)
+	for _, program := range []string{"elcached", "elcache-cli", "elcache-load"} {
+		run(t, exec.Command(filepath.Join(installed, program), "--version"))
+	}
+}
+
+// TestReadmeReferences checks the links, and the just recipes, that any page names.
+func TestReadmeReferences(t *testing.T) {
+	t.Parallel()
+	pages, err := filepath.Glob(checkout + "/docs/*.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	recipes := readmeMatches(t, `(?m)^([a-z-]+)\b.*:`, readmeFile(t, checkout, "justfile"))
+	for _, page := range append(pages, checkout+"/README.md") {
+		text := readmeFile(t, page)
+		for _, m := range regexp.MustCompile("(?m)(?:`|^)just ([a-z-]+)(?:`| \\[| +#|$)").FindAllStringSubmatch(text, -1) {
+			if !slices.Contains(recipes, m[1]) {
+				t.Errorf("%s: the justfile has no recipe %s", page, m[1])
+			}
+		}
+		prose := regexp.MustCompile("(?s)```.*?```").ReplaceAllString(text, "")
+		for _, m := range regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]*))?\)`).FindAllStringSubmatch(prose, -1) {
+			target := page
+			if m[1] != "" {
+				target = filepath.Join(filepath.Dir(page), m[1])
+			}
+			if _, err := os.Stat(target); err != nil {
+				t.Errorf("%s: %v", page, err)
+			} else if m[2] != "" && !slices.Contains(readmeAnchors(t, target), m[2]) {
+				t.Errorf("%s: %s has no heading #%s", page, target, m[2])
+			}
+		}
+	}
+}
+
+func readmeAnchors(t testing.TB, page string) (anchors []string) {
+	for _, heading := range readmeMatches(t, `(?m)^#+ (.*)`, readmeFile(t, page)) {
+		plain := regexp.MustCompile(`[^\w -]`).ReplaceAllString(strings.ToLower(heading), "")
+		anchors = append(anchors, strings.ReplaceAll(plain, " ", "-"))
+	}
+	return anchors
+}
