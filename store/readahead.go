@@ -2,7 +2,6 @@ package store
 
 import (
 	"context"
-	"math/bits"
 	"time"
 
 	"github.com/elcache/elcache/store/internal/memory"
@@ -18,37 +17,48 @@ const (
 	readAheadTime = time.Minute
 )
 
+// loading is room in memory for blocks that the disk has yet to give.
+type loading struct {
+	*memory.Load
+	part memory.Part
+}
+
+// beginLoad makes room for the missing blocks at the start of [from, to). If it
+// does not, pending is closed once they may be there, or is nil for lack of room.
+func (p *Pool) beginLoad(c memory.Chunk, from, to int) (_ *loading, pending <-chan struct{}) {
+	first := from / wire.BlockSize
+	l, pending := p.chunkShard(c).BeginLoad(c, first, wire.Blocks(to)-first)
+	if l == nil {
+		return nil, pending
+	}
+	return &loading{l, memory.Part{Chunk: c, First: first, Blocks: l.Blocks}}, nil
+}
+
+func (p *Pool) finishLoad(ctx context.Context, l *loading, a memory.Arrival) error {
+	if err := p.readPart(ctx, &l.part); err != nil {
+		l.End(nil, a)
+		return err
+	}
+	l.End(&l.part, a)
+	return nil
+}
+
 // load reads the blocks of [from, to) from the disk into memory, or waits for
 // another load of that chunk. It reports false if there is no room for now.
 func (p *Pool) load(ctx context.Context, c memory.Chunk, from, to int, a memory.Arrival) (bool, error) {
-	shard := p.chunkShard(c)
-	first := from / wire.BlockSize
-	count := wire.Blocks(to) - first
-	if have := shard.Presence(c, nil).Blocks >> first; have != 0 {
-		count = min(count, bits.TrailingZeros64(have))
-	}
-	if count == 0 {
-		return true, nil
-	}
-	l, other := shard.BeginLoad(c, count)
-	if other != nil {
+	switch l, pending := p.beginLoad(c, from, to); {
+	case l != nil:
+		return true, p.finishLoad(ctx, l, a)
+	case pending == nil:
+		return false, nil
+	default:
 		select {
-		case <-other:
+		case <-pending:
 			return true, nil
 		case <-ctx.Done():
 			return false, unavailable("reading the disk", context.Cause(ctx))
 		}
 	}
-	if l == nil {
-		return false, nil
-	}
-	part := &memory.Part{Chunk: c, First: first, Blocks: l.Blocks}
-	err := p.readPart(ctx, part)
-	if err != nil {
-		part = nil
-	}
-	l.End(part, a)
-	return err == nil, err
 }
 
 // readAhead starts to bring in the chunks after q's that the range needs. For a
@@ -76,7 +86,7 @@ func (r *Reader) readAhead(q request, sequential bool) {
 }
 
 // prefetch brings in the blocks of [from, to) in the background. It reports
-// false if all workers are busy.
+// false if all workers are busy or there is no room.
 func (r *Reader) prefetch(q request, from, to int, sequential bool) bool {
 	p, s, source := r.pool, r.pool.store, r.source
 	state := p.Chunk(q.ID)
@@ -92,14 +102,24 @@ func (r *Reader) prefetch(q request, from, to int, sequential bool) bool {
 	default:
 		return false
 	}
+	// The load begins now. One that began after the reader had passed would bring
+	// the blocks in again, and hold them for nobody.
+	var l *loading
+	if state.Disk {
+		var pending <-chan struct{}
+		if l, pending = p.beginLoad(q.Chunk, from, to); l == nil {
+			<-s.readAhead
+			return pending != nil
+		}
+	}
 	// Errors are left for the reader to meet, if it gets that far.
 	s.background.Go(func() {
 		defer func() { <-s.readAhead }()
 		ctx, cancel := context.WithTimeout(s.ctx, readAheadTime)
 		defer cancel()
 		a := memory.Arrival{From: from, Sequential: sequential, HoldUntil: s.opts.Now().Add(readAheadHold).UnixMilli()}
-		if state.Disk {
-			_, _ = p.load(ctx, q.Chunk, from, to, a)
+		if l != nil {
+			_ = p.finishLoad(ctx, l, a)
 		} else if f, err := source.Fetch(ctx, q.need(from, to)); err == nil && f.Stage != nil {
 			f.Stage.cache(a)
 			f.Stage.Close()

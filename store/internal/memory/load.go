@@ -1,6 +1,8 @@
 package memory
 
 import (
+	"slices"
+
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/table"
 )
@@ -12,13 +14,24 @@ type Load struct {
 	Blocks []arena.Block
 }
 
-// BeginLoad makes room for blocks of a chunk. It returns a channel instead if
-// another load of that chunk is under way, and neither if loads already take
+// BeginLoad makes room for blocks of a chunk from first on, up to one that is
+// there. If there is nothing to load or another load of that chunk is under way,
+// it returns a channel to wait on instead, and neither if loads already take
 // their share of the shard.
-func (s *Shard) BeginLoad(c Chunk, blocks int) (*Load, <-chan struct{}) {
+func (s *Shard) BeginLoad(c Chunk, first, blocks int) (*Load, <-chan struct{}) {
 	s.mu.Lock()
 	defer s.unlock()
 	if done := s.loading[c.Hash()]; done != nil {
+		return nil, done
+	}
+	if r, n, e := s.findChunk(c); r != 0 && int(n.Length) == c.Size {
+		if have := slices.IndexFunc(e.blocks[first:][:blocks], func(b arena.Block) bool { return b != 0 }); have >= 0 {
+			blocks = have
+		}
+	}
+	if blocks == 0 {
+		done := make(chan struct{})
+		close(done)
 		return nil, done
 	}
 	if s.reserved+blocks+int(s.heldWeight/arena.BlockSize) > s.limit*5/8 || !s.makeRoom(nil, blocks) {
@@ -78,7 +91,7 @@ func (s *Shard) cache(p Part, a Arrival) {
 	if a.Sequential && e.next == uint32(a.From) {
 		e.run = sequentialRun
 	}
-	if a.HoldUntil != 0 {
+	if a.HoldUntil != 0 && int(e.next) != p.Size { // or its reader has been and gone
 		s.hold(n, a.HoldUntil)
 	}
 	if a.Dirty && e.whole() && s.dirtyRoom(n.Weight()) {
