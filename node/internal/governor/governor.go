@@ -30,7 +30,7 @@ type Governor struct {
 // New returns a governor for a node with a memory tier of the given size.
 func New(maxConns int, memory int64) *Governor {
 	return &Governor{
-		maxConns: maxConns, limit: 16<<20 + memory/40, epoch: time.Now(),
+		maxConns: maxConns, limit: 12<<20 + memory/40, epoch: time.Now(),
 		pressure: make(chan struct{}, 1), accounts: map[*Account]struct{}{},
 	}
 }
@@ -86,6 +86,33 @@ func (a *Account) Charge(bytes int) {
 	}
 }
 
+// Afford is Charge for memory that a connection needs at once to go on. Above the
+// ceiling it charges nothing and reports false, and the connection must be closed:
+// a burst would otherwise outrun the shedding.
+func (a *Account) Afford(bytes int) bool {
+	if a.g.used.Load()+int64(bytes) > a.g.ceiling() {
+		if !a.shed.Swap(true) {
+			a.g.Shed.Add(1)
+		}
+		return false
+	}
+	a.Charge(bytes)
+	return true
+}
+
+// Reserve is Charge for memory that can be waited for.
+func (a *Account) Reserve(ctx context.Context, bytes int) error {
+	for a.g.Crowded() {
+		select {
+		case <-time.After(5 * time.Millisecond):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	a.Charge(bytes)
+	return nil
+}
+
 // HasRoom reports whether the connection may take on more than one request.
 func (a *Account) HasRoom() bool {
 	return a.g.used.Load() < a.g.limit && a.bytes.Load() < a.g.limit/2
@@ -104,8 +131,12 @@ func (a *Account) Awaited(bytes int) {
 	}
 }
 
-// Crowded reports whether connections that cost memory should wait to be accepted.
-func (g *Governor) Crowded() bool { return g.used.Load() > g.limit+g.limit/8 }
+// Crowded reports whether new work that costs memory should wait.
+func (g *Governor) Crowded() bool { return g.used.Load() > g.crowd() }
+
+func (g *Governor) crowd() int64 { return g.limit + g.limit/8 }
+
+func (g *Governor) ceiling() int64 { return g.limit + g.limit/2 }
 
 // Run sheds connections under pressure, until ctx ends.
 func (g *Governor) Run(ctx context.Context) {
@@ -125,8 +156,9 @@ func (g *Governor) Run(ctx context.Context) {
 // patience is how long a client may keep the node waiting while memory is short.
 const patience = time.Second
 
-// relieve closes stalled connections until the rest are within the limit. Far
-// above the limit it cannot wait to see who is stalled, and takes the idlest.
+// relieve closes stalled connections until the rest are within the limit. While
+// new work is held back, it also takes those that have long been waiting for the
+// node. Near the ceiling it cannot wait to see who is stalled, and takes the idlest.
 func (g *Governor) relieve() {
 	type candidate struct {
 		*Account
@@ -146,7 +178,8 @@ func (g *Governor) relieve() {
 	slices.SortFunc(all, func(x, y candidate) int { return cmp.Compare(x.moved, y.moved) })
 	stalledBefore := int64(time.Since(g.epoch) - patience)
 	for _, c := range all {
-		if used > g.limit*3/2 || (used > g.limit && c.moved < stalledBefore && c.awaiting.Load() > 0) {
+		stalled := c.moved < stalledBefore && (c.awaiting.Load() > 0 || used > g.crowd())
+		if used > g.ceiling()-g.limit/8 || (used > g.limit && stalled) {
 			used -= c.bytes.Load()
 			c.shed.Store(true)
 			g.Shed.Add(1)

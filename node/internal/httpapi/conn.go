@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/tls"
+	"errors"
 	"io"
 	"net"
 	"net/http"
@@ -18,7 +19,7 @@ import (
 // What net/http keeps for a connection: buffers and two goroutines.
 const (
 	connCost = 24 << 10
-	tlsCost  = 80 << 10
+	tlsCost  = 96 << 10
 )
 
 // listener admits connections as far as the governor allows.
@@ -110,6 +111,8 @@ func (c *conn) enter(state http.ConnState) {
 	}
 }
 
+var errNoMemory = errors.New("no memory for the request's header")
+
 func (c *conn) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
 	if n > 0 {
@@ -120,8 +123,10 @@ func (c *conn) Read(p []byte) (int, error) {
 		if c.between {
 			fields, _, _ := bytes.Cut(p[:n], []byte("\r\n\r\n"))
 			cost := 2*len(fields) + 96*bytes.Count(fields, []byte("\n"))
+			if !c.account.Afford(cost) {
+				return 0, errNoMemory
+			}
 			c.header += cost
-			c.account.Charge(cost)
 		}
 	}
 	return n, err
@@ -149,28 +154,32 @@ func (c *conn) Write(p []byte) (int, error) {
 // CloseWrite lets net/http close gently after an error, so that the client reads it.
 func (c *conn) CloseWrite() error { return c.Conn.(*net.TCPConn).CloseWrite() }
 
-// body is the rest of a value's range, on its way through net/http.
-type body struct {
-	io.Reader // for TLS, where the bytes have to be copied
-	ctx       context.Context
-	src       *store.Reader
-}
-
-// ReadFrom is how net/http hands over a body of known length. This one sends it
-// from the store's blocks, behind the header that was held back for it.
-func (c *conn) ReadFrom(r io.Reader) (n int64, err error) {
-	b, ok := r.(*body)
-	if !ok {
-		return io.Copy(struct{ io.Writer }{c}, r)
-	}
+// sendValue sends the rest of src's range from the store's blocks, behind the
+// header that was held back for it, and past net/http.
+func (c *conn) sendValue(ctx context.Context, src *store.Reader) (n int64, err error) {
 	if c.pump == nil {
 		if c.pump, err = pump.New(c.Conn.(*net.TCPConn), c.account, c.s.StallTimeout); err != nil {
 			return 0, err
 		}
 	}
 	head := c.head
-	c.corked, c.head = false, head[:0]
-	return c.pump.Copy(b.ctx, head, b.src, int64(b.src.Remaining().Length))
+	c.head = head[:0]
+	return c.pump.Copy(ctx, head, src, int64(src.Remaining().Length))
+}
+
+// sent is a body that sendValue has sent. Copying it to the response only tells
+// net/http its length. The bytes themselves do not go that way, because net/http
+// would hold a 32 KiB buffer for as long as a slow client takes.
+type sent int64
+
+func (sent) Read([]byte) (int, error) { return 0, errors.New("net/http read a body that was sent") }
+
+// ReadFrom is how net/http hands over a body of known length.
+func (c *conn) ReadFrom(r io.Reader) (int64, error) {
+	if n, ok := r.(sent); ok {
+		return int64(n), nil
+	}
+	return io.Copy(struct{ io.Writer }{c}, r)
 }
 
 // upload reads a request's body under the stall timeout.

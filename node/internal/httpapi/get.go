@@ -142,17 +142,27 @@ func (x *exchange) sendRange(pool *store.Pool, src *store.Reader) {
 		return
 	}
 	x.requests.Sent(pool.Index(), length)
-	ctx := x.r.Context()
-	// Unless the header is out, net/http would read the start of the body itself.
-	x.conn.corked = x.TLS == nil
-	err := http.NewResponseController(x.w).Flush()
-	if err == nil {
-		_, err = io.Copy(x.w, &body{Reader: src.Stream(ctx), ctx: ctx, src: src})
-	}
-	if x.conn.corked = false; err != nil {
+	if err := x.copyRange(src); err != nil {
 		x.Logger.Debug("a response broke off", "error", err)
 		panic(http.ErrAbortHandler)
 	}
+}
+
+func (x *exchange) copyRange(src *store.Reader) error {
+	if x.TLS != nil {
+		_, err := io.Copy(x.w, src.Stream(x.r.Context()))
+		return err
+	}
+	x.conn.corked = true
+	err := http.NewResponseController(x.w).Flush()
+	if x.conn.corked = false; err != nil {
+		return err
+	}
+	n, err := x.conn.sendValue(x.r.Context(), src)
+	if err == nil {
+		_, err = io.Copy(x.w, sent(n))
+	}
+	return err
 }
 
 // sendParts answers with multipart/byteranges.

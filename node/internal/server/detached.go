@@ -6,7 +6,6 @@ import (
 	"io"
 	"net"
 	"os"
-	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -20,7 +19,8 @@ const (
 	// PutChunk goes from the socket straight into blocks.
 	mediumFrame = wire.HeaderSize + wire.MaxPayload - wire.ChunkSize + wire.MaxKey
 	// stackCost is what a goroutine is charged for.
-	stackCost = 12 << 10
+	stackCost    = 12 << 10
+	detachedCost = readBuffer + stackCost
 
 	// A connection returns to a loop after so many reads that a loop could have
 	// handled, or this long without any.
@@ -33,6 +33,7 @@ type input struct {
 	c       *conn
 	file    *os.File
 	unread  []byte // what the loop had read already
+	charged int    // for that
 	timeout time.Duration
 }
 
@@ -40,7 +41,7 @@ func (in *input) Read(p []byte) (n int, err error) {
 	if len(in.unread) > 0 {
 		n = copy(p, in.unread)
 		if in.unread = in.unread[n:]; len(in.unread) == 0 {
-			in.c.account.Charge(-loopBuffer)
+			in.c.account.Charge(-in.charged)
 			in.unread = nil
 		}
 		return n, nil
@@ -54,15 +55,14 @@ func (in *input) Read(p []byte) (n int, err error) {
 	return n, err
 }
 
-// readDetached reads the connection until it ends or can go back to a loop.
+// readDetached reads the connection until it ends or can go back to a loop, which
+// has paid for it and for the unread input.
 func (c *conn) readDetached(unread []byte) {
 	file, _, err := c.pollable()
 	if err == nil {
-		c.account.Charge(readBuffer + stackCost + min(len(unread), 1)*loopBuffer)
-		err = c.readFrames(&input{c: c, file: file, unread: unread})
-		c.account.Charge(-readBuffer - stackCost)
+		err = c.readFrames(&input{c: c, file: file, unread: unread, charged: len(unread)})
 	}
-	if err == nil {
+	if c.account.Charge(-detachedCost); err == nil {
 		err = c.reattach(file)
 	}
 	if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
@@ -194,18 +194,22 @@ func (c *conn) readLarge(r *bufio.Reader) error {
 	if size > mediumFrame && (h.Type == wire.TypePut || h.Type == wire.TypePutChunk) {
 		return c.readUpload(r, h)
 	}
+	charged := mediumFrame
+	if err := c.account.Reserve(c.ctx, charged); err != nil {
+		return err
+	}
+	defer func() { c.account.Charge(-charged) }()
 	first := c.s.frames.Get().(*[mediumFrame]byte)
 	defer c.s.frames.Put(first)
-	charged := len(first)
-	c.account.Charge(charged)
-	defer func() { c.account.Charge(-charged) }()
 	// Memory follows the bytes that have come, not the length that was announced.
 	frame := first[:0]
 	for len(frame) < size {
 		if len(frame) == cap(frame) {
-			frame = slices.Grow(frame, min(len(frame), size-len(frame)))
-			c.account.Charge(cap(frame) - charged)
-			charged = cap(frame)
+			room := min(4*len(frame), size)
+			if err := c.account.Reserve(c.ctx, room); err != nil {
+				return err
+			}
+			frame, charged = append(make([]byte, 0, room), frame...), charged+room
 		}
 		n, err := r.Read(frame[len(frame):min(cap(frame), size)])
 		if frame = frame[:len(frame)+n]; err != nil {

@@ -69,7 +69,7 @@ func (*events) OnTraffic(gc gnet.Conn) (action gnet.Action) {
 	}
 	c.endBatch(b)
 	if !stays {
-		c.detaching = why != aborted && c.share()
+		c.detaching = why != aborted && c.account.Afford(detachedCost+len(rest)) && c.share()
 		return gnet.Close
 	}
 	c.setDeadline()

@@ -81,7 +81,11 @@ func (c *conn) send(parts [][]byte) {
 		return
 	}
 	c.writing.Unlock()
-	rest, _, err := pump.Writev(c.fd, parts)
+	var rest [][]byte
+	err := c.ctx.Err() // nothing may follow a frame that was cut off
+	if err == nil {
+		rest, _, err = pump.Writev(c.fd, parts)
+	}
 	if err != nil {
 		c.drop(err)
 	} else if len(rest) > 0 {
@@ -94,12 +98,23 @@ func (c *conn) send(parts [][]byte) {
 
 // queue copies parts to the end of pending, or before it for the rest of a frame.
 func (c *conn) queue(parts [][]byte, first bool) {
-	if c.ctx.Err() != nil {
-		return
+	size := 0
+	for _, part := range parts {
+		size += len(part)
 	}
 	before := c.pending
+	room := cap(before)
+	if first || len(before)+size > room {
+		room = len(before) + size + len(before)/4
+	}
+	if c.ctx.Err() != nil || (room > cap(before) && !c.account.Afford(room-cap(before))) {
+		c.abort()
+		return
+	}
 	if first {
-		c.pending = nil
+		c.pending = make([]byte, 0, max(room, cap(before)))
+	} else if room > cap(before) {
+		c.pending = append(make([]byte, 0, room), before...)
 	}
 	for _, part := range parts {
 		c.pending = append(c.pending, part...)
@@ -107,8 +122,7 @@ func (c *conn) queue(parts [][]byte, first bool) {
 	if first {
 		c.pending = append(c.pending, before...)
 	}
-	c.unsent.Add(int64(len(c.pending) - len(before)))
-	c.account.Charge(cap(c.pending) - cap(before))
+	c.unsent.Add(int64(size))
 }
 
 // awaitDrain returns once all that was sent so far has reached the socket.

@@ -91,7 +91,12 @@ func Start(o Options, listeners ...net.Listener) (*Server, error) {
 	return s, nil
 }
 
+// maxEnrolling is how many new connections may wait for a loop. One at a time,
+// each would cost the next a turn of a busy loop.
+const maxEnrolling = 64
+
 func (s *Server) accept(l net.Listener) {
+	slots := make(chan struct{}, maxEnrolling)
 	for {
 		nc, err := governor.Accept(l, s.Logger)
 		if err != nil {
@@ -103,10 +108,18 @@ func (s *Server) accept(l net.Listener) {
 			// A new socket has room for this. If it has broken, there is nobody to tell.
 			_, _ = nc.Write(appendError(nil, 0, refusal))
 			_ = nc.Close()
-		} else if err := s.enroll(c, nc); err != nil {
-			s.Logger.Warn("dropped a new connection", "error", err)
-			c.unref()
+			continue
 		}
+		slots <- struct{}{}
+		go func() {
+			defer func() { <-slots }()
+			if err := s.enroll(c, nc); err != nil {
+				if s.ctx.Err() == nil {
+					s.Logger.Warn("dropped a new connection", "error", err)
+				}
+				c.unref()
+			}
+		}()
 	}
 }
 
