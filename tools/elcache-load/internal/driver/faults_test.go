@@ -147,9 +147,14 @@ func TestARunEndsWhenItCannotGoOn(t *testing.T) {
 		if _, err := Once(t.Context(), target, Fill(job.Mix)); err != nil {
 			t.Fatal(err)
 		}
-		target.Timeout = 500 * time.Millisecond
-		if _, err := Once(t.Context(), target, job); err == nil || !strings.Contains(err.Error(), "silent") {
-			t.Error(err)
+		d, err := Open(t.Context(), target)
+		if err != nil {
+			t.Fatal(err)
+		}
+		d.(*raw).target.Timeout = tick // only now, so that dialling is in no hurry
+		_, err = d.Run(t.Context(), job)
+		if closeErr := d.Close(); closeErr != nil || err == nil || !strings.Contains(err.Error(), "silent") {
+			t.Error(err, closeErr)
 		}
 	})
 	t.Run("server gone", func(t *testing.T) {

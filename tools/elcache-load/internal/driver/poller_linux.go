@@ -67,6 +67,13 @@ func (p *poller) watchWrites(fd int, on bool) error {
 
 // wait returns events that are valid until the next call.
 func (p *poller) wait(timeout time.Duration) ([]event, error) {
+	if timeout >= time.Millisecond {
+		// Under load the wait is short, and not worth telling the scheduler of.
+		if events, err := p.collect(1); len(events) > 0 || err != nil {
+			return events, err
+		}
+		timeout -= time.Millisecond
+	}
 	if timeout > 0 {
 		// epoll's own timeout is in milliseconds, too coarse for a fixed rate.
 		fds, limit := [1]unix.PollFd{{Fd: int32(p.fd), Events: unix.POLLIN}}, unix.NsecToTimespec(int64(timeout))
@@ -74,7 +81,11 @@ func (p *poller) wait(timeout time.Duration) ([]event, error) {
 			return nil, os.NewSyscallError("ppoll", err)
 		}
 	}
-	r, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(p.fd), uintptr(unsafe.Pointer(&p.kernel[0])), uintptr(len(p.kernel)), 0, 0, 0)
+	return p.collect(0)
+}
+
+func (p *poller) collect(milliseconds uintptr) ([]event, error) {
+	r, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(p.fd), uintptr(unsafe.Pointer(&p.kernel[0])), uintptr(len(p.kernel)), milliseconds, 0, 0)
 	n, err := outcome(r, errno)
 	if err != nil && !again(err) {
 		return nil, os.NewSyscallError("epoll_pwait", err)
