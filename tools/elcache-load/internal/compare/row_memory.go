@@ -66,20 +66,30 @@ func memoryPerEntry(peers []servers.Program) measurement {
 	}
 }
 
-// memoryPerDiskEntry adds three million entries to a node whose memory the
-// first million have long filled. All that it then grows by is for the disk.
+// memoryPerDiskEntry compares a node that has recovered a million entries with
+// one that has recovered three million. Its memory tier is empty both times: a
+// full one would hide the index, by giving up as much room as that takes.
 func memoryPerDiskEntry(ctx context.Context, b *bench) (line, error) {
-	first, more := b.scaled(million), b.scaled(3*million)
+	first, all := b.scaled(million), 3*b.scaled(million)
 	measure := func(ctx context.Context) (sample, error) {
-		s, err := b.nodeWithDiskEntries(ctx, servers.Node{Memory: diskMemory, Disk: 2 * roomFor(first+more)}, first)
+		s, err := b.nodeWithDiskEntries(ctx, servers.Node{Memory: roomFor(all), Disk: 2 * roomFor(all)}, first)
+		if err == nil {
+			_, err = crashAndRecover(ctx, s, first)
+		}
 		if err != nil {
 			return sample{}, err
 		}
-		grown, err := growth(ctx, s, more, func() error { return fillDisk(ctx, s, smallGets().keys(first, more)) })
+		grown, err := growth(ctx, s, all-first, func() error {
+			err := fillDisk(ctx, s, smallGets().keys(first, all-first))
+			if err == nil {
+				_, err = crashAndRecover(ctx, s, all)
+			}
+			return err
+		})
 		if err != nil {
 			return sample{}, err
 		}
-		return grown, spotCheck(ctx, s, smallGets().keys(0, first+more))
+		return grown, spotCheck(ctx, s, smallGets().keys(0, all))
 	}
 	return absolute(ctx, 1, bytesEach, target{AtMost: 32}, side{servers.ElCache.Title(), measure})
 }

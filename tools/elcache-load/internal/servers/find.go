@@ -55,8 +55,10 @@ func (g *Group) Version(ctx context.Context, p Program) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("%s %s: %w: %s", g.paths[p], flag, err, bytes.TrimSpace(out))
 	}
-	if number := regexp.MustCompile(`\d+\.\d+\S*|\S+\s*$`).Find(out); number != nil {
-		return string(bytes.TrimSpace(number)), nil
+	if number := regexp.MustCompile(`\d+\.\d+\S*`).Find(out); number != nil {
+		return string(number), nil
 	}
-	return "unknown", nil
+	// A build without a number ends with a word in its place.
+	out = bytes.TrimSpace(out)
+	return string(out[bytes.LastIndexByte(out, ' ')+1:]), nil
 }

@@ -79,6 +79,7 @@ http {
 	keepalive_requests 1000000000;
 	keepalive_timeout 1h;
 	client_max_body_size 0;
+	client_body_buffer_size 4m; # so a file is written at once, into large folios
 	client_body_temp_path body;
 	proxy_temp_path proxy;
 	fastcgi_temp_path fastcgi;
