@@ -44,6 +44,9 @@ type push struct {
 	ticket *generation
 }
 
+// ErrEvicted is a failure of Place that another try may mend.
+var ErrEvicted = wire.Errorf(wire.CodeUnavailable, "a chunk was evicted here before its owner had it")
+
 // Place stores a staged chunk, closes the stage, and returns once an owner has
 // the chunk, or in through mode every live owner. The rest get it afterwards.
 func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, mode wire.WriteMode) error {
@@ -110,7 +113,7 @@ func (c *Cluster) placeNow(ctx context.Context, p push) (wire.NodeID, error) {
 		case err == nil:
 			return owners[0].ID, nil
 		case errors.Is(err, wire.CodeNotFound):
-			return 0, wire.Errorf(wire.CodeUnavailable, "chunk %v was evicted here before its owner had it", p.id)
+			return 0, ErrEvicted
 		case peer.Answered(err) && c.view.Load().digest == v.digest:
 			return 0, err
 		case c.pause(ctx, v, retryDelay) != nil:

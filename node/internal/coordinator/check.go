@@ -48,7 +48,8 @@ func (c *Coordinator) chunkSpans(ctx context.Context, pool *store.Pool, d *wire.
 			s := wire.Span{Offset: base + uint64(block)*wire.BlockSize, Length: uint64(min(wire.BlockSize, size-block*wire.BlockSize))}
 			switch {
 			case state.Memory&(1<<block) != 0:
-				s.Tier, s.Dirty = wire.TierMemory, state.Dirty
+				// A copy that only passed through here is never dirty, but its owners' may be.
+				s.Tier, s.Dirty = wire.TierMemory, state.Dirty || (!state.Disk && h.Held&peer.HeldDirty != 0)
 			case state.Disk:
 				s.Tier = wire.TierDisk
 			case h.Size() > 0:

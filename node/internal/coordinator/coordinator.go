@@ -39,7 +39,10 @@ type Options struct {
 // Coordinator is safe for concurrent use.
 type Coordinator struct {
 	Options
-	recuts   *semaphore.Weighted // heap buffers for appends
+	recuts *semaphore.Weighted // heap buffers for appends
+	// arrivals bounds, for each pool, the bytes on their way from its origin to
+	// their owners. More would evict each other before they got there.
+	arrivals []*semaphore.Weighted
 	failures failures
 	runs     runs
 	shared   singleflight.Group // reads of origins
@@ -54,6 +57,9 @@ type Coordinator struct {
 // New returns a coordinator.
 func New(o Options) *Coordinator {
 	c := &Coordinator{Options: o, recuts: semaphore.NewWeighted(2 * wire.ChunkSize)}
+	for _, p := range o.Store.Pools() {
+		c.arrivals = append(c.arrivals, semaphore.NewWeighted(max(p.Capacity(wire.WriteMemory)/4, wire.ChunkSize)))
+	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	return c
 }

@@ -8,6 +8,7 @@ import (
 	"io"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/origin"
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/store"
@@ -126,7 +127,7 @@ func (c *Coordinator) fillHere(ctx context.Context, k store.Key, f *peer.Fill) (
 		return 0, c.forsake(ctx, k, version)
 	case errors.Is(err, origin.ErrNoRanges):
 		return 0, errNoRanges
-	case err != nil:
+	case err != nil && !errors.Is(err, cluster.ErrEvicted): // the readers will find it gone, and ask again
 		return 0, err
 	}
 	step, cancel := c.step(ctx)
@@ -164,7 +165,14 @@ func (c *Coordinator) download(ctx context.Context, k store.Key, f *peer.Fill) e
 	obj := origin.Object{Size: int64(f.Size), Validator: originsOf(f.Validator), Ranges: true}
 	st := pool.NewStage(nil)
 	defer st.Close()
+	// The room is taken once the origin answers, so that its latency costs none.
+	arrivals, room := c.arrivals[pool.Index()], int64(0)
+	defer func() { arrivals.Release(room) }()
 	err := c.settings(pool).Origin.ReadRange(ctx, nameAtOrigin(k), obj, int64(offset), int64(length), func(body io.Reader) error {
+		if err := arrivals.Acquire(ctx, int64(length)); err != nil {
+			return wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for other downloads: %v", err)
+		}
+		room = int64(length)
 		return st.Fill(ctx, body, length)
 	})
 	switch {

@@ -47,20 +47,28 @@ func (s *source) Fetch(ctx context.Context, n store.Need) (store.Fetched, error)
 	if s.validator == nil || !errors.Is(err, wire.CodeNotFound) {
 		return f, err
 	}
-	if f.ID, f.Tier, err = s.c.fill(ctx, s, n); err != nil {
-		return f, err
-	}
-	if s.pool.Chunk(f.ID).Covers(0, n.Size) {
-		if f.Tier == wire.TierPeer { // an earlier fill has put it here
-			f.Tier = wire.TierMemory
+	return s.fromOrigin(ctx, n)
+}
+
+// maxFills bounds how often a chunk can be evicted before its reader has it.
+const maxFills = 16
+
+func (s *source) fromOrigin(ctx context.Context, n store.Need) (f store.Fetched, err error) {
+	for range maxFills {
+		if f.ID, f.Tier, err = s.c.fill(ctx, s, n); err != nil {
+			return f, err
 		}
-		return f, nil
+		if n.ID = f.ID; s.pool.Chunk(f.ID).Covers(0, n.Size) {
+			if f.Tier == wire.TierPeer { // an earlier fill has put it here
+				f.Tier = wire.TierMemory
+			}
+			return f, nil
+		}
+		if f.Stage, err = s.fromPeers(ctx, n); !errors.Is(err, wire.CodeNotFound) {
+			return f, err
+		}
 	}
-	n.ID = f.ID
-	if f.Stage, err = s.fromPeers(ctx, n); errors.Is(err, wire.CodeNotFound) {
-		err = nil // evicted already: the reader comes round again
-	}
-	return f, err
+	return f, wire.Errorf(wire.CodeUnavailable, "unavailable: the pool %q is too small for its readers: chunks are evicted as fast as they come", s.pool.Prefix())
 }
 
 func (s *source) fromPeers(ctx context.Context, n store.Need) (*store.Stage, error) {
