@@ -1,0 +1,95 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"testing"
+	"time"
+
+	"github.com/elcache/elcache/node/internal/auth"
+	"github.com/elcache/elcache/node/internal/governor"
+	"github.com/elcache/elcache/node/internal/telemetry"
+	"github.com/elcache/elcache/wire"
+)
+
+// A server with no store or cluster panics on every request that needs one. The
+// rest of its behaviour is tested through whole nodes, in package node.
+func TestPanicCostsOneConnection(t *testing.T) {
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	requests := telemetry.NewRequests(1)
+	s, err := Start(Options{
+		Governor: governor.New(10, 0), Guard: new(auth.Guard), Reporter: &telemetry.Reporter{Requests: requests},
+		Loops: 1, IdleTimeout: time.Minute, StallTimeout: time.Minute, Logger: slog.New(slog.DiscardHandler),
+	}, l)
+	if err != nil {
+		t.Fatal(err)
+	}
+	dial := func() net.Conn {
+		c, err := net.Dial("tcp", l.Addr().String())
+		if err = errors.Join(err, c.SetDeadline(time.Now().Add(time.Minute))); err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(func() { _ = c.Close() }) // the server has closed it
+		return c
+	}
+	ask := func(c net.Conn, frameType wire.Type, payload []byte) error {
+		if _, err := c.Write(append(wire.Header{Type: frameType, Length: uint32(len(payload))}.Append(nil), payload...)); err != nil {
+			t.Fatal(err)
+		}
+		_, err := c.Read(make([]byte, 1<<10))
+		return err
+	}
+	bystander := dial()
+	for where, frame := range map[string]struct {
+		wire.Type
+		payload []byte
+	}{
+		"the loop":          {wire.TypeGet, (&wire.Get{Key: []byte("k")}).Append(nil)},
+		"a worker":          {wire.TypeMembers, nil},
+		"a detached reader": {wire.TypePut, (&wire.Put{Key: []byte("k"), Data: make([]byte, 40<<10)}).Append(nil)},
+	} {
+		if err := ask(dial(), frame.Type, frame.payload); !errors.Is(err, io.EOF) {
+			t.Errorf("a panic on %s left its connection with %v", where, err)
+		}
+		if err := ask(bystander, 0x7777, nil); err != nil {
+			t.Errorf("after a panic on %s, another connection got %v", where, err)
+		}
+	}
+	if err := s.Close(context.Background()); err != nil || requests.Panics.Load() != 3 {
+		t.Errorf("%d panics were counted; closing: %v", requests.Panics.Load(), err)
+	}
+}
+
+func TestOrderReleasesGroupsInTurn(t *testing.T) {
+	var o order
+	blocked := func(p *place) bool {
+		select {
+		case <-p.wait:
+			return false
+		default:
+			return p.wait != nil
+		}
+	}
+	read1, read2 := o.join(1, false), o.join(1, false)
+	if blocked(&read2) || !o.unordered(1, false) || o.unordered(1, true) || !o.unordered(2, true) {
+		t.Fatal("reads hold up only their own key's writes")
+	}
+	write, read3 := o.join(1, true), o.join(1, false)
+	o.leave(&write) // it failed before its turn
+	if o.leave(&read1); !blocked(&read3) {
+		t.Fatal("a request passed one that was sent before it")
+	}
+	if o.leave(&read2); blocked(&read3) {
+		t.Fatal("the last request is still held up")
+	}
+	o.leave(&read3)
+	if o.leave(&read3); len(o.keys) != 0 || o.ordered.Load() != 0 {
+		t.Fatalf("%d keys are left", len(o.keys))
+	}
+}
