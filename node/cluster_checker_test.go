@@ -14,8 +14,7 @@ import (
 
 func clusterCheck(t *testing.T, seed uint64, replicas int, ignoreNotes bool, faults ...stalecheck.Fault) *stalecheck.Report {
 	w := newClusterNet(t, func(cfg *Config) {
-		clusterQuick(cfg)
-		cfg.Cluster.Replicas = replicas
+		cfg.Cluster.Replicas, cfg.Cluster.FailureTimeout = replicas, 1500*time.Millisecond
 		cfg.Pools = []PoolConfig{{Prefix: stalecheck.FrailPrefix, Memory: stalecheck.FrailMemory, Policy: "lru", Write: "memory"}}
 	})
 	return stalecheck.Run(t, stalecheck.Config{

@@ -91,6 +91,24 @@ func TestClusterSeedComesLate(t *testing.T) {
 	model.require(seed)
 }
 
+func TestClusterWaitsForASlowSeed(t *testing.T) {
+	t.Parallel()
+	const timeout = 250 * time.Millisecond
+	w := newClusterNet(t, nil)
+	seed, joiner := w.add(), w.add()
+	joiner.cfg.Cluster.FailureTimeout, joiner.cfg.Limits.RequestTimeout = timeout, time.Hour
+	seed.Start(nil)
+	seed.put("k", []byte("old"))
+	w.block([]*clusterNode{joiner}, []*clusterNode{seed})
+	joiner.Start([]string{seed.elca})
+	healer := time.AfterFunc(4*timeout, w.heal)
+	defer healer.Stop()
+	joiner.put("k", []byte("new"))
+	if got := seed.get("k"); string(got) == "old" {
+		t.Error("the joiner took the write alone")
+	}
+}
+
 // Without seeds or a disk, nothing tells a node at its start that it was a member.
 func TestClusterFindsASeedlessReplacement(t *testing.T) {
 	t.Parallel()

@@ -55,7 +55,7 @@ func (c *Cluster) copyDescriptors(ctx context.Context, v *View, from *member, of
 			continue
 		}
 		w := c.store.Watch(k)
-		defer w.Close() //nolint:gocritic // every watch lasts for the batch
+		defer w.Close() // every watch lasts for the batch
 		keys, watches = append(keys, o.Key), append(watches, w)
 	}
 	if len(keys) == 0 {

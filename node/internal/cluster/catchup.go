@@ -23,10 +23,6 @@ type progress struct {
 	draining     bool
 }
 
-func (p *progress) init() {
-	p.unread, p.unconfirmed = map[wire.NodeID]bool{}, map[wire.NodeID]uint64{}
-}
-
 // beginCatchUp is called under the lock when this node's incarnation has risen.
 func (c *Cluster) beginCatchUp() {
 	c.caughtUp, c.catchUpSince, c.stale = false, time.Now(), true
@@ -108,12 +104,25 @@ func (c *Cluster) catchUp(ctx context.Context, v *View) error {
 			return
 		}
 		waited := time.Since(c.catchUpSince)
-		nobodyExpected := len(v.absent) == 0
-		if (err == nil && (!v.Alone() || nobodyExpected || waited > c.opts.FailureTimeout)) || waited > 2*c.opts.FailureTimeout {
+		done := err == nil || waited > 2*c.opts.FailureTimeout
+		if v.Alone() && len(v.absent) > 0 {
+			done = waited > c.lonePatience()
+		}
+		if done {
 			c.caughtUp, c.stale = true, true
 		}
 	})
 	return err
+}
+
+// lonePatience is how long a node that has reached nobody waits before it serves
+// alone. That makes a partition if the others are up, so an address that may only
+// be slow gets longer than one that refuses, though less than a request may wait.
+func (c *Cluster) lonePatience() time.Duration {
+	if c.senders.anySilent() {
+		return max(c.opts.FailureTimeout, c.opts.RequestTimeout/2)
+	}
+	return c.opts.FailureTimeout
 }
 
 func (c *Cluster) readNotes(ctx context.Context, v *View, m *member) error {

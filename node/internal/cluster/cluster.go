@@ -133,7 +133,11 @@ func (c *Cluster) ID() wire.NodeID { return c.id }
 
 // Start begins to gossip. The node must be listening.
 func (c *Cluster) Start() {
+	c.mu.Lock()
+	c.catchUpSince = time.Now() // nobody could be heard so far
+	c.mu.Unlock()
 	c.workers.Go(c.gossipLoop)
+	c.workers.Go(c.usageLoop)
 	c.workers.Go(c.saveLoop)
 	c.workers.Go(c.reconcileLoop)
 	if len(c.opts.Seeds) > 0 {

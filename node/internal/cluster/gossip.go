@@ -30,6 +30,25 @@ func (c *Cluster) usage() wire.Usage {
 	return u
 }
 
+// usageLoop is apart from the heartbeats, which must never wait for the store.
+func (c *Cluster) usageLoop() {
+	tick := time.NewTicker(c.opts.GossipInterval)
+	defer tick.Stop()
+	for {
+		if !c.Solo() {
+			usage := c.usage()
+			c.mu.Lock()
+			c.machine.SetUsage(usage)
+			c.mu.Unlock()
+		}
+		select {
+		case <-tick.C:
+		case <-c.ctx.Done():
+			return
+		}
+	}
+}
+
 func (c *Cluster) gossipLoop() {
 	defer c.senders.closeAll()
 	tick := time.NewTicker(c.opts.GossipInterval)
@@ -58,7 +77,7 @@ func (c *Cluster) tick() {
 	if !c.view.Load().self.State.Live() {
 		return
 	}
-	now, usage := time.Now(), c.usage()
+	now := time.Now()
 	var targets []string
 	var view wire.Cluster
 	// Twice the timeout, so that a member that wakes from a stall has time left to answer.
@@ -70,7 +89,6 @@ func (c *Cluster) tick() {
 		for _, m := range cutOff {
 			c.machine.MarkFailed(m.ID, m.Incarnation)
 		}
-		c.machine.SetUsage(usage)
 		targets = append(c.machine.Tick(), owing...)
 		slices.Sort(targets)
 		if targets = slices.Compact(targets); len(targets) > 0 {
@@ -146,6 +164,10 @@ func (c *Cluster) exchange(ctx context.Context, m *member) error {
 	if err != nil {
 		return err
 	}
+	return c.mergeReply(reply)
+}
+
+func (c *Cluster) mergeReply(reply []byte) error {
 	var theirs wire.Cluster
 	if err := theirs.Parse(reply); err != nil {
 		return err

@@ -104,7 +104,7 @@ func (c *Cluster) restore() error {
 	saved := c.load()
 	o := &c.opts
 	c.id, c.known, c.links = saved.ID, map[wire.NodeID]wire.Member{}, map[wire.NodeID]*peer.Link{}
-	c.progress.init()
+	c.unread, c.unconfirmed = map[wire.NodeID]bool{}, map[wire.NodeID]uint64{}
 	var remembered []wire.Member
 	for _, s := range saved.Members {
 		m := wire.Member{ID: s.ID, Address: s.Address, State: wire.StateFailed}

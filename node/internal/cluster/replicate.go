@@ -36,7 +36,7 @@ type Decide func(ctx context.Context, l *Lead, w *peer.Write) (peer.Written, err
 // Route has a write carried out by its key's leader: by decide here, or by the
 // same function there. A write that is not safe to repeat is sent at most once.
 func (c *Cluster) Route(ctx context.Context, k store.Key, w *peer.Write, decide Decide) (written peer.Written, err error) {
-	repeatable := w.Op >= peer.OpRevalidate || !(w.Extend || w.Conditional())
+	repeatable := w.Op >= peer.OpRevalidate || (!w.Extend && !w.Conditional())
 	stalls := c.backlogEnd.Load()
 	for {
 		v, err := c.Current(ctx)
@@ -189,7 +189,7 @@ func (l *Lead) Write(ctx context.Context, d *wire.Descriptor, mode wire.WriteMod
 		if err == nil && !applied && !v.Alone() {
 			var release func()
 			ctx, release = c.linger(ctx)
-			defer release() //nolint:gocritic // reached once
+			defer release()
 		}
 		if err == nil {
 			applied = true

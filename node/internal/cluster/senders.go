@@ -28,6 +28,8 @@ type sender struct {
 	// unanswered is 0 if the last exchange was answered. From the start of the next
 	// it is 1, and rises with each tick at which a live member has the address.
 	unanswered atomic.Int64
+	// conclusive says that the last push was taken or refused, and not lost.
+	conclusive atomic.Bool
 }
 
 // senderIdle closes the connection to an address that is no longer pushed to.
@@ -73,6 +75,17 @@ func (s *senders) overdue(v *View, limit int) (owing []string, cutOff []*member)
 		return owing, nil
 	}
 	return owing, cutOff
+}
+
+func (s *senders) anySilent() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, to := range s.all {
+		if !to.conclusive.Load() {
+			return true
+		}
+	}
+	return false
 }
 
 func (s *senders) prune(now time.Time) {
@@ -121,18 +134,20 @@ func (c *Cluster) runSender(address string, to *sender) {
 		}
 		v := c.view.Load()
 		err := c.push(link, address, payload, greet)
+		refused, gone := peer.Answered(err) || errors.Is(err, peer.ErrRefused), errors.Is(err, peer.ErrGone)
+		to.conclusive.Store(err == nil || refused || gone)
 		if err == nil {
 			to.unanswered.Store(0)
 			continue
 		}
-		if errors.Is(err, peer.ErrGone) {
+		if gone {
 			to.unanswered.Store(0)
 			c.markGone(v, address)
 		}
 		link.Close()
 		link = nil
 		// A member's silence shows in its state, and a seed may just not be up yet.
-		if refused := peer.Answered(err) || errors.Is(err, peer.ErrRefused); !refused && (errors.Is(err, peer.ErrGone) || c.ctx.Err() != nil || c.knowsAddress(address)) {
+		if !refused && (gone || c.ctx.Err() != nil || c.knowsAddress(address)) {
 			c.log.Debug("gossip did not reach a node", "address", address, "error", err)
 		} else {
 			c.senders.complain(c, address, err)
@@ -188,5 +203,5 @@ func (c *Cluster) push(link *peer.Link, address string, payload []byte, greet bo
 	if err != nil {
 		return err
 	}
-	return c.Receive(reply)
+	return c.mergeReply(reply)
 }

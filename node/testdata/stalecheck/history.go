@@ -76,6 +76,14 @@ func (r *register) demand() floor {
 	return r.floor
 }
 
+// holdsSmallValue is for a key with one writer.
+func (r *register) holdsSmallValue() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	last := r.writes[len(r.writes)-1]
+	return last.acked != 0 && last.size > 0 && last.size < 1<<10
+}
+
 // value returns w's bytes: its serial number, and then bytes that differ from
 // those of its neighbours in every block.
 func (r *register) value(w *write) []byte {

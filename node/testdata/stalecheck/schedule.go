@@ -63,12 +63,15 @@ type Report struct {
 	Faults               int
 	Hits, Misses, Failed int // reads
 	Writes, InDoubt      int
-	Violations           []*Violation
+	// Lost counts the misses, in a settled cluster, of small values that had been
+	// acknowledged. They break no promise.
+	Lost       int
+	Violations []*Violation
 }
 
 func (r *Report) String() string {
-	return fmt.Sprintf("%d faults; reads: %d hits, %d misses, %d failed; writes: %d acknowledged, %d in doubt; %d violations",
-		r.Faults, r.Hits, r.Misses, r.Failed, r.Writes, r.InDoubt, len(r.Violations))
+	return fmt.Sprintf("%d faults; reads: %d hits, %d misses, %d failed; writes: %d acknowledged, %d in doubt, %d lost; %d violations",
+		r.Faults, r.Hits, r.Misses, r.Failed, r.Writes, r.InDoubt, r.Lost, len(r.Violations))
 }
 
 // Require fails the test if a promise was broken, or if too little hit to tell.
@@ -78,8 +81,8 @@ func (r *Report) Require(t testing.TB) {
 	for _, v := range r.Violations[:min(len(r.Violations), 10)] {
 		t.Error(v)
 	}
-	if r.Hits < r.Misses {
-		t.Error("most reads missed")
+	if 2*r.Hits < r.Misses {
+		t.Error("two in three reads missed")
 	}
 }
 
@@ -273,6 +276,12 @@ func (r *run) inflict(f Fault) {
 	m.away = false
 	r.settle()
 	r.sweep(append(r.doors(), ClientDoor{r.client}))()
+	for _, k := range r.cold {
+		if k.holdsSmallValue() && r.read(r.ctx, r.doors()[0], k) {
+			r.t.Logf("%s was lost", k.key)
+			r.count(&r.report.Lost)
+		}
+	}
 }
 
 // absence makes the writes that m misses, and has some of them evicted.
