@@ -80,15 +80,8 @@ func (c *Cluster) tick() {
 	now := time.Now()
 	var targets []string
 	var view wire.Cluster
-	// Twice the timeout, so that a member that wakes from a stall has time left to answer.
-	owing, cutOff := c.senders.overdue(c.view.Load(), 2*c.failureTicks())
-	for _, m := range cutOff {
-		c.senders.complain(c, m.Address, errors.New("it is heard from, but does not answer at its address"))
-	}
 	c.update(func() {
-		for _, m := range cutOff {
-			c.machine.MarkFailed(m.ID, m.Incarnation)
-		}
+		owing := c.checkReach()
 		targets = append(c.machine.Tick(), owing...)
 		slices.Sort(targets)
 		if targets = slices.Compact(targets); len(targets) > 0 {
@@ -103,6 +96,27 @@ func (c *Cluster) tick() {
 		}
 	}
 	c.senders.prune(now)
+}
+
+// checkReach deals, under the lock, with members that are heard but cannot be
+// reached. They never fall silent, and would hold up writes for as long as that
+// lasted. It returns the addresses that have yet to answer.
+func (c *Cluster) checkReach() []string {
+	// Twice the timeout, so that a member that wakes from a stall has time left to answer.
+	v := c.view.Load()
+	owing, cutOff := c.senders.overdue(v, 2*c.failureTicks())
+	for _, m := range cutOff {
+		c.senders.complain(c, m.Address, errors.New("it is heard from, but does not answer at its address"))
+	}
+	if len(owing) == 1 || len(owing) < len(v.peers) {
+		for _, m := range cutOff {
+			c.machine.MarkFailed(m.ID, m.Incarnation)
+		}
+	} else if len(cutOff) == len(v.peers) && !v.Alone() && v.self.State != wire.StateJoining {
+		// The fault is likely this node's. While it is joining, it leads no key.
+		c.rejoin()
+	}
+	return owing
 }
 
 // Receive takes the payload of a GossipPush. It never waits.

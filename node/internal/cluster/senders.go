@@ -56,9 +56,7 @@ func (s *senders) send(c *Cluster, address string, payload []byte) {
 }
 
 // overdue counts a tick. It returns the members that owe an answer, and those of
-// them that have owed one for over limit ticks. Such a member can be heard but not
-// reached, so it would never fail for silence, and would hold up every write to
-// its keys. If several are all out of reach, the fault is taken to be this node's.
+// them that have owed one for over limit ticks.
 func (s *senders) overdue(v *View, limit int) (owing []string, cutOff []*member) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -70,9 +68,6 @@ func (s *senders) overdue(v *View, limit int) (owing []string, cutOff []*member)
 				}
 			}
 		}
-	}
-	if len(owing) == len(v.peers) && len(owing) > 1 {
-		return owing, nil
 	}
 	return owing, cutOff
 }
@@ -127,7 +122,7 @@ func (c *Cluster) runSender(address string, to *sender) {
 		}
 		// A push has no reply, and writes into a dead route succeed for minutes.
 		// An exchange now and then finds that out, and brings a refusal's reason.
-		greet := time.Since(greeted) > c.opts.FailureTimeout
+		greet := time.Since(greeted) > c.opts.FailureTimeout/2
 		if greet {
 			greeted = time.Now()
 			to.unanswered.CompareAndSwap(0, 1)
