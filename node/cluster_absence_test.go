@@ -36,7 +36,7 @@ func (m clusterModel) remove(n *clusterNode, prefix string, count int) {
 	for i := range count {
 		key := fmt.Sprint(prefix, i)
 		m[key] = nil
-		n.expect(http.StatusNoContent, http.MethodDelete, "/cache/"+key, nil)
+		n.write(http.MethodDelete, key, nil)
 	}
 }
 
@@ -76,7 +76,7 @@ func TestClusterPartition(t *testing.T) {
 		together.run(c.name, func(t *testing.T) {
 			adjust := clusterQuick
 			if clusterLong() {
-				adjust = func(cfg *Config) { cfg.Cluster.GossipInterval = DefaultConfig().Cluster.GossipInterval }
+				adjust = func(cfg *Config) { cfg.Cluster = DefaultConfig().Cluster }
 			}
 			w, nodes := clusterOf(t, c.size, adjust)
 			minor, major, model := nodes[:c.minor], nodes[c.minor:], clusterModel{}
@@ -150,7 +150,7 @@ func TestClusterAbsence(t *testing.T) {
 }
 
 func clusterStaysWarm(t *testing.T) {
-	_, nodes := clusterOf(t, 4, nil)
+	_, nodes := clusterOf(t, 4, clusterDisk)
 	model := clusterModel{}
 	model.write(nodes[0], "k", 64, 0)
 	for round := range uint64(2) {
@@ -169,7 +169,7 @@ func clusterStaysWarm(t *testing.T) {
 }
 
 func clusterCoOwnerUnheard(t *testing.T) {
-	_, nodes := clusterOf(t, 2, clusterQuick)
+	_, nodes := clusterOf(t, 2, clusterQuick, clusterDisk)
 	a, b, model := nodes[0], nodes[1], clusterModel{}
 	model.write(a, "k", 16, 0)
 	a.Stop()
@@ -253,7 +253,7 @@ func clusterLateWrite(t *testing.T) {
 }
 
 func clusterDrainLosesHeir(t *testing.T) {
-	w, nodes := clusterOf(t, 2, nil)
+	w, nodes := clusterOf(t, 2)
 	leaver, heir, model := nodes[0], nodes[1], clusterModel{}
 	model.write(leaver, "k", 16, 0)
 	c, drained := w.client(leaver), make(chan error, 1)
@@ -276,7 +276,7 @@ func clusterDrainLosesHeir(t *testing.T) {
 }
 
 func clusterOneReplica(t *testing.T) {
-	w, nodes := clusterOf(t, 3, func(cfg *Config) { cfg.Cluster.Replicas = 1 })
+	w, nodes := clusterOf(t, 3, clusterDisk, func(cfg *Config) { cfg.Cluster.Replicas = 1 })
 	model := clusterModel{}
 	model.write(nodes[0], "k", 48, 0)
 	nodes[0].Stop()
@@ -298,7 +298,7 @@ func clusterOneReplica(t *testing.T) {
 }
 
 func clusterThreeReplicas(t *testing.T) {
-	_, nodes := clusterOf(t, 4, func(cfg *Config) { cfg.Cluster.Replicas = 3 })
+	_, nodes := clusterOf(t, 4, clusterDisk, func(cfg *Config) { cfg.Cluster.Replicas = 3 })
 	model := clusterModel{}
 	model.write(nodes[0], "k", 48, 0)
 	clusterRepaired(nodes...)
@@ -317,7 +317,7 @@ func clusterThreeReplicas(t *testing.T) {
 }
 
 func clusterSeveralJoin(t *testing.T) {
-	w, nodes := clusterOf(t, 2, nil)
+	w, nodes := clusterOf(t, 2)
 	model, seeds := clusterModel{}, clusterAddresses(nodes)
 	model.write(nodes[0], "k", 64, 0)
 	for range 3 {

@@ -13,8 +13,8 @@ import (
 )
 
 func clusterCheck(t *testing.T, seed uint64, replicas int, ignoreNotes bool, faults ...stalecheck.Fault) *stalecheck.Report {
-	w := newClusterNet(t, func(cfg *Config) {
-		cfg.Cluster.Replicas, cfg.Cluster.FailureTimeout = replicas, 1500*time.Millisecond
+	w := newClusterNet(t, clusterQuick, clusterDisk, func(cfg *Config) {
+		cfg.Cluster.Replicas = replicas
 		cfg.Pools = []PoolConfig{{Prefix: stalecheck.FrailPrefix, Memory: stalecheck.FrailMemory, Policy: "lru", Write: "memory"}}
 	})
 	return stalecheck.Run(t, stalecheck.Config{

@@ -39,7 +39,7 @@ func TestClusterRefusesOtherSettings(t *testing.T) {
 		"secret":        {func(c *Config) { c.Auth.ClusterSecret = "another secret, as long as needed" }, "the cluster secrets differ"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			w := newClusterNet(t, func(cfg *Config) { cfg.Disk.Size, cfg.Auth.ClusterSecret = 0, "the secret that the cluster has" })
+			w := newClusterNet(t, func(cfg *Config) { cfg.Auth.ClusterSecret = "the secret that the cluster has" })
 			old, odd := w.add(), w.add()
 			c.differ(&odd.cfg)
 			oldLog, oddLog := clusterLog(old), clusterLog(odd)
@@ -71,7 +71,7 @@ func TestClusterSeedByName(t *testing.T) {
 func TestClusterOwnOnlySeed(t *testing.T) {
 	t.Parallel()
 	for _, host := range []string{"127.0.0.1", "localhost"} {
-		w := newClusterNet(t, nil)
+		w := newClusterNet(t)
 		n := w.add()
 		n.Start([]string{strings.Replace(n.elca, "127.0.0.1", host, 1)})
 		eventually(t, "it is a lone node", func() bool { return n.Ready() && n.cluster.Solo() })
@@ -80,7 +80,7 @@ func TestClusterOwnOnlySeed(t *testing.T) {
 
 func TestClusterSeedComesLate(t *testing.T) {
 	t.Parallel()
-	w := newClusterNet(t, func(cfg *Config) { cfg.Cluster.FailureTimeout = 500 * time.Millisecond })
+	w := newClusterNet(t, clusterQuick)
 	early, seed, model := w.add(), w.add(), clusterModel{}
 	early.Start([]string{seed.elca})
 	model.write(early, "k", 8, 0)
@@ -93,15 +93,14 @@ func TestClusterSeedComesLate(t *testing.T) {
 
 func TestClusterWaitsForASlowSeed(t *testing.T) {
 	t.Parallel()
-	const timeout = 250 * time.Millisecond
-	w := newClusterNet(t, nil)
+	w := newClusterNet(t)
 	seed, joiner := w.add(), w.add()
-	joiner.cfg.Cluster.FailureTimeout, joiner.cfg.Limits.RequestTimeout = timeout, time.Hour
+	clusterQuick(&joiner.cfg)
 	seed.Start(nil)
 	seed.put("k", []byte("old"))
 	w.block([]*clusterNode{joiner}, []*clusterNode{seed})
 	joiner.Start([]string{seed.elca})
-	healer := time.AfterFunc(4*timeout, w.heal)
+	healer := time.AfterFunc(joiner.cfg.Cluster.FailureTimeout*3/2, w.heal)
 	defer healer.Stop()
 	joiner.put("k", []byte("new"))
 	if got := seed.get("k"); string(got) == "old" {
@@ -112,7 +111,7 @@ func TestClusterWaitsForASlowSeed(t *testing.T) {
 // Without seeds or a disk, nothing tells a node at its start that it was a member.
 func TestClusterFindsASeedlessReplacement(t *testing.T) {
 	t.Parallel()
-	w, nodes := clusterOf(t, 3, func(cfg *Config) { cfg.Disk.Size = 0 })
+	w, nodes := clusterOf(t, 3)
 	model := clusterModel{}
 	model.write(nodes[0], "k", 32, 0)
 	clusterRepaired(nodes...)
@@ -147,7 +146,7 @@ func TestClusterAdvertisesNoWildcard(t *testing.T) {
 
 func TestClusterShowsMembers(t *testing.T) {
 	t.Parallel()
-	_, nodes := clusterOf(t, 3, nil)
+	_, nodes := clusterOf(t, 3)
 	nodes[2].Kill()
 	// No request is made: the refused gossip tells.
 	eventually(t, "it is failed", func() bool { return nodes[0].count(wire.StateFailed) == 1 })

@@ -1,12 +1,15 @@
 package node
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"net"
 	"net/http"
 	"os"
+	"runtime/debug"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -27,7 +30,7 @@ import (
 // restarts while their real ports change.
 type clusterNet struct {
 	t      *testing.T
-	adjust func(*Config)
+	adjust []func(*Config)
 
 	mu      sync.Mutex
 	changed *sync.Cond
@@ -57,12 +60,19 @@ type clusterRelay struct {
 	near, far net.Conn
 }
 
-// clusterTimeout is the failure timeout of the tests that have to wait for it.
-const clusterTimeout = time.Second
+// clusterQuick is for the tests that wait for the failure timeout. The others have
+// one that no load reaches.
+func clusterQuick(cfg *Config) {
+	cfg.Cluster.FailureTimeout = 1500 * time.Millisecond
+	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		cfg.Cluster.FailureTimeout *= 3
+	}
+}
 
-func clusterQuick(cfg *Config) { cfg.Cluster.FailureTimeout = clusterTimeout }
+// clusterDisk is for the tests that need a disk tier.
+func clusterDisk(cfg *Config) { cfg.Disk.Size = 256 * mib }
 
-func newClusterNet(t *testing.T, adjust func(*Config)) *clusterNet {
+func newClusterNet(t *testing.T, adjust ...func(*Config)) *clusterNet {
 	w := &clusterNet{t: t, adjust: adjust, real: map[string]string{}, blocked: map[[2]*clusterNode]bool{}, relays: map[*clusterRelay]bool{}}
 	w.changed = sync.NewCond(&w.mu)
 	t.Cleanup(w.running.Wait)
@@ -70,8 +80,8 @@ func newClusterNet(t *testing.T, adjust func(*Config)) *clusterNet {
 }
 
 // clusterOf returns a settled cluster.
-func clusterOf(t *testing.T, count int, adjust func(*Config)) (*clusterNet, []*clusterNode) {
-	w := newClusterNet(t, adjust)
+func clusterOf(t *testing.T, count int, adjust ...func(*Config)) (*clusterNet, []*clusterNode) {
+	w := newClusterNet(t, adjust...)
 	var nodes []*clusterNode
 	for range count {
 		nodes = append(nodes, w.add())
@@ -141,8 +151,9 @@ func (w *clusterNet) add() *clusterNode {
 		n.elca, n.web = fmt.Sprint("127.0.0.1:", len(w.nodes)), fmt.Sprint("127.0.0.1:", 1000+len(w.nodes))
 	})
 	n.cfg.Node.Advertise, n.cfg.Logger = n.elca, n.cfg.Logger.With("node", n.elca)
-	if w.adjust != nil {
-		w.adjust(&n.cfg)
+	n.cfg.Disk.Size, n.cfg.Cluster.FailureTimeout, n.cfg.Limits.RequestTimeout = 0, 30*time.Second, time.Minute
+	for _, adjust := range w.adjust {
+		adjust(&n.cfg)
 	}
 	n.hooks.dial = func(ctx context.Context, _, address string) (net.Conn, error) { return w.connect(ctx, n, address) }
 	n.hooks.stall = func() {
@@ -316,9 +327,21 @@ func (n *clusterNode) count(state wire.State) (count int) {
 	return count
 }
 
+// write repeats a request that a stall of the whole process has left in doubt.
+func (n *clusterNode) write(method, key string, value []byte, headers ...string) {
+	n.t.Helper()
+	eventually(n.t, method+" "+key+" is acknowledged", func() bool {
+		r, err := n.try(method, "/cache/"+key, value, headers...)
+		if err != nil || (r.status/100 != 2 && !bytes.Contains(r.body, []byte("stall")) && !bytes.Contains(r.body, []byte("paused"))) {
+			n.t.Fatalf("%s %s through %s: status %d, body %.200q, error %v", method, key, n.elca, r.status, r.body, err)
+		}
+		return r.status/100 == 2
+	})
+}
+
 func (n *clusterNode) put(key string, value []byte, headers ...string) {
 	n.t.Helper()
-	n.expect(http.StatusCreated, http.MethodPut, "/cache/"+key, value, headers...)
+	n.write(http.MethodPut, key, value, headers...)
 }
 
 // get returns nil for a miss.

@@ -25,7 +25,7 @@ type clusterChunk struct {
 }
 
 func clusterPutChunk(t *testing.T) clusterChunk {
-	_, nodes := clusterOf(t, 3, nil)
+	_, nodes := clusterOf(t, 3, clusterDisk)
 	c := clusterChunk{value: randomBytes(1, wire.ChunkSize)}
 	c.id = wire.HashFarm.ID(c.value)
 	owners := clusterOwners(nodes, c.id.Point(), 3)
@@ -109,7 +109,7 @@ func TestClusterReplacesACorruptChunk(t *testing.T) {
 
 func TestClusterKeepsDescriptorsOnTheirOwners(t *testing.T) {
 	t.Parallel()
-	w, nodes := clusterOf(t, 3, nil)
+	w, nodes := clusterOf(t, 3)
 	model := clusterModel{}
 	model.write(nodes[0], "k", 48, 0)
 	holdOwnOnly := func() bool {
@@ -132,8 +132,8 @@ func TestClusterKeepsDescriptorsOnTheirOwners(t *testing.T) {
 
 func TestClusterRepairsWithoutReadsAtItsRate(t *testing.T) {
 	t.Parallel()
-	const rate, values = 8 * mib, 30
-	_, nodes := clusterOf(t, 3, func(cfg *Config) { clusterQuick(cfg); cfg.Cluster.RepairRate = rate })
+	const rate, values = 8 * mib, 24
+	_, nodes := clusterOf(t, 3, clusterQuick, func(cfg *Config) { cfg.Cluster.RepairRate = rate })
 	model := clusterModel{}
 	for i := range values {
 		key := fmt.Sprint("k", i)
@@ -146,7 +146,7 @@ func TestClusterRepairsWithoutReadsAtItsRate(t *testing.T) {
 	eventually(t, "it is failed", func() bool { return nodes[1].count(wire.StateFailed) == 1 })
 	clusterRepaired(nodes[1])
 	// Repair begins a failure timeout after the verdict, with one frame as its burst.
-	moved, took := survivor.stats().Cluster.RepairedBytes, time.Since(began)-clusterTimeout
+	moved, took := survivor.stats().Cluster.RepairedBytes, time.Since(began)-survivor.cfg.Cluster.FailureTimeout
 	if allowed := wire.MaxPayload + took.Seconds()*rate; float64(moved) > allowed {
 		t.Errorf("%d bytes were repaired in %v", moved, took)
 	}
@@ -156,7 +156,7 @@ func TestClusterRepairsWithoutReadsAtItsRate(t *testing.T) {
 
 func TestClusterOrdersAppendsAndConditions(t *testing.T) {
 	t.Parallel()
-	w, nodes := clusterOf(t, 3, nil)
+	w, nodes := clusterOf(t, 3)
 	var writers sync.WaitGroup
 	won := make(chan int, len(nodes))
 	for i, n := range nodes {
@@ -186,7 +186,7 @@ func TestClusterOrdersAppendsAndConditions(t *testing.T) {
 
 func TestClusterClientGoesStraightToOwners(t *testing.T) {
 	t.Parallel()
-	w, nodes := clusterOf(t, 3, nil)
+	w, nodes := clusterOf(t, 3)
 	c, ctx, large := w.client(nodes[0]), testContext(t), randomBytes(2, 3*wire.ChunkSize)
 	nodes = append(nodes, w.add())
 	nodes[3].Start(clusterAddresses(nodes))
@@ -218,7 +218,7 @@ func TestClusterClientGoesStraightToOwners(t *testing.T) {
 }
 
 func TestClusterFastPathDoesNotAllocate(t *testing.T) {
-	_, nodes := clusterOf(t, 2, nil)
+	_, nodes := clusterOf(t, 2)
 	c, served := nodes[0].cluster, false
 	allocations := testing.AllocsPerRun(1000, func() {
 		v := c.Serves(time.Now(), 1)

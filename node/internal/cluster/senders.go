@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/elcache/elcache/client/transport"
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/wire"
 )
@@ -117,7 +118,8 @@ func (c *Cluster) runSender(address string, to *sender) {
 	var link *peer.Link
 	var greeted time.Time
 	for payload := range to.next {
-		if link == nil {
+		fresh := link == nil
+		if fresh {
 			link, greeted = peer.NewLink(address, 0, c.opts.Transport), time.Time{}
 		}
 		// A push has no reply, and writes into a dead route succeed for minutes.
@@ -128,7 +130,15 @@ func (c *Cluster) runSender(address string, to *sender) {
 			to.unanswered.CompareAndSwap(0, 1)
 		}
 		v := c.view.Load()
-		err := c.push(link, address, payload, greet)
+		ctx, cancel := context.WithTimeout(c.ctx, c.opts.FailureTimeout)
+		conn, err := link.Conn(ctx, peer.LaneGossip)
+		if err == nil {
+			if fresh { // it can be reached, however slow its answers
+				to.unanswered.Store(1)
+			}
+			err = c.push(ctx, conn, address, payload, greet)
+		}
+		cancel()
 		refused, gone := peer.Answered(err) || errors.Is(err, peer.ErrRefused), errors.Is(err, peer.ErrGone)
 		to.conclusive.Store(err == nil || refused || gone)
 		if err == nil {
@@ -176,13 +186,7 @@ func (c *Cluster) markGone(v *View, address string) {
 	}
 }
 
-func (c *Cluster) push(link *peer.Link, address string, payload []byte, greet bool) error {
-	ctx, cancel := context.WithTimeout(c.ctx, c.opts.FailureTimeout)
-	defer cancel()
-	conn, err := link.Conn(ctx, peer.LaneGossip)
-	if err != nil {
-		return err
-	}
+func (c *Cluster) push(ctx context.Context, conn *transport.Conn, address string, payload []byte, greet bool) error {
 	if conn.Hello().Node == c.id {
 		c.senders.mu.Lock()
 		defer c.senders.mu.Unlock()
