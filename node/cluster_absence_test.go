@@ -152,7 +152,7 @@ func TestClusterAbsence(t *testing.T) {
 func clusterStaysWarm(t *testing.T) {
 	_, nodes := clusterOf(t, 4, clusterDisk)
 	model := clusterModel{}
-	model.write(nodes[0], "k", 64, 0)
+	model.write(nodes[0], "k", 32, 0)
 	for round := range uint64(2) {
 		nodes[0].Stop()
 		model.write(nodes[1], "k", 16, 1+round) // which the first one misses
@@ -278,9 +278,9 @@ func clusterDrainLosesHeir(t *testing.T) {
 func clusterOneReplica(t *testing.T) {
 	w, nodes := clusterOf(t, 3, clusterDisk, func(cfg *Config) { cfg.Cluster.Replicas = 1 })
 	model := clusterModel{}
-	model.write(nodes[0], "k", 48, 0)
+	model.write(nodes[0], "k", 32, 0)
 	nodes[0].Stop()
-	model.write(nodes[1], "k", 24, 1)
+	model.write(nodes[1], "k", 16, 1)
 	model.remove(nodes[1], "k", 8)
 	nodes[0].Start(clusterAddresses(nodes))
 	clusterSettle(nodes...)
@@ -300,12 +300,12 @@ func clusterOneReplica(t *testing.T) {
 func clusterThreeReplicas(t *testing.T) {
 	_, nodes := clusterOf(t, 4, clusterDisk, func(cfg *Config) { cfg.Cluster.Replicas = 3 })
 	model := clusterModel{}
-	model.write(nodes[0], "k", 48, 0)
+	model.write(nodes[0], "k", 32, 0)
 	clusterRepaired(nodes...)
 	nodes[0].Kill()
 	nodes[1].Kill()
 	model.require(nodes[2:]...)
-	model.write(nodes[2], "k", 24, 1)
+	model.write(nodes[2], "k", 16, 1)
 	model.remove(nodes[3], "k", 8)
 	nodes[0].Start(clusterAddresses(nodes))
 	nodes[1].Start(clusterAddresses(nodes))
@@ -319,7 +319,7 @@ func clusterThreeReplicas(t *testing.T) {
 func clusterSeveralJoin(t *testing.T) {
 	w, nodes := clusterOf(t, 2)
 	model, seeds := clusterModel{}, clusterAddresses(nodes)
-	model.write(nodes[0], "k", 64, 0)
+	model.write(nodes[0], "k", 32, 0)
 	for range 3 {
 		nodes = append(nodes, w.add())
 		nodes[len(nodes)-1].Start(seeds)

@@ -152,6 +152,7 @@ func (w *clusterNet) add() *clusterNode {
 	})
 	n.cfg.Node.Advertise, n.cfg.Logger = n.elca, n.cfg.Logger.With("node", n.elca)
 	n.cfg.Disk.Size, n.cfg.Cluster.FailureTimeout, n.cfg.Limits.RequestTimeout = 0, 30*time.Second, time.Minute
+	n.cfg.Cluster.GossipInterval = 100 * time.Millisecond
 	for _, adjust := range w.adjust {
 		adjust(&n.cfg)
 	}

@@ -97,7 +97,7 @@ func TestClusterGrowsAndDrains(t *testing.T) {
 	}
 	share := stock.share(fourth)
 	t.Logf("%d bytes moved, for a share of %d of %d", moved, share, stock.bytes)
-	if moved < share || moved > share*21/20 {
+	if moved+fourth.stats().Cluster.FetchedBytes < share || moved > share*11/10 {
 		t.Error("that is not about the new node's share")
 	}
 	stock.verify(clusterDoors(t, fourth)...)

@@ -286,6 +286,7 @@ type stats struct {
 		Active        int   `json:"nodes_active"`
 		PendingRepair int64 `json:"pending_repair"`
 		RepairedBytes int64 `json:"repaired_bytes"`
+		FetchedBytes  int64 `json:"fetched_bytes"`
 		Rejoins       int64
 	}
 }
