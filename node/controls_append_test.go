@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -29,12 +30,15 @@ func (c *controlsRig) extend(way int, key string, data []byte) (int64, error) {
 }
 
 func TestControlsSmallWritesSpareTheDisk(t *testing.T) {
+	if controlsRaced() {
+		t.Skip("it counts bytes, with one request at a time")
+	}
 	roomy := func(cfg *Config) { controlsNoSweep(cfg); cfg.Memory.Size = 256 * mib }
 	for _, size := range []int{40 * mib, 42*mib + 12345} {
 		t.Run(strconv.Itoa(size), func(t *testing.T) {
 			controlsEach(t, roomy, func(c *controlsRig) {
 				const rounds, each = 500, 1000
-				ctx, data, hot := testContext(c), randomBytes(1, size+rounds*each), randomBytes(2, 32*kib+rounds)
+				ctx, data, hot := testContext(c), controlsNoise(), randomBytes(2, 32*kib+rounds)
 				c.put("log", data[:size], client.Mode(client.WriteThrough))
 				var before []uint64
 				for _, n := range c.nodes {
@@ -46,7 +50,7 @@ func TestControlsSmallWritesSpareTheDisk(t *testing.T) {
 					}
 					c.put("hot", hot[i+1:][:32*kib])
 				}
-				if got, err := c.client.Get(ctx, "log", client.Range(int64(size-100), -1)); err != nil || !bytes.Equal(got, data[size-100:]) {
+				if got, err := c.client.Get(ctx, "log", client.Range(int64(size-100), -1)); err != nil || !bytes.Equal(got, data[size-100:size+rounds*each]) {
 					c.Errorf("the value ends in %d other bytes: %v", len(got), err)
 				}
 				c.holds("hot", hot[rounds:])
@@ -71,7 +75,7 @@ func TestControlsAppendsMatchAModel(t *testing.T) {
 		const block, chunk = wire.BlockSize, wire.ChunkSize
 		seed := rand.Uint64()
 		c.Logf("seed %d", seed)
-		random, source := rand.New(rand.NewPCG(seed, 0)), randomBytes(seed, 14*mib)
+		random, source := rand.New(rand.NewPCG(seed, 0)), controlsNoise()
 		var wander []int
 		for range 20 {
 			wander = append(wander, random.IntN(1<<random.IntN(20)))
@@ -82,6 +86,9 @@ func TestControlsAppendsMatchAModel(t *testing.T) {
 			{10, chunk + 1, chunk - 11, chunk},
 			wander,
 		} {
+			if slices.Max(sizes) > mib && controlsRaced() {
+				continue
+			}
 			key, size := fmt.Sprint("log", i), 0
 			for _, added := range sizes {
 				got, err := c.extend(random.IntN(4), key, source[size:][:added])

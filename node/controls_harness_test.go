@@ -6,6 +6,9 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/http"
+	"runtime/debug"
+	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -28,8 +31,7 @@ func controlsEach(t *testing.T, adjust func(*Config), test func(*controlsRig)) {
 		t.Run(fmt.Sprint(count, "nodes"), func(t *testing.T) {
 			t.Parallel()
 			nodes := startCluster(t, count, func(cfg *Config) {
-				cfg.Cluster.FailureTimeout = time.Minute // a busy machine must not move the ring
-				if adjust != nil {
+				if controlsPatient(cfg); adjust != nil {
 					adjust(cfg)
 				}
 			})
@@ -37,6 +39,21 @@ func controlsEach(t *testing.T, adjust func(*Config), test func(*controlsRig)) {
 		})
 	}
 }
+
+// controlsRaced reports whether the race detector is on, under which each byte that
+// a node moves costs about ten times as much.
+func controlsRaced() bool {
+	info, ok := debug.ReadBuildInfo()
+	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}
+
+// controlsPatient keeps a busy machine from moving the ring or failing a request.
+func controlsPatient(cfg *Config) {
+	cfg.Cluster.FailureTimeout, cfg.Limits.RequestTimeout = time.Minute, 3*time.Minute
+}
+
+// controlsNoise is random bytes to cut values from, which is cheaper than making them.
+var controlsNoise = sync.OnceValue(func() []byte { return randomBytes(0, 52*mib) })
 
 // controlsNoSweep keeps writes in back mode dirty until the node stops.
 func controlsNoSweep(cfg *Config) { cfg.Disk.SyncDelay = time.Hour }
@@ -126,7 +143,7 @@ func controlsLoseChunks(t testing.TB, nodes []*testNode, key string) {
 				if k.Pool().Chunk(ids.At(i)).Size == 0 {
 					return true
 				}
-				filler := randomBytes(rand.Uint64(), 2*mib)
+				filler := controlsNoise()[rand.IntN(40*mib):][:2*mib]
 				_, warm := n.store.Lookup(ctx, k, store.LookupOptions{})
 				_, err := n.store.Put(ctx, fmt.Appendf(nil, "%s-%x", key, filler[:8]), bytes.NewReader(filler), store.PutOptions{})
 				if err != nil || (warm != nil && !errors.Is(warm, wire.CodeNotFound)) {

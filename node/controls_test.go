@@ -311,6 +311,9 @@ func TestControlsRemovalFromMemoryNeedsADisk(t *testing.T) {
 }
 
 func TestControlsPoolsAreIsolated(t *testing.T) {
+	if controlsRaced() {
+		t.Skip("it moves many bytes, with one request at a time")
+	}
 	for name, pool := range map[string]PoolConfig{"memory": {Memory: 8 * mib}, "disk": {Disk: 16 * mib, Write: "through"}} {
 		t.Run(name, func(t *testing.T) {
 			controlsEach(t, func(cfg *Config) {
@@ -319,7 +322,6 @@ func TestControlsPoolsAreIsolated(t *testing.T) {
 				cfg.Memory.Size, cfg.Disk.Size, cfg.Pools = 16*mib, 2*pool.Disk, []PoolConfig{pool}
 			}, func(c *controlsRig) {
 				const values, size = 20, 192 * kib
-				flood := randomBytes(0, mib+100)
 				for i := range values {
 					// The same content comes into the flooded pool first, and is deleted there.
 					data := randomBytes(uint64(i+1), size)
@@ -327,8 +329,8 @@ func TestControlsPoolsAreIsolated(t *testing.T) {
 					c.node(i).expect(http.StatusCreated, http.MethodPut, fmt.Sprint("/cache/kept/", i), data)
 					c.node(i).expect(http.StatusNoContent, http.MethodDelete, fmt.Sprint("/cache/twin", i), nil)
 				}
-				for i := range 64 {
-					c.node(i).expect(http.StatusCreated, http.MethodPut, fmt.Sprint("/cache/flood", i), flood[i:][:mib])
+				for i := range 32 * len(c.nodes) / c.replicas() { // twice each node's memory
+					c.node(i).expect(http.StatusCreated, http.MethodPut, fmt.Sprint("/cache/flood", i), controlsNoise()[i:][:mib])
 				}
 				c.node(0).expect(http.StatusNotFound, http.MethodGet, "/cache/flood0", nil)
 				var charged int64

@@ -2,7 +2,6 @@ package node
 
 import (
 	"bytes"
-	"cmp"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -47,13 +46,17 @@ func originEach(t *testing.T, adjust func(*Config), test func(*originRig)) {
 	t.Parallel()
 	for _, count := range []int{1, 3} {
 		t.Run(fmt.Sprint(count, "nodes"), func(t *testing.T) {
+			if count == 1 && controlsRaced() {
+				t.Skip("three nodes run all the code that one does")
+			}
 			t.Parallel()
 			o := &originRig{T: t, objects: map[string]originObject{}}
 			server := httptest.NewServer(o)
 			t.Cleanup(server.Close)
 			o.url = server.URL + "/bucket/"
 			o.nodes = startCluster(t, count, func(cfg *Config) {
-				cfg.Cluster.FailureTimeout = time.Minute // a busy machine must not move the ring
+				controlsPatient(cfg)
+				cfg.Cluster.Name = fmt.Sprintf("%p", o) // another test may get a port that is left here
 				cfg.Pools = []PoolConfig{{Prefix: "o/", Origin: o.url, OriginTimeout: time.Minute}}
 				if adjust != nil {
 					adjust(cfg)
@@ -113,7 +116,7 @@ func (o *originRig) publish(name string, size int) []byte {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.edition++
-	object := originObject{data: randomBytes(uint64(o.edition), size)}
+	object := originObject{data: controlsNoise()[o.edition:][:size]}
 	if !strings.HasPrefix(name, "bare") {
 		object.etag = fmt.Sprintf(`"v%d"`, o.edition)
 	}
@@ -150,16 +153,16 @@ func originSpan(chunk, size int) string {
 	return fmt.Sprintf("bytes=%d-%d", chunk*wire.ChunkSize, min((chunk+1)*wire.ChunkSize, size)-1)
 }
 
-// fetched checks that an object's GETs were one for each of the chunks.
-func (o *originRig) fetched(name string, size int, chunks ...int) {
+// fetched checks that the GETs of the object "a" were one for each of the chunks.
+func (o *originRig) fetched(size int, chunks ...int) {
 	o.Helper()
 	var want []string
 	for _, chunk := range chunks {
 		want = append(want, originSpan(chunk, size))
 	}
 	slices.Sort(want)
-	if got := o.asked(http.MethodGet, name); !slices.Equal(got, want) {
-		o.Fatalf("%s: the origin was asked for %q, want %q", name, got, want)
+	if got := o.asked(http.MethodGet, "a"); !slices.Equal(got, want) {
+		o.Fatalf("the origin was asked for %q, want %q", got, want)
 	}
 }
 
@@ -190,7 +193,7 @@ func (o *originRig) gives(way int, name string, data []byte, offset, length int)
 		want = data[offset:][:length]
 	}
 	if got, err := o.read(way, name, offset, length); err != nil || !bytes.Equal(got, want) {
-		o.Errorf("%s at %d, way %d: %d bytes, want %d: %v", name, offset, way, len(got), len(want), cmp.Or(err, fmt.Errorf("other bytes")))
+		o.Errorf("%s at %d, way %d: %d bytes, not the %d wanted: %v", name, offset, way, len(got), len(want), err)
 	}
 }
 

@@ -35,20 +35,25 @@ func originIgnoresRange(w http.ResponseWriter, r *http.Request, serve http.Handl
 
 func TestOriginOddServers(t *testing.T) {
 	originEach(t, nil, func(o *originRig) {
+		large := 4*mib + 100*kib
+		if controlsRaced() {
+			large = 100 * kib
+		}
 		for _, c := range []struct {
 			name  string
-			whole int // plain GETs of an object of several chunks
+			whole int // plain GETs of the large object
 			quirk originQuirk
 		}{
 			{"plain", 0, nil},
 			{"bare", 1, nil},
 			{"ignores-range", 1, originIgnoresRange},
 			{"refuses-head", 0, func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
-				if r.Method == http.MethodHead {
+				switch {
+				case r.Method == http.MethodHead:
 					w.WriteHeader(http.StatusMethodNotAllowed)
-				} else if strings.HasSuffix(r.URL.Path, "/0") && r.Header.Get("Range") != "" {
+				case strings.HasSuffix(r.URL.Path, "/0") && r.Header.Get("Range") != "":
 					w.WriteHeader(http.StatusRequestedRangeNotSatisfiable)
-				} else {
+				default:
 					serve(w, r)
 				}
 			}},
@@ -57,7 +62,7 @@ func TestOriginOddServers(t *testing.T) {
 			}},
 		} {
 			o.behave(c.quirk)
-			for _, size := range []int{0, 100, 4*mib + 100*kib} {
+			for _, size := range []int{0, 100, large} {
 				name := fmt.Sprint(c.name, "/", size)
 				data := o.publish(name, size)
 				// The version that is given out before any byte must be the one that is read.
@@ -73,7 +78,7 @@ func TestOriginOddServers(t *testing.T) {
 					o.Errorf("%s: %d bytes, %v", name, len(got), err)
 				}
 				readers.Wait()
-				if spans := o.asked(http.MethodGet, name); size > mib {
+				if spans := o.asked(http.MethodGet, name); size == large {
 					if whole := len(spans) - strings.Count(strings.Join(spans, ""), "="); whole != c.whole {
 						o.Errorf("%s: the GETs were %q, want %d plain ones", name, spans, c.whole)
 					}
@@ -84,8 +89,8 @@ func TestOriginOddServers(t *testing.T) {
 }
 
 func TestOriginWholeObjectsAreFetchedAgain(t *testing.T) {
-	originEach(t, func(cfg *Config) { originNoDisk(cfg); cfg.Memory.Size = 24 * mib }, func(o *originRig) {
-		data := o.publish("bare", 5*mib)
+	originEach(t, func(cfg *Config) { originNoDisk(cfg); cfg.Memory.Size = 12 * mib }, func(o *originRig) {
+		data := o.publish("bare", mib)
 		o.givesEverywhere("bare", data)
 		etag := o.etag(0, "bare")
 		lose := func() { controlsLoseChunks(o, o.nodes, "o/bare") }
@@ -101,7 +106,7 @@ func TestOriginWholeObjectsAreFetchedAgain(t *testing.T) {
 		if o.givesEverywhere("bare", data); o.etag(0, "bare") == etag {
 			o.Error("other bytes have the same ETag")
 		}
-		o.publish("bare-huge", 25*mib*len(o.nodes))
+		o.publish("bare-huge", 13*mib*len(o.nodes))
 		if _, err := o.read(len(o.nodes), "bare-huge", 0, 1); !errors.Is(err, client.ErrTooLarge) || !strings.Contains(err.Error(), o.url) {
 			o.Errorf("an object that does not fit: %v", err)
 		}
@@ -135,7 +140,8 @@ func TestOriginMissIsRemembered(t *testing.T) {
 
 // fails checks that a range fails through every node, by HTTP and by ELCA, with the
 // origin's name. The client would spend seconds on trying each node in turn.
-func (o *originRig) fails(status int, name string, offset, length int) {
+func (o *originRig) fails(status int, name string, offset int) {
+	const length = 10
 	var readers sync.WaitGroup
 	for i, n := range o.nodes {
 		readers.Go(func() {
@@ -144,7 +150,7 @@ func (o *originRig) fails(status int, name string, offset, length int) {
 			}
 		})
 		readers.Go(func() {
-			ctx, get := testContext(o), wire.Get{Key: []byte("o/" + name), Range: wire.Range{Offset: uint64(offset), Length: uint64(length)}}
+			ctx, get := testContext(o), wire.Get{Key: []byte("o/" + name), Range: wire.Range{Offset: uint64(offset), Length: length}}
 			conn, err := transport.Dial(ctx, n.Addr(), transport.Options{})
 			if err == nil {
 				_, err = conn.Call(ctx, wire.TypeGet, get.Append(nil))
@@ -174,9 +180,9 @@ func TestOriginDownOrSilent(t *testing.T) {
 			panic(http.ErrAbortHandler)
 		})
 		var checks sync.WaitGroup
-		checks.Go(func() { o.fails(http.StatusBadGateway, "b", 0, 10) })
-		checks.Go(func() { o.fails(http.StatusBadGateway, "a", 4*mib-5, 10) })
-		checks.Go(func() { o.fails(http.StatusGatewayTimeout, "silent/c", 0, 10) })
+		checks.Go(func() { o.fails(http.StatusBadGateway, "b", 0) })
+		checks.Go(func() { o.fails(http.StatusBadGateway, "a", 4*mib-5) })
+		checks.Go(func() { o.fails(http.StatusGatewayTimeout, "silent/c", 0) })
 		eventually(o, "the TTL is over", func() bool {
 			o.gives(0, "a", data, 0, 10)
 			return len(o.asked(http.MethodHead, "a")) > heads
@@ -198,7 +204,7 @@ func TestOriginSilentForAChunk(t *testing.T) {
 			return err == nil
 		})
 		o.behave(func(_ http.ResponseWriter, r *http.Request, _ http.HandlerFunc) { <-r.Context().Done() })
-		o.fails(http.StatusGatewayTimeout, "a", 0, 10)
+		o.fails(http.StatusGatewayTimeout, "a", 0)
 	})
 }
 
@@ -214,20 +220,20 @@ func (w originCutter) Write(p []byte) (int, error) {
 func TestOriginBadRepliesAreNotKept(t *testing.T) {
 	originEach(t, nil, func(o *originRig) {
 		objects := map[string][]byte{}
-		for name, size := range map[string]int{"short": mib, "short-small": 100, "bare-short": mib, "shifted": 5 * mib} {
+		for name, size := range map[string]int{"short": mib, "short-small": 100, "bare-short": mib, "shifted": mib} {
 			objects[name] = o.publish(name, size)
 		}
 		o.behave(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
 			if strings.Contains(r.URL.Path, "short") {
 				w = originCutter{w}
 			} else if r.Method == http.MethodGet {
-				r.Header.Set("Range", fmt.Sprint("bytes=1-", 4*mib))
+				r.Header.Set("Range", "bytes=1-")
 			}
 			serve(w, r)
 		})
 		var checks sync.WaitGroup
 		for name := range objects {
-			checks.Go(func() { o.fails(http.StatusBadGateway, name, 0, 10) })
+			checks.Go(func() { o.fails(http.StatusBadGateway, name, 0) })
 		}
 		checks.Wait()
 		o.behave(nil)

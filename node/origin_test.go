@@ -35,7 +35,7 @@ func TestOriginFetchesOnlyWhatIsNeeded(t *testing.T) {
 		if _, spans, err := o.client.Check(ctx, "o/a"); err != nil || len(spans) > 0 {
 			o.Errorf("Check: %v, %v", spans, err)
 		}
-		o.fetched("a", size)
+		o.fetched(size)
 
 		first := o.nodes[0].expect(http.StatusPartialContent, http.MethodGet, "/cache/o/a", nil, "Range", "bytes=-3")
 		if tier := first.header.Get("X-ElCache-Tier"); tier != "origin" || !bytes.Equal(first.body, data[size-3:]) {
@@ -45,7 +45,7 @@ func TestOriginFetchesOnlyWhatIsNeeded(t *testing.T) {
 			o.gives(way, "a", data, 4*mib+7, 3*mib)
 			o.gives(way, "a", data, 12*mib-1, 2)
 		}
-		o.fetched("a", size, 1, 2, 3, 5)
+		o.fetched(size, 1, 2, 3, 5)
 		// A small read that names its version is answered on the event loop.
 		if got, err := o.client.Get(ctx, "o/a", client.Range(5*mib, 9), client.AtVersion(info.Version)); err != nil || !bytes.Equal(got, data[5*mib:][:9]) {
 			o.Errorf("a read at the version: %x, %v", got, err)
@@ -59,7 +59,7 @@ func TestOriginFetchesOnlyWhatIsNeeded(t *testing.T) {
 			readers.Go(func() { o.gives(way, "a", data, 0, -1) })
 		}
 		readers.Wait()
-		o.fetched("a", size, 0, 1, 2, 3, 4, 5)
+		o.fetched(size, 0, 1, 2, 3, 4, 5)
 		if heads := len(o.asked(http.MethodHead, "a")); heads != 1 {
 			o.Errorf("%d HEADs, want 1", heads)
 		}
@@ -68,9 +68,12 @@ func TestOriginFetchesOnlyWhatIsNeeded(t *testing.T) {
 
 func TestOriginReadsAhead(t *testing.T) {
 	originEach(t, nil, func(o *originRig) {
-		const size = 20 * mib
+		const size = 12*mib + 1
 		for _, c := range []struct{ step, steps, ahead int }{{64 * kib, 8, 1}, {mib, 3, 1}, {4 * mib, 3, 3}} {
 			for _, way := range []int{0, len(o.nodes)} {
+				if way > 0 && controlsRaced() {
+					break
+				}
 				name := strconv.Itoa(c.step + way)
 				data := o.publish(name, size)
 				for i := range c.steps {
@@ -115,7 +118,7 @@ func TestOriginOutlivesTheFirstAsker(t *testing.T) {
 		}
 		close(gate)
 		rest.Wait()
-		o.fetched("a", len(data), 0)
+		o.fetched(len(data), 0)
 	})
 }
 
@@ -144,13 +147,16 @@ func TestOriginConcurrencyIsCapped(t *testing.T) {
 func TestOriginReadsNeverMiss(t *testing.T) {
 	originEach(t, func(cfg *Config) { originNoDisk(cfg); cfg.Memory.Size = 16 * mib }, func(o *originRig) {
 		data := o.publish("a", 50*mib)
+		if controlsRaced() {
+			data = o.publish("a", 18*mib)
+		}
 		r, err := o.client.Open(testContext(o), "o/a")
 		if err != nil {
 			o.Fatal(err)
 		}
 		o.gives(0, "a", data, 0, -1)
 		got := make([]byte, len(data))
-		for part := range slices.Chunk(got, 15*mib) {
+		for part := range slices.Chunk(got, len(got)/3) {
 			o.forget("a")
 			if _, err := io.ReadFull(r, part); err != nil {
 				o.Fatalf("a read after the descriptor was lost: %v", err)
@@ -165,18 +171,18 @@ func TestOriginReadsNeverMiss(t *testing.T) {
 
 func TestOriginServesACrowdWithoutDisk(t *testing.T) {
 	originEach(t, originNoDisk, func(o *originRig) {
-		const objects, size = 32, 6 * mib
+		const size = 5 * mib
+		objects := 32
+		if controlsRaced() {
+			objects = 6
+		}
 		var readers sync.WaitGroup
-		pool := randomBytes(1, size+objects) // each object starts at another byte of it
 		for i := range objects {
-			name, data := strconv.Itoa(i), pool[i:][:size]
-			o.mu.Lock()
-			o.objects["/bucket/"+name] = originObject{data, `"` + name + `"`}
-			o.mu.Unlock()
-			readers.Go(func() { o.gives(i, name, data, 0, -1) })
+			data := o.publish(strconv.Itoa(i), size)
+			readers.Go(func() { o.gives(i, strconv.Itoa(i), data, 0, -1) })
 		}
 		readers.Wait()
-		o.Logf("fetched %.2f times the size", float64(o.sent.Load())/(objects*size))
+		o.Logf("fetched %.2f times the size", float64(o.sent.Load())/float64(objects*size))
 	})
 }
 
@@ -186,7 +192,7 @@ func originWithTTL(cfg *Config) { cfg.Pools[0].TTL = originTTL }
 
 func TestOriginRevalidates(t *testing.T) {
 	originEach(t, originWithTTL, func(o *originRig) {
-		data, small := o.publish("a", 5*mib), o.publish("small", 100)
+		data, small := o.publish("a", mib), o.publish("small", 100)
 		o.givesEverywhere("a", data)
 		o.givesEverywhere("small", small)
 		for name, want := range map[string][]byte{"a": data, "small": small} {
@@ -252,7 +258,7 @@ func TestOriginRevalidatesDuringADownload(t *testing.T) {
 			o.Errorf("%d HEADs for one revalidation", len(o.asked(http.MethodHead, "a"))-before)
 		}
 		o.gives(1, "a", data, 0, 10)
-		o.fetched("a", len(data), 0)
+		o.fetched(len(data), 0)
 	})
 }
 
@@ -260,7 +266,7 @@ func TestOriginObjectChanges(t *testing.T) {
 	originEach(t, nil, func(o *originRig) {
 		for way := range o.ways() {
 			name := strconv.Itoa(way)
-			old := o.publish(name, 5*mib)
+			old := o.publish(name, 4*mib+10)
 			r, err := o.client.Open(testContext(o), "o/"+name)
 			if err != nil {
 				o.Fatal(err)
@@ -330,7 +336,7 @@ func TestOriginRestartKeepsWhatWasFetched(t *testing.T) {
 		}
 		o.client = o.nodes[0].client()
 		o.givesEverywhere("a", data)
-		o.fetched("a", len(data), 0, 1, 2)
+		o.fetched(len(data), 0, 1, 2)
 		if got := o.etag(1, "a"); got != etag {
 			o.Errorf("the ETag went from %s to %s", etag, got)
 		}

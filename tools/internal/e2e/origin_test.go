@@ -54,7 +54,7 @@ func originStartNginx(t *testing.T) *originNginx {
 		if err := cmd.Process.Signal(syscall.SIGKILL); err != nil {
 			t.Errorf("stopping nginx: %v", err)
 		}
-		<-exited
+		t.Log("nginx:", <-exited)
 	})
 	eventually(t, "nginx listens", func() bool {
 		select {
@@ -212,7 +212,7 @@ func TestOriginFileIsReplacedDuringARead(t *testing.T) {
 	for name, open := range map[string]func(key string) (io.ReadCloser, error){
 		"elca": func(key string) (io.ReadCloser, error) { return dial(t, nodes...).Open(t.Context(), key) },
 		"http": func(key string) (io.ReadCloser, error) {
-			resp, err := web.Get("http://" + nodes[0].http + "/cache/" + key) //nolint:bodyclose // the caller does
+			resp, err := web.Get("http://" + nodes[0].http + "/cache/" + key)
 			if err != nil {
 				return nil, err
 			}
