@@ -154,9 +154,9 @@ func (c *conn) Write(p []byte) (int, error) {
 // CloseWrite lets net/http close gently after an error, so that the client reads it.
 func (c *conn) CloseWrite() error { return c.Conn.(*net.TCPConn).CloseWrite() }
 
-// sendValue sends the rest of src's range from the store's blocks, behind the
+// sendValue sends the next length bytes of src from the store's blocks, behind the
 // header that was held back for it, and past net/http.
-func (c *conn) sendValue(ctx context.Context, src *store.Reader) (n int64, err error) {
+func (c *conn) sendValue(ctx context.Context, src *store.Reader, length int64) (n int64, err error) {
 	if c.pump == nil {
 		if c.pump, err = pump.New(c.Conn.(*net.TCPConn), c.account, c.s.StallTimeout); err != nil {
 			return 0, err
@@ -164,7 +164,7 @@ func (c *conn) sendValue(ctx context.Context, src *store.Reader) (n int64, err e
 	}
 	head := c.head
 	c.head = head[:0]
-	return c.pump.Copy(ctx, head, src, int64(src.Remaining().Length))
+	return c.pump.Copy(ctx, head, src, length)
 }
 
 // sent is a body that sendValue has sent. Copying it to the response only tells

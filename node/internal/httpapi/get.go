@@ -137,20 +137,20 @@ func contentRange(r wire.Range, size uint64) string {
 // sendRange sends the rest of src's range. If that fails the connection is broken
 // off, so that a short body cannot pass for a whole one.
 func (x *exchange) sendRange(pool *store.Pool, src *store.Reader) {
-	length := int64(src.Remaining().Length)
-	if x.r.Method == http.MethodHead || length == 0 {
-		return
-	}
-	x.requests.Sent(pool.Index(), length)
-	if err := x.copyRange(src); err != nil {
-		x.Logger.Debug("a response broke off", "error", err)
-		panic(http.ErrAbortHandler)
+	// Counted in steps, a long download shows as a rate, and a dropped one as its part.
+	for x.r.Method != http.MethodHead && src.Remaining().Length > 0 {
+		step := int64(min(src.Remaining().Length, wire.ChunkSize))
+		x.requests.Sent(pool.Index(), step)
+		if err := x.copyRange(src, step); err != nil {
+			x.Logger.Debug("a response broke off", "error", err)
+			panic(http.ErrAbortHandler)
+		}
 	}
 }
 
-func (x *exchange) copyRange(src *store.Reader) error {
+func (x *exchange) copyRange(src *store.Reader, length int64) error {
 	if x.TLS != nil {
-		_, err := io.Copy(x.w, src.Stream(x.r.Context()))
+		_, err := io.CopyN(x.w, src.Stream(x.r.Context()), length)
 		return err
 	}
 	x.conn.corked = true
@@ -158,7 +158,7 @@ func (x *exchange) copyRange(src *store.Reader) error {
 	if x.conn.corked = false; err != nil {
 		return err
 	}
-	n, err := x.conn.sendValue(x.r.Context(), src)
+	n, err := x.conn.sendValue(x.r.Context(), src, length)
 	if err == nil {
 		_, err = io.Copy(x.w, sent(n))
 	}
