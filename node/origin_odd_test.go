@@ -41,7 +41,7 @@ func TestOriginOddServers(t *testing.T) {
 		}
 		for _, c := range []struct {
 			name  string
-			whole int // plain GETs of the large object
+			whole int // plain GETs of an object of several chunks
 			quirk originQuirk
 		}{
 			{"plain", 0, nil},
@@ -78,7 +78,7 @@ func TestOriginOddServers(t *testing.T) {
 					o.Errorf("%s: %d bytes, %v", name, len(got), err)
 				}
 				readers.Wait()
-				if spans := o.asked(http.MethodGet, name); size == large {
+				if spans := o.asked(http.MethodGet, name); size > wire.ChunkSize {
 					if whole := len(spans) - strings.Count(strings.Join(spans, ""), "="); whole != c.whole {
 						o.Errorf("%s: the GETs were %q, want %d plain ones", name, spans, c.whole)
 					}
