@@ -68,13 +68,14 @@ func crashScript(r *rig, seed uint64, steps int, keys map[string]*history) bool 
 }
 
 func TestCrashAtEveryStep(t *testing.T) {
+	bulky(t)
 	t.Parallel()
 	for room, disk := range map[string]int64{"roomy": 32 * mib, "tight": mib} {
 		for _, fault := range []string{"kill", "power cut"} {
 			t.Run(room+"/"+fault, func(t *testing.T) {
 				bubble(t, func(t *testing.T) {
 					seed, at := seedFor(t), 1
-					for killed := true; killed; at += stride {
+					for killed := true; killed; at++ {
 						r := prepare(t, Options{Memory: 4 * mib, Disk: 2 * disk, Pools: []PoolOptions{{Prefix: "pool/", Disk: disk}}})
 						keys := map[string]*history{}
 						r.fs.KillAt(at)
@@ -108,7 +109,7 @@ func (h *history) check(r *rig, key string, killed, roomy bool) error {
 		allowed = h.afterKill
 	}
 	switch got, _, err := r.get(key, wire.Range{}); {
-	case errors.Is(err, wire.CodeNotFound) && !(h.durable && roomy):
+	case errors.Is(err, wire.CodeNotFound) && (!h.durable || !roomy):
 	case err != nil:
 		return fmt.Errorf("is lost: %w", err)
 	case !slices.ContainsFunc(allowed, func(v []byte) bool { return v != nil && bytes.Equal(v, got) }):

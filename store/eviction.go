@@ -32,7 +32,8 @@ type Eviction struct {
 	Reason Reason
 	// LeftMemory is false for an entry that was on the disk only.
 	LeftMemory bool
-	// LeftCache is false while the disk still has the entry.
+	// LeftCache is false while the disk still has the entry. If both tiers drop
+	// it at the same moment, each may say true.
 	LeftCache bool
 }
 

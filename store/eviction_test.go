@@ -3,6 +3,7 @@ package store
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -20,9 +21,7 @@ func TestHotSetOutlivesAScan(t *testing.T) {
 		{8 * mib, 512 * kib, 0}, {8 * mib, 512 * kib, 16 * kib}, {32 * mib, 12 * mib, 0}, {32 * mib, 12 * mib, 64 * kib},
 	} {
 		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
-			if stride > 1 && c.size > mib {
-				t.Skip("too slow under the race detector")
-			}
+			bulky(t)
 			bubble(t, func(t *testing.T) {
 				r := newRig(t, Options{Memory: int64(c.memory), Disk: 8 * int64(c.memory)})
 				hot, cold := c.memory*2/5/c.size, 4*c.memory/c.size+1
@@ -51,6 +50,7 @@ func TestHotSetOutlivesAScan(t *testing.T) {
 }
 
 func TestMemoryFollowsValueSizes(t *testing.T) {
+	bulky(t)
 	t.Parallel()
 	for _, policy := range policies {
 		r := newRig(t, Options{Memory: 12 * mib, Policy: Policy{Name: policy}})
@@ -75,13 +75,12 @@ func TestMemoryFollowsValueSizes(t *testing.T) {
 		if n := r.residents("large", 10); n < 9 {
 			t.Errorf("%s: 12 MiB hold only %d values of 1 MiB", policy, n)
 		}
-		if r.stop(); stride > 1 {
-			break
-		}
+		r.stop()
 	}
 }
 
 func TestChunksOfAReplacedValueLeaveFirst(t *testing.T) {
+	bulky(t)
 	r := newRig(t, Options{Memory: 8 * mib, Disk: 10 * mib})
 	r.fill("kept", 4, mib, through)
 	for i := range 20 {
@@ -95,6 +94,7 @@ func TestChunksOfAReplacedValueLeaveFirst(t *testing.T) {
 }
 
 func TestExpiryReclaimsBothTiers(t *testing.T) {
+	bulky(t)
 	t.Parallel()
 	for _, restart := range []bool{false, true} {
 		synctest.Test(t, func(t *testing.T) {
@@ -133,6 +133,7 @@ func TestExpiryReclaimsBothTiers(t *testing.T) {
 }
 
 func TestChunksOfAnExpiredValueLeaveFirst(t *testing.T) {
+	bulky(t)
 	t.Parallel()
 	for _, restart := range []bool{false, true} {
 		synctest.Test(t, func(t *testing.T) {
@@ -235,7 +236,7 @@ func TestOnEvict(t *testing.T) {
 		l.heard("k[] evicted memory", "k[] expired cache")
 		l.must(l.tryPut("k", v, PutOptions{TTL: time.Second, Mode: through}))
 		pass(3 * time.Second)
-		if got := l.take(); !slices.Equal(got, []string{"k[] expired memory cache"}) && !slices.Equal(got, []string{"k[] expired memory", "k[] expired cache"}) {
+		if got := strings.Join(l.take(), ","); strings.Count(got, "k[] expired memory") != 1 || !strings.Contains(got, "cache") {
 			t.Errorf("a value in both tiers expires as %q", got)
 		}
 

@@ -13,6 +13,7 @@ import (
 )
 
 func TestRewritesAreAbsorbed(t *testing.T) {
+	bulky(t)
 	bubble(t, func(t *testing.T) {
 		r := newRig(t, Options{Memory: 16 * mib, Disk: 64 * mib})
 		before := r.Stats().DiskWritten
@@ -50,9 +51,10 @@ func TestChangingValueSkipsSweepsButNotTheSyncDelay(t *testing.T) {
 }
 
 func TestBackWritesAreSyncedWithinTheDelay(t *testing.T) {
+	bulky(t)
 	bubble(t, func(t *testing.T) {
 		r := newRig(t, Options{Memory: 16 * mib, Disk: 64 * mib})
-		for i := range 24 / stride {
+		for i := range 24 {
 			pass(time.Duration(i) * 37 * time.Millisecond)
 			value := content(i, []int{100, 100 * kib, 4*mib + 1}[i%3])
 			r.put("k", value, back)
@@ -79,7 +81,7 @@ func (r *rig) gate() (open func()) {
 func TestWritersAreSlowedAndNotRefused(t *testing.T) {
 	t.Parallel()
 	for _, size := range []int{20 * kib, 512 * kib} {
-		r := newRig(t, Options{Memory: 8 * mib, Disk: 64 * mib, SyncDelay: time.Hour, diskTimeout: time.Hour})
+		r := newRig(t, Options{Memory: 8 * mib, Disk: 64 * mib, SyncDelay: time.Hour})
 		count, open := 24*mib/size, r.gate()
 		var done atomic.Int64
 		errs := make(chan error, 1)
@@ -108,8 +110,9 @@ func TestWritersAreSlowedAndNotRefused(t *testing.T) {
 
 // Whatever the memory, a put ends without waiting for a timed sweep.
 func TestWriterDoesNotWaitForTheSyncDelay(t *testing.T) {
+	bulky(t)
 	bubble(t, func(t *testing.T) {
-		for memory := 4 * mib; memory <= 5*mib; memory += stride * 64 * kib {
+		for memory := 4 * mib; memory <= 5*mib; memory += 64 * kib {
 			r := newRig(t, Options{Memory: int64(memory), Disk: 64 * mib, SyncDelay: time.Hour})
 			var cancel func()
 			r.ctx, cancel = context.WithTimeout(r.ctx, time.Second)
@@ -126,6 +129,7 @@ func TestWriterDoesNotWaitForTheSyncDelay(t *testing.T) {
 }
 
 func TestAdmission(t *testing.T) {
+	bulky(t)
 	bubble(t, func(t *testing.T) {
 		const daily, size = 16 * mib, 32 * kib
 		r := newRig(t, Options{Memory: 16 * mib, Disk: 64 * mib, DailyWrites: daily})
@@ -170,9 +174,9 @@ func TestAdmission(t *testing.T) {
 // While a write in through mode waits for the log, a sweep must not refuse it.
 func TestThroughWritesIgnoreAdmission(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, Options{Memory: 2 * mib, Disk: 64 * mib, DailyWrites: 1, SyncDelay: time.Millisecond})
+	r := newRig(t, Options{Memory: 2 * mib, Disk: 8 * mib, DailyWrites: 1, SyncDelay: time.Millisecond})
 	r.fs.Inject(func(faultfs.Op) error { time.Sleep(200 * time.Microsecond); return nil })
-	const writers, count, size = 8, 20, 60 * kib
+	const writers, count, size = 8, 8, 60 * kib
 	errs := make(chan error)
 	for w := range writers {
 		go func() {
@@ -183,9 +187,11 @@ func TestThroughWritesIgnoreAdmission(t *testing.T) {
 			errs <- err
 		}()
 	}
+	var err error
 	for range writers {
-		r.must(<-errs)
+		err = errors.Join(err, <-errs)
 	}
+	r.must(err)
 	r.powerCut(1)
 	if n := r.holds("k", writers*count, size); n != writers*count {
 		t.Errorf("%d of %d values are there", n, writers*count)

@@ -72,7 +72,7 @@ type rig struct {
 
 func prepare(t testing.TB, o Options) *rig {
 	r := &rig{t: t, ctx: context.Background(), o: o}
-	r.o.poison = true
+	r.o.poison, r.o.diskTimeout = true, time.Hour // a busy machine is no hanging disk
 	r.skew.Store(int64(time.Until(time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)))) // a bubble starts before the first version
 	r.o.Now = func() time.Time { return time.Now().Add(time.Duration(r.skew.Load())) }
 	if o.Dir == "" && o.Disk != 0 {
@@ -93,6 +93,14 @@ func newRig(t testing.TB, o Options) *rig {
 func bubble(t *testing.T, test func(t *testing.T)) {
 	t.Parallel()
 	synctest.Test(t, test)
+}
+
+// bulky skips a test under the race detector, which is slow at moving many bytes
+// and has little to find behind a single caller.
+func bulky(t *testing.T) {
+	if stride > 1 {
+		t.Skip("runs without the race detector")
+	}
 }
 
 // pass lets time go by in a bubble, and the work that is due by then end.

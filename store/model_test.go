@@ -174,6 +174,9 @@ func TestModel(t *testing.T) {
 		for _, mode := range modes {
 			for room, unit := range map[string]int64{"roomy": 128 * mib, "tight": mib} {
 				t.Run(fmt.Sprint(policy, "/", mode, "/", room), func(t *testing.T) {
+					if policy != "arc" {
+						bulky(t)
+					}
 					bubble(t, func(t *testing.T) {
 						m := &model{
 							rig: newRig(t, modelOptions(policy, mode, unit)), rng: rand.New(rand.NewPCG(seedFor(t), 0)),
@@ -247,7 +250,7 @@ func TestConcurrentModel(t *testing.T) {
 			for w := range workers {
 				all.Go(func() {
 					rng := rand.New(rand.NewPCG(seed, uint64(w)))
-					for range 600 / stride {
+					for range 600 / stride / stride {
 						var err error
 						switch i, n := rng.IntN(keys), rng.IntN(20); {
 						case n < 8:

@@ -10,8 +10,9 @@ import (
 )
 
 func TestPoolOutlivesAFlood(t *testing.T) {
+	bulky(t)
 	t.Parallel()
-	const size = mib / stride
+	const size = mib
 	for _, flood := range []int{30 * kib, size} {
 		r := newRig(t, Options{Memory: 48 * size, Disk: 64 * size, Pools: []PoolOptions{{Prefix: "safe/", Memory: 32 * size, Disk: 32 * size}}})
 		r.fill("safe/", 20, size, back)
@@ -58,6 +59,7 @@ func TestLongestPrefixChoosesTheWriteMode(t *testing.T) {
 }
 
 func TestPoolsChangeAcrossRestarts(t *testing.T) {
+	bulky(t)
 	t.Parallel()
 	r := newRig(t, Options{Memory: 16 * mib, Disk: 64 * mib})
 	prefixes := []string{"x", "a/", "a/b/"}
@@ -95,6 +97,7 @@ func TestPoolsChangeAcrossRestarts(t *testing.T) {
 }
 
 func TestPoolsThatUseUpTheTotals(t *testing.T) {
+	bulky(t)
 	t.Parallel()
 	r := newRig(t, Options{Memory: 8 * mib, Disk: 8 * mib, Pools: []PoolOptions{
 		{Prefix: "a/", Memory: 4 * mib, Disk: 4 * mib}, {Prefix: "b/", Memory: 4 * mib, Disk: 4 * mib},

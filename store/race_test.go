@@ -3,4 +3,4 @@
 package store
 
 // stride thins out the long tests, which the race detector slows tenfold.
-const stride = 6
+const stride = 3

@@ -11,6 +11,7 @@ import (
 )
 
 func TestRangesAtEveryEdge(t *testing.T) {
+	bulky(t)
 	t.Parallel()
 	value := content(1, 2*wire.ChunkSize+wire.BlockSize+100)
 	for _, tier := range []wire.Tier{wire.TierMemory, wire.TierDisk} {
@@ -18,8 +19,8 @@ func TestRangesAtEveryEdge(t *testing.T) {
 			bubble(t, func(t *testing.T) {
 				r := newRig(t, Options{Memory: 32 * mib, Disk: 32 * mib})
 				r.put("k", value, through)
-				edges := []int{len(value), wire.ChunkSize, 2 * wire.ChunkSize}
-				for at := 0; at < len(value); at += stride * wire.BlockSize {
+				edges := []int{len(value)}
+				for at := 0; at < len(value); at += wire.BlockSize {
 					edges = append(edges, at)
 				}
 				reads := []func(string, wire.Range) ([]byte, wire.Tier, error){r.glance, r.get, r.serve}
@@ -52,6 +53,7 @@ func TestRangesAtEveryEdge(t *testing.T) {
 
 // The descriptor of this value fills blocks, and a reader needs several excerpts.
 func TestRangesOfAHugeValueWithATail(t *testing.T) {
+	bulky(t)
 	r := newRig(t, Options{Memory: 32 * mib, Disk: 32 * mib})
 	parts := [][]byte{content(1, wire.ChunkSize), content(2, wire.ChunkSize), content(3, wire.ChunkSize)}
 	r.put("parts", bytes.Join(parts, nil), through)
@@ -105,6 +107,7 @@ func TestPinnedBytesOutliveTheirValue(t *testing.T) {
 }
 
 func TestEqualChunksAreStoredOnce(t *testing.T) {
+	bulky(t)
 	r := newRig(t, Options{Memory: 32 * mib, Disk: 64 * mib})
 	value := content(1, 9*mib)
 	for i, mode := range []wire.WriteMode{back, through, inMemory, back} {
@@ -129,6 +132,7 @@ func TestRemovingOneUserOfADirtyChunkKeepsItForTheOther(t *testing.T) {
 }
 
 func TestReadAhead(t *testing.T) {
+	bulky(t)
 	t.Parallel()
 	value := content(1, 24*mib)
 	steps := func(r *rig, from, to, step int) {
@@ -183,6 +187,7 @@ func TestReadAhead(t *testing.T) {
 }
 
 func TestSequentialRequestsStayBehindReadAhead(t *testing.T) {
+	bulky(t)
 	bubble(t, func(t *testing.T) {
 		r := newRig(t, Options{Memory: 32 * mib, Disk: 64 * mib})
 		const size, step = 40 * mib, 64 * kib
@@ -203,6 +208,7 @@ func TestSequentialRequestsStayBehindReadAhead(t *testing.T) {
 }
 
 func TestPromotionAndDemotion(t *testing.T) {
+	bulky(t)
 	t.Parallel()
 	for _, size := range []int{0, 300, 50 * kib, 5 * mib} {
 		for _, mode := range modes {

@@ -171,7 +171,7 @@ func readUntilEOF(r io.Reader, buf []byte) (n int, err error) {
 		k, err = r.Read(buf[n:])
 		n += k
 	}
-	if err == io.EOF { //nolint:errorlint // io.Reader returns it unwrapped, and a wrapped one is a failure
+	if err == io.EOF { // io.Reader returns it unwrapped, and a wrapped one is a failure
 		err = nil
 	}
 	return n, err

@@ -15,6 +15,7 @@ import (
 )
 
 func TestFailedPutLeavesTheEarlierValue(t *testing.T) {
+	bulky(t)
 	t.Parallel()
 	r := newRig(t, Options{Memory: 8 * mib, Disk: 16 * mib})
 	r.put("k", []byte("earlier"), through)
@@ -46,6 +47,7 @@ func TestFailedPutLeavesTheEarlierValue(t *testing.T) {
 }
 
 func TestValueLargerThanMemory(t *testing.T) {
+	bulky(t)
 	t.Parallel()
 	for _, memory := range []int64{mib, 5 * mib, 10 * mib} {
 		r, value := newRig(t, Options{Memory: memory, Disk: 32 * mib}), content(1, 17*mib)

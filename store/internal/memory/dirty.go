@@ -155,13 +155,15 @@ func (s *Shard) Sweep(why Occasion, w Writer) {
 	}
 	batch := s.queue
 	s.queue, s.spare = s.spare[:0], nil
-	s.wake()
+	if len(batch) >= s.queueLimit() { // a writer woken for nothing would kick again, and spin
+		s.wake()
+	}
 	forced, copied := (len(batch)*forcedShare(pressure)+99)/100, int64(0)
 	for i, q := range batch {
 		if copied += 64; copied > sweepStep {
 			copied = 0
 			s.mu.Unlock()
-			s.mu.Lock() //nolint:staticcheck // the gap is the point
+			s.mu.Lock()
 		}
 		r, n := s.resident(q.hash)
 		switch {

@@ -158,7 +158,7 @@ func (b *Body) Cut(d *wire.Descriptor, a *arena.Arena, e Excerpt) {
 	chunks := wire.Chunks(d.Chunked)
 	first, last, tail := 0, chunks, true
 	if !e.Whole && chunks > 0 {
-		start, end, err := e.Range.Cut(d.Size)
+		start, end, err := e.Cut(d.Size)
 		tail = err == nil && end > d.Chunked
 		if chunks > fewIDs {
 			first = min(int(start/wire.ChunkSize), chunks)
