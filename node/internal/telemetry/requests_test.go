@@ -59,8 +59,9 @@ func TestAFailedReadIsNeitherHitNorMiss(t *testing.T) {
 	r := NewRequests(1)
 	for _, err := range []error{nil, wire.Errorf(wire.CodeNotFound, "gone"), wire.Errorf(wire.CodeUnavailable, "busy"), errors.New("odd")} {
 		r.Read(0, wire.TierDisk, time.Now(), err)
+		r.Read(0, wire.TierPeer, time.Now(), err)
 	}
-	expectTraffic(t, r, 0, Traffic{Hits: 1, Misses: 1, HitRatio: 0.5, HitsByTier: byTier(0, 1, 0, 0)})
+	expectTraffic(t, r, 0, Traffic{Hits: 2, Misses: 2, HitRatio: 0.5, HitsByTier: byTier(0, 1, 1, 0)})
 }
 
 func TestMissesAndPeersCodesAreNotErrors(t *testing.T) {
