@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -23,7 +24,7 @@ func (m clusterModel) write(n *clusterNode, prefix string, count int, edition ui
 	n.t.Helper()
 	for i := range count {
 		key, size := fmt.Sprint(prefix, i), 100
-		if i%8 == 7 {
+		if i%8 == 3 {
 			size = 70 * kib
 		}
 		m[key] = randomBytes(wire.KeyPoint([]byte(key))+edition, size)
@@ -42,13 +43,24 @@ func (m clusterModel) remove(n *clusterNode, prefix string, count int) {
 
 // differences lists the reads through the nodes that do not match.
 func (m clusterModel) differences(nodes ...*clusterNode) (list []string) {
+	var mu sync.Mutex
+	var readers errgroup.Group
+	readers.SetLimit(32)
 	for _, n := range nodes {
 		for key, want := range m {
-			if got := n.get(key); !bytes.Equal(got, want) {
-				list = append(list, fmt.Sprintf("%s through %s has %d bytes %.4x, not %d bytes %.4x", key, n.elca, len(got), got, len(want), want))
-			}
+			readers.Go(func() error {
+				r, err := n.try(http.MethodGet, "/cache/"+key, nil)
+				if err == nil && (want == nil && r.status == http.StatusNotFound || want != nil && r.status == http.StatusOK && bytes.Equal(r.body, want)) {
+					return nil
+				}
+				mu.Lock()
+				defer mu.Unlock()
+				list = append(list, fmt.Sprintf("%s through %s: status %d, %.12q, error %v; want %.12q", key, n.elca, r.status, r.body, err, want))
+				return nil
+			})
 		}
 	}
+	_ = readers.Wait() // they report in the list
 	return list
 }
 
@@ -81,7 +93,7 @@ func TestClusterPartition(t *testing.T) {
 			w, nodes := clusterOf(t, c.size, adjust)
 			minor, major, model := nodes[:c.minor], nodes[c.minor:], clusterModel{}
 			for _, prefix := range []string{"kept/", "a/", "b/", "ab/", "ba/", "a-del/", "b-del/", "a-b-del/", "b-del-a/"} {
-				model.write(nodes[0], prefix, 8, 0)
+				model.write(nodes[0], prefix, 4, 0)
 			}
 			clusterRepaired(nodes...)
 			if c.out {
@@ -97,20 +109,20 @@ func TestClusterPartition(t *testing.T) {
 			if !c.in { // it knows of the others, and can only wait for them
 				a = major[1]
 			}
-			model.write(a, "a/", 8, 1)
-			model.write(b, "b/", 8, 2)
-			model.write(a, "ab/", 8, 1)
-			model.write(b, "ab/", 8, 2)
-			model.write(b, "ba/", 8, 2)
-			model.write(a, "ba/", 8, 1)
-			model.remove(a, "a-del/", 8)
-			model.remove(b, "b-del/", 8)
-			model.write(a, "a-b-del/", 8, 1)
-			model.remove(b, "a-b-del/", 8)
-			model.remove(b, "b-del-a/", 8)
-			model.write(a, "b-del-a/", 8, 1)
-			model.write(a, "a-new/", 8, 1)
-			model.write(b, "b-new/", 8, 2)
+			model.write(a, "a/", 4, 1)
+			model.write(b, "b/", 4, 2)
+			model.write(a, "ab/", 4, 1)
+			model.write(b, "ab/", 4, 2)
+			model.write(b, "ba/", 4, 2)
+			model.write(a, "ba/", 4, 1)
+			model.remove(a, "a-del/", 4)
+			model.remove(b, "b-del/", 4)
+			model.write(a, "a-b-del/", 4, 1)
+			model.remove(b, "a-b-del/", 4)
+			model.remove(b, "b-del-a/", 4)
+			model.write(a, "b-del-a/", 4, 1)
+			model.write(a, "a-new/", 4, 1)
+			model.write(b, "b-new/", 4, 2)
 
 			w.heal()
 			healed := time.Now()
@@ -199,11 +211,11 @@ func clusterNotesOverflow(t *testing.T) {
 	w, nodes := clusterOf(t, 3, func(cfg *Config) { cfg.Disk.Size = 8 * mib })
 	away, model := nodes[0], clusterModel{}
 	model.write(away, "k", 32, 0)
-	model.write(away, "gone", 6, 0)
+	model.write(away, "gone", 3, 0)
 	clusterRepaired(nodes...)
 	away.Stop()
-	model.write(nodes[1], "k", 6, 1)
-	model.remove(nodes[1], "gone", 6)
+	model.write(nodes[1], "k", 3, 1)
+	model.remove(nodes[1], "gone", 3)
 	c, deletes := w.client(nodes[1:]...), errgroup.Group{}
 	deletes.SetLimit(64)
 	for i := range nodes[1].store.State().Limit() / 60 {

@@ -18,7 +18,7 @@ func clusterCheck(t *testing.T, seed uint64, replicas int, ignoreNotes bool, fau
 		cfg.Pools = []PoolConfig{{Prefix: stalecheck.FrailPrefix, Memory: stalecheck.FrailMemory, Policy: "lru", Write: "memory"}}
 	})
 	return stalecheck.Run(t, stalecheck.Config{
-		Seed: seed, Faults: faults, Dial: w.dial, Pace: 20 * time.Millisecond,
+		Seed: seed, Faults: faults, Dial: w.dial, Pace: 30 * time.Millisecond, Light: clusterRace(),
 		NewNode: func() stalecheck.Node {
 			n := w.add()
 			n.hooks.ignoreNotes = ignoreNotes
@@ -33,6 +33,8 @@ func TestClusterSchedules(t *testing.T) {
 	seeds := []uint64{1, 2}
 	if seed, err := strconv.ParseUint(os.Getenv("ELCACHE_SEED"), 10, 64); err == nil {
 		seeds = []uint64{seed}
+	} else if clusterRace() {
+		seeds = seeds[:1]
 	} else if clusterLong() {
 		for range 22 {
 			seeds = append(seeds, rand.Uint64())

@@ -64,9 +64,14 @@ type clusterRelay struct {
 // one that no load reaches.
 func clusterQuick(cfg *Config) {
 	cfg.Cluster.FailureTimeout = 1500 * time.Millisecond
-	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		cfg.Cluster.FailureTimeout *= 3
+	if clusterRace() {
+		cfg.Cluster.FailureTimeout *= 2
 	}
+}
+
+func clusterRace() bool {
+	info, ok := debug.ReadBuildInfo()
+	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
 
 // clusterDisk is for the tests that need a disk tier.

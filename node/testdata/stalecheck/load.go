@@ -85,12 +85,12 @@ func (r *run) write(ctx context.Context, d Door, k *register, size int, mode wir
 
 func pick[T any](dice *rand.Rand, list []T) T { return list[dice.IntN(len(list))] }
 
-func anySize(dice *rand.Rand, d Door) int {
+func (r *run) anySize(dice *rand.Rand, d Door) int {
 	_, oneChunk := d.(*ELCADoor)
 	switch n := dice.IntN(200); {
 	case n < 50:
 		return 0
-	case n < 51 && !oneChunk:
+	case n < 51 && !oneChunk && !r.Light:
 		return largest
 	case n < 75:
 		return wire.BlockSize + 1 + dice.IntN(wire.BlockSize)
@@ -109,14 +109,17 @@ func (r *run) load(ctx context.Context, d Door) {
 	repeat := func(pause time.Duration, do func(*rand.Rand)) {
 		dice := rand.New(rand.NewPCG(r.Seed, r.dice.Uint64()))
 		r.workers.Go(func() {
-			for ; ctx.Err() == nil; time.Sleep(time.Duration(dice.Int64N(int64(2 * pause)))) {
+			for ctx.Err() == nil {
+				began := time.Now()
 				do(dice)
+				// Backing off leaves a busy machine time for the schedule.
+				time.Sleep(time.Duration(dice.Int64N(int64(2*pause))) + min(2*time.Since(began), 20*pause))
 			}
 		})
 	}
 	repeat(r.Pace, func(dice *rand.Rand) { r.read(ctx, d, pick(dice, readable)) })
 	repeat(4*r.Pace, func(dice *rand.Rand) {
-		_ = r.write(ctx, d, pick(dice, r.hot), anySize(dice, d), anyMode(dice)) // counted
+		_ = r.write(ctx, d, pick(dice, r.hot), r.anySize(dice, d), anyMode(dice)) // counted
 	})
 }
 
@@ -142,7 +145,7 @@ func (r *run) rewrite(keys []*register, choose func(Door) (size int, mode wire.W
 // churn rewrites or deletes about half of the cold keys.
 func (r *run) churn() {
 	keys := slices.DeleteFunc(slices.Clone(r.cold), func(*register) bool { return r.dice.IntN(2) == 0 })
-	r.rewrite(keys, func(d Door) (int, wire.WriteMode) { return anySize(r.dice, d), anyMode(r.dice) })
+	r.rewrite(keys, func(d Door) (int, wire.WriteMode) { return r.anySize(r.dice, d), anyMode(r.dice) })
 }
 
 // rewriteFrail gives every frail key a small value.

@@ -53,6 +53,8 @@ type Config struct {
 	Duration time.Duration
 	// Pace is the mean pause between a reader's requests.
 	Pace time.Duration
+	// Light leaves out the values of several chunks.
+	Light bool
 }
 
 // AllFaults returns every kind of fault.
