@@ -116,7 +116,7 @@ func TestClusterGrowsAndDrains(t *testing.T) {
 
 func TestClusterStaysWarm(t *testing.T) {
 	t.Parallel()
-	nodes := startCluster(t, 3)
+	nodes := startCluster(t, 4)
 	stock := clusterFill(t, nodes)
 	for _, d := range nodes {
 		d.signal(syscall.SIGTERM)
