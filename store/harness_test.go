@@ -72,7 +72,7 @@ type rig struct {
 
 func prepare(t testing.TB, o Options) *rig {
 	r := &rig{t: t, ctx: context.Background(), o: o}
-	r.o.poison, r.o.diskTimeout = true, time.Hour // a busy machine is no hanging disk
+	r.o.poison, r.o.diskTimeout = true, time.Hour                                // a busy machine is no hanging disk
 	r.skew.Store(int64(time.Until(time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)))) // a bubble starts before the first version
 	r.o.Now = func() time.Time { return time.Now().Add(time.Duration(r.skew.Load())) }
 	if o.Dir == "" && o.Disk != 0 {

@@ -45,8 +45,11 @@ func (c *cache) spill(from, to table.List, limit int64) {
 // coldest returns the first victim that the lists offer, in their order.
 func (c *cache) coldest(lists ...table.List) table.Ref {
 	for _, l := range lists {
-		if r := c.t.Coldest(l); r != 0 {
-			return r
+		// A run of small pinned entries must not send the search on to a warmer list.
+		for range min(c.t.Count(l)/16+1, 16) {
+			if r := c.t.Coldest(l); r != 0 {
+				return r
+			}
 		}
 	}
 	return 0
