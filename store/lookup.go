@@ -9,6 +9,7 @@ import (
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/disk"
 	"github.com/elcache/elcache/store/internal/memory"
+	"github.com/elcache/elcache/store/internal/table"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -161,4 +162,23 @@ func (s *Store) Peek(k Key, g *wire.Get, now time.Time, dst []byte, p *Peeked) (
 		p.Release()
 	}
 	return dst, true
+}
+
+// Prefetch makes Peek and TryApply faster for keys that are about to be used, by
+// bringing their entries into the processor's cache together. It reorders keys.
+func (s *Store) Prefetch(keys []Key) {
+	var buf [table.MaxPrefetch]uint64
+	for len(keys) > 1 {
+		shard, hashes, others := keys[0].shard(), buf[:0], keys[:0]
+		for _, k := range keys {
+			if k.shard() == shard && len(hashes) < len(buf) {
+				hashes = append(hashes, k.key.Hash)
+			} else {
+				others = append(others, k)
+			}
+		}
+		if keys = others; len(hashes) > 1 {
+			shard.Prefetch(hashes)
+		}
+	}
 }

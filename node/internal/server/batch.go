@@ -1,6 +1,7 @@
 package server
 
 import (
+	"encoding/binary"
 	"time"
 
 	"github.com/elcache/elcache/node/internal/auth"
@@ -17,6 +18,7 @@ type batch struct {
 	out    []byte
 	joined []byte
 	parts  [][]byte
+	keys   [64]store.Key
 	held   *heldAcks
 	tally  telemetry.Tally
 
@@ -79,7 +81,10 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
 	if c.ctx.Err() != nil {
 		return in, aborted
 	}
-	for len(in) >= wire.HeaderSize {
+	for prefetched := 0; len(in) >= wire.HeaderSize; prefetched-- {
+		if prefetched <= 0 {
+			prefetched = c.prefetch(b, in)
+		}
 		var h wire.Header
 		if h.Parse(in) != nil {
 			return in, unframed
@@ -104,6 +109,30 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
 		return in, unframed
 	}
 	return in, needInput
+}
+
+// prefetch looks ahead over a run of pipelined Gets and Puts, and returns how many
+// it has passed. It reads only their keys, and leaves any fault to be found later.
+func (c *conn) prefetch(b *batch, in []byte) int {
+	keys := b.keys[:0]
+	for len(in) >= wire.HeaderSize && len(keys) < len(b.keys) {
+		end, at := wire.HeaderSize+int(binary.BigEndian.Uint32(in[8:])), wire.HeaderSize+1
+		switch wire.Type(binary.BigEndian.Uint16(in[6:])) {
+		case wire.TypeGet:
+			at += 8 + 8
+		case wire.TypePut:
+			at += 4
+		default:
+			at = end
+		}
+		if end > len(in) || at+2 > end || (end == len(in) && len(keys) == 0) {
+			break
+		}
+		key := in[at+2 : min(at+2+int(binary.BigEndian.Uint16(in[at:])), end)]
+		keys, in = append(keys, c.s.Store.Key(key)), in[end:]
+	}
+	c.s.Store.Prefetch(keys)
+	return len(keys)
 }
 
 // permit returns why the connection may not send a type of frame, or nil.

@@ -150,11 +150,7 @@ func (c *conn) pollable() (_ *os.File, _ *pump.Pump, err error) {
 // spawn runs do on a goroutine that holds a reference. The socket must be shared.
 func (c *conn) spawn(do func()) {
 	c.refs.Add(1)
-	go func() {
-		defer c.unref()
-		defer c.survive()
-		do()
-	}()
+	c.s.crew.run(job{c, do})
 }
 
 // survive, when deferred, confines a panic to the connection.

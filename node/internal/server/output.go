@@ -2,6 +2,7 @@ package server
 
 import (
 	"encoding/binary"
+	"runtime"
 	"sync"
 	"sync/atomic"
 
@@ -96,16 +97,39 @@ func (c *conn) send(parts [][]byte) {
 	c.endTurn()
 }
 
+// maxGathered is the largest reply that waits for others.
+const maxGathered = 4 << 10
+
+// answer is send for a worker. While the connection has others, those that are
+// ready get to add their small replies first, so that all leave in one write.
+func (c *conn) answer(parts [][]byte) {
+	if c.workers.Load() <= 1 || length(parts) > maxGathered {
+		c.send(parts)
+		return
+	}
+	c.writing.Lock()
+	c.queue(parts, false)
+	first := c.tryTurn()
+	c.writing.Unlock()
+	if first {
+		runtime.Gosched()
+		c.endTurn()
+	}
+}
+
+func length(parts [][]byte) (n int) {
+	for _, part := range parts {
+		n += len(part)
+	}
+	return n
+}
+
 // queue copies parts to the end of pending, or before it for the rest of a frame.
 func (c *conn) queue(parts [][]byte, first bool) {
-	size := 0
-	for _, part := range parts {
-		size += len(part)
-	}
-	before := c.pending
+	size, before := length(parts), c.pending
 	room := cap(before)
 	if first || len(before)+size > room {
-		room = len(before) + size + len(before)/4
+		room = max(len(before)+size+len(before)/2, 1<<10)
 	}
 	if c.ctx.Err() != nil || (room > cap(before) && !c.account.Afford(room-cap(before))) {
 		c.abort()
@@ -156,5 +180,5 @@ func sealFrame(b []byte, start int) []byte {
 
 func (c *conn) sendError(id uint32, err error) {
 	c.s.requests.Failed(wire.CodeOf(err))
-	c.send([][]byte{appendError(nil, id, err)})
+	c.answer([][]byte{appendError(nil, id, err)})
 }

@@ -86,12 +86,12 @@ func (r *request) getChunk() error {
 	if g.Hashes {
 		prefix = append(binary.BigEndian.AppendUint32(nil, uint32(chunk.Descriptor().Size)), chunk.Sums...)
 	}
-	length := int64(chunk.Remaining().Length)
+	n := int64(chunk.Remaining().Length)
 	if !g.Local || !g.Hashes { // else it is a peer's
-		r.s.requests.Sent(chunk.Pool.Index(), length)
+		r.s.requests.Sent(chunk.Pool.Index(), n)
 	}
 	return r.sendFrame(chunk.Reader, func(int64) ([]byte, int64) {
-		return append(appendReply(nil, r.header, len(prefix)+int(length)), prefix...), length
+		return append(appendReply(nil, r.header, len(prefix)+int(n)), prefix...), n
 	})
 }
 
@@ -105,7 +105,7 @@ func (r *request) sendFrame(src *store.Reader, begin func(window int64) (head []
 	}
 	if uint64(window) == src.Remaining().Length && window <= wire.BlockSize {
 		head, _ := begin(window)
-		r.send(append([][]byte{head}, parts...))
+		r.answer(append([][]byte{head}, parts...))
 		src.Advance(int(window))
 		return nil
 	}
@@ -135,8 +135,5 @@ func (r *request) window(src *store.Reader) (parts [][]byte, size int64, err err
 	if parts, err = src.Next(r.ctx, pump.Window); errors.Is(err, io.EOF) {
 		return nil, 0, nil
 	}
-	for _, part := range parts {
-		size += int64(len(part))
-	}
-	return parts, size, err
+	return parts, int64(length(parts)), err
 }

@@ -51,6 +51,7 @@ type Server struct {
 	batches  sync.Pool
 	frames   sync.Pool // of *[mediumFrame]byte
 	acks     sync.Pool
+	crew     crew
 
 	// enrolling keeps the loops running while a connection is handed to one,
 	// since gnet would wait for a stopped loop for ever.
@@ -190,6 +191,7 @@ func (s *Server) Close(ctx context.Context) (err error) {
 	s.loops = nil
 	s.enrolling.Unlock()
 	s.running.Wait()
+	s.crew.dismiss()
 	return err
 }
 

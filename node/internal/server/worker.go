@@ -112,7 +112,7 @@ func (r *request) run() {
 	case peer.Owns(t):
 		var reply []byte
 		if reply, err = r.s.Coordinator.Peer(r.ctx, t, r.payload); err != nil {
-			r.send([][]byte{appendError(nil, r.header.ID, err)}) // not a client's, so not counted
+			r.answer([][]byte{appendError(nil, r.header.ID, err)}) // not a client's, so not counted
 		} else {
 			r.reply(reply)
 		}
@@ -142,7 +142,7 @@ func (r *request) run() {
 }
 
 func (r *request) reply(payload []byte) {
-	r.send([][]byte{appendReply(nil, r.header, len(payload)), payload})
+	r.answer([][]byte{appendReply(nil, r.header, len(payload)), payload})
 }
 
 func (r *request) administer() (err error) {

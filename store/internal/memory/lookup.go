@@ -169,6 +169,13 @@ func (s *Shard) Peek(k Key, g *wire.Get, now int64, limit uint64, dst []byte, p 
 	return dst, InMemory
 }
 
+// Prefetch prepares for lookups of up to table.MaxPrefetch keys.
+func (s *Shard) Prefetch(hashes []uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.prefetched = s.t.Prefetch(hashes)
+}
+
 // Visit is called with a key and its descriptor's head, which both die when it
 // returns. It runs under the shard's lock.
 type Visit func(key []byte, head *wire.Descriptor)

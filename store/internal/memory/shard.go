@@ -84,6 +84,7 @@ type Shard struct {
 	reserved   int // blocks that loads are filling
 	ghostless  int // entries that are not ghosts
 	evictions  uint64
+	prefetched uint8 // never read
 	departures []Departure
 	watches    map[uint64]*watched
 	loading    map[uint64]chan struct{}
