@@ -164,12 +164,13 @@ func (s *Store) Peek(k Key, g *wire.Get, now time.Time, dst []byte, p *Peeked) (
 	return dst, true
 }
 
-// Prefetch makes Peek and TryApply faster for keys that are about to be used, by
-// bringing their entries into the processor's cache together. It reorders keys.
-func (s *Store) Prefetch(keys []Key) {
+// Prefetch makes Peek, or TryApply if write is set, faster for keys that are about
+// to be used, by bringing their entries into the processor's cache together. It
+// overwrites keys.
+func (s *Store) Prefetch(keys []Key, write bool) {
 	var buf [table.MaxPrefetch]uint64
 	for len(keys) > 1 {
-		shard, hashes, others := keys[0].shard(), buf[:0], keys[:0]
+		shard, space, hashes, others := keys[0].shard(), keys[0].pool.disk(), buf[:0], keys[:0]
 		for _, k := range keys {
 			if k.shard() == shard && len(hashes) < len(buf) {
 				hashes = append(hashes, k.key.Hash)
@@ -178,7 +179,9 @@ func (s *Store) Prefetch(keys []Key) {
 			}
 		}
 		if keys = others; len(hashes) > 1 {
-			shard.Prefetch(hashes)
+			if shard.Prefetch(hashes); write && space != nil {
+				space.Prefetch(hashes)
+			}
 		}
 	}
 }

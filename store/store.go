@@ -96,10 +96,11 @@ func Open(o Options) (_ *Store, err error) {
 }
 
 func usableCores() int {
+	usable := min(runtime.NumCPU(), runtime.GOMAXPROCS(0)) // cpuid knows of no affinity or quota
 	if cores := cpuid.CPU.LogicalCores; cores > 0 {
-		return min(cores, runtime.GOMAXPROCS(0))
+		return min(cores, usable)
 	}
-	return runtime.GOMAXPROCS(0)
+	return usable
 }
 
 func (s *Store) openDisk(spaces []disk.SpaceOptions) (err error) {

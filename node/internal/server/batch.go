@@ -19,7 +19,7 @@ type batch struct {
 	joined []byte
 	parts  [][]byte
 	keys   [64]store.Key
-	held   *heldAcks
+	acks   *acks
 	tally  telemetry.Tally
 
 	get        wire.Get
@@ -41,20 +41,23 @@ func (s *Server) beginBatch() *batch {
 func (c *conn) endBatch(b *batch) {
 	// The counts come first, so a client that has its reply finds it counted.
 	b.tally.Flush(c.s.requests, b.now)
-	c.flushBatch(b)
-	if b.held != nil {
-		c.acknowledgeLater(b.held)
-		b.held = nil
+	if len(b.acks.waits) > 0 {
+		c.acknowledgeLater(b.acks)
+		b.acks = c.s.acks.Get().(*acks)
 	}
+	c.flushBatch(b)
 	c.s.batches.Put(b)
 }
 
 // flushBatch writes the gathered replies, and what the last one has pinned.
 func (c *conn) flushBatch(b *batch) {
-	if len(b.out) == 0 {
+	b.parts = append(b.parts[:0], nil, b.out)
+	if len(b.acks.waits) == 0 {
+		b.parts[0], b.acks.frames = b.acks.frames, b.acks.frames[:0]
+	}
+	if len(b.parts[0])+len(b.out) == 0 {
 		return
 	}
-	b.parts = append(b.parts[:0], b.out)
 	if b.peeked.Pinned() == 0 {
 		c.send(b.parts)
 	} else {
@@ -114,14 +117,14 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
 // prefetch looks ahead over a run of pipelined Gets and Puts, and returns how many
 // it has passed. It reads only their keys, and leaves any fault to be found later.
 func (c *conn) prefetch(b *batch, in []byte) int {
-	keys := b.keys[:0]
+	keys, writes := b.keys[:0], false
 	for len(in) >= wire.HeaderSize && len(keys) < len(b.keys) {
 		end, at := wire.HeaderSize+int(binary.BigEndian.Uint32(in[8:])), wire.HeaderSize+1
 		switch wire.Type(binary.BigEndian.Uint16(in[6:])) {
 		case wire.TypeGet:
 			at += 8 + 8
 		case wire.TypePut:
-			at += 4
+			at, writes = at+4, true
 		default:
 			at = end
 		}
@@ -131,7 +134,7 @@ func (c *conn) prefetch(b *batch, in []byte) int {
 		key := in[at+2 : min(at+2+int(binary.BigEndian.Uint16(in[at:])), end)]
 		keys, in = append(keys, c.s.Store.Key(key)), in[end:]
 	}
-	c.s.Store.Prefetch(keys)
+	c.s.Store.Prefetch(keys, writes)
 	return len(keys)
 }
 
@@ -239,8 +242,7 @@ func (c *conn) handlePut(b *batch, h wire.Header, payload []byte) (bool, error) 
 	k := c.s.Store.Key(b.put.Key)
 	if h.Type == wire.TypePut && c.mayWrite(k) {
 		if version, receipt, ok := c.s.Coordinator.TryPut(k, &b.put, b.now, &b.descriptor); ok {
-			to := c.acknowledgements(b, h, receipt)
-			*to = wire.PutReply{Version: version}.Append(appendReply(*to, h, 8))
+			b.acks.frames = wire.PutReply{Version: version}.Append(appendReply(b.acks.begin(h, receipt), h, 8))
 			b.tally.Put(c.s.requests, k.Pool().Index(), int64(len(b.put.Data)))
 			return true, nil
 		}
@@ -255,8 +257,7 @@ func (c *conn) handleDelete(b *batch, h wire.Header, payload []byte) (bool, erro
 	k := c.s.Store.Key(b.delete.Key)
 	if c.mayWrite(k) {
 		if existed, receipt, ok := c.s.Coordinator.TryRemove(k, &b.delete, b.now); ok {
-			to := c.acknowledgements(b, h, receipt)
-			*to = append(appendReply(*to, h, 1), peer.Flag(existed))
+			b.acks.frames = append(appendReply(b.acks.begin(h, receipt), h, 1), peer.Flag(existed))
 			b.tally.Delete(c.s.requests, k.Pool().Index())
 			return true, nil
 		}
@@ -266,45 +267,3 @@ func (c *conn) handleDelete(b *batch, h wire.Header, payload []byte) (bool, erro
 
 // mayWrite also checks for a free worker, which the acknowledgement may need.
 func (c *conn) mayWrite(k store.Key) bool { return c.hasWorker() && c.unordered(k.Point(), true) }
-
-// heldAcks are replies that wait for older versions on the disk to be invalidated.
-type heldAcks struct {
-	frames []byte
-	waits  []heldAck
-}
-
-type heldAck struct {
-	id      uint32
-	start   int // in frames
-	receipt store.Receipt
-}
-
-// acknowledgements returns the buffer that a write's reply belongs in.
-func (c *conn) acknowledgements(b *batch, h wire.Header, r store.Receipt) *[]byte {
-	if r.Settled() {
-		return &b.out
-	}
-	if b.held == nil {
-		b.held = c.s.acks.Get().(*heldAcks)
-	}
-	b.held.waits = append(b.held.waits, heldAck{h.ID, len(b.held.frames), r})
-	return &b.held.frames
-}
-
-func (c *conn) acknowledgeLater(held *heldAcks) {
-	c.work(stackCost+cap(held.frames), func() {
-		end := len(held.frames)
-		// The last receipt's write covers the others.
-		for i := len(held.waits) - 1; i >= 0; i-- {
-			w := held.waits[i]
-			if err := w.receipt.Wait(c.ctx); err != nil {
-				held.frames = append(held.frames[:w.start], held.frames[end:]...)
-				c.sendError(w.id, err)
-			}
-			end = w.start
-		}
-		c.send([][]byte{held.frames})
-		held.frames, held.waits = held.frames[:0], held.waits[:0]
-		c.s.acks.Put(held)
-	})
-}

@@ -71,9 +71,9 @@ type Server struct {
 // Start serves the listeners, which Close closes.
 func Start(o Options, listeners ...net.Listener) (*Server, error) {
 	s := &Server{Options: o, requests: o.Reporter.Requests, listeners: listeners, conns: map[*conn]struct{}{}}
-	s.batches.New = func() any { return new(batch) }
+	s.batches.New = func() any { return &batch{acks: new(acks)} }
 	s.frames.New = func() any { return new([mediumFrame]byte) }
-	s.acks.New = func() any { return new(heldAcks) }
+	s.acks.New = func() any { return new(acks) }
 	// gnet's own listeners stop the engine when file descriptors run out, so its
 	// loops are only handed connections that were accepted here.
 	loops, err := gnet.NewClient(&events{}, gnet.WithNumEventLoop(o.Loops), gnet.WithReadBufferCap(loopBuffer), gnet.WithLogger(gnetLogger{o.Logger}))

@@ -57,6 +57,9 @@ func (s *Space) Locate(hash uint64) (Loc, bool) {
 	return s.log.Locate(hash)
 }
 
+// Prefetch prepares for calls about up to 64 hashes.
+func (s *Space) Prefetch(hashes []uint64) { s.log.Prefetch(hashes) }
+
 // Touch has a record rewritten, once, when its turn comes to be evicted.
 func (s *Space) Touch(hash uint64) { s.log.Touch(hash) }
 

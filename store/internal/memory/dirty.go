@@ -165,6 +165,9 @@ func (s *Shard) Sweep(why Occasion, w Writer) {
 			s.mu.Unlock()
 			s.mu.Lock()
 		}
+		if i%sweepAhead == 0 {
+			s.prefetchQueued(batch[i:min(i+sweepAhead, len(batch))])
+		}
 		r, n := s.resident(q.hash)
 		switch {
 		case r == 0 || n.Pins&pinDirty == 0 || n.Flags&flagChunk != 0:
@@ -184,6 +187,18 @@ func (s *Shard) Sweep(why Occasion, w Writer) {
 	if len(batch) > 0 {
 		s.spare = batch
 	}
+}
+
+const sweepAhead = 32
+
+func (s *Shard) prefetchQueued(next []queued) {
+	var buf [sweepAhead]uint64
+	hashes := buf[:0]
+	for _, q := range next {
+		hashes = append(hashes, q.hash)
+	}
+	s.prefetched = s.t.Prefetch(hashes)
+	s.Spaces[next[0].space].Prefetch(hashes)
 }
 
 // loggedSize returns about what a record takes in the log.

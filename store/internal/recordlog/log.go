@@ -157,6 +157,13 @@ func (l *Log) Locate(hash uint64) (Loc, bool) {
 	return Loc{}, false
 }
 
+// Prefetch prepares for calls about up to 64 hashes.
+func (l *Log) Prefetch(hashes []uint64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.index.prefetch(hashes)
+}
+
 // Touch lets the record of hash outlive its region, once.
 func (l *Log) Touch(hash uint64) {
 	l.mu.Lock()
