@@ -48,7 +48,8 @@ func New(s Socket, a *governor.Account, stall time.Duration) (*Pump, error) {
 // Writev makes one attempt to write parts to a non-blocking descriptor, and
 // returns the parts that are left. It changes the list.
 func Writev(fd int, parts [][]byte) (rest [][]byte, n int, err error) {
-	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+	n, err = writev(fd, parts)
+	for err != nil && errors.Is(err, unix.EINTR) {
 		n, err = writev(fd, parts)
 	}
 	if err != nil {

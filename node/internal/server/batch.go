@@ -32,13 +32,16 @@ type batch struct {
 // flushAt is how much output a batch gathers before it writes.
 const flushAt = 32 << 10
 
-func (s *Server) beginBatch() *batch {
+func (s *Server) beginBatch(now time.Time) *batch {
 	b := s.batches.Get().(*batch)
-	b.now = time.Now()
+	b.now = now
 	return b
 }
 
-func (c *conn) endBatch(b *batch) {
+func (s *Server) endBatch(b *batch) { s.batches.Put(b) }
+
+// reply sends what the batch has for c, and leaves it free for another connection.
+func (c *conn) reply(b *batch) {
 	// The counts come first, so a client that has its reply finds it counted.
 	b.tally.Flush(c.s.requests, b.now)
 	if len(b.acks.waits) > 0 {
@@ -46,7 +49,14 @@ func (c *conn) endBatch(b *batch) {
 		b.acks = c.s.acks.Get().(*acks)
 	}
 	c.flushBatch(b)
-	c.s.batches.Put(b)
+}
+
+// discard drops what a panic has left, which the next connection must not get.
+func (b *batch) discard() {
+	if len(b.out)+len(b.acks.frames) > 0 {
+		b.out, b.acks = b.out[:0], new(acks)
+		b.peeked.Release()
+	}
 }
 
 // flushBatch writes the gathered replies, and what the last one has pinned.
@@ -86,7 +96,7 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
 	}
 	for prefetched := 0; len(in) >= wire.HeaderSize; prefetched-- {
 		if prefetched <= 0 {
-			prefetched = c.prefetch(b, in)
+			prefetched = c.s.prefetch(b, in)
 		}
 		var h wire.Header
 		if h.Parse(in) != nil {
@@ -116,7 +126,7 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
 
 // prefetch looks ahead over a run of pipelined Gets and Puts, and returns how many
 // it has passed. It reads only their keys, and leaves any fault to be found later.
-func (c *conn) prefetch(b *batch, in []byte) int {
+func (s *Server) prefetch(b *batch, in []byte) int {
 	keys, writes := b.keys[:0], false
 	for len(in) >= wire.HeaderSize && len(keys) < len(b.keys) {
 		end, at := wire.HeaderSize+int(binary.BigEndian.Uint32(in[8:])), wire.HeaderSize+1
@@ -132,9 +142,11 @@ func (c *conn) prefetch(b *batch, in []byte) int {
 			break
 		}
 		key := in[at+2 : min(at+2+int(binary.BigEndian.Uint16(in[at:])), end)]
-		keys, in = append(keys, c.s.Store.Key(key)), in[end:]
+		keys, in = append(keys, s.Store.Key(key)), in[end:]
 	}
-	c.s.Store.Prefetch(keys, writes)
+	if len(keys) > 1 {
+		s.Store.Prefetch(keys, writes)
+	}
 	return len(keys)
 }
 

@@ -33,7 +33,10 @@ type conn struct {
 	access    wire.Access
 	challenge wire.Nonce
 	carry     []byte // the start of a small frame
-	detaching bool
+	round     *round // of its loop
+	gathered  bool   // that has input of it
+	leaving   bool   // the loop is to close its side
+	detaching bool   // and a goroutine to take over
 
 	// fd is for writing. It is gnet's own until another goroutine needs it, and
 	// from then on a duplicate, which gnet's closing cannot free for reuse.

@@ -123,10 +123,11 @@ var errUnframed = errors.New("the input cannot be framed")
 // drive handles every whole frame in data, waiting wherever it has to.
 func (c *conn) drive(data []byte) (rest []byte, waited bool, err error) {
 	for rest = data; len(rest) > 0 && err == nil; waited = true {
-		b := c.s.beginBatch()
+		b := c.s.beginBatch(time.Now())
 		var why stop
 		rest, why = c.consume(b, rest)
-		c.endBatch(b)
+		c.reply(b)
+		c.s.endBatch(b)
 		switch why {
 		case needInput:
 			return rest, waited, nil

@@ -27,6 +27,7 @@ func (*events) OnOpen(gc gnet.Conn) ([]byte, gnet.Action) {
 		c.fd = gc.Fd()
 	}
 	c.mu.Unlock()
+	c.round, c.leaving = c.s.roundOf(gc.EventLoop()), false
 	c.opens.Add(1)
 	if c.setDeadline(); c.ctx.Err() != nil {
 		return nil, gnet.Close
@@ -36,6 +37,9 @@ func (*events) OnOpen(gc gnet.Conn) ([]byte, gnet.Action) {
 
 func (*events) OnClose(gc gnet.Conn, _ error) gnet.Action {
 	c := gc.Context().(*conn)
+	if c.gathered { // the client has closed its half, and waits for the replies
+		c.round.serve(c)
+	}
 	c.mu.Lock()
 	c.loop = nil
 	c.mu.Unlock()
@@ -49,12 +53,40 @@ func (*events) OnClose(gc gnet.Conn, _ error) gnet.Action {
 	return gnet.None
 }
 
-func (*events) OnTraffic(gc gnet.Conn) (action gnet.Action) {
+func (*events) OnTraffic(gc gnet.Conn) gnet.Action {
 	c := gc.Context().(*conn)
-	action = gnet.Close // if it panics
-	defer c.survive()
 	in, _ := gc.Next(-1) // all that was read, which cannot fail
-	b := c.s.beginBatch()
+	if c.gathered {
+		if c.round.serve(c); c.leaving {
+			return c.leaveWith(in)
+		}
+	}
+	now := time.Now()
+	if c.round.gather(c, in, now) {
+		return gnet.None
+	}
+	b := c.s.beginBatch(now)
+	c.serve(b, in)
+	c.s.endBatch(b)
+	if c.round.served(c); c.leaving {
+		return gnet.Close
+	}
+	return gnet.None
+}
+
+// leaveWith closes the loop's side of a connection that has read on meanwhile.
+func (c *conn) leaveWith(in []byte) gnet.Action {
+	c.account.Charge(len(in))
+	c.carry = append(c.carry, in...)
+	return gnet.Close
+}
+
+// serve handles what a loop has read. If it sets leaving, the loop must close
+// its side of the connection.
+func (c *conn) serve(b *batch, in []byte) {
+	c.leaving = true // if it panics
+	defer c.survive()
+	defer b.discard()
 	if len(c.carry) > 0 {
 		b.joined = append(append(b.joined[:0], c.carry...), in...)
 		in = b.joined
@@ -67,13 +99,12 @@ func (*events) OnTraffic(gc gnet.Conn) (action gnet.Action) {
 	case len(rest) > 0 || len(c.carry) > 0:
 		c.carry = append(c.carry[:0], rest...)
 	}
-	c.endBatch(b)
-	if !stays {
+	c.reply(b)
+	if c.leaving = !stays; stays {
+		c.setDeadline()
+	} else {
 		c.detaching = why != aborted && c.account.Afford(detachedCost+len(rest)) && c.share()
-		return gnet.Close
 	}
-	c.setDeadline()
-	return gnet.None
 }
 
 // frameSize returns the length of the frame that b begins, as far as is known.

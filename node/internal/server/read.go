@@ -27,7 +27,7 @@ func (r *request) check() error {
 	}
 	reply, err := r.s.Coordinator.Check(r.ctx, k, &g)
 	if err == nil {
-		r.reply(reply.Append(nil))
+		r.succeed(reply.Append(nil))
 	}
 	return err
 }
@@ -59,7 +59,7 @@ func (r *request) get() error {
 	reply.Tier, reply.Version, reply.Size = v.First, d.Version, d.Size
 	if reply.Described {
 		d.Tail = nil
-		r.reply(d.Append(reply.Append(nil)))
+		r.succeed(d.Append(reply.Append(nil)))
 		return nil
 	}
 	for reply.More = true; reply.More && err == nil; {

@@ -64,13 +64,14 @@ type Server struct {
 	acceptors sync.WaitGroup
 	running   sync.WaitGroup // connections, and the sweeper
 
-	mu    sync.Mutex
-	conns map[*conn]struct{}
+	mu     sync.Mutex
+	conns  map[*conn]struct{}
+	rounds map[gnet.EventLoop]*round
 }
 
 // Start serves the listeners, which Close closes.
 func Start(o Options, listeners ...net.Listener) (*Server, error) {
-	s := &Server{Options: o, requests: o.Reporter.Requests, listeners: listeners, conns: map[*conn]struct{}{}}
+	s := &Server{Options: o, requests: o.Reporter.Requests, listeners: listeners, conns: map[*conn]struct{}{}, rounds: map[gnet.EventLoop]*round{}}
 	s.batches.New = func() any { return &batch{acks: new(acks)} }
 	s.frames.New = func() any { return new([mediumFrame]byte) }
 	s.acks.New = func() any { return new(acks) }

@@ -114,7 +114,7 @@ func (r *request) run() {
 		if reply, err = r.s.Coordinator.Peer(r.ctx, t, r.payload); err != nil {
 			r.answer([][]byte{appendError(nil, r.header.ID, err)}) // not a client's, so not counted
 		} else {
-			r.reply(reply)
+			r.succeed(reply)
 		}
 		return
 	case t == wire.TypeGet:
@@ -141,7 +141,7 @@ func (r *request) run() {
 	}
 }
 
-func (r *request) reply(payload []byte) {
+func (r *request) succeed(payload []byte) {
 	r.answer([][]byte{appendReply(nil, r.header, len(payload)), payload})
 }
 
@@ -160,7 +160,7 @@ func (r *request) administer() (err error) {
 		err = r.s.Cluster.Drain(r.ctx)
 	}
 	if err == nil {
-		r.reply(reply)
+		r.succeed(reply)
 	}
 	return err
 }
@@ -176,13 +176,13 @@ func (r *request) list() error {
 		if frame.Values, size = append(frame.Values, v), size+len(v.Key)+26; size < listFrame {
 			return nil
 		}
-		r.reply(frame.Append(nil))
+		r.succeed(frame.Append(nil))
 		frame.Values, size = frame.Values[:0], 0
 		return r.awaitDrain()
 	})
 	if err == nil {
 		frame.More = false
-		r.reply(frame.Append(nil))
+		r.succeed(frame.Append(nil))
 	}
 	return err
 }

@@ -118,7 +118,7 @@ func (r *request) put() error {
 	reply, err := r.s.Coordinator.Put(r.ctx, k, &p, d)
 	if err == nil {
 		r.s.requests.Wrote(k.Pool().Index(), received, r.start)
-		r.reply(reply.Append(nil))
+		r.succeed(reply.Append(nil))
 	}
 	return err
 }
@@ -176,7 +176,7 @@ func (r *request) putChunk() error {
 	if !p.Local {
 		r.s.requests.Received(pool.Index(), size)
 	}
-	r.reply(nil)
+	r.succeed(nil)
 	return nil
 }
 
@@ -187,7 +187,7 @@ func (r *request) hasChunk() error {
 	}
 	has, err := r.s.Coordinator.HasChunks(r.ctx, &h)
 	if err == nil {
-		r.reply(has)
+		r.succeed(has)
 	}
 	return err
 }
@@ -204,7 +204,7 @@ func (r *request) delete() error {
 	existed, err := r.s.Coordinator.Remove(r.ctx, k, &d)
 	if err == nil {
 		r.s.requests.Deleted(k.Pool().Index())
-		r.reply([]byte{peer.Flag(existed)})
+		r.succeed([]byte{peer.Flag(existed)})
 	}
 	return err
 }
