@@ -2,6 +2,7 @@ package node
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"net"
 	"net/http"
@@ -104,5 +105,90 @@ func TestStartNamesASocketItCannotHave(t *testing.T) {
 	}
 	if text, err := os.ReadFile(file); string(text) != "kept" {
 		t.Errorf("the file at the socket's path: %q, %v", text, err)
+	}
+}
+
+func TestLimitResetAtAnyMomentLeaksNothing(t *testing.T) {
+	t.Parallel()
+	n := startNode(t, testConfig(t))
+	// A large frame takes the connection off its loop, and it returns after about
+	// 128 small ones.
+	for small := 120; small < 135; small++ {
+		c := n.raw()
+		c.call(0, putFrame(1, "k", make([]byte, 20*kib)))
+		for range small {
+			c.call(0, getFrame(2, "k", 0, 1))
+		}
+		c.send(getFrame(3, "k", 0, 1))
+		if err := errors.Join(c.Conn.(*net.TCPConn).SetLinger(0), c.Close()); err != nil {
+			t.Fatal(err)
+		}
+	}
+	eventually(t, "they are gone", func() bool { return n.stats().Connections.Open == 1 })
+	if panics := n.stats().Node.Panics; panics != 0 {
+		t.Fatalf("%d panics", panics)
+	}
+}
+
+func TestLimitDeepPipelineOfBlocksIsServed(t *testing.T) {
+	t.Parallel()
+	n, value := startNode(t, testConfig(t)), randomBytes(1, 4*mib)
+	c := n.raw()
+	c.call(0, putFrame(1, "k", value))
+	var frames [][]byte
+	chunk := wire.HashFarm.ID(value)
+	for id := range uint32(1024) {
+		g := wire.GetChunk{ID: chunk, Offset: id % 64 * 64 * kib, Length: 64 * kib}
+		frames = append(frames, frame(wire.TypeGetChunk, id, g.Append(nil)))
+	}
+	c.send(frames...)
+	time.Sleep(100 * time.Millisecond) // the replies pile up
+	for id, r := range c.replies(len(frames)) {
+		if !bytes.Equal(r.data, value[id%64*64*kib:][:64*kib]) {
+			t.Fatalf("request %d: %d bytes, %v", id, len(r.data), r.err)
+		}
+	}
+}
+
+func TestLimitReadsWithAnUnsentBodyPinNothing(t *testing.T) {
+	t.Parallel()
+	cfg := testConfig(t)
+	cfg.Limits.StallTimeout = time.Hour
+	n, value := startNode(t, cfg), randomBytes(1, 8*mib)
+	n.expect(http.StatusCreated, http.MethodPut, "/cache/k", value)
+	for range 40 {
+		c := dialRaw(t, "tcp", n.HTTPAddr())
+		c.send([]byte("GET /cache/k HTTP/1.1\r\nHost: localhost\r\nContent-Length: 10\r\n\r\n"))
+		if line, err := c.r.ReadString('\n'); err != nil || !strings.Contains(line, "200") {
+			t.Fatalf("got %q, %v", line, err)
+		}
+	}
+	if !bytes.Equal(n.raw().call(0, getFrame(1, "k", 0, 0)), value) {
+		t.Fatal("the value differs")
+	}
+}
+
+func TestLimitSlowDownloadIsNotAStall(t *testing.T) {
+	t.Parallel()
+	cfg := testConfig(t)
+	cfg.Limits.StallTimeout = 3 * time.Second
+	n, value := startNode(t, cfg), randomBytes(1, 30*mib)
+	if _, err := n.client().Put(testContext(t), "k", value); err != nil {
+		t.Fatal(err)
+	}
+	c := dialRaw(t, "tcp", n.HTTPAddr())
+	if err := c.Conn.(*net.TCPConn).SetReadBuffer(64 * kib); err != nil {
+		t.Fatal(err)
+	}
+	c.send([]byte("GET /cache/k HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n"))
+	var got bytes.Buffer
+	for i := range 21 { // fast at first, so that the node's send buffer grows
+		if _, err := io.CopyN(&got, c, int64(64*kib+10*mib*(1-min(i, 1)))); err != nil {
+			t.Fatal(err)
+		}
+		time.Sleep(200 * time.Millisecond)
+	}
+	if _, err := io.Copy(&got, c); err != nil || !bytes.HasSuffix(got.Bytes(), value) {
+		t.Fatalf("%d bytes, %v", got.Len(), err)
 	}
 }

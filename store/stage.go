@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
+	"runtime"
 	"time"
 
 	"github.com/elcache/elcache/store/internal/arena"
@@ -136,12 +137,18 @@ func (st *Stage) FillPart(ctx context.Context, r io.Reader, length int, id wire.
 	return err
 }
 
+// blocksPerTurn is how much of a fast stream is read before other goroutines run.
+const blocksPerTurn = 8
+
 func (st *Stage) read(ctx context.Context, r io.Reader, limit int, each func(block []byte) error) error {
 	a, most := st.pool.store.arena, wire.Blocks(limit)
 	st.part.Blocks = make([]arena.Block, 0, most)
 	for st.length < limit {
 		if err := st.grow(ctx, len(st.part.Blocks)+1, most); err != nil {
 			return err
+		}
+		if len(st.part.Blocks)%blocksPerTurn == blocksPerTurn-1 {
+			runtime.Gosched()
 		}
 		b := a.Alloc()
 		st.part.Blocks = append(st.part.Blocks, b)

@@ -102,7 +102,8 @@ func (a *Account) Afford(bytes int) bool {
 
 // Reserve is Charge for memory that can be waited for.
 func (a *Account) Reserve(ctx context.Context, bytes int) error {
-	for a.g.Crowded() {
+	// If all that is held belongs to others who wait here, one must go first.
+	for began := time.Now(); a.g.Crowded() && (time.Since(began) < patience || a.g.used.Load() > a.g.jam()); {
 		select {
 		case <-time.After(5 * time.Millisecond):
 		case <-ctx.Done():
@@ -132,9 +133,10 @@ func (a *Account) Awaited(bytes int) {
 }
 
 // Crowded reports whether new work that costs memory should wait.
-func (g *Governor) Crowded() bool { return g.used.Load() > g.crowd() }
+func (g *Governor) Crowded() bool { return g.used.Load() > g.limit+g.limit/16 }
 
-func (g *Governor) crowd() int64 { return g.limit + g.limit/8 }
+// jam is well above where new work waits, so only a burst can reach it.
+func (g *Governor) jam() int64 { return g.limit + g.limit/4 }
 
 func (g *Governor) ceiling() int64 { return g.limit + g.limit/2 }
 
@@ -156,8 +158,8 @@ func (g *Governor) Run(ctx context.Context) {
 // patience is how long a client may keep the node waiting while memory is short.
 const patience = time.Second
 
-// relieve closes stalled connections until the rest are within the limit. While
-// new work is held back, it also takes those that have long been waiting for the
+// relieve closes stalled connections until the rest are within the limit. In a jam
+// it also takes those that have long been waiting for the
 // node. Near the ceiling it cannot wait to see who is stalled, and takes the idlest.
 func (g *Governor) relieve() {
 	type candidate struct {
@@ -178,7 +180,7 @@ func (g *Governor) relieve() {
 	slices.SortFunc(all, func(x, y candidate) int { return cmp.Compare(x.moved, y.moved) })
 	stalledBefore := int64(time.Since(g.epoch) - patience)
 	for _, c := range all {
-		stalled := c.moved < stalledBefore && (c.awaiting.Load() > 0 || used > g.crowd())
+		stalled := c.moved < stalledBefore && (c.awaiting.Load() > 0 || used > g.jam())
 		if used > g.ceiling()-g.limit/8 || (used > g.limit && stalled) {
 			used -= c.bytes.Load()
 			c.shed.Store(true)

@@ -145,6 +145,7 @@ func (c *conn) Write(p []byte) (int, error) {
 	if err := c.SetWriteDeadline(time.Now().Add(c.s.StallTimeout)); err != nil {
 		return 0, err
 	}
+	c.account.Moved() // until now it was the node's turn
 	c.account.Await()
 	n, err := c.Conn.Write(p)
 	c.account.Awaited(n)
@@ -190,6 +191,7 @@ type upload struct {
 func (u upload) Read(p []byte) (int, error) {
 	c := u.x.conn
 	c.allowRead(c.s.StallTimeout)
+	c.account.Moved()
 	c.account.Await()
 	n, err := u.x.r.Body.Read(p)
 	c.account.Awaited(n)

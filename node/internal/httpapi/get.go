@@ -47,6 +47,9 @@ func (x *exchange) get(k store.Key) error {
 	if err != nil {
 		return err
 	}
+	if x.r.ContentLength != 0 { // or net/http would wait for that body with the value pinned
+		x.w.Header().Set("Connection", "close")
+	}
 	g := &wire.Get{Key: k.Bytes()}
 	if g.NoPromote, err = x.noPromote(); err != nil {
 		return err

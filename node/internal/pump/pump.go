@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"runtime"
 	"syscall"
 	"time"
 
@@ -25,8 +26,12 @@ type Socket interface {
 const (
 	// Window is the most that is pinned for one write.
 	Window = 1 << 20
+	// quickWrite is about the most that can be written before others should run.
+	quickWrite = 128 << 10
 	// grace is how long a window stays pinned while the socket is full.
 	grace = 50 * time.Millisecond
+	// turn is how often a wait for the client looks for progress.
+	turn = 250 * time.Millisecond
 )
 
 // Pump writes to one socket. Its calls must not overlap.
@@ -87,8 +92,7 @@ func (p *Pump) write(parts [][]byte, d time.Duration) (written int, err error) {
 // Write sends all of b.
 func (p *Pump) Write(b []byte) error {
 	for last := time.Now(); len(b) > 0; {
-		// Short turns keep the account's record of progress fresh.
-		n, err := p.write(append(p.parts[:0], b), min(p.stall, 250*time.Millisecond))
+		n, err := p.write(append(p.parts[:0], b), min(p.stall, turn))
 		if b = b[n:]; n > 0 {
 			last = time.Now()
 		}
@@ -101,6 +105,7 @@ func (p *Pump) Write(b []byte) error {
 
 // Copy sends head and then the next n bytes of r. It returns how many of those went.
 func (p *Pump) Copy(ctx context.Context, head []byte, r *store.Reader, n int64) (sent int64, err error) {
+	p.account.Moved() // until now it was the node's turn
 	defer func() { clear(p.parts[:cap(p.parts)]) }()
 	for sent < n {
 		parts, err := r.Next(ctx, int(min(n-sent, int64(p.window))))
@@ -113,7 +118,9 @@ func (p *Pump) Copy(ctx context.Context, head []byte, r *store.Reader, n int64) 
 		head, sent = head[ofHead:], sent+int64(written-ofHead)
 		r.Advance(written - ofHead)
 		if err == nil {
-			p.window = min(2*p.window, Window)
+			if p.window = min(2*p.window, Window); written > quickWrite {
+				runtime.Gosched() // an event loop may be waiting for this processor
+			}
 			continue
 		}
 		if !errors.Is(err, os.ErrDeadlineExceeded) {
@@ -127,15 +134,28 @@ func (p *Pump) Copy(ctx context.Context, head []byte, r *store.Reader, n int64) 
 	return sent, p.Write(head)
 }
 
+// awaitRoom waits until the socket is writable. That takes a third of its buffer,
+// which a slow reader may need minutes for, so any drop in it counts as progress.
 func (p *Pump) awaitRoom() error {
-	if err := p.socket.SetWriteDeadline(time.Now().Add(p.stall)); err != nil {
-		return err
+	queued, last := -1, time.Now()
+	for {
+		if err := p.socket.SetWriteDeadline(time.Now().Add(min(p.stall, turn))); err != nil {
+			return err
+		}
+		drained := 0
+		p.account.Await()
+		err := p.raw.Write(func(fd uintptr) bool {
+			now := unacknowledged(int(fd))
+			drained, queued = drained+max(queued-now, 0), now
+			// On an error the write that follows reports it.
+			n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLOUT}}, 0)
+			return n > 0 || err != nil
+		})
+		if p.account.Awaited(drained); drained > 0 {
+			last = time.Now()
+		}
+		if !errors.Is(err, os.ErrDeadlineExceeded) || time.Since(last) >= p.stall {
+			return err
+		}
 	}
-	p.account.Await()
-	defer p.account.Awaited(0)
-	return p.raw.Write(func(fd uintptr) bool {
-		// On an error the write that follows reports it.
-		n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLOUT}}, 0)
-		return n > 0 || err != nil
-	})
 }

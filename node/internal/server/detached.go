@@ -49,6 +49,7 @@ func (in *input) Read(p []byte) (n int, err error) {
 	if err := in.file.SetReadDeadline(time.Now().Add(in.timeout)); err != nil {
 		return 0, err
 	}
+	in.c.account.Moved() // until now it was the node's turn
 	in.c.account.Await()
 	n, err = in.file.Read(p)
 	in.c.account.Awaited(n)
@@ -76,10 +77,7 @@ func (c *conn) reattach(file *os.File) error {
 		return err
 	}
 	c.refs.Add(1)
-	if err = c.s.enroll(c, nc); err != nil {
-		c.unref()
-	}
-	return err
+	return c.s.enroll(c, nc)
 }
 
 // readFrames returns nil when the connection is calm and no input is buffered.

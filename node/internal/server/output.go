@@ -146,7 +146,9 @@ func (c *conn) queue(parts [][]byte, first bool) {
 	if first {
 		c.pending = append(c.pending, before...)
 	}
-	c.unsent.Add(int64(size))
+	if c.unsent.Add(int64(size)) == int64(size) {
+		c.account.Moved() // the client has taken all that came before
+	}
 }
 
 // awaitDrain returns once all that was sent so far has reached the socket.

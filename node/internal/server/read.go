@@ -38,6 +38,9 @@ func (r *request) get() error {
 	if err != nil {
 		return err
 	}
+	if err := r.reserveTail(k); err != nil {
+		return err
+	}
 	var reply wire.GetReply
 	v, err := r.s.Coordinator.Get(r.ctx, k, &g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
 		r.charge(len(d.IDs) + len(d.Tail))
@@ -103,7 +106,7 @@ func (r *request) sendFrame(src *store.Reader, begin func(window int64) (head []
 	if err != nil {
 		return err
 	}
-	if uint64(window) == src.Remaining().Length && window <= wire.BlockSize {
+	if uint64(window) == src.Remaining().Length && window <= wire.BlockSize && r.unsent.Load() <= maxUnsent {
 		head, _ := begin(window)
 		r.answer(append([][]byte{head}, parts...))
 		src.Advance(int(window))

@@ -115,24 +115,27 @@ func (s *Server) accept(l net.Listener) {
 		slots <- struct{}{}
 		go func() {
 			defer func() { <-slots }()
-			if err := s.enroll(c, nc); err != nil {
-				if s.ctx.Err() == nil {
-					s.Logger.Warn("dropped a new connection", "error", err)
-				}
-				c.unref()
+			if err := s.enroll(c, nc); err != nil && !errors.Is(err, net.ErrClosed) {
+				s.Logger.Warn("dropped a new connection", "error", err)
 			}
 		}()
 	}
 }
 
-// enroll hands nc, which it closes, to a loop. The loop then holds c's reference.
+// enroll hands nc, which it closes, and one of c's references to a loop.
 func (s *Server) enroll(c *conn, nc net.Conn) error {
+	opens := c.opens.Load()
+	defer func() {
+		if c.opens.Load() == opens {
+			c.unref()
+		}
+	}()
 	s.enrolling.RLock()
 	defer s.enrolling.RUnlock()
-	if s.loops == nil {
+	// A socket that has been reset has no peer, and gnet would panic on that.
+	if s.loops == nil || nc.RemoteAddr() == nil {
 		return errors.Join(net.ErrClosed, nc.Close())
 	}
-	opens := c.opens.Load()
 	if _, err := s.loops.EnrollContext(nc, c); err != nil {
 		return err
 	}

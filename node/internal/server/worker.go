@@ -81,14 +81,35 @@ func (c *conn) begin(r *request, k *store.Key, write bool) {
 	if k != nil {
 		r.place = c.join(k.Point(), write)
 	}
-	// Until it is known, the descriptor may have the longest tail. Those from an
-	// origin seldom have any, and their reads can be many and slow.
-	if r.header.Type == wire.TypeGet && !c.s.Coordinator.HasOrigin(k.Pool()) {
-		r.charge(wire.BlockSize)
+	if r.header.Type == wire.TypeGet && c.account.HasRoom() { // now, so that the next request sees it
+		r.charge(c.tailCost(*k))
 	}
 	if !c.work(stackCost+len(r.payload), r.run) {
 		r.end()
 	}
+}
+
+// tailCost is what a Get is charged until its descriptor is known, which may have
+// the longest tail. Those from an origin seldom have any, and their reads can be
+// many and slow.
+func (c *conn) tailCost(k store.Key) int {
+	if c.s.Coordinator.HasOrigin(k.Pool()) {
+		return 0
+	}
+	return wire.BlockSize
+}
+
+// reserveTail waits for that memory, if the Get began without.
+func (r *request) reserveTail(k store.Key) error {
+	cost := r.tailCost(k)
+	if r.charged == cost {
+		return nil
+	}
+	err := r.account.Reserve(r.ctx, cost)
+	if err == nil {
+		r.charged = cost
+	}
+	return err
 }
 
 // charge sets the heap that the request holds.

@@ -3,6 +3,7 @@ package server
 import (
 	"bufio"
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"io"
 	"time"
@@ -22,7 +23,9 @@ func (c *conn) readUpload(in *bufio.Reader, h wire.Header) error {
 	_, _ = in.Discard(wire.HeaderSize) // it is buffered
 	body := &io.LimitedReader{R: in, N: int64(h.Length)}
 	var err error
-	if r.payload, err = readFields(body, h.Type); err != nil {
+	r.payload, err = c.readFields(body, h.Type)
+	defer c.account.Charge(-len(r.payload))
+	if err != nil {
 		return err
 	}
 	var k *store.Key
@@ -55,22 +58,27 @@ func (c *conn) awaitBacklog() error {
 	return nil
 }
 
-// readFields reads all that comes before the data of a Put or a PutChunk.
-func readFields(r io.Reader, t wire.Type) (fields []byte, err error) {
+// readFields reads all that comes before the data of a Put or a PutChunk. The
+// account is charged for what it returns, even with an error.
+func (c *conn) readFields(r io.Reader, t wire.Type) (fields []byte, err error) {
 	fixed, strs := 1+4, 2
 	if t == wire.TypePutChunk {
 		fixed, strs = 1+wire.IDSize, 1
 	}
 	more := func(n int) {
 		if err == nil {
-			fields = append(fields, make([]byte, n)...)
+			err = c.account.Reserve(c.ctx, n)
+		}
+		if err == nil {
+			fields = append(make([]byte, 0, len(fields)+n), fields...)[:len(fields)+n]
 			_, err = io.ReadFull(r, fields[len(fields)-n:])
 		}
 	}
 	more(fixed)
 	for range strs {
-		more(2)
-		more(int(fields[len(fields)-2])<<8 | int(fields[len(fields)-1]))
+		if more(2); err == nil {
+			more(int(binary.BigEndian.Uint16(fields[len(fields)-2:])))
+		}
 	}
 	return fields, err
 }

@@ -156,6 +156,9 @@ func TestLimitsHeapHeldByConnections(t *testing.T) {
 		crowd.add(d.addr, bytes.Repeat(limitsGet("small", 0), 500))
 		crowd.add(d.addr, limitsFrame(wire.TypePut, nil, 64*kib), large[:60*kib])
 		crowd.add(d.addr, limitsFrame(wire.TypeCommit, nil, 4*mib), large[:mib])
+		for range 3 {
+			crowd.add(d.addr, limitsFrame(wire.TypePut, nil, 4*mib), bytes.Repeat([]byte{0xFF}, 120*kib))
+		}
 		crowd.add(d.http, []byte("GET /cache/small HTTP/1.1\r\n"), fields)
 		crowd.add(d.http, bytes.Repeat([]byte("GET /cache/small HTTP/1.1\r\nHost: localhost\r\n\r\n"), 500))
 	}

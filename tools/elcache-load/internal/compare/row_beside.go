@@ -15,7 +15,11 @@ func beside(heavy load, disk int64) measurement {
 	const probeRate, probeKeys, limit = 2000, 100, 2000
 	return func(ctx context.Context, b *bench) (line, error) {
 		probe := gets(smallSize, probeKeys, 4, 32)
-		s, err := b.filledNode(ctx, servers.Node{Memory: memory, Disk: disk}, heavy)
+		filled := heavy
+		if disk != 0 { // so that the rounds meet no page that is touched for the first time
+			filled = heavy.keys(0, b.scaled(memory/largeSize*5/4))
+		}
+		s, err := b.filledNode(ctx, servers.Node{Memory: memory, Disk: disk}, filled)
 		if err == nil {
 			// The reads keep the probe's keys in memory while new content pours in.
 			err = cmp.Or(fill(ctx, s, probe), spotCheck(ctx, s, probe))

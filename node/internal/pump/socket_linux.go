@@ -6,12 +6,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// quickWrite is the most that is written without telling the scheduler. A write
-// to a non-blocking socket never sleeps, and a small one is over before another
-// goroutine could have used the processor.
-const quickWrite = 128 << 10
-
-// writev uses sendmsg, which skips the file layer's checks.
+// writev uses sendmsg, which skips the file layer's checks. A write to a
+// non-blocking socket never sleeps, so the scheduler is not told of a quick one.
 func writev(fd int, parts [][]byte) (int, error) {
 	var buf [20]unix.Iovec
 	vectors, total := buf[:0], 0
@@ -41,4 +37,10 @@ func writev(fd int, parts [][]byte) (int, error) {
 		return 0, errno
 	}
 	return int(n), nil
+}
+
+// unacknowledged returns the bytes in the socket's send buffer, or 0 if it fails.
+func unacknowledged(fd int) int {
+	n, _ := unix.IoctlGetInt(fd, unix.SIOCOUTQ)
+	return n
 }
