@@ -228,3 +228,50 @@ func TestClusterFastPathDoesNotAllocate(t *testing.T) {
 		t.Errorf("%v allocations; served: %v", allocations, served)
 	}
 }
+
+func TestClusterWriteOutranksADeposedLeadersLeftover(t *testing.T) {
+	t.Parallel()
+	_, nodes := clusterOf(t, 3)
+	for i := range 5 { // gossip may spread the planted version before the put
+		key := fmt.Sprint("k", i)
+		owners := clusterOwners(nodes, wire.KeyPoint([]byte(key)), 2)
+		s := owners[1].store
+		leftover := store.Change{Descriptor: &wire.Descriptor{Size: 1, Tail: []byte("x")}, Version: s.Clock() + 1<<40}
+		if _, err := s.Apply(t.Context(), s.Key([]byte(key)), leftover); err != nil {
+			t.Fatal(err)
+		}
+		owners[0].put(key, []byte("acknowledged"))
+		clusterModel{key: []byte("acknowledged")}.require(nodes...)
+	}
+}
+
+func TestClusterRepairsACopyThatAKilledNodeOwed(t *testing.T) {
+	t.Parallel()
+	_, nodes := clusterOf(t, 3, clusterQuick)
+	clusterRepaired(nodes...)
+	value := randomBytes(1, mib)
+	id := wire.HashFarm.ID(value)
+	owners := clusterOwners(nodes, id.Point(), 3)
+	st := owners[0].store.Pool(nil).NewStage(nil)
+	err := errors.Join(st.Fill(t.Context(), bytes.NewReader(value), len(value)), st.Store(t.Context(), wire.WriteDefault))
+	if st.Close(); err != nil {
+		t.Fatal(err)
+	}
+	owners[2].Kill()
+	eventually(t, "the second owner has the chunk", func() bool { return owners[1].store.Pool(nil).Chunk(id).Size > 0 })
+}
+
+func TestClusterTakesManyUploadsThroughOneSmallNode(t *testing.T) {
+	t.Parallel()
+	_, nodes := clusterOf(t, 3, clusterDisk, func(cfg *Config) { cfg.Memory.Size = 16 * mib })
+	data := randomBytes(1, 5*mib)
+	var clients sync.WaitGroup
+	for i := range 24 {
+		clients.Go(func() {
+			if r, err := nodes[0].try(http.MethodPut, fmt.Sprint("/cache/", i), data[i:][:4*mib]); r.status != http.StatusCreated {
+				t.Errorf("status %d, body %q, error %v", r.status, r.body, err)
+			}
+		})
+	}
+	clients.Wait()
+}

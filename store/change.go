@@ -29,7 +29,7 @@ type Change struct {
 
 // Changed is the result of a Change.
 type Changed struct {
-	Version uint64
+	Version uint64 // the change's, or the higher one that stayed
 	Existed bool
 	// Unused lists the chunks of the older version that the new one does not
 	// have. They have been cooled here.
@@ -63,7 +63,7 @@ func (s *Store) Apply(ctx context.Context, k Key, c Change) (Changed, error) {
 		o, status = k.shard().Apply(k.key, &change)
 		return status
 	})
-	done := Changed{Version: c.Version, Existed: true}
+	done := Changed{Version: o.Version, Existed: true}
 	switch {
 	case err != nil:
 		return Changed{}, err

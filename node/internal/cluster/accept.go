@@ -128,7 +128,7 @@ func (c *Cluster) copyChunk(ctx context.Context, from *member, chunk peer.Offere
 	pool := c.store.Pool(chunk.Pool)
 	ids := wire.IDs(chunk.ID[:])
 	// Every holder offers the chunk, and one copy is enough.
-	unlock, err := c.copying.Lock(ctx, chunk.ID.Point())
+	unlock, err := c.repairing.Lock(ctx, chunk.ID.Point())
 	if err != nil {
 		return err
 	}

@@ -98,13 +98,14 @@ type Cluster struct {
 	// noteLimit bounds the notebook and the ledger, at about 40 bytes an entry.
 	noteLimit int
 
-	leading  keylock.Table // held by a key's leader for all of a write
-	applying keylock.Table // held while one node applies it
-	copying  keylock.Table // held while a chunk is brought in
-	writes   inflight
-	pushes   pushQueue
-	limiter  *rate.Limiter
-	pending  atomic.Int64 // entries that the offers have yet to pass
+	leading   keylock.Table // held by a key's leader for all of a write
+	applying  keylock.Table // held while one node applies it
+	copying   keylock.Table // held while a chunk is fetched for a read
+	repairing keylock.Table // the same for repair, whose rate no read is to wait for
+	writes    inflight
+	pushes    pushQueue
+	limiter   *rate.Limiter
+	pending   atomic.Int64 // entries that the offers have yet to pass
 
 	ctx     context.Context
 	cancel  context.CancelFunc

@@ -113,6 +113,9 @@ func (c *Cluster) handleEvent(e gossip.Event) {
 	if !m.State.Live() || m.Address != before.Address {
 		c.dropLink(m.ID) // ends every wait for it
 	}
+	if known && before.State.Live() && (m.State == wire.StateFailed || m.Incarnation != before.Incarnation) {
+		c.offers.everyChunk() // the second copies that it had yet to send are lost with it
+	}
 	switch {
 	case m.State == wire.StateLeft:
 		c.memberGone(m.ID)
@@ -214,7 +217,7 @@ func (c *Cluster) place(v, old *View, members []wire.Member) {
 		c.recent = append(c.recent, recentRing{r, until})
 	}
 	c.recent = c.recent[max(len(c.recent)-maxRecent, 0):]
-	if !old.within(v.placement) && c.residue { // this node may own more than it did
+	if c.residue && v.mayGain(c.id, old.placement) {
 		c.addFence(&fence{kind: fenceLapsed, placement: old.placement})
 	}
 	if !v.within(old.placement) { // it may own less

@@ -17,14 +17,20 @@ import (
 // the holders: each walks its store once, and offers an entry to those owners.
 type offersDue struct {
 	all     bool                 // anyone
+	chunks  bool                 // anyone, of chunks
 	members map[wire.NodeID]bool // these, whatever they own
 	rings   []*circle            // whoever was not an owner on one of these
 	serial  uint64               // rises with each change
 }
 
-func (o *offersDue) due() bool { return o.all || len(o.members)+len(o.rings) > 0 }
+func (o *offersDue) due() bool { return o.all || o.chunks || len(o.members)+len(o.rings) > 0 }
 
 func (o *offersDue) everything() { *o = offersDue{all: true, serial: o.serial + 1} }
+
+func (o *offersDue) everyChunk() {
+	o.chunks = true
+	o.serial++
+}
 
 func (o *offersDue) everythingTo(id wire.NodeID) {
 	if o.members == nil {
@@ -106,6 +112,7 @@ func (o *offering) run(ctx context.Context) error {
 	if err = errors.Join(err, o.flush(ctx)); err != nil {
 		return err
 	}
+	o.due.all = o.due.all || o.due.chunks
 	err = o.store.ScanChunks(ctx, func(p *store.Pool, id wire.ChunkID, size int) error {
 		return o.offer(ctx, id.Point(), func(b *batch) {
 			b.Chunks = append(b.Chunks, peer.OfferedChunk{Pool: []byte(p.Prefix()), ID: id, Size: uint32(size)})

@@ -19,9 +19,10 @@ const (
 
 // pushQueue holds the chunks that one owner has and the others are to get.
 type pushQueue struct {
-	queue chan push
-	open  inflight
-	count atomic.Int64 // of those open
+	queue     chan push
+	open      inflight
+	inTransit atomic.Int64 // chunks that no owner has yet
+	count     atomic.Int64 // of those open
 }
 
 func (q *pushQueue) init() { q.queue = make(chan push, pushBacklog) }
@@ -58,7 +59,13 @@ func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, 
 	p := push{pool: pool, id: st.ID(), mode: pool.Mode(mode)}
 	local, owned := p.mode, v.owns(p.id.Point())
 	if !owned {
-		local = wire.WriteMemory
+		// A copy in transit stays off the disk, unless so many wait that memory
+		// might not hold them all.
+		waiting := c.pushes.inTransit.Add(1)
+		defer c.pushes.inTransit.Add(-1)
+		if local = min(local, wire.WriteBack); waiting*wire.ChunkSize <= pool.Capacity(wire.WriteMemory)/4 {
+			local = wire.WriteMemory
+		}
 	}
 	// The chunk is sent from the cache and not from the stage, because two nodes
 	// that waited for each other with their stages full would wait for ever.

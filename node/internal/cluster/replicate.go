@@ -18,16 +18,29 @@ var errStaleIncarnation = wire.Errorf(wire.CodeUnavailable, "stale incarnation: 
 // Admit refuses a write that may have lain in a socket through a stall. Its sender
 // may have given up and written again elsewhere, so it must not be stamped as
 // new. named is the incarnation that the sender expects, or 0.
-func (c *Cluster) Admit(named uint64) error {
+func (c *Cluster) Admit(named uint64) (Admission, error) {
+	a := Admission{given: true, backlogEnd: c.backlogEnd.Load(), named: named}
 	now := time.Now()
 	v := c.leased(now)
 	if v == nil && !c.view.Load().self.State.Live() {
-		return errRetired
+		return a, errRetired
 	}
-	if v == nil || (named != 0 && named != v.self.Incarnation) || (named == 0 && c.since(now) < c.backlogEnd.Load()) {
-		return errStaleIncarnation
+	if v == nil || (named != 0 && named != v.self.Incarnation) || (named == 0 && c.since(now) < a.backlogEnd) {
+		return a, errStaleIncarnation
 	}
-	return nil
+	return a, nil
+}
+
+// Admission lets a client's write go on until this node stalls. The zero one is
+// for the node's own writes, which nobody retries.
+type Admission struct {
+	given      bool
+	backlogEnd int64
+	named      uint64
+}
+
+func (c *Cluster) lapsed(a Admission, v *View) bool {
+	return a.given && (a.backlogEnd != c.backlogEnd.Load() || (a.named != 0 && a.named != v.self.Incarnation))
 }
 
 // Decide carries out a write at its key's leader.
@@ -35,15 +48,14 @@ type Decide func(ctx context.Context, l *Lead, w *peer.Write) (peer.Written, err
 
 // Route has a write carried out by its key's leader: by decide here, or by the
 // same function there. A write that is not safe to repeat is sent at most once.
-func (c *Cluster) Route(ctx context.Context, k store.Key, w *peer.Write, decide Decide) (written peer.Written, err error) {
+func (c *Cluster) Route(ctx context.Context, k store.Key, w *peer.Write, a Admission, decide Decide) (written peer.Written, err error) {
 	repeatable := w.Op >= peer.OpRevalidate || (!w.Extend && !w.Conditional())
-	stalls := c.backlogEnd.Load()
 	for {
 		v, err := c.Current(ctx)
 		if err != nil {
 			return written, err
 		}
-		if c.backlogEnd.Load() != stalls && w.Op < peer.OpRevalidate {
+		if c.lapsed(a, v) {
 			return written, wire.Errorf(wire.CodeUnavailable, "this node was stalled during the write, which may or may not have been made")
 		}
 		if leader := v.peers[v.leader(k.Point())]; leader == nil {
@@ -163,10 +175,7 @@ func (l *Lead) Write(ctx context.Context, d *wire.Descriptor, mode wire.WriteMod
 	if d != nil {
 		r.Version = d.Version
 	}
-	if r.Version == 0 {
-		r.Version = c.store.NextVersion(l.key)
-	}
-	changed.Version = r.Version
+	stamped := r.Version == 0
 	// When the view changes, the whole write is made again, so that all who take
 	// part agree on who else did and who is owed a note. Only the leader may do
 	// that: another node could bring the version back after a later delete.
@@ -177,6 +186,12 @@ func (l *Lead) Write(ctx context.Context, d *wire.Descriptor, mode wire.WriteMod
 				return changed, errDeposed
 			}
 			return changed, errRetry
+		}
+		// An owner may hold a higher version that a deposed leader never got
+		// acknowledged. It must not outlive this one.
+		if stamped && (r.Version == 0 || r.Version < changed.Version) {
+			c.store.Observe(changed.Version)
+			r.Version = c.store.NextVersion(l.key)
 		}
 		unless := l.watch
 		if applied || !l.decided {
@@ -193,9 +208,12 @@ func (l *Lead) Write(ctx context.Context, d *wire.Descriptor, mode wire.WriteMod
 		}
 		if err == nil {
 			applied = true
-			changed.Existed = changed.Existed || local.Existed
+			changed.Version, changed.Existed = local.Version, changed.Existed || local.Existed
 			changed.Unused = append(changed.Unused, local.Unused...)
 			err = c.replicate(ctx, v, l.key, r, &changed)
+		}
+		if err == nil && stamped && r.Version < changed.Version {
+			err = errRetry
 		}
 		if !errors.Is(err, peer.CodeViewsDiffer) {
 			return changed, err
@@ -228,14 +246,16 @@ func (c *Cluster) replicate(ctx context.Context, v *View, k store.Key, r *peer.R
 	if len(owners) == 0 {
 		return nil
 	}
-	payload, existed := r.Append(nil), make([]bool, len(owners))
+	payload, held := r.Append(nil), make([]peer.Written, len(owners))
 	errs := each(owners, func(i int, m *member) error {
 		reply, err := c.agreed(ctx, v, m, peer.LaneLeaf, peer.TypeReplicate, payload)
-		existed[i] = len(reply) == 1 && reply[0] == 1
+		if err == nil {
+			err = held[i].Parse(reply)
+		}
 		return err
 	})
 	for i, failure := range errs {
-		changed.Existed = changed.Existed || existed[i]
+		changed.Version, changed.Existed = max(changed.Version, held[i].Version), changed.Existed || held[i].Existed
 		switch {
 		case failure == nil:
 		case peer.Answered(failure) && !errors.Is(failure, peer.CodeViewsDiffer):
@@ -262,7 +282,7 @@ func (c *Cluster) handleReplicate(ctx context.Context, payload []byte) ([]byte, 
 		r.Descriptor = nil
 		changed, err = c.apply(ctx, v, k, &r, nil)
 	}
-	return []byte{peer.Flag(changed.Existed)}, err
+	return peer.Written{Version: changed.Version, Existed: changed.Existed}.Append(nil), err
 }
 
 // beginApply takes the right to change a key in this node's store, provided that

@@ -48,6 +48,16 @@ func (p placement) within(other placement) bool {
 	return p.serving.within(other.serving) && p.target.within(other.target)
 }
 
+// mayGain reports whether id may own a point in p that it did not in old: a ring
+// has lost a member, or id has entered one that differs from the other. A joiner
+// that turns active thus serves what a later joiner is to take over.
+func (p placement) mayGain(id wire.NodeID, old placement) bool {
+	entered := func(now, before *circle) bool {
+		return slices.Contains(now.ids, id) && !slices.Contains(before.ids, id)
+	}
+	return !old.within(p) || (p.serving != p.target && (entered(p.serving, old.serving) || entered(p.target, old.target)))
+}
+
 // member is a live member other than this node.
 type member struct {
 	wire.Member

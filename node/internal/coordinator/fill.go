@@ -192,7 +192,7 @@ func (c *Coordinator) download(ctx context.Context, k store.Key, f *peer.Fill) e
 func (c *Coordinator) forsake(ctx context.Context, k store.Key, version uint64) error {
 	if version != 0 {
 		w := &peer.Write{Op: peer.OpDelete, Put: wire.Put{Key: k.Bytes(), Extras: wire.Extras{IfMatch: []uint64{version}}}}
-		if _, err := c.route(ctx, k, w); err != nil && !FailedCondition(err) {
+		if _, err := c.route(ctx, k, w, cluster.Admission{}); err != nil && !FailedCondition(err) {
 			return err
 		}
 	}

@@ -80,17 +80,17 @@ func (c *Coordinator) HasChunks(ctx context.Context, h *wire.HasChunk) ([]byte, 
 
 // Put makes d, whose chunks are in place, the key's value, or appends it.
 func (c *Coordinator) Put(ctx context.Context, k store.Key, p *wire.Put, d *wire.Descriptor) (wire.PutReply, error) {
-	err := c.Writable(k.Pool())
-	if err == nil {
-		err = c.Cluster.Admit(p.Incarnation)
+	if err := c.Writable(k.Pool()); err != nil {
+		return wire.PutReply{}, err
 	}
+	admission, err := c.Cluster.Admit(p.Incarnation)
 	if err == nil {
 		err = c.commit(ctx, k.Pool(), d, p.Mode)
 	}
 	if err != nil {
 		return wire.PutReply{}, err
 	}
-	written, err := c.route(ctx, k, &peer.Write{Op: peer.OpPut, Put: *p, Descriptor: d})
+	written, err := c.route(ctx, k, &peer.Write{Op: peer.OpPut, Put: *p, Descriptor: d}, admission)
 	return wire.PutReply{Version: written.Version, Extended: p.Extend, Size: written.Size}, err
 }
 
@@ -117,10 +117,11 @@ func (c *Coordinator) Remove(ctx context.Context, k store.Key, d *wire.Delete) (
 	if d.MemoryOnly {
 		return c.demote(ctx, k, &d.Extras)
 	}
-	if err := c.Cluster.Admit(d.Incarnation); err != nil {
+	admission, err := c.Cluster.Admit(d.Incarnation)
+	if err != nil {
 		return false, err
 	}
-	written, err := c.route(ctx, k, &peer.Write{Op: peer.OpDelete, Put: wire.Put{Key: d.Key, Mode: d.Mode, Extras: d.Extras}})
+	written, err := c.route(ctx, k, &peer.Write{Op: peer.OpDelete, Put: wire.Put{Key: d.Key, Mode: d.Mode, Extras: d.Extras}}, admission)
 	return written.Existed, err
 }
 
@@ -161,10 +162,10 @@ func (c *Coordinator) writeTimeout(w *peer.Write) time.Duration {
 	return c.Timeout
 }
 
-func (c *Coordinator) route(ctx context.Context, k store.Key, w *peer.Write) (peer.Written, error) {
+func (c *Coordinator) route(ctx context.Context, k store.Key, w *peer.Write, a cluster.Admission) (peer.Written, error) {
 	ctx, cancel := context.WithTimeout(ctx, c.writeTimeout(w))
 	defer cancel()
-	written, err := c.Cluster.Route(ctx, k, w, c.decide)
+	written, err := c.Cluster.Route(ctx, k, w, a, c.decide)
 	return written, fromPeer(err)
 }
 

@@ -84,7 +84,7 @@ func (c *Coordinator) ask(ctx context.Context, k store.Key, op peer.Op, version 
 		w.IfMatch = []uint64{version}
 	}
 	_, err := c.share(ctx, "ask "+string(w.Append(nil)), func(ctx context.Context) ([]byte, error) {
-		_, err := c.route(ctx, c.Store.Key(w.Key), w)
+		_, err := c.route(ctx, c.Store.Key(w.Key), w, cluster.Admission{})
 		return nil, err
 	})
 	return err

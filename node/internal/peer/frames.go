@@ -18,7 +18,8 @@ const (
 	TypeExchange wire.Type = 0x0400
 	// TypeLookup reads a descriptor that the node holds: Lookup, then Found.
 	TypeLookup wire.Type = 0x0402
-	// TypeReplicate (agreed) applies a write: Replicate, then a u8 existed.
+	// TypeReplicate (agreed) applies a write: Replicate, then Written with
+	// the version that the node has afterwards.
 	TypeReplicate wire.Type = 0x0404
 	// TypeForward (agreed) hands a write to its key's leader: Write, then Written.
 	TypeForward wire.Type = 0x0406

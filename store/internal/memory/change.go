@@ -53,7 +53,7 @@ func (s *Shard) Apply(k Key, c *Change) (o Outcome, st Status) {
 	r, _, _ := s.find(k, c.Now/1e6, &old)
 	expired := r == 0 && old.Expiry != 0
 	if st = s.vet(k, c, r != 0, &old); st != Done {
-		if st == Superseded && len(s.tickets) > 0 {
+		if o.Version = old.Version; st == Superseded && len(s.tickets) > 0 {
 			o.Ticket = s.tickets[k.Space] // the newer change may still be waiting for it
 		}
 		return o, st

@@ -198,7 +198,9 @@ func (s *Shard) prefetchQueued(next []queued) {
 		hashes = append(hashes, q.hash)
 	}
 	s.prefetched = s.t.Prefetch(hashes)
-	s.Spaces[next[0].space].Prefetch(hashes)
+	if sp := s.space(next[0].space); sp != nil {
+		sp.Prefetch(hashes)
+	}
 }
 
 // loggedSize returns about what a record takes in the log.
