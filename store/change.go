@@ -163,18 +163,20 @@ func whileBusy(ctx context.Context, shard *memory.Shard, try func() memory.Statu
 
 func (s *Store) stamp(hash uint64, now int64) uint64 { return s.versions.next(hash, now) }
 
-// TryApply is Apply for a value without chunks, or for a removal if d is nil. It
-// never waits or allocates, and does nothing unless ok is true. The change may
-// be acknowledged once the receipt is settled.
-func (s *Store) TryApply(k Key, d *wire.Descriptor, mode wire.WriteMode, now time.Time) (c Changed, r Receipt, ok bool) {
-	if k.pool.mustSync(mode) || (d != nil && (d.Chunked != 0 || !d.Whole())) {
-		return c, r, false
+// TryApply is Apply for a value without chunks, or for a removal. It never waits
+// or allocates, and does nothing unless ok is true. The change may be
+// acknowledged once the receipt is settled.
+func (s *Store) TryApply(k Key, c Change, now time.Time) (_ Changed, _ Receipt, ok bool) {
+	d := c.Descriptor
+	if c.Unless != nil || k.pool.mustSync(c.Mode) || (d != nil && (d.Chunked != 0 || !d.Whole())) {
+		return Changed{}, Receipt{}, false
 	}
+	s.Observe(c.Version)
 	o, status := k.shard().Apply(k.key, &memory.Change{
-		Descriptor: d, Stamp: s.stamp, Now: now.UnixNano(), Dirty: k.pool.toDisk(mode), Quick: true,
+		Descriptor: d, Version: c.Version, Stamp: s.stamp, Now: now.UnixNano(), Dirty: k.pool.toDisk(c.Mode), Quick: true,
 	})
 	if status != memory.Done {
-		return c, r, false
+		return Changed{}, Receipt{}, false
 	}
 	s.replacedOnDisk(k, o, d == nil)
 	return Changed{Version: o.Version, Existed: o.Existed}, Receipt{k.pool.disk(), o.Ticket}, true

@@ -56,7 +56,7 @@ func TestMemoryFollowsValueSizes(t *testing.T) {
 		r := newRig(t, Options{Memory: 12 * mib, Policy: Policy{Name: policy}})
 		tiny := func(prefix string) {
 			for i := range 40000 {
-				if _, _, ok := r.TryApply(r.key(name(prefix, i)), small(content(i, 300)), back, r.o.Now()); !ok {
+				if _, _, ok := r.TryApply(r.key(name(prefix, i)), Change{Descriptor: small(content(i, 300)), Mode: back}, r.o.Now()); !ok {
 					t.Fatalf("%s: put %d was declined", policy, i)
 				}
 			}

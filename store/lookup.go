@@ -21,6 +21,8 @@ type LookupOptions struct {
 	// Whole asks for all of the descriptor, whatever the range.
 	Whole     bool
 	NoPromote bool
+	// NoWait fails with wire.CodeUnavailable where the disk would have to be read.
+	NoWait bool
 }
 
 // Entry is a key's descriptor, which the caller may keep, and where it was.
@@ -49,6 +51,9 @@ func (s *Store) Lookup(ctx context.Context, k Key, o LookupOptions) (Entry, erro
 				sp.Touch(k.key.Hash)
 			}
 			return Entry{Descriptor: f.Descriptor, Tier: wire.TierMemory, Dirty: f.Dirty}, nil
+		}
+		if o.NoWait {
+			return Entry{}, wire.CodeUnavailable
 		}
 		d, err := s.readRecord(ctx, k, f.Loc, excerpt, !o.NoPromote)
 		if !errors.Is(err, disk.ErrGone) {

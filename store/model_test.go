@@ -87,7 +87,7 @@ func (m *model) quickly(k Key, d *wire.Descriptor, mode wire.WriteMode) (Changed
 	if m.rng.IntN(2) == 0 {
 		return Changed{}, false
 	}
-	c, receipt, ok := m.TryApply(k, d, mode, m.o.Now())
+	c, receipt, ok := m.TryApply(k, Change{Descriptor: d, Mode: mode}, m.o.Now())
 	m.must(receipt.Wait(m.ctx))
 	return c, ok
 }
@@ -236,7 +236,7 @@ func TestConcurrentModel(t *testing.T) {
 				n, k := clock.Add(1)*keys+int64(i), r.key(name("k", i))
 				if remove {
 					_, err = r.Apply(r.ctx, k, Change{Mode: mode})
-				} else if _, receipt, ok := r.TryApply(k, small(numbered(n)), mode, r.o.Now()); ok {
+				} else if _, receipt, ok := r.TryApply(k, Change{Descriptor: small(numbered(n)), Mode: mode}, r.o.Now()); ok {
 					err = receipt.Wait(r.ctx)
 				} else {
 					err = r.tryPut(name("k", i), numbered(n), PutOptions{Mode: mode})

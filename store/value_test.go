@@ -64,7 +64,7 @@ func TestWatchNoticesAWrite(t *testing.T) {
 	k := r.key("k")
 	w := r.Watch(k)
 	defer w.Close()
-	if _, _, ok := r.TryApply(k, nil, back, r.o.Now()); ok {
+	if _, _, ok := r.TryApply(k, Change{Mode: back}, r.o.Now()); ok {
 		t.Error("TryApply took a watched key")
 	}
 	_, err := r.Apply(r.ctx, k, Change{Descriptor: small([]byte("first")), Unless: w})
@@ -164,7 +164,7 @@ func TestPeekAndTryApplyAllocateNothing(t *testing.T) {
 				t.Fatal("no hit")
 			}
 			p.Release()
-			if _, _, ok := r.TryApply(r.Key(key), d, back, now); ok != (size < mib) {
+			if _, _, ok := r.TryApply(r.Key(key), Change{Descriptor: d, Mode: back}, now); ok != (size < mib) {
 				t.Fatalf("TryApply of %d bytes: %v", size, ok)
 			}
 		}); allocs != 0 {

@@ -102,11 +102,11 @@ func (c *Cluster) install(ctx context.Context, v *View, k store.Key, copied peer
 		(!copied.Current && !c.ledger.Load().vouches(c.id, v.replicas, k.Point(), d.Version)) {
 		return nil
 	}
-	done, err := c.beginApply(ctx, v, k, d.Version)
+	permit, err := c.permit(ctx, v, k, d.Version)
 	if err != nil {
 		return err
 	}
-	defer done()
+	defer permit.end()
 	// The store compares versions only in memory.
 	if e, err := c.store.Lookup(ctx, k, headOnly); err == nil && e.Version >= d.Version {
 		return nil
@@ -128,11 +128,10 @@ func (c *Cluster) copyChunk(ctx context.Context, from *member, chunk peer.Offere
 	pool := c.store.Pool(chunk.Pool)
 	ids := wire.IDs(chunk.ID[:])
 	// Every holder offers the chunk, and one copy is enough.
-	unlock, err := c.repairing.Lock(ctx, chunk.ID.Point())
-	if err != nil {
+	if err := c.repairing.Lock(ctx, chunk.ID.Point()); err != nil {
 		return err
 	}
-	defer unlock()
+	defer c.repairing.Unlock(chunk.ID.Point())
 	if pool.Chunk(chunk.ID).Covers(0, int(chunk.Size)) {
 		_, err := pool.Commit(ctx, ids, repairMode(pool)) // it may be in memory only, as a reader's copy
 		return err

@@ -267,18 +267,17 @@ func (c *Cluster) purge(ctx context.Context, v *View, doomed func(s standing, ow
 // drop removes one version of a descriptor from this node. Its chunks stay warm:
 // other nodes' descriptors may name them.
 func (c *Cluster) drop(ctx context.Context, k store.Key, version uint64) error {
-	unlock, err := c.applying.Lock(ctx, k.Point())
-	if err != nil {
+	if err := c.applying.Lock(ctx, k.Point()); err != nil {
 		return err
 	}
-	defer unlock()
+	defer c.applying.Unlock(k.Point())
 	switch e, err := c.store.Lookup(ctx, k, headOnly); {
 	case err == nil && e.Version != version:
 		return nil
 	case err != nil && !errors.Is(err, wire.CodeNotFound):
 		return err
 	}
-	_, err = c.store.Apply(ctx, k, store.Change{Mode: wire.WriteBack, KeepChunks: true})
+	_, err := c.store.Apply(ctx, k, store.Change{Mode: wire.WriteBack, KeepChunks: true})
 	return err
 }
 

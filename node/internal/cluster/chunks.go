@@ -162,11 +162,10 @@ func (c *Cluster) Demote(ctx context.Context, k store.Key, d *wire.Descriptor) e
 func (c *Cluster) Fetch(ctx context.Context, pool *store.Pool, n store.Need, noPromote bool) (st *store.Stage, err error) {
 	owners, from := c.view.Load().owners(n.ID.Point(), true), n.First*wire.BlockSize
 	if len(owners) > 0 && !noPromote {
-		unlock, err := c.copying.Lock(ctx, n.ID.Point())
-		if err != nil {
+		if err := c.copying.Lock(ctx, n.ID.Point()); err != nil {
 			return nil, unavailable("waiting for another read of the chunk", err)
 		}
-		defer unlock()
+		defer c.copying.Unlock(n.ID.Point())
 		if pool.Chunk(n.ID).Covers(from, from+1) {
 			return nil, nil
 		}

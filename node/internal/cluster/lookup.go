@@ -104,11 +104,10 @@ func (c *Cluster) handleLearn(ctx context.Context, payload []byte) error {
 		return err
 	}
 	k := c.store.Key(f.Key)
-	unlock, err := c.applying.Lock(ctx, k.Point())
-	if err != nil {
+	if err := c.applying.Lock(ctx, k.Point()); err != nil {
 		return unavailable("waiting for earlier writes to the key", err)
 	}
-	defer unlock()
+	defer c.applying.Unlock(k.Point())
 	w := c.store.Watch(k)
 	defer w.Close()
 	e, err := c.store.Lookup(ctx, k, store.LookupOptions{Whole: true, NoPromote: true})

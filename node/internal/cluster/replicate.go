@@ -123,11 +123,10 @@ type Lead struct {
 func (l *Lead) Key() store.Key { return l.key }
 
 func (c *Cluster) lead(ctx context.Context, routed *View, k store.Key, w *peer.Write, decide Decide) (peer.Written, error) {
-	unlock, err := c.leading.Lock(ctx, k.Point())
-	if err != nil {
+	if err := c.leading.Lock(ctx, k.Point()); err != nil {
 		return peer.Written{}, unavailable("waiting for earlier writes to the key", err)
 	}
-	defer unlock()
+	defer c.leading.Unlock(k.Point())
 	leads := func(v *View) bool {
 		return v.leader(k.Point()) == c.id && v.self.Incarnation == routed.self.Incarnation
 	}
@@ -285,30 +284,45 @@ func (c *Cluster) handleReplicate(ctx context.Context, payload []byte) ([]byte, 
 	return peer.Written{Version: changed.Version, Existed: changed.Existed}.Append(nil), err
 }
 
-// beginApply takes the right to change a key in this node's store, provided that
-// v is still the view. Barriers and purges wait until done is called.
-func (c *Cluster) beginApply(ctx context.Context, v *View, k store.Key, version uint64) (done func(), err error) {
-	unlock, err := c.applying.Lock(ctx, k.Point())
-	if err != nil {
-		return nil, unavailable("waiting for earlier writes to the key", err)
+// permit is the right to change a key in this node's store. Barriers and purges
+// wait for its end.
+type permit struct {
+	c          *Cluster
+	point      uint64
+	generation *generation
+}
+
+func (p permit) end() {
+	p.c.writes.exit(p.generation)
+	p.c.applying.Unlock(p.point)
+}
+
+// permit waits for one, and fails unless v is still the view.
+func (c *Cluster) permit(ctx context.Context, v *View, k store.Key, version uint64) (permit, error) {
+	if err := c.applying.Lock(ctx, k.Point()); err != nil {
+		return permit{}, unavailable("waiting for earlier writes to the key", err)
 	}
-	g := c.writes.enter()
-	done = func() { c.writes.exit(g); unlock() }
+	return c.permitLocked(v, k, version)
+}
+
+// permitLocked takes over the caller's hold of k in c.applying.
+func (c *Cluster) permitLocked(v *View, k store.Key, version uint64) (permit, error) {
+	p := permit{c, k.Point(), c.writes.enter()}
 	c.store.Observe(version)
 	if now := c.leased(time.Now()); now == nil || now.digest != v.digest {
-		done()
-		return nil, errRetry
+		p.end()
+		return permit{}, errRetry
 	}
-	return done, nil
+	return p, nil
 }
 
 // apply makes a write on this node.
 func (c *Cluster) apply(ctx context.Context, v *View, k store.Key, r *peer.Replicate, unless *store.Watch) (store.Changed, error) {
-	done, err := c.beginApply(ctx, v, k, r.Version)
+	permit, err := c.permit(ctx, v, k, r.Version)
 	if err != nil {
 		return store.Changed{}, err
 	}
-	defer done()
+	defer permit.end()
 	change := store.Change{Descriptor: r.Descriptor, Version: r.Version, Mode: r.Mode, Unless: unless}
 	if !v.owns(k.Point()) { // a recent owner: later writes will pass it by
 		change.Descriptor, change.KeepChunks = nil, true

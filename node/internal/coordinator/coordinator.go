@@ -126,7 +126,7 @@ func (c *Coordinator) TryPut(k store.Key, p *wire.Put, now time.Time, scratch *w
 	}
 	*scratch = wire.Descriptor{Size: uint64(len(p.Data)), Tail: p.Data, Flags: p.Flags, ContentType: p.ContentType}
 	scratch.Expiry = c.expiry(k.Pool(), p.TTL, now)
-	changed, r, ok := c.Store.TryApply(k, scratch, p.Mode, now)
+	changed, r, ok := c.Store.TryApply(k, store.Change{Descriptor: scratch, Mode: p.Mode}, now)
 	// A member that appeared meanwhile may have been offered the older version.
 	return changed.Version, r, ok && c.Cluster.Solo()
 }
@@ -136,7 +136,7 @@ func (c *Coordinator) TryRemove(k store.Key, d *wire.Delete, now time.Time) (exi
 	if d.MemoryOnly || !c.plain(&d.Extras) || c.settings(k.Pool()).Origin != nil {
 		return false, r, false
 	}
-	changed, r, ok := c.Store.TryApply(k, nil, d.Mode, now)
+	changed, r, ok := c.Store.TryApply(k, store.Change{Mode: d.Mode}, now)
 	return changed.Existed, r, ok && c.Cluster.Solo()
 }
 

@@ -3,50 +3,82 @@ package keylock
 
 import (
 	"context"
+	"slices"
 	"sync"
 )
 
-// Table is a set of mutexes, named by hash. The zero Table is ready for use.
+// Table is a set of mutexes, named by hash. One that nobody waits for costs no
+// allocation. The zero Table is ready for use.
 type Table struct {
 	stripes [16]stripe
 }
 
 type stripe struct {
-	mu    sync.Mutex
-	locks map[uint64]*lock
+	mu   sync.Mutex
+	held map[uint64][]chan struct{} // with their waiters, in the order that they came
 }
 
-type lock struct {
-	held  chan struct{} // waiters get it in the order that they came
-	users int
+func (t *Table) stripe(hash uint64) *stripe { return &t.stripes[hash%uint64(len(t.stripes))] }
+
+func (s *stripe) take(hash uint64) bool {
+	if _, held := s.held[hash]; held {
+		return false
+	}
+	if s.held == nil {
+		s.held = map[uint64][]chan struct{}{}
+	}
+	s.held[hash] = nil
+	return true
 }
 
-// Lock waits for hash's mutex, and returns the function that releases it.
-func (t *Table) Lock(ctx context.Context, hash uint64) (unlock func(), err error) {
-	s := &t.stripes[hash%uint64(len(t.stripes))]
+// TryLock takes hash's mutex if it is free, and reports whether it did.
+func (t *Table) TryLock(hash uint64) bool {
+	s := t.stripe(hash)
 	s.mu.Lock()
-	l := s.locks[hash]
-	if l == nil {
-		if s.locks == nil {
-			s.locks = map[uint64]*lock{}
-		}
-		l = &lock{held: make(chan struct{}, 1)}
-		s.locks[hash] = l
+	defer s.mu.Unlock()
+	return s.take(hash)
+}
+
+// Lock waits for hash's mutex.
+func (t *Table) Lock(ctx context.Context, hash uint64) error {
+	s := t.stripe(hash)
+	s.mu.Lock()
+	if s.take(hash) {
+		s.mu.Unlock()
+		return nil
 	}
-	l.users++
+	turn := make(chan struct{})
+	s.held[hash] = append(s.held[hash], turn)
 	s.mu.Unlock()
-	leave := func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		if l.users--; l.users == 0 {
-			delete(s.locks, hash)
-		}
-	}
 	select {
-	case l.held <- struct{}{}:
-		return func() { <-l.held; leave() }, nil
+	case <-turn:
+		return nil
 	case <-ctx.Done():
-		leave()
-		return nil, context.Cause(ctx)
 	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if i := slices.Index(s.held[hash], turn); i >= 0 {
+		s.held[hash] = slices.Delete(s.held[hash], i, i+1)
+	} else { // its turn came meanwhile
+		s.pass(hash)
+	}
+	return context.Cause(ctx)
+}
+
+// Unlock releases hash's mutex, which the caller holds.
+func (t *Table) Unlock(hash uint64) {
+	s := t.stripe(hash)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.pass(hash)
+}
+
+func (s *stripe) pass(hash uint64) {
+	waiters := s.held[hash]
+	if len(waiters) == 0 {
+		delete(s.held, hash)
+		return
+	}
+	close(waiters[0])
+	s.held[hash] = waiters[1:]
 }

@@ -10,7 +10,7 @@ import (
 
 func (t *Table) size() (n int) {
 	for i := range t.stripes {
-		n += len(t.stripes[i].locks)
+		n += len(t.stripes[i].held)
 	}
 	return n
 }
@@ -23,15 +23,15 @@ func TestLockExcludes(t *testing.T) {
 		wg.Go(func() {
 			for range 200 {
 				key := worker % len(counts)
-				unlock, err := table.Lock(t.Context(), uint64(key*len(table.stripes)))
-				if err != nil {
+				hash := uint64(key * len(table.stripes))
+				if err := table.Lock(t.Context(), hash); err != nil {
 					t.Error(err)
 					return
 				}
 				seen := counts[key]
 				runtime.Gosched()
 				counts[key] = seen + 1
-				unlock()
+				table.Unlock(hash)
 			}
 		})
 	}
@@ -42,22 +42,41 @@ func TestLockExcludes(t *testing.T) {
 
 func TestWaitEndsWithItsContext(t *testing.T) {
 	var table Table
-	unlock, err := table.Lock(t.Context(), 1)
-	if err != nil {
-		t.Fatal(err)
+	if !table.TryLock(1) || table.TryLock(1) {
+		t.Fatal("TryLock must take a free lock, and only that")
 	}
 	cause := errors.New("gave up")
 	ctx, cancel := context.WithCancelCause(t.Context())
 	cancel(cause)
-	if _, err := table.Lock(ctx, 1); !errors.Is(err, cause) {
+	if err := table.Lock(ctx, 1); !errors.Is(err, cause) {
 		t.Errorf("got %v", err)
 	}
-	neighbour, err := table.Lock(t.Context(), 1+uint64(len(table.stripes)))
-	if err != nil {
+	neighbour := 1 + uint64(len(table.stripes))
+	if err := table.Lock(t.Context(), neighbour); err != nil {
 		t.Fatal(err)
 	}
-	neighbour()
-	if unlock(); table.size() != 0 {
+	table.Unlock(neighbour)
+	if table.Unlock(1); table.size() != 0 {
 		t.Errorf("%d locks are left", table.size())
+	}
+}
+
+func TestWaiterThatLeavesAsItsTurnComesPassesItOn(t *testing.T) {
+	var table Table
+	for range 2000 {
+		if !table.TryLock(1) {
+			t.Fatal("the lock was lost")
+		}
+		ctx, cancel := context.WithCancel(t.Context())
+		var wg sync.WaitGroup
+		wg.Go(func() {
+			if table.Lock(ctx, 1) == nil {
+				table.Unlock(1)
+			}
+		})
+		runtime.Gosched()
+		cancel()
+		table.Unlock(1)
+		wg.Wait()
 	}
 }

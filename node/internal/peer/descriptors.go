@@ -126,7 +126,7 @@ type Written struct {
 
 // Append encodes w.
 func (w Written) Append(b []byte) []byte {
-	return append(b, Numbers(w.Version, w.Size, uint64(Flag(w.Existed)))...)
+	return appendNumbers(b, w.Version, w.Size, uint64(Flag(w.Existed)))
 }
 
 // Parse decodes w.

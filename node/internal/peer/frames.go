@@ -78,7 +78,9 @@ func Flag(set bool) uint8 {
 }
 
 // Numbers encodes a payload of u64s.
-func Numbers(values ...uint64) (b []byte) {
+func Numbers(values ...uint64) []byte { return appendNumbers(nil, values...) }
+
+func appendNumbers(b []byte, values ...uint64) []byte {
 	for _, v := range values {
 		b = binary.BigEndian.AppendUint64(b, v)
 	}
