@@ -272,3 +272,34 @@ func TestOriginKeysStayInThePrefix(t *testing.T) {
 		}
 	})
 }
+
+func TestOriginChecksOfAHugeObjectTakeTurns(t *testing.T) {
+	originEach(t, nil, func(o *originRig) {
+		const size, last = 300 << 30, 300<<30 - wire.ChunkSize
+		o.behave(func(w http.ResponseWriter, r *http.Request, _ http.HandlerFunc) {
+			w.Header().Set("ETag", `"1"`)
+			http.ServeContent(w, r, "a.txt", time.Time{}, io.NewSectionReader(originZeros{}, 0, size))
+		})
+		if _, err := o.read(0, "a", last, 1); err != nil {
+			o.Fatal(err)
+		}
+		var askers sync.WaitGroup
+		for range 3 {
+			askers.Go(func() {
+				if _, spans, err := o.client.Check(testContext(o), "o/a"); err != nil || len(spans) == 0 || spans[0].Offset != last {
+					o.Errorf("the cached ranges are %v, %v", spans, err)
+				}
+			})
+		}
+		askers.Wait()
+		o.nodes[0].expect(http.StatusNoContent, http.MethodDelete, "/cache/o/a?tier=memory", nil)
+		o.nodes[0].expect(http.StatusOK, http.MethodGet, "/cache/o/a?check", nil)
+	})
+}
+
+type originZeros struct{}
+
+func (originZeros) ReadAt(p []byte, _ int64) (int, error) {
+	clear(p)
+	return len(p), nil
+}

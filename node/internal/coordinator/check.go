@@ -12,12 +12,23 @@ import (
 // Check describes a value and, unless g is brief, where the range's bytes are.
 // It warms nothing.
 func (c *Coordinator) Check(ctx context.Context, k store.Key, g *wire.Get) (*wire.CheckReply, error) {
-	o := headOnly
-	o.Whole = !g.Brief
-	e, err := c.lookup(ctx, k, o, g.Version)
+	lookup := func(o store.LookupOptions) (store.Entry, error) { return c.lookup(ctx, k, o, g.Version) }
+	if g.Brief {
+		e, err := lookup(headOnly)
+		if err != nil {
+			return nil, err
+		}
+		return c.report(ctx, k, g, e)
+	}
+	e, done, err := c.lookupWhole(ctx, lookup)
 	if err != nil {
 		return nil, err
 	}
+	defer done()
+	return c.report(ctx, k, g, e)
+}
+
+func (c *Coordinator) report(ctx context.Context, k store.Key, g *wire.Get, e store.Entry) (*wire.CheckReply, error) {
 	reply := &wire.CheckReply{
 		Version: e.Version, Size: e.Size, Expiry: e.Expiry, Flags: e.Flags, Chunks: uint32(wire.Chunks(e.Chunked)), ContentType: e.ContentType,
 	}

@@ -40,6 +40,7 @@ type Options struct {
 type Coordinator struct {
 	Options
 	recuts *semaphore.Weighted // heap buffers for appends
+	wholes *semaphore.Weighted // by chunk, for lookupWhole
 	// arrivals bounds, for each pool, the bytes on their way from its origin to
 	// their owners. More would evict each other before they got there.
 	arrivals []*semaphore.Weighted
@@ -56,7 +57,7 @@ type Coordinator struct {
 
 // New returns a coordinator.
 func New(o Options) *Coordinator {
-	c := &Coordinator{Options: o, recuts: semaphore.NewWeighted(2 * wire.ChunkSize)}
+	c := &Coordinator{Options: o, recuts: semaphore.NewWeighted(2 * wire.ChunkSize), wholes: semaphore.NewWeighted(wholeChunks)}
 	for _, p := range o.Store.Pools() {
 		c.arrivals = append(c.arrivals, semaphore.NewWeighted(max(p.Capacity(wire.WriteMemory)/4, wire.ChunkSize)))
 	}

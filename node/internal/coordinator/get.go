@@ -92,6 +92,27 @@ func (c *Coordinator) lookup(ctx context.Context, k store.Key, o store.LookupOpt
 	return e, nil
 }
 
+// wholeChunks is how many chunks the long descriptors that are in use may list
+// together. A longer one takes its turn alone.
+const wholeChunks = 1 << 16
+
+// lookupWhole returns a whole descriptor, to be used until done. That of a huge
+// value takes megabytes of heap, so few are out at once.
+func (c *Coordinator) lookupWhole(ctx context.Context, lookup func(store.LookupOptions) (store.Entry, error)) (e store.Entry, done func(), err error) {
+	if e, err = lookup(store.LookupOptions{NoPromote: true}); err != nil || e.Whole() {
+		return e, func() {}, err
+	}
+	weight := int64(min(wire.Chunks(e.Chunked), wholeChunks))
+	if err := c.wholes.Acquire(ctx, weight); err != nil {
+		return e, nil, wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for other requests about large values: %v", err)
+	}
+	if e, err = lookup(store.LookupOptions{Whole: true, NoPromote: true}); err != nil {
+		c.wholes.Release(weight)
+		return e, nil, err
+	}
+	return e, func() { c.wholes.Release(weight) }, nil
+}
+
 func (c *Coordinator) lookupCached(ctx context.Context, k store.Key, o store.LookupOptions) (store.Entry, error) {
 	ctx, cancel := c.step(ctx)
 	defer cancel()

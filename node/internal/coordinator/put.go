@@ -128,11 +128,12 @@ func (c *Coordinator) Remove(ctx context.Context, k store.Key, d *wire.Delete) (
 func (c *Coordinator) demote(ctx context.Context, k store.Key, x *wire.Extras) (existed bool, err error) {
 	ctx, cancel := c.step(ctx)
 	defer cancel()
-	e, err := c.Cluster.Lookup(ctx, k, store.LookupOptions{Whole: true, NoPromote: true})
+	e, done, err := c.lookupWhole(ctx, func(o store.LookupOptions) (store.Entry, error) { return c.Cluster.Lookup(ctx, k, o) })
 	switch {
 	case errors.Is(err, wire.CodeNotFound):
 		return false, check(x, nil)
 	case err == nil:
+		defer done()
 		err = check(x, e.Descriptor)
 	}
 	if err != nil {
