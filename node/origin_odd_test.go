@@ -303,3 +303,17 @@ func (originZeros) ReadAt(p []byte, _ int64) (int, error) {
 	clear(p)
 	return len(p), nil
 }
+
+func TestOriginObjectThatGainsAValidator(t *testing.T) {
+	originEach(t, func(cfg *Config) { originNoDisk(cfg); cfg.Memory.Size = 12 * mib }, func(o *originRig) {
+		data := o.publish("a", 13*mib*len(o.nodes))
+		o.behave(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
+			serve(originReheader{w, func(h http.Header) { h.Del("ETag") }}, r)
+		})
+		o.etag(0, "a")
+		o.behave(nil)
+		for way := range o.ways() {
+			o.gives(way, "a", data, 5*mib, 10)
+		}
+	})
+}

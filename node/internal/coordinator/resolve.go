@@ -132,6 +132,12 @@ func (c *Coordinator) resolve(ctx context.Context, l *cluster.Lead, w *peer.Writ
 	failure := c.failures.recall(k.Bytes())
 	if failure == nil {
 		a, failure = c.consult(ctx, k, refill)
+		// An object that was first seen as it was being written has no validator in
+		// old. If it has one now, ranges will do where one piece does not fit.
+		if errors.Is(failure, wire.CodeTooLarge) && old != nil && len(originsOf(old.Validator)) == 0 &&
+			a.Validator != nil && a.Ranges && a.Size > wire.BlockSize && a.Size <= wire.MaxValue {
+			a.body, failure = nil, nil
+		}
 		c.failures.remember(k.Bytes(), failure)
 	}
 	// Fills have gone on meanwhile, and have added to the descriptor.
