@@ -14,6 +14,7 @@ import (
 
 	"github.com/elcache/elcache/client"
 	"github.com/elcache/elcache/client/transport"
+	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -315,5 +316,18 @@ func TestOriginObjectThatGainsAValidator(t *testing.T) {
 		for way := range o.ways() {
 			o.gives(way, "a", data, 5*mib, 10)
 		}
+	})
+}
+
+func TestOriginOverridesWhatWasPutEarlier(t *testing.T) {
+	originEach(t, nil, func(o *originRig) {
+		data := o.publish("a", 100)
+		for _, n := range o.nodes {
+			change := store.Change{Descriptor: &wire.Descriptor{Size: 3, Tail: []byte("old")}}
+			if _, err := n.store.Apply(testContext(o), n.store.Key([]byte("o/a")), change); err != nil {
+				o.Fatal(err)
+			}
+		}
+		o.gives(len(o.nodes), "a", data, 0, 3)
 	})
 }

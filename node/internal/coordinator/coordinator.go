@@ -109,7 +109,7 @@ func (c *Coordinator) Peek(k store.Key, g *wire.Get, now time.Time, dst []byte, 
 	case !ok:
 	case p.Version == 0: // another owner may have it, or an origin
 		ok = c.Cluster.Solo() && c.settings(k.Pool()).Origin == nil
-	case c.Cluster.Trusts(v, k.Point(), p.Version):
+	case c.Cluster.Trusts(v, k.Point(), p.Version) && (p.Alias != 0 || !c.HasOrigin(k.Pool())): // not one put before the pool had an origin
 		p.Version = cmp.Or(p.Alias, p.Version)
 		return out, true
 	default:
