@@ -141,6 +141,8 @@ func TestHTTPBadRequestsNameTheirCause(t *testing.T) {
 	n.expect(http.StatusBadRequest, http.MethodPost, "/cache/k", []byte("x"))
 	n.expect(http.StatusBadRequest, http.MethodPut, "/cache/k?append", []byte("x"))
 	n.expect(http.StatusBadRequest, http.MethodDelete, "/cache/k?tier=disk", nil)
+	n.expect(http.StatusBadRequest, http.MethodDelete, "/cache/k?teir=memory", nil)
+	n.expect(http.StatusBadRequest, http.MethodDelete, "/cache/k?tier=memory;", nil)
 	n.expect(http.StatusMethodNotAllowed, http.MethodPatch, "/cache/k", nil).has(t, "Allow", "GET, HEAD, PUT, POST, DELETE")
 	n.expect(http.StatusMethodNotAllowed, http.MethodPut, "/stats", nil)
 	n.expect(http.StatusNotFound, http.MethodGet, "/debug/pprof/", nil)
