@@ -15,13 +15,16 @@ import (
 
 // writeFlags collects the options that a write's flags stand for.
 type writeFlags struct {
-	options  []client.WriteOption
-	ifAbsent bool
+	options             []client.WriteOption
+	ifAbsent, ifPresent bool
 }
 
 func (w *writeFlags) all() []client.WriteOption {
-	if w.ifAbsent {
+	switch {
+	case w.ifAbsent:
 		return append(w.options, client.IfAbsent())
+	case w.ifPresent:
+		return append(w.options, client.IfPresent())
 	}
 	return w.options
 }
@@ -69,7 +72,8 @@ func (w *writeFlags) forPut(cmd *cobra.Command) {
 		return client.Flags(uint32(flags)), nil
 	})
 	cmd.Flags().BoolVar(&w.ifAbsent, "if-absent", false, "only if the key has no value")
-	cmd.MarkFlagsMutuallyExclusive("if-absent", "if-version")
+	cmd.Flags().BoolVar(&w.ifPresent, "if-present", false, "only if the key has a value")
+	cmd.MarkFlagsMutuallyExclusive("if-absent", "if-version", "if-present")
 }
 
 // parseTTL takes a bare number as seconds, as the X-ElCache-TTL header does.
