@@ -2,6 +2,7 @@ package settings
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 )
 
@@ -18,7 +19,7 @@ func nearest(name string, candidates []string) string {
 	for _, c := range candidates {
 		lower := strings.ToLower(c)
 		cost := 2 * distance(name, lower)
-		if strings.HasPrefix(lower, name) || strings.HasPrefix(name, lower) {
+		if strings.HasPrefix(lower, name) || strings.HasPrefix(name, lower) || hasWords(lower, name) {
 			cost = min(cost, 3) // a word left off or added: between one slip and two
 		}
 		if best == "" || cost < least {
@@ -26,6 +27,13 @@ func nearest(name string, candidates []string) string {
 		}
 	}
 	return best
+}
+
+// hasWords reports whether every word of name is one of candidate's.
+func hasWords(candidate, name string) bool {
+	parts := func(r rune) bool { return r == '.' || r == '_' }
+	words := strings.FieldsFunc(candidate, parts)
+	return !slices.ContainsFunc(strings.FieldsFunc(name, parts), func(w string) bool { return !slices.Contains(words, w) })
 }
 
 // distance counts the bytes to insert, remove or change to turn a into b.

@@ -175,6 +175,17 @@ func TestEnviron(t *testing.T) {
 	}
 }
 
+func TestNearestKnowsAWordLeftOut(t *testing.T) {
+	known := []string{"cluster.seeds", "auth.open", "auth.cluster_secret", "auth.cluster_secret_file", "auth.write_token"}
+	for name, want := range map[string]string{
+		"cluster.secret": "auth.cluster_secret", "auth.token": "auth.write_token", "cluster.seed": "cluster.seeds",
+	} {
+		if got := nearest(name, known); got != want {
+			t.Errorf("%s gives %s, want %s", name, got, want)
+		}
+	}
+}
+
 func TestOverrideErrors(t *testing.T) {
 	var s sample
 	err := NewLoader(&s).Override(map[string]string{"store.size": "big"})
