@@ -71,6 +71,9 @@ the file. --check lists every setting.`,
 		if !flags.Changed("config") {
 			*file = lookup(environ, "ELCACHE_CONFIG")
 		}
+		for _, warning := range misnamed(environ) {
+			cmd.PrintErrln("elcached:", warning)
+		}
 		cfg, err := node.LoadConfig(*file, environ, overrides)
 		if e, ok := errors.AsType[overrideError](err); ok && e.Override() != "" {
 			return fmt.Errorf("--%s: %w", flagOf[e.Override()], err)
@@ -94,6 +97,19 @@ the file. --check lists every setting.`,
 type overrideError interface {
 	error
 	Override() string
+}
+
+// misnamed warns of variables named after a flag or a token, without the section.
+// They are not refused, as a script may have its own use for them.
+func misnamed(environ []string) (warnings []string) {
+	variable := func(name string) string { return "ELCACHE_" + strings.ToUpper(strings.ReplaceAll(name, ".", "_")) }
+	tokens := []settingFlag{{name: "write_token", key: "auth.write_token"}, {name: "read_token", key: "auth.read_token"}}
+	for _, f := range append(settingFlags(), tokens...) {
+		if lookup(environ, variable(f.name)) != "" && lookup(environ, variable(f.key)) == "" {
+			warnings = append(warnings, fmt.Sprintf("%s is ignored: the setting is %s", variable(f.name), variable(f.key)))
+		}
+	}
+	return warnings
 }
 
 func lookup(environ []string, name string) (value string) {

@@ -20,6 +20,7 @@ func execute(environ []string, args ...string) (started *node.Config, output str
 	})
 	var out strings.Builder
 	cmd.SetOut(&out)
+	cmd.SetErr(&out)
 	cmd.SetArgs(append([]string{}, args...))
 	err = cmd.Execute()
 	return started, out.String(), err
@@ -75,6 +76,16 @@ func TestFlagsThatOnlyPrint(t *testing.T) {
 	}
 	if _, err := os.Stat(dir); !os.IsNotExist(err) {
 		t.Errorf("the directory was touched: %v", err)
+	}
+}
+
+func TestAVariableWithoutItsSectionIsPointedOut(t *testing.T) {
+	started, out, err := execute([]string{"ELCACHE_MEMORY=2GB", "ELCACHE_WRITE_TOKEN=hunter2", "ELCACHE_ADDR=x"})
+	const want = `elcached: ELCACHE_MEMORY is ignored: the setting is ELCACHE_MEMORY_SIZE
+elcached: ELCACHE_WRITE_TOKEN is ignored: the setting is ELCACHE_AUTH_WRITE_TOKEN
+`
+	if started == nil || err != nil || out != want {
+		t.Errorf("started %v, with the error %v and the output\n%s", started, err, out)
 	}
 }
 
