@@ -27,6 +27,7 @@ func TestParseTTL(t *testing.T) {
 func TestParseAddress(t *testing.T) {
 	for text, want := range map[string]string{
 		"host": "host:7890", "host:1": "host:1", "[::1]:1": "[::1]:1", "./sock": "./sock", "unix:sock": "unix:sock", "": "",
+		"7891": "",
 	} {
 		if got, err := parseAddress(text); got != want || (err != nil) != (want == "") {
 			t.Errorf("%q: got %q, %v, want %q", text, got, err, want)

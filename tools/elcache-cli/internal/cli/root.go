@@ -98,6 +98,8 @@ func parseAddress(address string) (string, error) {
 		return "", errors.New("one of the addresses is empty")
 	case strings.HasPrefix(address, "http://") || strings.HasPrefix(address, "https://"):
 		return "", fmt.Errorf("%s is a URL: give the host:port of the node's ELCA listener, such as %s", address, defaultAddress)
+	case strings.Trim(address, "0123456789") == "":
+		return "", fmt.Errorf("%s is only a port: give host:port, such as 127.0.0.1:%[1]s", address)
 	case !strings.ContainsAny(address, ":/"):
 		return net.JoinHostPort(address, defaultPort), nil
 	}
