@@ -119,7 +119,8 @@ func (a *app) connected(run action) func(*cobra.Command, []string) error {
 		if err != nil {
 			return err
 		}
-		a.token = cmp.Or(a.token, os.Getenv("ELCACHE_TOKEN"))
+		// A node trims its token files, so a line end is never part of a token.
+		a.token = strings.TrimSpace(cmp.Or(a.token, os.Getenv("ELCACHE_TOKEN")))
 		c, err := client.New(client.Config{Addresses: addresses, Token: a.token})
 		if err != nil {
 			return err
