@@ -77,6 +77,12 @@ The exit status is 0 on success, 1 on a miss and 2 on an error.`,
 	flags.DurationVar(&a.timeout, "timeout", 0, "give up after this long, such as 30s (default never)")
 	root.AddCommand(a.put(), a.get(), a.append(), a.delete(), a.stat(), a.list(), a.warm(),
 		a.nodes(), a.stats(), a.drain(), a.fsck())
+	// Left as it is, this answers an unknown shell with its help and status 0.
+	root.SetOut(a.stdout)
+	root.InitDefaultCompletionCmd()
+	if completion, _, err := root.Find([]string{"completion"}); err == nil {
+		completion.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
+	}
 	return root
 }
 
