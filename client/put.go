@@ -91,8 +91,8 @@ func (c *Client) Delete(ctx context.Context, key string, options ...WriteOption)
 	return c.remove(ctx, key, false, options)
 }
 
-// Evict moves a value out of memory and keeps it on disk. It reports whether
-// there was one.
+// Evict moves a value out of memory, and keeps it on disk if the nodes have a disk
+// tier. It reports whether there was a value.
 func (c *Client) Evict(ctx context.Context, key string) (existed bool, err error) {
 	return c.remove(ctx, key, true, nil)
 }

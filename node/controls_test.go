@@ -297,15 +297,14 @@ func TestControlsTiers(t *testing.T) {
 	})
 }
 
-func TestControlsRemovalFromMemoryNeedsADisk(t *testing.T) {
+func TestControlsRemovalFromMemoryWithoutADiskEvicts(t *testing.T) {
 	controlsEach(t, func(cfg *Config) { cfg.Disk.Size = 0 }, func(c *controlsRig) {
 		for _, size := range []int{10, mib} {
-			data := randomBytes(1, size)
-			c.put("a", data)
+			c.put("a", randomBytes(1, size))
+			c.node(size).expect(http.StatusNoContent, http.MethodDelete, "/cache/a?tier=memory", nil)
 			for _, n := range c.nodes {
-				n.expect(http.StatusConflict, http.MethodDelete, "/cache/a?tier=memory", nil)
+				n.expect(http.StatusNotFound, http.MethodGet, "/cache/a", nil)
 			}
-			c.holds("a", data)
 		}
 	})
 }

@@ -213,11 +213,8 @@ func (s *Store) Watch(k Key) *Watch { return &Watch{k.shard().Watch(k.key.Hash)}
 func (w *Watch) Close() { w.watch.Close() }
 
 // Demote moves k's descriptor out of memory, after making sure that the disk has
-// it. It fails with wire.CodeConflict if there is no disk to keep it.
+// it. Without a disk tier it is evicted.
 func (s *Store) Demote(ctx context.Context, k Key) error {
-	if k.pool.disk() == nil {
-		return errNoDisk
-	}
 	for !k.shard().Demote(k.key, s.nowMillis()) {
 		if err := s.flushRecord(ctx, k); err != nil {
 			return err
@@ -228,8 +225,6 @@ func (s *Store) Demote(ctx context.Context, k Key) error {
 	}
 	return nil
 }
-
-var errNoDisk = wire.Errorf(wire.CodeConflict, "the value stays in memory, because there is no disk tier to keep it")
 
 func (s *Store) replacedOnDisk(k Key, o memory.Outcome, removed bool) {
 	if s.opts.OnEvict == nil || !o.OnDiskOnly {

@@ -199,16 +199,14 @@ func (p *Pool) Cool(ids wire.IDs) {
 }
 
 // Demote moves chunks out of memory, after making sure that the disk has the
-// whole ones. It fails with wire.CodeConflict if there is no disk to keep them.
+// whole ones. Without a disk tier they are evicted.
 func (p *Pool) Demote(ctx context.Context, ids wire.IDs) error {
 	for i := range ids.Len() {
 		c := p.chunk(ids.At(i), 0)
-		if p.disk() == nil {
-			if state := p.Chunk(c.ID); state.Covers(0, state.Size) {
-				return errNoDisk
+		if p.disk() != nil {
+			if err := p.persist(ctx, c.ID); err != nil && !errors.Is(err, wire.CodeNotFound) {
+				return err
 			}
-		} else if err := p.persist(ctx, c.ID); err != nil && !errors.Is(err, wire.CodeNotFound) {
-			return err
 		}
 		p.chunkShard(c).DropChunk(c)
 	}

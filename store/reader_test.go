@@ -231,11 +231,13 @@ func TestPromotionAndDemotion(t *testing.T) {
 	}
 }
 
-func TestDemoteWithoutADiskKeepsTheValue(t *testing.T) {
+func TestDemoteWithoutADiskEvicts(t *testing.T) {
 	r := newRig(t, Options{Memory: 4 * mib})
 	r.put("k", content(1, mib), back)
-	if err := r.demote("k"); !errors.Is(err, wire.CodeConflict) {
-		t.Errorf("got %v", err)
+	id := r.entry("k").IDs.At(0)
+	r.must(r.demote("k"))
+	r.wantMiss("k")
+	if state := r.Pool(nil).Chunk(id); state.Size != 0 {
+		t.Errorf("the chunk is still there: %+v", state)
 	}
-	r.want("k", content(1, mib))
 }

@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"net/url"
 	"strconv"
+	"strings"
 
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
@@ -134,8 +135,8 @@ func (x *exchange) delete(k store.Key, query url.Values) (err error) {
 	if d.MemoryOnly && query.Get("tier") != "memory" {
 		return wire.Errorf(wire.CodeBadRequest, "?tier is %q: only memory can be emptied by itself", query.Get("tier"))
 	}
-	if !d.MemoryOnly && x.r.URL.RawQuery != "" { // a slip in ?tier=memory must not delete the value
-		return wire.Errorf(wire.CodeBadRequest, "DELETE takes no query but ?tier=memory; write a ? in a key as %%3F")
+	if raw := x.r.URL.RawQuery; !d.MemoryOnly && strings.Contains(raw, "=memory") { // a slip must not delete the value
+		return wire.Errorf(wire.CodeBadRequest, "?%s is not understood: write ?tier=memory", raw)
 	}
 	if d.Extras, err = conditionsOf(x.r.Header); err != nil {
 		return err

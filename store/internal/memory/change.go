@@ -203,8 +203,8 @@ func (s *Shard) Promote(k Key, d *wire.Descriptor, span wire.Range, loc disk.Loc
 	return true
 }
 
-// Demote removes k's record from memory if the disk has it, and reports whether
-// memory is without it now.
+// Demote removes k's record from memory if the disk has it or there is none, and
+// reports whether memory is without it now.
 func (s *Shard) Demote(k Key, now int64) bool {
 	s.mu.Lock()
 	defer s.unlock()
@@ -212,7 +212,7 @@ func (s *Shard) Demote(k Key, now int64) bool {
 	if r == 0 {
 		return true
 	}
-	if _, place := s.locate(k); place != OnDisk {
+	if _, place := s.locate(k); place != OnDisk && s.space(k.Space) != nil {
 		return false
 	}
 	s.remove(r, Evicted)
