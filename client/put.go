@@ -23,6 +23,9 @@ func (c *Client) Put(ctx context.Context, key string, value []byte, options ...W
 
 // PutFrom stores all that r gives, however long, in about 20 MiB of memory.
 // Chunks that the cluster has already are not sent. If r fails, nothing changes.
+//
+// If r is a file or has a Len method, a value that cannot fit is refused before
+// it has evicted others.
 func (c *Client) PutFrom(ctx context.Context, key string, r io.Reader, options ...WriteOption) (Stored, error) {
 	return c.write(ctx, key, false, nil, r, options)
 }
@@ -44,7 +47,9 @@ func (c *Client) write(ctx context.Context, key string, extend bool, data []byte
 		return Stored{}, err
 	}
 	put.Extend = extend
+	expected := uint64(len(data))
 	if r != nil {
+		expected = uint64(lengthOf(r))
 		if data, err = io.ReadAll(io.LimitReader(r, wire.ChunkSize+1)); err != nil {
 			return Stored{}, fmt.Errorf("reading the value: %w", err)
 		}
@@ -52,7 +57,7 @@ func (c *Client) write(ctx context.Context, key string, extend bool, data []byte
 	if len(data) <= wire.ChunkSize {
 		return c.store(ctx, wire.TypePut, put, data, uint64(len(data)))
 	}
-	manifest, err := c.upload(ctx, put, chunker{data, r})
+	manifest, err := c.upload(ctx, put, chunker{data, r}, expected)
 	if err != nil {
 		return Stored{}, err
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"os"
 	"sync"
 
 	"github.com/elcache/elcache/client/internal/route"
@@ -40,8 +41,24 @@ func (c *chunker) next(spent []byte) ([]byte, error) {
 	return chunk[:filled], nil
 }
 
-// upload stores a value's chunks on their owners, several at once.
-func (c *Client) upload(ctx context.Context, put wire.Put, source chunker) (wire.Manifest, error) {
+// lengthOf returns how many bytes r has left, or 0 if it does not say.
+func lengthOf(r io.Reader) int64 {
+	switch r := r.(type) {
+	case interface{ Len() int }:
+		return int64(max(r.Len(), 0))
+	case *os.File:
+		if info, err := r.Stat(); err == nil && info.Mode().IsRegular() {
+			if at, err := r.Seek(0, io.SeekCurrent); err == nil {
+				return max(info.Size()-at, 0)
+			}
+		}
+	}
+	return 0
+}
+
+// upload stores a value's chunks on their owners, several at once. expected is its
+// size, or 0.
+func (c *Client) upload(ctx context.Context, put wire.Put, source chunker, expected uint64) (wire.Manifest, error) {
 	var manifest wire.Manifest
 	hash, err := c.router.Hash(ctx)
 	if err != nil {
@@ -67,11 +84,11 @@ func (c *Client) upload(ctx context.Context, put wire.Put, source chunker) (wire
 		if len(chunk) == 0 {
 			break
 		}
-		id := new(wire.ChunkID)
+		id, size := new(wire.ChunkID), max(expected, manifest.Size)
 		ids = append(ids, id)
 		workers.Go(func() {
 			*id = hash.ID(chunk)
-			if err := c.putChunk(ctx, wire.PutChunk{ID: *id, Mode: put.Mode, Pool: put.Key}, chunk); err != nil {
+			if err := c.putChunk(ctx, wire.PutChunk{ID: *id, Mode: put.Mode, Pool: put.Key}, chunk, size); err != nil {
 				fail(err)
 			}
 			spent <- chunk
@@ -85,8 +102,8 @@ func (c *Client) upload(ctx context.Context, put wire.Put, source chunker) (wire
 }
 
 // putChunk sends a chunk unless its owner has it.
-func (c *Client) putChunk(ctx context.Context, put wire.PutChunk, data []byte) error {
-	has := wire.HasChunk{Mode: put.Mode, Pool: put.Pool, IDs: put.ID[:]}
+func (c *Client) putChunk(ctx context.Context, put wire.PutChunk, data []byte, valueSize uint64) error {
+	has := wire.HasChunk{Mode: put.Mode, Pool: put.Pool, ValueSize: valueSize, IDs: put.ID[:]}
 	return c.router.Do(ctx, route.Request{Point: put.ID.Point(), Size: route.Bulk}, func(link route.Link) error {
 		there, err := yesOrNo(link.Call(ctx, wire.TypeHasChunk, has.Append(nil)))
 		if err == nil && !there {

@@ -1,10 +1,13 @@
 package node
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
+	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -387,5 +390,31 @@ func TestControlsPoolMetricsAndList(t *testing.T) {
 		if !slices.EqualFunc(list, keys[1:], func(e client.Entry, key string) bool { return e.Key == key && e.Size == 10 }) {
 			c.Errorf("List gives %v, not %v", list, keys[1:])
 		}
+	})
+}
+
+func TestControlsValueThatCannotFitEvictsNothing(t *testing.T) {
+	controlsEach(t, func(cfg *Config) { cfg.Pools = []PoolConfig{{Prefix: "p/", Memory: 8 * mib, Disk: 8 * mib}} }, func(c *controlsRig) {
+		small, large := randomBytes(1, mib), randomBytes(2, 8*mib*len(c.nodes)+1)
+		c.put("p/a", small)
+		name := filepath.Join(c.TempDir(), "large")
+		if err := os.WriteFile(name, large, 0o600); err != nil {
+			c.Fatal(err)
+		}
+		file, err := os.Open(name)
+		if err != nil {
+			c.Fatal(err)
+		}
+		defer func() { _ = file.Close() }() // it was only read
+		cl := c.nodes[0].client()
+		_, fromBytes := cl.Put(testContext(c), "p/a", large)
+		_, fromReader := cl.PutFrom(testContext(c), "p/a", bytes.NewReader(large))
+		_, fromFile := cl.PutFrom(testContext(c), "p/a", file)
+		for _, err := range []error{fromBytes, fromReader, fromFile} {
+			if !errors.Is(err, client.ErrTooLarge) {
+				c.Errorf("got %v", err)
+			}
+		}
+		c.holds("p/a", small)
 	})
 }

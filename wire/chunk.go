@@ -34,7 +34,7 @@ func (g *GetChunk) Append(b []byte) []byte {
 }
 
 // Parse decodes g.
-func (g *GetChunk) Parse(payload []byte) (err error) {
+func (g *GetChunk) Parse(payload []byte) error {
 	c := cursor{rest: payload}
 	*g = GetChunk{ID: c.id(), Offset: c.u32(), Length: c.u32()}
 	if len(c.rest) == 0 {
@@ -42,7 +42,8 @@ func (g *GetChunk) Parse(payload []byte) (err error) {
 	}
 	flags := c.u8()
 	g.Hashes, g.NoPromote, g.Local = flags&chunkHashes != 0, flags&chunkNoPromote != 0, flags&chunkLocal != 0
-	if g.Pool, err = parsePool(&c, "GetChunk", flags); err != nil {
+	x, err := parseChunkExtras(&c, "GetChunk", flags)
+	if g.Pool = x.Pool; err != nil {
 		return err
 	}
 	return c.end("GetChunk")
@@ -66,12 +67,12 @@ func (p *PutChunk) Append(b []byte) []byte {
 }
 
 // Parse decodes p from a payload, or from as much of one as reaches the data.
-func (p *PutChunk) Parse(payload []byte) (err error) {
+func (p *PutChunk) Parse(payload []byte) error {
 	c := cursor{rest: payload}
 	flags := c.u8()
 	p.ID, p.Mode, p.Local = c.id(), WriteMode(flags&modeMask), flags&chunkLocal != 0
-	p.Pool, err = parsePool(&c, "PutChunk", flags)
-	p.Data = c.rest
+	x, err := parseChunkExtras(&c, "PutChunk", flags)
+	p.Pool, p.Data = x.Pool, c.rest
 	return err
 }
 
@@ -82,22 +83,28 @@ func (p *PutChunk) Parse(payload []byte) (err error) {
 type HasChunk struct {
 	Mode WriteMode // of the coming Commit
 	Pool []byte
-	IDs  IDs
+	// ValueSize is the least that the whole value will have. If that cannot fit,
+	// the request fails before the value's chunks have evicted anything.
+	ValueSize uint64
+	IDs       IDs
 }
 
 // Append encodes h.
 func (h *HasChunk) Append(b []byte) []byte {
-	return append(appendPool(append(b, uint8(h.Mode)), h.Pool), h.IDs...)
+	x := Extras{Pool: h.Pool, ValueSize: h.ValueSize}
+	return append(x.append(append(b, uint8(h.Mode))), h.IDs...)
 }
 
 // Parse decodes h.
-func (h *HasChunk) Parse(payload []byte) (err error) {
+func (h *HasChunk) Parse(payload []byte) error {
 	c := cursor{rest: payload}
 	flags := c.u8()
 	h.Mode = WriteMode(flags & modeMask)
-	if h.Pool, err = parsePool(&c, "HasChunk", flags); err != nil {
+	x, err := parseChunkExtras(&c, "HasChunk", flags)
+	if err != nil {
 		return err
 	}
+	h.Pool, h.ValueSize = x.Pool, x.ValueSize
 	if h.IDs = c.rest; len(h.IDs)%IDSize != 0 {
 		return malformed("HasChunk")
 	}
@@ -109,15 +116,14 @@ func appendPool(b, pool []byte) []byte {
 	return x.append(b)
 }
 
-func parsePool(c *cursor, what string, flags uint8) ([]byte, error) {
+func parseChunkExtras(c *cursor, what string, flags uint8) (x Extras, err error) {
 	extras := c.str()
 	if c.short {
-		return nil, malformed(what)
+		return x, malformed(what)
 	}
 	if err := checkFlags(what, flags, modeMask|chunkLocal); err != nil {
-		return nil, err
+		return x, err
 	}
-	var x Extras
-	err := x.parse(extras)
-	return x.Pool, err
+	err = x.parse(extras)
+	return x, err
 }

@@ -25,6 +25,8 @@ type Extras struct {
 	// Pool, in a request about chunks, is the key that they belong to, or any
 	// prefix of it that selects the same pool.
 	Pool []byte
+	// ValueSize, in a HasChunk, is the least that the whole value will have.
+	ValueSize uint64
 }
 
 const (
@@ -34,6 +36,7 @@ const (
 	tagIfNoneMatch
 	tagIncarnation
 	tagPool
+	tagValueSize
 	tagOptional = 128
 )
 
@@ -68,6 +71,9 @@ func (x *Extras) append(b []byte) []byte {
 	}
 	if len(x.Pool) > 0 {
 		b = appendStr(append(b, tagPool), x.Pool[:min(len(x.Pool), MaxKey)])
+	}
+	if x.ValueSize != 0 {
+		b = binary.BigEndian.AppendUint64(append(b, tagValueSize, 0, 8), x.ValueSize)
 	}
 	binary.BigEndian.PutUint16(b[start-2:], uint16(len(b)-start))
 	return b
@@ -117,6 +123,9 @@ func (x *Extras) set(tag uint8, value []byte) (err error) {
 		return c.end("incarnation")
 	case tagPool:
 		x.Pool = value
+	case tagValueSize:
+		x.ValueSize = c.u64()
+		return c.end("value size")
 	default:
 		if tag < tagOptional {
 			return Errorf(CodeUnsupported, "unknown extra %d", tag)

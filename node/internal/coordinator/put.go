@@ -35,18 +35,26 @@ func (c *Coordinator) Writable(p *store.Pool) error {
 // Upload reads a value's bytes and puts its chunks in place. Nothing changes for
 // readers until Put. size is -1 if it is not known; abort is as for NewStage.
 func (c *Coordinator) Upload(ctx context.Context, pool *store.Pool, mode wire.WriteMode, body io.Reader, size int64, abort func()) (*wire.Descriptor, error) {
-	step, cancel := c.step(ctx)
-	defer cancel()
-	v, err := c.Cluster.Current(step)
+	room, err := c.room(ctx, pool, mode)
 	if err != nil {
 		return nil, err
 	}
 	return pool.Split(ctx, store.Upload{
-		Body: body, Size: size, Abort: abort,
-		// Other members may be larger, so in a cluster this is only a rough bound.
-		Limit: pool.Capacity(mode) * int64(v.Size()),
-		Keep:  func(st *store.Stage) error { return c.PutChunk(ctx, pool, st, mode, false) },
+		Body: body, Size: size, Limit: room, Abort: abort,
+		Keep: func(st *store.Stage) error { return c.PutChunk(ctx, pool, st, mode, false) },
 	})
+}
+
+// room returns the size that no value can exceed. Other members may be larger, so
+// in a cluster it is only a rough bound.
+func (c *Coordinator) room(ctx context.Context, pool *store.Pool, mode wire.WriteMode) (int64, error) {
+	ctx, cancel := c.step(ctx)
+	defer cancel()
+	v, err := c.Cluster.Current(ctx)
+	if err != nil {
+		return 0, err
+	}
+	return min(pool.Capacity(mode)*int64(v.Size()), wire.MaxValue), nil
 }
 
 // PutChunk puts a staged chunk in place, here only if local is set, and closes
@@ -66,6 +74,11 @@ func (c *Coordinator) HasChunks(ctx context.Context, h *wire.HasChunk) ([]byte, 
 	pool := c.Store.Pool(h.Pool)
 	if err := c.Writable(pool); err != nil {
 		return nil, err
+	}
+	if room, err := c.room(ctx, pool, h.Mode); err != nil {
+		return nil, err
+	} else if h.ValueSize > uint64(room) {
+		return nil, wire.Errorf(wire.CodeTooLarge, "a value of %d bytes does not fit: there is room for at most %d", h.ValueSize, room)
 	}
 	ctx, cancel := c.step(ctx)
 	defer cancel()

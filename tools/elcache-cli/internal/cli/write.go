@@ -51,7 +51,7 @@ func (a *app) storing(store storeFunc, cmd *cobra.Command) *cobra.Command {
 			}
 			bar := a.progress(size)
 			defer bar.end()
-			stored, err := store(c, ctx, key, io.TeeReader(source, bar), flags.all()...)
+			stored, err := store(c, ctx, key, &measured{io.TeeReader(source, bar), size}, flags.all()...)
 			return stored, about(key, err)
 		})
 		if err != nil {
@@ -62,6 +62,14 @@ func (a *app) storing(store storeFunc, cmd *cobra.Command) *cobra.Command {
 	})
 	return arguments(cmd)
 }
+
+// measured is a source that tells the client its size, which a node may refuse.
+type measured struct {
+	io.Reader
+	size int64
+}
+
+func (m *measured) Len() int { return int(m.size) }
 
 // open returns a file or standard input, and its size or else -1.
 func (a *app) open(name string) (io.ReadCloser, int64, error) {
