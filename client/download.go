@@ -15,7 +15,7 @@ import (
 // concurrent use, but may be copied.
 type download struct {
 	client *Client
-	get    wire.Get // its Key, Version and NoPromote hold for every request
+	get    wire.Get // its Key, Version, NoPromote and Continued hold for every request
 	end    uint64   // of all that will be read
 
 	excerpt     *wire.Descriptor

@@ -121,7 +121,7 @@ func (c *Client) begin(ctx context.Context, first wire.Get, length uint64, into 
 	if err != nil {
 		return loaded{}, err
 	}
-	first.Version = f.version
+	first.Version, first.Continued = f.version, true
 	length = min(length, f.size-first.Offset)
 	return loaded{
 		download: download{client: c, get: first, end: first.Offset + length, excerpt: f.excerpt},

@@ -418,3 +418,20 @@ func TestControlsValueThatCannotFitEvictsNothing(t *testing.T) {
 		c.holds("p/a", small)
 	})
 }
+
+func TestControlsReadOfSeveralRequestsIsOneHit(t *testing.T) {
+	controlsEach(t, nil, func(c *controlsRig) {
+		data := randomBytes(1, 2*wire.ChunkSize+10)
+		c.put("a", data)
+		if got, err := c.nodes[0].client().Get(testContext(c), "a"); err != nil || !bytes.Equal(got, data) {
+			c.Fatalf("got %d bytes, %v", len(got), err)
+		}
+		var hits, read float64
+		for _, n := range c.nodes {
+			hits, read = hits+n.metric("elcache_cache_hits_total"), read+n.metric("elcache_bytes_read_total")
+		}
+		if hits != 1 || read != float64(len(data)) {
+			c.Errorf("%v hits, of %v bytes", hits, read)
+		}
+	})
+}

@@ -28,17 +28,20 @@ type Get struct {
 	// Brief, in a Check, leaves out the spans. In a Get it lets a node of a
 	// cluster answer a range of several chunks with their descriptor.
 	Brief bool
+	// Continued marks a later request of one read, which is not counted again.
+	Continued bool
 }
 
 const (
 	getNoPromote = 1 << iota
 	getVersion
 	getBrief
+	getContinued
 )
 
 // Append encodes g.
 func (g *Get) Append(b []byte) []byte {
-	b = append(b, bit(g.NoPromote, getNoPromote)|bit(g.Version != 0, getVersion)|bit(g.Brief, getBrief))
+	b = append(b, bit(g.NoPromote, getNoPromote)|bit(g.Version != 0, getVersion)|bit(g.Brief, getBrief)|bit(g.Continued, getContinued))
 	b = binary.BigEndian.AppendUint64(b, g.Offset)
 	b = appendStr(binary.BigEndian.AppendUint64(b, g.Length), g.Key)
 	if g.Version != 0 {
@@ -52,14 +55,14 @@ func (g *Get) Parse(payload []byte) error {
 	c := cursor{rest: payload}
 	flags := c.u8()
 	g.Offset, g.Length, g.Key = c.u64(), c.u64(), c.str()
-	g.NoPromote, g.Brief, g.Version = flags&getNoPromote != 0, flags&getBrief != 0, 0
+	g.NoPromote, g.Brief, g.Continued, g.Version = flags&getNoPromote != 0, flags&getBrief != 0, flags&getContinued != 0, 0
 	if flags&getVersion != 0 {
 		g.Version = c.u64()
 	}
 	if err := c.end("Get"); err != nil {
 		return err
 	}
-	if err := checkFlags("Get", flags, getNoPromote|getVersion|getBrief); err != nil {
+	if err := checkFlags("Get", flags, getNoPromote|getVersion|getBrief|getContinued); err != nil {
 		return err
 	}
 	return CheckKey(g.Key)

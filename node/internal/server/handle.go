@@ -98,13 +98,18 @@ func (c *conn) handleGet(b *batch, h wire.Header, payload []byte) (bool, error) 
 		switch b.out = out[:start]; {
 		case ok && b.peeked.Version == 0:
 			b.out = appendMiss(b.out, h.ID)
-			b.tally.Miss(c.s.requests, k.Pool().Index())
+			if !b.get.Continued {
+				b.tally.Miss(c.s.requests, k.Pool().Index())
+			}
 			return true, nil
 		case ok:
 			length := len(out) - start - prefix + b.peeked.Pinned()
 			wire.GetReply{Version: b.peeked.Version, Size: b.peeked.Size}.Append(appendReply(b.out, h, wire.GetReplySize+length))
-			b.out = out
-			b.tally.Hit(c.s.requests, k.Pool().Index(), wire.TierMemory, int64(length))
+			if b.out = out; b.get.Continued {
+				c.s.requests.Sent(k.Pool().Index(), int64(length))
+			} else {
+				b.tally.Hit(c.s.requests, k.Pool().Index(), wire.TierMemory, int64(length))
+			}
 			return true, nil
 		}
 	}

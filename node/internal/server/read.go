@@ -54,7 +54,10 @@ func (r *request) get() error {
 	})
 	r.leave(&r.place)
 	pool := k.Pool().Index()
-	if r.s.requests.Read(pool, v.First, r.start, err); err != nil {
+	if !g.Continued {
+		r.s.requests.Read(pool, v.First, r.start, err)
+	}
+	if err != nil {
 		return err
 	}
 	defer v.Advance(0)
