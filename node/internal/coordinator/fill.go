@@ -8,6 +8,8 @@ import (
 	"io"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/origin"
 	"github.com/elcache/elcache/node/internal/peer"
@@ -166,13 +168,19 @@ func (c *Coordinator) download(ctx context.Context, k store.Key, f *peer.Fill) e
 	st := pool.NewStage(nil)
 	defer st.Close()
 	// The room is taken once the origin answers, so that its latency costs none.
-	arrivals, room := c.arrivals[pool.Index()], int64(0)
-	defer func() { arrivals.Release(room) }()
-	err := c.settings(pool).Origin.ReadRange(ctx, nameAtOrigin(k), obj, int64(offset), int64(length), func(body io.Reader) error {
-		if err := arrivals.Acquire(ctx, int64(length)); err != nil {
-			return wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for other downloads: %v", err)
+	var taken []*semaphore.Weighted
+	defer func() {
+		for _, room := range taken {
+			room.Release(int64(length))
 		}
-		room = int64(length)
+	}()
+	err := c.settings(pool).Origin.ReadRange(ctx, nameAtOrigin(k), obj, int64(offset), int64(length), func(body io.Reader) error {
+		for _, room := range []*semaphore.Weighted{c.arrivals[pool.Index()], c.downloads} {
+			if err := room.Acquire(ctx, int64(length)); err != nil {
+				return wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for other downloads: %v", err)
+			}
+			taken = append(taken, room)
+		}
 		return st.Fill(ctx, body, length)
 	})
 	switch {
@@ -191,6 +199,9 @@ func (c *Coordinator) download(ctx context.Context, k store.Key, f *peer.Fill) e
 // for the reads that had begun.
 func (c *Coordinator) forsake(ctx context.Context, k store.Key, version uint64) error {
 	if version != 0 {
+		c.changes.Do(func() {
+			c.Logger.Info("an object has changed at its origin", "origin", c.settings(k.Pool()).Origin.String(), "key", string(k.Bytes()))
+		})
 		w := &peer.Write{Op: peer.OpDelete, Put: wire.Put{Key: k.Bytes(), Extras: wire.Extras{IfMatch: []uint64{version}}}}
 		if _, err := c.route(ctx, k, w, cluster.Admission{}); err != nil && !FailedCondition(err) {
 			return err

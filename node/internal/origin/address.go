@@ -19,11 +19,11 @@ func CheckURL(text string) error {
 
 func parseURL(text string) (*url.URL, error) {
 	u, err := url.Parse(text)
-	switch {
+	switch lower := strings.ToLower(text); {
+	case !strings.HasPrefix(lower, "http://") && !strings.HasPrefix(lower, "https://"):
+		return nil, errors.New("must start with http:// or https://")
 	case err != nil:
 		return nil, errors.New("is not a valid URL: percent-encode any special characters in it")
-	case u.Scheme != "http" && u.Scheme != "https":
-		return nil, errors.New("must start with http:// or https://")
 	case u.Hostname() == "":
 		return nil, errors.New("names no host")
 	case strings.Contains(text, "#"):

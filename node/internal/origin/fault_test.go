@@ -37,7 +37,9 @@ func TestRetryAfter(t *testing.T) {
 		o := originOf(t, canned(http.StatusServiceUnavailable, nil, "Retry-After", wait, "Date", longAgo))
 		_, err := o.Stat(t.Context(), []byte("a"))
 		wantError(t, err, ErrFailed, "503", "asked for a wait")
-		wantCounters(t, o, Counters{Requests: 1, Errors: 1})
+		_, err = o.Stat(t.Context(), []byte("b")) // the wait holds for later calls too
+		wantError(t, err, ErrFailed, "503", "asked for a wait")
+		wantCounters(t, o, Counters{Requests: 1, Errors: 2})
 	}
 }
 

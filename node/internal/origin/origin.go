@@ -64,6 +64,7 @@ type Origin struct {
 	slots     *slots
 	log       *slog.Logger
 	warning   rate.Sometimes
+	state     state
 
 	open  context.Context // ends at Close
 	close context.CancelFunc
