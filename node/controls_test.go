@@ -426,11 +426,12 @@ func TestControlsReadOfSeveralRequestsIsOneHit(t *testing.T) {
 		if got, err := c.nodes[0].client().Get(testContext(c), "a"); err != nil || !bytes.Equal(got, data) {
 			c.Fatalf("got %d bytes, %v", len(got), err)
 		}
-		var hits, read float64
+		var hits, read uint64
 		for _, n := range c.nodes {
-			hits, read = hits+n.metric("elcache_cache_hits_total"), read+n.metric("elcache_bytes_read_total")
+			s := n.stats()
+			hits, read = hits+s.Hits, read+s.BytesRead
 		}
-		if hits != 1 || read != float64(len(data)) {
+		if hits != 1 || read != uint64(len(data)) {
 			c.Errorf("%v hits, of %v bytes", hits, read)
 		}
 	})

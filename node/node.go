@@ -94,7 +94,7 @@ func (n *Node) assemble(h hooks) error {
 		return err
 	}
 	if n.store, err = store.Open(options); err != nil {
-		return err
+		return fmt.Errorf("open the cache of memory.size, disk.dir and disk.size: %w", err)
 	}
 	n.onStop(func(context.Context) error { return n.store.Close() })
 

@@ -40,6 +40,8 @@ func TestOpensFormat1(t *testing.T) {
 			r.must(r.tryPut(key, value, PutOptions{Mode: through, TTL: century, ContentType: "text/plain", Flags: 7}))
 		}
 		r.remove("deleted")
+		r.must(r.State().Save(r.ctx, "state", []byte("saved, ")))
+		r.must(r.State().Append(r.ctx, "state", []byte("appended")))
 		r.stop()
 	}
 
@@ -57,6 +59,9 @@ func TestOpensFormat1(t *testing.T) {
 		}
 	}
 	r.wantMiss("deleted")
+	if state, err := r.State().Load("state"); err != nil || string(state) != "saved, appended" {
+		t.Errorf("the state file holds %q, %v", state, err)
+	}
 	if st := r.Stats(); st.Corruptions != 0 || st.Pools[0].DiskEntries != 6 || st.Pools[1].DiskEntries != 3 {
 		t.Errorf("statistics: %+v", st)
 	}

@@ -107,7 +107,7 @@ func lockHome(fsys vfs.FS, dir string, mode vfs.Mode) (*home, error) {
 
 func (h *home) load() error {
 	if err := h.file.Lock(); errors.Is(err, vfs.ErrLocked) {
-		return fmt.Errorf("it is in use: %w", err)
+		return fmt.Errorf("it is in use, so stop its node or choose another: %w", err)
 	} else if err != nil {
 		return err
 	}
