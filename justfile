@@ -32,6 +32,10 @@ cluster *flags: build
 bench *flags: build
     bin/elcache-load compare "$@"
 
+# Record the CPU profile that elcached is optimised by
+profile:
+    tools/scripts/profile.sh
+
 # Look for stale reads while real processes are killed, paused and drained
 check-cluster:
     ELCACHE_LONG=1 go test ./tools/internal/e2e -run TestClusterChecker -count 1 -timeout 2h -v
