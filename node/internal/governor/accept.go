@@ -12,8 +12,14 @@ import (
 func Accept(l net.Listener, log *slog.Logger) (net.Conn, error) {
 	for delay := 5 * time.Millisecond; ; delay = min(2*delay, 500*time.Millisecond) {
 		conn, err := l.Accept()
-		if err == nil || errors.Is(err, net.ErrClosed) {
-			return conn, err
+		if err == nil {
+			if err := unpace(conn); err != nil {
+				log.Debug("a local connection keeps its congestion control", "error", err)
+			}
+			return conn, nil
+		}
+		if errors.Is(err, net.ErrClosed) {
+			return nil, err
 		}
 		if delay == 5*time.Millisecond {
 			log.Warn("cannot accept connections for now", "address", l.Addr(), "error", err)

@@ -7,7 +7,8 @@ import (
 )
 
 // writev uses sendmsg, which skips the file layer's checks. A write to a
-// non-blocking socket never sleeps, so the scheduler is not told of a quick one.
+// non-blocking socket never sleeps, so the scheduler is not told of it: it would
+// hand the processor to another thread, which costs more than the wait.
 func writev(fd int, parts [][]byte) (int, error) {
 	var buf [20]unix.Iovec
 	vectors, total := buf[:0], 0
@@ -23,15 +24,12 @@ func writev(fd int, parts [][]byte) (int, error) {
 	}
 	var n uintptr
 	var errno unix.Errno
-	msg := unix.Msghdr{Iov: &vectors[0]}
-	msg.SetIovlen(len(vectors))
-	switch {
-	case len(vectors) == 1 && total <= quickWrite:
+	if len(vectors) == 1 {
 		n, _, errno = unix.RawSyscall6(unix.SYS_SENDTO, uintptr(fd), uintptr(unsafe.Pointer(vectors[0].Base)), uintptr(total), unix.MSG_NOSIGNAL, 0, 0)
-	case total <= quickWrite:
+	} else {
+		msg := unix.Msghdr{Iov: &vectors[0]}
+		msg.SetIovlen(len(vectors))
 		n, _, errno = unix.RawSyscall(unix.SYS_SENDMSG, uintptr(fd), uintptr(unsafe.Pointer(&msg)), unix.MSG_NOSIGNAL)
-	default:
-		n, _, errno = unix.Syscall(unix.SYS_SENDMSG, uintptr(fd), uintptr(unsafe.Pointer(&msg)), unix.MSG_NOSIGNAL)
 	}
 	if errno != 0 {
 		return 0, errno

@@ -62,6 +62,7 @@ func (*events) OnTraffic(gc gnet.Conn) gnet.Action {
 		}
 	}
 	now := time.Now()
+	c.round.yield(now)
 	if c.round.gather(c, in, now) {
 		return gnet.None
 	}
@@ -92,7 +93,7 @@ func (c *conn) serve(b *batch, in []byte) {
 		in = b.joined
 	}
 	rest, why := c.consume(b, in)
-	stays := why == needInput && frameSize(rest) <= maxCarry
+	stays := why == needInput && frameSize(rest) <= maxCarry && !c.streaming()
 	switch {
 	case !stays:
 		c.carry = bytes.Clone(rest)
@@ -106,6 +107,11 @@ func (c *conn) serve(b *batch, in []byte) {
 		c.detaching = why != aborted && c.account.Afford(detachedCost+len(rest)) && c.share()
 	}
 }
+
+// streaming reports whether the connection is better read by a goroutine. A loop has
+// a thread of its own, so it and the workers that send long replies would keep
+// taking the processor from each other.
+func (c *conn) streaming() bool { return c.streamed.Load() && c.account.HasRoom() }
 
 // frameSize returns the length of the frame that b begins, as far as is known.
 func frameSize(b []byte) int {

@@ -2,6 +2,7 @@ package server
 
 import (
 	"context"
+	"runtime"
 	"time"
 
 	"github.com/panjf2000/gnet/v2"
@@ -18,6 +19,7 @@ type round struct {
 
 	last      *conn
 	lastEnded time.Time
+	yielded   time.Time
 	streak    int // reads that came straight after one of another connection
 
 	input     []byte
@@ -35,6 +37,7 @@ const (
 	// loop has been waiting.
 	backToBack = 10 * time.Microsecond
 	busyStreak = 2
+	timeSlice  = 2 * time.Millisecond
 	// These bound the wait of a round's first read.
 	maxRoundBytes = 32 << 10
 	maxRoundReads = 64
@@ -47,6 +50,15 @@ func (s *Server) roundOf(loop gnet.EventLoop) *round {
 		s.rounds[loop] = &round{s: s, loop: loop}
 	}
 	return s.rounds[loop]
+}
+
+// yield keeps a loop that never sleeps from being preempted. The runtime's monitor
+// would then wake every 20 µs for a while, on the loop's own core.
+func (r *round) yield(now time.Time) {
+	if now.Sub(r.yielded) > timeSlice {
+		r.yielded = now
+		runtime.Gosched()
+	}
 }
 
 // served records a read that was not gathered.

@@ -1,5 +1,7 @@
 package table
 
+import "unsafe"
+
 // MaxPrefetch is the most hashes that Prefetch takes.
 const MaxPrefetch = 64
 
@@ -7,6 +9,8 @@ const (
 	cacheLine = 64
 	// prefetchBytes is how much of each entry is read.
 	prefetchBytes = 256
+	// linksAt is where a node has its list links, which never straddle a line.
+	linksAt = unsafe.Offsetof(Node{}.prev)
 )
 
 // Prefetch reads the memory that finding and relinking these entries will need.
@@ -35,7 +39,7 @@ func (t *Table) Prefetch(hashes []uint64) (sum uint8) {
 		}
 		// This loop has no branch on what it reads, so nothing holds it back.
 		for _, node := range nodes[:n] {
-			sum += node.state
+			sum += node.state + uint8(node.Hash) // which may be in two lines
 		}
 		moved := false
 		for i, r := range refs {
@@ -58,7 +62,7 @@ func (t *Table) Prefetch(hashes []uint64) (sum uint8) {
 			wanted = append(wanted, &slot[at])
 		}
 		if n.list != NoList && n.prev != 0 && n.next != 0 {
-			wanted = append(wanted, &t.Node(n.prev).state, &t.Node(n.next).state)
+			wanted = append(wanted, &t.slot(n.prev)[linksAt], &t.slot(n.next)[linksAt])
 		}
 	}
 	for _, line := range wanted {

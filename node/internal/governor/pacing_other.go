@@ -1,0 +1,7 @@
+//go:build !linux
+
+package governor
+
+import "net"
+
+func unpace(net.Conn) error { return nil }
