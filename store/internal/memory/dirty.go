@@ -31,8 +31,8 @@ type dirtiness struct {
 	drained     chan struct{}     // closed when there may be more room
 }
 
-// queueLimit bounds the queue's memory to about 1% of the capacity.
-func (s *Shard) queueLimit() int { return int(max(s.Capacity>>12, 4096)) }
+// queueLimit bounds the queue's memory to about 2% of the capacity.
+func (s *Shard) queueLimit() int { return int(max(s.Capacity>>11, 4096)) }
 
 // dirtyRoom reports whether weight more may become dirty. Below half of the limit
 // any entry may, or small writes would starve a chunk in a small shard.

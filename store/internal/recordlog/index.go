@@ -120,13 +120,15 @@ func (x *index) find(hash uint64) (*entry, int) {
 	return x.at(n - 1), n - 1
 }
 
+const maxPrefetch = 64
+
 // prefetch walks the chains of several hashes a step at a time, so that their
 // cache misses overlap.
 func (x *index) prefetch(hashes []uint64) {
 	if x.len() == 0 {
 		return
 	}
-	var buf [64]*uint32
+	var buf [maxPrefetch]*uint32
 	var numbers [len(buf)]uint32
 	links := buf[:0]
 	for _, hash := range hashes {

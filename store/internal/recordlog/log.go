@@ -157,7 +157,7 @@ func (l *Log) Locate(hash uint64) (Loc, bool) {
 	return Loc{}, false
 }
 
-// Prefetch prepares for calls about up to 64 hashes.
+// Prefetch prepares for calls about up to maxPrefetch hashes.
 func (l *Log) Prefetch(hashes []uint64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()

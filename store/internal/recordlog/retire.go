@@ -82,7 +82,13 @@ func (t *retirement) sift(r *region, from int64) (floor int64, err error) {
 	var writeErr error
 	floor = from
 	err = t.scan(t.salt, r.start, from, r.end, func(s *scanner) error {
-		for floor < r.end && len(t.hashes) < limit && t.keyBytes < maxBuffer && writeErr == nil {
+		var buf [maxPrefetch]uint64
+		for prefetched := from; floor < r.end && len(t.hashes) < limit && t.keyBytes < maxBuffer && writeErr == nil; {
+			if s.pos >= prefetched {
+				var hashes []uint64
+				hashes, prefetched = s.upcoming(buf[:0])
+				t.Prefetch(hashes)
+			}
 			pos, sum, ok := s.next()
 			if t.damaged = t.damaged || !ok || pos != floor; !ok {
 				floor = r.end

@@ -73,3 +73,18 @@ func (s *scanner) next() (pos int64, sum summary, ok bool) {
 		}
 	}
 }
+
+// upcoming fills dst with the hashes of the next records, as far as the window has
+// them, and returns the position after those. Nothing is verified.
+func (s *scanner) upcoming(dst []uint64) (_ []uint64, end int64) {
+	for end = s.pos; len(dst) < cap(dst) && end >= s.windowAt && end+headerSize <= s.windowAt+int64(len(s.window)); {
+		sum, ok := parseSummary(s.window[end-s.windowAt+headerSize-summarySize:])
+		if !ok {
+			break
+		}
+		if end += int64(sum.size); !sum.tombstone() {
+			dst = append(dst, sum.hash)
+		}
+	}
+	return dst, end
+}
