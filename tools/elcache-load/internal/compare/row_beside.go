@@ -16,7 +16,7 @@ func beside(heavy load, disk int64) measurement {
 	return func(ctx context.Context, b *bench) (line, error) {
 		probe := gets(smallSize, probeKeys, 4, 32)
 		filled := heavy
-		if disk != 0 { // so that the rounds meet no page that is touched for the first time
+		if heavy.Reads == 0 { // so that the rounds meet no page that is touched for the first time
 			filled = heavy.keys(0, b.scaled(memory/largeSize*5/4))
 		}
 		s, err := b.filledNode(ctx, servers.Node{Memory: memory, Disk: disk}, filled)

@@ -81,6 +81,7 @@ func allRows() []row {
 		{"disk-write", "Put 4 MiB to disk, data ten times the memory", diskWrite},
 		{"disk-put", "Put 128 B, 8 x 32 deep, disk tier on and off", diskOnAndOff},
 		{"beside-get", "Get 128 B p99 beside saturating 4 MiB Gets", beside(large, 0)},
+		{"beside-put", "Get 128 B p99 beside saturating 4 MiB Puts", beside(large.puts(), 0)},
 		{"beside-flush", "Get 128 B p99 beside saturating 4 MiB Puts to disk", beside(large.puts(), 2*gib)},
 		{"client-4m", "Go client, Get 4 MiB, 4 goroutines", goClient(large, target{AtLeast: 0.9})},
 		{"client-small", "Go client, Get 128 B, 256 goroutines", goClient(small, target{AtLeast: 0.5})},
