@@ -50,7 +50,6 @@ type conn struct {
 
 	output
 	order
-	streamed   atomic.Bool // a long reply has gone out since the reader last looked
 	workers    atomic.Int32
 	workerDone chan struct{}
 }

@@ -94,7 +94,7 @@ func (c *conn) readFrames(in *input) error {
 			return err
 		}
 		size, idle := frameSize(rest), len(rest)+len(in.unread) == 0
-		if c.streamed.Swap(false) || waited || size > maxCarry {
+		if waited || size > maxCarry {
 			calm = 0
 		}
 		switch in.timeout = c.s.StallTimeout; {

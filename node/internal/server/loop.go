@@ -93,7 +93,7 @@ func (c *conn) serve(b *batch, in []byte) {
 		in = b.joined
 	}
 	rest, why := c.consume(b, in)
-	stays := why == needInput && frameSize(rest) <= maxCarry && !c.streaming()
+	stays := why == needInput && frameSize(rest) <= maxCarry
 	switch {
 	case !stays:
 		c.carry = bytes.Clone(rest)
@@ -107,11 +107,6 @@ func (c *conn) serve(b *batch, in []byte) {
 		c.detaching = why != aborted && c.account.Afford(detachedCost+len(rest)) && c.share()
 	}
 }
-
-// streaming reports whether the connection is better read by a goroutine. A loop has
-// a thread of its own, so it and the workers that send long replies would keep
-// taking the processor from each other.
-func (c *conn) streaming() bool { return c.streamed.Load() && c.account.HasRoom() }
 
 // frameSize returns the length of the frame that b begins, as far as is known.
 func frameSize(b []byte) int {

@@ -126,9 +126,6 @@ func (r *request) sendFrame(src *store.Reader, begin func(window int64) (head []
 	if err != nil {
 		return err
 	}
-	if window == pump.Window {
-		r.streamed.Store(true)
-	}
 	_, p, err := r.pollable()
 	if err == nil {
 		head, n := begin(window)

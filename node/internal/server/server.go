@@ -2,8 +2,8 @@
 //
 // A connection is read in one of two ways. On a gnet event loop, whole small
 // frames are answered from memory with no allocation. gnet cannot stop reading,
-// so for a large frame or reply, or when the connection has to wait, it is detached
-// and read by a goroutine, until it is quiet again. Either way, whatever can block
+// so for a large frame, or when the connection has to wait, it is detached and
+// read by a goroutine, until it is quiet again. Either way, whatever can block
 // runs on workers, and replies go straight to the socket and never through
 // gnet's buffers.
 package server
