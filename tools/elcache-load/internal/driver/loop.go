@@ -204,7 +204,11 @@ func (l *loop) send(c *conn) error {
 	}
 	c.Fill()
 	if out := c.Output(); len(out) > 0 {
-		n, err := write(c.fd, out[:min(len(out), maxVectors)])
+		vectors := maxVectors
+		if len(l.streams) > 1 { // the other's latency would include this write
+			vectors /= 4
+		}
+		n, err := write(c.fd, out[:min(len(out), vectors)])
 		if err == nil {
 			c.Wrote(n)
 			c.progress = l.now
