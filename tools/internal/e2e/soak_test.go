@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"math/rand/v2"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -36,7 +37,7 @@ func soakLoad(t *testing.T, d *daemon, duration time.Duration) (ops int64) {
 	var loads sync.WaitGroup
 	var mu sync.Mutex
 	for _, args := range [][]string{
-		{"--addr", d.addr, "--prefix", "small/", "--size", "10-70KiB", "--keys", "5000", "--depth", "4"},
+		{"--addr", d.addr, "--prefix", "small/", "--size", "16-70KiB", "--keys", "5000", "--depth", "4"},
 		{"--addr", d.addr, "--prefix", "large/", "--size", "1MiB-9MiB", "--keys", "40", "--protocol", "client"},
 		{"--addr", d.http, "--prefix", "ranges/", "--size", "6MiB", "--keys", "10", "--range", "100KiB", "--protocol", "http"},
 	} {
@@ -70,10 +71,11 @@ func soakFault(t *testing.T, rng *rand.Rand, steady, victim *daemon) {
 		victim.stop()
 		victim.start()
 	case 3:
+		steady.expect(http.StatusCreated, http.MethodPut, "/cache/unread", randomBytes(2, 6*mib))
 		crowd := newRude(t)
 		for range 30 {
 			crowd.add(steady.addr, limitsFrame(wire.TypePut, (&wire.Put{Key: []byte("stalled")}).Append(nil), mib), make([]byte, 70*kib))
-			crowd.add(steady.addr, bytes.Repeat(limitsGet("large/0000000000000001", 0), 20))
+			crowd.add(steady.addr, bytes.Repeat(limitsGet("unread", 0), 20))
 			crowd.add(steady.http, randomBytes(1, 100))
 		}
 		time.Sleep(3 * time.Second)
