@@ -9,7 +9,6 @@ import (
 	"net/url"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -208,73 +207,6 @@ func TestOriginSilentForAChunk(t *testing.T) {
 		o.behave(func(_ http.ResponseWriter, r *http.Request, _ http.HandlerFunc) { <-r.Context().Done() })
 		o.fails(http.StatusGatewayTimeout, "a", 0)
 	})
-}
-
-func TestOriginSilenceIsWaitedOutOnce(t *testing.T) {
-	originEach(t, func(cfg *Config) { originWithTTL(cfg); cfg.Pools[0].OriginTimeout = time.Second }, func(o *originRig) {
-		const objects = 12
-		data := map[string][]byte{}
-		for i := range objects {
-			name := fmt.Sprint(i)
-			data[name] = o.publish(name, 100)
-			eventually(o, "the object is cached", func() bool {
-				_, err := o.read(0, name, 0, -1)
-				return err == nil
-			})
-		}
-		var unanswered atomic.Int32
-		o.behave(func(_ http.ResponseWriter, r *http.Request, _ http.HandlerFunc) {
-			unanswered.Add(1)
-			<-r.Context().Done()
-		})
-		eventually(o, "the TTL is over", func() bool {
-			o.gives(0, fmt.Sprint(objects-1), data[fmt.Sprint(objects-1)], 0, -1)
-			return unanswered.Load() > 0
-		})
-		for name := range data {
-			o.gives(0, name, data[name], 0, -1)
-		}
-		// Each would otherwise be tried twice.
-		if n := unanswered.Load(); n >= 2*objects {
-			o.Errorf("%d requests went to the silent origin", n)
-		}
-	})
-}
-
-func TestOriginSlowDownloadsLeaveRoomForUploads(t *testing.T) {
-	originEach(t, func(cfg *Config) { cfg.Memory.Size = 128 * mib }, func(o *originRig) {
-		const chunks = 6
-		data, release := o.publish("a", chunks*wire.ChunkSize), make(chan struct{})
-		o.behave(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
-			serve(originStaller{w, release, new(int)}, r)
-		})
-		var readers sync.WaitGroup
-		for i := range chunks {
-			readers.Go(func() { o.gives(0, "a", data, i*wire.ChunkSize, 1) })
-		}
-		eventually(o, "the downloads have stalled", func() bool { return o.sent.Load() > 2*originStallAt })
-		for _, n := range o.nodes {
-			n.expect(http.StatusCreated, http.MethodPut, "/cache/k", data[:wire.ChunkSize])
-		}
-		close(release)
-		readers.Wait()
-	})
-}
-
-// originStaller holds back the end of a chunk until it is released.
-type originStaller struct {
-	http.ResponseWriter
-	release chan struct{}
-	written *int
-}
-
-const originStallAt = wire.ChunkSize - 64<<10
-
-func (w originStaller) Write(p []byte) (int, error) {
-	if *w.written += len(p); *w.written > originStallAt+32<<10 {
-		<-w.release
-	}
-	return w.ResponseWriter.Write(p)
 }
 
 // originCutter breaks a reply off after some bytes.

@@ -55,11 +55,6 @@ type Store struct {
 
 func blocks(bytes int64) int { return int(bytes / arena.BlockSize) }
 
-func stagingBytes(memory int64) int64 { return 12<<20 + memory/40 }
-
-// StagingSize returns how many bytes all stages can hold together.
-func (s *Store) StagingSize() int64 { return stagingBytes(s.opts.Memory) }
-
 // Open starts a store, and returns once it has recovered what the disk holds.
 func Open(o Options) (_ *Store, err error) {
 	o = o.withDefaults()
@@ -71,7 +66,7 @@ func Open(o Options) (_ *Store, err error) {
 	}
 	s := &Store{
 		opts:        o,
-		staging:     staging.NewBudget(blocks(stagingBytes(o.Memory))),
+		staging:     staging.NewBudget(blocks(12<<20+o.Memory/40), blocks(512<<10)),
 		windows:     semaphore.NewWeighted(int64(blocks(4<<20 + o.Memory/80))),
 		relays:      semaphore.NewWeighted(int64(blocks(4<<20 + o.Memory/80))),
 		recordReads: semaphore.NewWeighted(recordReadBytes),

@@ -45,12 +45,10 @@ type Coordinator struct {
 	// arrivals bounds, for each pool, the bytes on their way from its origin to
 	// their owners. More would evict each other before they got there.
 	arrivals []*semaphore.Weighted
-	// downloads keeps slow origins from taking all of the memory for stages.
-	downloads *semaphore.Weighted
-	failures  failures
-	changes   rate.Sometimes // of the log
-	runs      runs
-	shared    singleflight.Group // reads of origins
+	failures failures
+	changes  rate.Sometimes // of the log
+	runs     runs
+	shared   singleflight.Group // reads of origins
 
 	// Shared work runs under ctx, so that it outlives whoever asked first.
 	ctx        context.Context
@@ -63,7 +61,6 @@ type Coordinator struct {
 func New(o Options) *Coordinator {
 	c := &Coordinator{Options: o, recuts: semaphore.NewWeighted(2 * wire.ChunkSize), wholes: semaphore.NewWeighted(wholeChunks)}
 	c.changes.Interval = 10 * time.Second
-	c.downloads = semaphore.NewWeighted(o.Store.StagingSize() - wire.ChunkSize)
 	for _, p := range o.Store.Pools() {
 		c.arrivals = append(c.arrivals, semaphore.NewWeighted(max(p.Capacity(wire.WriteMemory)/4, wire.ChunkSize)))
 	}

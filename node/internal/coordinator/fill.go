@@ -8,8 +8,6 @@ import (
 	"io"
 	"time"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/origin"
 	"github.com/elcache/elcache/node/internal/peer"
@@ -168,19 +166,13 @@ func (c *Coordinator) download(ctx context.Context, k store.Key, f *peer.Fill) e
 	st := pool.NewStage(nil)
 	defer st.Close()
 	// The room is taken once the origin answers, so that its latency costs none.
-	var taken []*semaphore.Weighted
-	defer func() {
-		for _, room := range taken {
-			room.Release(int64(length))
-		}
-	}()
+	arrivals, room := c.arrivals[pool.Index()], int64(0)
+	defer func() { arrivals.Release(room) }()
 	err := c.settings(pool).Origin.ReadRange(ctx, nameAtOrigin(k), obj, int64(offset), int64(length), func(body io.Reader) error {
-		for _, room := range []*semaphore.Weighted{c.arrivals[pool.Index()], c.downloads} {
-			if err := room.Acquire(ctx, int64(length)); err != nil {
-				return wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for other downloads: %v", err)
-			}
-			taken = append(taken, room)
+		if err := arrivals.Acquire(ctx, int64(length)); err != nil {
+			return wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for other downloads: %v", err)
 		}
+		room = int64(length)
 		return st.Fill(ctx, body, length)
 	})
 	switch {

@@ -21,7 +21,6 @@ const (
 	// retryRevalidation is how long an unconfirmed value is served while its
 	// origin is down, before that is asked again.
 	retryRevalidation = 10 * time.Second
-	probeWait         = 250 * time.Millisecond
 )
 
 // share runs do once for all who ask for name at the same time. It goes on when
@@ -132,7 +131,7 @@ func (c *Coordinator) resolve(ctx context.Context, l *cluster.Lead, w *peer.Writ
 	var a answer
 	failure := c.failures.recall(k.Bytes())
 	if failure == nil && old != nil && old.Fresh != 0 && !refill {
-		failure = c.stillSilent(ctx, k)
+		failure = c.settings(k.Pool()).Origin.StillSilent(ctx, nameAtOrigin(k))
 	}
 	if failure == nil {
 		a, failure = c.consult(ctx, k, refill)
@@ -162,23 +161,6 @@ func (c *Coordinator) resolve(ctx context.Context, l *cluster.Lead, w *peer.Writ
 		return c.write(ctx, l, old, wire.WriteDefault)
 	}
 	return peer.Written{}, failure
-}
-
-// stillSilent returns an error if k's origin has timed out lately, and gives no
-// prompt answer now. So cached values do not each wait out a silence.
-func (c *Coordinator) stillSilent(ctx context.Context, k store.Key) error {
-	o, name := c.settings(k.Pool()).Origin, bytes.Clone(nameAtOrigin(k))
-	if o.Silence() == nil {
-		return nil
-	}
-	ctx, cancel := context.WithTimeout(ctx, probeWait)
-	defer cancel()
-	// Whatever the probe meets, the origin has taken note of.
-	_, _ = c.share(ctx, "probe "+k.Pool().Prefix(), func(ctx context.Context) ([]byte, error) {
-		_, err := o.Stat(ctx, name)
-		return nil, err
-	})
-	return o.Silence()
 }
 
 // resolved reports whether an earlier request has done what w asks for.

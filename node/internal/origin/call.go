@@ -43,15 +43,15 @@ func (o *Origin) begin(ctx context.Context, name []byte, download bool) (*call, 
 	if err != nil {
 		return nil, err
 	}
+	if reason := o.state.refusal(u); reason != "" {
+		o.errors.Add(1)
+		return nil, &fault{origin: o.String(), kind: ErrFailed, reason: reason}
+	}
 	joined, cancel := context.WithCancel(ctx)
 	unlink := context.AfterFunc(o.open, cancel)
 	c := &call{Origin: o, caller: ctx, ctx: joined, url: u, download: download}
 	c.stop = func() { unlink(); cancel() }
 	c.renew()
-	if refusal := o.state.refusal(); refusal != nil {
-		defer c.stop()
-		return nil, c.giveUp(refusal)
-	}
 	return c, nil
 }
 
@@ -59,7 +59,7 @@ func (c *call) end() {
 	c.stop()
 	if !c.failed {
 		c.slots.progress() // an answer without a body moves the queue too
-		c.state.ended(nil)
+		c.state.setSilence(nil)
 	}
 	c.release()
 }
@@ -117,7 +117,7 @@ func (c *call) backOff(err error) error {
 	}
 	// A try with next to no time left would only hide the real fault.
 	if c.tries == maxTries || c.silences == maxSilences || pause > time.Until(c.deadline)-c.timeout/4 {
-		c.state.askedToWait(f, c.timeout)
+		c.state.askedToWait(c.url, f, c.timeout)
 		return c.giveUp(err)
 	}
 	c.log.Debug("retrying a request to an origin", "origin", c.String(), "reason", f.reason, "pause", pause)
@@ -153,7 +153,11 @@ func (c *call) giveUp(err error) error {
 	if isFault {
 		f.origin = c.String()
 		c.errors.Add(1)
-		c.state.ended(f)
+		if errors.Is(f, ErrTimeout) {
+			c.state.setSilence(f)
+		} else {
+			c.state.setSilence(nil)
+		}
 		c.warning.Do(func() { c.log.Warn("a request to an origin failed", "error", f) })
 	}
 	return err

@@ -32,6 +32,7 @@ type fault struct {
 
 	transient bool          // another try may go better
 	after     time.Duration // the wait that the origin asked for
+	status    int           // of that reply
 }
 
 func (f *fault) Error() string { return fmt.Sprintf("origin %s %v: %s", f.origin, f.kind, f.reason) }
@@ -61,7 +62,7 @@ func statusError(r *http.Response) error {
 		f.transient = r.StatusCode >= 500
 	}
 	if f.transient {
-		f.after = retryAfter(r.Header)
+		f.after, f.status = retryAfter(r.Header), r.StatusCode
 	}
 	if f.after > 0 {
 		f.reason += fmt.Sprintf(", and asked for a wait of %v", f.after)

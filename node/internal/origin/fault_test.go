@@ -37,9 +37,46 @@ func TestRetryAfter(t *testing.T) {
 		o := originOf(t, canned(http.StatusServiceUnavailable, nil, "Retry-After", wait, "Date", longAgo))
 		_, err := o.Stat(t.Context(), []byte("a"))
 		wantError(t, err, ErrFailed, "503", "asked for a wait")
-		_, err = o.Stat(t.Context(), []byte("b")) // the wait holds for later calls too
+		_, err = o.Stat(t.Context(), []byte("a")) // the wait holds for later calls too
 		wantError(t, err, ErrFailed, "503", "asked for a wait")
 		wantCounters(t, o, Counters{Requests: 1, Errors: 2})
+	}
+}
+
+func TestOnlyA429HoldsBackOtherObjects(t *testing.T) {
+	t.Parallel()
+	for status, held := range map[int]bool{http.StatusTooManyRequests: true, http.StatusServiceUnavailable: false} {
+		o := originOf(t, inTurn(canned(status, nil, "Retry-After", "3600"), tagged()))
+		_, err := o.Stat(t.Context(), []byte("a"))
+		wantError(t, err, ErrFailed)
+		if _, err := o.Stat(t.Context(), []byte("b")); (err != nil) != held {
+			t.Errorf("after a %d, another object gives %v", status, err)
+		}
+	}
+}
+
+func TestSilenceIsWaitedOutOnce(t *testing.T) {
+	t.Parallel()
+	o := open(t, Options{Timeout: impatient, URL: serve(t, func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/hung" {
+			hang(w, r)
+		} else {
+			tagged()(w, r)
+		}
+	}).URL})
+	hung := []byte("hung")
+	if err := o.StillSilent(t.Context(), hung); err != nil || o.Counters().Requests != 0 {
+		t.Errorf("before any silence: %v, %+v", err, o.Counters())
+	}
+	_, err := o.Stat(t.Context(), hung)
+	wantError(t, err, ErrTimeout)
+	before := o.Counters().Requests
+	if wantError(t, o.StillSilent(t.Context(), hung), ErrTimeout); o.Counters().Requests > before+1 {
+		t.Errorf("the probe was tried again: %+v", o.Counters())
+	}
+	o.timeout = time.Minute // so that a busy machine is not taken for silence
+	if err := o.StillSilent(t.Context(), []byte("a")); err != nil {
+		t.Errorf("an object that is answered for: %v", err)
 	}
 }
 

@@ -1,7 +1,9 @@
 package origin
 
 import (
-	"errors"
+	"context"
+	"net/http"
+	"net/url"
 	"sync"
 	"time"
 )
@@ -12,47 +14,70 @@ const silenceMemory = time.Minute
 // state is what calls learn about the origin for those that follow.
 type state struct {
 	mu          sync.Mutex
-	busy        string // the reply that asked for a wait
-	busyUntil   time.Time
+	wait        wait
 	silence     error
 	silentUntil time.Time
 }
 
-// askedToWait holds back all calls, for at most limit: one reply must not shut
-// the origin out for as long as it likes.
-func (s *state) askedToWait(f *fault, limit time.Duration) {
+// wait is a Retry-After that a call could not sit out.
+type wait struct {
+	reason string
+	path   string // of the one object that it is about, or empty
+	until  time.Time
+}
+
+// askedToWait holds back later calls, for at most limit. Only a 429 speaks for
+// the whole origin: one broken object must not shut out the others.
+func (s *state) askedToWait(u *url.URL, f *fault, limit time.Duration) {
+	w := wait{reason: f.reason, until: time.Now().Add(min(f.after, limit))}
+	if f.status != http.StatusTooManyRequests {
+		w.path = u.Path
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if until := time.Now().Add(min(f.after, limit)); until.After(s.busyUntil) {
-		s.busy, s.busyUntil = f.reason, until
+	if f.after > 0 && (w.path == "" || s.wait.path != "" || time.Now().After(s.wait.until)) {
+		s.wait = w
 	}
 }
 
-// refusal returns the reply that asked for a wait, while that lasts, or nil.
-func (s *state) refusal() error {
+// refusal returns why u is not to be asked for now, or "".
+func (s *state) refusal(u *url.URL) string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if time.Now().After(s.busyUntil) {
+	if time.Now().After(s.wait.until) || (s.wait.path != "" && s.wait.path != u.Path) {
+		return ""
+	}
+	return s.wait.reason
+}
+
+// setSilence takes the error of a call that timed out, or nil after an answer.
+func (s *state) setSilence(err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.silence, s.silentUntil = err, time.Now().Add(silenceMemory)
+}
+
+func (s *state) recentSilence() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if time.Now().After(s.silentUntil) {
 		return nil
 	}
-	return &fault{kind: ErrFailed, reason: s.busy}
+	return s.silence
 }
 
-// ended takes the outcome of a call: its fault, or nil if the origin answered.
-func (s *state) ended(err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.silence = nil; errors.Is(err, ErrTimeout) {
-		s.silence, s.silentUntil = err, time.Now().Add(silenceMemory)
-	}
-}
-
-// Silence returns the error of the last call to end, if that timed out lately.
-func (o *Origin) Silence() error {
-	o.state.mu.Lock()
-	defer o.state.mu.Unlock()
-	if time.Now().After(o.state.silentUntil) {
+// StillSilent returns an error if the last call timed out, and the origin gives no
+// prompt answer about name either. It is for callers who can do without one.
+func (o *Origin) StillSilent(ctx context.Context, name []byte) error {
+	if o.state.recentSilence() == nil {
 		return nil
 	}
-	return o.state.silence
+	hurried, cancel := context.WithTimeout(ctx, o.timeout/5)
+	defer cancel()
+	_, _ = o.Stat(hurried, name) // any answer ends the silence
+	silence := o.state.recentSilence()
+	if silence != nil {
+		o.state.setSilence(silence)
+	}
+	return silence
 }

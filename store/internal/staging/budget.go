@@ -28,16 +28,18 @@ type Budget struct {
 	total     int
 	free      int
 	piecemeal int
+	spare     int                 // free, and beyond total
 	leases    map[*Lease]struct{} // those that hold blocks
 	waiters   []*Lease
 	newest    bool // whose turn it is
 	aborts    atomic.Uint64
 }
 
-// NewBudget returns a budget of at least one chunk's worth of blocks.
-func NewBudget(blocks int) *Budget {
+// NewBudget returns a budget of at least one chunk's worth of blocks. The spare ones
+// come on top, and keep values of one block from waiting for large ones.
+func NewBudget(blocks, spare int) *Budget {
 	blocks = max(blocks, chunkBlocks)
-	return &Budget{total: blocks, free: blocks, leases: map[*Lease]struct{}{}}
+	return &Budget{total: blocks, free: blocks, spare: spare, leases: map[*Lease]struct{}{}}
 }
 
 // Aborts returns how many leases were aborted for being idle.
@@ -52,6 +54,7 @@ type Lease struct {
 	// Guarded by budget.mu.
 	held    int
 	whole   bool
+	spare   bool // its one block is
 	want    int
 	aborted bool
 	granted chan struct{}
@@ -78,6 +81,8 @@ func (l *Lease) Grow(ctx context.Context, need, most int, timeout time.Duration)
 	step := need - l.held
 	switch {
 	case step <= 0:
+	case most == 1 && b.spare > 0:
+		b.spare, l.held, l.spare = b.spare-1, 1, true
 	case len(b.waiters) > 0 || step > b.free:
 		return l.wait(ctx, most, timeout)
 	case need == most:
@@ -187,6 +192,9 @@ func (l *Lease) Close() {
 	b := l.budget
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	if l.spare {
+		b.spare, l.held, l.spare = b.spare+1, 0, false
+	}
 	if !l.whole {
 		b.piecemeal -= l.held
 	}

@@ -29,7 +29,7 @@ func wantUnused(t *testing.T, b *Budget) {
 func TestGrowingLeasesNeverDeadlockOrExceedTheBudget(t *testing.T) {
 	for _, total := range []int{chunkBlocks, chunkBlocks + 1, 3 * chunkBlocks} {
 		synctest.Test(t, func(t *testing.T) {
-			b := NewBudget(total)
+			b := NewBudget(total, 0)
 			var held atomic.Int64
 			var all sync.WaitGroup
 			for seed := range uint64(40) {
@@ -57,7 +57,7 @@ func TestGrowingLeasesNeverDeadlockOrExceedTheBudget(t *testing.T) {
 
 func TestLongestIdleLeaseIsAborted(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := NewBudget(4 * chunkBlocks)
+		b := NewBudget(4*chunkBlocks, 0)
 		var aborted []int
 		var leases [4]*Lease
 		for i := range leases {
@@ -80,7 +80,7 @@ func TestLongestIdleLeaseIsAborted(t *testing.T) {
 
 func TestSlowSenderIsWaitedForUntilTheTimeout(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := NewBudget(chunkBlocks)
+		b := NewBudget(chunkBlocks, 0)
 		slow, waiter := b.NewLease(func() { t.Error("a sender that makes progress was aborted") }), b.NewLease(nil)
 		grow(t, slow, 1, chunkBlocks)
 		ended := make(chan error, 1)
@@ -98,10 +98,29 @@ func TestSlowSenderIsWaitedForUntilTheTimeout(t *testing.T) {
 }
 
 func TestLeaseCanOutgrowWhatItReserved(t *testing.T) {
-	b := NewBudget(3 * chunkBlocks)
+	b := NewBudget(3*chunkBlocks, 0)
 	l := b.NewLease(nil)
 	grow(t, l, 2, 2)
 	grow(t, l, 3, chunkBlocks)
 	l.Close()
 	wantUnused(t, b)
+}
+
+func TestOneBlockPassesTheLargeLeasesThatWait(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := NewBudget(chunkBlocks, 1)
+		large, small, next := b.NewLease(nil), b.NewLease(nil), b.NewLease(nil)
+		grow(t, large, chunkBlocks, chunkBlocks)
+		grow(t, small, 1, 1)
+		if err := next.Grow(t.Context(), 1, 1, time.Second); err == nil {
+			t.Error("one spare block was lent twice")
+		}
+		small.Close()
+		grow(t, next, 1, 1)
+		next.Close()
+		large.Close()
+		if wantUnused(t, b); b.spare != 1 {
+			t.Errorf("%d blocks are spare", b.spare)
+		}
+	})
 }
