@@ -199,14 +199,16 @@ func (p *Pool) Cool(ids wire.IDs) {
 }
 
 // Demote moves chunks out of memory, after making sure that the disk has the
-// whole ones. Without a disk tier they are evicted.
+// whole ones. Without a disk tier it only cools them: other values may use them.
 func (p *Pool) Demote(ctx context.Context, ids wire.IDs) error {
+	if p.disk() == nil {
+		p.Cool(ids)
+		return nil
+	}
 	for i := range ids.Len() {
 		c := p.chunk(ids.At(i), 0)
-		if p.disk() != nil {
-			if err := p.persist(ctx, c.ID); err != nil && !errors.Is(err, wire.CodeNotFound) {
-				return err
-			}
+		if err := p.persist(ctx, c.ID); err != nil && !errors.Is(err, wire.CodeNotFound) {
+			return err
 		}
 		p.chunkShard(c).DropChunk(c)
 	}

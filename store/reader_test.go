@@ -234,10 +234,8 @@ func TestPromotionAndDemotion(t *testing.T) {
 func TestDemoteWithoutADiskEvicts(t *testing.T) {
 	r := newRig(t, Options{Memory: 4 * mib})
 	r.put("k", content(1, mib), back)
-	id := r.entry("k").IDs.At(0)
+	r.put("twin", content(1, mib), back)
 	r.must(r.demote("k"))
 	r.wantMiss("k")
-	if state := r.Pool(nil).Chunk(id); state.Size != 0 {
-		t.Errorf("the chunk is still there: %+v", state)
-	}
+	r.want("twin", content(1, mib))
 }

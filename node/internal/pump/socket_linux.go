@@ -22,14 +22,15 @@ func writev(fd int, parts [][]byte) (int, error) {
 	if total == 0 {
 		return 0, nil
 	}
+	const flags = unix.MSG_NOSIGNAL | unix.MSG_DONTWAIT
 	var n uintptr
 	var errno unix.Errno
 	if len(vectors) == 1 {
-		n, _, errno = unix.RawSyscall6(unix.SYS_SENDTO, uintptr(fd), uintptr(unsafe.Pointer(vectors[0].Base)), uintptr(total), unix.MSG_NOSIGNAL, 0, 0)
+		n, _, errno = unix.RawSyscall6(unix.SYS_SENDTO, uintptr(fd), uintptr(unsafe.Pointer(vectors[0].Base)), uintptr(total), flags, 0, 0)
 	} else {
 		msg := unix.Msghdr{Iov: &vectors[0]}
 		msg.SetIovlen(len(vectors))
-		n, _, errno = unix.RawSyscall(unix.SYS_SENDMSG, uintptr(fd), uintptr(unsafe.Pointer(&msg)), unix.MSG_NOSIGNAL)
+		n, _, errno = unix.RawSyscall(unix.SYS_SENDMSG, uintptr(fd), uintptr(unsafe.Pointer(&msg)), flags)
 	}
 	if errno != 0 {
 		return 0, errno
