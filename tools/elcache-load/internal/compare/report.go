@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"os"
 	"runtime"
 	"strconv"
 	"strings"
@@ -64,7 +65,11 @@ func hardware() string {
 	if cpuid.CPU.VM() {
 		parts = append(parts, "virtual machine")
 	}
-	return strings.Join(append(parts, runtime.GOOS+"/"+runtime.GOARCH), ", ")
+	parts = append(parts, runtime.GOOS+"/"+runtime.GOARCH)
+	if name, err := os.ReadFile("/proc/sys/net/ipv4/tcp_congestion_control"); err == nil { // only Linux tells
+		parts = append(parts, "TCP "+strings.TrimSpace(string(name)))
+	}
+	return strings.Join(parts, ", ")
 }
 
 func (r *report) write(out io.Writer, asJSON bool) error {

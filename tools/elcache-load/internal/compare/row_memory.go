@@ -40,7 +40,7 @@ func growth(ctx context.Context, s *servers.Server, n uint64, work func() error)
 // perEntry measures a new server of the given budget that is filled with n small values.
 func (b *bench) perEntry(name string, p servers.Program, n uint64, budget int64) side {
 	return side{name, func(ctx context.Context) (sample, error) {
-		s, err := b.group.Start(ctx, p, budget)
+		s, err := b.group.Start(ctx, p, budget, servers.ForMemory)
 		if err != nil {
 			return sample{}, err
 		}

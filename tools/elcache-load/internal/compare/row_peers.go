@@ -17,7 +17,7 @@ func againstPeers(l load, speaks protocol.Name, peers []servers.Program, t targe
 		}
 		var contenders []contender
 		for _, p := range append([]servers.Program{servers.ElCache}, found...) {
-			s, err := b.group.Start(ctx, p, memory)
+			s, err := b.group.Start(ctx, p, memory, servers.ForSpeed)
 			if err == nil {
 				err = fill(ctx, s, l)
 			}

@@ -59,7 +59,7 @@ func TestPeers(t *testing.T) {
 			if !group.Has(p) {
 				t.Skip("not installed")
 			}
-			s, err := group.Start(t.Context(), p, 256<<20)
+			s, err := group.Start(t.Context(), p, 256<<20, servers.ForSpeed)
 			if err != nil {
 				t.Fatal(err)
 			}

@@ -1,6 +1,7 @@
 package servers
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"net"
@@ -11,9 +12,23 @@ import (
 	"github.com/elcache/elcache/tools/elcache-load/internal/protocol"
 )
 
+// Tuning is what a peer is set up to do best.
+type Tuning uint8
+
+// The tunings.
+const (
+	ForSpeed Tuning = iota
+	ForMemory
+)
+
+func hasHugePages() bool {
+	modes, err := os.ReadFile("/sys/kernel/mm/transparent_hugepage/enabled")
+	return err == nil && !bytes.Contains(modes, []byte("[never]"))
+}
+
 // Start starts a server with the given memory in bytes and no persistence, and
 // waits until it answers. nginx keeps its files in the page cache instead.
-func (g *Group) Start(ctx context.Context, p Program, memory int64) (*Server, error) {
+func (g *Group) Start(ctx context.Context, p Program, memory int64, tuning Tuning) (*Server, error) {
 	var speaks protocol.Name
 	var configure func(s *Server, port string, memory int64) error
 	switch p {
@@ -38,6 +53,9 @@ func (g *Group) Start(ctx context.Context, p Program, memory int64) (*Server, er
 	}
 	if err != nil {
 		return nil, err
+	}
+	if p == Memcached && tuning == ForSpeed && hasHugePages() {
+		s.args = append(s.args, "--enable-largepages") // which takes all of its memory at once
 	}
 	return s, s.Restart(ctx)
 }

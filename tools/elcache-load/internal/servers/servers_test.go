@@ -43,7 +43,7 @@ func TestPeersArePinnedMeasuredAndRestarted(t *testing.T) {
 			if !g.Has(p) {
 				t.Skip("not installed")
 			}
-			s, err := g.Start(t.Context(), p, 64<<20)
+			s, err := g.Start(t.Context(), p, 64<<20, ForSpeed)
 			if err == nil {
 				err = s.Kill()
 			}
@@ -86,7 +86,7 @@ func TestANodeThatDiesIsQuotedAndHasNoneOfTheUsersSettings(t *testing.T) {
 			t.Errorf("%q is not in: %v", want, err)
 		}
 	}
-	if _, err := g.Start(t.Context(), Redis, 1<<20); err == nil || !strings.Contains(err.Error(), "redis-server is not installed") {
+	if _, err := g.Start(t.Context(), Redis, 1<<20, ForSpeed); err == nil || !strings.Contains(err.Error(), "redis-server is not installed") {
 		t.Error(err)
 	}
 }
