@@ -86,7 +86,8 @@ func (st *Stage) Reserve(ctx context.Context, size int) error {
 }
 
 // Fill reads a chunk from r: limit bytes, at most wire.ChunkSize, or fewer if r
-// gives io.EOF first. Each block is hashed as it arrives.
+// gives io.EOF first. Each block is hashed as it arrives. If r has a method
+// ReadInto([][]byte) (int, error), that is used to read several blocks at once.
 func (st *Stage) Fill(ctx context.Context, r io.Reader, limit int) error {
 	hash := st.pool.store.opts.Hash
 	sums := make([]byte, 0, wire.Blocks(limit)*wire.IDSize)
@@ -137,51 +138,72 @@ func (st *Stage) FillPart(ctx context.Context, r io.Reader, length int, id wire.
 	return err
 }
 
-// blocksPerTurn is how much of a fast stream is read before other goroutines run.
-const blocksPerTurn = 8
+const (
+	// blocksPerTurn is how much of a fast stream is read before other goroutines run.
+	blocksPerTurn = 8
+	// blocksPerRead are still in the processor's cache when they are hashed.
+	blocksPerRead = 4
+)
 
+// scatterer is a reader that can fill several buffers with one system call.
+type scatterer interface {
+	ReadInto(bufs [][]byte) (int, error)
+}
+
+// read ends cleanly only on r's own io.EOF. A reader that was cut off says
+// io.ErrUnexpectedEOF itself, and a wrapped io.EOF is a failure too.
 func (st *Stage) read(ctx context.Context, r io.Reader, limit int, each func(block []byte) error) error {
 	a, most := st.pool.store.arena, wire.Blocks(limit)
+	readInto, ahead := func(bufs [][]byte) (int, error) { return r.Read(bufs[0]) }, 1
+	if s, ok := r.(scatterer); ok {
+		readInto, ahead = s.ReadInto, blocksPerRead
+	}
 	st.part.Blocks = make([]arena.Block, 0, most)
-	for st.length < limit {
-		if err := st.grow(ctx, len(st.part.Blocks)+1, most); err != nil {
-			return err
+	defer st.trim()
+	bufs := make([][]byte, 0, ahead)
+	for filled, ended := 0, false; st.length < limit && !ended; {
+		done := st.length / arena.BlockSize
+		// A sender that stalls at once holds only one block.
+		for want := min(done+min(ahead, done+1), most); len(st.part.Blocks) < want; {
+			if err := st.grow(ctx, len(st.part.Blocks)+1, most); err != nil {
+				return err
+			}
+			st.part.Blocks = append(st.part.Blocks, a.Alloc())
 		}
-		if len(st.part.Blocks)%blocksPerTurn == blocksPerTurn-1 {
-			runtime.Gosched()
-		}
-		b := a.Alloc()
-		st.part.Blocks = append(st.part.Blocks, b)
-		buf := a.Bytes(b)[:min(arena.BlockSize, limit-st.length)]
 		st.lease.Idle(true)
-		n, err := readUntilEOF(r, buf)
-		st.lease.Idle(false)
-		if n == 0 {
-			a.Release(b)
-			st.part.Blocks = st.part.Blocks[:len(st.part.Blocks)-1]
-		} else if err == nil {
-			st.length += n
-			err = each(buf[:n])
+		for filled < min(st.length+arena.BlockSize, limit) && !ended {
+			room := memory.Pinned{
+				Blocks: st.part.Blocks[done:], Skip: filled - st.length, Length: min(len(st.part.Blocks)*arena.BlockSize, limit) - filled,
+			}
+			n, err := readInto(room.Slices(bufs, a))
+			if filled, ended = filled+n, err == io.EOF; err != nil && !ended {
+				st.lease.Idle(false)
+				return err
+			}
 		}
-		if err != nil || n < len(buf) {
-			return err
+		st.lease.Idle(false)
+		for filled-st.length >= arena.BlockSize || (filled > st.length && (ended || filled == limit)) {
+			index := st.length / arena.BlockSize
+			block := a.Bytes(st.part.Blocks[index])[:min(arena.BlockSize, filled-st.length)]
+			st.length += len(block)
+			if err := each(block); err != nil {
+				return err
+			}
+			if index%blocksPerTurn == blocksPerTurn-1 {
+				runtime.Gosched()
+			}
 		}
 	}
 	return nil
 }
 
-// readUntilEOF is io.ReadFull, except that only r's own io.EOF counts as a clean
-// end. A reader that was cut off says io.ErrUnexpectedEOF itself.
-func readUntilEOF(r io.Reader, buf []byte) (n int, err error) {
-	for n < len(buf) && err == nil {
-		var k int
-		k, err = r.Read(buf[n:])
-		n += k
+// trim releases the blocks that nothing came for.
+func (st *Stage) trim() {
+	used := wire.Blocks(st.length)
+	for _, b := range st.part.Blocks[used:] {
+		st.pool.store.arena.Release(b)
 	}
-	if err == io.EOF { // io.Reader returns it unwrapped, and a wrapped one is a failure
-		err = nil
-	}
-	return n, err
+	st.part.Blocks = st.part.Blocks[:used]
 }
 
 func (st *Stage) whole() bool { return st.length > 0 && st.length == st.part.Size }

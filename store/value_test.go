@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"maps"
+	"math/rand/v2"
 	"sync"
 	"testing"
 	"testing/iotest"
@@ -169,6 +170,38 @@ func TestPeekAndTryApplyAllocateNothing(t *testing.T) {
 			}
 		}); allocs != 0 {
 			t.Errorf("%d bytes: %v allocations", size, allocs)
+		}
+	}
+}
+
+// scattering gives its data in random pieces that cross the buffers.
+type scattering struct {
+	*bytes.Reader
+	rng *rand.Rand
+}
+
+func (s scattering) ReadInto(bufs [][]byte) (n int, err error) {
+	for left := 1 + s.rng.IntN(5*wire.BlockSize); left > 0 && len(bufs) > 0 && err == nil; bufs = bufs[1:] {
+		var got int
+		got, err = s.Read(bufs[0][:min(left, len(bufs[0]))])
+		n, left = n+got, left-got
+	}
+	return n, err
+}
+
+func TestFillTakesSeveralBlocksInOneRead(t *testing.T) {
+	r, rng := newRig(t, Options{Memory: 4 * mib}), rand.New(rand.NewPCG(1, 2))
+	for _, blocks := range []int{0, 1, 2, 5, 9} {
+		for _, size := range []int{blocks*wire.BlockSize - 1, blocks * wire.BlockSize, blocks*wire.BlockSize + 1} {
+			data := content(blocks, max(size, 0))
+			for _, limit := range []int{len(data) / 2, len(data), wire.ChunkSize} {
+				st, want := r.Pool(nil).NewStage(nil), data[:min(limit, len(data))]
+				r.must(st.Fill(r.ctx, scattering{bytes.NewReader(data), rng}, limit))
+				if !bytes.Equal(bytes.Join(st.Slices(), nil), want) || st.ID() != wire.HashFarm.ID(want) {
+					t.Errorf("%d bytes with a limit of %d gave %d, with the ID %v", len(data), limit, st.Len(), st.ID())
+				}
+				st.Close()
+			}
 		}
 	}
 }

@@ -1,4 +1,4 @@
-// Package pump moves a value's bytes from the store's blocks into a socket, with
+// Package pump moves a value's bytes between the store's blocks and a socket, with
 // no copy, and without letting a slow client keep those blocks pinned.
 package pump
 

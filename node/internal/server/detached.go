@@ -46,12 +46,17 @@ func (in *input) Read(p []byte) (n int, err error) {
 		}
 		return n, nil
 	}
+	return in.await(func() (int, error) { return in.file.Read(p) })
+}
+
+// await runs a read of the socket.
+func (in *input) await(read func() (int, error)) (int, error) {
 	if err := in.file.SetReadDeadline(time.Now().Add(in.timeout)); err != nil {
 		return 0, err
 	}
 	in.c.account.Moved() // until now it was the node's turn
 	in.c.account.Await()
-	n, err = in.file.Read(p)
+	n, err := read()
 	in.c.account.Awaited(n)
 	return n, err
 }
@@ -99,7 +104,7 @@ func (c *conn) readFrames(in *input) error {
 		}
 		switch in.timeout = c.s.StallTimeout; {
 		case size > readBuffer:
-			err = c.readLarge(r)
+			err = c.readLarge(r, in)
 		case !idle:
 			_, err = r.Peek(len(rest) + 1)
 		case calm >= calmReads:
@@ -178,7 +183,7 @@ func (c *conn) farewell(in *input) error {
 }
 
 // readLarge handles one frame that does not fit in r's buffer.
-func (c *conn) readLarge(r *bufio.Reader) error {
+func (c *conn) readLarge(r *bufio.Reader, in *input) error {
 	head, _ := r.Peek(wire.HeaderSize) // buffered, and known to be valid
 	var h wire.Header
 	if err := h.Parse(head); err != nil {
@@ -191,7 +196,7 @@ func (c *conn) readLarge(r *bufio.Reader) error {
 		return errors.Join(err, c.awaitDrain())
 	}
 	if size > mediumFrame && (h.Type == wire.TypePut || h.Type == wire.TypePutChunk) {
-		return c.readUpload(r, h)
+		return c.readUpload(r, in, h)
 	}
 	charged := mediumFrame
 	if err := c.account.Reserve(c.ctx, charged); err != nil {

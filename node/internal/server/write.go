@@ -10,18 +10,19 @@ import (
 
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/pump"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
 
 // readUpload reads a large Put or PutChunk, with its data going into a stage.
-func (c *conn) readUpload(in *bufio.Reader, h wire.Header) error {
+func (c *conn) readUpload(in *bufio.Reader, socket *input, h wire.Header) error {
 	if err := errors.Join(c.awaitWorker(), c.awaitBacklog()); err != nil {
 		return err
 	}
 	r := &request{header: h, start: time.Now()}
 	_, _ = in.Discard(wire.HeaderSize) // it is buffered
-	body := &io.LimitedReader{R: in, N: int64(h.Length)}
+	body := &frameBody{io.LimitedReader{R: in, N: int64(h.Length)}, in, socket}
 	var err error
 	r.payload, err = c.readFields(body, h.Type)
 	defer c.account.Charge(-len(r.payload))
@@ -49,6 +50,23 @@ func (c *conn) readUpload(in *bufio.Reader, h wire.Header) error {
 	c.sendError(h.ID, refusal)
 	_, err = in.Discard(int(body.N))
 	return err
+}
+
+// frameBody is the rest of a large frame.
+type frameBody struct {
+	io.LimitedReader
+	buffered *bufio.Reader
+	socket   *input
+}
+
+// ReadInto fills bufs, which must not reach past the frame, straight from the socket.
+func (b *frameBody) ReadInto(bufs [][]byte) (int, error) {
+	if b.buffered.Buffered()+len(b.socket.unread) > 0 {
+		return b.Read(bufs[0])
+	}
+	n, err := b.socket.await(func() (int, error) { return pump.Readv(b.socket.file, bufs) })
+	b.N -= int64(n)
+	return n, err
 }
 
 func (c *conn) awaitBacklog() error {
