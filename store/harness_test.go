@@ -254,7 +254,7 @@ func (r *rig) glance(key string, at wire.Range) ([]byte, wire.Tier, error) {
 // serve reads as a node does: by Peek, if that can.
 func (r *rig) serve(key string, at wire.Range) ([]byte, wire.Tier, error) {
 	var p Peeked
-	data, ok := r.Peek(r.key(key), &wire.Get{Range: at}, r.o.Now(), nil, &p)
+	data, ok := r.Peek(new(r.key(key)), &wire.Get{Range: at}, r.o.Now(), nil, &p)
 	switch {
 	case !ok:
 		return r.get(key, at)

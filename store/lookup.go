@@ -135,10 +135,10 @@ const (
 // Peek serves a read of up to 128 KiB from memory, without waiting or
 // allocating. The bytes are either appended to dst or pinned in p. If ok is
 // false the read needs Lookup; otherwise p.Version is 0 for a miss.
-func (s *Store) Peek(k Key, g *wire.Get, now time.Time, dst []byte, p *Peeked) (_ []byte, ok bool) {
+func (s *Store) Peek(k *Key, g *wire.Get, now time.Time, dst []byte, p *Peeked) (_ []byte, ok bool) {
 	var q memory.Quick
 	p.arena = s.arena
-	dst, place := k.shard().Peek(k.key, g, now.UnixMilli(), peekLimit, dst, &p.pinned, &q)
+	dst, place := k.shard().Peek(&k.key, g, now.UnixMilli(), peekLimit, dst, &p.pinned, &q)
 	if place != memory.InMemory {
 		p.Version = 0
 		return dst, place == memory.Nowhere
@@ -169,22 +169,25 @@ func (s *Store) Peek(k Key, g *wire.Get, now time.Time, dst []byte, p *Peeked) (
 	return dst, true
 }
 
-// Prefetch makes Peek, or TryApply if write is set, faster for keys that are about
-// to be used, by bringing their entries into the processor's cache together. It
-// overwrites keys.
+// Prefetch makes Peek, or TryApply if write is set, faster for up to 64 keys that are
+// about to be used, by bringing their entries into the processor's cache together.
 func (s *Store) Prefetch(keys []Key, write bool) {
+	var shards [table.MaxPrefetch]*memory.Shard
 	var buf [table.MaxPrefetch]uint64
-	for len(keys) > 1 {
-		shard, space, hashes, others := keys[0].shard(), keys[0].pool.disk(), buf[:0], keys[:0]
-		for _, k := range keys {
-			if k.shard() == shard && len(hashes) < len(buf) {
-				hashes = append(hashes, k.key.Hash)
-			} else {
-				others = append(others, k)
+	keys = keys[:min(len(keys), len(shards))]
+	for i := range keys {
+		shards[i] = keys[i].shard()
+	}
+	for first := range keys {
+		shard, hashes := shards[first], buf[:0]
+		for i := first; i < len(keys) && shard != nil; i++ {
+			if shards[i] == shard {
+				shards[i], hashes = nil, append(hashes, keys[i].key.Hash)
 			}
 		}
-		if keys = others; len(hashes) > 1 {
-			if shard.Prefetch(hashes); write && space != nil {
+		if len(hashes) > 1 {
+			shard.Prefetch(hashes)
+			if space := keys[first].pool.disk(); write && space != nil {
 				space.Prefetch(hashes)
 			}
 		}

@@ -184,7 +184,7 @@ func (k Key) Point() uint64 { return k.key.Hash }
 // Pool returns the pool that the key belongs to.
 func (k Key) Pool() *Pool { return k.pool }
 
-func (k Key) shard() *memory.Shard { return k.pool.partition.shard(k.key.Hash) }
+func (k *Key) shard() *memory.Shard { return k.pool.partition.shard(k.key.Hash) }
 
 // unavailable classes an error from the disk or from a wait.
 func unavailable(what string, err error) error {

@@ -161,7 +161,7 @@ func TestPeekAndTryApplyAllocateNothing(t *testing.T) {
 		r.put("k", content(1, size), through)
 		d, get := small(content(2, size)), &wire.Get{Range: span(0, 100*kib)}
 		if allocs := testing.AllocsPerRun(2000, func() {
-			if _, ok := r.Peek(r.Key(key), get, now, dst, &p); !ok || p.Version == 0 {
+			if _, ok := r.Peek(new(r.Key(key)), get, now, dst, &p); !ok || p.Version == 0 {
 				t.Fatal("no hit")
 			}
 			p.Release()

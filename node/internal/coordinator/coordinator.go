@@ -102,7 +102,7 @@ func (c *Coordinator) HasOrigin(p *store.Pool) bool { return c.settings(p).Origi
 func publicVersion(d *wire.Descriptor) uint64 { return cmp.Or(d.Alias, d.Version) }
 
 // Peek is store.Peek, for the reads that this node can answer by itself.
-func (c *Coordinator) Peek(k store.Key, g *wire.Get, now time.Time, dst []byte, p *store.Peeked) (_ []byte, ok bool) {
+func (c *Coordinator) Peek(k *store.Key, g *wire.Get, now time.Time, dst []byte, p *store.Peeked) (_ []byte, ok bool) {
 	v := c.Cluster.Serves(now, k.Point())
 	if v == nil {
 		return dst, false

@@ -17,6 +17,7 @@ type batch struct {
 	joined []byte
 	parts  [][]byte
 	keys   [64]store.Key
+	ahead  []store.Key // in keys: those of the frame in hand and the next, if prefetched
 	acks   *acks
 	tally  telemetry.Tally
 
@@ -92,9 +93,9 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
 	if c.ctx.Err() != nil {
 		return in, aborted
 	}
-	for prefetched := 0; len(in) >= wire.HeaderSize; prefetched-- {
-		if prefetched <= 0 {
-			prefetched = c.s.prefetch(b, in)
+	for b.ahead = nil; len(in) >= wire.HeaderSize; b.ahead = b.ahead[min(1, len(b.ahead)):] {
+		if len(b.ahead) == 0 {
+			b.ahead = c.s.prefetch(b, in)
 		}
 		var h wire.Header
 		if h.Parse(in) != nil {
@@ -122,9 +123,9 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
 	return in, needInput
 }
 
-// prefetch looks ahead over a run of pipelined Gets and Puts, and returns how many
-// it has passed. It reads only their keys, and leaves any fault to be found later.
-func (s *Server) prefetch(b *batch, in []byte) int {
+// prefetch looks ahead over a run of pipelined Gets and Puts, and returns their
+// keys. It reads only those, and leaves any fault to be found later.
+func (s *Server) prefetch(b *batch, in []byte) []store.Key {
 	keys, writes := b.keys[:0], false
 	for len(in) >= wire.HeaderSize && len(keys) < len(b.keys) {
 		end, at := wire.HeaderSize+int(binary.BigEndian.Uint32(in[8:])), wire.HeaderSize+1
@@ -145,5 +146,14 @@ func (s *Server) prefetch(b *batch, in []byte) int {
 	if len(keys) > 1 {
 		s.Store.Prefetch(keys, writes)
 	}
-	return len(keys)
+	return keys
+}
+
+// key prepares the key of the frame in hand. The result lasts until the next frame.
+func (b *batch) key(s *store.Store, key []byte) *store.Key {
+	if len(b.ahead) == 0 {
+		b.keys[0] = s.Key(key)
+		return &b.keys[0]
+	}
+	return &b.ahead[0]
 }

@@ -3,7 +3,6 @@ package server
 import (
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/peer"
-	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -90,7 +89,7 @@ func (c *conn) handleGet(b *batch, h wire.Header, payload []byte) (bool, error) 
 	if err := b.get.Parse(payload); err != nil {
 		return false, err
 	}
-	k := c.s.Store.Key(b.get.Key)
+	k := b.key(c.s.Store, b.get.Key)
 	if h.Type == wire.TypeGet && c.unordered(k.Point(), false) {
 		const prefix = wire.HeaderSize + wire.GetReplySize
 		start := len(b.out)
@@ -113,22 +112,22 @@ func (c *conn) handleGet(b *batch, h wire.Header, payload []byte) (bool, error) 
 			return true, nil
 		}
 	}
-	return c.dispatch(b, h, payload, &k, false), nil
+	return c.dispatch(b, h, payload, k, false), nil
 }
 
 func (c *conn) handlePut(b *batch, h wire.Header, payload []byte) (bool, error) {
 	if err := b.put.Parse(payload); err != nil {
 		return false, err
 	}
-	k := c.s.Store.Key(b.put.Key)
-	if h.Type == wire.TypePut && c.mayWrite(k) {
-		if version, receipt, ok := c.s.Coordinator.TryPut(k, &b.put, b.now, &b.descriptor); ok {
+	k := b.key(c.s.Store, b.put.Key)
+	if h.Type == wire.TypePut && c.mayWrite(k.Point()) {
+		if version, receipt, ok := c.s.Coordinator.TryPut(*k, &b.put, b.now, &b.descriptor); ok {
 			b.acks.frames = wire.PutReply{Version: version}.Append(appendReply(b.acks.begin(h, receipt), h, 8))
 			b.tally.Put(c.s.requests, k.Pool().Index(), int64(len(b.put.Data)))
 			return true, nil
 		}
 	}
-	return c.dispatch(b, h, payload, &k, true), nil
+	return c.dispatch(b, h, payload, k, true), nil
 }
 
 func (c *conn) handleDelete(b *batch, h wire.Header, payload []byte) (bool, error) {
@@ -136,7 +135,7 @@ func (c *conn) handleDelete(b *batch, h wire.Header, payload []byte) (bool, erro
 		return false, err
 	}
 	k := c.s.Store.Key(b.delete.Key)
-	if c.mayWrite(k) {
+	if c.mayWrite(k.Point()) {
 		if existed, receipt, ok := c.s.Coordinator.TryRemove(k, &b.delete, b.now); ok {
 			b.acks.frames = append(appendReply(b.acks.begin(h, receipt), h, 1), peer.Flag(existed))
 			b.tally.Delete(c.s.requests, k.Pool().Index())
@@ -171,4 +170,4 @@ func (c *conn) handleReplicate(b *batch, h wire.Header, payload []byte) bool {
 }
 
 // mayWrite also checks for a free worker, which the acknowledgement may need.
-func (c *conn) mayWrite(k store.Key) bool { return c.hasWorker() && c.unordered(k.Point(), true) }
+func (c *conn) mayWrite(point uint64) bool { return c.hasWorker() && c.unordered(point, true) }

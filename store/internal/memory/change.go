@@ -50,7 +50,7 @@ func (s *Shard) Apply(k Key, c *Change) (o Outcome, st Status) {
 	s.mu.Lock()
 	defer s.unlock()
 	var old wire.Descriptor
-	r, _, _ := s.find(k, c.Now/1e6, &old)
+	r, _ := s.find(&k, c.Now/1e6, &old, new(record))
 	expired := r == 0 && old.Expiry != 0
 	if st = s.vet(k, c, r != 0, &old); st != Done {
 		if o.Version = old.Version; st == Superseded && len(s.tickets) > 0 {
@@ -208,7 +208,7 @@ func (s *Shard) Promote(k Key, d *wire.Descriptor, span wire.Range, loc disk.Loc
 func (s *Shard) Demote(k Key, now int64) bool {
 	s.mu.Lock()
 	defer s.unlock()
-	r, _, _ := s.find(k, now, new(wire.Descriptor))
+	r, _ := s.find(&k, now, new(wire.Descriptor), new(record))
 	if r == 0 {
 		return true
 	}

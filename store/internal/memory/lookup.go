@@ -48,8 +48,9 @@ func (s *Shard) locate(k Key) (disk.Loc, Place) {
 // Lookup copies an excerpt of k's descriptor, or says where else it is.
 func (s *Shard) Lookup(k Key, e Excerpt, now int64, warm bool) (f Found) {
 	var d wire.Descriptor
+	var rec record
 	s.mu.Lock()
-	r, n, rec := s.find(k, now, &d)
+	r, n := s.find(&k, now, &d, &rec)
 	if r == 0 {
 		f.Loc, f.Place = s.locate(k)
 		s.mu.Unlock()
@@ -128,13 +129,14 @@ type Quick struct {
 // Peek answers a read of at most limit bytes without allocating. The bytes are
 // appended to dst, or pinned in p, or are in q.Chunk. With OnDisk it declines,
 // for whatever reason.
-func (s *Shard) Peek(k Key, g *wire.Get, now int64, limit uint64, dst []byte, p *Pinned, q *Quick) ([]byte, Place) {
+func (s *Shard) Peek(k *Key, g *wire.Get, now int64, limit uint64, dst []byte, p *Pinned, q *Quick) ([]byte, Place) {
 	var d wire.Descriptor
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	r, n, rec := s.find(k, now, &d)
+	var rec record
+	r, n := s.find(k, now, &d, &rec)
 	if r == 0 {
-		_, place := s.locate(k)
+		_, place := s.locate(*k)
 		return dst, place
 	}
 	if g.Offset > d.Size || (g.Version != 0 && g.Version != cmp.Or(d.Alias, d.Version)) || (d.Fresh != 0 && d.Fresh <= now) {

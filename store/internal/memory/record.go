@@ -47,7 +47,11 @@ func layout(key, head, body int) (size, blocks int) {
 }
 
 func (s *Shard) recordAt(r table.Ref) (rec record) {
-	n, data := s.t.Node(r), s.t.Data(r)
+	rec.view(s.t.Node(r), s.t.Data(r))
+	return rec
+}
+
+func (rec *record) view(n *table.Node, data []byte) {
 	keyEnd := recordPrefix + int(binary.LittleEndian.Uint16(data))
 	headEnd := keyEnd + int(binary.LittleEndian.Uint16(data[2:]))
 	rec.key, rec.head, rec.length = data[recordPrefix:keyEnd], data[keyEnd:headEnd], int(n.Length)
@@ -56,7 +60,6 @@ func (s *Shard) recordAt(r table.Ref) (rec record) {
 	} else {
 		rec.blocks = arena.Blocks(data[(headEnd+3)&^3:][:4*wire.Blocks(rec.length)])
 	}
-	return rec
 }
 
 // fill writes a record into an entry that has no blocks.
@@ -84,22 +87,21 @@ func (s *Shard) fill(r table.Ref, key, head []byte, d *wire.Descriptor, blocks i
 	}
 }
 
-// find returns the record for k, and its decoded head in d, which points into
-// the entry. An expired record is not found; Expire removes it.
-func (s *Shard) find(k Key, now int64, d *wire.Descriptor) (table.Ref, *table.Node, record) {
+// find returns the entry for k, with its record in rec and its decoded head in d,
+// which both point into it. An expired record is not found; Expire removes it.
+// Copying these structs would cost as much as the lookup.
+func (s *Shard) find(k *Key, now int64, d *wire.Descriptor, rec *record) (table.Ref, *table.Node) {
 	r, n := s.resident(k.Hash)
 	if r == 0 || n.Flags&flagChunk != 0 {
-		return 0, nil, record{}
+		return 0, nil
 	}
-	rec := s.recordAt(r)
-	if !bytes.Equal(rec.key, k.Bytes) {
-		return 0, nil, record{}
+	if rec.view(n, s.t.Data(r)); !bytes.Equal(rec.key, k.Bytes) {
+		return 0, nil
 	}
-	rec.decode(d)
-	if d.Expiry != 0 && d.Expiry <= now {
-		return 0, nil, record{}
+	if rec.decode(d); d.Expiry != 0 && d.Expiry <= now {
+		return 0, nil
 	}
-	return r, n, rec
+	return r, n
 }
 
 // continues notes a read of a record, and reports whether it goes on where the

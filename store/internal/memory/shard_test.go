@@ -120,7 +120,7 @@ func BenchmarkHit(b *testing.B) {
 	var p Pinned
 	var q Quick
 	for i := 0; b.Loop(); i++ {
-		if _, place := d.Peek(d.key(i*7919%benchKeys), &wire.Get{}, 0, 128, dst, &p, &q); place != InMemory {
+		if _, place := d.Peek(new(d.key(i*7919%benchKeys)), &wire.Get{}, 0, 128, dst, &p, &q); place != InMemory {
 			b.Fatal("a miss")
 		}
 	}
