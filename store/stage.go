@@ -151,7 +151,7 @@ type scatterer interface {
 }
 
 // read ends cleanly only on r's own io.EOF. A reader that was cut off says
-// io.ErrUnexpectedEOF itself, and a wrapped io.EOF is a failure too.
+// io.ErrUnexpectedEOF itself.
 func (st *Stage) read(ctx context.Context, r io.Reader, limit int, each func(block []byte) error) error {
 	a, most := st.pool.store.arena, wire.Blocks(limit)
 	readInto, ahead := func(bufs [][]byte) (int, error) { return r.Read(bufs[0]) }, 1
@@ -176,7 +176,7 @@ func (st *Stage) read(ctx context.Context, r io.Reader, limit int, each func(blo
 				Blocks: st.part.Blocks[done:], Skip: filled - st.length, Length: min(len(st.part.Blocks)*arena.BlockSize, limit) - filled,
 			}
 			n, err := readInto(room.Slices(bufs, a))
-			if filled, ended = filled+n, err == io.EOF; err != nil && !ended {
+			if filled, ended = filled+n, err == io.EOF; err != nil && !ended { //nolint:errorlint // a wrapped one is a failure
 				st.lease.Idle(false)
 				return err
 			}
