@@ -87,17 +87,24 @@ func (a *Account) Charge(bytes int) {
 }
 
 // Afford is Charge for memory that a connection needs at once to go on. Above the
-// ceiling it charges nothing and reports false, and the connection must be closed:
-// a burst would otherwise outrun the shedding.
+// ceiling it sheds the connection instead, since a burst would outrun Run, and
+// reports false from then on.
 func (a *Account) Afford(bytes int) bool {
-	if a.g.used.Load()+int64(bytes) > a.g.ceiling() {
-		if !a.shed.Swap(true) {
-			a.g.Shed.Add(1)
-		}
+	if a.shed.Load() || a.g.used.Load()+int64(bytes) > a.g.ceiling() {
+		a.end()
 		return false
 	}
 	a.Charge(bytes)
 	return true
+}
+
+// end sheds the connection, once.
+func (a *Account) end() {
+	if !a.shed.Swap(true) {
+		a.Moved()
+		a.g.Shed.Add(1)
+		a.close()
+	}
 }
 
 // Reserve is Charge for memory that can be waited for.
@@ -150,7 +157,10 @@ func (g *Governor) Run(ctx context.Context) {
 		}
 		for g.used.Load() > g.limit && ctx.Err() == nil {
 			g.relieve()
-			time.Sleep(10 * time.Millisecond)
+			select {
+			case <-time.After(10 * time.Millisecond):
+			case <-ctx.Done():
+			}
 		}
 	}
 }
@@ -159,33 +169,31 @@ func (g *Governor) Run(ctx context.Context) {
 const patience = time.Second
 
 // relieve closes stalled connections until the rest are within the limit. In a jam
-// it also takes those that have long been waiting for the
-// node. Near the ceiling it cannot wait to see who is stalled, and takes the idlest.
+// it also takes those that have long been waiting for the node. Near the ceiling
+// it cannot wait to see who is stalled, and takes the idlest.
 func (g *Governor) relieve() {
 	type candidate struct {
 		*Account
 		moved int64
 	}
 	var all []candidate
-	used := g.used.Load()
+	used, stalledBefore := g.used.Load(), int64(time.Since(g.epoch)-patience)
 	g.mu.Lock()
 	for a := range g.accounts {
-		if a.shed.Load() {
+		switch shed, moved := a.shed.Load(), a.moved.Load(); {
+		case shed && moved >= stalledBefore: // its bytes are about to come back
 			used -= a.bytes.Load()
-		} else if a.bytes.Load() > 0 {
-			all = append(all, candidate{a, a.moved.Load()})
+		case !shed && a.bytes.Load() > 0:
+			all = append(all, candidate{a, moved})
 		}
 	}
 	g.mu.Unlock()
 	slices.SortFunc(all, func(x, y candidate) int { return cmp.Compare(x.moved, y.moved) })
-	stalledBefore := int64(time.Since(g.epoch) - patience)
 	for _, c := range all {
 		stalled := c.moved < stalledBefore && (c.awaiting.Load() > 0 || used > g.jam())
 		if used > g.ceiling()-g.limit/8 || (used > g.limit && stalled) {
 			used -= c.bytes.Load()
-			c.shed.Store(true)
-			g.Shed.Add(1)
-			c.close()
+			c.end()
 		}
 	}
 }

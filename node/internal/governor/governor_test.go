@@ -49,8 +49,37 @@ func TestShedsTheLongestStalledFirst(t *testing.T) {
 		if expect("older"); !busy.HasRoom() {
 			t.Fatal("there is no room below the limit")
 		}
-		if busy.Afford(int(g.limit)) || !busy.Afford(1) || g.Shed.Load() != 2 {
+		if !busy.Afford(1) || busy.Afford(int(g.limit)) || g.Shed.Load() != 2 {
 			t.Fatal("the ceiling does not hold")
+		}
+	})
+}
+
+func TestAConnectionThatCannotBeAffordedIsClosedForGood(t *testing.T) {
+	g, closed := New(10, 0), 0
+	a := g.Open(func() { closed++ })
+	if a.Afford(int(2*g.limit)) || a.Afford(1) {
+		t.Error("it was given memory")
+	}
+	if closed != 1 || g.Shed.Load() != 1 {
+		t.Errorf("it was closed %d times and counted %d times", closed, g.Shed.Load())
+	}
+}
+
+func TestAConnectionThatIsSlowToEndHoldsNobodyUp(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g := New(10, 0)
+		ctx, cancel := context.WithTimeout(t.Context(), 10*patience)
+		defer cancel()
+		go g.Run(ctx)
+		lingering := g.Open(func() {})
+		lingering.Charge(int(g.limit / 2))
+		lingering.Await()
+		var waiting *Account
+		waiting = g.Open(func() { waiting.Close() })
+		waiting.Charge(int(g.limit * 8 / 10))
+		if err := g.Open(func() {}).Reserve(ctx, 1); err != nil {
+			t.Fatalf("a new request got no memory: %v", err)
 		}
 	})
 }

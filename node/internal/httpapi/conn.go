@@ -49,8 +49,7 @@ func (l *listener) Accept() (net.Conn, error) {
 			return nil, err
 		}
 		c := &conn{Conn: nc, s: l.s}
-		// Closing a socket that is in use waits for its users, so it gets a goroutine.
-		if c.account = l.s.Governor.Open(func() { go c.abort() }); c.account != nil {
+		if c.account = l.s.Governor.Open(c.shed); c.account != nil {
 			return c, nil
 		}
 		if l.s.TLS == nil { // a new socket has room for this, or nobody to tell
@@ -66,6 +65,7 @@ type conn struct {
 	s       *Server
 	account *governor.Account
 	pump    *pump.Pump
+	cancel  context.CancelFunc // ends its requests
 
 	mu      sync.Mutex // net/http reads on a second goroutine
 	between bool       // waiting for a request
@@ -85,6 +85,18 @@ func unwrap(nc net.Conn) *conn {
 }
 
 func (c *conn) abort() { _ = c.Close() } // its users get the error
+
+// bind returns the context of the connection's requests. It precedes any charge.
+func (c *conn) bind(ctx context.Context) context.Context {
+	ctx, c.cancel = context.WithCancel(ctx)
+	return context.WithValue(ctx, connKey{}, c)
+}
+
+// shed also ends a request that waits for the node, and would not notice the socket.
+func (c *conn) shed() {
+	c.cancel()
+	go c.abort() // closing a socket that is in use waits for its users
+}
 
 func (c *conn) enter(state http.ConnState) {
 	c.mu.Lock()
@@ -106,6 +118,7 @@ func (c *conn) enter(state http.ConnState) {
 		c.account.Moved()
 		c.header = 0
 	case http.StateClosed, http.StateHijacked:
+		c.cancel()
 		c.account.Close()
 		c.s.running.Done()
 	}

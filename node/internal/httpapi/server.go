@@ -70,10 +70,8 @@ func Start(o Options, l net.Listener) *Server {
 		Handler: s, MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: o.StallTimeout, IdleTimeout: o.IdleTimeout,
 		ErrorLog:    slog.NewLogLogger(o.Logger.Handler(), slog.LevelDebug), // clients' own faults, such as bad handshakes
 		BaseContext: func(net.Listener) context.Context { return ctx },
-		ConnContext: func(ctx context.Context, nc net.Conn) context.Context {
-			return context.WithValue(ctx, connKey{}, unwrap(nc))
-		},
-		ConnState: func(nc net.Conn, state http.ConnState) { unwrap(nc).enter(state) },
+		ConnContext: func(ctx context.Context, nc net.Conn) context.Context { return unwrap(nc).bind(ctx) },
+		ConnState:   func(nc net.Conn, state http.ConnState) { unwrap(nc).enter(state) },
 	}
 	l = &listener{Listener: l, s: s, closed: make(chan struct{})}
 	if o.TLS != nil {

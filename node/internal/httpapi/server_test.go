@@ -2,9 +2,13 @@ package httpapi
 
 import (
 	"context"
+	"errors"
+	"io"
 	"log/slog"
 	"net"
 	"net/http"
+	"os"
+	"strings"
 	"testing"
 	"time"
 
@@ -13,20 +17,31 @@ import (
 	"github.com/elcache/elcache/node/internal/telemetry"
 )
 
-// A server with no store panics on every request for a value. The rest of its
-// behaviour is tested through whole nodes, in package node.
-func TestPanicCostsOneConnection(t *testing.T) {
+// startBare starts a server with no store, which panics on every request for a
+// value. The rest of its behaviour is tested through whole nodes, in package node.
+func startBare(t *testing.T) (s *Server, address string) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
 	}
-	requests := telemetry.NewRequests(1)
-	s := Start(Options{
-		Governor: governor.New(10, 0), Guard: new(auth.Guard), Reporter: &telemetry.Reporter{Requests: requests},
-		IdleTimeout: time.Minute, StallTimeout: time.Minute, Logger: slog.New(slog.DiscardHandler),
+	s = Start(Options{
+		Governor: governor.New(10, 0), Guard: new(auth.Guard), Reporter: &telemetry.Reporter{Requests: telemetry.NewRequests(1)},
+		IdleTimeout: time.Hour, StallTimeout: time.Hour, Logger: slog.New(slog.DiscardHandler),
 	}, l)
+	t.Cleanup(func() {
+		ctx, cancel := context.WithCancel(context.Background())
+		cancel()
+		if err := s.Close(ctx); err != nil {
+			t.Error(err)
+		}
+	})
+	return s, l.Addr().String()
+}
+
+func TestPanicCostsOneConnection(t *testing.T) {
+	s, address := startBare(t)
 	get := func(path string) error {
-		resp, err := http.Get("http://" + l.Addr().String() + path)
+		resp, err := http.Get("http://" + address + path)
 		if err != nil {
 			return err
 		}
@@ -38,8 +53,33 @@ func TestPanicCostsOneConnection(t *testing.T) {
 	if err := get("/nowhere"); err != nil {
 		t.Errorf("the next request got %v", err)
 	}
-	if err := s.Close(context.Background()); err != nil || requests.Panics.Load() != 1 {
-		t.Errorf("%d panics were counted; closing: %v", requests.Panics.Load(), err)
+	if got := s.requests.Panics.Load(); got != 1 {
+		t.Errorf("%d panics were counted", got)
+	}
+}
+
+// net/http overlooks a read error between two fields, and reads on.
+func TestHeaderThatLostBytesIsNeverServed(t *testing.T) {
+	s, address := startBare(t)
+	client, err := net.Dial("tcp", address)
+	if err = errors.Join(err, client.SetDeadline(time.Now().Add(time.Minute))); err != nil {
+		t.Fatal(err)
+	}
+	defer client.Close() //nolint:errcheck // the server has closed it
+	for s.Governor.Connections() == 0 {
+		time.Sleep(time.Millisecond)
+	}
+	// It leaves room for a few fields, and is never the idlest.
+	other := s.Governor.Open(func() {})
+	other.Charge(18<<20 - 100<<10)
+	request := "GET /nowhere HTTP/1.1\r\nHost: localhost\r\n"
+	request += "A: " + strings.Repeat("b", 4096-len(request)-5) + "\r\n"
+	request += strings.Repeat("A:\r\n", 1024) + "\r\n"
+	if _, err := io.WriteString(client, request); err != nil {
+		t.Fatal(err)
+	}
+	if reply, err := io.ReadAll(io.LimitReader(client, 12)); string(reply) == "HTTP/1.1 404" || errors.Is(err, os.ErrDeadlineExceeded) {
+		t.Fatalf("the connection was kept: %q, %v", reply, err)
 	}
 }
 

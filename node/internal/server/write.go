@@ -76,6 +76,9 @@ func (c *conn) awaitBacklog() error {
 	return nil
 }
 
+// shortField is too little, beside what a detached reader costs, to wait for.
+const shortField = 256
+
 // readFields reads all that comes before the data of a Put or a PutChunk. The
 // account is charged for what it returns, even with an error.
 func (c *conn) readFields(r io.Reader, t wire.Type) (fields []byte, err error) {
@@ -84,7 +87,11 @@ func (c *conn) readFields(r io.Reader, t wire.Type) (fields []byte, err error) {
 		fixed, strs = 1+wire.IDSize, 1
 	}
 	more := func(n int) {
-		if err == nil {
+		switch {
+		case err != nil:
+		case n <= shortField:
+			c.account.Charge(n)
+		default:
 			err = c.account.Reserve(c.ctx, n)
 		}
 		if err == nil {

@@ -89,8 +89,9 @@ func limitsServe(t *testing.T, d *daemon, large []byte, least time.Duration) {
 }
 
 // limitsNode returns a node whose memory is full, and the value under "large".
+// No stalled transfer times out, so a client that has to wait for that fails.
 func limitsNode(t *testing.T) (*daemon, []byte) {
-	d, large := startDaemon(t), randomBytes(1, 100*mib)
+	d, large := startDaemon(t, configFile(t, "[limits]\nstall_timeout = \"1h\"\n")...), randomBytes(1, 100*mib)
 	d.expect(http.StatusCreated, http.MethodPut, "/cache/large", large)
 	d.expect(http.StatusCreated, http.MethodPut, "/cache/small", large[:60*kib])
 	return d, large
