@@ -106,7 +106,7 @@ func (x *exchange) put(k store.Key) error {
 		return err
 	}
 	ctx := x.r.Context()
-	d, err := x.Coordinator.Upload(ctx, k.Pool(), p.Mode, upload{x}, x.r.ContentLength, func() { go x.conn.abort() })
+	d, err := x.Coordinator.Upload(ctx, k.Pool(), p.Mode, upload{x}, x.r.ContentLength, x.conn.shed)
 	if err != nil {
 		return err
 	}
