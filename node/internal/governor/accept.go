@@ -13,8 +13,8 @@ func Accept(l net.Listener, log *slog.Logger) (net.Conn, error) {
 	for delay := 5 * time.Millisecond; ; delay = min(2*delay, 500*time.Millisecond) {
 		conn, err := l.Accept()
 		if err == nil {
-			if err := unpace(conn); err != nil {
-				log.Debug("a local connection keeps its congestion control", "error", err)
+			if err := tune(conn); err != nil {
+				log.Debug("a connection keeps its default socket options", "error", err)
 			}
 			return conn, nil
 		}

@@ -134,8 +134,8 @@ func (p *Pump) Copy(ctx context.Context, head []byte, r *store.Reader, n int64) 
 	return sent, p.Write(head)
 }
 
-// awaitRoom waits until the socket is writable. That takes a third of its buffer,
-// which a slow reader may need minutes for, so any drop in it counts as progress.
+// awaitRoom waits until the socket is writable. That takes much of its queue, which
+// a slow reader may need minutes for, so any drop in it counts as progress.
 func (p *Pump) awaitRoom() error {
 	queued, last := -1, time.Now()
 	for {

@@ -4,4 +4,4 @@ package governor
 
 import "net"
 
-func unpace(net.Conn) error { return nil }
+func tune(net.Conn) error { return nil }

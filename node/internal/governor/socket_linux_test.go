@@ -4,8 +4,10 @@ import (
 	"errors"
 	"log/slog"
 	"net"
+	"os"
 	"syscall"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -40,5 +42,28 @@ func TestLoopbackConnectionsAreNotPaced(t *testing.T) {
 	name, err := unix.GetsockoptString(int(file.Fd()), unix.IPPROTO_TCP, unix.TCP_CONGESTION)
 	if err = errors.Join(err, file.Close(), conn.Close(), client.Close()); err != nil || name != "reno" {
 		t.Errorf("the congestion control is %q, %v", name, err)
+	}
+}
+
+func TestTheKernelQueuesLittleForAStalledClient(t *testing.T) {
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	client, err := net.Dial("tcp", l.Addr().String())
+	if err != nil {
+		t.Fatal(err)
+	}
+	conn, err := Accept(l, slog.New(slog.DiscardHandler))
+	if err != nil {
+		t.Fatal(err)
+	}
+	err = errors.Join(client.(*net.TCPConn).SetReadBuffer(64<<10), conn.SetWriteDeadline(time.Now().Add(200*time.Millisecond)))
+	taken, full := conn.Write(make([]byte, 8<<20))
+	if !errors.Is(full, os.ErrDeadlineExceeded) || taken > 2*maxUnsent {
+		t.Errorf("the kernel took %d bytes: %v", taken, full)
+	}
+	if err = errors.Join(err, conn.Close(), client.Close(), l.Close()); err != nil {
+		t.Error(err)
 	}
 }
