@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"math/rand/v2"
@@ -93,10 +94,14 @@ func TestSoak(t *testing.T) {
 	if !long() {
 		t.Skip("takes 10 minutes: set ELCACHE_LONG=1")
 	}
+	length, err := time.ParseDuration(cmp.Or(os.Getenv("ELCACHE_SOAK"), "10m"))
+	if err != nil {
+		t.Fatal("ELCACHE_SOAK:", err)
+	}
 	nodes, rng := startCluster(t, 3, "--disk", "200MiB"), rand.New(rand.NewPCG(1, 2))
 	steady := nodes[0]
 	var samples []soakSample
-	for start := time.Now(); time.Since(start) < 10*time.Minute && !t.Failed(); {
+	for start := time.Now(); time.Since(start) < length && !t.Failed(); {
 		ops := make(chan int64)
 		go func() { ops <- soakLoad(t, steady, 25*time.Second) }()
 		for range 3 {
