@@ -5,7 +5,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
-	"runtime"
 	"time"
 
 	"github.com/elcache/elcache/store/internal/arena"
@@ -136,74 +135,6 @@ func (st *Stage) FillPart(ctx context.Context, r io.Reader, length int, id wire.
 	}
 	st.pool.store.padLast(&st.part)
 	return err
-}
-
-const (
-	// blocksPerTurn is how much of a fast stream is read before other goroutines run.
-	blocksPerTurn = 8
-	// blocksPerRead are still in the processor's cache when they are hashed.
-	blocksPerRead = 4
-)
-
-// scatterer is a reader that can fill several buffers with one system call.
-type scatterer interface {
-	ReadInto(bufs [][]byte) (int, error)
-}
-
-// read ends cleanly only on r's own io.EOF. A reader that was cut off says
-// io.ErrUnexpectedEOF itself.
-func (st *Stage) read(ctx context.Context, r io.Reader, limit int, each func(block []byte) error) error {
-	a, most := st.pool.store.arena, wire.Blocks(limit)
-	readInto, ahead := func(bufs [][]byte) (int, error) { return r.Read(bufs[0]) }, 1
-	if s, ok := r.(scatterer); ok {
-		readInto, ahead = s.ReadInto, blocksPerRead
-	}
-	st.part.Blocks = make([]arena.Block, 0, most)
-	defer st.trim()
-	bufs := make([][]byte, 0, ahead)
-	for filled, ended := 0, false; st.length < limit && !ended; {
-		done := st.length / arena.BlockSize
-		// A sender that stalls at once holds only one block.
-		for want := min(done+min(ahead, done+1), most); len(st.part.Blocks) < want; {
-			if err := st.grow(ctx, len(st.part.Blocks)+1, most); err != nil {
-				return err
-			}
-			st.part.Blocks = append(st.part.Blocks, a.Alloc())
-		}
-		st.lease.Idle(true)
-		for filled < min(st.length+arena.BlockSize, limit) && !ended {
-			room := memory.Pinned{
-				Blocks: st.part.Blocks[done:], Skip: filled - st.length, Length: min(len(st.part.Blocks)*arena.BlockSize, limit) - filled,
-			}
-			n, err := readInto(room.Slices(bufs, a))
-			if filled, ended = filled+n, err == io.EOF; err != nil && !ended { //nolint:errorlint // a wrapped one is a failure
-				st.lease.Idle(false)
-				return err
-			}
-		}
-		st.lease.Idle(false)
-		for filled-st.length >= arena.BlockSize || (filled > st.length && (ended || filled == limit)) {
-			index := st.length / arena.BlockSize
-			block := a.Bytes(st.part.Blocks[index])[:min(arena.BlockSize, filled-st.length)]
-			st.length += len(block)
-			if err := each(block); err != nil {
-				return err
-			}
-			if index%blocksPerTurn == blocksPerTurn-1 {
-				runtime.Gosched()
-			}
-		}
-	}
-	return nil
-}
-
-// trim releases the blocks that nothing came for.
-func (st *Stage) trim() {
-	used := wire.Blocks(st.length)
-	for _, b := range st.part.Blocks[used:] {
-		st.pool.store.arena.Release(b)
-	}
-	st.part.Blocks = st.part.Blocks[:used]
 }
 
 func (st *Stage) whole() bool { return st.length > 0 && st.length == st.part.Size }

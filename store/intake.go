@@ -1,0 +1,112 @@
+package store
+
+import (
+	"context"
+	"io"
+	"runtime"
+
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/memory"
+	"github.com/elcache/elcache/wire"
+)
+
+const (
+	// blocksPerTurn is how much of a fast stream is read before other goroutines run.
+	blocksPerTurn = 8
+	// blocksPerRead are still in the processor's cache when they are hashed.
+	blocksPerRead = 4
+)
+
+// scatterer is a reader that can fill several buffers with one system call.
+type scatterer interface {
+	ReadInto(bufs [][]byte) (int, error)
+}
+
+// intake is a stream on its way into a stage.
+type intake struct {
+	readInto func(bufs [][]byte) (int, error)
+	bufs     [][]byte // scratch, with room for the blocks of one read
+	limit    int
+	filled   int // at or beyond the stage's length, which counts what is hashed
+	ended    bool
+}
+
+func newIntake(r io.Reader, limit int) intake {
+	if s, ok := r.(scatterer); ok {
+		return intake{readInto: s.ReadInto, bufs: make([][]byte, 0, blocksPerRead), limit: limit}
+	}
+	return intake{readInto: func(bufs [][]byte) (int, error) { return r.Read(bufs[0]) }, bufs: make([][]byte, 0, 1), limit: limit}
+}
+
+// read ends cleanly only on r's own io.EOF. A reader that was cut off says
+// io.ErrUnexpectedEOF itself.
+func (st *Stage) read(ctx context.Context, r io.Reader, limit int, each func(block []byte) error) error {
+	in, most := newIntake(r, limit), wire.Blocks(limit)
+	st.part.Blocks = make([]arena.Block, 0, most)
+	defer st.trim()
+	for st.length < limit && !in.ended {
+		// A sender that stalls at once holds only one block.
+		done := st.length / arena.BlockSize
+		if err := st.extend(ctx, min(done+min(cap(in.bufs), done+1), most), most); err != nil {
+			return err
+		}
+		if err := st.receive(&in); err != nil {
+			return err
+		}
+		if err := st.accept(&in, each); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// extend gives the stage count blocks, of most that it will ever have.
+func (st *Stage) extend(ctx context.Context, count, most int) error {
+	for len(st.part.Blocks) < count {
+		if err := st.grow(ctx, len(st.part.Blocks)+1, most); err != nil {
+			return err
+		}
+		st.part.Blocks = append(st.part.Blocks, st.pool.store.arena.Alloc())
+	}
+	return nil
+}
+
+// receive reads until the next block is complete, or the stream ends.
+func (st *Stage) receive(in *intake) error {
+	st.lease.Idle(true)
+	defer st.lease.Idle(false)
+	open, end := st.part.Blocks[st.length/arena.BlockSize:], min(len(st.part.Blocks)*arena.BlockSize, in.limit)
+	for in.filled < min(st.length+arena.BlockSize, in.limit) && !in.ended {
+		room := memory.Pinned{Blocks: open, Skip: in.filled - st.length, Length: end - in.filled}
+		n, err := in.readInto(room.Slices(in.bufs, st.pool.store.arena))
+		if in.filled, in.ended = in.filled+n, err == io.EOF; err != nil && !in.ended { //nolint:errorlint // a wrapped one is a failure
+			return err
+		}
+	}
+	return nil
+}
+
+// accept passes on the blocks that are complete.
+func (st *Stage) accept(in *intake, each func(block []byte) error) error {
+	for in.filled-st.length >= arena.BlockSize || (in.filled > st.length && (in.ended || in.filled == in.limit)) {
+		index := st.length / arena.BlockSize
+		block := st.pool.store.arena.Bytes(st.part.Blocks[index])[:min(arena.BlockSize, in.filled-st.length)]
+		st.length += len(block)
+		if err := each(block); err != nil {
+			return err
+		}
+		if index%blocksPerTurn == blocksPerTurn-1 {
+			runtime.Gosched()
+		}
+	}
+	return nil
+}
+
+// trim releases the blocks that nothing came for.
+func (st *Stage) trim() {
+	used := wire.Blocks(st.length)
+	for _, b := range st.part.Blocks[used:] {
+		st.pool.store.arena.Release(b)
+	}
+	st.part.Blocks = st.part.Blocks[:used]
+}
