@@ -40,7 +40,7 @@ profile:
 check-cluster:
     ELCACHE_LONG=1 go test ./tools/internal/e2e -run TestClusterChecker -count 1 -timeout 2h -v
 
-# Look for leaks and wrong bytes under a long mixed load
+# Look for leaks and wrong bytes under a mixed load, for 10 minutes or ELCACHE_SOAK
 soak:
     ELCACHE_LONG=1 go test ./tools/internal/e2e -run TestSoak -count 1 -timeout 2h -v
 

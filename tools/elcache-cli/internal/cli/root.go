@@ -77,8 +77,15 @@ The exit status is 0 on success, 1 on a miss and 2 on an error.`,
 	flags.DurationVar(&a.timeout, "timeout", 0, "give up after this long, such as 30s (default never)")
 	root.AddCommand(a.put(), a.get(), a.append(), a.delete(), a.stat(), a.list(), a.warm(),
 		a.nodes(), a.stats(), a.drain(), a.fsck())
-	// Left as it is, this answers an unknown shell with its help and status 0.
+	// Left as they are, these answer an unknown shell or command with help and status 0.
 	root.SetOut(a.stdout)
+	root.InitDefaultHelpCmd()
+	if help, _, err := root.Find([]string{"help"}); err == nil {
+		help.Args = func(_ *cobra.Command, args []string) error {
+			_, _, err := root.Find(args)
+			return err
+		}
+	}
 	root.InitDefaultCompletionCmd()
 	if completion, _, err := root.Find([]string{"completion"}); err == nil {
 		completion.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
