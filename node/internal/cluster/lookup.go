@@ -78,12 +78,27 @@ func (c *Cluster) handleLookup(ctx context.Context, payload []byte) ([]byte, err
 	if err := l.Parse(payload); err != nil {
 		return nil, err
 	}
-	e, err := c.lookupHere(ctx, c.store.Key(l.Key), store.LookupOptions{Range: l.Range, Whole: l.Whole, NoPromote: l.NoPromote})
+	return c.answerLookup(ctx, nil, &l, false)
+}
+
+// TryLookup answers a peer's Lookup without waiting, by adding the reply to dst if
+// the key is found. If ok is false, Handle must answer.
+func (c *Cluster) TryLookup(dst, payload []byte) (_ []byte, found, ok bool) {
+	var l peer.Lookup
+	if l.Parse(payload) != nil || l.Whole {
+		return dst, false, false
+	}
+	out, err := c.answerLookup(c.ctx, dst, &l, true)
+	return out, err == nil, err == nil || errors.Is(err, wire.CodeNotFound)
+}
+
+func (c *Cluster) answerLookup(ctx context.Context, dst []byte, l *peer.Lookup, noWait bool) ([]byte, error) {
+	e, err := c.lookupHere(ctx, c.store.Key(l.Key), store.LookupOptions{Range: l.Range, Whole: l.Whole, NoPromote: l.NoPromote, NoWait: noWait})
 	if err != nil {
-		return nil, err
+		return dst, err
 	}
 	found := peer.Found{Dirty: e.Dirty, Descriptor: *e.Descriptor}
-	return found.Append(nil), nil
+	return found.Append(dst), nil
 }
 
 // Learn tells the owners of a value from an origin the ID of one of its chunks.

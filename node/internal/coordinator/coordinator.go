@@ -111,7 +111,7 @@ func (c *Coordinator) Peek(k *store.Key, g *wire.Get, now time.Time, dst []byte,
 	switch {
 	case !ok:
 	case p.Version == 0: // another owner may have it, or an origin
-		ok = c.Cluster.Solo() && c.settings(k.Pool()).Origin == nil
+		ok = c.Cluster.Solo() && !c.HasOrigin(k.Pool())
 	case c.Cluster.Trusts(v, k.Point(), p.Version) && (p.Alias != 0 || !c.HasOrigin(k.Pool())): // not one put before the pool had an origin
 		p.Version = cmp.Or(p.Alias, p.Version)
 		return out, true
@@ -125,7 +125,7 @@ func (c *Coordinator) Peek(k *store.Key, g *wire.Get, now time.Time, dst []byte,
 // TryPut makes a small plain put on a lone node without waiting or allocating.
 // If ok is false, it must be made with Put.
 func (c *Coordinator) TryPut(k store.Key, p *wire.Put, now time.Time, scratch *wire.Descriptor) (version uint64, r store.Receipt, ok bool) {
-	if len(p.Data) > wire.BlockSize || p.Extend || !c.plain(&p.Extras) || c.settings(k.Pool()).Origin != nil {
+	if len(p.Data) > wire.BlockSize || p.Extend || !c.plain(&p.Extras) || c.HasOrigin(k.Pool()) {
 		return 0, r, false
 	}
 	*scratch = wire.Descriptor{Size: uint64(len(p.Data)), Tail: p.Data, Flags: p.Flags, ContentType: p.ContentType}
@@ -137,7 +137,7 @@ func (c *Coordinator) TryPut(k store.Key, p *wire.Put, now time.Time, scratch *w
 
 // TryRemove is like TryPut.
 func (c *Coordinator) TryRemove(k store.Key, d *wire.Delete, now time.Time) (existed bool, r store.Receipt, ok bool) {
-	if d.MemoryOnly || !c.plain(&d.Extras) || c.settings(k.Pool()).Origin != nil {
+	if d.MemoryOnly || !c.plain(&d.Extras) || c.HasOrigin(k.Pool()) {
 		return false, r, false
 	}
 	changed, r, ok := c.Store.TryApply(k, store.Change{Mode: d.Mode}, now)

@@ -33,6 +33,12 @@ type answer struct {
 	body *wire.Descriptor // if it was read in one piece; its chunks are in place
 }
 
+// ranged reports whether the object is to be read by ranges. A small one comes in
+// one piece too: then it needs no chunk of its own.
+func (a answer) ranged() bool {
+	return a.Ranges && a.Validator != nil && a.Size > wire.BlockSize && a.Size <= wire.MaxValue
+}
+
 // consult asks the origin about k, and reads the object if whole is set or there
 // is no other way to learn its size.
 func (c *Coordinator) consult(ctx context.Context, k store.Key, whole bool) (a answer, err error) {
@@ -77,8 +83,7 @@ func (c *Coordinator) describe(k store.Key, a answer, old *wire.Descriptor) *wir
 		next, kind = old, old.Validator[0]
 	default:
 		next = &wire.Descriptor{Size: size, Chunked: size, IDs: make(wire.IDs, wire.Chunks(size)*wire.IDSize)}
-		// A small object comes in one piece too: then it needs no chunk of its own.
-		if a.Ranges && a.Validator != nil && size > wire.BlockSize {
+		if a.ranged() {
 			kind = byRanges
 		}
 	}

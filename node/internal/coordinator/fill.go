@@ -88,7 +88,7 @@ func (c *Coordinator) handleFill(ctx context.Context, payload []byte) ([]byte, e
 		return nil, err
 	}
 	k := c.Store.Key(f.Key)
-	if c.settings(k.Pool()).Origin == nil || len(f.Validator) == 0 {
+	if !c.HasOrigin(k.Pool()) || len(f.Validator) == 0 {
 		return nil, errNoOrigin(k)
 	}
 	name := *f

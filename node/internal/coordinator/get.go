@@ -78,7 +78,7 @@ var headOnly = store.LookupOptions{Range: wire.Range{Offset: wire.MaxValue + 1},
 // lookup returns k's descriptor under its public version, which must be the given
 // one unless that is 0.
 func (c *Coordinator) lookup(ctx context.Context, k store.Key, o store.LookupOptions, version uint64) (e store.Entry, err error) {
-	if c.settings(k.Pool()).Origin != nil {
+	if c.HasOrigin(k.Pool()) {
 		e, err = c.lookupThrough(ctx, k, o)
 	} else {
 		e, err = c.lookupCached(ctx, k, o)
@@ -132,7 +132,7 @@ func (c *Coordinator) source(k store.Key, d *wire.Descriptor, noPromote bool) *s
 }
 
 func (c *Coordinator) readThrough(pool *store.Pool, d *wire.Descriptor) bool {
-	return d.Fresh != 0 && c.settings(pool).Origin != nil
+	return d.Fresh != 0 && c.HasOrigin(pool)
 }
 
 // prime pins the first bytes of r's range.

@@ -57,6 +57,18 @@ func (c *Coordinator) room(ctx context.Context, pool *store.Pool, mode wire.Writ
 	return min(pool.Capacity(mode)*int64(v.Size()), wire.MaxValue), nil
 }
 
+// checkFit refuses a value that is too large for the pool. Size 0 is unknown.
+func (c *Coordinator) checkFit(ctx context.Context, pool *store.Pool, mode wire.WriteMode, size uint64) error {
+	if size == 0 {
+		return nil
+	}
+	room, err := c.room(ctx, pool, mode)
+	if err == nil && size > uint64(room) {
+		return wire.Errorf(wire.CodeTooLarge, "a value of %d bytes does not fit: there is room for at most %d", size, room)
+	}
+	return err
+}
+
 // PutChunk puts a staged chunk in place, here only if local is set, and closes
 // the stage.
 func (c *Coordinator) PutChunk(ctx context.Context, pool *store.Pool, st *store.Stage, mode wire.WriteMode, local bool) error {
@@ -75,10 +87,8 @@ func (c *Coordinator) HasChunks(ctx context.Context, h *wire.HasChunk) ([]byte, 
 	if err := c.Writable(pool); err != nil {
 		return nil, err
 	}
-	if room, err := c.room(ctx, pool, h.Mode); err != nil {
+	if err := c.checkFit(ctx, pool, h.Mode, h.ValueSize); err != nil {
 		return nil, err
-	} else if h.ValueSize > uint64(room) {
-		return nil, wire.Errorf(wire.CodeTooLarge, "a value of %d bytes does not fit: there is room for at most %d", h.ValueSize, room)
 	}
 	ctx, cancel := c.step(ctx)
 	defer cancel()

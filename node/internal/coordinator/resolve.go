@@ -118,7 +118,7 @@ func (c *Coordinator) refill(ctx context.Context, s *source, n store.Need) (id w
 // resolve is the leader's side of ask.
 func (c *Coordinator) resolve(ctx context.Context, l *cluster.Lead, w *peer.Write) (peer.Written, error) {
 	k, refill := l.Key(), w.Op == peer.OpRefill
-	if c.settings(k.Pool()).Origin == nil {
+	if !c.HasOrigin(k.Pool()) {
 		return peer.Written{}, errNoOrigin(k)
 	}
 	old, err := l.Current(ctx)
@@ -137,8 +137,7 @@ func (c *Coordinator) resolve(ctx context.Context, l *cluster.Lead, w *peer.Writ
 		a, failure = c.consult(ctx, k, refill)
 		// An object that was first seen as it was being written has no validator in
 		// old. If it has one now, ranges will do where one piece does not fit.
-		if errors.Is(failure, wire.CodeTooLarge) && old != nil && len(originsOf(old.Validator)) == 0 &&
-			a.Validator != nil && a.Ranges && a.Size > wire.BlockSize && a.Size <= wire.MaxValue {
+		if errors.Is(failure, wire.CodeTooLarge) && old != nil && len(originsOf(old.Validator)) == 0 && a.ranged() {
 			a.body, failure = nil, nil
 		}
 		c.failures.remember(k.Bytes(), failure)
