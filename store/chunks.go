@@ -87,7 +87,24 @@ func (p *Pool) intent(id wire.ChunkID, mode wire.WriteMode) (in memory.Intent, s
 // Keep tells the pool that a value written in the given mode is about to use
 // these chunks. It returns their lengths, 0 for each that is not all there.
 func (p *Pool) Keep(ctx context.Context, ids wire.IDs, mode wire.WriteMode) ([]int32, error) {
+	for i := range ids.Len() {
+		if err := p.recheck(ctx, ids.At(i), mode); err != nil {
+			return nil, err
+		}
+	}
 	return p.keep(ctx, ids, mode, false)
+}
+
+// recheck makes sure that a put which finds a chunk on the disk mends it if it is bad.
+// Only a put in through mode depends on that; the tier reports its own failures.
+func (p *Pool) recheck(ctx context.Context, id wire.ChunkID, mode wire.WriteMode) error {
+	if !p.toDisk(mode) {
+		return nil
+	}
+	if err := p.disk().Recheck(ctx, id, p.mustSync(mode)); err != nil && p.mustSync(mode) {
+		return unavailable("checking a chunk on the disk", err)
+	}
+	return nil
 }
 
 // Commit is Keep for a value whose descriptor is written next. In through mode

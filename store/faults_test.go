@@ -7,6 +7,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/elcache/elcache/store/internal/vfs"
@@ -86,13 +87,56 @@ func TestCorruptionIsFoundDroppedAndCounted(t *testing.T) {
 }
 
 func TestThroughWriteMendsACorruptChunk(t *testing.T) {
+	for _, restart := range []bool{true, false} {
+		r, value := newRig(t, Options{Memory: 4 * mib, Disk: 8 * mib}), content(1, 300*kib)
+		if r.put("a", value, through); restart {
+			r.restart()
+		}
+		r.flip("chunks", value[200*kib:])
+		r.put("b", value, through)
+		r.crash()
+		r.want("b", value)
+	}
+}
+
+func TestCorruptChunkIsAskedForAgain(t *testing.T) {
 	r, value := newRig(t, Options{Memory: 4 * mib, Disk: 8 * mib}), content(1, 300*kib)
-	r.put("a", value, through)
-	r.restart()
+	r.put("k", value, through)
+	r.must(r.demote("k"))
 	r.flip("chunks", value[200*kib:])
-	r.put("b", value, through)
-	r.crash()
-	r.want("b", value)
+	if sizes, err := r.Pool(nil).Keep(r.ctx, r.entry("k").IDs, through); err != nil || sizes[0] != 0 {
+		t.Errorf("got %v, %v", sizes, err)
+	}
+}
+
+func TestOnePutMendsAllChunksOnceOneHasProvedCorrupt(t *testing.T) {
+	r, values := newRig(t, Options{Memory: 4 * mib, Disk: 8 * mib}), [][]byte{content(1, 100*kib), content(1<<16, 100*kib)}
+	for i, value := range values {
+		r.put(name("k", i), value, through)
+		r.must(r.demote(name("k", i)))
+		r.flip("chunks", value[70*kib:])
+	}
+	r.wantMiss("k0")
+	r.put("k1", values[1], wire.WriteBack)
+	r.restart()
+	r.want("k1", values[1])
+}
+
+func TestAuditMissesNothingThatIsServedLater(t *testing.T) {
+	for _, cause := range []error{syscall.EIO, syscall.EMFILE} {
+		synctest.Test(t, func(t *testing.T) {
+			r, met := newRig(t, Options{Memory: 4 * mib, Disk: 8 * mib}), false
+			r.put("k", []byte("v"), through)
+			r.restart()
+			butTheMark(r, func() error { return cause })
+			err := r.Audit(r.ctx, func([]byte, *wire.Descriptor) error { met = true; return nil })
+			r.fs.Inject(nil)
+			r.eventually("the disk is back", func() bool { return r.Health() == nil })
+			if served := r.has("k", []byte("v")); met || served != (err != nil) || served != errors.Is(cause, syscall.EMFILE) {
+				t.Errorf("after %v: met %v, served %v, error %v", cause, met, served, err)
+			}
+		})
+	}
 }
 
 // butTheMark spares the one write that needs no room and no other file.

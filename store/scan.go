@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 
+	"github.com/elcache/elcache/store/internal/disk"
 	"github.com/elcache/elcache/store/internal/memory"
 	"github.com/elcache/elcache/wire"
 )
@@ -11,8 +12,56 @@ import (
 // Scan calls visit with the key and the descriptor's head, without IDs or tail,
 // of every value that stays unchanged while it runs: once for each tier that
 // has it, or more. The arguments die when visit returns. visit may block.
+// A disk tier that is down serves nothing, and is left out.
 func (s *Store) Scan(ctx context.Context, visit func(key []byte, head *wire.Descriptor) error) error {
+	return s.scan(ctx, visit, func(sp *disk.Space, err error) error {
+		if sp.Down() {
+			return nil
+		}
+		return err
+	})
+}
+
+// Audit is Scan for a caller that removes what it finds outdated. If it returns nil,
+// no value that visit has missed is ever served: a disk tier that is down comes back
+// without its descriptors.
+func (s *Store) Audit(ctx context.Context, visit func(key []byte, head *wire.Descriptor) error) error {
+	err := s.scan(ctx, visit, func(sp *disk.Space, err error) error { return sp.Forsake(ctx, err) })
+	if err != nil || s.tier == nil {
+		return err
+	}
+	// A value may have been promoted, and then have left the disk before its turn.
+	return s.scanMemory(ctx, visit)
+}
+
+type visitor = func(key []byte, head *wire.Descriptor) error
+
+// scan goes on past a space that cannot be read if unread returns nil.
+func (s *Store) scan(ctx context.Context, visit visitor, unread func(*disk.Space, error) error) error {
 	// Memory comes first, because values move from there to the disk.
+	if err := s.scanMemory(ctx, visit); err != nil {
+		return err
+	}
+	var d wire.Descriptor
+	for _, sp := range s.spaces {
+		var stopped error
+		err := sp.Scan(ctx, func(key, head []byte) error {
+			if stopped = d.ParseHead(head); stopped == nil && !expired(&d, s.nowMillis()) {
+				stopped = visit(key, &d)
+			}
+			return stopped
+		})
+		if err != nil && stopped == nil && ctx.Err() == nil {
+			err = unread(sp, err)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *Store) scanMemory(ctx context.Context, visit visitor) error {
 	for _, part := range s.partitions {
 		for _, shard := range part.shards {
 			if err := s.scanShard(ctx, shard, visit); err != nil {
@@ -20,22 +69,10 @@ func (s *Store) Scan(ctx context.Context, visit func(key []byte, head *wire.Desc
 			}
 		}
 	}
-	var d wire.Descriptor
-	for _, sp := range s.spaces {
-		err := sp.Scan(ctx, func(key, encoded []byte) error {
-			if err := d.ParseHead(encoded); err != nil || expired(&d, s.nowMillis()) {
-				return err
-			}
-			return visit(key, &d)
-		})
-		if err != nil && (sp.Usable() || ctx.Err() != nil) { // a tier that is down serves nothing
-			return err
-		}
-	}
 	return nil
 }
 
-func (s *Store) scanShard(ctx context.Context, shard *memory.Shard, visit func([]byte, *wire.Descriptor) error) error {
+func (s *Store) scanShard(ctx context.Context, shard *memory.Shard, visit visitor) error {
 	type item struct {
 		key  []byte
 		head wire.Descriptor

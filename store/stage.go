@@ -146,6 +146,9 @@ func (st *Stage) Store(ctx context.Context, mode wire.WriteMode) error {
 		return wire.Errorf(wire.CodeBadRequest, "a chunk cannot be empty")
 	}
 	p := st.pool
+	if err := p.recheck(ctx, st.part.ID, mode); err != nil {
+		return err
+	}
 	if p.mustSync(mode) {
 		if err := p.writeChunk(ctx, &st.part); err != nil {
 			return err

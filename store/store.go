@@ -109,7 +109,7 @@ func (s *Store) openDisk(spaces []disk.SpaceOptions) (err error) {
 		if o.Dir == "" {
 			return nil
 		}
-		did, err := disk.Condemn(o.fs, o.Dir)
+		did, err := disk.Condemn(o.fs, o.Dir, o.Cluster)
 		if did {
 			o.Logger.Warn("the disk tier is off, so the values in its directory would go stale: discarded them", "dir", o.Dir)
 		}

@@ -249,7 +249,7 @@ func (c *Cluster) purge(ctx context.Context, v *View, doomed func(s standing, ow
 		return err
 	}
 	dropped := 0
-	err := c.store.Scan(ctx, func(key []byte, head *wire.Descriptor) error {
+	err := c.store.Audit(ctx, func(key []byte, head *wire.Descriptor) error {
 		point := wire.KeyPoint(key)
 		if !doomed(v.standing(point, head.Version), v.owns(point)) {
 			return nil

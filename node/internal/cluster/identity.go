@@ -81,10 +81,17 @@ func (c *Cluster) load() identity {
 	data, err := state.Load(identityFile)
 	notes, notesErr := state.Load(notesFile)
 	fresh := identity{ID: wire.NodeID(rand.Uint64() | 1<<63)}
-	if data == nil && notes == nil && err == nil && notesErr == nil {
+	if data == nil && notes == nil && err == nil && notesErr == nil && !c.holdsValues() {
+		c.notes.touch()
 		return fresh
 	}
 	saved, decodeErr := decodeIdentity(data)
+	switch {
+	case data == nil && err == nil:
+		decodeErr = errors.New("its file is missing")
+	case notes == nil && notesErr == nil && len(saved.Members) > 0:
+		notesErr = errors.New("the file of its notes is missing")
+	}
 	if err = errors.Join(err, notesErr, decodeErr, c.notes.decode(notes)); err == nil && !saved.Drained {
 		return saved
 	}
@@ -98,6 +105,12 @@ func (c *Cluster) load() identity {
 		fresh.Members = saved.Members
 	}
 	return fresh
+}
+
+// holdsValues reports whether the store has any descriptor, or cannot tell.
+func (c *Cluster) holdsValues() bool {
+	found := errors.New("found one")
+	return c.store.Audit(c.ctx, func([]byte, *wire.Descriptor) error { return found }) != nil
 }
 
 func (c *Cluster) restore() error {
@@ -133,11 +146,22 @@ func (c *Cluster) restore() error {
 	}
 	c.publish(nil)
 	c.renewLease(time.Now())
-	if err := c.save(c.ctx); err != nil {
+	if err := c.saveAtStart(saved); err != nil {
 		return fmt.Errorf("save the node's identity: %w", err)
 	}
 	c.renewLease(time.Now())
 	return nil
+}
+
+// saveAtStart writes nothing for a lone node that is as it was, since a write that
+// fails on a full volume would cost all descriptors. Nobody knows its incarnation.
+func (c *Cluster) saveAtStart(was identity) error {
+	if was.Format == 0 || len(was.Members)+len(was.Fences) > 0 || c.seeded || c.notes.dirty() {
+		return c.save(c.ctx)
+	}
+	var err error
+	c.saver.last, err = json.Marshal(c.snapshot(nil))
+	return err
 }
 
 // snapshot is called under the lock.

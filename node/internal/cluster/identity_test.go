@@ -3,6 +3,7 @@ package cluster
 import (
 	"encoding/json"
 	"log/slog"
+	"strings"
 	"testing"
 	"time"
 
@@ -42,8 +43,18 @@ func TestLoneNodeKeepsItsIdentity(t *testing.T) {
 	}
 }
 
+// A write that failed on a full volume would cost it all descriptors.
+func TestLoneNodeStartsAgainWithoutWriting(t *testing.T) {
+	s := openStore(t, t.TempDir())
+	restored(t, s, nil)
+	before := s.Stats().DiskWritten
+	if restored(t, s, nil); s.Stats().DiskWritten != before {
+		t.Errorf("it wrote %d bytes", s.Stats().DiskWritten-before)
+	}
+}
+
 func TestMemberDoesNotStartAlone(t *testing.T) {
-	c := restored(t, openStore(t, t.TempDir()), map[string]string{identityFile: sampleIdentity})
+	c := restored(t, openStore(t, t.TempDir()), map[string]string{identityFile: sampleIdentity, notesFile: ""})
 	if c.id != 7 || c.Solo() || c.Ready() || c.Serves(time.Now(), 1) != nil || len(c.Members().Members) != 3 {
 		t.Errorf("it serves, or has lost its members: %+v", c.Members())
 	}
@@ -55,9 +66,14 @@ func TestUnusableIdentityFencesEverything(t *testing.T) {
 		"a new format":  {identityFile: `{"format":2,"id":7}`},
 		"drained":       {identityFile: `{"format":1,"id":7,"drained":true}`},
 		"damaged notes": {identityFile: sampleIdentity, notesFile: "x"},
+		"no notes":      {identityFile: sampleIdentity},
+		"only values":   {},
 		"only notes":    {notesFile: string(appendRecord(nil, recordOwed, 8, 0))},
 	} {
 		s := openStore(t, t.TempDir())
+		if _, err := s.Put(t.Context(), []byte("k"), strings.NewReader("v"), store.PutOptions{}); err != nil {
+			t.Fatal(err)
+		}
 		version := s.Clock()
 		for range 2 { // a restart before the purge must not lift the fence
 			if c := restored(t, s, files); c.id == 7 || c.Trusts(c.view.Load(), 1, version) {

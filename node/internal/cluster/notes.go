@@ -78,15 +78,25 @@ func (n *notebook) decode(data []byte) error {
 			return errors.New("the notes hold a record of an unknown kind")
 		}
 	}
-	n.changed = true
+	n.trim() // the limit may have been higher
+	n.changed = data == nil || len(data) > 0
 	return nil
+}
+
+// trim gives up on the members that have been away longest, until the notes fit.
+func (n *notebook) trim() {
+	for len(n.entries) > n.limit && len(n.owed) > 0 {
+		ids := slices.Collect(maps.Keys(n.owed))
+		n.markLost(slices.MinFunc(ids, func(a, b wire.NodeID) int { return int(n.owed[a]) - int(n.owed[b]) }))
+	}
 }
 
 func appendRecord(b []byte, kind uint8, x, y uint64) []byte {
 	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(append(b, kind), x), y)
 }
 
-func (n *notebook) encode() (b []byte) {
+func (n *notebook) encode() []byte {
+	b := []byte{} // nil would remove the file, and a missing one is damage
 	for _, id := range n.lost {
 		b = appendRecord(b, recordLost, uint64(id), 0)
 	}
@@ -167,10 +177,7 @@ func (n *notebook) enter(absent []wire.NodeID, hash, version uint64) (records []
 		return nil
 	}
 	n.entries[hash] = noted{max(version, n.entries[hash].version), n.page}
-	for len(n.entries) > n.limit {
-		ids := slices.Collect(maps.Keys(n.owed))
-		n.markLost(slices.MinFunc(ids, func(a, b wire.NodeID) int { return int(n.owed[a]) - int(n.owed[b]) }))
-	}
+	n.trim()
 	return appendRecord(records, recordNote, hash, version)
 }
 

@@ -75,6 +75,17 @@ func TestFullNotebookLosesTheLongestAway(t *testing.T) {
 	expectNotes(t, n, 100, false, nil)
 }
 
+func TestNotesFromALargerBudgetAreLost(t *testing.T) {
+	large, small := newNotebook(store.State{}, 3), newNotebook(store.State{}, 2)
+	for hash := range uint64(3) {
+		note(t, large, hash, 1, 8)
+	}
+	if err := small.decode(large.encode()); err != nil {
+		t.Fatal(err)
+	}
+	expectNotes(t, small, 8, true, map[uint64]uint64{})
+}
+
 func TestStrangersInheritNotesButNoLoss(t *testing.T) {
 	n := newNotebook(store.State{}, 1)
 	note(t, n, 1, 1, strangers)

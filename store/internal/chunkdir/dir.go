@@ -54,7 +54,8 @@ type Dir struct {
 	shards  []*shard
 	subdirs [subdirs]subdir // each guarded by its shard's lock
 	count   atomic.Int64
-	cost    atomic.Int64 // all that is taken from the disk budget
+	cost    atomic.Int64  // all that is taken from the disk budget
+	finds   atomic.Uint32 // of corrupt files
 
 	mu        sync.Mutex
 	leftovers []leftover

@@ -47,7 +47,9 @@ func (d *Dir) drop(e entry, why ledger.Reason) error {
 	if !d.claim(e) {
 		return nil
 	}
-	d.Account.Dropped(ledger.Drop{ID: e.id, Why: why})
+	if d.Account.Dropped(ledger.Drop{ID: e.id, Why: why}); why == ledger.Corrupt {
+		d.finds.Add(1)
+	}
 	return d.discard(e)
 }
 

@@ -19,8 +19,9 @@ import (
 // unless the tag is 0. With the size in the name, a start reads no file. Until
 // it is complete, a file has tempSuffix as well.
 const (
-	tempSuffix = ".tmp"
-	subdirs    = 256
+	tempSuffix  = ".tmp"
+	movedSuffix = ".moved" // for a file that was where a subdirectory must be
+	subdirs     = 256
 )
 
 func subdirPath(root string, sub byte) string {

@@ -21,6 +21,7 @@ type entry struct {
 	size           uint32
 	life           uint32 // tells it from an earlier entry of the same ID
 	doubtful       bool   // from before the start, so a power cut may have spoiled it
+	soundAt        uint16 // Dir.finds when it was last written or verified
 }
 
 // shard has the index and the LRU list of some of the subdirectories.

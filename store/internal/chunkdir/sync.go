@@ -16,9 +16,24 @@ func (d *Dir) Unsynced() (ids []wire.ChunkID) {
 	return ids
 }
 
+// Doubt has the next Sync with check set verify a chunk, and reports whether it
+// did that. Unless always is set, it takes another file to have proved corrupt since
+// this one was last known to be sound: damage seldom comes alone.
+func (d *Dir) Doubt(id wire.ChunkID, always bool) bool {
+	s, finds := d.shardOf(id), uint16(d.finds.Load())
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	n := s.find(id)
+	if n == 0 || (!always && s.at(n).soundAt == finds) {
+		return false
+	}
+	s.at(n).doubtful, s.at(n).soundAt = true, finds
+	return true
+}
+
 // Sync makes chunks durable. If any is absent it syncs the others, and returns
-// ledger.ErrGone. With check set, a chunk from before the start is verified
-// first, once: a power cut may have kept its name without its content.
+// ledger.ErrGone. With check set, a doubtful chunk is verified first, once. Those
+// from before the start are: a power cut may have kept a name without its content.
 func (d *Dir) Sync(ids []wire.ChunkID, check bool) (gone error) {
 	var synced []entry
 	for _, id := range ids {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"io/fs"
+	"syscall"
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/disk/ledger"
@@ -145,11 +146,17 @@ func (d *Dir) recycle(c Chunk, temp string, evictBelow int64) error {
 // be missing, and may be removed at any moment while it is empty.
 func (d *Dir) inSubdir(id wire.ChunkID, op func() error) error {
 	err := op()
-	for tries := 0; tries < 8 && errors.Is(err, fs.ErrNotExist); tries++ {
+	for tries := 0; tries < 8 && (errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR)); tries++ {
 		if _, err := d.FS.Stat(d.Root); err != nil {
 			return err
 		}
-		if err = d.FS.Mkdir(subdirPath(d.Root, id[0])); err == nil || errors.Is(err, fs.ErrExist) {
+		subdir := subdirPath(d.Root, id[0])
+		if info, absent := d.FS.Stat(subdir); absent == nil && !info.Dir { // someone else's file has the name
+			if err = d.FS.Rename(subdir, subdir+movedSuffix); err != nil {
+				continue // another writer may have been first
+			}
+		}
+		if err = d.FS.Mkdir(subdir); err == nil || errors.Is(err, fs.ErrExist) {
 			err = op()
 		}
 	}
@@ -179,7 +186,7 @@ func (d *Dir) publish(c Chunk) (backlog bool) {
 	if s.closed {
 		return false
 	}
-	s.add(entry{id: c.ID, size: uint32(c.Size), stamp: d.Account.Stamp()})
+	s.add(entry{id: c.ID, size: uint32(c.Size), stamp: d.Account.Stamp(), soundAt: uint16(d.finds.Load())})
 	d.count.Add(1)
 	s.unsynced[c.ID] = struct{}{}
 	return len(s.unsynced) > maxUnsynced/len(d.shards)

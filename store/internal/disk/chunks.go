@@ -19,7 +19,7 @@ const syncBatch = 16
 // HasChunk returns the size of a chunk that is there. While the tier is down,
 // none is.
 func (s *Space) HasChunk(id wire.ChunkID) (size int, ok bool) {
-	if s.tier.whileUp() != nil {
+	if s.Down() {
 		return 0, false
 	}
 	return s.chunks.Has(id)
@@ -34,7 +34,7 @@ func (s *Space) CoolChunk(id wire.ChunkID) { s.chunks.Cool(id) }
 // Chunks is a bounded step of a walk that starts and ends with a cursor of 0.
 // visit runs under a lock, and must not call the space.
 func (s *Space) Chunks(cursor uint64, visit func(id wire.ChunkID, size int)) (next uint64) {
-	if s.tier.whileUp() != nil {
+	if s.Down() {
 		return 0
 	}
 	return s.chunks.Walk(cursor, visit)
@@ -132,6 +132,18 @@ func (s *Space) SyncChunks(ctx context.Context, ids wire.IDs) error {
 		list[i] = ids.At(i)
 	}
 	return s.syncChunks(ctx, list, true)
+}
+
+// Recheck drops a chunk's file if it is corrupt, before a put relies on it in place
+// of its own bytes. Unless always is set, it reads the file only if others were bad.
+func (s *Space) Recheck(ctx context.Context, id wire.ChunkID, always bool) error {
+	if !s.Usable() || !s.chunks.Doubt(id, always) {
+		return nil
+	}
+	if err := s.syncChunks(ctx, []wire.ChunkID{id}, true); !errors.Is(err, ErrGone) {
+		return err
+	}
+	return nil
 }
 
 func (s *Space) syncChunks(ctx context.Context, ids []wire.ChunkID, check bool) (gone error) {

@@ -203,6 +203,62 @@ func TestFilesOfOthersAreLeftAlone(t *testing.T) {
 	}
 }
 
+func TestFileInThePlaceOfASubdirectoryIsMovedAside(t *testing.T) {
+	r := newRig(t, 2*mib).onRealDisk().open()
+	for i := range 256 {
+		r.writeFile(r.opts.path(fmt.Sprintf("chunks/%02x", i)), []byte("mine"))
+	}
+	r.reopen()
+	r.want("k", r.put("k", 100*kib))
+	if moved := r.files(".moved"); len(moved) != 1 || string(r.readFile(moved[0])) != "mine" {
+		t.Errorf("moved: %q", moved)
+	}
+}
+
+func TestMissingLockFileIsCounted(t *testing.T) {
+	r := newRig(t, 2*mib).open()
+	r.put("k", 10)
+	r.close()
+	r.must(r.fs.Remove(r.opts.path(markerName)))
+	if r.open().want("k", 0); r.tier.Counters().Corruptions != 1 {
+		t.Errorf("%+v", r.tier.Counters())
+	}
+}
+
+func TestScanMeetsAllThatCanStillBeRead(t *testing.T) {
+	for name, damage := range map[string]func(r *rig, path string){
+		"removed":   func(r *rig, path string) { r.must(r.fs.Remove(path)) },
+		"replaced":  func(r *rig, path string) { r.must(r.fs.Remove(path)); r.writeFile(path, make([]byte, 9000)) },
+		"flipped":   func(r *rig, path string) { r.flip(path, 20) },
+		"shortened": func(r *rig, path string) { r.writeFile(path, r.readFile(path)[:3000]) },
+	} {
+		r, met := newRig(t, 2*mib).open(), map[string]bool{}
+		r.fill(1000, 200, 0)
+		r.sync()
+		damage(r, r.files(".log")[1])
+		r.must(r.tier.Space(0).Scan(r.ctx, func(k, _ []byte) error { met[string(k)] = true; return nil }))
+		for i := range 1000 {
+			if served := r.get(key(i)) != 0; served != met[key(i)] {
+				t.Fatalf("%s: %s is served: %v; it was met: %v", name, key(i), served, met[key(i)])
+			}
+		}
+	}
+}
+
+func TestWriteToARemovedRegionIsNotCalledDurable(t *testing.T) {
+	r := newRig(t, 2*mib).open()
+	r.put("k", 10)
+	r.sync()
+	r.must(r.fs.Remove(r.files(".log")[0]))
+	if r.write("lost", 100, 10, 0, true) == nil {
+		t.Error("the write was acknowledged")
+	}
+	r.heal()
+	r.must(r.write("kept", 101, 10, 0, true))
+	r.cutPower(1)
+	r.open().want("kept", 101)
+}
+
 func TestRefusals(t *testing.T) {
 	r := newRig(t, 2*mib).onRealDisk().open()
 	r.put("k", 10)
@@ -236,7 +292,7 @@ func TestCondemn(t *testing.T) {
 	r := newRig(t, 2*mib)
 	condemn := func(want bool) {
 		t.Helper()
-		if did, err := Condemn(r.fs, r.opts.Dir); err != nil || did != want {
+		if did, err := Condemn(r.fs, r.opts.Dir, "test"); err != nil || did != want {
 			t.Fatalf("got %v, %v; want %v", did, err, want)
 		}
 	}
@@ -248,6 +304,9 @@ func TestCondemn(t *testing.T) {
 	r.must(r.tier.SaveState(r.ctx, "id", []byte("x")))
 	condemn(false)
 	r.close()
+	if did, err := Condemn(r.fs, r.opts.Dir, "another cluster"); did || err != nil {
+		t.Fatalf("got %v, %v", did, err)
+	}
 	condemn(true)
 	condemn(false)
 	r.cutPower(1)

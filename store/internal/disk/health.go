@@ -106,12 +106,13 @@ func (t *Tier) insist(op func() error) error {
 }
 
 // condemn makes up for a write that failed with cause, by voiding the logs and
-// the state files. It returns nil if the mark is set.
+// the state files. It returns nil if the mark is set. A shortage of file descriptors
+// passes, and is not worth that.
 func (t *Tier) condemn(ctx context.Context, cause error) error {
 	if t.marked.Load() {
 		return nil
 	}
-	if ctx.Err() != nil {
+	if ctx.Err() != nil || (vfs.IsBusy(cause) && !t.distrusted()) {
 		return cause // nothing is acknowledged, so nothing is owed
 	}
 	var set atomic.Bool

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"os/exec"
 	"strings"
 	"sync"
 	"syscall"
@@ -138,6 +139,39 @@ func TestNoFileDescriptorsIsNoFailure(t *testing.T) {
 	}
 	r.fs.Inject(nil)
 	r.want("k", version)
+}
+
+func TestNoFileDescriptorsCostsNoRecords(t *testing.T) {
+	r := newRig(t, 4*mib).open()
+	r.put("k", 10)
+	kept := r.put("kept", 10)
+	r.reopen() // so that the next write needs a new region
+	r.fs.Inject(failOn("open", syscall.EMFILE))
+	for _, err := range []error{r.remove("k"), r.tier.SaveState(r.ctx, "id", []byte("x")), r.tier.AppendState(r.ctx, "id", []byte("x"))} {
+		if !errors.Is(err, syscall.EMFILE) {
+			t.Errorf("got %v", err)
+		}
+	}
+	r.fs.Inject(nil)
+	r.must(r.remove("k"))
+	r.kill()
+	r.open().want("k", 0)
+	r.want("kept", kept)
+}
+
+func TestPausedProcessDoesNotBlameTheDisk(t *testing.T) {
+	r := newRig(t, 4*mib)
+	r.opts.Timeout = 2 * time.Second
+	r.open().put("k", 10)
+	r.sync()
+	pause := sync.OnceValue(func() error {
+		defer time.Sleep(50 * time.Millisecond) // so that the timers come first
+		return exec.Command("sh", "-c", "kill -STOP $PPID; sleep 2; kill -CONT $PPID").Run()
+	})
+	r.fs.Inject(func(faultfs.Op) error { return pause() })
+	if err := errors.Join(r.remove("k"), r.tier.Health()); err != nil {
+		t.Error(err)
+	}
 }
 
 func TestHangingDisk(t *testing.T) {

@@ -72,7 +72,8 @@ func parseMarker(b []byte) (marker, error) {
 		return damaged, nil
 	}
 	if format := binary.BigEndian.Uint16(b[len(markerMagic):]); format > formatVersion {
-		return damaged, fmt.Errorf("it has format %d, from a newer release; this one reads format %d", format, formatVersion)
+		return damaged, fmt.Errorf("it has format %d, from a newer release, and this one reads format %d; if no newer one has run here, %s is damaged: remove it to start without the stored values",
+			format, formatVersion, markerName)
 	}
 	end := nameOffset + int(binary.BigEndian.Uint16(b[nameOffset-2:]))
 	if len(b) < vfs.PageSize || end > nameOffset+maxClusterName || binary.BigEndian.Uint32(b[end:]) != checksum(b[:end]) {
@@ -192,20 +193,19 @@ func (o *Options) writeReserve(mode vfs.Mode) error {
 }
 
 // Condemn is for a start with the disk tier off, during which the records in dir
-// would go stale. If dir is an ElCache directory that has records and is not in
-// use, it marks them to be discarded. It creates nothing. A nil fsys is the
-// system's.
-func Condemn(fsys vfs.FS, dir string) (did bool, err error) {
+// would go stale. If dir is this cluster's, has records and is not in use, it
+// marks them to be discarded. It creates nothing. A nil fsys is the system's.
+func Condemn(fsys vfs.FS, dir, cluster string) (did bool, err error) {
 	if fsys == nil {
 		fsys = vfs.OS{}
 	}
-	if did, err = condemnIdle(fsys, dir); err != nil {
+	if did, err = condemnIdle(fsys, dir, cluster); err != nil {
 		return false, fmt.Errorf("disk directory %s: %w", dir, err)
 	}
 	return did, nil
 }
 
-func condemnIdle(fsys vfs.FS, dir string) (did bool, err error) {
+func condemnIdle(fsys vfs.FS, dir, cluster string) (did bool, err error) {
 	h, err := lockHome(fsys, dir, vfs.Write)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) || errors.Is(err, vfs.ErrLocked) {
 		return false, nil
@@ -214,7 +214,7 @@ func condemnIdle(fsys vfs.FS, dir string) (did bool, err error) {
 	}
 	defer func() { err = errors.Join(err, h.file.Close()) }()
 	files, err := recordlog.List(fsys, filepath.Join(dir, logsName))
-	if h.condemned || errors.Is(err, fs.ErrNotExist) {
+	if h.condemned || h.cluster != cluster || errors.Is(err, fs.ErrNotExist) {
 		return false, nil
 	}
 	for _, f := range files {

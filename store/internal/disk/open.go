@@ -7,6 +7,8 @@ import (
 	"slices"
 	"syscall"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/elcache/elcache/store/internal/chunkdir"
 	"github.com/elcache/elcache/store/internal/disk/ledger"
 	"github.com/elcache/elcache/store/internal/recordlog"
@@ -41,7 +43,7 @@ func open(o Options) (*Tier, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Tier{opts: o}
+	t := &Tier{opts: o, scanning: semaphore.NewWeighted(1)}
 	t.home.Store(h)
 	t.state = stateFiles{fs: o.FS, dir: o.path(stateName), room: o.stateRoom(), totals: &t.totals}
 	t.io = t.newRunner(ioSlots, o.Timeout, t.whileUp)
@@ -86,8 +88,14 @@ func (t *Tier) recover(h *home) error {
 }
 
 func (t *Tier) discardRecords(h *home) error {
-	if h.valid {
+	switch logs, err := recordlog.List(t.opts.FS, t.opts.path(logsName)); {
+	case err != nil:
+		return err
+	case h.valid:
 		t.opts.Logger.Warn("discarding the records on disk, which were marked as possibly stale", "dir", t.opts.Dir)
+	case len(logs) > 0:
+		t.totals.Corruptions.Add(1)
+		t.opts.Logger.Warn("discarding the records on disk, since "+markerName+" was missing or damaged", "dir", t.opts.Dir)
 	}
 	if err := recordlog.Erase(t.opts.FS, t.opts.path(logsName), func(uint64) bool { return true }); err != nil {
 		return err

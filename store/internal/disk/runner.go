@@ -54,56 +54,71 @@ func (r *runner) run(ctx context.Context, op func() error) error {
 
 // runOr is run, and calls skipped if op is never started.
 func (r *runner) runOr(ctx context.Context, op func() error, skipped func()) error {
-	c, waited, err := r.take(ctx)
+	c, left, err := r.take(ctx)
 	if err != nil {
 		skipped()
 		return err
 	}
-	began := time.Now()
+	waited := r.timeout - left
 	c.op = op
-	c.timer.Reset(r.timeout - waited)
 	go c.start()
-	select {
-	case err := <-c.done:
-		r.finish(c, err)
-		return err
-	case <-ctx.Done():
-		err = context.Cause(ctx)
-	case <-c.timer.C:
-		if waited == 0 {
-			err = r.hang()
-			go r.outwait(c)
-			return err
-		}
-		err = errSlow
+	result, left, err := await(ctx, c.done, c.timer, left, r.step())
+	switch {
+	case err == nil:
+		r.finish(c, result)
+		return result
+	case left <= 0 && waited == 0:
+		err = r.hang()
+		go r.outwait(c)
+	default:
+		go r.linger(c, left+waited)
 	}
-	go r.linger(c, r.timeout-time.Since(began))
 	return err
 }
 
-func (r *runner) take(ctx context.Context) (c *call, waited time.Duration, err error) {
+// step is the most of the timeout that one pause of the process uses up.
+func (r *runner) step() time.Duration { return r.timeout / 8 }
+
+// await receives from ch within the time left, or returns errSlow. It counts that
+// time in steps, so that a process that was stopped does not blame the disk.
+func await[T any](ctx context.Context, ch <-chan T, timer *time.Timer, left, step time.Duration) (v T, _ time.Duration, err error) {
+	for received := false; !received && err == nil; {
+		if left <= 0 {
+			return v, 0, errSlow
+		}
+		began := time.Now()
+		timer.Reset(min(left, step))
+		select {
+		case v, received = <-ch:
+		case <-ctx.Done():
+			err = context.Cause(ctx)
+		case <-timer.C:
+		}
+		left -= min(time.Since(began), step)
+	}
+	return v, left, err
+}
+
+// take returns a slot, and what is left of the timeout.
+func (r *runner) take(ctx context.Context) (c *call, left time.Duration, err error) {
 	if err := r.refusal(ctx); err != nil {
 		return nil, 0, err
 	}
 	select {
 	case c = <-r.slots:
+		left = r.timeout
 	default:
-		began, timer := time.Now(), time.NewTimer(r.timeout)
+		timer := time.NewTimer(r.timeout)
 		defer timer.Stop()
-		select {
-		case c = <-r.slots:
-			waited = time.Since(began)
-		case <-timer.C:
-			return nil, 0, errSlow
-		case <-ctx.Done():
-			return nil, 0, context.Cause(ctx)
+		if c, left, err = await(ctx, r.slots, timer, r.timeout, r.step()); err != nil {
+			return nil, 0, err
 		}
 	}
 	if err := r.refusal(ctx); err != nil {
 		r.slots <- c
 		return nil, 0, err
 	}
-	return c, waited, nil
+	return c, left, nil
 }
 
 func (r *runner) refusal(ctx context.Context) error {
@@ -118,14 +133,12 @@ func (r *runner) refusal(ctx context.Context) error {
 
 // linger watches an abandoned call for the rest of its time.
 func (r *runner) linger(c *call, left time.Duration) {
-	c.timer.Reset(left)
-	select {
-	case err := <-c.done:
-		r.finish(c, err)
-	case <-c.timer.C:
-		_ = r.hang() // it is reported, and the caller has left
-		r.outwait(c)
+	if result, _, err := await(context.Background(), c.done, c.timer, left, r.step()); err == nil {
+		r.finish(c, result)
+		return
 	}
+	_ = r.hang() // it is reported, and the caller has left
+	r.outwait(c)
 }
 
 func (r *runner) hang() error {

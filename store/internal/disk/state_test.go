@@ -98,3 +98,15 @@ func FuzzMarker(f *testing.F) {
 		}
 	})
 }
+
+func TestStateFileFromALargerBudgetCanShrink(t *testing.T) {
+	r := newRig(t, 256*mib).open()
+	r.must(r.tier.SaveState(r.ctx, "notes", make([]byte, mib)))
+	r.opts.Spaces[0].Size = 4 * mib
+	r.reopen()
+	r.must(r.tier.SaveState(r.ctx, "notes", []byte("less")))
+	r.must(r.tier.SaveState(r.ctx, "id", []byte("x")))
+	if got := r.state("notes"); got != "less" {
+		t.Errorf("got %.20q", got)
+	}
+}

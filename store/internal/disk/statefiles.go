@@ -132,7 +132,8 @@ func (s *stateFiles) save(name string, encoded []byte) error {
 }
 
 func (s *stateFiles) replace(name string, encoded []byte) error {
-	if err := s.fits(len(encoded)); err != nil {
+	// A file from a run with a larger budget can only come to fit by shrinking.
+	if err := s.fits(len(encoded)); err != nil && (s.files[name] == nil || int64(len(encoded)) >= s.files[name].size) {
 		return err
 	}
 	temp := filepath.Join(s.dir, stateTemp)

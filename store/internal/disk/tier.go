@@ -11,6 +11,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/elcache/elcache/store/internal/disk/ledger"
 	"github.com/elcache/elcache/store/internal/recordlog"
 	"github.com/elcache/elcache/store/internal/vfs"
@@ -39,6 +41,8 @@ type Tier struct {
 	urgent *runner // invalidations and state files, tried until the mark is set
 	marker *runner
 	upkeep *runner
+
+	scanning *semaphore.Weighted
 
 	fault  atomic.Pointer[fault] // nil while healthy
 	closed atomic.Bool

@@ -182,8 +182,11 @@ func (s *Shard) Prefetch(hashes []uint64) {
 // returns. It runs under the shard's lock.
 type Visit func(key []byte, head *wire.Descriptor)
 
-// walkStep is how many buckets a walk passes while it holds the lock.
-const walkStep = 256
+// A walk holds the lock for so many buckets, or bytes that its visitor may copy.
+const (
+	walkStep  = 256
+	walkBytes = 32 << 10
+)
 
 // Walk visits some records and whole chunks, and returns the cursor to go on
 // from, or 0 at the end. Either visitor may be nil.
@@ -191,7 +194,7 @@ func (s *Shard) Walk(cursor uint64, records Visit, chunks func(Chunk)) uint64 {
 	var d wire.Descriptor
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for range walkStep {
+	for buckets, shown := 0, 0; buckets < walkStep && shown < walkBytes; buckets++ {
 		cursor = s.t.Walk(cursor, func(r table.Ref) {
 			switch n := s.t.Node(r); {
 			case n.Ghost():
@@ -199,6 +202,7 @@ func (s *Shard) Walk(cursor uint64, records Visit, chunks func(Chunk)) uint64 {
 				rec := s.recordAt(r)
 				rec.decode(&d)
 				records(rec.key, &d)
+				shown += len(rec.key) + len(d.ContentType) + len(d.Validator)
 			case n.Flags&flagChunk != 0 && chunks != nil:
 				if c := s.chunkAt(r); c.whole() {
 					chunks(Chunk{ID: c.id, Size: int(n.Length), Space: c.space})

@@ -147,31 +147,36 @@ func (l *Log) nextInFile(c *Cursor) (records []Record, err error) {
 		end = min(end, r.end)
 	}
 	l.mu.Unlock()
-	next := end
+	from := c.pos
 	if r != nil {
-		err = l.scan(salt, r.start, c.pos, end, func(s *scanner) error {
-			for s.pos-c.pos < 2*windowSize {
+		err = l.scan(salt, r.start, from, end, func(s *scanner) error {
+			for c.pos-from < windowSize*3/4 { // so that it is mostly one read
 				pos, sum, ok := s.next()
-				if !ok {
-					return nil
+				if !ok || pos != c.pos {
+					break
 				}
-				loc, ok := l.Locate(sum.hash)
-				if !ok || loc.pos != pos {
-					continue
-				}
-				if b, ok := parseBody(bytes.Clone(s.bytes(pos, sum.size))); ok {
+				if loc, ok := l.Locate(sum.hash); ok && loc.pos == pos {
+					b, sound := parseBody(bytes.Clone(s.bytes(pos, sum.size)))
+					if !sound {
+						break
+					}
 					records = append(records, newRecord(loc, sum, b))
-				} else if s.err == nil {
-					l.drop(loc, b.key, ledger.Corrupt)
 				}
+				c.pos = s.pos
 			}
-			next = s.pos
 			return nil
 		})
 	}
 	if err != nil && !vfs.IsMissing(err) {
+		c.pos = from
 		return nil, err
 	}
-	c.pos = next
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	// Read may still find what the file's name no longer leads to, so past any
+	// damage the walk goes by the index.
+	if c.pos == from && l.floor <= from {
+		c.end = min(c.end, from)
+	}
 	return records, nil
 }

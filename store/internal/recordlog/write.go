@@ -3,7 +3,6 @@ package recordlog
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 
 	"github.com/elcache/elcache/store/internal/disk/ledger"
 	"github.com/elcache/elcache/store/internal/vfs"
@@ -208,8 +207,11 @@ func (l *Log) Sync() error {
 func (l *Log) syncRegions(dirty []*region) error {
 	named := l.named
 	for _, r := range dirty {
-		// Recovery takes a region that someone has deleted for the damage it is.
-		if err := l.use(r, vfs.File.Sync); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if err := l.use(r, vfs.File.Sync); err != nil {
+			return err
+		}
+		// A file that someone has deleted still takes writes, and keeps none.
+		if _, err := l.FS.Stat(l.regionPath(r.start)); err != nil {
 			return err
 		}
 		named = max(named, r.start+1)
