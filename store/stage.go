@@ -72,16 +72,21 @@ func (s *Store) padLast(part *memory.Part) {
 const stagingWait = 10 * time.Minute
 
 func (st *Stage) grow(ctx context.Context, need, most int) error {
-	if err := st.lease.Grow(ctx, need, most, stagingWait); err != nil {
+	return unstaged(st.lease.Grow(ctx, need, most, stagingWait))
+}
+
+func unstaged(err error) error {
+	if err != nil {
 		return unavailable("waiting for memory to receive a chunk", err)
 	}
 	return nil
 }
 
 // Reserve waits until the budget has room for size bytes, so that filling the
-// stage with no more than that waits for nothing but its reader.
+// empty stage with no more than that waits for nothing but its reader. It is for
+// a fast reader, such as a peer, and never waits for uploads.
 func (st *Stage) Reserve(ctx context.Context, size int) error {
-	return st.grow(ctx, wire.Blocks(size), wire.Blocks(size))
+	return unstaged(st.lease.Reserve(ctx, wire.Blocks(size), stagingWait))
 }
 
 // Fill reads a chunk from r: limit bytes, at most wire.ChunkSize, or fewer if r

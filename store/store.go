@@ -66,7 +66,7 @@ func Open(o Options) (_ *Store, err error) {
 	}
 	s := &Store{
 		opts:        o,
-		staging:     staging.NewBudget(blocks(12<<20+o.Memory/40), blocks(512<<10)),
+		staging:     staging.NewBudget(blocks(7<<20+o.Memory/40), blocks(512<<10)).WithLanes(),
 		windows:     semaphore.NewWeighted(int64(blocks(4<<20 + o.Memory/80))),
 		relays:      semaphore.NewWeighted(int64(blocks(4<<20 + o.Memory/80))),
 		recordReads: semaphore.NewWeighted(recordReadBytes),

@@ -59,7 +59,8 @@ type Coordinator struct {
 
 // New returns a coordinator.
 func New(o Options) *Coordinator {
-	c := &Coordinator{Options: o, recuts: semaphore.NewWeighted(2 * wire.ChunkSize), wholes: semaphore.NewWeighted(wholeChunks)}
+	recuts := wire.ChunkSize + o.Store.Stats().MemorySize/200
+	c := &Coordinator{Options: o, recuts: semaphore.NewWeighted(recuts), wholes: semaphore.NewWeighted(wholeChunks)}
 	c.changes.Interval = 10 * time.Second
 	for _, p := range o.Store.Pools() {
 		c.arrivals = append(c.arrivals, semaphore.NewWeighted(max(p.Capacity(wire.WriteMemory)/4, wire.ChunkSize)))

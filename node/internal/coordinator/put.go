@@ -32,6 +32,15 @@ func (c *Coordinator) Writable(p *store.Pool) error {
 	return nil
 }
 
+// Footprint returns the heap that a write takes whose descriptor has that size. In a
+// cluster it is copied for the peers.
+func (c *Coordinator) Footprint(size int) int {
+	if c.Cluster.Solo() {
+		return size
+	}
+	return 2 * size
+}
+
 // Upload reads a value's bytes and puts its chunks in place. Nothing changes for
 // readers until Put. size is -1 if it is not known; abort is as for NewStage.
 func (c *Coordinator) Upload(ctx context.Context, pool *store.Pool, mode wire.WriteMode, body io.Reader, size int64, abort func()) (*wire.Descriptor, error) {

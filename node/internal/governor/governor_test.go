@@ -83,3 +83,28 @@ func TestAConnectionThatIsSlowToEndHoldsNobodyUp(t *testing.T) {
 		}
 	})
 }
+
+func TestOverloadSlowsHealthyRequestsAndShedsNone(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g := New(1000, 0)
+		ctx, cancel := context.WithCancel(t.Context())
+		defer cancel()
+		go g.Run(ctx)
+		var requests sync.WaitGroup
+		for range 200 {
+			a := g.Open(func() {})
+			a.Charge(20 << 10)
+			requests.Go(func() {
+				defer a.Close()
+				time.Sleep(time.Millisecond) // until all have connected
+				if err := a.Reserve(ctx, 512<<10); err != nil {
+					t.Error(err)
+				}
+				time.Sleep(2 * patience)
+			})
+		}
+		if requests.Wait(); g.Shed.Load() != 0 || g.used.Load() != 0 {
+			t.Errorf("%d were shed, and %d bytes are left", g.Shed.Load(), g.used.Load())
+		}
+	})
+}

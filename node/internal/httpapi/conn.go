@@ -1,7 +1,6 @@
 package httpapi
 
 import (
-	"bytes"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -18,7 +17,7 @@ import (
 
 // What net/http keeps for a connection: buffers and two goroutines.
 const (
-	connCost = 24 << 10
+	connCost = 22 << 10
 	tlsCost  = 96 << 10
 )
 
@@ -37,7 +36,7 @@ func (l *listener) Close() error {
 
 func (l *listener) Accept() (net.Conn, error) {
 	for {
-		for l.s.Governor.Crowded() { // the kernel's backlog holds them meanwhile
+		for l.s.Governor.Full() { // the kernel's backlog holds them meanwhile
 			select {
 			case <-time.After(5 * time.Millisecond):
 			case <-l.closed:
@@ -124,27 +123,6 @@ func (c *conn) enter(state http.ConnState) {
 	}
 }
 
-var errNoMemory = errors.New("no memory for the request's header")
-
-func (c *conn) Read(p []byte) (int, error) {
-	n, err := c.Conn.Read(p)
-	if n > 0 {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		// Many short fields take far more parsed than sent. What follows a blank
-		// line is the start of a body.
-		if c.between {
-			fields, _, _ := bytes.Cut(p[:n], []byte("\r\n\r\n"))
-			cost := 2*len(fields) + 96*bytes.Count(fields, []byte("\n"))
-			if !c.account.Afford(cost) {
-				return 0, errNoMemory
-			}
-			c.header += cost
-		}
-	}
-	return n, err
-}
-
 // allowRead gives the client d for its next bytes.
 func (c *conn) allowRead(d time.Duration) {
 	_ = c.SetReadDeadline(time.Now().Add(d)) // on a closed socket, the read reports it
@@ -155,14 +133,23 @@ func (c *conn) Write(p []byte) (int, error) {
 		c.head = append(c.head, p...)
 		return len(p), nil
 	}
-	if err := c.SetWriteDeadline(time.Now().Add(c.s.StallTimeout)); err != nil {
+	if err := c.prime(); err != nil {
 		return 0, err
 	}
 	c.account.Moved() // until now it was the node's turn
-	c.account.Await()
-	n, err := c.Conn.Write(p)
-	c.account.Awaited(n)
-	return n, err
+	return c.pump.Write(p)
+}
+
+// prime makes the pump, which tells a slow client from a stalled one.
+func (c *conn) prime() error {
+	if c.pump != nil {
+		return nil
+	}
+	p, err := pump.New(c.Conn.(*net.TCPConn), c.account, c.s.StallTimeout)
+	if err == nil {
+		c.pump = p
+	}
+	return err
 }
 
 // CloseWrite lets net/http close gently after an error, so that the client reads it.
@@ -171,10 +158,8 @@ func (c *conn) CloseWrite() error { return c.Conn.(*net.TCPConn).CloseWrite() }
 // sendValue sends the next length bytes of src from the store's blocks, behind the
 // header that was held back for it, and past net/http.
 func (c *conn) sendValue(ctx context.Context, src *store.Reader, length int64) (n int64, err error) {
-	if c.pump == nil {
-		if c.pump, err = pump.New(c.Conn.(*net.TCPConn), c.account, c.s.StallTimeout); err != nil {
-			return 0, err
-		}
+	if err := c.prime(); err != nil {
+		return 0, err
 	}
 	head := c.head
 	c.head = head[:0]

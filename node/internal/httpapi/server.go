@@ -109,6 +109,12 @@ type exchange struct {
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	x := &exchange{Server: s, w: w, r: r, conn: r.Context().Value(connKey{}).(*conn), start: time.Now()}
 	defer x.logPanic()
+	if !x.conn.chargeParsed(r) {
+		panic(http.ErrAbortHandler)
+	}
+	if s.Governor.Tight() { // so that clients who wait to connect get their turn
+		w.Header().Set("Connection", "close")
+	}
 	if r.ContentLength != 0 { // net/http reads what is left of a body after the handler
 		x.conn.allowRead(s.StallTimeout)
 	}

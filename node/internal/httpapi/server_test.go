@@ -78,7 +78,7 @@ func TestHeaderThatLostBytesIsNeverServed(t *testing.T) {
 	if _, err := io.WriteString(client, request); err != nil {
 		t.Fatal(err)
 	}
-	if reply, err := io.ReadAll(io.LimitReader(client, 12)); string(reply) == "HTTP/1.1 404" || errors.Is(err, os.ErrDeadlineExceeded) {
+	if reply, err := io.ReadAll(io.LimitReader(client, 12)); len(reply) > 0 || errors.Is(err, os.ErrDeadlineExceeded) {
 		t.Fatalf("the connection was kept: %q, %v", reply, err)
 	}
 }

@@ -90,17 +90,19 @@ func (p *Pump) write(parts [][]byte, d time.Duration) (written int, err error) {
 }
 
 // Write sends all of b.
-func (p *Pump) Write(b []byte) error {
-	for last := time.Now(); len(b) > 0; {
-		n, err := p.write(append(p.parts[:0], b), min(p.stall, turn))
-		if b = b[n:]; n > 0 {
-			last = time.Now()
+func (p *Pump) Write(b []byte) (sent int, _ error) {
+	defer func() { clear(p.parts[:cap(p.parts)]) }()
+	for sent < len(b) {
+		p.parts = append(p.parts[:0], b[sent:])
+		n, err := p.write(p.parts, grace)
+		if sent += n; errors.Is(err, os.ErrDeadlineExceeded) {
+			err = p.awaitRoom()
 		}
-		if err != nil && (!errors.Is(err, os.ErrDeadlineExceeded) || time.Since(last) >= p.stall) {
-			return err
+		if err != nil {
+			return sent, err
 		}
 	}
-	return nil
+	return sent, nil
 }
 
 // Copy sends head and then the next n bytes of r. It returns how many of those went.
@@ -131,7 +133,8 @@ func (p *Pump) Copy(ctx context.Context, head []byte, r *store.Reader, n int64) 
 			return sent, err
 		}
 	}
-	return sent, p.Write(head)
+	_, err = p.Write(head)
+	return sent, err
 }
 
 // awaitRoom waits until the socket is writable. That takes much of its queue, which

@@ -35,6 +35,7 @@ type input struct {
 	unread  []byte // what the loop had read already
 	charged int    // for that
 	timeout time.Duration
+	resting bool // between frames, where a silent client is not stalled
 }
 
 func (in *input) Read(p []byte) (n int, err error) {
@@ -55,6 +56,10 @@ func (in *input) await(read func() (int, error)) (int, error) {
 		return 0, err
 	}
 	in.c.account.Moved() // until now it was the node's turn
+	if in.resting {
+		defer in.c.account.Moved()
+		return read()
+	}
 	in.c.account.Await()
 	n, err := read()
 	in.c.account.Awaited(n)
@@ -102,7 +107,7 @@ func (c *conn) readFrames(in *input) error {
 		if waited || size > maxCarry {
 			calm = 0
 		}
-		switch in.timeout = c.s.StallTimeout; {
+		switch in.timeout, in.resting = c.s.StallTimeout, false; {
 		case size > readBuffer:
 			err = c.readLarge(r, in)
 		case !idle:
@@ -110,7 +115,7 @@ func (c *conn) readFrames(in *input) error {
 		case calm >= calmReads:
 			return nil
 		default:
-			in.timeout = calmTime
+			in.timeout, in.resting = calmTime, true
 			if _, err = r.Peek(1); errors.Is(err, os.ErrDeadlineExceeded) {
 				return nil
 			}

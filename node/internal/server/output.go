@@ -62,7 +62,7 @@ func (c *conn) flush(backlog []byte) {
 		var p *pump.Pump
 		if _, p, err = c.pollable(); err == nil {
 			c.account.Charge(stackCost)
-			err = p.Write(rest[0])
+			_, err = p.Write(rest[0])
 			c.account.Charge(-stackCost)
 		}
 	}

@@ -84,7 +84,7 @@ func (c *conn) begin(r *request, k *store.Key, write bool) {
 	if r.header.Type == wire.TypeGet && c.account.HasRoom() { // now, so that the next request sees it
 		r.charge(c.tailCost(*k))
 	}
-	if !c.work(stackCost+len(r.payload), r.run) {
+	if !c.work(stackCost+c.s.Coordinator.Footprint(len(r.payload)), r.run) {
 		r.end()
 	}
 }
@@ -100,8 +100,10 @@ func (c *conn) tailCost(k store.Key) int {
 }
 
 // reserveTail waits for that memory, if the Get began without.
-func (r *request) reserveTail(k store.Key) error {
-	cost := r.tailCost(k)
+func (r *request) reserveTail(k store.Key) error { return r.reserve(r.tailCost(k)) }
+
+// reserve waits for the heap that the request is about to hold, unless it has it.
+func (r *request) reserve(cost int) error {
 	if r.charged == cost {
 		return nil
 	}
@@ -186,11 +188,17 @@ func (r *request) administer() (err error) {
 	return err
 }
 
-// listFrame is about the size of each frame of a list.
-const listFrame = 32 << 10
+const (
+	// listFrame is about the size of each frame of a list.
+	listFrame = 32 << 10
+	// listCost is for a few of those, and a step of the store's scan.
+	listCost = 512 << 10
+)
 
 func (r *request) list() error {
-	r.charge(4 * listFrame)
+	if err := r.reserve(listCost); err != nil {
+		return err
+	}
 	frame, size := wire.ListReply{More: true}, 0
 	err := r.s.Coordinator.List(r.ctx, r.payload, func(v wire.Listed) error {
 		v.Key = bytes.Clone(v.Key)

@@ -38,7 +38,7 @@ func (c *conn) readUpload(in *bufio.Reader, socket *input, h wire.Header) error 
 	if refusal == nil {
 		r.stage = pool.NewStage(c.abort)
 		want := int(body.N)
-		if refusal = r.stage.Fill(c.ctx, body, want); refusal == nil && r.stage.Len() == want {
+		if refusal = c.fill(r, body, want); refusal == nil && r.stage.Len() == want {
 			c.begin(r, k, true)
 			return nil
 		}
@@ -50,6 +50,17 @@ func (c *conn) readUpload(in *bufio.Reader, socket *input, h wire.Header) error 
 	c.sendError(h.ID, refusal)
 	_, err = in.Discard(int(body.N))
 	return err
+}
+
+// fill reads r's data into its stage. A peer's copy does not wait behind uploads.
+func (c *conn) fill(r *request, body io.Reader, size int) error {
+	var p wire.PutChunk
+	if r.header.Type == wire.TypePutChunk && c.access == wire.AccessPeer && p.Parse(r.payload) == nil && p.Local {
+		if err := r.stage.Reserve(c.ctx, size); err != nil {
+			return err
+		}
+	}
+	return r.stage.Fill(c.ctx, body, size)
 }
 
 // frameBody is the rest of a large frame.
@@ -76,9 +87,6 @@ func (c *conn) awaitBacklog() error {
 	return nil
 }
 
-// shortField is too little, beside what a detached reader costs, to wait for.
-const shortField = 256
-
 // readFields reads all that comes before the data of a Put or a PutChunk. The
 // account is charged for what it returns, even with an error.
 func (c *conn) readFields(r io.Reader, t wire.Type) (fields []byte, err error) {
@@ -87,11 +95,7 @@ func (c *conn) readFields(r io.Reader, t wire.Type) (fields []byte, err error) {
 		fixed, strs = 1+wire.IDSize, 1
 	}
 	more := func(n int) {
-		switch {
-		case err != nil:
-		case n <= shortField:
-			c.account.Charge(n)
-		default:
+		if err == nil {
 			err = c.account.Reserve(c.ctx, n)
 		}
 		if err == nil {

@@ -14,6 +14,7 @@ import (
 
 const (
 	chunkBlocks = wire.ChunkSize / wire.BlockSize
+	smallBlocks = chunkBlocks / 4
 	// patience is how long a sender may take over one block while others wait.
 	patience = time.Second
 	reapTick = 100 * time.Millisecond
@@ -32,14 +33,29 @@ type Budget struct {
 	leases    map[*Lease]struct{} // those that hold blocks
 	waiters   []*Lease
 	newest    bool // whose turn it is
-	aborts    atomic.Uint64
+	aborts    *atomic.Uint64
+
+	// A slow sender can hold its lease for a minute. These wait elsewhere, if not nil.
+	reserved, small *Budget
 }
 
 // NewBudget returns a budget of at least one chunk's worth of blocks. The spare ones
 // come on top, and keep values of one block from waiting for large ones.
 func NewBudget(blocks, spare int) *Budget {
-	blocks = max(blocks, chunkBlocks)
-	return &Budget{total: blocks, free: blocks, spare: spare, leases: map[*Lease]struct{}{}}
+	b := newBudget(max(blocks, chunkBlocks), new(atomic.Uint64))
+	b.spare = spare
+	return b
+}
+
+func newBudget(blocks int, aborts *atomic.Uint64) *Budget {
+	return &Budget{total: blocks, free: blocks, leases: map[*Lease]struct{}{}, aborts: aborts}
+}
+
+// WithLanes adds 6 MiB for the leases that must not queue behind large uploads: a
+// chunk's worth for Reserve, and the rest for those of up to smallBlocks.
+func (b *Budget) WithLanes() *Budget {
+	b.reserved, b.small = newBudget(chunkBlocks, b.aborts), newBudget(2*smallBlocks, b.aborts)
+	return b
 }
 
 // Aborts returns how many leases were aborted for being idle.
@@ -47,9 +63,9 @@ func (b *Budget) Aborts() uint64 { return b.aborts.Load() }
 
 // Lease is one chunk's share of a Budget. It belongs to one goroutine.
 type Lease struct {
-	budget    *Budget
-	abort     func()
-	idleSince atomic.Int64 // Unix nanoseconds; 0 while it does not wait for its sender
+	home, budget *Budget // which differ while it is in a lane
+	abort        func()
+	idleSince    atomic.Int64 // Unix nanoseconds; 0 while it does not wait for its sender
 
 	// Guarded by budget.mu.
 	held    int
@@ -62,7 +78,7 @@ type Lease struct {
 
 // NewLease returns an empty lease. abort, which may be nil, must make the
 // holder's pending read fail soon, and must not block.
-func (b *Budget) NewLease(abort func()) *Lease { return &Lease{budget: b, abort: abort} }
+func (b *Budget) NewLease(abort func()) *Lease { return &Lease{home: b, budget: b, abort: abort} }
 
 // Idle says whether the holder is waiting for its sender.
 func (l *Lease) Idle(idle bool) {
@@ -73,16 +89,43 @@ func (l *Lease) Idle(idle bool) {
 	l.idleSince.Store(since)
 }
 
+// Reserve gets an empty lease all of its blocks, for a sender that is known to be
+// fast. It waits no longer than timeout.
+func (l *Lease) Reserve(ctx context.Context, blocks int, timeout time.Duration) error {
+	return l.takeWhole(ctx, blocks, l.home.reserved, timeout)
+}
+
+// takeWhole turns to the lane only if the budget has no room now.
+func (l *Lease) takeWhole(ctx context.Context, blocks int, lane *Budget, timeout time.Duration) error {
+	b := l.budget
+	b.mu.Lock()
+	switch {
+	case blocks == 1 && b.spare > 0:
+		b.spare, l.held, l.spare = b.spare-1, 1, true
+	case len(b.waiters) == 0 && blocks <= b.free:
+		b.grant(l, blocks)
+	case lane == nil:
+		return l.wait(ctx, blocks, timeout)
+	default:
+		b.mu.Unlock()
+		l.budget = lane
+		return l.takeWhole(ctx, blocks, nil, timeout)
+	}
+	b.mu.Unlock()
+	return nil
+}
+
 // Grow makes the lease cover at least need blocks, of most that it will ever ask
 // for. It waits no longer than timeout.
 func (l *Lease) Grow(ctx context.Context, need, most int, timeout time.Duration) error {
+	if l.held == 0 && most <= smallBlocks { // only its own calls change held
+		return l.takeWhole(ctx, most, l.home.small, timeout)
+	}
 	b := l.budget
 	b.mu.Lock()
 	step := need - l.held
 	switch {
 	case step <= 0:
-	case most == 1 && b.spare > 0:
-		b.spare, l.held, l.spare = b.spare-1, 1, true
 	case len(b.waiters) > 0 || step > b.free:
 		return l.wait(ctx, most, timeout)
 	case need == most:
@@ -199,7 +242,7 @@ func (l *Lease) Close() {
 		b.piecemeal -= l.held
 	}
 	b.free += l.held
-	l.held, l.whole, l.aborted = 0, false, false
+	l.held, l.whole, l.aborted, l.budget = 0, false, false, l.home
 	delete(b.leases, l)
 	b.serve()
 }

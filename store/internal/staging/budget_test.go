@@ -124,3 +124,27 @@ func TestOneBlockPassesTheLargeLeasesThatWait(t *testing.T) {
 		}
 	})
 }
+
+func TestPeersAndSmallValuesPassSlowUploads(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := NewBudget(chunkBlocks, 0).WithLanes()
+		slow, peer, small := b.NewLease(nil), b.NewLease(nil), b.NewLease(nil)
+		grow(t, slow, 1, chunkBlocks)
+		grow(t, small, 1, smallBlocks)
+		if err := peer.Reserve(t.Context(), chunkBlocks, time.Second); err != nil {
+			t.Error(err)
+		}
+		if b.NewLease(nil).Reserve(t.Context(), 2, time.Second) == nil {
+			t.Error("a lane lent more than it has")
+		}
+		small.Close()
+		if small.Grow(t.Context(), 1, smallBlocks+1, time.Second) == nil {
+			t.Error("a large upload took a lane")
+		}
+		slow.Close()
+		peer.Close()
+		for _, part := range []*Budget{b, b.reserved, b.small} {
+			wantUnused(t, part)
+		}
+	})
+}

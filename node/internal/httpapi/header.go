@@ -1,0 +1,70 @@
+package httpapi
+
+import (
+	"bytes"
+	"errors"
+	"net/http"
+)
+
+const (
+	// fieldCost is what a parsed field takes beyond its bytes.
+	fieldCost = 96
+	// Fields cannot be counted in TLS records, so past usualHeader each byte is
+	// charged as a part of a short one, until the header is parsed.
+	usualHeader    = 4 << 10
+	sealedByteCost = 16
+)
+
+var errNoMemory = errors.New("no memory for the request's header")
+
+// Read charges for a header as it arrives, since net/http parses it meanwhile.
+func (c *conn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if n > 0 && !c.chargeArrival(p[:n]) {
+		c.abort() // at once, or net/http would call a sound request malformed
+		return 0, errNoMemory
+	}
+	return n, err
+}
+
+func (c *conn) chargeArrival(b []byte) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.between {
+		return true
+	}
+	var cost int
+	if c.s.TLS != nil {
+		usual := min(len(b), max(usualHeader-c.header/2, 0))
+		cost = 2*usual + sealedByteCost*(len(b)-usual)
+	} else {
+		fields, _, _ := bytes.Cut(b, []byte("\r\n\r\n")) // the rest is the start of a body
+		cost = 2*len(fields) + fieldCost*bytes.Count(fields, []byte("\n"))
+	}
+	return c.chargeHeader(c.header + cost)
+}
+
+// chargeParsed puts the header's cost in the place of the estimate, which misses all
+// that was read along with an earlier request.
+func (c *conn) chargeParsed(r *http.Request) bool {
+	cost := 2 * len(r.RequestURI)
+	for name, values := range r.Header {
+		for _, value := range values {
+			cost += fieldCost + 2*(len(name)+len(value))
+		}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.chargeHeader(cost)
+}
+
+// chargeHeader is called under the lock. If it reports false, the connection is shed.
+func (c *conn) chargeHeader(cost int) bool {
+	if cost <= c.header {
+		c.account.Charge(cost - c.header)
+	} else if !c.account.Afford(cost - c.header) {
+		return false
+	}
+	c.header = cost
+	return true
+}
