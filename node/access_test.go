@@ -177,8 +177,8 @@ func TestAccessFromWebPages(t *testing.T) {
 	n.raw().call(wire.CodeBadRequest, frame(wire.TypePut, 1, inject.Append(nil)))
 }
 
-func TestAccessOverHTTPS(t *testing.T) {
-	t.Parallel()
+// secureConfig returns the settings of a node with HTTPS, and of its clients.
+func secureConfig(t *testing.T) (Config, *tls.Config) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		t.Fatal(err)
@@ -192,9 +192,15 @@ func TestAccessOverHTTPS(t *testing.T) {
 		t.Fatal(err)
 	}
 	cfg.Node.TLSCert, cfg.Node.TLSKey = file, file
-	n, value, roots := startNode(t, cfg), randomBytes(1, 9*mib), x509.NewCertPool()
+	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(both)
-	secure := &tls.Dialer{Config: &tls.Config{RootCAs: roots}}
+	return cfg, &tls.Config{RootCAs: roots, ServerName: "127.0.0.1"}
+}
+
+func TestAccessOverHTTPS(t *testing.T) {
+	t.Parallel()
+	cfg, trust := secureConfig(t)
+	n, value, secure := startNode(t, cfg), randomBytes(1, 9*mib), &tls.Dialer{Config: trust}
 	n.web.Transport = &http.Transport{DialContext: secure.DialContext}
 	n.expect(http.StatusCreated, http.MethodPut, "/cache/k", value)
 	if !bytes.Equal(n.expect(http.StatusOK, http.MethodGet, "/cache/k", nil).body, value) {

@@ -2,8 +2,11 @@ package node
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"net/http"
+	"os"
+	"path/filepath"
 	"slices"
 	"sync"
 	"testing"
@@ -153,6 +156,8 @@ func TestClusterAbsence(t *testing.T) {
 	together.run("a stop and start of all keeps it warm", clusterStaysWarm)
 	together.run("a remembered co-owner is unheard", clusterCoOwnerUnheard)
 	together.run("the notes overflow", clusterNotesOverflow)
+	together.run("its state files are missing", clusterStateMissing)
+	together.run("its log is removed under it", clusterLogRemoved)
 	together.run("a silent owner delays no read", clusterSilentOwner)
 	together.run("a write that lay through a stall is refused", clusterLateWrite)
 	together.run("a drain loses its heir", clusterDrainLosesHeir)
@@ -234,6 +239,44 @@ func clusterNotesOverflow(t *testing.T) {
 	if repaired := away.stats().Cluster; repaired.RepairedKeys == 0 || repaired.RepairedBytes >= 70*kib {
 		t.Errorf("it should have been given descriptors, and kept its chunks: %+v", repaired)
 	}
+}
+
+func (n *clusterNode) removeFiles(pattern string) {
+	files, err := filepath.Glob(filepath.Join(n.cfg.Disk.Dir, pattern))
+	for _, file := range files {
+		err = errors.Join(err, os.Remove(file))
+	}
+	if err != nil || len(files) == 0 {
+		n.t.Fatalf("removing %s: %d files, %v", pattern, len(files), err)
+	}
+}
+
+func clusterStateMissing(t *testing.T) {
+	_, nodes := clusterOf(t, 3, clusterDisk)
+	model := clusterModel{}
+	model.write(nodes[0], "k", 16, 0)
+	nodes[0].Stop()
+	model.remove(nodes[1], "k", 8)
+	nodes[0].removeFiles("state/*")
+	nodes[0].Start(clusterAddresses(nodes))
+	clusterSettle(nodes...)
+	model.require(nodes...)
+}
+
+func clusterLogRemoved(t *testing.T) {
+	_, nodes := clusterOf(t, 3, clusterDisk, clusterQuick)
+	model := clusterModel{}
+	model.write(nodes[0], "k", 12, 0)
+	for key := range model {
+		nodes[0].write(http.MethodDelete, key+"?tier=memory", nil)
+	}
+	nodes[0].removeFiles("descriptors/*.log")
+	nodes[0].Freeze()
+	eventually(t, "it has failed", func() bool { return nodes[1].count(wire.StateFailed) == 1 })
+	model.remove(nodes[1], "k", 12)
+	nodes[0].Thaw()
+	clusterSettle(nodes...)
+	model.require(nodes...)
 }
 
 func clusterSilentOwner(t *testing.T) {

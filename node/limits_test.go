@@ -2,13 +2,18 @@ package node
 
 import (
 	"bytes"
+	"context"
+	"crypto/tls"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -170,7 +175,16 @@ func TestLimitReadsWithAnUnsentBodyPinNothing(t *testing.T) {
 
 func TestLimitSlowDownloadIsNotAStall(t *testing.T) {
 	t.Parallel()
-	cfg := testConfig(t)
+	limitSlowDownload(t, testConfig(t), nil, 64*kib)
+}
+
+func TestLimitSlowHTTPSDownloadIsNotAStall(t *testing.T) {
+	t.Parallel()
+	cfg, trust := secureConfig(t)
+	limitSlowDownload(t, cfg, trust, 15*kib)
+}
+
+func limitSlowDownload(t *testing.T, cfg Config, trust *tls.Config, step int) {
 	cfg.Limits.StallTimeout = 3 * time.Second
 	n, value := startNode(t, cfg), randomBytes(1, 30*mib)
 	if _, err := n.client().Put(testContext(t), "k", value); err != nil {
@@ -180,15 +194,49 @@ func TestLimitSlowDownloadIsNotAStall(t *testing.T) {
 	if err := c.Conn.(*net.TCPConn).SetReadBuffer(64 * kib); err != nil {
 		t.Fatal(err)
 	}
+	if trust != nil {
+		c.Conn = tls.Client(c.Conn, trust)
+	}
 	c.send([]byte("GET /cache/k HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n"))
 	var got bytes.Buffer
 	for i := range 21 { // fast at first, so that the node's send buffer grows
-		if _, err := io.CopyN(&got, c, int64(64*kib+10*mib*(1-min(i, 1)))); err != nil {
+		if _, err := io.CopyN(&got, c, int64(step+10*mib*(1-min(i, 1)))); err != nil {
 			t.Fatal(err)
 		}
 		time.Sleep(200 * time.Millisecond)
 	}
 	if _, err := io.Copy(&got, c); err != nil || !bytes.HasSuffix(got.Bytes(), value) {
 		t.Fatalf("%d bytes, %v", got.Len(), err)
+	}
+}
+
+func TestLimitSlowUploadsHoldUpNoPeerAndNoSmallValue(t *testing.T) {
+	t.Parallel()
+	nodes := startCluster(t, 2, func(cfg *Config) { cfg.Cluster.FailureTimeout = time.Minute })
+	ctx, cancel := context.WithCancel(t.Context())
+	var senders sync.WaitGroup
+	defer senders.Wait()
+	defer cancel()
+	var ended atomic.Int32
+	for i := range 4 {
+		c := dialRaw(t, "tcp", nodes[0].HTTPAddr())
+		c.send(fmt.Appendf(nil, "PUT /cache/slow%d HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n", i, 4*mib))
+		senders.Go(func() {
+			defer context.AfterFunc(ctx, func() { _ = c.Close() })() // which fails a write that waits
+			// The first part takes up what can be lent block by block.
+			for part, sent := 2*mib, 0; sent < 4*mib; part, sent = 32*kib, sent+part {
+				if _, err := c.Write(make([]byte, part)); err != nil {
+					return
+				}
+				time.Sleep(350 * time.Millisecond)
+			}
+			ended.Add(1)
+		})
+	}
+	time.Sleep(500 * time.Millisecond)
+	nodes[1].expect(http.StatusCreated, http.MethodPut, "/cache/copied", randomBytes(1, 2*mib), "X-ElCache-Write", "through")
+	nodes[0].expect(http.StatusCreated, http.MethodPut, "/cache/small", randomBytes(2, 200*kib))
+	if ended.Load() > 0 {
+		t.Error("they had to wait until a slow upload was done")
 	}
 }

@@ -68,7 +68,7 @@ func (a *Account) Reserve(ctx context.Context, bytes int) error {
 		select {
 		case <-time.After(5 * time.Millisecond):
 		case <-ctx.Done():
-			return ctx.Err()
+			return context.Cause(ctx)
 		}
 		// If all that is held belongs to others who wait here, one must go first.
 		if time.Since(began) >= patience {

@@ -64,7 +64,7 @@ type conn struct {
 	s       *Server
 	account *governor.Account
 	pump    *pump.Pump
-	cancel  context.CancelFunc // ends its requests
+	cancel  context.CancelCauseFunc // ends its requests
 
 	mu      sync.Mutex // net/http reads on a second goroutine
 	between bool       // waiting for a request
@@ -87,13 +87,15 @@ func (c *conn) abort() { _ = c.Close() } // its users get the error
 
 // bind returns the context of the connection's requests. It precedes any charge.
 func (c *conn) bind(ctx context.Context) context.Context {
-	ctx, c.cancel = context.WithCancel(ctx)
+	ctx, c.cancel = context.WithCancelCause(ctx)
 	return context.WithValue(ctx, connKey{}, c)
 }
 
+var errShed = errors.New("the node is short of memory, and is closing this connection")
+
 // shed also ends a request that waits for the node, and would not notice the socket.
 func (c *conn) shed() {
-	c.cancel()
+	c.cancel(errShed)
 	go c.abort() // closing a socket that is in use waits for its users
 }
 
@@ -117,7 +119,7 @@ func (c *conn) enter(state http.ConnState) {
 		c.account.Moved()
 		c.header = 0
 	case http.StateClosed, http.StateHijacked:
-		c.cancel()
+		c.cancel(nil)
 		c.account.Close()
 		c.s.running.Done()
 	}

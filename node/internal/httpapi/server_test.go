@@ -15,6 +15,7 @@ import (
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/telemetry"
+	"github.com/elcache/elcache/wire"
 )
 
 // startBare starts a server with no store, which panics on every request for a
@@ -83,6 +84,31 @@ func TestHeaderThatLostBytesIsNeverServed(t *testing.T) {
 	}
 }
 
+func TestConnectionsTakeTurnsWhenMemoryIsShort(t *testing.T) {
+	s, address := startBare(t)
+	for _, short := range []bool{false, true} {
+		if short {
+			s.Governor.Open(func() {}).Charge(11 << 20)
+		}
+		resp, err := http.Get("http://" + address + "/nowhere")
+		if err != nil {
+			t.Fatal(err)
+		}
+		if err := resp.Body.Close(); err != nil || resp.Close != short {
+			t.Errorf("memory is short: %v; the connection ends: %v, %v", short, resp.Close, err)
+		}
+	}
+}
+
+func TestHeaderBehindAnotherRequestIsCharged(t *testing.T) {
+	g := governor.New(10, 0)
+	g.Open(func() {}).Charge(18<<20 - 50<<10)
+	c := &conn{account: g.Open(func() {})}
+	if c.chargeParsed(&http.Request{Header: http.Header{"A": make([]string, 1000)}}) {
+		t.Error("a thousand fields were taken to fit in 50 KiB")
+	}
+}
+
 func FuzzRange(f *testing.F) {
 	for _, seed := range []string{"bytes=0-1", "bytes=-5,7-", "bytes=9-1", "bytes=99999999999999999999-", "x"} {
 		f.Add(seed, uint64(10))
@@ -94,6 +120,19 @@ func FuzzRange(f *testing.F) {
 		for _, r := range ranges {
 			if total += r.Length; err != nil || r.Length == 0 || r.Offset >= size || r.Length > size-r.Offset || total > size {
 				t.Fatalf("%q of %d bytes gave %v, %v", field, size, ranges, err)
+			}
+		}
+	})
+}
+
+func FuzzTags(f *testing.F) {
+	for _, seed := range []string{`"7"`, `W/"7", "08"`, `*`, `"18446744073709551615",,x`} {
+		f.Add(seed, true)
+	}
+	f.Fuzz(func(t *testing.T, field string, weak bool) {
+		for _, version := range versionsIn([]string{field}, weak) {
+			if named := map[bool]string{true: "*", false: etag(version)}[version == wire.AnyVersion]; version != foreignVersion && !strings.Contains(field, named) {
+				t.Fatalf("%q does not name %d", field, version)
 			}
 		}
 	})

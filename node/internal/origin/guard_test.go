@@ -184,3 +184,14 @@ func TestBadOptions(t *testing.T) {
 		}
 	}
 }
+
+func FuzzValidator(f *testing.F) {
+	f.Add(validator{kind: byETag, value: `"a"`, encoding: "gzip"}.encode())
+	f.Add(validator{kind: byDate, value: "Mon, 02 Jan 2006 15:04:05 GMT"}.encode())
+	f.Fuzz(func(t *testing.T, b []byte) {
+		v, ok := decodeValidator(b)
+		if again := v.encode(); ok && again != nil && string(again) != string(b) {
+			t.Fatalf("%q comes back as %q", b, again)
+		}
+	})
+}

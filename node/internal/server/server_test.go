@@ -15,29 +15,42 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// A server with no store or cluster panics on every request that needs one. The
-// rest of its behaviour is tested through whole nodes, in package node.
-func TestPanicCostsOneConnection(t *testing.T) {
+// startBare starts a server with no store or cluster, which panics on every request
+// that needs one. The rest of its behaviour is tested through whole nodes, in package node.
+func startBare(t *testing.T) (s *Server, address string) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
 	}
-	requests := telemetry.NewRequests(1)
-	s, err := Start(Options{
-		Governor: governor.New(10, 0), Guard: new(auth.Guard), Reporter: &telemetry.Reporter{Requests: requests},
+	s, err = Start(Options{
+		Governor: governor.New(100, 0), Guard: new(auth.Guard), Reporter: &telemetry.Reporter{Requests: telemetry.NewRequests(1)},
 		Loops: 1, IdleTimeout: time.Minute, StallTimeout: time.Minute, Logger: slog.New(slog.DiscardHandler),
 	}, l)
 	if err != nil {
 		t.Fatal(err)
 	}
-	dial := func() net.Conn {
-		c, err := net.Dial("tcp", l.Addr().String())
-		if err = errors.Join(err, c.SetDeadline(time.Now().Add(time.Minute))); err != nil {
-			t.Fatal(err)
+	t.Cleanup(func() {
+		if err := s.Close(context.Background()); err != nil {
+			t.Error(err)
 		}
-		t.Cleanup(func() { _ = c.Close() }) // the server has closed it
-		return c
+	})
+	return s, l.Addr().String()
+}
+
+func dialBare(t *testing.T, address string) net.Conn {
+	c, err := net.Dial("tcp", address)
+	if err != nil {
+		t.Fatal(err)
 	}
+	t.Cleanup(func() { _ = c.Close() }) // the server may have closed it
+	if err := c.SetDeadline(time.Now().Add(time.Minute)); err != nil {
+		t.Fatal(err)
+	}
+	return c
+}
+
+func TestPanicCostsOneConnection(t *testing.T) {
+	s, address := startBare(t)
 	ask := func(c net.Conn, frameType wire.Type, payload []byte) error {
 		if _, err := c.Write(append(wire.Header{Type: frameType, Length: uint32(len(payload))}.Append(nil), payload...)); err != nil {
 			t.Fatal(err)
@@ -45,7 +58,7 @@ func TestPanicCostsOneConnection(t *testing.T) {
 		_, err := c.Read(make([]byte, 1<<10))
 		return err
 	}
-	bystander := dial()
+	bystander := dialBare(t, address)
 	for where, frame := range map[string]struct {
 		wire.Type
 		payload []byte
@@ -54,15 +67,15 @@ func TestPanicCostsOneConnection(t *testing.T) {
 		"a worker":          {wire.TypeMembers, nil},
 		"a detached reader": {wire.TypePut, (&wire.Put{Key: []byte("k"), Data: make([]byte, 40<<10)}).Append(nil)},
 	} {
-		if err := ask(dial(), frame.Type, frame.payload); !errors.Is(err, io.EOF) {
+		if err := ask(dialBare(t, address), frame.Type, frame.payload); !errors.Is(err, io.EOF) {
 			t.Errorf("a panic on %s left its connection with %v", where, err)
 		}
 		if err := ask(bystander, 0x7777, nil); err != nil {
 			t.Errorf("after a panic on %s, another connection got %v", where, err)
 		}
 	}
-	if err := s.Close(context.Background()); err != nil || requests.Panics.Load() != 3 {
-		t.Errorf("%d panics were counted; closing: %v", requests.Panics.Load(), err)
+	if got := s.requests.Panics.Load(); got != 3 {
+		t.Errorf("%d panics were counted", got)
 	}
 }
 
@@ -91,5 +104,21 @@ func TestOrderReleasesGroupsInTurn(t *testing.T) {
 	o.leave(&read3)
 	if o.leave(&read3); len(o.keys) != 0 || o.ordered.Load() != 0 {
 		t.Fatalf("%d keys are left", len(o.keys))
+	}
+}
+
+func TestRestingBetweenFramesIsNoStall(t *testing.T) {
+	s, address := startBare(t)
+	go s.Governor.Run(t.Context())
+	s.Governor.Open(func() {}).Charge(12 << 20)
+	large := append(wire.Header{Type: 0x7777, Length: 2 * readBuffer}.Append(nil), make([]byte, 2*readBuffer)...)
+	for range 50 {
+		if _, err := dialBare(t, address).Write(large); err != nil {
+			t.Fatal(err)
+		}
+		time.Sleep(time.Millisecond)
+	}
+	if time.Sleep(calmTime * 3 / 2); s.Governor.Shed.Load() != 0 {
+		t.Errorf("%d connections were shed", s.Governor.Shed.Load())
 	}
 }

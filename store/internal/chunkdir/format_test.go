@@ -40,3 +40,13 @@ func TestOnlyOurNamesParse(t *testing.T) {
 		}
 	}
 }
+
+func FuzzName(f *testing.F) {
+	f.Add(File{ID: wire.ChunkID{0xab}, Size: 5, Tag: 3}.Path("/r"))
+	f.Add(File{Size: wire.ChunkSize}.Path("/r"))
+	f.Fuzz(func(t *testing.T, path string) {
+		if file, ok := parsePath("/r", path); ok && (file.Path("/r") != path || file.Size < 1 || file.Size > wire.ChunkSize) {
+			t.Fatalf("%q is taken for %+v", path, file)
+		}
+	})
+}

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -169,6 +170,21 @@ func TestLimitsHeapHeldByConnections(t *testing.T) {
 	})
 	time.Sleep(2 * time.Second) // so that the crowd, and not the normal client, is the idlest
 	limitsServe(t, d, large, scaled(0, 10*time.Second))
+}
+
+func TestLimitsListsOfLongKeysThatAreNotRead(t *testing.T) {
+	d, large := limitsNode(t)
+	c := dial(t, d)
+	for i := range 4000 {
+		if _, err := c.Put(t.Context(), fmt.Sprint(i, strings.Repeat("k", 8000)), nil); err != nil {
+			t.Fatal(err)
+		}
+	}
+	crowd := newRude(t)
+	for range 100 {
+		crowd.add(d.addr, limitsFrame(wire.TypeList, nil, 0))
+	}
+	limitsServe(t, d, large, scaled(time.Second, 10*time.Second))
 }
 
 func TestLimitsManyUploadsAtOnceAreSlowedNotRefused(t *testing.T) {

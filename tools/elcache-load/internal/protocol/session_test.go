@@ -252,3 +252,18 @@ func BenchmarkPipelineOf32Gets(b *testing.B) {
 		})
 	}
 }
+
+func FuzzReplies(f *testing.F) {
+	names := []Name{ELCA, Memcached, Redis, HTTP}
+	for i, name := range names {
+		s := start(f, name, 1, size, 2)
+		f.Add(uint8(i), slices.Concat(hit(name, s.calls[0].id, s.content(0, 1)), hit(name, s.calls[1].id, nil)))
+	}
+	f.Fuzz(func(t *testing.T, dialect uint8, stream []byte) {
+		s := start(t, names[int(dialect)%len(names)], 1, size, 2)
+		s.Abort(errors.Join(s.deliver(stream, 1+int(dialect)), io.EOF))
+		if len(s.outcomes) != 2 || s.InFlight() != 0 {
+			t.Fatalf("two calls ended as %v", s.outcomes)
+		}
+	})
+}

@@ -182,3 +182,14 @@ func TestInterruptGivesNoResult(t *testing.T) {
 		t.Errorf("replaying gave error %v", err)
 	}
 }
+
+func FuzzLine(f *testing.F) {
+	for _, seed := range []string{"7", "007", "8 1024", "8\t0", " key \r", "\x00"} {
+		f.Add([]byte(seed))
+	}
+	f.Fuzz(func(t *testing.T, line []byte) {
+		if _, count, err := parseLine(line); err == nil && (count == 0) != (len(bytes.TrimSpace(line)) == 0) {
+			t.Fatalf("%q stands for %d requests", line, count)
+		}
+	})
+}
