@@ -218,13 +218,13 @@ func TestLimitSlowUploadsHoldUpNoPeerAndNoSmallValue(t *testing.T) {
 	defer senders.Wait()
 	defer cancel()
 	var ended atomic.Int32
-	for i := range 4 {
+	for i := range 8 {
 		c := dialRaw(t, "tcp", nodes[0].HTTPAddr())
 		c.send(fmt.Appendf(nil, "PUT /cache/slow%d HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n", i, 4*mib))
 		senders.Go(func() {
 			defer context.AfterFunc(ctx, func() { _ = c.Close() })() // which fails a write that waits
 			// The first part takes up what can be lent block by block.
-			for part, sent := 2*mib, 0; sent < 4*mib; part, sent = 32*kib, sent+part {
+			for part, sent := 2*mib, 0; sent < 4*mib-256*kib; part, sent = 32*kib, sent+part {
 				if _, err := c.Write(make([]byte, part)); err != nil {
 					return
 				}
@@ -237,6 +237,6 @@ func TestLimitSlowUploadsHoldUpNoPeerAndNoSmallValue(t *testing.T) {
 	nodes[1].expect(http.StatusCreated, http.MethodPut, "/cache/copied", randomBytes(1, 2*mib), "X-ElCache-Write", "through")
 	nodes[0].expect(http.StatusCreated, http.MethodPut, "/cache/small", randomBytes(2, 200*kib))
 	if ended.Load() > 0 {
-		t.Error("they had to wait until a slow upload was done")
+		t.Error("they had to wait until a slow upload was nearly done")
 	}
 }

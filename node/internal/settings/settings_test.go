@@ -84,6 +84,8 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"UTF-16LE alone": unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM),
 		"UTF-16BE alone": unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM),
 		"UTF-32LE, BOM":  utf32.UTF32(utf32.LittleEndian, utf32.UseBOM),
+		"UTF-32LE alone": utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM),
+		"UTF-32BE alone": utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM),
 		"UTF-32BE, BOM":  utf32.UTF32(utf32.BigEndian, utf32.UseBOM),
 	} {
 		for _, end := range []string{"\n", "\r\n", "\r"} {

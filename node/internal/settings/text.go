@@ -49,9 +49,9 @@ func ReadText(path string) (string, error) {
 func wideEncoding(data []byte) encoding.Encoding {
 	starts := func(mark string) bool { return bytes.HasPrefix(data, []byte(mark)) }
 	switch {
-	case starts("\xff\xfe\x00\x00"):
+	case starts("\xff\xfe\x00\x00"), len(data) > 3 && string(data[1:4]) == "\x00\x00\x00":
 		return utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)
-	case starts("\x00\x00\xfe\xff"):
+	case starts("\x00\x00"):
 		return utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)
 	case starts("\xff\xfe"), len(data) > 1 && data[1] == 0:
 		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
