@@ -149,3 +149,14 @@ func TestRunWithoutDiskLeavesNothingStale(t *testing.T) {
 	r.restart()
 	r.wantMiss("k")
 }
+
+func TestRunWithoutDiskWaitsForTheLastOneToStop(t *testing.T) {
+	r := newRig(t, Options{Memory: 4 * mib, Disk: 8 * mib})
+	r.put("k", []byte("old"), through)
+	next, err := Open(Options{Memory: 4 * mib, Dir: r.o.Dir, Cluster: r.o.Cluster, fs: r.fs})
+	r.must(err)
+	r.stop()
+	r.must(next.Close())
+	r.start()
+	r.wantMiss("k")
+}

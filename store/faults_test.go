@@ -122,23 +122,6 @@ func TestOnePutMendsAllChunksOnceOneHasProvedCorrupt(t *testing.T) {
 	r.want("k1", values[1])
 }
 
-func TestAuditMissesNothingThatIsServedLater(t *testing.T) {
-	for _, cause := range []error{syscall.EIO, syscall.EMFILE} {
-		synctest.Test(t, func(t *testing.T) {
-			r, met := newRig(t, Options{Memory: 4 * mib, Disk: 8 * mib}), false
-			r.put("k", []byte("v"), through)
-			r.restart()
-			butTheMark(r, func() error { return cause })
-			err := r.Audit(r.ctx, func([]byte, *wire.Descriptor) error { met = true; return nil })
-			r.fs.Inject(nil)
-			r.eventually("the disk is back", func() bool { return r.Health() == nil })
-			if served := r.has("k", []byte("v")); met || served != (err != nil) || served != errors.Is(cause, syscall.EMFILE) {
-				t.Errorf("after %v: met %v, served %v, error %v", cause, met, served, err)
-			}
-		})
-	}
-}
-
 // butTheMark spares the one write that needs no room and no other file.
 func butTheMark(r *rig, fault func() error) {
 	r.fs.Inject(func(op faultfs.Op) error {
@@ -282,4 +265,38 @@ func TestClockThatJumpsBackReordersNothing(t *testing.T) {
 		pass(time.Second)
 		r.wantMiss("brief")
 	})
+}
+
+func TestWantOfDescriptorsIsNoMiss(t *testing.T) {
+	r := newRig(t, Options{Memory: 4 * mib, Disk: 8 * mib})
+	r.put("k", []byte("v"), through)
+	r.restart()
+	butTheMark(r, func() error { return syscall.EMFILE })
+	if _, err := r.Lookup(r.ctx, r.key("k"), LookupOptions{}); !errors.Is(err, wire.CodeUnavailable) {
+		t.Errorf("got %v", err)
+	}
+	r.fs.Inject(nil)
+	r.want("k", []byte("v"))
+}
+
+func TestDeleteIsSyncedWhileTheTierIsDown(t *testing.T) {
+	for seed := range uint64(20) {
+		synctest.Test(t, func(t *testing.T) {
+			r := newRig(t, Options{Memory: 4 * mib, Disk: 8 * mib})
+			r.put("k", []byte("old"), through)
+			r.fs.Inject(func(op faultfs.Op) error {
+				if strings.Contains(op.Path, "chunks/") || strings.HasSuffix(op.Path, "reserve") {
+					return syscall.EIO
+				}
+				return nil
+			})
+			if r.tryPut("large", content(1, 100*kib), PutOptions{Mode: through}) == nil {
+				t.Fatal("the tier is not down")
+			}
+			r.remove("k")
+			pass(2 * time.Second)
+			r.powerCut(seed)
+			r.wantMiss("k")
+		})
+	}
 }

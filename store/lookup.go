@@ -71,7 +71,9 @@ func (s *Store) readRecord(ctx context.Context, k Key, loc disk.Loc, e memory.Ex
 	defer s.recordReads.Release(weight)
 	sp := k.pool.disk()
 	key, encoded, err := sp.Read(ctx, loc, make([]byte, loc.Len()))
-	if err != nil {
+	if disk.Passing(err) { // a miss would let an append or a create replace the value
+		return nil, unavailable("reading the disk", err)
+	} else if err != nil {
 		return nil, s.missFor(ctx, err)
 	}
 	d := new(wire.Descriptor)

@@ -14,7 +14,13 @@ import (
 // has it, or more. The arguments die when visit returns. visit may block.
 // A disk tier that is down serves nothing, and is left out.
 func (s *Store) Scan(ctx context.Context, visit func(key []byte, head *wire.Descriptor) error) error {
-	return s.scan(ctx, visit, func(sp *disk.Space, err error) error {
+	unexpired := func(key []byte, head *wire.Descriptor) error {
+		if expired(head, s.nowMillis()) {
+			return nil
+		}
+		return visit(key, head)
+	}
+	return s.scan(ctx, unexpired, func(sp *disk.Space, err error) error {
 		if sp.Down() {
 			return nil
 		}
@@ -22,16 +28,28 @@ func (s *Store) Scan(ctx context.Context, visit func(key []byte, head *wire.Desc
 	})
 }
 
-// Audit is Scan for a caller that removes what it finds outdated. If it returns nil,
-// no value that visit has missed is ever served: a disk tier that is down comes back
-// without its descriptors.
+// Audit is Scan for a caller that removes what it finds outdated. It shows expired
+// values too, since a clock may go back. If it returns nil, no value that visit has
+// missed or removed is ever served, even after a power cut: a disk that cannot
+// promise that loses its descriptors.
 func (s *Store) Audit(ctx context.Context, visit func(key []byte, head *wire.Descriptor) error) error {
 	err := s.scan(ctx, visit, func(sp *disk.Space, err error) error { return sp.Forsake(ctx, err) })
 	if err != nil || s.tier == nil {
 		return err
 	}
 	// A value may have been promoted, and then have left the disk before its turn.
-	return s.scanMemory(ctx, visit)
+	if err := s.scanMemory(ctx, visit); err != nil {
+		return err
+	}
+	for _, sp := range s.spaces {
+		if err = sp.Settle(ctx); err != nil && ctx.Err() == nil {
+			err = sp.Forsake(ctx, err)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 type visitor = func(key []byte, head *wire.Descriptor) error
@@ -46,7 +64,7 @@ func (s *Store) scan(ctx context.Context, visit visitor, unread func(*disk.Space
 	for _, sp := range s.spaces {
 		var stopped error
 		err := sp.Scan(ctx, func(key, head []byte) error {
-			if stopped = d.ParseHead(head); stopped == nil && !expired(&d, s.nowMillis()) {
+			if stopped = d.ParseHead(head); stopped == nil {
 				stopped = visit(key, &d)
 			}
 			return stopped
@@ -79,13 +97,11 @@ func (s *Store) scanShard(ctx context.Context, shard *memory.Shard, visit visito
 	}
 	var items []item
 	for cursor := uint64(0); ; {
-		now := s.nowMillis()
 		items = items[:0]
 		cursor = shard.Walk(cursor, func(key []byte, head *wire.Descriptor) {
-			if d := *head; !expired(&d, now) {
-				d.ContentType, d.Validator = bytes.Clone(d.ContentType), bytes.Clone(d.Validator)
-				items = append(items, item{bytes.Clone(key), d})
-			}
+			d := *head
+			d.ContentType, d.Validator = bytes.Clone(d.ContentType), bytes.Clone(d.Validator)
+			items = append(items, item{bytes.Clone(key), d})
 		}, nil)
 		for i := range items {
 			if err := visit(items[i].key, &items[i].head); err != nil {

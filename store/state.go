@@ -55,15 +55,3 @@ func (s State) Append(ctx context.Context, name string, data []byte) error {
 	}
 	return s.tier.AppendState(ctx, name, data)
 }
-
-// Sync makes every removal so far, and all that the disk has been handed,
-// outlive a power cut. A tier that is down has nothing to lose.
-func (s *Store) Sync(ctx context.Context) error {
-	if s.tier == nil {
-		return nil
-	}
-	if err := s.tier.Sync(ctx); err != nil && s.spaces[0].Usable() {
-		return unavailable("syncing the disk", err)
-	}
-	return nil
-}

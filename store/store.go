@@ -106,14 +106,7 @@ func usableCores() int {
 func (s *Store) openDisk(spaces []disk.SpaceOptions) (err error) {
 	o := &s.opts
 	if o.Disk == 0 {
-		if o.Dir == "" {
-			return nil
-		}
-		did, err := disk.Condemn(o.fs, o.Dir, o.Cluster)
-		if did {
-			o.Logger.Warn("the disk tier is off, so the values in its directory would go stale: discarded them", "dir", o.Dir)
-		}
-		return err
+		return s.voidDir()
 	}
 	options := disk.Options{
 		Dir: o.Dir, FS: o.fs, Arena: s.arena, Hash: o.Hash, Cluster: o.Cluster, Shards: o.Shards,

@@ -108,8 +108,11 @@ func (c *Cluster) install(ctx context.Context, v *View, k store.Key, copied peer
 	}
 	defer permit.end()
 	// The store compares versions only in memory.
-	if e, err := c.store.Lookup(ctx, k, headOnly); err == nil && e.Version >= d.Version {
+	switch e, err := c.store.Lookup(ctx, k, headOnly); {
+	case err == nil && e.Version >= d.Version:
 		return nil
+	case err != nil && !errors.Is(err, wire.CodeNotFound):
+		return err
 	}
 	_, err = c.store.Apply(ctx, k, store.Change{Descriptor: d, Version: d.Version, Mode: repairMode(k.Pool()), Unless: w, KeepChunks: true})
 	switch {

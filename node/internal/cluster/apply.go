@@ -75,6 +75,9 @@ func (c *Cluster) apply(ctx context.Context, v *View, k store.Key, r *peer.Repli
 	}
 	err = c.notes.add(ctx, v.absent, k.Point(), r.Version)
 	c.ledger.Load().record(k.Point(), r.Version)
+	if err == nil && r.Mode == wire.WriteThrough {
+		err = c.saveAfterWipe(ctx)
+	}
 	return changed, err
 }
 

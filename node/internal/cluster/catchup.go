@@ -257,11 +257,10 @@ func (c *Cluster) purge(ctx context.Context, v *View, doomed func(s standing, ow
 		dropped++
 		return c.drop(ctx, c.store.Key(key), head.Version)
 	})
-	if err != nil || dropped == 0 {
-		return err
+	if dropped > 0 {
+		c.log.Info("dropped descriptors that are outdated or handed over", "count", dropped)
 	}
-	c.log.Info("dropped descriptors that are outdated or handed over", "count", dropped)
-	return c.store.Sync(ctx)
+	return err
 }
 
 // drop removes one version of a descriptor from this node. Its chunks stay warm:

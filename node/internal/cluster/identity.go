@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/elcache/elcache/gossip"
@@ -53,6 +54,7 @@ type saver struct {
 	mu    sync.Mutex
 	last  []byte
 	epoch uint64
+	saved atomic.Uint64 // the epoch in which a save last succeeded
 }
 
 func decodeIdentity(data []byte) (saved identity, err error) {
@@ -214,6 +216,19 @@ func (c *Cluster) save(ctx context.Context, met ...wire.Member) error {
 		return err
 	}
 	s.last = data
+	s.saved.Store(s.epoch)
+	return nil
+}
+
+// saveAfterWipe makes sure that the disk has an identity. A start would drop the
+// descriptors that it found without one.
+func (c *Cluster) saveAfterWipe(ctx context.Context) error {
+	if c.saver.saved.Load() == c.store.State().Epoch() {
+		return nil
+	}
+	if err := c.save(ctx); err != nil {
+		return unavailable("saving the node's identity", err)
+	}
 	return nil
 }
 

@@ -225,6 +225,9 @@ func (c *Cluster) leave(ctx context.Context, v *View) error {
 		return err
 	}
 	if c.advance(v, wire.StateLeft) {
+		if err := c.store.Health(); err != nil {
+			c.log.Warn("the node has left with a degraded disk: what it could not read was not handed over", "error", err)
+		}
 		close(c.left)
 	}
 	return nil

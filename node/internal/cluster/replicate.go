@@ -174,6 +174,10 @@ func (l *Lead) Write(ctx context.Context, d *wire.Descriptor, mode wire.WriteMod
 	if d != nil {
 		r.Version = d.Version
 	}
+	// It would fail, but only after it had voided the earlier value.
+	if err := c.store.Health(); err != nil && d != nil && r.Mode == wire.WriteThrough {
+		return changed, unavailable("writing to the disk", err)
+	}
 	stamped := r.Version == 0
 	// When the view changes, the whole write is made again, so that all who take
 	// part agree on who else did and who is owed a note. Only the leader may do

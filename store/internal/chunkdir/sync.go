@@ -27,7 +27,7 @@ func (d *Dir) Doubt(id wire.ChunkID, always bool) bool {
 	if n == 0 || (!always && s.at(n).soundAt == finds) {
 		return false
 	}
-	s.at(n).doubtful, s.at(n).soundAt = true, finds
+	s.at(n).doubtful = true
 	return true
 }
 
@@ -57,7 +57,9 @@ func (d *Dir) Sync(ids []wire.ChunkID, check bool) (gone error) {
 		s := d.shardOf(e.id)
 		s.mu.Lock()
 		if n := s.find(e.id); n != 0 && s.at(n).life == e.life {
-			s.at(n).doubtful = s.at(n).doubtful && !check
+			if check && e.doubtful {
+				s.at(n).doubtful, s.at(n).soundAt = false, uint16(d.finds.Load())
+			}
 			delete(s.unsynced, e.id)
 		} else {
 			gone = ledger.ErrGone

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -302,7 +303,9 @@ func TestCondemn(t *testing.T) {
 	}
 	r.open().put("k", 100*kib)
 	r.must(r.tier.SaveState(r.ctx, "id", []byte("x")))
-	condemn(false)
+	if did, err := Condemn(r.fs, r.opts.Dir, "test"); did || !errors.Is(err, vfs.ErrLocked) {
+		t.Fatalf("in use: got %v, %v", did, err)
+	}
 	r.close()
 	if did, err := Condemn(r.fs, r.opts.Dir, "another cluster"); did || err != nil {
 		t.Fatalf("got %v, %v", did, err)

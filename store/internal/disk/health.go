@@ -62,6 +62,9 @@ func (t *Tier) whileTrusted() error {
 	return t.whileOpen()
 }
 
+// Passing reports whether an error says nothing of the data or of the disk's health.
+func Passing(err error) bool { return vfs.IsBusy(err) || errors.Is(err, errSlow) }
+
 // report takes note of an operation's error.
 func (t *Tier) report(err error) {
 	switch {

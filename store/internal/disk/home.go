@@ -193,8 +193,8 @@ func (o *Options) writeReserve(mode vfs.Mode) error {
 }
 
 // Condemn is for a start with the disk tier off, during which the records in dir
-// would go stale. If dir is this cluster's, has records and is not in use, it
-// marks them to be discarded. It creates nothing. A nil fsys is the system's.
+// would go stale. If dir is this cluster's and has records, it marks them to
+// be discarded, or returns vfs.ErrLocked. It creates nothing. A nil fsys is the system's.
 func Condemn(fsys vfs.FS, dir, cluster string) (did bool, err error) {
 	if fsys == nil {
 		fsys = vfs.OS{}
@@ -207,7 +207,7 @@ func Condemn(fsys vfs.FS, dir, cluster string) (did bool, err error) {
 
 func condemnIdle(fsys vfs.FS, dir, cluster string) (did bool, err error) {
 	h, err := lockHome(fsys, dir, vfs.Write)
-	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) || errors.Is(err, vfs.ErrLocked) {
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
 		return false, nil
 	} else if err != nil {
 		return false, err

@@ -1,7 +1,6 @@
 package disk
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"sync"
@@ -146,62 +145,6 @@ func (s *Space) Read(ctx context.Context, loc Loc, buf []byte) (key, descriptor 
 		s.scratch.Put(scratch)
 	}
 	return buf[:split:split], buf[split:end], nil
-}
-
-// maxHead covers all of a descriptor that comes before its IDs.
-const maxHead = 4 << 10
-
-// Scan visits at least once every record that is live throughout, even if it is
-// rewritten meanwhile, with its descriptor cut off at maxHead. visit may block,
-// and may keep its arguments.
-func (s *Space) Scan(ctx context.Context, visit func(key, head []byte) error) error {
-	for c := s.log.Walk(); !c.Done(); {
-		records, err := s.nextHeads(ctx, c)
-		if err != nil {
-			return err
-		}
-		for _, r := range records {
-			if _, live := s.log.Locate(r.Hash); !live {
-				continue
-			}
-			if err := visit(r.Key, r.Descriptor); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-// nextHeads is a step of a scan. Steps take turns, since one record can be megabytes.
-func (s *Space) nextHeads(ctx context.Context, c *recordlog.Cursor) ([]recordlog.Record, error) {
-	defer s.deliver()
-	if err := s.tier.scanning.Acquire(ctx, 1); err != nil {
-		return nil, err
-	}
-	defer s.tier.scanning.Release(1)
-	var records []recordlog.Record
-	if err := s.tier.io.run(ctx, func() (err error) { records, err = s.log.Next(c); return err }); err != nil {
-		return nil, err
-	}
-	for i, r := range records {
-		if len(r.Descriptor) > maxHead {
-			records[i].Key, records[i].Descriptor = bytes.Clone(r.Key), bytes.Clone(r.Descriptor[:maxHead])
-		}
-	}
-	return records, nil
-}
-
-// Forsake is for a caller that had to see every record, and whose Scan has failed
-// with cause. If the tier is down, it makes sure that no record is served again and
-// returns nil. Otherwise the scan is worth repeating.
-func (s *Space) Forsake(ctx context.Context, cause error) error {
-	switch {
-	case !s.Down():
-		return cause
-	case s.Records() == 0:
-		return nil
-	}
-	return s.tier.condemn(ctx, cause)
 }
 
 // do runs an operation under the timeout.

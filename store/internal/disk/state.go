@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-
-	"github.com/elcache/elcache/store/internal/vfs"
 )
 
 // State files are a few small files for the cluster, which last as long as the
@@ -75,7 +73,7 @@ func (t *Tier) syncState(ctx context.Context) error {
 	// A sync that failed cannot be repeated, so it may not be abandoned either.
 	ctx = context.WithoutCancel(ctx)
 	err := t.urgent.run(ctx, t.state.sync)
-	if err == nil || vfs.IsBusy(err) || errors.Is(err, errHanging) || errors.Is(err, errSlow) {
+	if err == nil || Passing(err) || errors.Is(err, errHanging) {
 		return err
 	}
 	return errors.Join(err, t.condemn(ctx, err))

@@ -79,7 +79,7 @@ func (t *Tier) Counters() Counters {
 // Sync makes durable every record, chunk and state file written so far.
 func (t *Tier) Sync(ctx context.Context) error {
 	if err := t.whileUp(); err != nil {
-		return err
+		return errors.Join(err, t.syncPromises(ctx))
 	}
 	// Tombstones go first: the chunks may take long, and are only worth a miss.
 	var errs []error
@@ -93,6 +93,20 @@ func (t *Tier) Sync(ctx context.Context) error {
 		}
 	}
 	return errors.Join(errs...)
+}
+
+// syncPromises syncs what was acknowledged although the tier is down, since it may
+// come back with its records.
+func (t *Tier) syncPromises(ctx context.Context) (err error) {
+	if t.whileTrusted() != nil {
+		return nil
+	}
+	for _, s := range t.spaces {
+		if s.log.Stats().Exposed {
+			err = errors.Join(err, t.urgent.run(ctx, s.log.Sync))
+		}
+	}
+	return errors.Join(err, t.syncState(ctx))
 }
 
 // Close syncs and releases everything. If the disk hangs it returns an error

@@ -71,7 +71,8 @@ type Log struct {
 	Config
 	covered atomic.Uint64 // every Ticket up to it has reached the system
 
-	retireMu sync.Mutex
+	retireMu  sync.Mutex
+	abandoned bool // a Retire has failed, and may have left entries leaving
 
 	syncMu   sync.Mutex
 	head     head
@@ -93,16 +94,16 @@ type Log struct {
 	floor, synced, written, tail int64
 	flying, filling              batch
 
-	issued     Ticket
-	owed       int // entries in that state
-	owedCursor int
-	dueCursor  int
-	records    int   // live ones
-	liveCost   int64 // of the live records
-	cost       int64 // all that the log has taken from the disk budget
-	maxVersion uint64
-	idleAt     int64 // tail at the last Rest
-	broken     error // a failed sync, after which the files cannot be trusted
+	issued, durable Ticket
+	owed            int // entries in that state
+	owedCursor      int
+	dueCursor       int
+	records         int   // live ones
+	liveCost        int64 // of the live records
+	cost            int64 // all that the log has taken from the disk budget
+	maxVersion      uint64
+	idleAt          int64 // tail at the last Rest
+	broken          error // a failed sync, after which the files cannot be trusted
 }
 
 // Cost returns what a record of n bytes of key and descriptor takes from the
@@ -126,6 +127,7 @@ type Stats struct {
 	BufferFull  bool
 	Unwritten   bool
 	Unsynced    bool
+	Exposed     bool // a power cut could undo an invalidation that is Covered
 	Broken      error
 }
 
@@ -140,6 +142,7 @@ func (l *Log) Stats() Stats {
 		BufferFull: len(l.filling.data) >= l.bufferSize(),
 		Unwritten:  l.written < l.tail || l.owed > 0,
 		Unsynced:   l.synced < l.tail || l.owed > 0,
+		Exposed:    l.synced < l.written && l.Covered(l.durable+1),
 	}
 	if len(l.regions) > 0 {
 		s.Oldest = l.regions[0].stamp

@@ -60,10 +60,12 @@ func (l *Log) Retire(plan Plan) error {
 	if !empty && from < floor {
 		var err error
 		if floor, err = t.sift(r, from); err != nil {
+			l.abandoned = true
 			return err
 		}
 	}
 	if err := l.raiseFloor(floor); err != nil {
+		l.abandoned = true
 		return err
 	}
 	t.forget(floor)
@@ -71,6 +73,23 @@ func (l *Log) Retire(plan Plan) error {
 		return nil
 	}
 	return l.removeOldest()
+}
+
+// Disown waits for a Retire that is running, and owes a tombstone to each record that
+// a failed one meant to evict. No walk meets those, yet a start would find them.
+func (l *Log) Disown() {
+	l.retireMu.Lock()
+	defer l.retireMu.Unlock()
+	for cursor := math.MaxInt; l.abandoned && cursor > 0; {
+		l.mu.Lock()
+		cursor = l.sweep(cursor, func(e *entry, _ int) {
+			if e.state() == leaving {
+				l.setState(e, owed)
+			}
+		})
+		l.mu.Unlock()
+	}
+	l.abandoned = false
 }
 
 // sift copies or dooms the live records of r, and returns how far it got.

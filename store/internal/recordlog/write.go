@@ -175,7 +175,7 @@ func (l *Log) Sync() error {
 
 	l.mu.Lock()
 	err := l.unusable()
-	h := l.head
+	h, covered := l.head, Ticket(l.covered.Load())
 	h.synced, h.maxVersion = l.written, l.maxVersion
 	first := len(l.regions)
 	for first > 0 && l.regions[first-1].end > l.synced {
@@ -199,7 +199,7 @@ func (l *Log) Sync() error {
 		return err
 	}
 	l.mu.Lock()
-	l.synced = h.synced
+	l.synced, l.durable = h.synced, covered
 	l.mu.Unlock()
 	return nil
 }

@@ -1,0 +1,73 @@
+package disk
+
+import (
+	"bytes"
+	"context"
+	"errors"
+
+	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/recordlog"
+	"github.com/elcache/elcache/store/internal/vfs"
+)
+
+// maxHead covers all of a descriptor that comes before its IDs.
+const maxHead = 4 << 10
+
+// Scan visits at least once every record that is live throughout, even if it is
+// rewritten meanwhile, with its descriptor cut off at maxHead. visit may block,
+// and may keep its arguments.
+func (s *Space) Scan(ctx context.Context, visit func(key, head []byte) error) error {
+	for c := s.log.Walk(); !c.Done(); {
+		records, err := s.nextHeads(ctx, c)
+		if err != nil {
+			return err
+		}
+		for _, r := range records {
+			if _, live := s.log.Locate(r.Hash); !live {
+				continue
+			}
+			if err := visit(r.Key, r.Descriptor); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// nextHeads is a step of a scan. Steps take turns, since one record can be megabytes.
+func (s *Space) nextHeads(ctx context.Context, c *recordlog.Cursor) ([]recordlog.Record, error) {
+	defer s.deliver()
+	if err := s.tier.scanning.Acquire(ctx, 1); err != nil {
+		return nil, err
+	}
+	defer s.tier.scanning.Release(1)
+	var records []recordlog.Record
+	if err := s.tier.io.run(ctx, func() (err error) { records, err = s.log.Next(c); return err }); err != nil {
+		return nil, err
+	}
+	for i, r := range records {
+		if len(r.Descriptor) > maxHead {
+			records[i].Key, records[i].Descriptor = bytes.Clone(r.Key), bytes.Clone(r.Descriptor[:maxHead])
+		}
+	}
+	return records, nil
+}
+
+// Settle makes sure that no record which has ceased to be live is served again, even
+// after a power cut.
+func (s *Space) Settle(ctx context.Context) error {
+	return s.do(ctx, func() error { s.log.Disown(); return s.syncLog() })
+}
+
+// Forsake is for a caller that needed a Scan or a Settle, which has failed with cause.
+// If the disk is at fault, it makes sure that no record at all is served again and
+// returns nil. Otherwise the call is worth repeating.
+func (s *Space) Forsake(ctx context.Context, cause error) error {
+	switch st := s.log.Stats(); {
+	case !s.Down() && !vfs.IsFull(cause) && !errors.Is(cause, ledger.ErrNoRoom):
+		return cause
+	case st.Floor == st.Tail && st.Broken == nil:
+		return nil
+	}
+	return s.tier.condemn(ctx, cause)
+}
