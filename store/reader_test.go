@@ -156,6 +156,15 @@ func TestReadAhead(t *testing.T) {
 			_, err = rd.Next(r.ctx, kib)
 			r.must(errors.Join(err, rd.Close()))
 		}, 8 * mib, 17 * mib},
+		"one block again and again, and then the next": {func(r *rig) {
+			rd, err := r.Get(r.ctx, []byte("k"), span(0, 64*kib))
+			for i := 0; i < 8 && err == nil; i++ { // as for a socket that takes nothing
+				_, err = rd.Next(r.ctx, 64*kib)
+				rd.Advance(0)
+			}
+			r.must(err)
+			steps(r, 64*kib, 128*kib, 64*kib)
+		}, 128 * kib, 140 * kib},
 		"random requests": {func(r *rig) {
 			rng := rand.New(rand.NewPCG(1, 2))
 			for range 50 {

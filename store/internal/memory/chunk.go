@@ -278,8 +278,11 @@ func (s *Shard) PinChunk(c Chunk, from, to int, use Use, p *Pinned) (sequential 
 	if p.Length == 0 || use == Glance {
 		return false
 	}
+	if !continues {
+		e.run = 0 // or many readers of one range would add up to a run
+	}
 	if !continues && use != Resume {
-		e.run, e.announced = 0, false
+		e.announced = false
 		s.touch(r, n, c.Space)
 	}
 	e.next, e.run = uint32(from+p.Length), min(e.run+uint32(p.Length), sequentialRun)
