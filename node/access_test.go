@@ -228,3 +228,11 @@ func TestAccessWithBLAKE3AndSecretsAcrossACluster(t *testing.T) {
 		c.call(wire.CodeUnauthorized, frame(wire.TypePutChunk, 3, (&wire.PutChunk{ID: wire.HashBLAKE3.ID(chunk), Local: true, Data: chunk}).Append(nil)))
 	}
 }
+
+func TestAccessRefusesAReadTokenThatIsTheClusterSecret(t *testing.T) {
+	cfg := testConfig(t)
+	cfg.Auth.ReadToken, cfg.Auth.WriteToken, cfg.Auth.ClusterSecret = "same", "other", "same"
+	if _, err := cfg.resolve(); err == nil || !strings.Contains(err.Error(), "auth.read_token") {
+		t.Errorf("got %v", err)
+	}
+}

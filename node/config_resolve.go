@@ -3,6 +3,7 @@ package node
 import (
 	"cmp"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -26,6 +27,9 @@ func (c Config) resolve() (Config, error) {
 		if err := s.read(); err != nil {
 			return Config{}, &settings.Error{Key: s.key + "_file", Err: err}
 		}
+	}
+	if a := c.Auth; a.ReadToken != "" && a.ReadToken == a.ClusterSecret && a.ReadToken != a.WriteToken {
+		return Config{}, &settings.Error{Key: "auth.read_token", Err: errors.New("is the same as auth.cluster_secret, so every reader could write")}
 	}
 	if c.Node.TLSCert != "" {
 		if _, err := tls.LoadX509KeyPair(c.Node.TLSCert, c.Node.TLSKey); err != nil {

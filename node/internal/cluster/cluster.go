@@ -207,6 +207,12 @@ func (c *Cluster) leased(now time.Time) *View {
 // Solo reports whether this node has no other member to think of.
 func (c *Cluster) Solo() bool { return c.view.Load().solo }
 
+// Known returns the number of members, failed ones included.
+func (c *Cluster) Known() int {
+	v := c.view.Load()
+	return v.Size() + len(v.absent)
+}
+
 // await returns the first view, with a valid lease, for which ok is true.
 func (c *Cluster) await(ctx context.Context, ok func(*View) bool) (*View, error) {
 	for {

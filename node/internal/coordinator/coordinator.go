@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"golang.org/x/sync/semaphore"
-	"golang.org/x/sync/singleflight"
 	"golang.org/x/time/rate"
 
 	"github.com/elcache/elcache/node/internal/cluster"
@@ -40,15 +39,16 @@ type Options struct {
 // Coordinator is safe for concurrent use.
 type Coordinator struct {
 	Options
-	recuts *semaphore.Weighted // heap buffers for appends
-	wholes *semaphore.Weighted // by chunk, for lookupWhole
+	recuts   *semaphore.Weighted // heap buffers for appends
+	wholes   *semaphore.Weighted // by chunk, for lookupWhole
+	outlines *semaphore.Weighted // by chunk, for the descriptors that resolve makes
 	// arrivals bounds, for each pool, the bytes on their way from its origin to
 	// their owners. More would evict each other before they got there.
 	arrivals []*semaphore.Weighted
 	failures failures
 	changes  rate.Sometimes // of the log
 	runs     runs
-	shared   singleflight.Group // reads of origins
+	flights  flights
 
 	// Shared work runs under ctx, so that it outlives whoever asked first.
 	ctx        context.Context
@@ -61,6 +61,8 @@ type Coordinator struct {
 func New(o Options) *Coordinator {
 	recuts := wire.ChunkSize + o.Store.Stats().MemorySize/200
 	c := &Coordinator{Options: o, recuts: semaphore.NewWeighted(recuts), wholes: semaphore.NewWeighted(wholeChunks)}
+	c.outlines = semaphore.NewWeighted(wholeChunks)
+	c.flights.init(o.Pools)
 	c.changes.Interval = 10 * time.Second
 	for _, p := range o.Store.Pools() {
 		c.arrivals = append(c.arrivals, semaphore.NewWeighted(max(p.Capacity(wire.WriteMemory)/4, wire.ChunkSize)))

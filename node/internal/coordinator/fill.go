@@ -65,10 +65,11 @@ func (c *Coordinator) fill(ctx context.Context, s *source, n store.Need) (wire.C
 func (c *Coordinator) fillRange(ctx context.Context, s *source, n store.Need) (wire.ChunkID, wire.Tier, error) {
 	f := peer.Fill{Key: s.key.Bytes(), Validator: s.validator, Size: s.size, Index: uint32(n.Index), ID: n.ID}
 	payload := f.Append(nil)
-	ctx, cancel := context.WithTimeout(ctx, originWait)
-	defer cancel()
 	point := wire.KeyPoint(binary.BigEndian.AppendUint32(bytes.Clone(f.Key), f.Index))
-	reply, err := c.Cluster.Delegate(ctx, point, peer.TypeFill, payload, c.handleFill)
+	// A peer does not hear that a reader has left, so the flight holds its place here.
+	reply, err := c.share(ctx, s.pool, flightName{delegating, string(payload)}, func(ctx context.Context) ([]byte, error) {
+		return c.Cluster.Delegate(ctx, point, peer.TypeFill, payload, c.handleFill)
+	})
 	if err == nil && len(reply) != wire.IDSize+1 {
 		err = wire.Errorf(wire.CodeInternal, "a peer's answer to Fill has %d bytes", len(reply))
 	}
@@ -93,7 +94,7 @@ func (c *Coordinator) handleFill(ctx context.Context, payload []byte) ([]byte, e
 	}
 	name := *f
 	name.ID = wire.ChunkID{} // those who know it share with those who do not
-	return c.share(ctx, "fill "+string(name.Append(nil)), func(ctx context.Context) ([]byte, error) {
+	return c.share(ctx, k.Pool(), flightName{filling, string(name.Append(nil))}, func(ctx context.Context) ([]byte, error) {
 		tier, err := c.fillHere(ctx, k, f)
 		return append(f.ID[:], uint8(tier)), err
 	})

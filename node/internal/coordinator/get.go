@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/elcache/elcache/node/internal/cluster"
+	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
@@ -68,6 +69,27 @@ func (c *Coordinator) Get(ctx context.Context, k store.Key, g *wire.Get, choose 
 			}
 		}
 		if !errors.Is(err, wire.CodeConflict) || (g.Version != 0 && !errors.Is(err, errRefilled)) || try == tries {
+			return Value{}, err
+		}
+	}
+}
+
+// GetWithin is Get for a reader whose descriptor held must pay for. If there is no
+// room for that, it lets go of it, waits, and looks it up again.
+func (c *Coordinator) GetWithin(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, choose Choose) (Value, error) {
+	for {
+		lacking := 0
+		v, err := c.Get(ctx, k, g, func(d *wire.Descriptor) (wire.Range, Want) {
+			if size := len(d.IDs) + len(d.Tail); !held.Try(size) {
+				lacking = size
+				return wire.Range{}, WantDescriptor
+			}
+			return choose(d)
+		})
+		if lacking == 0 {
+			return v, err
+		}
+		if err := held.Await(ctx, lacking); err != nil {
 			return Value{}, err
 		}
 	}

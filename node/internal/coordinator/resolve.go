@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"runtime/debug"
 	"time"
 
 	"github.com/elcache/elcache/node/internal/cluster"
@@ -22,33 +21,6 @@ const (
 	// origin is down, before that is asked again.
 	retryRevalidation = 10 * time.Second
 )
-
-// share runs do once for all who ask for name at the same time. It goes on when
-// they leave.
-func (c *Coordinator) share(ctx context.Context, name string, do func(context.Context) ([]byte, error)) ([]byte, error) {
-	results := c.shared.DoChan(name, func() (_ any, err error) {
-		if err := c.enter(); err != nil {
-			return nil, err
-		}
-		defer c.background.Done()
-		defer func() { // singleflight would end the process
-			if p := recover(); p != nil {
-				c.Logger.Error("a read of an origin panicked", "panic", p, "stack", string(debug.Stack()))
-				err = wire.Errorf(wire.CodeInternal, "internal error: %v", p)
-			}
-		}()
-		ctx, cancel := context.WithTimeout(c.ctx, originWait)
-		defer cancel()
-		return do(ctx)
-	})
-	select {
-	case r := <-results:
-		value, _ := r.Val.([]byte)
-		return value, r.Err
-	case <-ctx.Done():
-		return nil, wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for the origin: %v", context.Cause(ctx))
-	}
-}
 
 // lookupThrough has the key's leader ask the origin if the descriptor is missing
 // or due for revalidation.
@@ -83,7 +55,11 @@ func (c *Coordinator) ask(ctx context.Context, k store.Key, op peer.Op, version 
 	if version != 0 {
 		w.IfMatch = []uint64{version}
 	}
-	_, err := c.share(ctx, "ask "+string(w.Append(nil)), func(ctx context.Context) ([]byte, error) {
+	name := flightName{revalidating, string(w.Append(nil))}
+	if op == peer.OpRefill {
+		name.errand = refilling
+	}
+	_, err := c.share(ctx, k.Pool(), name, func(ctx context.Context) ([]byte, error) {
 		_, err := c.route(ctx, c.Store.Key(w.Key), w, cluster.Admission{})
 		return nil, err
 	})
@@ -141,6 +117,13 @@ func (c *Coordinator) resolve(ctx context.Context, l *cluster.Lead, w *peer.Writ
 			a.body, failure = nil, nil
 		}
 		c.failures.remember(k.Bytes(), failure)
+	}
+	// A huge object's descriptor takes megabytes of heap, several times over.
+	if weight := int64(min(wire.Chunks(uint64(max(a.Size, 0))), wholeChunks)); failure == nil && weight > wholeChunks/256 {
+		if err := c.outlines.Acquire(ctx, weight); err != nil {
+			return peer.Written{}, errLeft(ctx)
+		}
+		defer c.outlines.Release(weight)
 	}
 	// Fills have gone on meanwhile, and have added to the descriptor.
 	if old, err = l.Current(ctx); err != nil {

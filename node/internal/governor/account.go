@@ -4,6 +4,8 @@ import (
 	"context"
 	"sync/atomic"
 	"time"
+
+	"github.com/elcache/elcache/wire"
 )
 
 // Account is one connection's.
@@ -68,7 +70,7 @@ func (a *Account) Reserve(ctx context.Context, bytes int) error {
 		select {
 		case <-time.After(5 * time.Millisecond):
 		case <-ctx.Done():
-			return context.Cause(ctx)
+			return wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for memory: %v", context.Cause(ctx))
 		}
 		// If all that is held belongs to others who wait here, one must go first.
 		if time.Since(began) >= patience {

@@ -76,7 +76,7 @@ func (g *Governor) rose(used int64) {
 
 func (g *Governor) now() int64 { return int64(time.Since(g.epoch)) }
 
-// Tight reports whether a connection that costs memory should end with its request.
+// Tight reports whether a connection should give up its memory between requests.
 func (g *Governor) Tight() bool { return g.used.Load() > g.limit-g.limit/8 }
 
 // Full reports whether such connections should wait to be accepted. That is above the

@@ -182,18 +182,3 @@ func (c *conn) ReadFrom(r io.Reader) (int64, error) {
 	}
 	return io.Copy(struct{ io.Writer }{c}, r)
 }
-
-// upload reads a request's body under the stall timeout.
-type upload struct {
-	x *exchange
-}
-
-func (u upload) Read(p []byte) (int, error) {
-	c := u.x.conn
-	c.allowRead(c.s.StallTimeout)
-	c.account.Moved()
-	c.account.Await()
-	n, err := u.x.r.Body.Read(p)
-	c.account.Awaited(n)
-	return n, err
-}

@@ -63,11 +63,7 @@ func (x *exchange) get(k store.Key) error {
 		g.Range = guess[0]
 	}
 	var a answer
-	held := 0
-	defer func() { x.conn.account.Charge(-held) }()
-	v, err := x.Coordinator.Get(x.r.Context(), k, g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
-		x.conn.account.Charge(len(d.IDs) + len(d.Tail) - held)
-		held = len(d.IDs) + len(d.Tail)
+	v, err := x.Coordinator.GetWithin(x.r.Context(), &x.held, k, g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
 		switch a = decide(x.r.Header, &conditions, d); {
 		case a.err != nil || a.status == http.StatusNotModified:
 			return wire.Range{}, coordinator.WantDescriptor

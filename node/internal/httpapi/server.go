@@ -104,10 +104,13 @@ type exchange struct {
 	r     *http.Request
 	conn  *conn
 	start time.Time
+	held  governor.Holding
 }
 
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	x := &exchange{Server: s, w: w, r: r, conn: r.Context().Value(connKey{}).(*conn), start: time.Now()}
+	x.held = x.conn.account.Hold()
+	defer x.held.Set(0)
 	defer x.logPanic()
 	if !x.conn.chargeParsed(r) {
 		panic(http.ErrAbortHandler)
@@ -155,6 +158,9 @@ func (x *exchange) route() error {
 	}
 	if !public {
 		if err := x.authorize(wire.AccessRead); err != nil {
+			return err
+		}
+		if err := x.held.Await(x.r.Context(), x.Reporter.Footprint()); err != nil {
 			return err
 		}
 	}

@@ -105,21 +105,16 @@ func (x *exchange) put(k store.Key) error {
 		x.w.Header().Set("Allow", "GET, HEAD, DELETE")
 		return err
 	}
-	ctx, held := x.r.Context(), 0
-	if size := x.r.ContentLength; size > 0 && size <= wire.BlockSize { // it becomes a tail
-		held = x.Coordinator.Footprint(int(size))
-	}
-	if err := x.conn.account.Reserve(ctx, held); err != nil {
-		return wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for memory: %v", err)
-	}
-	defer func() { x.conn.account.Charge(-held) }()
-	d, err := x.Coordinator.Upload(ctx, k.Pool(), p.Mode, upload{x}, x.r.ContentLength, x.conn.shed)
+	ctx := x.r.Context()
+	body, size, err := x.body()
 	if err != nil {
 		return err
 	}
-	more := x.Coordinator.Footprint(len(d.IDs)+len(d.Tail)) - held
-	x.conn.account.Charge(more)
-	held += more
+	d, err := x.Coordinator.Upload(ctx, k.Pool(), p.Mode, body, size, x.conn.shed)
+	if err != nil {
+		return err
+	}
+	x.held.Set(x.Coordinator.Footprint(len(d.IDs) + len(d.Tail)))
 	reply, err := x.Coordinator.Put(ctx, k, p, d)
 	if err != nil {
 		return err

@@ -74,3 +74,6 @@ func (s *slots) release(download bool) {
 		<-s.downloads
 	}
 }
+
+// Concurrency returns how many requests may be in flight.
+func (o *Origin) Concurrency() int { return cap(o.slots.all) }

@@ -23,7 +23,7 @@ const (
 	detachedCost = readBuffer + stackCost
 
 	// A connection returns to a loop after so many reads that a loop could have
-	// handled, or this long without any.
+	// handled, or this long without any. While memory is short it does so at once.
 	calmReads = 128
 	calmTime  = time.Second
 )
@@ -112,7 +112,7 @@ func (c *conn) readFrames(in *input) error {
 			err = c.readLarge(r, in)
 		case !idle:
 			_, err = r.Peek(len(rest) + 1)
-		case calm >= calmReads:
+		case calm >= calmReads || c.s.Governor.Tight():
 			return nil
 		default:
 			in.timeout, in.resting = calmTime, true

@@ -38,12 +38,11 @@ func (r *request) get() error {
 	if err != nil {
 		return err
 	}
-	if err := r.reserveTail(k); err != nil {
+	if err := r.held.Await(r.ctx, r.tailCost(k)); err != nil {
 		return err
 	}
 	var reply wire.GetReply
-	v, err := r.s.Coordinator.Get(r.ctx, k, &g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
-		r.charge(len(d.IDs) + len(d.Tail))
+	v, err := r.s.Coordinator.GetWithin(r.ctx, &r.held, k, &g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
 		start, end, err := g.Cut(d.Size)
 		// The client is then faster by fetching from all of the owners at once.
 		reply.Described = g.Brief && err == nil && start%wire.ChunkSize+end-start > wire.ChunkSize && d.Fresh == 0 && !r.s.Cluster.Solo()

@@ -107,18 +107,36 @@ func TestOrderReleasesGroupsInTurn(t *testing.T) {
 	}
 }
 
+// sendLarge has a new connection send a frame that takes it off its loop.
+func sendLarge(t *testing.T, address string) {
+	c, frame := dialBare(t, address), wire.Header{Type: 0x7777, Length: 2 * readBuffer}.Append(nil)
+	if _, err := c.Write(append(frame, make([]byte, 2*readBuffer)...)); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := c.Read(make([]byte, 1<<10)); err != nil {
+		t.Fatal(err)
+	}
+}
+
 func TestRestingBetweenFramesIsNoStall(t *testing.T) {
 	s, address := startBare(t)
 	go s.Governor.Run(t.Context())
-	s.Governor.Open(func() {}).Charge(12 << 20)
-	large := append(wire.Header{Type: 0x7777, Length: 2 * readBuffer}.Append(nil), make([]byte, 2*readBuffer)...)
 	for range 50 {
-		if _, err := dialBare(t, address).Write(large); err != nil {
-			t.Fatal(err)
-		}
+		sendLarge(t, address)
 		time.Sleep(time.Millisecond)
 	}
+	s.Governor.Open(func() {}).Charge(12 << 20)
 	if time.Sleep(calmTime * 3 / 2); s.Governor.Shed.Load() != 0 {
 		t.Errorf("%d connections were shed", s.Governor.Shed.Load())
+	}
+}
+
+func TestSteadyWritersLeaveRoomForOthers(t *testing.T) {
+	s, address := startBare(t)
+	s.Governor.Open(func() {}).Charge(11 << 20)
+	for range 90 {
+		if sendLarge(t, address); s.Governor.Full() {
+			t.Fatal("they keep their buffers between frames")
+		}
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
@@ -63,8 +64,12 @@ type request struct {
 	start   time.Time
 	peer    bool // the connection had a peer's access
 	place   place
-	charged int          // beyond what the worker is
-	stage   *store.Stage // the data of a large frame, which payload then lacks
+	held    governor.Holding // beyond what the worker is charged
+	stage   *store.Stage     // the data of a large frame, which payload then lacks
+}
+
+func (c *conn) newRequest(h wire.Header, payload []byte, start time.Time) *request {
+	return &request{conn: c, header: h, payload: payload, start: start, peer: c.access == wire.AccessPeer, held: c.account.Hold()}
 }
 
 // dispatch gives a frame to a worker, in order if it is about the key k.
@@ -72,17 +77,16 @@ func (c *conn) dispatch(b *batch, h wire.Header, payload []byte, k *store.Key, w
 	if !c.hasWorker() {
 		return false
 	}
-	c.begin(&request{header: h, payload: bytes.Clone(payload), start: b.now}, k, write)
+	c.begin(c.newRequest(h, bytes.Clone(payload), b.now), k, write)
 	return true
 }
 
 func (c *conn) begin(r *request, k *store.Key, write bool) {
-	r.conn, r.peer = c, c.access == wire.AccessPeer
 	if k != nil {
 		r.place = c.join(k.Point(), write)
 	}
 	if r.header.Type == wire.TypeGet && c.account.HasRoom() { // now, so that the next request sees it
-		r.charge(c.tailCost(*k))
+		r.held.Set(c.tailCost(*k))
 	}
 	if !c.work(stackCost+c.s.Coordinator.Footprint(len(r.payload)), r.run) {
 		r.end()
@@ -90,8 +94,8 @@ func (c *conn) begin(r *request, k *store.Key, write bool) {
 }
 
 // tailCost is what a Get is charged until its descriptor is known, which may have
-// the longest tail. Those from an origin seldom have any, and their reads can be
-// many and slow.
+// the longest tail. Reads from an origin can be many and slow, so they pay when
+// they have it.
 func (c *conn) tailCost(k store.Key) int {
 	if c.s.Coordinator.HasOrigin(k.Pool()) {
 		return 0
@@ -99,30 +103,9 @@ func (c *conn) tailCost(k store.Key) int {
 	return wire.BlockSize
 }
 
-// reserveTail waits for that memory, if the Get began without.
-func (r *request) reserveTail(k store.Key) error { return r.reserve(r.tailCost(k)) }
-
-// reserve waits for the heap that the request is about to hold, unless it has it.
-func (r *request) reserve(cost int) error {
-	if r.charged == cost {
-		return nil
-	}
-	err := r.account.Reserve(r.ctx, cost)
-	if err == nil {
-		r.charged = cost
-	}
-	return err
-}
-
-// charge sets the heap that the request holds.
-func (r *request) charge(bytes int) {
-	r.account.Charge(bytes - r.charged)
-	r.charged = bytes
-}
-
 func (r *request) end() {
 	r.leave(&r.place)
-	r.charge(0)
+	r.held.Set(0)
 	if r.stage != nil {
 		r.stage.Close()
 	}
@@ -172,6 +155,9 @@ func (r *request) administer() (err error) {
 	if len(r.payload) > 0 {
 		return wire.Errorf(wire.CodeBadRequest, "a frame of type %#04x takes no payload", uint16(r.header.Type))
 	}
+	if err := r.held.Await(r.ctx, r.s.Reporter.Footprint()); err != nil {
+		return err
+	}
 	var reply []byte
 	switch r.header.Type {
 	case wire.TypeMembers:
@@ -196,7 +182,7 @@ const (
 )
 
 func (r *request) list() error {
-	if err := r.reserve(listCost); err != nil {
+	if err := r.held.Await(r.ctx, listCost); err != nil {
 		return err
 	}
 	frame, size := wire.ListReply{More: true}, 0

@@ -20,7 +20,7 @@ func (c *conn) readUpload(in *bufio.Reader, socket *input, h wire.Header) error 
 	if err := errors.Join(c.awaitWorker(), c.awaitBacklog()); err != nil {
 		return err
 	}
-	r := &request{header: h, start: time.Now()}
+	r := c.newRequest(h, nil, time.Now())
 	_, _ = in.Discard(wire.HeaderSize) // it is buffered
 	body := &frameBody{io.LimitedReader{R: in, N: int64(h.Length)}, in, socket}
 	var err error
@@ -38,7 +38,7 @@ func (c *conn) readUpload(in *bufio.Reader, socket *input, h wire.Header) error 
 	if refusal == nil {
 		r.stage = pool.NewStage(c.abort)
 		want := int(body.N)
-		if refusal = c.fill(r, body, want); refusal == nil && r.stage.Len() == want {
+		if refusal = r.fill(body, want); refusal == nil && r.stage.Len() == want {
 			c.begin(r, k, true)
 			return nil
 		}
@@ -53,14 +53,14 @@ func (c *conn) readUpload(in *bufio.Reader, socket *input, h wire.Header) error 
 }
 
 // fill reads r's data into its stage. A peer's copy does not wait behind uploads.
-func (c *conn) fill(r *request, body io.Reader, size int) error {
+func (r *request) fill(body io.Reader, size int) error {
 	var p wire.PutChunk
-	if r.header.Type == wire.TypePutChunk && c.access == wire.AccessPeer && p.Parse(r.payload) == nil && p.Local {
-		if err := r.stage.Reserve(c.ctx, size); err != nil {
+	if r.header.Type == wire.TypePutChunk && r.peer && p.Parse(r.payload) == nil && p.Local {
+		if err := r.stage.Reserve(r.ctx, size); err != nil {
 			return err
 		}
 	}
-	return r.stage.Fill(c.ctx, body, size)
+	return r.stage.Fill(r.ctx, body, size)
 }
 
 // frameBody is the rest of a large frame.
@@ -185,7 +185,7 @@ func (r *request) stageData(pool *store.Pool, data []byte) error {
 		return nil
 	}
 	r.stage = pool.NewStage(nil)
-	return r.stage.Fill(r.ctx, bytes.NewReader(data), len(data))
+	return r.fill(bytes.NewReader(data), len(data))
 }
 
 func (r *request) putChunk() error {

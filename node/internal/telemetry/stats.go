@@ -25,6 +25,9 @@ type Reporter struct {
 	Started  time.Time
 }
 
+// Footprint returns about how much heap a report takes until it is sent.
+func (r *Reporter) Footprint() int { return 2<<10*(len(r.Origins)-1) + 256*r.Cluster.Known() }
+
 // Stats is the body of /stats. Its names are part of the interface.
 type Stats struct {
 	Node NodeStats `json:"node"`

@@ -1,0 +1,117 @@
+package coordinator
+
+import (
+	"context"
+	"runtime/debug"
+	"sync"
+
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// errand is a kind of shared work. Each has room of its own in every pool, so that
+// none waits for a slower kind, nor, through a peer, for itself.
+type errand uint8
+
+const (
+	revalidating errand = iota
+	refilling
+	delegating
+	filling
+	errands
+)
+
+// flights is the shared work that is under way. Nothing pays for a flight whose
+// readers have left, so their number is bounded.
+type flights struct {
+	rooms [][errands]chan struct{} // by pool
+
+	mu     sync.Mutex
+	byName map[flightName]*flight
+}
+
+type flightName struct {
+	errand
+	what string
+}
+
+type flight struct {
+	done  chan struct{}
+	value []byte
+	err   error
+}
+
+func (fs *flights) init(pools []Pool) {
+	fs.rooms, fs.byName = make([][errands]chan struct{}, len(pools)), map[flightName]*flight{}
+	for i, p := range pools {
+		for kind := errand(0); kind < errands && p.Origin != nil; kind++ {
+			fs.rooms[i][kind] = make(chan struct{}, 32+2*p.Origin.Concurrency())
+		}
+	}
+}
+
+// find returns the flight of that name. If there is none, it enters next, which may be nil.
+func (fs *flights) find(name flightName, next *flight) *flight {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if fs.byName[name] == nil && next != nil {
+		fs.byName[name] = next
+	}
+	return fs.byName[name]
+}
+
+func (fs *flights) land(name flightName, f *flight) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	delete(fs.byName, name)
+	close(f.done)
+}
+
+// share runs do once for all who ask for it at the same time. It goes on when they
+// leave. The pool must have an origin.
+func (c *Coordinator) share(ctx context.Context, pool *store.Pool, name flightName, do func(context.Context) ([]byte, error)) ([]byte, error) {
+	f, room := c.flights.find(name, nil), c.flights.rooms[pool.Index()][name.errand]
+	if f == nil {
+		select {
+		case room <- struct{}{}:
+		case <-ctx.Done():
+			return nil, errLeft(ctx)
+		}
+		own := &flight{done: make(chan struct{})}
+		if f = c.flights.find(name, own); f != own {
+			<-room
+		} else {
+			go func() {
+				own.value, own.err = c.fly(do)
+				c.flights.land(name, own)
+				<-room
+			}()
+		}
+	}
+	select {
+	case <-f.done:
+		return f.value, f.err
+	case <-ctx.Done():
+		return nil, errLeft(ctx)
+	}
+}
+
+func errLeft(ctx context.Context) error {
+	return wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for the origin: %v", context.Cause(ctx))
+}
+
+func (c *Coordinator) fly(do func(context.Context) ([]byte, error)) (_ []byte, err error) {
+	if err := c.enter(); err != nil {
+		return nil, err
+	}
+	defer c.background.Done()
+	defer func() {
+		if p := recover(); p != nil {
+			c.Logger.Error("a read of an origin panicked", "panic", p, "stack", string(debug.Stack()))
+			err = wire.Errorf(wire.CodeInternal, "internal error: %v", p)
+		}
+	}()
+	ctx, cancel := context.WithTimeout(c.ctx, originWait)
+	defer cancel()
+	return do(ctx)
+}

@@ -1,0 +1,40 @@
+package governor
+
+import "context"
+
+// Holding is the part of an account that one request holds.
+type Holding struct {
+	account *Account
+	bytes   int
+}
+
+// Hold returns an empty holding, which must be Set to 0 in the end.
+func (a *Account) Hold() Holding { return Holding{account: a} }
+
+// Set records the heap that the request holds now.
+func (h *Holding) Set(bytes int) {
+	if bytes != h.bytes {
+		h.account.Charge(bytes - h.bytes)
+		h.bytes = bytes
+	}
+}
+
+// Try is Set, unless Await would have to wait.
+func (h *Holding) Try(bytes int) bool {
+	more := bytes - h.bytes
+	if more <= trifle {
+		h.Set(bytes)
+	} else if h.account.chargeBelow(h.account.g.crowded(), more) {
+		h.bytes = bytes
+	}
+	return h.bytes == bytes
+}
+
+// Await is Set for heap that the request is about to take, once there is room.
+func (h *Holding) Await(ctx context.Context, bytes int) error {
+	err := h.account.Reserve(ctx, bytes-h.bytes)
+	if err == nil {
+		h.bytes = bytes
+	}
+	return err
+}

@@ -1,0 +1,56 @@
+package httpapi
+
+import (
+	"bytes"
+	"io"
+
+	"github.com/elcache/elcache/wire"
+)
+
+// body returns a write's body and its size, or -1, once there is heap for a tail.
+func (x *exchange) body() (io.Reader, int64, error) {
+	ctx, size := x.r.Context(), x.r.ContentLength
+	switch {
+	case size > wire.BlockSize:
+		return upload{x}, size, nil
+	case size >= 0:
+		return upload{x}, size, x.held.Await(ctx, x.Coordinator.Footprint(int(size)))
+	}
+	// A small value must not wait for a whole chunk's room, so its size is found first.
+	if err := x.held.Await(ctx, 2*wire.BlockSize); err != nil {
+		return nil, 0, err
+	}
+	start, err := io.ReadAll(io.LimitReader(upload{x}, wire.BlockSize+1))
+	switch {
+	case err != nil:
+		return nil, 0, wire.Errorf(wire.CodeBadRequest, "the upload broke off: %v", err)
+	case len(start) <= wire.BlockSize:
+		x.held.Set(2 * len(start))
+		return bytes.NewReader(start), int64(len(start)), nil
+	}
+	x.held.Set(cap(start))
+	return io.MultiReader(bytes.NewReader(start), milestone(func() { x.held.Set(0) }), upload{x}), -1, nil
+}
+
+// milestone is an empty reader that is called when reading gets to it.
+type milestone func()
+
+func (m milestone) Read([]byte) (int, error) {
+	m()
+	return 0, io.EOF
+}
+
+// upload reads a request's body under the stall timeout.
+type upload struct {
+	x *exchange
+}
+
+func (u upload) Read(p []byte) (int, error) {
+	c := u.x.conn
+	c.allowRead(c.s.StallTimeout)
+	c.account.Moved()
+	c.account.Await()
+	n, err := u.x.r.Body.Read(p)
+	c.account.Awaited(n)
+	return n, err
+}
