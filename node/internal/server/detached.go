@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -204,7 +205,7 @@ func (c *conn) readLarge(r *bufio.Reader, in *input) error {
 		return c.readUpload(r, in, h)
 	}
 	charged := mediumFrame
-	if err := c.account.Reserve(c.ctx, charged); err != nil {
+	if err := c.reserveFrame(h.Type, charged); err != nil {
 		return err
 	}
 	defer func() { c.account.Charge(-charged) }()
@@ -215,7 +216,7 @@ func (c *conn) readLarge(r *bufio.Reader, in *input) error {
 	for len(frame) < size {
 		if len(frame) == cap(frame) {
 			room := min(4*len(frame), size)
-			if err := c.account.Reserve(c.ctx, room); err != nil {
+			if err := c.reserveFrame(h.Type, room); err != nil {
 				return err
 			}
 			frame, charged = append(make([]byte, 0, room), frame...), charged+room
@@ -227,4 +228,16 @@ func (c *conn) readLarge(r *bufio.Reader, in *input) error {
 	}
 	_, _, err := c.drive(frame)
 	return err
+}
+
+// reserveFrame takes memory for a frame. A peer's does not wait: the requests that
+// hold the memory may be waiting for it.
+func (c *conn) reserveFrame(t wire.Type, bytes int) error {
+	if t != wire.TypeGossipPush && !peer.Owns(t) {
+		return c.account.Reserve(c.ctx, bytes)
+	}
+	if !c.account.Afford(bytes) {
+		return net.ErrClosed
+	}
+	return nil
 }

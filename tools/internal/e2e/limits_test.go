@@ -202,6 +202,21 @@ func TestLimitsManyUploadsAtOnceAreSlowedNotRefused(t *testing.T) {
 	}
 }
 
+func TestLimitsManySmallPutsThroughOneMemberAreSlowedNotRefused(t *testing.T) {
+	d, data := startCluster(t, 3, configFile(t, "[cluster]\nfailure_timeout = '20s'\n")...)[0], randomBytes(1, 61*kib)
+	var clients sync.WaitGroup
+	for i := range 400 {
+		clients.Go(func() {
+			for range scaled(3, 50) {
+				if r, err := d.try(http.MethodPut, fmt.Sprint("/cache/", i), data[i:], "Connection", "close"); err != nil || r.status != http.StatusCreated {
+					t.Errorf("upload %d: status %d, %q, %v", i, r.status, r.body, err)
+				}
+			}
+		})
+	}
+	clients.Wait()
+}
+
 func TestLimitsOutOfFileDescriptors(t *testing.T) {
 	prlimit, d := need(t, "prlimit"), startDaemon(t)
 	d.expect(http.StatusCreated, http.MethodPut, "/cache/k", []byte("v"))
