@@ -1,7 +1,6 @@
 package node
 
 import (
-	"bufio"
 	"bytes"
 	"fmt"
 	"io"
@@ -160,9 +159,22 @@ func httpRaw(n *testNode, text string) int {
 	if err := c.Conn.(*net.TCPConn).CloseWrite(); err != nil {
 		n.t.Fatal(err)
 	}
-	resp, err := http.ReadResponse(bufio.NewReader(c), nil)
+	return c.status()
+}
+
+// httpAsk is httpRaw for a client that stays connected, so that its request goes on.
+func httpAsk(n *testNode, text string) int {
+	n.t.Helper()
+	c := dialRaw(n.t, "tcp", n.HTTPAddr())
+	c.send([]byte(text))
+	return c.status()
+}
+
+func (c *rawConn) status() int {
+	c.t.Helper()
+	resp, err := http.ReadResponse(c.r, nil)
 	if err != nil {
-		n.t.Fatal(err)
+		c.t.Fatal(err)
 	}
 	defer resp.Body.Close() //nolint:errcheck // only the status matters
 	return resp.StatusCode

@@ -237,7 +237,7 @@ func TestLimitSlowUploadsHoldUpNoPeerAndNoSmallValue(t *testing.T) {
 	nodes[1].expect(http.StatusCreated, http.MethodPut, "/cache/copied", randomBytes(1, 2*mib), "X-ElCache-Write", "through")
 	nodes[0].expect(http.StatusCreated, http.MethodPut, "/cache/small", randomBytes(2, 200*kib))
 	nodes[1].expect(http.StatusCreated, http.MethodPut, "/cache/short", randomBytes(3, 100*kib), "X-ElCache-Write", "through")
-	if status := httpRaw(nodes[0], "PUT /cache/chunked HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nv\r\n0\r\n\r\n"); status != http.StatusCreated {
+	if status := httpAsk(nodes[0], "PUT /cache/chunked HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nv\r\n0\r\n\r\n"); status != http.StatusCreated {
 		t.Errorf("a chunked put got status %d", status)
 	}
 	if ended.Load() > 0 {
@@ -251,8 +251,8 @@ func TestLimitChunkedBodiesAroundOneBlock(t *testing.T) {
 	const head = "PUT /cache/k HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n\r\n"
 	for _, size := range []int{1, wire.BlockSize, wire.BlockSize + 1, wire.BlockSize + 2} {
 		value := randomBytes(uint64(size), size)
-		whole := httpRaw(n, fmt.Sprintf("%s%x\r\n%s\r\n0\r\n\r\n", head, size, value))
-		broken := httpRaw(n, fmt.Sprintf("%s%x\r\n%s\r\nno length\r\n", head, size, make([]byte, size)))
+		whole := httpAsk(n, fmt.Sprintf("%s%x\r\n%s\r\n0\r\n\r\n", head, size, value))
+		broken := httpAsk(n, fmt.Sprintf("%s%x\r\n%s\r\nno length\r\n", head, size, make([]byte, size)))
 		if got := n.expect(http.StatusOK, http.MethodGet, "/cache/k", nil).body; whole != http.StatusCreated || broken != http.StatusBadRequest || !bytes.Equal(got, value) {
 			t.Errorf("%d bytes: status %d, and %d when broken; %d came back", size, whole, broken, len(got))
 		}
