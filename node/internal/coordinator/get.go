@@ -77,7 +77,7 @@ func (c *Coordinator) Get(ctx context.Context, k store.Key, g *wire.Get, choose 
 // GetWithin is Get for a reader whose descriptor held must pay for. If there is no
 // room for that, it lets go of it, waits, and looks it up again.
 func (c *Coordinator) GetWithin(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, choose Choose) (Value, error) {
-	for {
+	for fetched := false; ; {
 		lacking := 0
 		v, err := c.Get(ctx, k, g, func(d *wire.Descriptor) (wire.Range, Want) {
 			if size := len(d.IDs) + len(d.Tail); !held.Try(size) {
@@ -86,6 +86,9 @@ func (c *Coordinator) GetWithin(ctx context.Context, held *governor.Holding, k s
 			}
 			return choose(d)
 		})
+		if fetched = fetched || v.First == wire.TierOrigin; fetched {
+			v.First = wire.TierOrigin // the next round finds it cached
+		}
 		if lacking == 0 {
 			return v, err
 		}

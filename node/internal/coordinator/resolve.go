@@ -32,10 +32,13 @@ func (c *Coordinator) lookupThrough(ctx context.Context, k store.Key, o store.Lo
 	if err != nil && !errors.Is(err, wire.CodeNotFound) {
 		return e, err
 	}
-	known := e.Descriptor
+	known, why := e.Descriptor, revalidating
+	if known == nil {
+		why = discovering
+	}
 	// A miss right after the origin was asked means a delete or an eviction.
 	for range 8 {
-		if err := c.ask(ctx, k, peer.OpRevalidate, 0); err != nil {
+		if err := c.ask(ctx, k, why, 0); err != nil {
 			return store.Entry{}, err
 		}
 		if e, err = c.lookupCached(ctx, k, o); errors.Is(err, wire.CodeNotFound) {
@@ -50,16 +53,15 @@ func (c *Coordinator) lookupThrough(ctx context.Context, k store.Key, o store.Lo
 }
 
 // ask has the key's leader consult the origin. version is as for OpRefill.
-func (c *Coordinator) ask(ctx context.Context, k store.Key, op peer.Op, version uint64) error {
-	w := &peer.Write{Op: op, Put: wire.Put{Key: bytes.Clone(k.Bytes())}}
+func (c *Coordinator) ask(ctx context.Context, k store.Key, why errand, version uint64) error {
+	w := &peer.Write{Op: peer.OpRevalidate, Put: wire.Put{Key: bytes.Clone(k.Bytes())}}
+	if why == refilling {
+		w.Op = peer.OpRefill
+	}
 	if version != 0 {
 		w.IfMatch = []uint64{version}
 	}
-	name := flightName{revalidating, string(w.Append(nil))}
-	if op == peer.OpRefill {
-		name.errand = refilling
-	}
-	_, err := c.share(ctx, k.Pool(), name, func(ctx context.Context) ([]byte, error) {
+	_, err := c.share(ctx, k.Pool(), flightName{why, string(w.Append(nil))}, func(ctx context.Context) ([]byte, error) {
 		_, err := c.route(ctx, c.Store.Key(w.Key), w, cluster.Admission{})
 		return nil, err
 	})
@@ -72,7 +74,7 @@ var errRefilled = wire.Errorf(wire.CodeConflict, "the value was fetched again wh
 
 // refill has the object read in one piece, and returns the ID of the needed chunk.
 func (c *Coordinator) refill(ctx context.Context, s *source, n store.Need) (id wire.ChunkID, err error) {
-	if err := c.ask(ctx, s.key, peer.OpRefill, s.version); err != nil {
+	if err := c.ask(ctx, s.key, refilling, s.version); err != nil {
 		return id, err
 	}
 	e, err := c.lookup(ctx, s.key, store.LookupOptions{Range: wire.Range{Offset: uint64(n.Index) * wire.ChunkSize, Length: 1}}, 0)

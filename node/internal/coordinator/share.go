@@ -14,7 +14,8 @@ import (
 type errand uint8
 
 const (
-	revalidating errand = iota
+	discovering errand = iota
+	revalidating
 	refilling
 	delegating
 	filling
@@ -24,7 +25,7 @@ const (
 // flights is the shared work that is under way. Nothing pays for a flight whose
 // readers have left, so their number is bounded.
 type flights struct {
-	rooms [][errands]chan struct{} // by pool
+	rooms [][errands]*room // by pool
 
 	mu     sync.Mutex
 	byName map[flightName]*flight
@@ -41,11 +42,13 @@ type flight struct {
 	err   error
 }
 
+func newFlight() *flight { return &flight{done: make(chan struct{})} }
+
 func (fs *flights) init(pools []Pool) {
-	fs.rooms, fs.byName = make([][errands]chan struct{}, len(pools)), map[flightName]*flight{}
+	fs.rooms, fs.byName = make([][errands]*room, len(pools)), map[flightName]*flight{}
 	for i, p := range pools {
 		for kind := errand(0); kind < errands && p.Origin != nil; kind++ {
-			fs.rooms[i][kind] = make(chan struct{}, 32+2*p.Origin.Concurrency())
+			fs.rooms[i][kind] = newRoom(32 + 2*p.Origin.Concurrency())
 		}
 	}
 }
@@ -72,19 +75,18 @@ func (fs *flights) land(name flightName, f *flight) {
 func (c *Coordinator) share(ctx context.Context, pool *store.Pool, name flightName, do func(context.Context) ([]byte, error)) ([]byte, error) {
 	f, room := c.flights.find(name, nil), c.flights.rooms[pool.Index()][name.errand]
 	if f == nil {
-		select {
-		case room <- struct{}{}:
-		case <-ctx.Done():
-			return nil, errLeft(ctx)
+		since, err := room.enter(ctx)
+		if err != nil {
+			return nil, err
 		}
-		own := &flight{done: make(chan struct{})}
+		own := newFlight()
 		if f = c.flights.find(name, own); f != own {
-			<-room
+			<-room.places
 		} else {
 			go func() {
 				own.value, own.err = c.fly(do)
 				c.flights.land(name, own)
-				<-room
+				room.leave(since, own.err)
 			}()
 		}
 	}

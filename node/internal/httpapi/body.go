@@ -3,33 +3,46 @@ package httpapi
 import (
 	"bytes"
 	"io"
+	"sync"
 
 	"github.com/elcache/elcache/wire"
 )
 
+// maxPeeking bounds the uploads that hold their first block on the heap, where a
+// large one keeps it until its chunk has room.
+const maxPeeking = 16
+
 // body returns a write's body and its size, or -1, once there is heap for a tail.
-func (x *exchange) body() (io.Reader, int64, error) {
-	ctx, size := x.r.Context(), x.r.ContentLength
+// done must be called in the end.
+func (x *exchange) body() (_ io.Reader, size int64, done func(), _ error) {
+	ctx, size, done := x.r.Context(), x.r.ContentLength, func() {}
 	switch {
 	case size > wire.BlockSize:
-		return upload{x}, size, nil
+		return upload{x}, size, done, nil
 	case size >= 0:
-		return upload{x}, size, x.held.Await(ctx, x.Coordinator.Footprint(int(size)))
+		return upload{x}, size, done, x.held.Await(ctx, x.Coordinator.Footprint(int(size)))
 	}
 	// A small value must not wait for a whole chunk's room, so its size is found first.
 	if err := x.held.Await(ctx, 2*wire.BlockSize); err != nil {
-		return nil, 0, err
+		return nil, 0, done, err
 	}
+	if !x.peeking.TryAcquire(1) {
+		x.held.Set(0)
+		return upload{x}, -1, done, nil
+	}
+	done = sync.OnceFunc(func() { x.peeking.Release(1) })
 	start, err := io.ReadAll(io.LimitReader(upload{x}, wire.BlockSize+1))
 	switch {
 	case err != nil:
-		return nil, 0, wire.Errorf(wire.CodeBadRequest, "the upload broke off: %v", err)
+		return nil, 0, done, wire.Errorf(wire.CodeBadRequest, "the upload broke off: %v", err)
 	case len(start) <= wire.BlockSize:
 		x.held.Set(2 * len(start))
-		return bytes.NewReader(start), int64(len(start)), nil
+		done()
+		return bytes.NewReader(start), int64(len(start)), done, nil
 	}
 	x.held.Set(cap(start))
-	return io.MultiReader(bytes.NewReader(start), milestone(func() { x.held.Set(0) }), upload{x}), -1, nil
+	passed := milestone(func() { x.held.Set(0); done() })
+	return io.MultiReader(bytes.NewReader(start), passed, upload{x}), -1, done, nil
 }
 
 // milestone is an empty reader that is called when reading gets to it.

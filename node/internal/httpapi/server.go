@@ -17,6 +17,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/coordinator"
@@ -49,6 +51,7 @@ type Server struct {
 	Options
 	requests *telemetry.Requests
 	loopback bool
+	peeking  *semaphore.Weighted
 	origins  *http.CrossOriginProtection
 	http     *http.Server
 	cancel   context.CancelFunc
@@ -61,6 +64,7 @@ const maxHeaderBytes = 32 << 10
 // Start serves l, which Close closes.
 func Start(o Options, l net.Listener) *Server {
 	s := &Server{Options: o, requests: o.Reporter.Requests, origins: http.NewCrossOriginProtection()}
+	s.peeking = semaphore.NewWeighted(maxPeeking)
 	if addr, ok := l.Addr().(*net.TCPAddr); ok {
 		s.loopback = addr.IP.IsLoopback()
 	}

@@ -106,7 +106,8 @@ func (x *exchange) put(k store.Key) error {
 		return err
 	}
 	ctx := x.r.Context()
-	body, size, err := x.body()
+	body, size, done, err := x.body()
+	defer done()
 	if err != nil {
 		return err
 	}

@@ -16,8 +16,8 @@ import (
 
 const (
 	readBuffer = 8 << 10
-	// mediumFrame holds any frame with up to a block of data. A larger Put or
-	// PutChunk goes from the socket straight into blocks.
+	// mediumFrame holds any frame with up to a block of data. A larger Put, and
+	// a PutChunk, goes from the socket straight into blocks.
 	mediumFrame = wire.HeaderSize + wire.MaxPayload - wire.ChunkSize + wire.MaxKey
 	// stackCost is what a goroutine is charged for.
 	stackCost    = 12 << 10
@@ -201,7 +201,7 @@ func (c *conn) readLarge(r *bufio.Reader, in *input) error {
 		_, err = r.Discard(size)
 		return errors.Join(err, c.awaitDrain())
 	}
-	if size > mediumFrame && (h.Type == wire.TypePut || h.Type == wire.TypePutChunk) {
+	if h.Type == wire.TypePutChunk || (h.Type == wire.TypePut && size > mediumFrame) {
 		return c.readUpload(r, in, h)
 	}
 	charged := mediumFrame

@@ -276,3 +276,16 @@ func TestDirectoryThatComesBackIsNotStale(t *testing.T) {
 	r.must(errors.Join(os.RemoveAll(r.opts.Dir), os.Rename(away, r.opts.Dir)))
 	r.open().want("k", 0)
 }
+
+func TestSettleNeedsNoRoomUnlessItBuries(t *testing.T) {
+	r := newRig(t, 4*mib).open()
+	r.put("k", 10)
+	r.sync()
+	r.put("unwritten", 20*kib)
+	r.fs.Inject(failOn("write /cache/"+logsName, syscall.ENOSPC))
+	r.must(r.tier.Space(0).Settle(r.ctx))
+	r.tier.Space(0).Invalidate(hashOf("k"))
+	if err := r.tier.Space(0).Settle(r.ctx); !errors.Is(err, syscall.ENOSPC) {
+		t.Errorf("got %v", err)
+	}
+}

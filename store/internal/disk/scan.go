@@ -56,7 +56,12 @@ func (s *Space) nextHeads(ctx context.Context, c *recordlog.Cursor) ([]recordlog
 // Settle makes sure that no record which has ceased to be live is served again, even
 // after a power cut.
 func (s *Space) Settle(ctx context.Context) error {
-	return s.do(ctx, func() error { s.log.Disown(); return s.syncLog() })
+	return s.do(ctx, func() error {
+		if s.log.Disown(); s.log.Stats().Burying {
+			return s.syncLog()
+		}
+		return s.log.Sync() // records that a full disk will not take are no concern here
+	})
 }
 
 // Forsake is for a caller that needed a Scan or a Settle, which has failed with cause.

@@ -127,6 +127,7 @@ type Stats struct {
 	BufferFull  bool
 	Unwritten   bool
 	Unsynced    bool
+	Burying     bool // some tombstone has not reached the system
 	Exposed     bool // a power cut could undo an invalidation that is Covered
 	Broken      error
 }
@@ -142,6 +143,7 @@ func (l *Log) Stats() Stats {
 		BufferFull: len(l.filling.data) >= l.bufferSize(),
 		Unwritten:  l.written < l.tail || l.owed > 0,
 		Unsynced:   l.synced < l.tail || l.owed > 0,
+		Burying:    l.owed+l.flying.tombstones+l.filling.tombstones > 0,
 		Exposed:    l.synced < l.written && l.Covered(l.durable+1),
 	}
 	if len(l.regions) > 0 {

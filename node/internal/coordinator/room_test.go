@@ -1,0 +1,35 @@
+package coordinator
+
+import (
+	"errors"
+	"testing"
+	"testing/synctest"
+
+	"github.com/elcache/elcache/node/internal/origin"
+)
+
+// The rest of the coordinator is tested through whole nodes, in package node.
+func TestQueueFailsTogetherOnlyIfNothingWasAnswered(t *testing.T) {
+	for _, answered := range []bool{false, true} {
+		synctest.Test(t, func(t *testing.T) {
+			r, results := newRoom(2), make(chan error, 10)
+			for range cap(results) {
+				go func() { _, err := r.enter(t.Context()); results <- err }()
+			}
+			if synctest.Wait(); answered {
+				r.leave(0, nil)
+			}
+			r.leave(0, origin.ErrTimeout)
+			synctest.Wait()
+			failed := 0
+			for len(results) > 0 {
+				if errors.Is(<-results, origin.ErrTimeout) {
+					failed++
+				}
+			}
+			if (answered && failed != 0) || (!answered && failed != 8) {
+				t.Errorf("answered: %v; %d of the queue failed", answered, failed)
+			}
+		})
+	}
+}
