@@ -108,3 +108,31 @@ func TestOverloadSlowsHealthyRequestsAndShedsNone(t *testing.T) {
 		}
 	})
 }
+
+func TestACrowdOfStallersIsNotTriedOneByOne(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g := New(1000, 0)
+		ctx, cancel := context.WithTimeout(t.Context(), 12*patience)
+		defer cancel()
+		var crowd sync.WaitGroup
+		for range 500 {
+			open, shed := context.WithCancel(ctx)
+			a := g.Open(shed)
+			a.Charge(24 << 10)
+			crowd.Go(func() {
+				defer a.Close()
+				time.Sleep(time.Millisecond) // until all have connected
+				if a.Reserve(open, 256<<10) == nil {
+					a.Await()
+					<-open.Done()
+				}
+			})
+		}
+		crowd.Go(func() { g.Run(ctx) })
+		time.Sleep(11 * patience)
+		if g.Full() {
+			t.Errorf("new clients still wait, behind %d connections", g.Connections())
+		}
+		crowd.Wait()
+	})
+}

@@ -42,7 +42,8 @@ func (g *Governor) relieve() {
 	}
 	var all []candidate
 	used, now := g.used.Load(), g.now()
-	if used <= g.jam() {
+	jammed := used > g.jam()
+	if !jammed {
 		g.flowed.Store(now)
 	}
 	stalledBefore, stuck := now-int64(patience), g.flowed.Load() < now-int64(gridlock)
@@ -57,10 +58,20 @@ func (g *Governor) relieve() {
 	}
 	g.mu.Unlock()
 	slices.SortFunc(all, func(x, y candidate) int { return cmp.Compare(x.moved, y.moved) })
+	wasted := used
 	for _, c := range all {
 		stalled := c.moved < stalledBefore && (c.awaiting.Load() > 0 || stuck)
 		if used > g.ceiling()-g.limit/8 || (used > g.limit && stalled) {
 			used -= c.bytes.Load()
+			c.end()
+		}
+	}
+	// If those who were let in have stalled, so will many who wait, and trying each
+	// for a second would keep new clients out for long. As much goes from the queue.
+	wasted -= used
+	for _, c := range all {
+		if jammed && wasted > 0 && c.moved < now-int64(gridlock) && !c.shed.Load() {
+			wasted -= c.bytes.Load()
 			c.end()
 		}
 	}
