@@ -2,8 +2,10 @@ package httpapi
 
 import (
 	"bytes"
+	"context"
 	"io"
 	"sync"
+	"time"
 
 	"github.com/elcache/elcache/wire"
 )
@@ -11,6 +13,9 @@ import (
 // maxPeeking bounds the uploads that hold their first block on the heap, where a
 // large one keeps it until its chunk has room.
 const maxPeeking = 16
+
+// peekWait outlasts a rush of small uploads. After it, the places are taken by large ones.
+const peekWait = 250 * time.Millisecond
 
 // body returns a write's body and its size, or -1, once there is heap for a tail.
 // done must be called in the end.
@@ -26,7 +31,9 @@ func (x *exchange) body() (_ io.Reader, size int64, done func(), _ error) {
 	if err := x.held.Await(ctx, 2*wire.BlockSize); err != nil {
 		return nil, 0, done, err
 	}
-	if !x.peeking.TryAcquire(1) {
+	brief, cancel := context.WithTimeout(ctx, peekWait)
+	defer cancel()
+	if x.peeking.Acquire(brief, 1) != nil {
 		x.held.Set(0)
 		return upload{x}, -1, done, nil
 	}
