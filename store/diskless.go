@@ -37,11 +37,12 @@ func (s *Store) condemn() error {
 // awaitHandover takes a directory that stays in use for another node's.
 func (s *Store) awaitHandover() {
 	err := vfs.ErrLocked
-	for end := time.Now().Add(handover); errors.Is(err, vfs.ErrLocked) && time.Now().Before(end) && s.ctx.Err() == nil; err = s.condemn() {
+	for end, last := time.Now().Add(handover), false; errors.Is(err, vfs.ErrLocked) && !last; err = s.condemn() {
 		select {
 		case <-time.After(100 * time.Millisecond):
 		case <-s.ctx.Done():
 		}
+		last = s.ctx.Err() != nil || time.Now().After(end) // so that one try follows Close
 	}
 	if err != nil && !errors.Is(err, vfs.ErrLocked) {
 		s.opts.Logger.Error("cannot discard the values in the directory: remove it before a run with a disk tier", "error", err)
