@@ -26,6 +26,13 @@ type Ring[ID ~uint64] struct {
 // New returns the ring of the given members, whose order and repeats do not
 // matter. Each has virtualNodes positions, and at least one.
 func New[ID ~uint64](members []ID, virtualNodes int) *Ring[ID] {
+	return NewWeighted(members, virtualNodes, func(ID) uint32 { return 0 })
+}
+
+// NewWeighted is New for members of unequal shares. A weight is in thousandths,
+// and 0 stands for 1,000. A member has virtualNodes*weight/1000 positions,
+// rounded down, and at least one.
+func NewWeighted[ID ~uint64](members []ID, virtualNodes int, weight func(ID) uint32) *Ring[ID] {
 	members = slices.Compact(slices.Sorted(slices.Values(members)))
 	virtualNodes = max(virtualNodes, 1)
 
@@ -35,7 +42,7 @@ func New[ID ~uint64](members []ID, virtualNodes int) *Ring[ID] {
 	}
 	nodes := make([]node, 0, len(members)*virtualNodes)
 	for _, id := range members {
-		for i := range virtualNodes {
+		for i := range max(virtualNodes*int(cmp.Or(weight(id), 1000))/1000, 1) {
 			nodes = append(nodes, node{position(uint64(id), uint32(i)), id})
 		}
 	}
@@ -81,22 +88,26 @@ func (r *Ring[ID]) walk(dst []ID, i, n int) []ID {
 }
 
 // Share returns the fraction of all points that have id among their n owners.
-// It visits every virtual node.
-func (r *Ring[ID]) Share(id ID, n int) float64 {
-	if !slices.Contains(r.ids, id) || n <= 0 {
-		return 0
-	}
+// It visits every virtual node, so use Shares to ask about several members.
+func (r *Ring[ID]) Share(id ID, n int) float64 { return r.Shares(n)[id] }
+
+// Shares returns, for each member, the fraction of all points that have it among
+// their n owners.
+func (r *Ring[ID]) Shares(n int) map[ID]float64 {
+	shares := make(map[ID]float64, r.members)
 	if n >= r.members {
-		return 1
-	}
-	var points float64
-	owners := make([]ID, 0, n)
-	previous := r.positions[len(r.positions)-1]
-	for i, p := range r.positions {
-		if slices.Contains(r.walk(owners, i, n), id) {
-			points += float64(p - previous) // the first arc wraps, as the subtraction does
+		for _, id := range r.ids {
+			shares[id] = 1
 		}
-		previous = p
+		return shares
 	}
-	return points / (1 << 64)
+	var owners []ID
+	for i, p := range r.positions {
+		previous := r.positions[(i+len(r.positions)-1)%len(r.positions)]
+		owners = r.walk(owners[:0], i, n)
+		for _, id := range owners {
+			shares[id] += float64(p-previous) / (1 << 64) // the first arc wraps, as the subtraction does
+		}
+	}
+	return shares
 }

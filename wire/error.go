@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"strings"
 )
 
 // Code classes a failure by what the caller should do next. It is an error
@@ -40,12 +41,36 @@ func CodeOf(err error) Code {
 	return CodeInternal
 }
 
+// Reason says what a Code leaves open, above all whether a write was applied. It
+// is an error itself, so errors.Is(err, ReasonInDoubt) works on any Error.
+type Reason uint8
+
+// The reasons of an Error frame, where 0 is none. Those from 128 up pass between
+// nodes only.
+const (
+	// ReasonStaleIncarnation: the node has restarted or stalled since the write
+	// was addressed to it, and has not applied it.
+	ReasonStaleIncarnation Reason = iota + 1
+	// ReasonStaleWriteID: the cluster cannot tell whether it has seen the WriteID,
+	// and has not applied this attempt.
+	ReasonStaleWriteID
+	// ReasonNotApplied: this attempt has had no effect, and never will.
+	ReasonNotApplied
+	// ReasonInDoubt: the write may have been applied, or may yet be.
+	ReasonInDoubt
+	// ReasonCondition: the write's condition does not hold.
+	ReasonCondition
+)
+
+func (r Reason) Error() string { return fmt.Sprintf("error reason %d", uint8(r)) }
+
 // Error is the payload of an Error frame.
 //
-//	u16 code | str message
+//	u16 code | str message | u8 reason, unless it is 0
 type Error struct {
 	Code    Code
 	Message string
+	Reason  Reason
 }
 
 // Errorf returns an *Error with a formatted message.
@@ -63,15 +88,28 @@ func (e *Error) Error() string {
 // Unwrap returns e.Code.
 func (e *Error) Unwrap() error { return e.Code }
 
+// Is reports whether target is e.Reason.
+func (e *Error) Is(target error) bool { return e.Reason != 0 && target == error(e.Reason) }
+
 // Append encodes e.
 func (e *Error) Append(b []byte) []byte {
-	return appendStr(binary.BigEndian.AppendUint16(b, uint16(e.Code)), e.Message)
+	b = appendStr(binary.BigEndian.AppendUint16(b, uint16(e.Code)), e.Message)
+	if e.Reason != 0 {
+		b = append(b, uint8(e.Reason))
+	}
+	return b
 }
 
 // Parse decodes e.
 func (e *Error) Parse(payload []byte) error {
 	c := cursor{rest: payload}
-	e.Code = Code(c.u16())
-	e.Message = string(c.str())
+	*e = Error{Code: Code(c.u16()), Message: string(c.str())}
+	if len(c.rest) > 0 {
+		e.Reason = Reason(c.u8())
+	}
+	// Nodes of protocol 0 send no reasons, and encode this one as a prefix.
+	if e.Reason == 0 && e.Code == CodeUnavailable && strings.HasPrefix(e.Message, "stale incarnation") {
+		e.Reason = ReasonStaleIncarnation
+	}
 	return c.check("Error")
 }

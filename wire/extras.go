@@ -27,6 +27,19 @@ type Extras struct {
 	Pool []byte
 	// ValueSize, in a HasChunk, is the least that the whole value will have.
 	ValueSize uint64
+	// WriteID, in a write, makes it take effect at most once however often it is sent.
+	WriteID WriteID
+}
+
+// WriteID names one write in all of its attempts. The zero one names none.
+//
+//	u64 nonce | u64 clock | u8 retry
+type WriteID struct {
+	Nonce uint64 // random, and not 0
+	// Clock is a Cluster.Clock that was read before the first attempt.
+	Clock uint64
+	// Retry says that an earlier attempt may have been applied.
+	Retry bool
 }
 
 const (
@@ -38,6 +51,7 @@ const (
 	tagPool
 	tagValueSize
 	tagOptional = 128
+	tagWriteID  = 129
 )
 
 const maxConditions = 64
@@ -74,6 +88,10 @@ func (x *Extras) append(b []byte) []byte {
 	}
 	if x.ValueSize != 0 {
 		b = binary.BigEndian.AppendUint64(append(b, tagValueSize, 0, 8), x.ValueSize)
+	}
+	if id := x.WriteID; id.Nonce != 0 {
+		b = binary.BigEndian.AppendUint64(append(b, tagWriteID, 0, 17), id.Nonce)
+		b = append(binary.BigEndian.AppendUint64(b, id.Clock), bit(id.Retry, 1))
 	}
 	binary.BigEndian.PutUint16(b[start-2:], uint16(len(b)-start))
 	return b
@@ -126,6 +144,12 @@ func (x *Extras) set(tag uint8, value []byte) (err error) {
 	case tagValueSize:
 		x.ValueSize = c.u64()
 		return c.end("value size")
+	case tagWriteID:
+		x.WriteID = WriteID{Nonce: c.u64(), Clock: c.u64(), Retry: c.u8() != 0}
+		if x.WriteID.Nonce == 0 {
+			return Errorf(CodeBadRequest, "a write ID takes 17 bytes, and a nonce that is not 0")
+		}
+		return c.end("write ID")
 	default:
 		if tag < tagOptional {
 			return Errorf(CodeUnsupported, "unknown extra %d", tag)

@@ -47,6 +47,7 @@ const (
 	TypeStats      Type = 0x0302
 	TypeList       Type = 0x0304
 	TypeDrain      Type = 0x0306
+	TypeForget     Type = 0x0308
 	TypeError      Type = 0xFFFF
 )
 

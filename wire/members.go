@@ -3,6 +3,7 @@ package wire
 import (
 	"encoding/binary"
 	"fmt"
+	"slices"
 )
 
 // NodeID names a node for as long as it keeps its directory. It is never 0.
@@ -19,7 +20,7 @@ const (
 	StateActive
 	StateLeaving // serves, and is handing its share over
 	StateFailed  // silent or stopped; expected back
-	StateLeft    // drained, or replaced by a new node at its address
+	StateLeft    // drained, forgotten, or replaced by a new node at its address
 )
 
 func (s State) String() string {
@@ -48,20 +49,42 @@ type Member struct {
 	Incarnation uint64
 	Heartbeat   uint64
 	Usage
+	Traits Traits
 }
+
+// Traits is what a member says of its software and settings. Nodes of protocol 0
+// neither send it nor pass it on, so the zero value also stands for "not known".
+//
+//	u8 protocol | u8 weighted | uvarint weight | u64 pools
+type Traits struct {
+	// Protocol is the revision of the protocol between nodes that it speaks.
+	Protocol uint8
+	// Weighted says that the member has its data for the ring with weights. It
+	// is the one trait that changes within an incarnation, and only to true.
+	Weighted bool
+	// Weight is cluster.weight in thousandths, where 0 stands for 1,000. In the
+	// reply to Members it is the weight that the ring has now.
+	Weight uint32
+	// Pools is a hash of the settings of its pools that must be equal on all members.
+	Pools uint64
+}
+
+// traitsFollow marks the section of a Cluster that has the traits.
+const traitsFollow = 1
 
 // Limits on a Cluster.
 const (
 	MaxMembers      = 4096
 	maxAddress      = 300
 	maxVirtualNodes = 4096
+	maxWeight       = 100_000
 )
 
 // Cluster is one node's view of its cluster: the payload of a GossipPush, and
 // the reply to Members.
 //
 //	str name | u16 replicas | u16 virtual nodes | u8 chunk hash | u64 from |
-//	u64 clock | u16 count | members
+//	u64 clock | u16 count | members | unless all traits are zero: u8 1, the members' traits
 type Cluster struct {
 	Name         string
 	Replicas     int
@@ -84,6 +107,15 @@ func (v *Cluster) Append(b []byte) []byte {
 		for _, n := range [...]uint64{m.Incarnation, m.Heartbeat, m.MemoryUsed, m.MemorySize, m.DiskUsed, m.DiskSize, m.PendingRepair} {
 			b = binary.AppendUvarint(b, n)
 		}
+	}
+	if !slices.ContainsFunc(v.Members, func(m Member) bool { return m.Traits != Traits{} }) {
+		return b
+	}
+	b = append(b, traitsFollow)
+	for i := range v.Members {
+		t := &v.Members[i].Traits
+		b = binary.AppendUvarint(append(b, t.Protocol, bit(t.Weighted, 1)), uint64(t.Weight))
+		b = binary.BigEndian.AppendUint64(b, t.Pools)
 	}
 	return b
 }
@@ -115,5 +147,15 @@ func (v *Cluster) Parse(payload []byte) (err error) {
 		}
 		v.Members[i] = m
 	}
-	return nil
+	if c.u8() != traitsFollow {
+		return nil
+	}
+	for i := range v.Members {
+		protocol, weighted, weight := c.u8(), c.u8() != 0, c.uvarint()
+		if weight > maxWeight {
+			return Errorf(CodeBadRequest, "member %d of the list has a weight over the limit", i)
+		}
+		v.Members[i].Traits = Traits{Protocol: protocol, Weighted: weighted, Weight: uint32(weight), Pools: c.u64()}
+	}
+	return c.check("member list")
 }

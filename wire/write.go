@@ -153,7 +153,7 @@ const (
 
 // Append encodes d.
 func (d *Delete) Append(b []byte) []byte {
-	extras := d.Conditional() || d.Incarnation != 0
+	extras := d.Conditional() || d.Incarnation != 0 || d.WriteID.Nonce != 0
 	b = appendStr(append(b, uint8(d.Mode)|bit(d.MemoryOnly, deleteMemoryOnly)|bit(extras, deleteExtras)), d.Key)
 	if extras {
 		b = d.append(b)
