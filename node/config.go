@@ -83,8 +83,11 @@ type ClusterConfig struct {
 	Seeds []string `toml:"seeds"`
 	// Replicas is how many nodes hold each descriptor and chunk, from 1 to 16.
 	Replicas int `toml:"replicas"`
-	// VirtualNodes is each node's number of points on the ring, from 1 to 4096.
+	// VirtualNodes is the number of points on the ring for a Weight of 1, from 1 to 4096.
 	VirtualNodes int `toml:"virtual_nodes"`
+	// Weight is this node's share of the data, relative to the other nodes'
+	// weights, from 0.01 to 100. 0 stands for 1.
+	Weight float64 `toml:"weight"`
 	// GossipInterval is the time between pushes of the member list.
 	GossipInterval time.Duration `toml:"gossip_interval"`
 	// FailureTimeout is the silence after which a peer has failed: at least

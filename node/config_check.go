@@ -85,6 +85,7 @@ func (k *checker) cluster(c ClusterConfig) {
 	}
 	k.between("cluster.replicas", c.Replicas, 1, 16)
 	k.between("cluster.virtual_nodes", c.VirtualNodes, 1, 4096)
+	k.weight(c.Weight)
 	k.timer("cluster.gossip_interval", c.GossipInterval)
 	k.timer("cluster.failure_timeout", c.FailureTimeout)
 	// The fault goes to the setting that was changed, as that has a source to name.
@@ -101,6 +102,13 @@ func (k *checker) cluster(c ClusterConfig) {
 		k.failf("cluster.repair_rate", "must be above 0")
 	}
 	k.oneOf("cluster.chunk_hash", c.ChunkHash, wire.HashFarm.String(), wire.HashBLAKE3.String())
+}
+
+func (k *checker) weight(w float64) {
+	inRange := w >= 0.01 && w <= 100 // NaN is not
+	if !inRange {
+		k.failf("cluster.weight", "%v is out of range: use 0.01 to 100", w)
+	}
 }
 
 func (k *checker) limits(l LimitsConfig) {

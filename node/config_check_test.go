@@ -61,6 +61,12 @@ func TestConfigRefusals(t *testing.T) {
 		{`cluster.replicas = 0`, "cluster.replicas", "1 to 16"},
 		{`cluster.replicas = 17`, "cluster.replicas", "1 to 16"},
 		{`cluster.virtual_nodes = 4097`, "cluster.virtual_nodes", "1 to 4096"},
+		{`cluster.weight = 0`, "cluster.weight", "0.01 to 100"},
+		{`cluster.weight = 0.009`, "cluster.weight", "0.01 to 100"},
+		{`cluster.weight = 100.5`, "cluster.weight", "0.01 to 100"},
+		{`cluster.weight = inf`, "cluster.weight", "0.01 to 100"},
+		{`cluster.weight = nan`, "cluster.weight", "not a number"},
+		{`cluster.weight = "1,5"`, "cluster.weight", "not a number"},
 		{`cluster.failure_timeout = "999ms"`, "cluster.failure_timeout", "cluster.gossip_interval"},
 		{`cluster.gossip_interval = "1s"`, "cluster.gossip_interval", "cluster.failure_timeout"},
 		{`cluster.repair_rate = 0`, "cluster.repair_rate", "above 0"},
@@ -109,6 +115,8 @@ func TestConfigRefusals(t *testing.T) {
 func TestConfigEdgesThatAreAllowed(t *testing.T) {
 	for _, text := range []string{
 		"",
+		"cluster.weight = 0.01",
+		"cluster.weight = 100",
 		`node = {listen = "127.0.0.1:0", http = "127.0.0.1:0"}`,
 		`node = {listen = "[::1]:7890", http = "LocalHost:8080"}`,
 		"node.listen = ':7890'\nauth.open = true\ncluster.seeds = ['a:1']",
@@ -140,6 +148,7 @@ func TestConfigBuiltInCodeIsChecked(t *testing.T) {
 		"disk.size":          func(c *Config) { c.Disk.Size = -1 },
 		"disk.daily_writes":  func(c *Config) { c.Disk.DailyWrites = -1 },
 		"memory.dirty_share": func(c *Config) { c.Memory.DirtyShare = math.NaN() },
+		"cluster.weight":     func(c *Config) { c.Cluster.Weight = math.NaN() },
 		`pool "a": memory`:   func(c *Config) { c.Pools = []PoolConfig{{Prefix: "a", Memory: -1}} },
 		`pool "a": ttl`:      func(c *Config) { c.Pools = []PoolConfig{{Prefix: "a", TTL: -time.Second}} },
 	} {

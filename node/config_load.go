@@ -36,6 +36,7 @@ func defaultConfig(memoryLimit int64) Config {
 			Name:           "elcache",
 			Replicas:       2,
 			VirtualNodes:   150,
+			Weight:         1,
 			GossipInterval: 200 * time.Millisecond,
 			FailureTimeout: defaultFailureTimeout,
 			RepairRate:     100 << 20,
@@ -70,6 +71,13 @@ func LoadConfig(file string, environ []string, overrides map[string]string) (Con
 	}
 	if err := loader.Override(overrides); err != nil {
 		return Config{}, err
+	}
+	// Only in a Config built in code does a weight of 0 stand for the default.
+	// Someone who writes 0 expects a node without data.
+	var k checker
+	k.weight(c.Cluster.Weight)
+	if k.fault != nil {
+		return Config{}, loader.Attribute(k.fault)
 	}
 	if _, fault := c.complete(); fault != nil {
 		return Config{}, loader.Attribute(fault)

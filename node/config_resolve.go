@@ -76,6 +76,7 @@ func (c Config) complete() (Config, *settings.Error) {
 	if c.Limits.Connections == 0 {
 		c.Limits.Connections = 6000 + int(c.Memory.Size/(128<<10))
 	}
+	c.Cluster.Weight = cmp.Or(c.Cluster.Weight, 1)
 
 	k.node(c.Node)
 	k.memory(c.Memory)

@@ -136,6 +136,18 @@ func TestConfigResolveFillsIn(t *testing.T) {
 	}
 }
 
+func TestConfigWeight(t *testing.T) {
+	c, err := LoadConfig("", []string{"ELCACHE_CLUSTER_WEIGHT=2.5"}, nil)
+	if err != nil || c.Cluster.Weight != 2.5 {
+		t.Fatalf("the variable gives %v, %v", c.Cluster.Weight, err)
+	}
+	c.Cluster.Weight = 0 // as a program that fills in ClusterConfig without it
+	c, err = c.resolve()
+	if err != nil || c.Cluster.Weight != 1 {
+		t.Errorf("no weight resolves to %v, %v, want 1", c.Cluster.Weight, err)
+	}
+}
+
 func TestConfigResolveLeavesTheCallersPools(t *testing.T) {
 	c := DefaultConfig()
 	c.Pools = []PoolConfig{{Prefix: "a/"}}
