@@ -42,37 +42,46 @@ func (c ChunkState) Covers(from, to int) bool {
 	return c.Size > 0 && (c.Disk || c.Memory&need == need)
 }
 
-// Chunk looks a chunk up without warming it.
+// Chunk looks a chunk up without warming it. A pool can read what other pools
+// hold, so that counts too.
 func (p *Pool) Chunk(id wire.ChunkID) ChunkState {
-	c := p.chunk(id, 0)
-	m, size := p.chunkShard(c).Presence(c, nil), p.onDisk(id)
+	// Memory comes first, because chunks move from there to the disk.
+	m := p.inMemory(id, nil)
+	_, size := p.findOnDisk(id)
 	return ChunkState{Size: max(m.Size, size), Memory: m.Blocks, Dirty: m.Dirty, Disk: size > 0}
+}
+
+// inMemory is Presence in the pool's memory, or in another's that has more.
+func (p *Pool) inMemory(id wire.ChunkID, sums []byte) memory.Presence {
+	c := p.chunk(id, 0)
+	own := p.chunkShard(c).Presence(c, sums)
+	if isWhole(own) {
+		return own
+	}
+	if other, m := p.findInMemory(id, sums); other != nil {
+		return m
+	}
+	return own
 }
 
 // Sums returns the length of a chunk and its blocks' hashes.
 func (p *Pool) Sums(ctx context.Context, id wire.ChunkID) (size int, sums []byte, err error) {
-	c := p.chunk(id, 0)
 	sums = make([]byte, maxSums)
-	if size = p.chunkShard(c).Presence(c, sums).Size; size == 0 {
-		if p.onDisk(id) == 0 {
-			return 0, nil, errChunkGone(id)
-		}
-		if size, err = p.disk().ReadSums(ctx, id, sums); err != nil {
-			return 0, nil, p.chunkMiss(ctx, id, err)
-		}
+	size = p.inMemory(id, sums).Size
+	if size == 0 {
+		err = p.readDisk(ctx, id, func(sp *disk.Space) (err error) {
+			size, err = sp.ReadSums(ctx, id, sums)
+			return err
+		})
+	}
+	if err != nil {
+		return 0, nil, err
 	}
 	return size, sums[:wire.Blocks(size)*wire.IDSize], nil
 }
 
 func errChunkGone(id wire.ChunkID) error {
 	return wire.Errorf(wire.CodeNotFound, "not found: chunk %v is not in the cache", id)
-}
-
-func (p *Pool) chunkMiss(ctx context.Context, id wire.ChunkID, err error) error {
-	if errors.Is(err, disk.ErrGone) {
-		return errChunkGone(id)
-	}
-	return p.store.missFor(ctx, err)
 }
 
 // intent returns how a chunk is to be kept for a value written in the given mode.
@@ -88,6 +97,9 @@ func (p *Pool) intent(id wire.ChunkID, mode wire.WriteMode) (in memory.Intent, s
 // these chunks. It returns their lengths, 0 for each that is not all there.
 func (p *Pool) Keep(ctx context.Context, ids wire.IDs, mode wire.WriteMode) ([]int32, error) {
 	for i := range ids.Len() {
+		if err := p.adoptForWrite(ctx, ids.At(i), mode); err != nil {
+			return nil, err
+		}
 		if err := p.recheck(ctx, ids.At(i), mode); err != nil {
 			return nil, err
 		}
@@ -110,6 +122,11 @@ func (p *Pool) recheck(ctx context.Context, id wire.ChunkID, mode wire.WriteMode
 // Commit is Keep for a value whose descriptor is written next. In through mode
 // the chunks are on the disk when it returns.
 func (p *Pool) Commit(ctx context.Context, ids wire.IDs, mode wire.WriteMode) ([]int32, error) {
+	for i := range ids.Len() {
+		if err := p.adoptForWrite(ctx, ids.At(i), mode); err != nil {
+			return nil, err
+		}
+	}
 	sizes, err := p.keep(ctx, ids, mode, true)
 	if err != nil || !p.mustSync(mode) {
 		return sizes, err
@@ -249,6 +266,9 @@ func (p *Pool) Lend(ctx context.Context, id wire.ChunkID, use func(data [][]byte
 	part, ok := p.chunkShard(c).PinWhole(c)
 	defer func() { part.Release(s.arena) }()
 	if !ok {
+		part, ok = p.pinElsewhere(id)
+	}
+	if !ok {
 		part = memory.Part{Chunk: c, Blocks: s.alloc(count)}
 		if err := p.readPart(ctx, &part); err != nil {
 			return err
@@ -260,7 +280,7 @@ func (p *Pool) Lend(ctx context.Context, id wire.ChunkID, use func(data [][]byte
 
 // readPart fills part's blocks and sums from the disk.
 func (p *Pool) readPart(ctx context.Context, part *memory.Part) error {
-	if p.onDisk(part.ID) != part.Size {
+	if _, size := p.findOnDisk(part.ID); size != part.Size {
 		return errChunkGone(part.ID)
 	}
 	_, sums, err := p.Sums(ctx, part.ID)
@@ -268,8 +288,11 @@ func (p *Pool) readPart(ctx context.Context, part *memory.Part) error {
 		return err
 	}
 	part.Sums = sums
-	if err := p.disk().ReadBlocks(ctx, part.ID, part.Size, sums, part.First, part.Blocks); err != nil {
-		return p.chunkMiss(ctx, part.ID, err)
+	err = p.readDisk(ctx, part.ID, func(sp *disk.Space) error {
+		return sp.ReadBlocks(ctx, part.ID, part.Size, sums, part.First, part.Blocks)
+	})
+	if err != nil {
+		return err
 	}
 	p.store.padLast(part)
 	return nil

@@ -40,6 +40,7 @@ func (p *Pool) finishLoad(ctx context.Context, l *loading, a memory.Arrival) err
 		return err
 	}
 	l.End(&l.part, a)
+	p.adoptOnDisk(ctx, l.part.ID)
 	return nil
 }
 

@@ -256,6 +256,9 @@ func (r *Reader) pinMemory(ctx context.Context, q *request) error {
 	}
 	sequential := r.pool.chunkShard(q.Chunk).PinChunk(q.Chunk, q.from, q.to, use, &r.window)
 	if r.window.Length == 0 {
+		r.pinFromOtherPool(q)
+	}
+	if r.window.Length == 0 {
 		r.Advance(0)
 		return nil
 	}
@@ -270,7 +273,7 @@ func (r *Reader) pinMemory(ctx context.Context, q *request) error {
 // promoted, or there is no room, it reads just the window and pins that.
 func (r *Reader) bringFromDisk(ctx context.Context, q *request, direct bool) error {
 	p := r.pool
-	if p.onDisk(q.ID) != q.Size {
+	if _, size := p.findOnDisk(q.ID); size != q.Size {
 		return wire.CodeNotFound
 	}
 	arrival := memory.Arrival{From: q.from}
@@ -294,6 +297,7 @@ func (r *Reader) bringFromDisk(ctx context.Context, q *request, direct bool) err
 		p.chunkShard(q.Chunk).Cache(part, arrival)
 		p.chunkShard(q.Chunk).PinChunk(q.Chunk, q.from, q.to, memory.Resume, &seen)
 		seen.Release(p.store.arena)
+		p.adoptOnDisk(ctx, q.ID)
 		p.disk().TouchChunk(q.ID)
 	}
 	return nil

@@ -150,38 +150,42 @@ func (st *Stage) Store(ctx context.Context, mode wire.WriteMode) error {
 	if !st.whole() {
 		return wire.Errorf(wire.CodeBadRequest, "a chunk cannot be empty")
 	}
-	p := st.pool
-	if err := p.recheck(ctx, st.part.ID, mode); err != nil {
+	return st.pool.storeChunk(ctx, &st.part, mode)
+}
+
+func (p *Pool) storeChunk(ctx context.Context, part *memory.Part, mode wire.WriteMode) error {
+	if err := p.recheck(ctx, part.ID, mode); err != nil {
 		return err
 	}
 	if p.mustSync(mode) {
-		if err := p.writeChunk(ctx, &st.part); err != nil {
+		if err := p.writeChunk(ctx, part); err != nil {
 			return err
 		}
 	}
-	shard := p.chunkShard(st.part.Chunk)
+	shard := p.chunkShard(part.Chunk)
 	status, err := whileBusy(ctx, shard, func() memory.Status {
-		in, _ := p.intent(st.part.ID, mode)
-		return shard.PutChunk(st.part, in)
+		in, _ := p.intent(part.ID, mode)
+		return shard.PutChunk(*part, in)
 	})
 	switch {
 	case status != memory.TooLarge:
 		return err
-	case p.onDisk(st.part.ID) > 0:
-		p.disk().TouchChunk(st.part.ID)
+	case p.onDisk(part.ID) > 0:
+		p.disk().TouchChunk(part.ID)
 		return nil
-	case p.toDisk(mode) && p.store.flusher.Admit(int64(st.length), false):
-		return p.writeChunk(ctx, &st.part)
+	case p.toDisk(mode) && p.store.flusher.Admit(int64(part.Size), false):
+		return p.writeChunk(ctx, part)
 	}
-	return wire.Errorf(wire.CodeTooLarge, "a chunk of %d bytes does not fit in the pool's memory", st.length)
+	return wire.Errorf(wire.CodeTooLarge, "a chunk of %d bytes does not fit in the pool's memory", part.Size)
 }
 
 // Cache offers the staged blocks to the pool, as a copy of what lives elsewhere.
 // It never waits.
 func (st *Stage) Cache() { st.cache(memory.Arrival{From: st.part.First * wire.BlockSize}) }
 
-func (st *Stage) cache(a memory.Arrival) {
-	p := st.pool
-	a.Dirty = p.toDisk(wire.WriteDefault) && p.onDisk(st.part.ID) == 0
-	p.chunkShard(st.part.Chunk).Cache(st.part, a)
+func (st *Stage) cache(a memory.Arrival) { st.pool.cacheChunk(st.part, a) }
+
+func (p *Pool) cacheChunk(part memory.Part, a memory.Arrival) {
+	a.Dirty = p.toDisk(wire.WriteDefault) && p.onDisk(part.ID) == 0
+	p.chunkShard(part.Chunk).Cache(part, a)
 }

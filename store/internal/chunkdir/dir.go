@@ -206,22 +206,28 @@ func (d *Dir) move(id wire.ChunkID, warm bool) {
 	s := d.shardOf(id)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	n := s.find(id)
-	if n == 0 {
-		return
+	switch n := s.find(id); {
+	case n == 0:
+	case warm:
+		d.restamp(s, n, d.Account.Stamp())
+	default:
+		d.restamp(s, n, coldStamp)
 	}
+}
+
+// restamp moves an entry to the end of the list that its new stamp calls for.
+func (d *Dir) restamp(s *shard, n uint32, stamp int64) {
 	e := s.at(n)
 	s.join(e.colder, e.warmer)
-	if warm {
-		e.stamp = d.Account.Stamp()
+	e.stamp = stamp
+	if stamp > guestStamp {
 		s.insert(n, s.warmest, 0)
 	} else {
-		e.stamp = coldStamp
 		s.insert(n, 0, s.coldest)
 	}
 	// Past the bound, only the order after a restart suffers.
 	if len(s.restamped) < maxRestamped/len(d.shards) {
-		s.restamped[id] = struct{}{}
+		s.restamped[e.id] = struct{}{}
 	}
 }
 

@@ -58,7 +58,7 @@ func (d *Dir) claim(e entry) bool {
 	s := d.shardOf(e.id)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	n := s.find(e.id)
+	n := s.findIdle(e.id)
 	if n == 0 || s.at(n).life != e.life {
 		return false
 	}

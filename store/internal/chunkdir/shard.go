@@ -33,8 +33,8 @@ type shard struct {
 	lives            uint32
 	closed           bool
 
-	// busy has the chunks whose files are being made or removed. They have no
-	// entry, and another writer waits on idle.
+	// busy has the chunks whose files are being made, moved or removed. Only one
+	// that is moving away has an entry. Another writer waits on idle.
 	busy map[wire.ChunkID]struct{}
 	idle sync.Cond
 
@@ -72,6 +72,17 @@ func (s *shard) find(id wire.ChunkID) uint32 {
 		return 0
 	}
 	return *s.link(id)
+}
+
+// findIdle is find, once no move of the chunk is under way.
+func (s *shard) findIdle(id wire.ChunkID) uint32 {
+	for {
+		n := s.find(id)
+		if _, busy := s.busy[id]; n == 0 || !busy {
+			return n
+		}
+		s.idle.Wait()
+	}
 }
 
 // add puts e at the warm end.

@@ -191,28 +191,3 @@ func (d *Dir) publish(c Chunk) (backlog bool) {
 	s.unsynced[c.ID] = struct{}{}
 	return len(s.unsynced) > maxUnsynced/len(d.shards)
 }
-
-// Link gives d a chunk of another space under the same root, whatever d's disk
-// budget, and returns ledger.ErrNoRoom if its index is full. Where there are no
-// hard links, the chunk moves. It is for a start, while nothing else runs.
-func (d *Dir) Link(from *Dir, id wire.ChunkID) error {
-	e, ok := from.lookup(id)
-	if _, has := d.lookup(id); has || !ok {
-		return nil
-	}
-	if !d.Account.Index.Fits(EntryCost) {
-		return ledger.ErrNoRoom
-	}
-	source, target := from.path(id, int(e.size)), d.path(id, int(e.size))
-	linkErr := d.FS.Link(source, target)
-	if linkErr != nil {
-		if err := d.FS.Rename(source, target); err != nil {
-			return errors.Join(linkErr, err)
-		}
-	}
-	d.adopt(File{ID: id, Size: int(e.size), Stamp: d.Account.Stamp()})
-	if linkErr != nil {
-		return from.Remove(id)
-	}
-	return nil
-}

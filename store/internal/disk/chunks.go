@@ -9,7 +9,6 @@ import (
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/chunkdir"
 	"github.com/elcache/elcache/store/internal/disk/ledger"
-	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -49,7 +48,7 @@ func (s *Space) WriteChunk(ctx context.Context, id wire.ChunkID, size int, sums 
 	if len(blocks) != wire.Blocks(size) || s.tier.opts.Hash.Sum(sums[:len(blocks)*wire.IDSize]) != id {
 		return fmt.Errorf("chunk %v lacks blocks, or has the hashes of another", id)
 	}
-	need := need{disk: chunkdir.Cost(size) + vfs.PageSize + s.log.Spare(), index: chunkdir.EntryCost}
+	need := s.chunkNeed(size)
 	if need.disk > s.diskLimit {
 		return ErrTooLarge
 	}

@@ -31,6 +31,7 @@ const (
 //	0     "ELCD" | u16 format | u8 chunk hash | u16 length | cluster name |
 //	      u32 CRC-32C of all before
 //	2048  u64 fingerprint of the routing that all records follow, or 0
+//	2056  u64 when that last changed with chunks present, in Unix nanoseconds, or 0
 //	2560  the mark: "TRUSTED\n", or else the logs and the state files are void
 const (
 	markerMagic    = "ELCD"
@@ -38,6 +39,7 @@ const (
 	nameOffset     = 9
 	maxClusterName = 1024
 	routingOffset  = 2048
+	changedOffset  = 2056
 	markOffset     = 2560
 
 	markTrusted   = "TRUSTED\n"
@@ -53,6 +55,7 @@ type marker struct {
 	hash      wire.Hash
 	cluster   string
 	routing   uint64
+	changed   int64
 	condemned bool
 }
 
@@ -82,6 +85,7 @@ func parseMarker(b []byte) (marker, error) {
 	return marker{
 		valid: true, hash: wire.Hash(b[nameOffset-3]), cluster: string(b[nameOffset:end]),
 		routing:   binary.BigEndian.Uint64(b[routingOffset:]),
+		changed:   int64(binary.BigEndian.Uint64(b[changedOffset:])),
 		condemned: !bytes.HasPrefix(b[markOffset:], []byte(markTrusted)),
 	}, nil
 }

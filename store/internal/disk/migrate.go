@@ -37,6 +37,14 @@ func (h *home) setRouting(routing uint64) error {
 	return h.put(binary.BigEndian.AppendUint64(nil, routing), routingOffset)
 }
 
+// unassignChunks notes that no chunk is known to be in its pool's space, until it
+// is used again.
+func (t *Tier) unassignChunks(h *home) error {
+	now := t.totals.Stamp()
+	t.totals.PoolsChanged.Store(now)
+	return h.put(binary.BigEndian.AppendUint64(nil, uint64(now)), changedOffset)
+}
+
 // migrate moves every record to its space, and dissolves the former spaces,
 // which come last in t.spaces.
 func (t *Tier) migrate() error {
@@ -160,12 +168,12 @@ func (m *move) strays() error {
 	}
 	shared := m.from.tier.spaces[0]
 	for _, id := range ids {
-		_, had := shared.chunks.Has(id)
-		if err := m.link(shared, id); err != nil {
+		if err := shared.fitIndex(chunkdir.EntryCost); err != nil {
 			return err
 		}
-		if !had {
-			shared.chunks.Cool(id)
+		// The second step is for a chunk that the shared space had already.
+		if err := errors.Join(shared.chunks.Host(m.from.chunks, id), m.from.chunks.Remove(id)); err != nil {
+			return err
 		}
 	}
 	return nil

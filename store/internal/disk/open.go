@@ -169,6 +169,13 @@ func (t *Tier) openSpaces(h *home, inv *chunkdir.Inventory) error {
 			return err
 		}
 	}
+	// No checksum covers the time, so one from the future is not believed.
+	t.totals.PoolsChanged.Store(min(h.changed, t.totals.Stamp()))
+	if moving && len(inv.Files) > 0 {
+		if err := t.unassignChunks(h); err != nil {
+			return err
+		}
+	}
 	if moving {
 		if err := errors.Join(h.setRouting(0), t.migrate()); err != nil {
 			return err

@@ -79,7 +79,9 @@ func (s *Space) wasteful(st recordlog.Stats) bool {
 
 // evictChunksBelow returns the stamp below which a chunk is the next to go.
 func (s *Space) evictChunksBelow(st recordlog.Stats) int64 {
-	switch {
+	switch _, host := s.findHost(); {
+	case host != nil:
+		return 0
 	case st.Oldest == 0:
 		return math.MaxInt64
 	case s.wasteful(st):
@@ -89,6 +91,9 @@ func (s *Space) evictChunksBelow(st recordlog.Stats) int64 {
 }
 
 func (s *Space) evictColder(plan recordlog.Plan, st recordlog.Stats) error {
+	if did, err := s.spill(); did {
+		return err
+	}
 	if stamp, ok := s.chunks.Coldest(); ok && (st.Oldest == 0 || stamp < st.Oldest) {
 		_, err := s.chunks.Evict()
 		return err
@@ -102,6 +107,9 @@ func (s *Space) evictColder(plan recordlog.Plan, st recordlog.Stats) error {
 // freeIndex evicts whichever kind takes most of the index.
 func (s *Space) freeIndex(plan recordlog.Plan, st recordlog.Stats) error {
 	if chunks := int64(s.chunks.Count()) * chunkdir.EntryCost; chunks > s.account.Index.Used()/2 || (chunks > 0 && st.Cost == 0) {
+		if did, err := s.spill(); did {
+			return err
+		}
 		_, err := s.chunks.Evict()
 		return err
 	}

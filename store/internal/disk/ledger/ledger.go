@@ -36,6 +36,11 @@ type Account struct {
 type Totals struct {
 	BytesRead, BytesWritten, Evictions, Corruptions, Errors atomic.Uint64
 
+	// Moves counts the chunks that went from one space to another.
+	Moves atomic.Uint64
+	// PoolsChanged is the Stamp of the last change of pools, or 0.
+	PoolsChanged atomic.Int64
+
 	stamp atomic.Int64
 }
 
