@@ -87,8 +87,9 @@ func TestReconnectsToARestartedNode(t *testing.T) {
 	wantValue(t, c, "k", []byte("again"))
 }
 
-func TestBrokenConnections(t *testing.T) {
-	c, tp := tapped(t, startNode(t).address)
+func TestBrokenConnectionsToAnOldNode(t *testing.T) {
+	tp := &tap{oldNodes: true}
+	c := tp.connect(t, startNode(t).address)
 	value := content(1, 2*chunk)
 
 	tp.reset(nth(2, wire.TypePutChunk, cut))

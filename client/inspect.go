@@ -2,7 +2,9 @@ package client
 
 import (
 	"context"
+	"encoding/binary"
 	"encoding/json"
+	"errors"
 	"io"
 	"maps"
 	"slices"
@@ -154,5 +156,16 @@ func (c *Client) Drain(ctx context.Context, address string) error {
 		return wire.Errorf(ErrBadRequest, "draining needs the address of a node")
 	}
 	_, err := c.router.Direct(ctx, address, wire.TypeDrain)
+	return err
+}
+
+// Forget removes a failed member from the cluster for good. It fails with
+// ErrNotFound if there is no such member, with ErrConflict if the member is live,
+// and with ErrUnsupported if the node that is asked is too old to do it.
+func (c *Client) Forget(ctx context.Context, id wire.NodeID) error {
+	_, err := c.router.Direct(ctx, "", wire.TypeForget, binary.BigEndian.AppendUint64(nil, uint64(id)))
+	if errors.Is(err, ErrUnsupported) {
+		return wire.Errorf(ErrUnsupported, "the node that answered is too old to forget a member: upgrade it, or ask another")
+	}
 	return err
 }

@@ -72,7 +72,7 @@ func (c *Client) store(ctx context.Context, t wire.Type, put wire.Put, data []by
 	}
 	var reply wire.PutReply
 	err := c.router.Do(ctx, request, func(link route.Link) error {
-		put.Incarnation = link.Incarnation
+		put.Incarnation, put.WriteID = link.Incarnation, link.WriteID
 		payload, err := link.Call(ctx, t, put.Append(scratch(put.Key)), data)
 		if err != nil {
 			return err
@@ -89,7 +89,7 @@ func (c *Client) store(ctx context.Context, t wire.Type, put wire.Put, data []by
 }
 
 // scratch returns a buffer that holds the usual request about key.
-func scratch(key []byte) []byte { return make([]byte, 0, len(key)+32) }
+func scratch(key []byte) []byte { return make([]byte, 0, len(key)+48) }
 
 // Delete removes a value from every tier, and reports whether there was one.
 func (c *Client) Delete(ctx context.Context, key string, options ...WriteOption) (existed bool, err error) {
@@ -110,11 +110,14 @@ func (c *Client) remove(ctx context.Context, key string, memoryOnly bool, option
 	del := wire.Delete{Key: put.Key, Mode: put.Mode, MemoryOnly: memoryOnly}
 	del.IfMatch, del.IfNoneMatch = put.IfMatch, put.IfNoneMatch
 	request := route.Request{Point: wire.KeyPoint(del.Key), Kind: route.Write}
-	if del.Conditional() {
+	switch {
+	case memoryOnly:
+		request.Kind = route.Evict
+	case del.Conditional():
 		request.Kind = route.Once
 	}
 	err = c.router.Do(ctx, request, func(link route.Link) (err error) {
-		del.Incarnation = link.Incarnation
+		del.Incarnation, del.WriteID = link.Incarnation, link.WriteID
 		existed, err = yesOrNo(link.Call(ctx, wire.TypeDelete, del.Append(scratch(del.Key))))
 		return err
 	})

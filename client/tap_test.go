@@ -29,6 +29,9 @@ const (
 
 // tap sits between a client and its nodes, to count frames and cause faults.
 type tap struct {
+	// oldNodes makes the member lists say that no node knows write IDs.
+	oldNodes bool
+
 	mu     sync.Mutex
 	decide func(passing) fate
 	frames map[wire.Type]int
@@ -38,8 +41,13 @@ type tap struct {
 func tapped(t *testing.T, addresses ...string) (*client.Client, *tap) {
 	t.Helper()
 	tp := new(tap)
+	return tp.connect(t, addresses...), tp
+}
+
+func (tp *tap) connect(t *testing.T, addresses ...string) *client.Client {
+	t.Helper()
 	tp.reset(nil)
-	return connect(t, client.Config{Addresses: addresses, Dial: tp.dial}), tp
+	return connect(t, client.Config{Addresses: addresses, Dial: tp.dial})
 }
 
 // reset zeroes the counts, and sets the function that decides each frame's
@@ -125,8 +133,23 @@ func (tp *tap) judge(p passing) fate {
 	defer tp.mu.Unlock()
 	tp.frames[p.Type]++
 	tp.bytes[p.Type] += len(p.payload)
+	if tp.oldNodes && p.Type == wire.TypeMembers.Reply() {
+		hideTraits(p.payload)
+	}
 	if tp.decide == nil {
 		return deliver
 	}
 	return tp.decide(p)
+}
+
+// hideTraits overwrites the end of a member list with zeros, which parsers skip.
+func hideTraits(payload []byte) {
+	var view wire.Cluster
+	if view.Parse(payload) != nil {
+		return // the client reports it
+	}
+	for i := range view.Members {
+		view.Members[i].Traits = wire.Traits{}
+	}
+	clear(payload[len(view.Append(nil)):])
 }

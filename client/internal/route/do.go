@@ -5,15 +5,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
-	"os"
-	"strings"
 	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/elcache/elcache/client/transport"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -22,10 +18,15 @@ type Kind uint8
 
 // The kinds of requests.
 const (
-	Read  Kind = iota // always; this goes for storing a chunk too
-	Write             // once it is known to have failed, never after a mere timeout
-	Once              // only if the node says that it was not applied
+	Read   Kind = iota // always, and to the faster owner
+	Upload             // of a chunk: always
+	Evict              // once it is known to have failed, never after a mere timeout
+	Write              // as Evict, and after a timeout too if the nodes heed its ID
+	Once               // only if it was not applied, or the nodes heed its ID
 )
+
+func (k Kind) changesValue() bool { return k == Evict || k.hasID() }
+func (k Kind) hasID() bool        { return k == Write || k == Once }
 
 // Request describes a request to the router.
 type Request struct {
@@ -34,39 +35,13 @@ type Request struct {
 	Kind  Kind
 }
 
-// Link is the way to one node, for one attempt.
-type Link struct {
-	*transport.Conn
-	Shared      bool   // the lane is the one for small requests
-	Incarnation uint64 // for a write to name; 0 outside a cluster
-}
-
 const (
-	maxRounds    = 8
-	firstBackoff = 10 * time.Millisecond
-	// A node that answers "unavailable" has mostly tried all that another one
-	// could, an origin for instance, so few others are asked, and not for long.
-	maxRefusals   = 6
-	refusalWindow = 5 * time.Second
+	maxRounds     = 8
+	firstBackoff  = 10 * time.Millisecond
 	parallelNodes = 8
 )
 
-// verdict is what to do after a failed attempt.
-type verdict uint8
-
-const (
-	giveUp verdict = iota
-	tryNext
-	renewView
-)
-
-// retry is the history of one request.
-type retry struct {
-	Request
-	refusals     int
-	firstRefusal time.Time
-	inDoubt      bool // some attempt may have been applied
-}
+var errIgnoresID = errors.New("the write was not sent again, as a node might apply it twice")
 
 // Do runs attempt against the owners of a point, and then against other nodes,
 // until it succeeds, or fails in a way that another try must not or cannot mend.
@@ -96,11 +71,18 @@ func (r *Router) rounds(ctx context.Context, h *retry, attempt func(Link) error)
 	var list [8]*endpoint
 	for round := 0; ; round++ {
 		var stale *endpoint
-		for _, e := range v.candidates(list[:0], h.Point) {
+		candidates, owners := v.candidates(list[:0], h.Point)
+		var timed *timedRead
+		if h.Kind == Read && round == 0 && owners > 1 {
+			timed = r.steer(candidates, h.Size)
+		}
+		for _, e := range candidates {
 			var link Link
-			if link, err = e.try(ctx, v, h.Size, round > 0, attempt); err == nil {
+			link, err = h.try(ctx, v, e, round > 0, timed, attempt)
+			if err == nil {
 				return nil
 			}
+			timed = nil
 			next := h.judge(link, err)
 			if ctx.Err() != nil || r.ctx.Err() != nil {
 				return err
@@ -126,55 +108,32 @@ func (r *Router) rounds(ctx context.Context, h *retry, attempt func(Link) error)
 		if v, failure = r.refreshed(ctx, stale); failure != nil {
 			return failure
 		}
-		if v.alone() && h.refusals > 0 {
+		if (v.alone() && h.refusals > 0 && stale == nil) || (h.needsID() && !v.heedsIDs) {
 			return err
 		}
 	}
 }
 
-// try makes one attempt. The Link is empty if there was no connection for it.
-func (e *endpoint) try(ctx context.Context, v *view, size Size, patient bool, attempt func(Link) error) (Link, error) {
-	l := e.acquire(size)
+// try makes one attempt at e. The Link is empty if nothing was sent. timed may be nil.
+func (h *retry) try(ctx context.Context, v *view, e *endpoint, patient bool, timed *timedRead, attempt func(Link) error) (Link, error) {
+	if timed != nil {
+		defer timed.release()
+	}
+	l := e.acquire(h.Size)
 	defer l.load.Add(-1)
 	conn, err := e.connect(ctx, l, patient)
 	if err != nil {
 		return Link{}, err
 	}
-	link := Link{Conn: conn, Shared: l == e.shared(), Incarnation: v.incarnation(e, conn.Hello().Node)}
+	node := conn.Hello().Node
+	link := Link{
+		Conn: conn, Shared: l == e.shared(), Incarnation: v.incarnation(e, node), WriteID: h.writeID(v),
+		atMostOnce: h.Kind.hasID() && v.heedsIDs && v.lists(node), timed: timed,
+	}
+	if h.needsID() && !link.atMostOnce {
+		return Link{}, errIgnoresID
+	}
 	return link, attempt(link)
-}
-
-// judge is the one place that decides whether a request is sent again.
-func (h *retry) judge(link Link, err error) verdict {
-	refusal, refused := errors.AsType[*wire.Error](err)
-	switch {
-	case refused && refusal.Code != wire.CodeUnavailable:
-		return giveUp
-	case refused && strings.HasPrefix(refusal.Message, "stale incarnation"):
-		return renewView
-	case link.Conn == nil || errors.Is(err, transport.ErrNotSent):
-		return tryNext
-	}
-	h.inDoubt = h.Kind != Read
-	if h.Kind == Once {
-		return giveUp
-	}
-	if refused {
-		if h.refusals++; h.refusals == 1 {
-			h.firstRefusal = time.Now()
-		}
-		if h.refusals == maxRefusals || time.Since(h.firstRefusal) > refusalWindow {
-			return giveUp
-		}
-		return tryNext
-	}
-	// A silent node may yet wake and apply a write, after newer ones. Only a
-	// write that names an incarnation which has ended is safe from that.
-	silent := errors.Is(err, os.ErrDeadlineExceeded) || (errors.Is(err, net.ErrClosed) && link.Incarnation == 0)
-	if h.Kind == Write && silent {
-		return giveUp
-	}
-	return tryNext
 }
 
 // answered reports whether err is a node's answer, not a failure to get one.
@@ -222,7 +181,8 @@ func (r *Router) Each(ctx context.Context, visit func(Link) error) error {
 	group.SetLimit(parallelNodes)
 	for _, e := range targets {
 		group.Go(func() error {
-			_, err := e.try(ctx, v, Bulk, true, visit)
+			h := retry{Request: Request{Size: Bulk}}
+			_, err := h.try(ctx, v, e, true, nil, visit)
 			if err != nil {
 				mu.Lock()
 				defer mu.Unlock()

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/elcache/elcache/client/transport"
 	"github.com/elcache/elcache/wire"
@@ -25,6 +26,7 @@ var (
 type Router struct {
 	options transport.Options
 	seeds   []*endpoint
+	now     func() time.Duration // a monotonic clock
 
 	view   atomic.Pointer[view] // nil until a node has answered
 	active atomic.Int64         // requests under way
@@ -44,6 +46,8 @@ type Router struct {
 // does not connect until it is used.
 func New(addresses []string, options transport.Options) *Router {
 	r := &Router{options: options, wake: make(chan struct{}, 1), endpoints: map[string]*endpoint{}}
+	started := time.Now()
+	r.now = func() time.Duration { return time.Since(started) }
 	r.ctx, r.stop = context.WithCancel(context.Background())
 	for _, address := range addresses {
 		r.seeds = appendNew(r.seeds, r.endpointAt(address))
@@ -122,10 +126,10 @@ func (r *Router) Clustered() bool {
 	return v != nil && !v.alone()
 }
 
-// Direct makes a request with no payload of the node at address, on a
-// connection of its own that no change of membership closes. An empty address
-// stands for the node that last listed the members.
-func (r *Router) Direct(ctx context.Context, address string, t wire.Type) ([]byte, error) {
+// Direct makes a request of the node at address, on a connection of its own that
+// no change of membership closes. An empty address stands for the node that last
+// listed the members.
+func (r *Router) Direct(ctx context.Context, address string, t wire.Type, payload ...[]byte) ([]byte, error) {
 	if address == "" {
 		v, err := r.refreshed(ctx, nil)
 		if err != nil {
@@ -140,6 +144,6 @@ func (r *Router) Direct(ctx context.Context, address string, t wire.Type) ([]byt
 	if err != nil {
 		return nil, r.explain(ctx, err)
 	}
-	reply, err := conn.Call(ctx, t)
+	reply, err := conn.Call(ctx, t, payload...)
 	return reply, r.explain(ctx, errors.Join(err, conn.Close()))
 }

@@ -17,6 +17,8 @@ type view struct {
 	members map[wire.NodeID]member // the live ones; nil if the node is alone
 	ringIDs []wire.NodeID
 	ring    *ring.Ring[wire.NodeID]
+	// heedsIDs says that all live members apply a write with an ID at most once.
+	heedsIDs bool
 	// order lists every endpoint, starting with those most likely to answer
 	// when an owner does not.
 	order []*endpoint
@@ -25,13 +27,14 @@ type view struct {
 type member struct {
 	*endpoint
 	incarnation uint64
+	weight      uint32
 }
 
 func (v *view) alone() bool { return v.members == nil }
 
 // newView needs r.mu.
 func (r *Router) newView(cluster wire.Cluster, source *endpoint, old *view) *view {
-	v := &view{cluster: cluster, source: source}
+	v := &view{cluster: cluster, source: source, heedsIDs: heedIDs(cluster.Members)}
 	if len(cluster.Members) <= 1 {
 		// Its own idea of its address may mean nothing from here.
 		v.order = appendNew([]*endpoint{source}, r.seeds...)
@@ -45,7 +48,7 @@ func (r *Router) newView(cluster wire.Cluster, source *endpoint, old *view) *vie
 			continue
 		}
 		e := r.endpointAt(m.Address)
-		v.members[m.ID], live = member{e, m.Incarnation}, append(live, e)
+		v.members[m.ID], live = member{e, m.Incarnation, m.Traits.Weight}, append(live, e)
 		if m.State == wire.StateJoining {
 			joining = append(joining, m.ID)
 		} else {
@@ -56,10 +59,10 @@ func (r *Router) newView(cluster wire.Cluster, source *endpoint, old *view) *vie
 		v.ringIDs = joining
 	}
 	slices.Sort(v.ringIDs)
-	if old != nil && old.ring != nil && slices.Equal(old.ringIDs, v.ringIDs) && old.cluster.VirtualNodes == cluster.VirtualNodes {
+	if old != nil && v.sameRing(old) {
 		v.ring = old.ring
 	} else {
-		v.ring = ring.New(v.ringIDs, cluster.VirtualNodes)
+		v.ring = ring.NewWeighted(v.ringIDs, cluster.VirtualNodes, func(id wire.NodeID) uint32 { return v.members[id].weight })
 	}
 	if _, ok := v.members[cluster.From]; ok {
 		v.order = []*endpoint{source}
@@ -69,27 +72,50 @@ func (r *Router) newView(cluster wire.Cluster, source *endpoint, old *view) *vie
 	return v
 }
 
+func (v *view) sameRing(old *view) bool {
+	reweighted := func(id wire.NodeID) bool { return v.members[id].weight != old.members[id].weight }
+	return old.ring != nil && old.cluster.VirtualNodes == v.cluster.VirtualNodes &&
+		slices.Equal(old.ringIDs, v.ringIDs) && !slices.ContainsFunc(v.ringIDs, reweighted)
+}
+
+// heedIDs reports whether there are live members, and all of them know write IDs.
+func heedIDs(members []wire.Member) bool {
+	live := func(m wire.Member) bool { return m.State.Live() }
+	tooOld := func(m wire.Member) bool { return live(m) && m.Traits.Protocol == 0 }
+	return slices.ContainsFunc(members, live) && !slices.ContainsFunc(members, tooOld)
+}
+
+// lists reports whether v has the node as a live member. A seed may lead to another.
+func (v *view) lists(node wire.NodeID) bool {
+	if v.alone() {
+		return node == v.cluster.From
+	}
+	_, ok := v.members[node]
+	return ok
+}
+
 // candidates appends the endpoints to try for a point: its owners, and then a
-// few others, since any node answers any request. It skips those that are down.
-func (v *view) candidates(dst []*endpoint, point uint64) []*endpoint {
+// few others, since any node answers any request. It skips those that are down,
+// and also returns how many owners that leaves. dst must be empty.
+func (v *view) candidates(dst []*endpoint, point uint64) ([]*endpoint, int) {
 	if !v.alone() {
-		var owners [8]wire.NodeID
-		for _, id := range v.ring.Owners(owners[:0], point, v.cluster.Replicas) {
+		var ids [8]wire.NodeID
+		for _, id := range v.ring.Owners(ids[:0], point, v.cluster.Replicas) {
 			if e := v.members[id].endpoint; !e.down.Load() {
 				dst = appendNew(dst, e)
 			}
 		}
 	}
-	limit := len(dst) + maxStandIns
+	owners := len(dst)
 	for _, e := range v.order {
-		if len(dst) == limit {
+		if len(dst) == owners+maxStandIns {
 			break
 		}
 		if !e.down.Load() {
 			dst = appendNew(dst, e)
 		}
 	}
-	return dst
+	return dst, owners
 }
 
 // incarnation returns what a write must name when it goes to the given node at

@@ -1,0 +1,71 @@
+package client_test
+
+import (
+	"bytes"
+	"strings"
+	"testing"
+
+	"github.com/elcache/elcache/client"
+	"github.com/elcache/elcache/client/internal/fakenode"
+	"github.com/elcache/elcache/wire"
+)
+
+func TestEveryWriteButEvictHasItsOwnID(t *testing.T) {
+	nodes := fakenode.Start(t, 1, 1, func(r fakenode.Request, _ *wire.Cluster) ([]byte, error) {
+		if r.Type == wire.TypePut || r.Type == wire.TypeCommit {
+			return wire.PutReply{Version: 1}.Append(nil), nil
+		}
+		return []byte{1}, nil
+	})
+	c, ctx := connect(t, client.Config{Addresses: nodes.Addresses}), t.Context()
+	lastID := func(err error) wire.WriteID {
+		t.Helper()
+		must(t, err)
+		requests := nodes.Requests()
+		last := requests[len(requests)-1]
+		if last.Type == wire.TypeDelete {
+			var del wire.Delete
+			must(t, del.Parse(last.Payload))
+			return del.WriteID
+		}
+		var request wire.Put
+		must(t, request.Parse(last.Payload))
+		return request.WriteID
+	}
+	used := map[uint64]bool{0: true}
+	for name, id := range map[string]wire.WriteID{
+		"put":                lastID(errOf(c.Put(ctx, "k", nil))),
+		"append":             lastID(errOf(c.Append(ctx, "k", nil))),
+		"commit":             lastID(errOf(c.Put(ctx, "k", content(1, chunk+1)))),
+		"delete":             lastID(errOf(c.Delete(ctx, "k"))),
+		"conditional delete": lastID(errOf(c.Delete(ctx, "k", client.IfPresent()))),
+	} {
+		if used[id.Nonce] || id.Clock != 100 || id.Retry {
+			t.Errorf("the %s has the ID %+v", name, id)
+		}
+		used[id.Nonce] = true
+	}
+	if id := lastID(errOf(c.Evict(ctx, "k"))); id != (wire.WriteID{}) {
+		t.Errorf("the eviction has the ID %+v", id)
+	}
+}
+
+func TestForget(t *testing.T) {
+	forget := func(answer error) error {
+		nodes := fakenode.Start(t, 2, 1, func(fakenode.Request, *wire.Cluster) ([]byte, error) { return nil, answer })
+		err := connect(t, client.Config{Addresses: nodes.Addresses}).Forget(t.Context(), 0x0102)
+		sent := nodes.Requests()
+		if len(sent) != 1 || sent[0].Type != wire.TypeForget || !bytes.Equal(sent[0].Payload, []byte{0, 0, 0, 0, 0, 0, 1, 2}) {
+			t.Errorf("sent %+v", sent)
+		}
+		return err
+	}
+	must(t, forget(nil))
+	wantError(t, forget(&wire.Error{Code: wire.CodeNotFound}), client.ErrNotFound)
+	wantError(t, forget(&wire.Error{Code: wire.CodeConflict}), client.ErrConflict)
+	err := forget(&wire.Error{Code: wire.CodeUnsupported, Message: "unknown frame type"})
+	wantError(t, err, client.ErrUnsupported)
+	if !strings.Contains(err.Error(), "too old") {
+		t.Errorf("the error does not say why: %v", err)
+	}
+}
