@@ -5,10 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"net"
-	"net/netip"
 	"os"
-	"slices"
-	"strconv"
 	"syscall"
 	"time"
 )
@@ -83,36 +80,4 @@ func (l listeners) close() (err error) {
 		}
 	}
 	return err
-}
-
-// advertised returns the address that others are to dial, which is never a
-// wildcard: for one, it is that of the interface that leads to a seed, or else of
-// the first one that is not loopback.
-func advertised(cfg *Config, bound net.Addr) (string, error) {
-	if cfg.Node.Advertise != "" {
-		return cfg.Node.Advertise, nil
-	}
-	tcp := bound.(*net.TCPAddr)
-	if !tcp.IP.IsUnspecified() {
-		return tcp.String(), nil
-	}
-	port := strconv.Itoa(tcp.Port)
-	for _, seed := range cfg.Cluster.Seeds {
-		// Connecting a UDP socket picks a route and sends nothing.
-		if conn, err := net.DialTimeout("udp", seed, time.Second); err == nil {
-			return net.JoinHostPort(conn.LocalAddr().(*net.UDPAddr).IP.String(), port), conn.Close()
-		}
-	}
-	addresses, err := net.InterfaceAddrs()
-	if err != nil {
-		return "", fmt.Errorf("set node.advertise, as this machine's addresses cannot be listed: %w", err)
-	}
-	candidates := []netip.Addr{}
-	for _, a := range addresses {
-		if prefix, err := netip.ParsePrefix(a.String()); err == nil && prefix.Addr().IsGlobalUnicast() {
-			candidates = append(candidates, prefix.Addr())
-		}
-	}
-	slices.SortStableFunc(candidates, func(a, b netip.Addr) int { return a.BitLen() - b.BitLen() })
-	return net.JoinHostPort(append(candidates, netip.AddrFrom4([4]byte{127, 0, 0, 1}))[0].String(), port), nil
 }

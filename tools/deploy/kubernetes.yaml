@@ -25,8 +25,8 @@ data:
     cluster_secret_file = "/etc/elcache/secrets/cluster-secret"
     write_token_file = "/etc/elcache/secrets/write-token"
 ---
-# For seeds. A node turns ready only after it has met the others, so this name
-# must list pods that are not ready.
+# For seeds, and for the pods' own names. A node turns ready only after it has met
+# the others, so these must resolve for pods that are not ready.
 apiVersion: v1
 kind: Service
 metadata:
@@ -107,13 +107,18 @@ spec:
           image: registry.example/elcache:devel
           args: ["--config", "/etc/elcache/config/elcache.toml"]
           env:
-            - name: POD_IP
+            - name: POD_NAME
               valueFrom:
                 fieldRef:
-                  fieldPath: status.podIP
-            # With IPv6 pods: "[$(POD_IP)]:7890".
+                  fieldPath: metadata.name
+            - name: POD_NAMESPACE
+              valueFrom:
+                fieldRef:
+                  fieldPath: metadata.namespace
+            # A pod keeps this name when it restarts, while its IP address may go to
+            # another pod. The resolver's search path adds the cluster's domain.
             - name: ELCACHE_NODE_ADVERTISE
-              value: "$(POD_IP):7890"
+              value: "$(POD_NAME).elcache-peers.$(POD_NAMESPACE).svc:7890"
           ports:
             - name: elca
               containerPort: 7890

@@ -180,3 +180,16 @@ func TestDistLocalClusterStopsOnCtrlC(t *testing.T) {
 		t.Errorf("the directories are left: %v", err)
 	}
 }
+
+// A pod has a DNS name before it is ready only under a headless service that
+// publishes such pods, and that its StatefulSet names.
+func TestDistKubernetesAdvertisesANameThatResolvesEarly(t *testing.T) {
+	t.Parallel()
+	manifest := readmeFile(t, checkout, "tools/deploy/kubernetes.yaml")
+	advertised := readmeMatches(t, `ELCACHE_NODE_ADVERTISE\s+value: "\$\(POD_NAME\)\.([\w-]+)\.\$\(POD_NAMESPACE\)\.svc:7890"`, manifest)[0]
+	governing := readmeMatches(t, `serviceName: (\S+)`, manifest)[0]
+	headless := readmeMatches(t, `name: (\S+)\s+spec:\s+clusterIP: None\s+publishNotReadyAddresses: true`, manifest)[0]
+	if advertised != governing || advertised != headless {
+		t.Errorf("pods advertise a name under %s, the StatefulSet names %s, and the headless service is %s", advertised, governing, headless)
+	}
+}
