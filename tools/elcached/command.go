@@ -26,6 +26,7 @@ func settingFlags() []settingFlag {
 		{"dir", "disk.dir", "the disk tier's `directory` (default elcache in the user's cache directory)"},
 		{"disk", "disk.size", "the disk tier's `size`, or 0 for none (default 10GiB)"},
 		{"seeds", "cluster.seeds", "the `addresses` of other nodes, as A,B"},
+		{"weight", "cluster.weight", "this node's `share` of the data, relative to the other nodes' (default 1)"},
 	}
 }
 

@@ -28,12 +28,13 @@ func execute(environ []string, args ...string) (started *node.Config, output str
 
 func TestFlagsSetTheirSettings(t *testing.T) {
 	got, _, err := execute([]string{"ELCACHE_MEMORY_SIZE=1MiB"},
-		"--listen", "127.0.0.1:1", "--http", "", "--advertise", "127.0.0.1:2", "--socket", "s", "--shards", "3",
+		"--listen", "127.0.0.1:1", "--http", "", "--advertise", "127.0.0.1:2", "--socket", "s", "--shards", "3", "--weight", "2.5",
 		"--memory", "64MiB", "--dir", "d", "--disk", "2 GB", "--seeds", "127.0.0.1:3,127.0.0.1:4", "--seeds", "127.0.0.1:5")
 	want := node.DefaultConfig()
 	want.Node.Listen, want.Node.HTTP, want.Node.Advertise = "127.0.0.1:1", "", "127.0.0.1:2"
 	want.Node.Socket, want.Node.Shards = "s", 3
 	want.Memory.Size, want.Disk.Dir, want.Disk.Size = 64<<20, "d", 2e9
+	want.Cluster.Weight = 2.5
 	want.Cluster.Seeds = []string{"127.0.0.1:3", "127.0.0.1:4", "127.0.0.1:5"}
 	if err != nil || !reflect.DeepEqual(got, &want) {
 		t.Errorf("got %+v, %v, want %+v", got, err, want)
