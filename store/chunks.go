@@ -90,7 +90,7 @@ func (p *Pool) intent(id wire.ChunkID, mode wire.WriteMode) (in memory.Intent, s
 		p.disk().TouchChunk(id)
 		return in, sizeOnDisk
 	}
-	return memory.Intent{Dirty: p.toDisk(mode), HoldUntil: p.store.opts.Now().Add(uploadHold).UnixMilli()}, 0
+	return memory.Intent{Dirty: p.toDisk(mode), HoldUntil: p.store.uptime() + uploadHold}, 0
 }
 
 // Keep tells the pool that a value written in the given mode is about to use

@@ -185,6 +185,7 @@ func (f *flusher) expire() {
 	cool := func(key []byte, ids wire.IDs) { s.Pool(key).Cool(ids) }
 	for _, part := range s.partitions {
 		for _, shard := range part.shards {
+			shard.EndHolds(s.uptime())
 			for more := true; more && s.ctx.Err() == nil; {
 				more = shard.Expire(s.nowMillis(), cool)
 			}

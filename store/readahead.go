@@ -118,7 +118,7 @@ func (r *Reader) prefetch(q request, from, to int, sequential bool) bool {
 		defer func() { <-s.readAhead }()
 		ctx, cancel := context.WithTimeout(s.ctx, readAheadTime)
 		defer cancel()
-		a := memory.Arrival{From: from, Sequential: sequential, HoldUntil: s.opts.Now().Add(readAheadHold).UnixMilli()}
+		a := memory.Arrival{From: from, Sequential: sequential, HoldUntil: s.uptime() + readAheadHold}
 		if l != nil {
 			_ = p.finishLoad(ctx, l, a)
 		} else if f, err := source.Fetch(ctx, q.need(from, to)); err == nil && f.Stage != nil {

@@ -14,6 +14,7 @@ import (
 	"runtime"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/klauspost/cpuid/v2"
 	"golang.org/x/sync/semaphore"
@@ -46,6 +47,7 @@ type Store struct {
 	recordReads *semaphore.Weighted // heap bytes
 	readAhead   chan struct{}
 	flusher     flusher
+	opened      time.Time
 
 	ctx        context.Context // ends at Close
 	cancel     context.CancelFunc
@@ -66,6 +68,7 @@ func Open(o Options) (_ *Store, err error) {
 	}
 	s := &Store{
 		opts:        o,
+		opened:      o.Now(),
 		staging:     staging.NewBudget(blocks(7<<20+o.Memory/40), blocks(512<<10)).WithLanes(),
 		windows:     semaphore.NewWeighted(int64(blocks(4<<20 + o.Memory/80))),
 		relays:      semaphore.NewWeighted(int64(blocks(4<<20 + o.Memory/80))),
@@ -154,6 +157,9 @@ func (s *Store) release() (err error) {
 }
 
 func (s *Store) nowMillis() int64 { return s.opts.Now().UnixMilli() }
+
+// uptime is the clock for timeouts, which a step of the system's clock must not move.
+func (s *Store) uptime() time.Duration { return s.opts.Now().Sub(s.opened) }
 
 // Key is a key with its hash and pool worked out. It points into the bytes that
 // it was made from.

@@ -231,7 +231,6 @@ func (s *Shard) Expire(now int64, chunks func(key []byte, ids wire.IDs)) (more b
 	}
 	var large []value
 	s.mu.Lock()
-	s.lapseHolds(now)
 	for range expireStep {
 		r, done := s.t.Due(seconds(now))
 		if more = !done; done {

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/table"
@@ -126,9 +127,9 @@ func present(blocks []arena.Block) (n int) {
 // Intent says what a chunk is stored or kept for.
 type Intent struct {
 	Dirty bool // the disk is to get it
-	// HoldUntil, in Unix milliseconds, keeps the chunk from eviction until its
+	// HoldUntil, on a monotonic clock, keeps the chunk from eviction until its
 	// value is committed or the disk has it, unless nothing else can go.
-	HoldUntil int64
+	HoldUntil time.Duration
 	// Commit says that a value now names the chunk.
 	Commit bool
 }

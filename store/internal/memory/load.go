@@ -2,6 +2,7 @@ package memory
 
 import (
 	"slices"
+	"time"
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/table"
@@ -48,10 +49,10 @@ func (s *Shard) BeginLoad(c Chunk, first, blocks int) (*Load, <-chan struct{}) {
 
 // Arrival describes the read that blocks were brought in for.
 type Arrival struct {
-	From       int   // where it starts: reaching there is the chunk's first use, not its second
-	Sequential bool  // it continues a run from the chunk before
-	HoldUntil  int64 // see Intent
-	Dirty      bool  // the disk is to get the chunk, if it is whole and there is room
+	From       int           // where it starts: reaching there is the chunk's first use, not its second
+	Sequential bool          // it continues a run from the chunk before
+	HoldUntil  time.Duration // see Intent
+	Dirty      bool          // the disk is to get the chunk, if it is whole and there is room
 }
 
 // End stores what was loaded, unless p is nil, and frees the room.
@@ -99,7 +100,7 @@ func (s *Shard) cache(p Part, a Arrival) {
 	}
 }
 
-func (s *Shard) hold(n *table.Node, until int64) {
+func (s *Shard) hold(n *table.Node, until time.Duration) {
 	if n.Pins&pinHeld == 0 {
 		n.Pins |= pinHeld
 		s.heldWeight += n.Weight()
@@ -115,7 +116,10 @@ func (s *Shard) unhold(n *table.Node) {
 	}
 }
 
-func (s *Shard) lapseHolds(now int64) {
+// EndHolds ends the holds that are over at now, on the clock of Intent.HoldUntil.
+func (s *Shard) EndHolds(now time.Duration) {
+	s.mu.Lock()
+	defer s.unlock()
 	for hash, until := range s.held {
 		if until <= now {
 			s.unhold(s.t.Node(s.t.Find(hash)))

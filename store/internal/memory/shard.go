@@ -8,6 +8,7 @@ package memory
 
 import (
 	"sync"
+	"time"
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/disk"
@@ -88,7 +89,7 @@ type Shard struct {
 	departures []Departure
 	watches    map[uint64]*watched
 	loading    map[uint64]chan struct{}
-	held       map[uint64]int64 // chunk hash to the Unix millisecond when its hold ends
+	held       map[uint64]time.Duration // chunk hash to its Intent.HoldUntil
 	heldWeight int64
 	tickets    []disk.Ticket // the latest of each space
 	dirtiness
@@ -104,7 +105,7 @@ func New(o Options) (*Shard, error) {
 	}
 	return &Shard{
 		Options: o, t: t, policy: p, limit: int(o.Capacity / arena.BlockSize),
-		watches: map[uint64]*watched{}, loading: map[uint64]chan struct{}{}, held: map[uint64]int64{},
+		watches: map[uint64]*watched{}, loading: map[uint64]chan struct{}{}, held: map[uint64]time.Duration{},
 		tickets: make([]disk.Ticket, len(o.Spaces)), dirtiness: dirtiness{dirtyChunks: map[uint64]uint32{}},
 	}, nil
 }

@@ -3,6 +3,7 @@
 package staging
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -34,6 +35,7 @@ type Budget struct {
 	waiters   []*Lease
 	newest    bool // whose turn it is
 	aborts    *atomic.Uint64
+	created   time.Time // leases measure from here, on the monotonic clock
 
 	// A slow sender can hold its lease for a minute. These wait elsewhere, if not nil.
 	reserved, small *Budget
@@ -48,7 +50,7 @@ func NewBudget(blocks, spare int) *Budget {
 }
 
 func newBudget(blocks int, aborts *atomic.Uint64) *Budget {
-	return &Budget{total: blocks, free: blocks, leases: map[*Lease]struct{}{}, aborts: aborts}
+	return &Budget{total: blocks, free: blocks, leases: map[*Lease]struct{}{}, aborts: aborts, created: time.Now()}
 }
 
 // WithLanes adds 6 MiB for the leases that must not queue behind large uploads: a
@@ -65,7 +67,7 @@ func (b *Budget) Aborts() uint64 { return b.aborts.Load() }
 type Lease struct {
 	home, budget *Budget // which differ while it is in a lane
 	abort        func()
-	idleSince    atomic.Int64 // Unix nanoseconds; 0 while it does not wait for its sender
+	idleSince    atomic.Int64 // a reading of now; 0 while it does not wait for its sender
 
 	// Guarded by budget.mu.
 	held    int
@@ -82,12 +84,15 @@ func (b *Budget) NewLease(abort func()) *Lease { return &Lease{home: b, budget: 
 
 // Idle says whether the holder is waiting for its sender.
 func (l *Lease) Idle(idle bool) {
-	var since int64
+	var since time.Duration
 	if idle {
-		since = time.Now().UnixNano()
+		since = l.now()
 	}
-	l.idleSince.Store(since)
+	l.idleSince.Store(int64(since))
 }
+
+// now is never 0, and a step of the system's clock does not move it.
+func (l *Lease) now() time.Duration { return max(time.Since(l.home.created), 1) }
 
 // Reserve gets an empty lease all of its blocks, for a sender that is known to be
 // fast. It waits no longer than timeout.
@@ -209,18 +214,19 @@ func (b *Budget) reap(caller *Lease) {
 	}
 	type candidate struct {
 		lease *Lease
-		since int64
+		since time.Duration
 	}
 	var idle []candidate
-	deadline := time.Now().Add(-patience).UnixNano()
+	deadline := caller.now() - patience
 	for l := range b.leases {
-		if since := l.idleSince.Load(); l.aborted {
+		since := time.Duration(l.idleSince.Load())
+		if l.aborted {
 			short -= l.held
 		} else if l.abort != nil && since != 0 && since < deadline {
 			idle = append(idle, candidate{l, since})
 		}
 	}
-	slices.SortFunc(idle, func(x, y candidate) int { return int(x.since - y.since) })
+	slices.SortFunc(idle, func(x, y candidate) int { return cmp.Compare(x.since, y.since) })
 	for ; short > 0 && len(idle) > 0; idle = idle[1:] {
 		l := idle[0].lease
 		l.aborted = true
