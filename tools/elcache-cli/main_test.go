@@ -38,7 +38,7 @@ func TestScripts(t *testing.T) {
 			return nil
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
-			"node": startNode, "halt": haltNode, "origin": startOrigin,
+			"node": startNode, "halt": haltNode, "origin": startOrigin, "fake": startFake,
 			"status": status, "await": await, "capture": capture, "random": random,
 		},
 	})

@@ -15,20 +15,21 @@ import (
 )
 
 type nodeStatus struct {
-	ID            string `json:"id"`
-	Address       string `json:"address"`
-	State         string `json:"state"`
-	MemoryUsed    uint64 `json:"memory_used"`
-	MemorySize    uint64 `json:"memory_size"`
-	DiskUsed      uint64 `json:"disk_used"`
-	DiskSize      uint64 `json:"disk_size"`
-	PendingRepair uint64 `json:"pending_repair"`
+	ID            string  `json:"id"`
+	Address       string  `json:"address"`
+	State         string  `json:"state"`
+	MemoryUsed    uint64  `json:"memory_used"`
+	MemorySize    uint64  `json:"memory_size"`
+	DiskUsed      uint64  `json:"disk_used"`
+	DiskSize      uint64  `json:"disk_size"`
+	PendingRepair uint64  `json:"pending_repair"`
+	Weight        float64 `json:"weight"`
 }
 
 func (a *app) nodes() *cobra.Command {
 	return arguments(&cobra.Command{
 		Use:     "nodes",
-		Short:   "List the cluster's nodes, with their state, use and pending repair",
+		Short:   "List the cluster's nodes, with their state, use, pending repair and weight",
 		Example: `  elcache-cli --addr cache1:7890 nodes`,
 		RunE: a.connected(func(ctx context.Context, c *client.Client, _ []string) error {
 			members, err := c.Members(ctx)
@@ -39,16 +40,23 @@ func (a *app) nodes() *cobra.Command {
 				return cmp.Or(cmp.Compare(x.Address, y.Address), cmp.Compare(x.ID, y.ID))
 			})
 			var result struct {
-				Nodes []nodeStatus `json:"nodes"`
+				Nodes       []nodeStatus     `json:"nodes"`
+				PoolsDiffer *poolDifferences `json:"pools_differ,omitempty"`
 			}
-			rows := table{{"ID", "ADDRESS", "STATE", "MEMORY", "DISK", "REPAIR"}}
+			rows := table{{"ID", "ADDRESS", "STATE", "MEMORY", "DISK", "REPAIR", "WEIGHT"}}
 			for _, m := range members {
+				weight := float64(cmp.Or(m.Traits.Weight, 1000)) / 1000
 				result.Nodes = append(result.Nodes, nodeStatus{m.ID.String(), m.Address, m.State.String(),
-					m.MemoryUsed, m.MemorySize, m.DiskUsed, m.DiskSize, m.PendingRepair})
+					m.MemoryUsed, m.MemorySize, m.DiskUsed, m.DiskSize, m.PendingRepair, weight})
 				rows.add(m.ID.String(), printable(m.Address), m.State.String(), usage(m.MemoryUsed, m.MemorySize),
-					usage(m.DiskUsed, m.DiskSize), strconv.FormatUint(m.PendingRepair, 10))
+					usage(m.DiskUsed, m.DiskSize), strconv.FormatUint(m.PendingRepair, 10), strconv.FormatFloat(weight, 'f', -1, 64))
 			}
-			return a.print(result, rows.String())
+			text := rows.String()
+			if poolsDiffer(members) {
+				result.PoolsDiffer = askPoolDifferences(ctx, c)
+				text += result.PoolsDiffer.describe(members)
+			}
+			return a.print(result, text)
 		}),
 	})
 }
