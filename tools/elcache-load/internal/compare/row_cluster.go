@@ -18,9 +18,12 @@ func notOwner(node wire.NodeID, owners []wire.NodeID) bool { return !slices.Cont
 // A Put that goes to the first owner costs replication, and no hop.
 func firstOwner(node wire.NodeID, owners []wire.NodeID) bool { return owners[0] == node }
 
+// A client that knows no ring sends every key to the same node.
+func anyRole(wire.NodeID, []wire.NodeID) bool { return true }
+
 // inCluster holds one node of three, with keys for which it has the given role,
 // against a lone node. The three share the servers' core, so their work adds up.
-func inCluster(l load, has role) measurement {
+func inCluster(l load, has role, t target) measurement {
 	return func(ctx context.Context, b *bench) (line, error) {
 		nodes, err := b.group.StartCluster(ctx, servers.Node{Memory: memory}, 3)
 		if err != nil {
@@ -30,7 +33,7 @@ func inCluster(l load, has role) measurement {
 		if err != nil {
 			return line{}, err
 		}
-		picked, err := pickKeys(l, view, has)
+		picked, err := pickKeys(l, keysWhere(view, has))
 		if err == nil {
 			err = fill(ctx, nodes[0], picked)
 		}
@@ -41,27 +44,39 @@ func inCluster(l load, has role) measurement {
 		if err != nil {
 			return line{}, err
 		}
-		return b.race(ctx, b.duration, target{}, contender{name: "cluster", servers: nodes, load: picked}, lone("lone", alone, picked))
+		return b.race(ctx, b.duration, t, contender{name: "cluster", servers: nodes, load: picked}, lone("lone", alone, picked))
 	}
 }
 
-// pickKeys narrows l to keys for which the node that gave the view has a role.
-func pickKeys(l load, view wire.Cluster, has role) (load, error) {
-	const tries = 10 // for each key wanted, of which about a third fit
-	plan, err := l.Plan()
-	if err != nil {
-		return l, err
-	}
+// keyFilter says whether a row can use the key at a point of the ring.
+type keyFilter func(point uint64) bool
+
+// keysWhere passes the keys for which the node that gave the view has a role.
+func keysWhere(view wire.Cluster, has role) keyFilter {
 	var members, owners []wire.NodeID
 	for _, m := range view.Members {
 		members = append(members, m.ID)
 	}
 	r := ring.New(members, view.VirtualNodes)
+	return func(point uint64) bool {
+		owners = r.Owners(owners[:0], point, view.Replicas)
+		return has(view.From, owners)
+	}
+}
+
+// pickKeys narrows l to keys that pass every filter.
+func pickKeys(l load, filters ...keyFilter) (load, error) {
+	const tries = 200 // for each key wanted; the choosiest row takes about one in 36
+	plan, err := l.Plan()
+	if err != nil {
+		return l, err
+	}
 	l.Only = []uint32{}
 	var name []byte
 	for key := uint32(0); uint64(key) < tries*l.Keys && uint64(len(l.Only)) < l.Keys; key++ {
 		name = plan.AppendKey(name[:0], key)
-		if owners = r.Owners(owners[:0], wire.KeyPoint(name), view.Replicas); has(view.From, owners) {
+		point := wire.KeyPoint(name)
+		if !slices.ContainsFunc(filters, func(passes keyFilter) bool { return !passes(point) }) {
 			l.Only = append(l.Only, key)
 		}
 	}

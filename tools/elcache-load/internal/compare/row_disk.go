@@ -39,9 +39,15 @@ func flush(ctx context.Context, s *servers.Server, l load) error {
 	if err != nil {
 		return err
 	}
+	numbers := l.Only[max(len(l.Only)-watched, 0):]
+	if l.Only == nil {
+		for i := l.Keys - min(l.Keys, watched); i < l.Keys; i++ {
+			numbers = append(numbers, uint32(l.First+i))
+		}
+	}
 	var keys [][]byte
-	for i := l.Keys - min(l.Keys, watched); i < l.Keys; i++ {
-		keys = append(keys, plan.AppendKey(nil, uint32(l.First+i)))
+	for _, number := range numbers {
+		keys = append(keys, plan.AppendKey(nil, number))
 	}
 	return s.Flush(ctx, keys)
 }

@@ -90,10 +90,12 @@ func allRows() []row {
 		{"connections", "Get 128 B, 5,000 connections and 100", connectionsThroughput},
 		{"connections-memory", "Memory per connection, 5,000 connections and 100", connectionsMemory},
 
-		{"hop", "Median Get 128 B through a node that does not own it", inCluster(small.over(1, 1), notOwner)},
-		{"hop-pipelined", "Get 128 B, 8 x 32 deep, through a node that does not own it", inCluster(small, notOwner)},
-		{"replicate", "Put 128 B, 8 x 32 deep, to the first of two owners", inCluster(small.puts(), firstOwner)},
-		{"replicate-4m", "Put 4 MiB, 4 connections, to the first of two owners", inCluster(large.puts(), firstOwner)},
+		{"hop", "Median Get 128 B through a node that does not own it", inCluster(small.over(1, 1), notOwner, target{})},
+		{"hop-pipelined", "Get 128 B, 8 x 32 deep, through a node that does not own it", inCluster(small, notOwner, target{AtLeast: 0.25})},
+		{"replicate", "Put 128 B, 8 x 32 deep, to the first of two owners", inCluster(small.puts(), firstOwner, target{AtLeast: 0.25})},
+		{"replicate-4m", "Put 4 MiB, 4 connections, to the first of two owners", inCluster(large.puts(), firstOwner, target{})},
+		{"put-any", "Put 128 B, 8 x 32 deep, of any key through one node of three", inCluster(small.puts(), anyRole, target{AtLeast: 0.15})},
+		{"put-stopped", "Put 128 B, 8 x 32 deep, of keys that a stopped member does not own", besideStopped(small.puts(), target{AtLeast: 0.9})},
 	}
 }
 

@@ -57,13 +57,28 @@ func (g *Group) StartCluster(ctx context.Context, n Node, size int) ([]*Server, 
 		nodes = append(nodes, s)
 		n.seed = nodes[0].Addr
 	}
+	return nodes, awaitActive(ctx, nodes)
+}
+
+// StopLast kills the last node of a cluster, and returns the others once they all
+// count it as failed.
+func StopLast(ctx context.Context, nodes []*Server) ([]*Server, error) {
+	rest := nodes[:len(nodes)-1]
+	if err := nodes[len(rest)].Kill(); err != nil {
+		return nil, err
+	}
+	return rest, awaitActive(ctx, rest)
+}
+
+// awaitActive waits until each node sees as many active members as there are nodes.
+func awaitActive(ctx context.Context, nodes []*Server) error {
 	for _, s := range nodes {
-		err := s.Await(ctx, "see its peers", startTimeout, func(ctx context.Context) error { return s.sees(ctx, size) })
+		err := s.Await(ctx, "see its peers", startTimeout, func(ctx context.Context) error { return s.sees(ctx, len(nodes)) })
 		if err != nil {
-			return nil, err
+			return err
 		}
 	}
-	return nodes, nil
+	return nil
 }
 
 func (s *Server) sees(ctx context.Context, size int) error {
@@ -79,7 +94,7 @@ func (s *Server) sees(ctx context.Context, size int) error {
 		}
 	}
 	if err == nil && active != size {
-		return fmt.Errorf("%d of %d nodes are active", active, size)
+		return fmt.Errorf("%d nodes are active, not %d", active, size)
 	}
 	return err
 }
