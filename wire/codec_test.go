@@ -22,6 +22,7 @@ func extrasSample() wire.Extras {
 	return wire.Extras{
 		ContentType: []byte("text/plain;\tq=1"), Flags: math.MaxUint32, IfMatch: []uint64{1, 2},
 		IfNoneMatch: []uint64{wire.AnyVersion}, Incarnation: 9, Pool: []byte("pool/"),
+		WriteID: wire.WriteID{Nonce: math.MaxUint64, Clock: 10, Retry: true},
 	}
 }
 
@@ -32,7 +33,7 @@ func headers() []wire.Header {
 }
 
 func errorFrames() []wire.Error {
-	return []wire.Error{{Code: wire.CodeInternal}, {Code: 77, Message: "naïve"}}
+	return []wire.Error{{Code: wire.CodeInternal}, {Code: 77, Message: "naïve"}, {Code: wire.CodeUnavailable, Message: "m", Reason: wire.ReasonInDoubt}}
 }
 
 func hellos() []wire.Hello {
@@ -78,6 +79,7 @@ func deletes() []wire.Delete {
 	return []wire.Delete{
 		{Key: []byte("k"), MemoryOnly: true},
 		{Key: []byte("k"), Extras: wire.Extras{Incarnation: 1}},
+		{Key: []byte("k"), Extras: wire.Extras{WriteID: wire.WriteID{Nonce: 1}}},
 		{Key: []byte("k"), Mode: wire.WriteBack, Extras: extrasSample()},
 	}
 }
@@ -104,6 +106,11 @@ func clusters() []wire.Cluster {
 		Members: []wire.Member{{ID: 1, Address: "a:1"}, {
 			ID: 2, Address: "b:2", State: wire.StateLeft, Incarnation: math.MaxUint64, Heartbeat: 300,
 			Usage: wire.Usage{MemoryUsed: 1, MemorySize: 2, DiskUsed: 3, DiskSize: 1 << 50, PendingRepair: 5},
+		}},
+	}, {
+		Replicas: 1, VirtualNodes: 1,
+		Members: []wire.Member{{ID: 1, Address: "a:1"}, {
+			ID: 2, Address: "b:2", Traits: wire.Traits{Protocol: 1, Weighted: true, Weight: 100_000, Pools: math.MaxUint64},
 		}},
 	}}
 }

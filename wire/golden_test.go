@@ -2,9 +2,11 @@ package wire_test
 
 import (
 	"bytes"
+	"encoding/binary"
 	"encoding/hex"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -44,26 +46,35 @@ func documentedFrames() map[string][]byte {
 		Name: "c", Replicas: 2, VirtualNodes: 150, From: 0xa1, Clock: 43,
 		Members: []wire.Member{{ID: 0xa1, Address: "h:1", State: wire.StateActive, Incarnation: 3, Heartbeat: 300}},
 	}
+	withTraits := cluster
+	withTraits.Members = slices.Clone(cluster.Members)
+	withTraits.Members[0].Traits = wire.Traits{Protocol: 1, Weighted: true, Weight: 2500, Pools: 0xb2}
+	inDoubt := wire.Error{Code: wire.CodeUnavailable, Message: "lost", Reason: wire.ReasonInDoubt}
+	retried := wire.Delete{Key: key, Extras: wire.Extras{WriteID: wire.WriteID{Nonce: 0x1122334455667788, Clock: 43, Retry: true}}}
 	return map[string][]byte{
-		"error":         frame(wire.TypeError, (&wire.Error{Code: wire.CodeNotFound, Message: "not found"}).Append(nil)),
-		"hello":         frame(wire.TypeHello),
-		"hello-reply":   frame(wire.TypeHello.Reply(), (&wire.HelloReply{Node: 0xa1, Challenge: repeat(0xcc)}).Append(nil)),
-		"hello-proof":   frame(wire.TypeHello, proof.Append(nil)),
-		"get":           frame(wire.TypeGet, (&wire.Get{Key: key, Range: wire.Range{Offset: 1, Length: 3}}).Append(nil)),
-		"get-reply":     frame(wire.TypeGet.Reply(), wire.GetReply{Tier: wire.TierDisk, Version: 42, Size: 5}.Append(nil), hello[1:4]),
-		"described":     frame(wire.TypeGet.Reply(), wire.GetReply{Described: true, Version: 44, Size: size}.Append(nil), excerpt.Append(nil)),
-		"put":           frame(wire.TypePut, (&wire.Put{Key: key, TTL: 60, Data: hello}).Append(nil)),
-		"put-reply":     frame(wire.TypePut.Reply(), wire.PutReply{Version: 42}.Append(nil)),
-		"append":        frame(wire.TypePut, extend.Append(nil)),
-		"append-reply":  frame(wire.TypePut.Reply(), wire.PutReply{Version: 43, Extended: true, Size: 6}.Append(nil)),
-		"delete":        frame(wire.TypeDelete, (&wire.Delete{Key: key}).Append(nil)),
-		"check-reply":   frame(wire.TypeCheck.Reply(), check.Append(nil)),
-		"has-chunk":     frame(wire.TypeHasChunk, (&wire.HasChunk{Pool: key, IDs: id[:]}).Append(nil)),
-		"put-chunk":     frame(wire.TypePutChunk, (&wire.PutChunk{ID: id, Pool: key, Data: hello}).Append(nil)),
-		"commit":        frame(wire.TypeCommit, (&wire.Put{Key: key}).Append(nil), wire.Manifest{Size: 5, IDs: id[:]}.Append(nil)),
-		"get-chunk":     frame(wire.TypeGetChunk, (&wire.GetChunk{ID: id, Offset: 1, Length: 3, NoPromote: true, Pool: key}).Append(nil)),
-		"list-reply":    frame(wire.TypeList.Reply(), (&wire.ListReply{Values: []wire.Listed{{Key: key, Version: 43, Size: 6}}}).Append(nil)),
-		"members-reply": frame(wire.TypeMembers.Reply(), cluster.Append(nil)),
+		"error-reason":   frame(wire.TypeError, inDoubt.Append(nil)),
+		"write-id":       frame(wire.TypeDelete, retried.Append(nil)),
+		"forget":         frame(wire.TypeForget, binary.BigEndian.AppendUint64(nil, 0xa1)),
+		"members-traits": frame(wire.TypeMembers.Reply(), withTraits.Append(nil)),
+		"error":          frame(wire.TypeError, (&wire.Error{Code: wire.CodeNotFound, Message: "not found"}).Append(nil)),
+		"hello":          frame(wire.TypeHello),
+		"hello-reply":    frame(wire.TypeHello.Reply(), (&wire.HelloReply{Node: 0xa1, Challenge: repeat(0xcc)}).Append(nil)),
+		"hello-proof":    frame(wire.TypeHello, proof.Append(nil)),
+		"get":            frame(wire.TypeGet, (&wire.Get{Key: key, Range: wire.Range{Offset: 1, Length: 3}}).Append(nil)),
+		"get-reply":      frame(wire.TypeGet.Reply(), wire.GetReply{Tier: wire.TierDisk, Version: 42, Size: 5}.Append(nil), hello[1:4]),
+		"described":      frame(wire.TypeGet.Reply(), wire.GetReply{Described: true, Version: 44, Size: size}.Append(nil), excerpt.Append(nil)),
+		"put":            frame(wire.TypePut, (&wire.Put{Key: key, TTL: 60, Data: hello}).Append(nil)),
+		"put-reply":      frame(wire.TypePut.Reply(), wire.PutReply{Version: 42}.Append(nil)),
+		"append":         frame(wire.TypePut, extend.Append(nil)),
+		"append-reply":   frame(wire.TypePut.Reply(), wire.PutReply{Version: 43, Extended: true, Size: 6}.Append(nil)),
+		"delete":         frame(wire.TypeDelete, (&wire.Delete{Key: key}).Append(nil)),
+		"check-reply":    frame(wire.TypeCheck.Reply(), check.Append(nil)),
+		"has-chunk":      frame(wire.TypeHasChunk, (&wire.HasChunk{Pool: key, IDs: id[:]}).Append(nil)),
+		"put-chunk":      frame(wire.TypePutChunk, (&wire.PutChunk{ID: id, Pool: key, Data: hello}).Append(nil)),
+		"commit":         frame(wire.TypeCommit, (&wire.Put{Key: key}).Append(nil), wire.Manifest{Size: 5, IDs: id[:]}.Append(nil)),
+		"get-chunk":      frame(wire.TypeGetChunk, (&wire.GetChunk{ID: id, Offset: 1, Length: 3, NoPromote: true, Pool: key}).Append(nil)),
+		"list-reply":     frame(wire.TypeList.Reply(), (&wire.ListReply{Values: []wire.Listed{{Key: key, Version: 43, Size: 6}}}).Append(nil)),
+		"members-reply":  frame(wire.TypeMembers.Reply(), cluster.Append(nil)),
 	}
 }
 
