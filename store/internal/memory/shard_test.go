@@ -3,6 +3,7 @@ package memory
 import (
 	"encoding/binary"
 	"testing"
+	"time"
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/disk"
@@ -137,5 +138,23 @@ func BenchmarkEvictingPut(b *testing.B) {
 	d := filled(b, 16<<20)
 	for i := benchKeys; b.Loop(); i++ {
 		d.put(i)
+	}
+}
+
+func TestAHoldEndsByItsOwnClock(t *testing.T) {
+	s := newShard(t, 1<<20, 1<<20)
+	part := Part{Chunk: Chunk{Size: 1}, Sums: make([]byte, wire.IDSize), Blocks: []arena.Block{s.Arena.Alloc()}}
+	defer part.Release(s.Arena)
+	if status := s.PutChunk(part, Intent{HoldUntil: time.Minute}); status != Done {
+		t.Fatalf("status %d", status)
+	}
+	s.Expire(time.Hour.Milliseconds(), nil) // the system's clock has jumped
+	s.EndHolds(time.Minute - 1)
+	if len(s.held) != 1 {
+		t.Fatal("the hold ended early")
+	}
+	s.EndHolds(time.Minute)
+	if len(s.held) != 0 || s.heldWeight != 0 {
+		t.Errorf("%d holds of %d bytes outlived their time", len(s.held), s.heldWeight)
 	}
 }
