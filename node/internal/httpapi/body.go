@@ -20,7 +20,7 @@ const peekWait = 250 * time.Millisecond
 // body returns a write's body and its size, or -1, once there is heap for a tail.
 // done must be called in the end.
 func (x *exchange) body() (_ io.Reader, size int64, done func(), _ error) {
-	ctx, size, done := x.r.Context(), x.r.ContentLength, func() {}
+	ctx, size, done := x.conn.ctx, x.r.ContentLength, func() {}
 	switch {
 	case size > wire.BlockSize:
 		return upload{x}, size, done, nil

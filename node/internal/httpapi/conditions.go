@@ -42,6 +42,9 @@ func versionsIn(fields []string, weak bool) (versions []uint64) {
 
 func conditionsOf(h http.Header) (x wire.Extras, err error) {
 	x.IfMatch, x.IfNoneMatch = versionsIn(h["If-Match"], false), versionsIn(h["If-None-Match"], true)
+	if len(h["If-Match"]) > 0 && len(x.IfMatch) == 0 { // an empty list matches nothing
+		x.IfMatch = []uint64{foreignVersion}
+	}
 	if max(len(x.IfMatch), len(x.IfNoneMatch)) > maxTags {
 		err = wire.Errorf(wire.CodeBadRequest, "If-Match and If-None-Match take at most %d tags", maxTags)
 	}

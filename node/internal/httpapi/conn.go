@@ -10,6 +10,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/pump"
 	"github.com/elcache/elcache/store"
@@ -24,9 +26,11 @@ const (
 // listener admits connections as far as the governor allows.
 type listener struct {
 	net.Listener
-	s      *Server
-	once   sync.Once
-	closed chan struct{}
+	s        *Server
+	ctx      context.Context     // ends when the server has stopped
+	refusing *semaphore.Weighted // connections over the limit that linger
+	once     sync.Once
+	closed   chan struct{}
 }
 
 func (l *listener) Close() error {
@@ -51,10 +55,7 @@ func (l *listener) Accept() (net.Conn, error) {
 		if c.account = l.s.Governor.Open(c.shed); c.account != nil {
 			return c, nil
 		}
-		if l.s.TLS == nil { // a new socket has room for this, or nobody to tell
-			_, _ = io.WriteString(nc, "HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\nRetry-After: 1\r\n\r\ntoo many connections: raise limits.connections\n")
-		}
-		c.abort()
+		l.refuse(c)
 	}
 }
 
@@ -64,11 +65,17 @@ type conn struct {
 	s       *Server
 	account *governor.Account
 	pump    *pump.Pump
-	cancel  context.CancelCauseFunc // ends its requests
+	probe   probe
 
-	mu      sync.Mutex // net/http reads on a second goroutine
-	between bool       // waiting for a request
-	header  int        // bytes charged for the present request's header
+	// ctx is for its requests. Unlike net/http's, it outlasts a half-close. When it
+	// ends, the socket is closed.
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+
+	mu        sync.Mutex // net/http reads on a second goroutine
+	between   bool       // waiting for a request
+	lingering bool       // see Close
+	header    int        // bytes charged for the present request's header
 
 	corked bool
 	head   []byte // written while corked
@@ -83,23 +90,28 @@ func unwrap(nc net.Conn) *conn {
 	return nc.(*conn)
 }
 
-func (c *conn) abort() { _ = c.Close() } // its users get the error
+func (c *conn) abort() { _ = c.Conn.Close() } // its users get the error
 
 // bind returns the context of the connection's requests. It precedes any charge.
 func (c *conn) bind(ctx context.Context) context.Context {
-	ctx, c.cancel = context.WithCancelCause(ctx)
-	return context.WithValue(ctx, connKey{}, c)
+	c.ctx, c.cancel = context.WithCancelCause(ctx)
+	context.AfterFunc(c.ctx, c.abort)
+	c.probe.first = firstPlainByte
+	if c.s.TLS != nil {
+		c.probe.first = firstTLSByte
+	}
+	return context.WithValue(c.ctx, connKey{}, c)
 }
 
 var errShed = errors.New("the node is short of memory, and is closing this connection")
 
 // shed also ends a request that waits for the node, and would not notice the socket.
-func (c *conn) shed() {
-	c.cancel(errShed)
-	go c.abort() // closing a socket that is in use waits for its users
-}
+func (c *conn) shed() { c.cancel(errShed) }
 
 func (c *conn) enter(state http.ConnState) {
+	if state == http.StateClosed {
+		c.linger()
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.between {
@@ -138,8 +150,16 @@ func (c *conn) Write(p []byte) (int, error) {
 	if err := c.prime(); err != nil {
 		return 0, err
 	}
+	skip, err := c.probe.beforeWrite(p)
+	if err != nil {
+		return 0, err
+	}
 	c.account.Moved() // until now it was the node's turn
-	return c.pump.Write(p)
+	n, err := c.pump.Write(p[skip:])
+	if err == nil {
+		c.probe.afterWrite(p)
+	}
+	return skip + n, err
 }
 
 // prime makes the pump, which tells a slow client from a stalled one.
@@ -165,7 +185,11 @@ func (c *conn) sendValue(ctx context.Context, src *store.Reader, length int64) (
 	}
 	head := c.head
 	c.head = head[:0]
-	return c.pump.Copy(ctx, head, src, length)
+	skip, err := c.probe.beforeWrite(head)
+	if err != nil {
+		return 0, err
+	}
+	return c.pump.Copy(ctx, head[skip:], src, length)
 }
 
 // sent is a body that sendValue has sent. Copying it to the response only tells

@@ -63,7 +63,7 @@ func (x *exchange) get(k store.Key) error {
 		g.Range = guess[0]
 	}
 	var a answer
-	v, err := x.Coordinator.GetWithin(x.r.Context(), &x.held, k, g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
+	v, err := x.Coordinator.GetWithin(x.conn.ctx, &x.held, k, g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
 		switch a = decide(x.r.Header, &conditions, d); {
 		case a.err != nil || a.status == http.StatusNotModified:
 			return wire.Range{}, coordinator.WantDescriptor
@@ -149,7 +149,7 @@ func (x *exchange) sendRange(pool *store.Pool, src *store.Reader) {
 
 func (x *exchange) copyRange(src *store.Reader, length int64) error {
 	if x.TLS != nil {
-		_, err := io.CopyN(x.w, src.Stream(x.r.Context()), length)
+		_, err := io.CopyN(x.w, src.Stream(x.conn.ctx), length)
 		return err
 	}
 	x.conn.corked = true
@@ -157,7 +157,7 @@ func (x *exchange) copyRange(src *store.Reader, length int64) error {
 	if x.conn.corked = false; err != nil {
 		return err
 	}
-	n, err := x.conn.sendValue(x.r.Context(), src, length)
+	n, err := x.conn.sendValue(x.conn.ctx, src, length)
 	if err == nil {
 		_, err = io.Copy(x.w, sent(n))
 	}
@@ -210,7 +210,7 @@ type checkedSpan struct {
 func (x *exchange) check(k store.Key) error {
 	g := &wire.Get{Key: k.Bytes()}
 	if field := x.r.Header.Get("Range"); field != "" {
-		head, err := x.Coordinator.Check(x.r.Context(), k, &wire.Get{Key: g.Key, Brief: true})
+		head, err := x.Coordinator.Check(x.conn.ctx, k, &wire.Get{Key: g.Key, Brief: true})
 		if err != nil {
 			return err
 		}
@@ -222,7 +222,7 @@ func (x *exchange) check(k store.Key) error {
 			g.Range = ranges[0]
 		}
 	}
-	reply, err := x.Coordinator.Check(x.r.Context(), k, g)
+	reply, err := x.Coordinator.Check(x.conn.ctx, k, g)
 	if err != nil {
 		return err
 	}

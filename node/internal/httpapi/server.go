@@ -13,6 +13,7 @@ import (
 	"net/http"
 	"net/http/pprof"
 	"runtime/debug"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -77,7 +78,7 @@ func Start(o Options, l net.Listener) *Server {
 		ConnContext: func(ctx context.Context, nc net.Conn) context.Context { return unwrap(nc).bind(ctx) },
 		ConnState:   func(nc net.Conn, state http.ConnState) { unwrap(nc).enter(state) },
 	}
-	l = &listener{Listener: l, s: s, closed: make(chan struct{})}
+	l = &listener{Listener: l, s: s, ctx: ctx, refusing: semaphore.NewWeighted(maxRefusing), closed: make(chan struct{})}
 	if o.TLS != nil {
 		l = tls.NewListener(l, o.TLS)
 	}
@@ -119,6 +120,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if !x.conn.chargeParsed(r) {
 		panic(http.ErrAbortHandler)
 	}
+	defer x.conn.watchClient(r.Context())()
 	if s.Governor.Tight() { // so that clients who wait to connect get their turn
 		w.Header().Set("Connection", "close")
 	}
@@ -164,7 +166,7 @@ func (x *exchange) route() error {
 		if err := x.authorize(wire.AccessRead); err != nil {
 			return err
 		}
-		if err := x.held.Await(x.r.Context(), x.Reporter.Footprint()); err != nil {
+		if err := x.held.Await(x.conn.ctx, x.Reporter.Footprint()); err != nil {
 			return err
 		}
 	}
@@ -229,6 +231,7 @@ func (x *exchange) serveProfile(name string) error {
 
 func (x *exchange) text(status int, line string) {
 	x.w.Header().Set("Content-Type", "text/plain; charset=utf-8")
+	x.w.Header().Set("Content-Length", strconv.Itoa(len(line)+1))
 	x.w.WriteHeader(status)
 	_, _ = fmt.Fprintln(x.w, line)
 }

@@ -105,7 +105,14 @@ func (x *exchange) put(k store.Key) error {
 		x.w.Header().Set("Allow", "GET, HEAD, DELETE")
 		return err
 	}
-	ctx := x.r.Context()
+	ctx := x.conn.ctx
+	// A small body evicts nothing before its put is decided, and is on its way unasked.
+	small := x.r.ContentLength >= 0 && x.r.ContentLength <= wire.BlockSize
+	if !small || x.r.Header.Get("Expect") != "" {
+		if err := x.Coordinator.Precheck(ctx, k, p, uint64(max(x.r.ContentLength, 0))); err != nil {
+			return err
+		}
+	}
 	body, size, done, err := x.body()
 	defer done()
 	if err != nil {
@@ -147,7 +154,7 @@ func (x *exchange) delete(k store.Key, query url.Values) (err error) {
 	if d.Mode, err = x.writeMode(); err != nil {
 		return err
 	}
-	if _, err := x.Coordinator.Remove(x.r.Context(), k, d); err != nil {
+	if _, err := x.Coordinator.Remove(x.conn.ctx, k, d); err != nil {
 		return err
 	}
 	x.requests.Deleted(k.Pool().Index())

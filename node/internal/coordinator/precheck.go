@@ -1,0 +1,26 @@
+package coordinator
+
+import (
+	"context"
+	"errors"
+
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// Precheck returns the error of a put that would fail now, before its bytes are
+// uploaded and evict others. size is 0 if it is not known. A put that passes is
+// checked again when it is made.
+func (c *Coordinator) Precheck(ctx context.Context, k store.Key, p *wire.Put, size uint64) error {
+	if err := c.checkFit(ctx, k.Pool(), p.Mode, size); err != nil || !p.Conditional() {
+		return err
+	}
+	e, err := c.lookupCached(ctx, k, headOnly)
+	switch {
+	case errors.Is(err, wire.CodeNotFound):
+		return check(&p.Extras, nil)
+	case err != nil:
+		return err
+	}
+	return check(&p.Extras, e.Descriptor)
+}
