@@ -253,7 +253,7 @@ func TestOriginBadRepliesAreNotKept(t *testing.T) {
 
 func TestOriginKeysStayInThePrefix(t *testing.T) {
 	originEach(t, nil, func(o *originRig) {
-		for _, name := range []string{"", "..", "../secret", "a/../../secret", "%2e%2e/secret", `..\secret`, "./a"} {
+		for _, name := range []string{"", "..", "../secret", "a/../../secret", "%2e%2e/secret", `..\secret`, "./../secret", "a/."} {
 			if _, err := o.client.Get(testContext(o), "o/"+name); !errors.Is(err, client.ErrBadRequest) {
 				o.Errorf("%q: %v", name, err)
 			}

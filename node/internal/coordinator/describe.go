@@ -39,19 +39,32 @@ func (a answer) ranged() bool {
 	return a.Ranges && a.Validator != nil && a.Size > wire.BlockSize && a.Size <= wire.MaxValue
 }
 
+// objectOf returns what the origin said of the version that d, which may be nil, is of.
+func objectOf(d *wire.Descriptor) origin.Object {
+	if d == nil || len(originsOf(d.Validator)) == 0 {
+		return origin.Object{}
+	}
+	return origin.Object{Size: int64(d.Size), Validator: originsOf(d.Validator), Ranges: !wholeOnly(d.Validator)}
+}
+
 // consult asks the origin about k, and reads the object if whole is set or there
-// is no other way to learn its size.
-func (c *Coordinator) consult(ctx context.Context, k store.Key, whole bool) (a answer, err error) {
-	o := c.settings(k.Pool()).Origin
+// is no other way to learn its size. old is k's descriptor, or nil.
+func (c *Coordinator) consult(ctx context.Context, k store.Key, old *wire.Descriptor, whole bool) (a answer, err error) {
+	o, known := c.settings(k.Pool()).Origin, objectOf(old)
 	if !whole {
-		if a.Object, err = o.Stat(ctx, nameAtOrigin(k)); err == nil && a.Size > wire.MaxValue {
+		a.Object, err = o.Revalidate(ctx, nameAtOrigin(k), known)
+		if err == nil && a.Size > wire.MaxValue {
 			err = wire.Errorf(wire.CodeTooLarge, "the object at %v has %d bytes, over the limit of 1 TiB", o, a.Size)
 		}
 		if err != nil || a.Size >= 0 {
 			return a, err
 		}
 	}
-	err = o.ReadAll(ctx, nameAtOrigin(k), func(obj origin.Object, body io.Reader) (err error) {
+	// Only a read by ranges can have sent bytes that the rest must be of one version with.
+	if !whole || !known.Ranges {
+		known = origin.Object{}
+	}
+	err = o.ReadAllPreferring(ctx, nameAtOrigin(k), known, func(obj origin.Object, body io.Reader) (err error) {
 		a.Object = obj
 		a.body, err = c.Upload(ctx, k.Pool(), wire.WriteDefault, body, obj.Size, nil)
 		return err
@@ -60,7 +73,7 @@ func (c *Coordinator) consult(ctx context.Context, k store.Key, whole bool) (a a
 		err = c.commit(ctx, k.Pool(), a.body, wire.WriteDefault)
 	}
 	if errors.Is(err, wire.CodeTooLarge) {
-		err = wire.Errorf(wire.CodeTooLarge, "%v gives no ranges or no validator, so the object must be cached whole, but %v", o, err)
+		err = wire.Errorf(wire.CodeTooLarge, "%v gives no ranges or no single validator, so the object must be cached whole, but %v", o, err)
 	}
 	return a, err
 }
@@ -75,7 +88,7 @@ func (c *Coordinator) describe(k store.Key, a answer, old *wire.Descriptor) *wir
 	if old != nil && (old.Fresh == 0 || old.Size != size) {
 		old = nil
 	}
-	confirmed := old != nil && a.Validator != nil && bytes.Equal(originsOf(old.Validator), a.Validator)
+	confirmed := old != nil && a.Confirms(originsOf(old.Validator))
 	kind := byte(inOnePiece)
 	switch {
 	case next != nil:

@@ -164,6 +164,12 @@ func (c *Coordinator) download(ctx context.Context, k store.Key, f *peer.Fill) e
 	pool, offset := k.Pool(), uint64(f.Index)*wire.ChunkSize
 	length := int(min(wire.ChunkSize, f.Size-offset))
 	obj := origin.Object{Size: int64(f.Size), Validator: originsOf(f.Validator), Ranges: true}
+	switch err := c.checkFit(ctx, pool, wire.WriteDefault, f.Size); {
+	case errors.Is(err, wire.CodeTooLarge):
+		obj.RangesOnly = true
+	case err != nil:
+		return err
+	}
 	st := pool.NewStage(nil)
 	defer st.Close()
 	// The room is taken once the origin answers, so that its latency costs none.

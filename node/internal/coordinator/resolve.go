@@ -112,7 +112,7 @@ func (c *Coordinator) resolve(ctx context.Context, l *cluster.Lead, w *peer.Writ
 		failure = c.settings(k.Pool()).Origin.StillSilent(ctx, nameAtOrigin(k))
 	}
 	if failure == nil {
-		a, failure = c.consult(ctx, k, refill)
+		a, failure = c.consult(ctx, k, old, refill)
 		// An object that was first seen as it was being written has no validator in
 		// old. If it has one now, ranges will do where one piece does not fit.
 		if errors.Is(failure, wire.CodeTooLarge) && old != nil && len(originsOf(old.Validator)) == 0 && a.ranged() {

@@ -23,6 +23,7 @@ func (x *exchange) serveValue(key []byte) error {
 	if err := x.authorize(need); err != nil {
 		return err
 	}
+	key = x.keepEncodedSlashes(key)
 	if err := wire.CheckKey(key); len(key) > wire.MaxKey {
 		return statusError{err, http.StatusRequestURITooLong}
 	} else if err != nil {

@@ -37,24 +37,48 @@ func parseURL(text string) (*url.URL, error) {
 	return u, nil
 }
 
+// EncodedSlash is how a name spells a slash that the origin is to get as %2F. A
+// plain %2F cannot: it names an object with those three characters. This spelling
+// takes no object's name away, since it would otherwise be refused as a dot segment.
+const EncodedSlash = "/.%2F"
+
 // locate returns the URL of the object called name. The base's path is always
 // taken as a directory, so that /bucket does not lead to /bucket-private.
 func locate(base *url.URL, name string) (*url.URL, error) {
-	if strings.Trim(name, "/") == "" {
+	pieces := strings.Split(name, EncodedSlash)
+	escaped := make([]string, len(pieces))
+	for i := range pieces {
+		pieces[i] = dropDots(pieces[i], i == 0)
+		escaped[i] = escape(pieces[i])
+	}
+	path, rawPath := strings.Join(pieces, "/"), strings.Join(escaped, "%2F")
+	if strings.Trim(path, "/") == "" {
 		return nil, wire.Errorf(wire.CodeBadRequest, "the key has nothing after its pool's prefix")
 	}
 	u := *base
 	u.RawPath = base.EscapedPath()
-	if !strings.HasSuffix(u.RawPath, "/") && name[0] != '/' {
+	if !strings.HasSuffix(u.RawPath, "/") && rawPath[0] != '/' {
 		u.Path, u.RawPath = u.Path+"/", u.RawPath+"/"
 	}
-	u.Path, u.RawPath = u.Path+name, u.RawPath+escape(name)
+	u.Path, u.RawPath = u.Path+path, u.RawPath+rawPath
 	// A server that echoes a path of //x in a redirect has named the host x.
-	if hasDotSegment(name) || strings.HasPrefix(u.RawPath, "//") {
+	if hasDotSegment(path) || strings.HasPrefix(u.Path, "//") {
 		return nil, wire.Errorf(wire.CodeBadRequest,
-			"the key could leave its origin's path: it has a segment . or .., or starts the path with //")
+			"the key could leave its origin's path: it has a segment .. or a . other than in a plain ./, or starts the path with //")
 	}
 	return &u, nil
+}
+
+// dropDots removes each segment ./ from a piece of a name, as RFC 3986, 5.2.4 does.
+// Only the first piece starts with a segment of its own.
+func dropDots(piece string, first bool) string {
+	for strings.Contains(piece, "/./") {
+		piece = strings.ReplaceAll(piece, "/./", "/")
+	}
+	if first {
+		return strings.TrimPrefix(piece, "./")
+	}
+	return piece
 }
 
 // escape leaves only slashes and unreserved characters as they are. Less would

@@ -22,10 +22,11 @@ var errClosed = errors.New("it has been closed")
 // that it has left. One goroutine uses it.
 type call struct {
 	*Origin
-	caller context.Context
-	ctx    context.Context // the caller's, and ended by Close too
-	stop   func()
-	url    *url.URL
+	caller  context.Context
+	ctx     context.Context // the caller's, and ended by Close too
+	stop    func()
+	url     *url.URL
+	version versionID
 
 	download bool
 	holding  bool // it has a slot
@@ -38,18 +39,22 @@ type call struct {
 	failed          bool // it ended without an answer from the origin
 }
 
-func (o *Origin) begin(ctx context.Context, name []byte, download bool) (*call, error) {
+// begin starts a call. validator is that of the version that it reads, if it names one.
+func (o *Origin) begin(ctx context.Context, name, validator []byte, download bool) (*call, error) {
 	u, err := locate(o.base, string(name))
 	if err != nil {
 		return nil, err
 	}
-	if reason := o.state.refusal(u); reason != "" {
+	version := versionOf(u, validator)
+	// A wait is for the origin's own address, not for where it has redirected to.
+	_, redirected := o.redirects.find(version)
+	if reason := o.state.refusal(u); reason != "" && !redirected {
 		o.errors.Add(1)
 		return nil, &fault{origin: o.String(), kind: ErrFailed, reason: reason}
 	}
 	joined, cancel := context.WithCancel(ctx)
 	unlink := context.AfterFunc(o.open, cancel)
-	c := &call{Origin: o, caller: ctx, ctx: joined, url: u, download: download}
+	c := &call{Origin: o, caller: ctx, ctx: joined, url: u, version: version, download: download}
 	c.stop = func() { unlink(); cancel() }
 	c.renew()
 	return c, nil

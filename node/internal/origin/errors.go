@@ -14,7 +14,8 @@ var (
 	// ErrChanged says that the origin no longer has the version asked for.
 	ErrChanged = errors.New("the object has changed at its origin")
 	// ErrNoRanges says that the object can only be read whole, with ReadAll: the
-	// origin ignores ranges, or does not say which version a range is of.
+	// origin ignores ranges, does not say which version a range is of, or has
+	// servers that disagree on that.
 	ErrNoRanges = errors.New("the origin serves no ranges of the object")
 	// ErrFailed is for an origin that is down or answers wrongly: a 502. A call's
 	// error that wraps it also wraps wire.CodeUnavailable.
@@ -32,6 +33,7 @@ type fault struct {
 
 	transient bool          // another try may go better
 	after     time.Duration // the wait that the origin asked for
+	byQuota   bool          // in a RateLimit field
 	status    int           // of that reply
 }
 
@@ -63,6 +65,9 @@ func statusError(r *http.Response) error {
 	}
 	if f.transient {
 		f.after, f.status = retryAfter(r.Header), r.StatusCode
+	}
+	if f.transient && f.after <= 0 {
+		f.after, f.byQuota = quotaWait(r.Header), true
 	}
 	if f.after > 0 {
 		f.reason += fmt.Sprintf(", and asked for a wait of %v", f.after)

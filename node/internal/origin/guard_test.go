@@ -11,6 +11,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -31,6 +32,9 @@ func TestNamesStayUnderThePath(t *testing.T) {
 		{"/b/", "/x//y/", "/b//x//y/"},
 		{"/b%2Fc/?sig=1", "x?sig=2#f", "/b%2Fc/x%3Fsig%3D2%23f?sig=1"},
 		{"/b/", "a b+c%2F;é\xff\\\r\n", "/b/a%20b%2Bc%252F%3B%C3%A9%FF%5C%0D%0A"},
+		{"/b/", "./././x/././y", "/b/x/y"},
+		{"/b/", "refs/.%2Fpr/.%2F4/./x", "/b/refs%2Fpr%2F4/x"},
+		{"/b", "/.%2Fx", "/b/%2Fx"},
 		{"/b/", "..a/.b/.../c..", "/b/..a/.b/.../c.."},
 	} {
 		if _, err := open(t, Options{URL: server.URL + c.base}).Stat(t.Context(), []byte(c.name)); err != nil {
@@ -41,7 +45,8 @@ func TestNamesStayUnderThePath(t *testing.T) {
 	}
 	o := open(t, Options{URL: server.URL + "/"})
 	for _, name := range []string{
-		"", "/", ".", "..", "../x", "a/../../x", "a/./b", "a/..", `..\x`, "%2e%2E/x", ".%2e%2fx", "..%5cx", "%252e%252e/x",
+		"", "/", ".", "..", "../x", "a/../../x", "./", "a/.", "./../x", "a/%2e/b", ".//host/x", "../.%2Fx", "a/.%2F../x", "a/./.%2Fx", "/.%2Fhost/x",
+		"a/..", `..\x`, "%2e%2E/x", ".%2e%2fx", "..%5cx", "%252e%252e/x",
 		"%zz/%2e%2e/x", "..;/x", "..\x00", ".. /x", "/host/x", "%" + strings.Repeat("25", 20) + "2e",
 	} {
 		_, err := o.Stat(t.Context(), []byte(name))
@@ -51,7 +56,7 @@ func TestNamesStayUnderThePath(t *testing.T) {
 }
 
 func FuzzLocate(f *testing.F) {
-	for _, name := range []string{"a/b", "../a", "%2e%2e/a", "a?b#c", `a\..\..`, "//a"} {
+	for _, name := range []string{"a/b", "../a", "%2e%2e/a", "a?b#c", `a\..\..`, "//a", "./a/./b", "a/.%2Fb"} {
 		f.Add(name)
 	}
 	base := &url.URL{Scheme: "http", Host: "127.0.0.1", Path: "/bucket", RawQuery: "q=1"}
@@ -61,6 +66,8 @@ func FuzzLocate(f *testing.F) {
 			wantError(t, err, wire.CodeBadRequest)
 			return
 		}
+		name = strings.ReplaceAll(name, EncodedSlash, "/")
+		name = strings.Join(slices.DeleteFunc(strings.Split(name, "/"), func(segment string) bool { return segment == "." }), "/")
 		u, err := url.Parse(located.String())
 		if err != nil || u.Host != base.Host || u.RawQuery != base.RawQuery || u.Fragment != "" ||
 			!strings.HasSuffix(u.Path, name) || !strings.HasPrefix(path.Clean(u.Path), "/bucket/") {

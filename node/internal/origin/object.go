@@ -1,6 +1,7 @@
 package origin
 
 import (
+	"bytes"
 	"fmt"
 	"net/http"
 	"regexp"
@@ -15,11 +16,14 @@ import (
 type Object struct {
 	Size        int64  // -1 if unknown
 	ContentType string // passes wire.CheckContentType
-	// Validator tells this version from others, by bytes.Equal. It has at most
+	// Validator tells this version from others, by Confirms. It has at most
 	// 1 KiB, and is nil if the origin gives nothing that can be relied on.
 	Validator []byte
 	// Ranges is false if the origin is known not to serve ranges of the object.
 	Ranges bool
+	// RangesOnly is set by a caller that has no room for the object in one piece.
+	// If the origin's servers disagree, ReadRange then looks for one with this version.
+	RangesOnly bool
 }
 
 const maxValidator = 1 << 10
@@ -28,14 +32,19 @@ const maxValidator = 1 << 10
 const (
 	byETag = 'E'
 	byDate = 'M'
+	// byDateAndTag is for a date beside an ETag that cannot stand alone, such as a
+	// weak one. If either changes, so has the object.
+	byDateAndTag = 'W'
 )
 
 // validator is Object.Validator, which descriptors keep on disk, taken apart.
 //
 //	u8 kind | value | "\n" | Content-Encoding
 type validator struct {
-	kind     byte
-	value    string // the ETag, or Last-Modified in its preferred format
+	kind byte
+	// value is the ETag, or Last-Modified in its preferred format, or that date, a
+	// semicolon and a hash of the ETag.
+	value    string
 	encoding string // part of the version: an ETag should vary with it, but may not
 }
 
@@ -48,7 +57,7 @@ func (v validator) encode() []byte {
 }
 
 func decodeValidator(b []byte) (v validator, ok bool) {
-	if len(b) == 0 || (b[0] != byETag && b[0] != byDate) {
+	if len(b) == 0 || (b[0] != byETag && b[0] != byDate && b[0] != byDateAndTag) {
 		return v, false
 	}
 	v.kind = b[0]
@@ -62,20 +71,41 @@ func validatorIn(h http.Header, kind byte) validator {
 	if v.encoding == "identity" {
 		v.encoding = ""
 	}
-	if kind == byETag {
-		v.value = h.Get("ETag")
-	} else if modified, err := http.ParseTime(h.Get("Last-Modified")); err == nil {
-		v.value = modified.UTC().Format(http.TimeFormat)
+	tag := h.Get("ETag")
+	modified, err := http.ParseTime(h.Get("Last-Modified"))
+	switch date := modified.UTC().Format(http.TimeFormat); {
+	case kind == byETag:
+		v.value = tag
+	case err != nil:
+	case kind == byDate:
+		v.value = date
+	case tag != "":
+		v.value = fmt.Sprintf("%s;%x", date, wire.HashFarm.Sum([]byte(strings.TrimPrefix(tag, "W/"))))
 	}
 	return v
+}
+
+// dateAlone returns a validator of either dated kind as one of the kind byDate.
+func (v validator) dateAlone() validator {
+	date, _, _ := strings.Cut(v.value, ";")
+	return validator{byDate, date, v.encoding}
+}
+
+// Confirms reports whether obj is the version that an earlier Validator names.
+func (obj Object) Confirms(earlier []byte) bool {
+	v, ok := decodeValidator(obj.Validator)
+	if ok && v.kind == byDateAndTag && len(earlier) > 0 && earlier[0] == byDate { // no tag was kept to compare
+		return bytes.Equal(v.dateAlone().encode(), earlier)
+	}
+	return ok && bytes.Equal(obj.Validator, earlier)
 }
 
 // condition asks the origin to refuse a request for any other version. It only
 // saves a transfer: some origins ignore it, so each reply is checked as well.
 func (v validator) condition() http.Header {
 	switch {
-	case v.kind == byDate:
-		return http.Header{"If-Unmodified-Since": {v.value}}
+	case v.kind != byETag:
+		return http.Header{"If-Unmodified-Since": {v.dateAlone().value}}
 	case strings.HasPrefix(v.value, `"`):
 		return http.Header{"If-Match": {v.value}}
 	}
@@ -94,7 +124,11 @@ func describe(h http.Header, size int64) Object {
 	}
 	// The object could change again within the second that Last-Modified names.
 	if _, age, ok := lastModified(h); obj.Validator == nil && ok && age >= time.Second {
-		obj.Validator = validatorIn(h, byDate).encode()
+		kind := byte(byDate)
+		if h.Get("ETag") != "" {
+			kind = byDateAndTag
+		}
+		obj.Validator = validatorIn(h, kind).encode()
 	}
 	return obj
 }

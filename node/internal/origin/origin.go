@@ -65,6 +65,7 @@ type Origin struct {
 	log       *slog.Logger
 	warning   rate.Sometimes
 	state     state
+	redirects redirects
 
 	open  context.Context // ends at Close
 	close context.CancelFunc

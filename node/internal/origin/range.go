@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 
 	"github.com/elcache/elcache/wire"
@@ -26,12 +27,12 @@ func (o *Origin) ReadRange(ctx context.Context, name []byte, obj Object, offset,
 	if offset < 0 || length < 0 || length > obj.Size-offset {
 		return wire.Errorf(wire.CodeBadRequest, "%d bytes from %d are not within an object of %d", length, offset, obj.Size)
 	}
-	c, err := o.begin(ctx, name, true)
+	c, err := o.begin(ctx, name, obj.Validator, true)
 	if err != nil {
 		return err
 	}
 	defer c.end()
-	b := &rangeBody{call: c, version: version, size: obj.Size, whole: length == obj.Size, next: offset, end: offset + length}
+	b := &rangeBody{call: c, version: version, size: obj.Size, whole: length == obj.Size, rangesOnly: obj.RangesOnly, next: offset, end: offset + length}
 	defer b.drop()
 	if length > 0 {
 		if err := c.retry(b.connect); err != nil {
@@ -47,10 +48,11 @@ func (o *Origin) ReadRange(ctx context.Context, name []byte, obj Object, offset,
 
 // rangeBody reads one range through as many replies as it takes.
 type rangeBody struct {
-	call    *call
-	version validator
-	size    int64
-	whole   bool // the range is the whole object, so a 200 will do
+	call       *call
+	version    validator
+	size       int64
+	whole      bool // the range is the whole object, so a 200 will do
+	rangesOnly bool
 
 	next, end int64 // the offsets of what is left to read
 	err       error
@@ -112,18 +114,49 @@ func (b *rangeBody) drop() {
 	}
 }
 
-// connect asks for what is left, and leaves b.reply at its first byte.
+// connect asks for what is left, and leaves b.reply at its first byte. It goes
+// straight to where the origin has redirected before, until that fails.
 func (b *rangeBody) connect() error {
+	c := b.call
+	if to, ok := c.redirects.find(c.version); ok {
+		err := b.connectTo(to, nil)
+		if err == nil || c.ctx.Err() != nil {
+			return err
+		}
+		c.redirects.forget(c.version, to)
+		// Silence and a request to wait are no refusals, so backOff decides on them.
+		if f, ok := errors.AsType[*fault](err); ok && (f.after > 0 || errors.Is(f, ErrTimeout)) {
+			return err
+		}
+		c.log.Debug("asking an origin again for an object's address", "origin", c.String(), "error", err)
+	}
+	err := b.connectTo(target{c.url, true}, nil)
+	if !errors.Is(err, errOtherValidator) {
+		return err
+	}
+	switch {
+	case !c.serversDisagree(Object{Size: b.size, Validator: b.version.encode()}):
+		return ErrChanged
+	case b.rangesOnly:
+		return b.findServer()
+	}
+	return ErrNoRanges
+}
+
+func (b *rangeBody) connectTo(to target, extra http.Header) error {
 	header := b.version.condition()
+	maps.Copy(header, extra)
 	header.Set("Range", fmt.Sprintf("bytes=%d-%d", b.next, b.end-1))
-	r, err := b.call.send(http.MethodGet, header)
+	r, err := b.call.sendTo(to, http.MethodGet, header)
 	if err != nil {
 		return err
 	}
 	if r.StatusCode != http.StatusOK && r.StatusCode != http.StatusPartialContent {
 		r.discard()
 		switch r.StatusCode {
-		case http.StatusPreconditionFailed, http.StatusRequestedRangeNotSatisfiable, http.StatusNotFound, http.StatusGone:
+		case http.StatusPreconditionFailed:
+			return errOtherValidator
+		case http.StatusRequestedRangeNotSatisfiable, http.StatusNotFound, http.StatusGone:
 			return ErrChanged
 		}
 		return statusError(r.Response)
@@ -138,6 +171,7 @@ func (b *rangeBody) connect() error {
 		r.close()
 		return err
 	}
+	b.call.redirects.remember(b.call.version, r)
 	b.reply, b.began = r, b.next
 	return nil
 }
@@ -148,7 +182,7 @@ func (b *rangeBody) check(r *http.Response) (s span, err error) {
 	s = span{0, b.size, r.ContentLength}
 	got := validatorIn(r.Header, b.version.kind)
 	if got.value != "" && got.value != b.version.value {
-		return s, ErrChanged
+		return s, errOtherValidator
 	}
 	if partial {
 		if s, err = spanOf(r); err != nil {

@@ -8,7 +8,7 @@ import (
 	"maps"
 	"net"
 	"net/http"
-	"net/url"
+	"strings"
 	"time"
 )
 
@@ -19,21 +19,25 @@ var errSilent = errors.New("silent")
 // reply is an HTTP response whose body is read under the timeout.
 type reply struct {
 	*http.Response
-	call   *call
-	ctx    context.Context
-	cancel context.CancelCauseFunc
-	watch  *time.Timer // cancels ctx; runs only while we wait for the origin
+	target     target // that gave it
+	redirected bool
+	call       *call
+	ctx        context.Context
+	cancel     context.CancelCauseFunc
+	watch      *time.Timer // cancels ctx; runs only while we wait for the origin
 }
 
-// send makes a request and follows its redirects. It does not use http.Client,
+// send makes a request for the call's object.
+func (c *call) send(method string, header http.Header) (*reply, error) {
+	return c.sendTo(target{c.url, true}, method, header)
+}
+
+// sendTo makes a request and follows its redirects. It does not use http.Client,
 // which would pass the fixed headers on to other hosts, name the URL and its
 // query in a Referer, and put URLs in its errors.
-func (c *call) send(method string, header http.Header) (*reply, error) {
-	u, trusted := c.url, true
-	for range 1 + maxRedirects {
-		// Trust does not return, or another host could aim the credentials.
-		trusted = trusted && sameServer(u, c.base)
-		r, err := c.roundTrip(c.request(method, u, header, trusted))
+func (c *call) sendTo(to target, method string, header http.Header) (*reply, error) {
+	for hops := range 1 + maxRedirects {
+		r, err := c.roundTrip(c.request(method, to, header))
 		if err != nil {
 			return nil, err
 		}
@@ -41,29 +45,47 @@ func (c *call) send(method string, header http.Header) (*reply, error) {
 		case http.StatusMovedPermanently, http.StatusFound, http.StatusSeeOther,
 			http.StatusTemporaryRedirect, http.StatusPermanentRedirect:
 		default:
+			r.target, r.redirected = to, hops > 0
 			return r, nil
 		}
-		u, err = r.Location()
 		r.discard()
-		if err != nil || (u.Scheme != "http" && u.Scheme != "https") || u.Host == "" {
+		location := r.Header.Get("Location")
+		u, err := to.url.Parse(location)
+		if location == "" || err != nil || (u.Scheme != "http" && u.Scheme != "https") || u.Host == "" {
 			return nil, failed("it answered %d without a usable Location", r.StatusCode)
 		}
+		// Trust does not return, or another host could aim the credentials.
+		to = target{u, to.trusted && sameServer(u, c.base)}
 	}
 	return nil, failed("it redirected more than %d times", maxRedirects)
 }
 
-func (c *call) request(method string, u *url.URL, header http.Header, trusted bool) *http.Request {
+func (c *call) request(method string, to target, header http.Header) *http.Request {
 	// Without Accept-Encoding a server is free to compress.
-	req := &http.Request{Method: method, URL: u, Header: http.Header{
+	req := &http.Request{Method: method, URL: to.url, Header: http.Header{
 		"Accept-Encoding": {"identity"},
 		"User-Agent":      {"elcache"},
 	}}
-	if trusted {
+	if to.trusted {
 		maps.Copy(req.Header, c.headers)
 		req.Host = c.headers.Get("Host")
 	}
 	maps.Copy(req.Header, header)
+	req.Close = header.Get("Connection") == "close"
+	// net/http would make the URL that a proxy is given out of req.Host, and so
+	// send the request, with its credentials, to another server.
+	if req.Host != "" && c.proxyReadsURL(req) {
+		u := *to.url
+		u.Opaque = "//" + u.Host + u.EscapedPath()
+		req.URL = &u
+	}
 	return req
+}
+
+// proxyReadsURL reports whether req goes to a proxy as it is, and not in a tunnel.
+func (o *Origin) proxyReadsURL(req *http.Request) bool {
+	proxy, _ := o.transport.Proxy(req) // the transport meets the same error, and reports it
+	return req.URL.Scheme == "http" && proxy != nil && !strings.HasPrefix(proxy.Scheme, "socks")
 }
 
 func (c *call) roundTrip(req *http.Request) (*reply, error) {

@@ -19,7 +19,7 @@ type state struct {
 	silentUntil time.Time
 }
 
-// wait is a Retry-After that a call could not sit out.
+// wait is a Retry-After or RateLimit that a call could not sit out.
 type wait struct {
 	reason string
 	path   string // of the one object that it is about, or empty
@@ -29,9 +29,12 @@ type wait struct {
 // askedToWait holds back later calls, for at most limit. Only a 429 speaks for
 // the whole origin: one broken object must not shut out the others.
 func (s *state) askedToWait(u *url.URL, f *fault, limit time.Duration) {
+	if f.byQuota { // no request can succeed any sooner
+		limit = max(limit, maxQuotaWait)
+	}
 	w := wait{reason: f.reason, until: time.Now().Add(min(f.after, limit))}
 	if f.status != http.StatusTooManyRequests {
-		w.path = u.Path
+		w.path = u.EscapedPath()
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -44,7 +47,7 @@ func (s *state) askedToWait(u *url.URL, f *fault, limit time.Duration) {
 func (s *state) refusal(u *url.URL) string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if time.Now().After(s.wait.until) || (s.wait.path != "" && s.wait.path != u.Path) {
+	if time.Now().After(s.wait.until) || (s.wait.path != "" && s.wait.path != u.EscapedPath()) {
 		return ""
 	}
 	return s.wait.reason

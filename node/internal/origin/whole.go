@@ -15,20 +15,22 @@ import (
 // If the last body failed, ReadAll returns that error, and otherwise consume's.
 // The body is for one goroutine, until consume returns.
 func (o *Origin) ReadAll(ctx context.Context, name []byte, consume func(obj Object, body io.Reader) error) error {
-	c, err := o.begin(ctx, name, true)
+	return o.ReadAllPreferring(ctx, name, Object{}, consume)
+}
+
+// ReadAllPreferring is ReadAll for an object that readers have begun with. If the
+// origin's servers disagree, it looks for one that has their version.
+func (o *Origin) ReadAllPreferring(ctx context.Context, name []byte, known Object, consume func(obj Object, body io.Reader) error) error {
+	c, err := o.begin(ctx, name, nil, true)
 	if err != nil {
 		return err
 	}
 	defer c.end()
 	var consumed error
 	err = c.retry(func() error {
-		r, err := c.send(http.MethodGet, nil)
+		r, err := c.getWhole(known)
 		if err != nil {
 			return err
-		}
-		if r.StatusCode != http.StatusOK {
-			r.discard()
-			return statusError(r.Response)
 		}
 		defer r.close()
 		if r.ContentLength < 0 && len(r.TransferEncoding) == 0 {
@@ -42,6 +44,25 @@ func (o *Origin) ReadAll(ctx context.Context, name []byte, consume func(obj Obje
 		return err
 	}
 	return consumed
+}
+
+// getWhole returns a 200.
+func (c *call) getWhole(known Object) (*reply, error) {
+	for try := 1; ; try++ {
+		r, err := c.send(http.MethodGet, nil)
+		if err != nil {
+			return nil, err
+		}
+		if r.StatusCode != http.StatusOK {
+			r.discard()
+			return nil, statusError(r.Response)
+		}
+		if try == mirrorTries || !describe(r.Header, r.ContentLength).mayBeMirrorOf(known) {
+			return r, nil
+		}
+		r.close() // with its connection, which leads to the same server
+		c.renew()
+	}
 }
 
 // wholeBody remembers a failure, which consume may wrap or swallow.
