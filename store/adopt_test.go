@@ -120,7 +120,6 @@ func TestChunksWithoutRecordsOutliveChangesOfPools(t *testing.T) {
 }
 
 func TestChunksThatWereReadAreSafeInTheirNewPool(t *testing.T) {
-	bulky(t)
 	t.Parallel()
 	r := newRig(t, Options{Memory: 8 * mib, Disk: 16 * mib})
 	r.fillChunks("b/", 24)
