@@ -36,6 +36,14 @@ bench *flags: build
 profile:
     tools/scripts/profile.sh
 
+# Run this many schedules of the cluster's simulator, from a first seed
+simulate schedules="5000" from="1":
+    go test ./node/internal/simulator -run Schedules -count 1 -timeout 0 -v -schedules "$1" -from "$2"
+
+# Upgrade a released cluster one node at a time, under load
+check-upgrade:
+    ELCACHE_LONG=1 go test ./tools/internal/e2e -run TestClusterUpgrade -count 1 -timeout 1h -v
+
 # Look for stale reads while real processes are killed, paused and drained
 check-cluster:
     ELCACHE_LONG=1 go test ./tools/internal/e2e -run TestClusterChecker -count 1 -timeout 2h -v

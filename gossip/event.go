@@ -11,8 +11,8 @@ type EventKind uint8
 
 // The kinds of event.
 const (
-	// EventChanged: another member was added, or has a new state, incarnation
-	// or address.
+	// EventChanged: another member was added, or has a new state, incarnation,
+	// address or traits.
 	EventChanged EventKind = iota + 1
 	// EventForgotten: a failed or left member was dropped from the list.
 	EventForgotten

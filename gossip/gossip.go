@@ -51,6 +51,10 @@ type Config struct {
 	// keeps its incarnation. The others start as failed at incarnation 0, which
 	// is no verdict on any running node. They cause no events.
 	Remembered []wire.Member
+	// Returning says that this node has run before under its ID. Only a new node
+	// replaces the member whose address it has: to a returning one, that member has
+	// merely failed, and may be back at another address.
+	Returning bool
 }
 
 // Machine is one node's membership state. It is not safe for concurrent use.
@@ -58,6 +62,7 @@ type Machine struct {
 	settings                  wire.Cluster // without members
 	failureTicks, forgetTicks uint64
 	rand                      *rand.Rand
+	returning                 bool
 
 	self   wire.Member
 	peers  []peer // sorted by ID
@@ -80,6 +85,7 @@ func New(c Config) *Machine {
 		failureTicks: uint64(cmp.Or(max(c.FailureTicks, 0), defaultFailureTicks)),
 		forgetTicks:  uint64(cmp.Or(max(c.ForgetTicks, 0), defaultForgetTicks)),
 		rand:         c.Rand,
+		returning:    c.Returning,
 		self:         c.Self,
 	}
 	m.self.Incarnation = max(m.self.Incarnation, 1)
@@ -91,7 +97,7 @@ func New(c Config) *Machine {
 		if known || r.ID == m.self.ID || m.full() {
 			continue
 		}
-		p := peer{Member: wire.Member{ID: r.ID, Address: r.Address, State: wire.StateFailed}}
+		p := peer{Member: wire.Member{ID: r.ID, Address: r.Address, State: wire.StateFailed, Traits: r.Traits}}
 		if r.State == wire.StateLeft {
 			p.State, p.Incarnation = r.State, r.Incarnation
 		}
@@ -140,6 +146,9 @@ func (m *Machine) SetState(s wire.State) {
 
 // SetUsage sets the load that the next heartbeat reports.
 func (m *Machine) SetUsage(u wire.Usage) { m.self.Usage = u }
+
+// SetWeighted raises this node's Traits.Weighted, which stays set.
+func (m *Machine) SetWeighted() { m.self.Traits.Weighted = true }
 
 // Rejoin starts this node's next incarnation, as joining, from any state.
 func (m *Machine) Rejoin() { m.rejoinAbove(m.self.Incarnation) }

@@ -60,6 +60,10 @@ func (m *Machine) Receive(v *wire.Cluster) error {
 			}
 		case sender:
 			heard.Heartbeat = 0 // it is stopping just now
+			// Or it is waiting to be dialled, which otherwise a member that has left never is.
+			if known && m.peers[i].State == wire.StateLeft && heard.State == wire.StateFailed {
+				m.owe(heard.Address)
+			}
 		default:
 			heard.Heartbeat = min(heard.Heartbeat, m.forgetTicks)
 		}
@@ -98,7 +102,14 @@ func (m *Machine) refute(heard *wire.Member) {
 }
 
 func (m *Machine) merge(p *peer, heard *wire.Member) {
-	order := rank(heard, &p.Member)
+	order, before := rank(heard, &p.Member), p.Traits
+	traits := before
+	if heard.Incarnation > p.Incarnation {
+		traits = heard.Traits
+	} else if heard.Incarnation == p.Incarnation && heard.Traits.Protocol != 0 { // else it came through a node that drops them
+		traits = heard.Traits
+		traits.Weighted = traits.Weighted || before.Weighted
+	}
 	switch {
 	case heard.Incarnation == p.Incarnation && heard.State.Live() && p.State.Live():
 		if heard.Heartbeat > p.Heartbeat {
@@ -110,7 +121,8 @@ func (m *Machine) merge(p *peer, heard *wire.Member) {
 	case order == 0 && heard.Heartbeat > p.Heartbeat+m.skew():
 		p.Heartbeat = heard.Heartbeat // the verdict is older than it seemed
 	}
-	if order > 0 {
+	p.Traits = traits
+	if order > 0 || traits != before {
 		m.changed(p)
 	}
 }
@@ -153,9 +165,9 @@ func (m *Machine) changed(p *peer) {
 	m.emit(EventChanged, p.Member)
 }
 
-// replace marks p as left if this node has taken over its address.
+// replace marks p as left if this node is new and has taken over its address.
 func (m *Machine) replace(p *peer) {
-	if p.Address != m.self.Address || p.State == wire.StateLeft || !m.self.State.Live() {
+	if m.returning || p.Address != m.self.Address || p.State == wire.StateLeft || !m.self.State.Live() {
 		return
 	}
 	if p.State.Live() {

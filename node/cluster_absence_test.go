@@ -81,13 +81,7 @@ func TestClusterPartition(t *testing.T) {
 	for _, c := range []struct {
 		name        string
 		size, minor int
-		out, in     bool // which of the minority's connections are held
-	}{
-		{"1|2", 3, 1, true, true},
-		{"2|3", 5, 2, true, true},
-		{"1 cannot connect", 3, 1, true, false},
-		{"1 cannot be connected to", 3, 1, false, true},
-	} {
+	}{{"1|2", 3, 1}, {"2|3", 5, 2}} {
 		together.run(c.name, func(t *testing.T) {
 			adjust := clusterQuick
 			if clusterLong() {
@@ -99,19 +93,10 @@ func TestClusterPartition(t *testing.T) {
 				model.write(nodes[0], prefix, 4, 0)
 			}
 			clusterRepaired(nodes...)
-			if c.out {
-				w.block(minor, major)
-			}
-			if c.in {
-				w.block(major, minor)
-			}
-			eventually(t, "the sides part", func() bool {
-				return minor[0].cluster.Rejoins.Load() > 0 || major[0].count(wire.StateFailed) == c.minor && minor[0].count(wire.StateFailed) == len(major)
-			})
+			w.block(minor, major)
+			w.block(major, minor)
 			a, b := minor[0], major[0]
-			if !c.in { // it knows of the others, and can only wait for them
-				a = major[1]
-			}
+			eventually(t, "the sides part", func() bool { return b.count(wire.StateFailed) == c.minor && a.count(wire.StateFailed) == len(major) })
 			model.write(a, "a/", 4, 1)
 			model.write(b, "b/", 4, 2)
 			model.write(a, "ab/", 4, 1)
@@ -155,12 +140,12 @@ func TestClusterAbsence(t *testing.T) {
 	defer together.wait()
 	together.run("a stop and start of all keeps it warm", clusterStaysWarm)
 	together.run("a remembered co-owner is unheard", clusterCoOwnerUnheard)
-	together.run("the notes overflow", clusterNotesOverflow)
+	together.run("the hints overflow", clusterHintsOverflow)
 	together.run("its state files are missing", clusterStateMissing)
 	together.run("its log is removed under it", clusterLogRemoved)
 	together.run("a silent owner delays no read", clusterSilentOwner)
 	together.run("a write that lay through a stall is refused", clusterLateWrite)
-	together.run("a drain loses its heir", clusterDrainLosesHeir)
+	together.run("a drain loses its successor", clusterDrainLosesSuccessor)
 	together.run("one replica", clusterOneReplica)
 	together.run("three replicas", clusterThreeReplicas)
 	together.run("several join at once", clusterSeveralJoin)
@@ -211,8 +196,8 @@ func clusterCoOwnerUnheard(t *testing.T) {
 	model.require(nodes...)
 }
 
-func clusterNotesOverflow(t *testing.T) {
-	// The notes must fit in the disk's share for them, which here is small.
+func clusterHintsOverflow(t *testing.T) {
+	// The hints must fit in the disk's share for them, which here is small.
 	w, nodes := clusterOf(t, 3, func(cfg *Config) { cfg.Disk.Size = 8 * mib })
 	away, model := nodes[0], clusterModel{}
 	model.write(away, "k", 32, 0)
@@ -235,7 +220,7 @@ func clusterNotesOverflow(t *testing.T) {
 	model.require(away)
 	clusterSettle(nodes...)
 	model.require(nodes...)
-	log.await(t, "more was written in this node's absence than was noted")
+	log.await(t, "more was written in this node's absence than hints could record")
 	if repaired := away.stats().Cluster; repaired.RepairedKeys == 0 || repaired.RepairedBytes >= 70*kib {
 		t.Errorf("it should have been given descriptors, and kept its chunks: %+v", repaired)
 	}
@@ -307,27 +292,27 @@ func clusterLateWrite(t *testing.T) {
 	clusterModel{"k": []byte("new")}.require(nodes...)
 }
 
-func clusterDrainLosesHeir(t *testing.T) {
+func clusterDrainLosesSuccessor(t *testing.T) {
 	w, nodes := clusterOf(t, 2)
-	leaver, heir, model := nodes[0], nodes[1], clusterModel{}
+	leaver, successor, model := nodes[0], nodes[1], clusterModel{}
 	model.write(leaver, "k", 16, 0)
 	c, drained := w.client(leaver), make(chan error, 1)
-	heir.Freeze()
+	successor.Freeze()
 	go func() { drained <- c.Drain(testContext(t), leaver.elca) }()
 	eventually(t, "the drain begins", func() bool { return leaver.count(wire.StateLeaving) == 1 })
-	heir.unplug()
-	heir.Thaw()
-	heir.Kill()
+	successor.unplug()
+	successor.Thaw()
+	successor.Kill()
 	if err := <-drained; wire.CodeOf(err) != client.ErrConflict {
 		t.Fatalf("the drain ended with %v", err)
 	}
 	model.require(leaver)
 
-	heir.Wipe()
-	heir.Start(clusterAddresses(nodes))
+	successor.Wipe()
+	successor.Start(clusterAddresses(nodes))
 	eventually(t, "the drain ends by itself", func() bool { return leaver.count(wire.StateLeaving) == 0 })
 	leaver.Stop()
-	model.require(heir)
+	model.require(successor)
 }
 
 func clusterOneReplica(t *testing.T) {

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"bytes"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -9,22 +10,33 @@ import (
 	"testing"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/node/testdata/stalecheck"
+	"github.com/elcache/elcache/wire"
 )
 
-func clusterCheck(t *testing.T, seed uint64, replicas int, ignoreNotes bool, faults ...stalecheck.Fault) *stalecheck.Report {
+func clusterCheck(t *testing.T, seed uint64, replicas int, withoutHints bool, faults ...stalecheck.Fault) *stalecheck.Report {
 	w := newClusterNet(t, clusterQuick, clusterDisk, func(cfg *Config) {
 		cfg.Cluster.Replicas = replicas
 		cfg.Pools = []PoolConfig{{Prefix: stalecheck.FrailPrefix, Memory: stalecheck.FrailMemory, Policy: "lru", Write: "memory"}}
 	})
+	if withoutHints {
+		w.tamper = askForAnothersHints
+	}
 	return stalecheck.Run(t, stalecheck.Config{
 		Seed: seed, Faults: faults, Dial: w.dial, Pace: 30 * time.Millisecond, Light: clusterRace(),
-		NewNode: func() stalecheck.Node {
-			n := w.add()
-			n.hooks.ignoreNotes = ignoreNotes
-			return n
-		},
+		NewNode: func() stalecheck.Node { return w.add() },
 	})
+}
+
+// askForAnothersHints changes the node ID in each request for hints.
+func askForAnothersHints(_ *clusterRelay, data []byte) {
+	start := wire.Header{Type: peer.TypeHints}.Append(nil)[:8]
+	const id = wire.HeaderSize + 8
+	for i := bytes.Index(data, start); i >= 0 && i+id < len(data); i = bytes.Index(data, start) {
+		data[i+id] ^= 1
+		data = data[i+id:]
+	}
 }
 
 // ELCACHE_SEED repeats a schedule, though not the timing of its requests.

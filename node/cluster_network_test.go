@@ -39,6 +39,8 @@ type clusterNet struct {
 	blocked map[[2]*clusterNode]bool // connections from one to the other
 	relays  map[*clusterRelay]bool
 	running sync.WaitGroup
+	// tamper, if set, sees what nodes send to each other, and may change it or take its time.
+	tamper func(r *clusterRelay, data []byte)
 }
 
 // clusterNode is a node of a clusterNet. It is a stalecheck.Node.
@@ -47,10 +49,9 @@ type clusterNode struct {
 	net       *clusterNet
 	elca, web string
 	cfg       Config
-	hooks     hooks
 	up        bool
-	frozen    bool       // its traffic
-	stalled   sync.Mutex // held to freeze its membership
+	frozen    bool   // its traffic
+	thaw      func() // lets its control plane go on
 	// breakAfter, if positive, is how many more bytes it sends before it is cut off.
 	breakAfter atomic.Int64
 }
@@ -161,11 +162,6 @@ func (w *clusterNet) add() *clusterNode {
 	for _, adjust := range w.adjust {
 		adjust(&n.cfg)
 	}
-	n.hooks.dial = func(ctx context.Context, _, address string) (net.Conn, error) { return w.connect(ctx, n, address) }
-	n.hooks.stall = func() {
-		n.stalled.Lock()
-		defer n.stalled.Unlock()
-	}
 	return n
 }
 
@@ -209,7 +205,10 @@ func (w *clusterNet) connect(ctx context.Context, from *clusterNode, address str
 	if err != nil {
 		return nil, err
 	}
-	conn, near := net.Pipe()
+	conn, near, err := socketPair()
+	if err != nil {
+		return nil, errors.Join(err, far.Close())
+	}
 	r.near, r.far = near, far
 	w.change(func() {
 		if w.relays[r] = true; w.real[address] != target || (from != nil && !from.up) {
@@ -219,6 +218,20 @@ func (w *clusterNet) connect(ctx context.Context, from *clusterNode, address str
 	w.running.Go(func() { w.carry(r, far, near, from) })
 	w.running.Go(func() { w.carry(r, near, far, r.to) })
 	return conn, nil
+}
+
+// socketPair returns the two ends of a connection over loopback.
+func socketPair() (dialled, accepted net.Conn, err error) {
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return nil, nil, err
+	}
+	defer l.Close() //nolint:errcheck // it has done its work
+	dialled, err = net.Dial("tcp", l.Addr().String())
+	if err == nil {
+		accepted, err = l.Accept()
+	}
+	return dialled, accepted, err
 }
 
 // cut needs the lock.
@@ -237,9 +250,13 @@ func (w *clusterNet) carry(r *clusterRelay, dst, src net.Conn, sender *clusterNo
 		for w.relays[r] && (r.to.frozen || (r.from != nil && r.from.frozen) || w.blocked[[2]*clusterNode{r.from, r.to}]) {
 			w.changed.Wait()
 		}
+		tamper := w.tamper
 		w.mu.Unlock()
 		if err != nil {
 			return
+		}
+		if tamper != nil && sender != nil && sender == r.from {
+			tamper(r, buf[:n])
 		}
 		if sender != nil && sender.breakAfter.Load() > 0 && sender.breakAfter.Add(-int64(n)) <= 0 {
 			sender.unplug()
@@ -268,11 +285,14 @@ func (n *clusterNode) Addresses() (elca, http string) { return n.elca, n.web }
 func (n *clusterNode) Start(seeds []string) {
 	n.cfg.Cluster.Seeds = seeds
 	n.net.change(func() { n.up = true })
-	// A real node listens before it gossips. Here that takes holding its gossip back.
-	n.stalled.Lock()
-	n.testNode = startHooked(n.net.t, n.cfg, n.hooks)
+	// A real node listens before it gossips. Here that takes holding its connections back.
+	listed := make(chan struct{})
+	n.testNode = startDialling(n.net.t, n.cfg, func(ctx context.Context, _, address string) (net.Conn, error) {
+		<-listed
+		return n.net.connect(ctx, n, address)
+	})
 	n.net.change(func() { n.net.real[n.elca], n.net.real[n.web] = n.Addr(), n.HTTPAddr() })
-	n.stalled.Unlock()
+	close(listed)
 	n.net.t.Cleanup(n.unplug)
 }
 
@@ -309,8 +329,16 @@ func (n *clusterNode) Kill() {
 	n.shut()
 }
 
+// Freeze holds the node's traffic, and occupies its control plane with the answer to a request.
 func (n *clusterNode) Freeze() {
-	n.stalled.Lock()
+	frozen, thawed := make(chan struct{}), make(chan struct{})
+	n.cluster.Machine.Forget(n.cluster.ID(), func(error) {
+		close(frozen)
+		<-thawed
+	})
+	<-frozen
+	n.thaw = sync.OnceFunc(func() { close(thawed) })
+	n.t.Cleanup(n.thaw)
 	n.net.change(func() { n.frozen = true })
 }
 
@@ -318,7 +346,7 @@ func (n *clusterNode) Freeze() {
 func (n *clusterNode) Thaw() {
 	n.net.change(func() { n.frozen = false })
 	time.Sleep(20 * time.Millisecond)
-	n.stalled.Unlock()
+	n.thaw()
 }
 
 func (n *clusterNode) Wipe() { n.cfg.Disk.Dir = n.net.t.TempDir() }
@@ -338,7 +366,7 @@ func (n *clusterNode) write(method, key string, value []byte, headers ...string)
 	n.t.Helper()
 	eventually(n.t, method+" "+key+" is acknowledged", func() bool {
 		r, err := n.try(method, "/cache/"+key, value, headers...)
-		if err != nil || (r.status/100 != 2 && !bytes.Contains(r.body, []byte("stall")) && !bytes.Contains(r.body, []byte("paused"))) {
+		if err != nil || (r.status/100 != 2 && !bytes.Contains(r.body, []byte("may or may not")) && !bytes.Contains(r.body, []byte("paused"))) {
 			n.t.Fatalf("%s %s through %s: status %d, body %.200q, error %v", method, key, n.elca, r.status, r.body, err)
 		}
 		return r.status/100 == 2

@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/elcache/elcache/client"
+	"github.com/elcache/elcache/node/internal/coordinator"
+	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -141,8 +143,8 @@ func TestClusterRepairsWithoutReadsAtItsRate(t *testing.T) {
 		nodes[0].put(key, model[key])
 	}
 	clusterRepaired(nodes...)
-	nodes[0].Kill()
 	began, survivor := time.Now(), nodes[2]
+	nodes[0].Kill()
 	eventually(t, "it is failed", func() bool { return nodes[1].count(wire.StateFailed) == 1 })
 	clusterRepaired(nodes[1])
 	// Repair begins a failure timeout after the verdict, with one frame as its burst.
@@ -217,15 +219,19 @@ func TestClusterClientGoesStraightToOwners(t *testing.T) {
 	}
 }
 
-func TestClusterFastPathDoesNotAllocate(t *testing.T) {
+func TestClusterMemoryHitDoesNotAllocate(t *testing.T) {
 	_, nodes := clusterOf(t, 2)
-	c, served := nodes[0].cluster, false
+	n := nodes[0]
+	n.put("k", []byte("value"))
+	k := n.store.Key([]byte("k"))
+	probe := &coordinator.Probe{Coordinator: coordinator.New(coordinator.Options{Store: n.store, Pools: make([]coordinator.Pool, 1)}), Out: make([]byte, 0, 64)}
+	read, result := &replication.Read{Key: &k, Probe: probe}, new(replication.Result)
 	allocations := testing.AllocsPerRun(1000, func() {
-		v := c.Serves(time.Now(), 1)
-		served = served || (v != nil && c.Trusts(v, 1, 1<<63))
+		probe.Out = probe.Out[:0]
+		n.cluster.Read(read, time.Now(), nil, result)
 	})
-	if allocations != 0 || !served {
-		t.Errorf("%v allocations; served: %v", allocations, served)
+	if allocations != 0 || result.Err != nil || string(probe.Out) != "value" {
+		t.Errorf("%v allocations; got %q, error %v", allocations, probe.Out, result.Err)
 	}
 }
 

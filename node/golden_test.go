@@ -28,7 +28,7 @@ func goldenSettings(origin string) func(*Config) {
 }
 
 // Every later release must open testdata/format1 as it is. It has the directories
-// of two members: one that stopped, and one that was killed with notes for it.
+// of two members: one that stopped, and one that was killed with hints for it.
 func TestOpensFormat1(t *testing.T) {
 	t.Parallel()
 	var asked atomic.Int32

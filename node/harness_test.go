@@ -38,11 +38,11 @@ type testNode struct {
 	web *http.Client
 }
 
-func startNode(t testing.TB, cfg Config) *testNode { return startHooked(t, cfg, hooks{}) }
+func startNode(t testing.TB, cfg Config) *testNode { return startDialling(t, cfg, nil) }
 
-func startHooked(t testing.TB, cfg Config, h hooks) *testNode {
+func startDialling(t testing.TB, cfg Config, dial dialer) *testNode {
 	t.Helper()
-	n, err := start(cfg, h)
+	n, err := start(cfg, dial)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -7,6 +7,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"math"
 	"net"
 	"slices"
 	"sync"
@@ -39,18 +40,14 @@ type Node struct {
 	err   error
 }
 
-// hooks lets tests put faults between nodes.
-type hooks struct {
-	dial        func(ctx context.Context, network, address string) (net.Conn, error)
-	stall       func()
-	ignoreNotes bool
-}
-
 // Start runs a node. It returns once the disk tier has been recovered and
 // requests are served; in a cluster the node may still be joining then.
-func Start(cfg Config) (*Node, error) { return start(cfg, hooks{}) }
+func Start(cfg Config) (*Node, error) { return start(cfg, nil) }
 
-func start(cfg Config, h hooks) (_ *Node, err error) {
+// dialer opens a connection to a peer. Nil is a net.Dialer.
+type dialer = func(ctx context.Context, network, address string) (net.Conn, error)
+
+func start(cfg Config, dial dialer) (_ *Node, err error) {
 	if cfg, err = cfg.resolve(); err != nil {
 		return nil, err
 	}
@@ -60,7 +57,7 @@ func start(cfg Config, h hooks) (_ *Node, err error) {
 		return nil, err
 	}
 	n.onStop(func(context.Context) error { return n.listeners.close() })
-	if err := n.assemble(h); err != nil {
+	if err := n.assemble(dial); err != nil {
 		return nil, errors.Join(err, n.stop(0))
 	}
 	stats := n.store.Stats()
@@ -71,7 +68,7 @@ func start(cfg Config, h hooks) (_ *Node, err error) {
 
 func (n *Node) onStop(stop func(context.Context) error) { n.stops = append(n.stops, stop) }
 
-func (n *Node) assemble(h hooks) error {
+func (n *Node) assemble(dial dialer) error {
 	cfg := &n.cfg
 	options, err := storeOptions(cfg)
 	if err != nil {
@@ -98,23 +95,24 @@ func (n *Node) assemble(h hooks) error {
 	}
 	n.onStop(func(context.Context) error { return n.store.Close() })
 
+	requests := telemetry.NewRequests(len(pools))
+	coord := coordinator.New(coordinator.Options{Store: n.store, Pools: pools, Timeout: cfg.Limits.RequestTimeout, Logger: cfg.Logger})
 	n.cluster, err = cluster.New(cluster.Options{
-		Store: n.store, Address: address, Seeds: cfg.Cluster.Seeds,
+		Store: n.store, Values: coord, Address: address, Seeds: cfg.Cluster.Seeds,
 		Name: cfg.Cluster.Name, Replicas: cfg.Cluster.Replicas, VirtualNodes: cfg.Cluster.VirtualNodes, Hash: options.Hash,
 		GossipInterval: cfg.Cluster.GossipInterval, FailureTimeout: cfg.Cluster.FailureTimeout, RequestTimeout: cfg.Limits.RequestTimeout,
-		RepairRate: cfg.Cluster.RepairRate, Logger: cfg.Logger, IgnoreNotes: h.ignoreNotes, Stall: h.stall,
-		Transport: transport.Options{ClusterSecret: cfg.Auth.ClusterSecret, Dial: h.dial, StallTimeout: cfg.Limits.StallTimeout},
+		RepairRate: cfg.Cluster.RepairRate, Weight: uint32(math.Round(cfg.Cluster.Weight * 1000)), Pools: sharedSettings(cfg), Logger: cfg.Logger, Panics: &requests.Panics,
+		Transport: transport.Options{ClusterSecret: cfg.Auth.ClusterSecret, Dial: dial, StallTimeout: cfg.Limits.StallTimeout},
 	})
 	if err != nil {
 		return err
 	}
 	n.onStop(func(context.Context) error { return n.cluster.Close() })
-
-	coord := coordinator.New(coordinator.Options{Store: n.store, Cluster: n.cluster, Pools: pools, Timeout: cfg.Limits.RequestTimeout, Logger: cfg.Logger})
+	coord.Cluster = n.cluster
 	n.onStop(func(context.Context) error { coord.Close(); return nil })
 
 	reporter := &telemetry.Reporter{
-		Requests: telemetry.NewRequests(len(pools)), Store: n.store, Cluster: n.cluster, Governor: n.startGovernor(),
+		Requests: requests, Store: n.store, Cluster: n.cluster, Governor: n.startGovernor(),
 		Origins: origins, Address: address, Started: time.Now(),
 	}
 	return n.serve(coord, reporter, options.Hash, secure)
@@ -136,13 +134,13 @@ func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporte
 	guard := &auth.Guard{ReadToken: cfg.Auth.ReadToken, WriteToken: cfg.Auth.WriteToken, ClusterSecret: cfg.Auth.ClusterSecret}
 	elca, err := server.Start(server.Options{
 		Store: n.store, Cluster: n.cluster, Coordinator: coord, Governor: reporter.Governor, Guard: guard, Reporter: reporter, Hash: hash,
-		Loops: loops(cfg), IdleTimeout: cfg.Limits.IdleTimeout, StallTimeout: cfg.Limits.StallTimeout, Logger: cfg.Logger,
+		Interrupt: n.cluster.Interrupt, Loops: loops(cfg), IdleTimeout: cfg.Limits.IdleTimeout, StallTimeout: cfg.Limits.StallTimeout, Logger: cfg.Logger,
 	}, n.listeners.speakingELCA()...)
 	if err != nil {
 		return err
 	}
 	n.onStop(elca.Close)
-	n.cluster.Start()
+	n.cluster.Start(elca.Adopt)
 	n.onStop(func(ctx context.Context) error { n.cluster.Retire(ctx); return nil })
 	if n.listeners.http != nil {
 		n.onStop(httpapi.Start(httpapi.Options{

@@ -3,8 +3,10 @@ package node
 import (
 	"cmp"
 	"fmt"
+	"net/url"
 	"runtime"
 
+	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -31,6 +33,19 @@ func storeOptions(cfg *Config) (o store.Options, err error) {
 		o.Pools = append(o.Pools, po)
 	}
 	return o, nil
+}
+
+// sharedSettings returns what must be equal in the pools of all members, since any of
+// them may lead a key. Budgets and policies are each node's own affair.
+func sharedSettings(cfg *Config) peer.Pools {
+	pools := peer.Pools{}
+	for _, p := range cfg.Pools {
+		origin, _ := url.Parse(p.Origin) // it has been checked
+		// Credentials may differ, and must not be guessable from gossip.
+		where := (&url.URL{Scheme: origin.Scheme, Host: origin.Host, Path: origin.Path}).String()
+		pools[p.Prefix] = wire.KeyPoint(fmt.Appendf(nil, "%d %q %q", p.TTL, p.Write, where))
+	}
+	return pools
 }
 
 // loops returns the number of event loops: one for each core that is used.

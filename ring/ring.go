@@ -11,6 +11,7 @@ package ring
 import (
 	"cmp"
 	"encoding/binary"
+	"math/bits"
 	"slices"
 
 	"github.com/dgryski/go-farm"
@@ -21,6 +22,10 @@ type Ring[ID ~uint64] struct {
 	positions []uint64 // ascending
 	ids       []ID     // of the member at each position
 	members   int
+	// first has, for each value of a point's top bits, the index of the first position
+	// that is not below any such point. That leaves about one position to search.
+	first []uint32
+	shift int
 }
 
 // New returns the ring of the given members, whose order and repeats do not
@@ -54,6 +59,15 @@ func NewWeighted[ID ~uint64](members []ID, virtualNodes int, weight func(ID) uin
 	for i, n := range nodes {
 		r.positions[i], r.ids[i] = n.position, n.id
 	}
+	topBits := bits.Len(uint(len(nodes)))
+	r.first, r.shift = make([]uint32, 1<<topBits), 64-topBits
+	i := 0
+	for top := range r.first {
+		for i < len(nodes) && r.positions[i]>>r.shift < uint64(top) {
+			i++
+		}
+		r.first[top] = uint32(i)
+	}
 	return r
 }
 
@@ -70,7 +84,13 @@ func (r *Ring[ID]) Len() int { return r.members }
 // Owners appends the first n distinct members clockwise from point to dst, or
 // all members if there are fewer. It allocates only if dst lacks the capacity.
 func (r *Ring[ID]) Owners(dst []ID, point uint64, n int) []ID {
-	i, _ := slices.BinarySearch(r.positions, point)
+	if r.members == 0 {
+		return dst
+	}
+	i := int(r.first[point>>r.shift])
+	for i < len(r.positions) && r.positions[i] < point {
+		i++
+	}
 	return r.walk(dst, i, n)
 }
 

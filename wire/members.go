@@ -97,6 +97,7 @@ type Cluster struct {
 
 // Append encodes v.
 func (v *Cluster) Append(b []byte) []byte {
+	b = slices.Grow(b, 32+len(v.Name)+64*len(v.Members)) // about enough
 	b = binary.BigEndian.AppendUint16(appendStr(b, v.Name), uint16(v.Replicas))
 	b = append(binary.BigEndian.AppendUint16(b, uint16(v.VirtualNodes)), uint8(v.Hash))
 	b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, uint64(v.From)), v.Clock)

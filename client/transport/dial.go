@@ -39,13 +39,26 @@ const helloID = 0x0d0a0d0a
 // with "unix:" is a Unix socket, and any other is a TCP host:port. A secret
 // that either side fails to prove gives wire.CodeUnauthorized.
 func Dial(ctx context.Context, address string, o Options) (*Conn, error) {
-	if o.StallTimeout <= 0 {
-		o.StallTimeout = defaultStallTimeout
+	socket, hello, err := DialSocket(ctx, address, o)
+	if err != nil {
+		return nil, err
 	}
+	return newConn(socket, address, hello, o.stallTimeout()), nil
+}
+
+func (o *Options) stallTimeout() time.Duration {
+	if o.StallTimeout <= 0 {
+		return defaultStallTimeout
+	}
+	return o.StallTimeout
+}
+
+// DialSocket is Dial for a caller that reads and writes the frames itself.
+func DialSocket(ctx context.Context, address string, o Options) (net.Conn, wire.HelloReply, error) {
 	if o.Dial == nil {
 		o.Dial = new(net.Dialer).DialContext
 	}
-	ctx, cancel := context.WithTimeout(ctx, o.StallTimeout)
+	ctx, cancel := context.WithTimeout(ctx, o.stallTimeout())
 	defer cancel()
 
 	network := "tcp"
@@ -55,7 +68,7 @@ func Dial(ctx context.Context, address string, o Options) (*Conn, error) {
 	}
 	socket, err := o.Dial(ctx, network, target)
 	if err != nil {
-		return nil, err
+		return nil, wire.HelloReply{}, err
 	}
 	stop := context.AfterFunc(ctx, func() { _ = socket.SetDeadline(longAgo()) })
 	hello, err := greet(socket, o)
@@ -64,9 +77,9 @@ func Dial(ctx context.Context, address string, o Options) (*Conn, error) {
 	}
 	if err != nil {
 		_ = socket.Close() // err says more than a failure to close could
-		return nil, fmt.Errorf("greeting %s: %w", address, err)
+		return nil, wire.HelloReply{}, fmt.Errorf("greeting %s: %w", address, err)
 	}
-	return newConn(socket, address, hello, o.StallTimeout), nil
+	return socket, hello, nil
 }
 
 func greet(socket net.Conn, o Options) (wire.HelloReply, error) {

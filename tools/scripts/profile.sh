@@ -5,19 +5,34 @@ set -euo pipefail
 cd "$(dirname "$0")/../.."
 work=$(mktemp -d)
 go build -pgo=off -trimpath -o "$work/" ./tools/elcached ./tools/elcache-load
-elca=127.0.0.1:17890 http=127.0.0.1:18080
-ELCACHE_NODE_PPROF=true "$work/elcached" --listen $elca --http $http --dir "$work/cache" --disk 1GiB &
-node=$!
-trap 'kill $node; wait $node; rm -rf "$work"' EXIT
-curl -fsS --retry 20 --retry-connrefused --retry-delay 1 -o /dev/null http://$http/ready
+trap 'kill $(jobs -p); wait; rm -rf "$work"' EXIT
 
-load() { "$work/elcache-load" run --addr $elca --prefill --duration 3s "$@" >/dev/null; }
-curl -fsS -o "$work/profile" "http://$http/debug/pprof/profile?seconds=15" &
-recording=$!
-load --keys 100000 --connections 8 --depth 32
-load --keys 100000 --connections 8 --depth 32 --reads 0
-load --keys 100000 --connections 32 --reads 0.9
-load --keys 1000 --size 64KiB --reads 0.9 --prefix medium/
-load --keys 32 --size 4MiB --reads 0.5 --connections 4 --prefix large/
-wait $recording
-cp "$work/profile" tools/elcached/default.pgo
+# Node 0 is alone, and nodes 1 to 3 are a cluster.
+start() {
+  ELCACHE_NODE_PPROF=true "$work/elcached" --listen "127.0.0.1:1789$1" --http "127.0.0.1:1808$1" --dir "$work/cache$1" "${@:2}" 2>"$work/log$1" &
+}
+start 0 --disk 1GiB
+for node in 1 2 3; do start $node --disk 0 --seeds 127.0.0.1:17891,127.0.0.1:17892; done
+for node in 0 1 2 3; do
+  curl -fs --retry 20 --retry-all-errors --retry-delay 1 -o /dev/null "http://127.0.0.1:1808$node/ready"
+done
+
+record() { curl -fsS -o "$work/$1.pprof" "http://127.0.0.1:1808$1/debug/pprof/profile?seconds=$2"; }
+load() { "$work/elcache-load" run --addr "127.0.0.1:1789$1" --prefill --duration 3s "${@:2}" >/dev/null; }
+
+record 0 15 &
+recordings=($!)
+load 0 --keys 100000 --connections 8 --depth 32
+load 0 --keys 100000 --connections 8 --depth 32 --reads 0
+load 0 --keys 100000 --connections 32 --reads 0.9
+load 0 --keys 1000 --size 64KiB --reads 0.9 --prefix medium/
+load 0 --keys 32 --size 4MiB --reads 0.5 --connections 4 --prefix large/
+
+for node in 1 2; do
+  record $node 8 &
+  recordings+=($!)
+done
+load 1 --keys 100000 --connections 8 --depth 32
+load 1 --keys 100000 --connections 8 --depth 32 --reads 0
+wait "${recordings[@]}"
+go tool pprof -proto "$work"/*.pprof >tools/elcached/default.pgo

@@ -65,6 +65,10 @@ func (r *Router) enter() {
 
 func (r *Router) rounds(ctx context.Context, h *retry, attempt func(Link) error) error {
 	v, err := r.current(ctx)
+	// An idle client does not follow the cluster, and nodes soon lose track of write IDs with an old clock.
+	if err == nil && h.Kind.hasID() && time.Since(v.fetched) > 5*refreshInterval {
+		v, err = r.refreshed(ctx, nil)
+	}
 	if err != nil {
 		return err
 	}

@@ -2,6 +2,7 @@ package route
 
 import (
 	"slices"
+	"time"
 
 	"github.com/elcache/elcache/ring"
 	"github.com/elcache/elcache/wire"
@@ -13,6 +14,7 @@ const maxStandIns = 4
 // view is an immutable picture of the cluster, as one node gave it.
 type view struct {
 	cluster wire.Cluster
+	fetched time.Time
 	source  *endpoint
 	members map[wire.NodeID]member // the live ones; nil if the node is alone
 	ringIDs []wire.NodeID
@@ -34,7 +36,7 @@ func (v *view) alone() bool { return v.members == nil }
 
 // newView needs r.mu.
 func (r *Router) newView(cluster wire.Cluster, source *endpoint, old *view) *view {
-	v := &view{cluster: cluster, source: source, heedsIDs: heedIDs(cluster.Members)}
+	v := &view{cluster: cluster, fetched: time.Now(), source: source, heedsIDs: heedIDs(cluster.Members)}
 	if len(cluster.Members) <= 1 {
 		// Its own idea of its address may mean nothing from here.
 		v.order = appendNew([]*endpoint{source}, r.seeds...)

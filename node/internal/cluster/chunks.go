@@ -3,12 +3,11 @@ package cluster
 import (
 	"cmp"
 	"context"
-	"errors"
-	"io"
-	"maps"
 	"slices"
+	"sync"
 
 	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -22,61 +21,96 @@ type Holding struct {
 // OnChunks carries out op on this node's copies of the chunks and on their
 // owners'. An owner that cannot be reached counts as having none.
 func (c *Cluster) OnChunks(ctx context.Context, op peer.ChunkOp, pool *store.Pool, ids wire.IDs, mode wire.WriteMode) ([]Holding, error) {
+	return c.onChunks(ctx, op, pool, ids, mode, func([]Holding) bool { return false })
+}
+
+// FirstGone returns the index of the first chunk that none of its owners has, or -1. It
+// does not wait for a slow owner once each chunk has been found on another.
+func (c *Cluster) FirstGone(ctx context.Context, pool *store.Pool, ids wire.IDs) (int, error) {
+	gone := func(h Holding) bool { return h.Size() == 0 }
+	holdings, err := c.onChunks(ctx, peer.ChunksGlance, pool, ids, wire.WriteMemory, func(list []Holding) bool { return !slices.ContainsFunc(list, gone) })
+	return slices.IndexFunc(holdings, gone), err
+}
+
+// onChunks returns early when enough is true of the answers so far.
+func (c *Cluster) onChunks(ctx context.Context, op peer.ChunkOp, pool *store.Pool, ids wire.IDs, mode wire.WriteMode, enough func([]Holding) bool) ([]Holding, error) {
 	v, err := c.Current(ctx)
 	if err != nil {
 		return nil, err
 	}
 	mode = pool.Mode(mode)
-	holdings, asked := make([]Holding, ids.Len()), map[*member][]int{}
-	var here []int
+	holdings, asked := make([]Holding, ids.Len()), map[*replication.Peer][]int{nil: nil}
+	var owners []*replication.Peer
 	for i := range holdings {
 		point := ids.At(i).Point()
 		holdings[i].Everywhere = true
-		for _, m := range v.owners(point, false) {
-			asked[m] = append(asked[m], i)
-		}
+		owners = v.Owners(owners[:0], point, false)
 		// A reader's copy must not stand in for the owners', which others look for.
-		if v.owns(point) || op >= peer.ChunksCool {
-			here = append(here, i)
+		if v.Owns(point) || op >= peer.ChunksCool {
+			owners = append(owners, nil)
+		}
+		for _, p := range owners {
+			asked[p] = append(asked[p], i)
 		}
 	}
-	members := append(slices.Collect(maps.Keys(asked)), nil)
-	asked[nil] = here
-	answers := make([][]peer.Held, len(members))
-	errs := each(members, func(i int, m *member) (err error) {
+	type answer struct {
+		from *replication.Peer
+		held []peer.Held
+		err  error
+	}
+	answers := make(chan answer, len(asked))
+	ctx, cancel := context.WithCancel(ctx)
+	var asking sync.WaitGroup
+	defer asking.Wait()
+	defer cancel()
+	ask := func(p *replication.Peer) {
 		request := &peer.Chunks{Op: op, HasChunk: wire.HasChunk{Mode: mode, Pool: []byte(pool.Prefix())}}
-		for _, index := range asked[m] {
+		for _, index := range asked[p] {
 			request.IDs = request.IDs.Add(ids.At(index))
 		}
-		answers[i], err = c.askChunks(ctx, m, request)
-		return err
-	})
-	for i, m := range members {
-		// Where the operation promises something of every copy, a refusal counts.
-		if err := errs[i]; err != nil && (m == nil || (peer.Answered(err) && mode == wire.WriteThrough)) {
-			return nil, err
+		held, err := c.askChunks(ctx, p, request)
+		answers <- answer{p, held, err}
+	}
+	for p := range asked {
+		if p != nil {
+			asking.Go(func() { ask(p) })
 		}
-		for n, held := range answers[i] {
-			h := &holdings[asked[m][n]]
+	}
+	ask(nil)
+	for range asked {
+		a := <-answers
+		// Where the operation promises something of every copy, a refusal counts.
+		if a.err != nil && (a.from == nil || (peer.Answered(a.err) && mode == wire.WriteThrough)) {
+			return nil, a.err
+		}
+		for n, held := range a.held {
+			h := &holdings[asked[a.from][n]]
 			h.Held, h.Everywhere = max(h.Held, held), h.Everywhere && held != 0
+		}
+		if enough(holdings) {
+			return holdings, nil
 		}
 	}
 	if ctx.Err() != nil {
-		return nil, unavailable("asking the chunks' owners", context.Cause(ctx))
+		return nil, replication.Unavailable("asking the chunks' owners", context.Cause(ctx))
 	}
 	return holdings, nil
 }
 
 // askChunks makes a request of m, or of this node if m is nil.
-func (c *Cluster) askChunks(ctx context.Context, m *member, r *peer.Chunks) ([]peer.Held, error) {
+func (c *Cluster) askChunks(ctx context.Context, m *replication.Peer, r *peer.Chunks) ([]peer.Held, error) {
 	if m == nil {
 		return c.onOwnChunks(ctx, r)
 	}
 	lane := peer.LaneLeaf
 	if r.Op == peer.ChunksSettle {
-		lane = peer.LaneBarrier
+		lane = peer.LaneSettle
 	}
 	reply, err := c.call(ctx, m, lane, peer.TypeChunks, r.Append(nil))
+	// The connection may only have reset, or the way to the member have changed.
+	if err != nil && !peer.Answered(err) && ctx.Err() == nil && c.View().Peer(m.ID) != nil {
+		reply, err = c.call(ctx, m, lane, peer.TypeChunks, r.Append(nil))
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -142,7 +176,7 @@ func (c *Cluster) Demote(ctx context.Context, k store.Key, d *wire.Descriptor) e
 		steps = steps[2:]
 	}
 	for _, step := range steps {
-		errs := each(append(v.everyPeer(), nil), func(_ int, m *member) error {
+		errs := each(append(slices.Clone(v.Peers()), nil), func(_ int, m *replication.Peer) error {
 			_, err := c.askChunks(ctx, m, step)
 			if m != nil && !peer.Answered(err) && ctx.Err() == nil {
 				return nil // a node that is down has nothing in memory
@@ -154,65 +188,4 @@ func (c *Cluster) Demote(ctx context.Context, k store.Key, d *wire.Descriptor) e
 		}
 	}
 	return nil
-}
-
-// Fetch brings blocks of a chunk from the first other owner that has them, and
-// caches them unless noPromote is set. Misses of one chunk take turns, so a later
-// one finds what an earlier one cached, and then gets no stage.
-func (c *Cluster) Fetch(ctx context.Context, pool *store.Pool, n store.Need, noPromote bool) (st *store.Stage, err error) {
-	owners, from := c.view.Load().owners(n.ID.Point(), true), n.First*wire.BlockSize
-	if len(owners) > 0 && !noPromote {
-		if err := c.copying.Lock(ctx, n.ID.Point()); err != nil {
-			return nil, unavailable("waiting for another read of the chunk", err)
-		}
-		defer c.copying.Unlock(n.ID.Point())
-		if pool.Chunk(n.ID).Covers(from, from+1) {
-			return nil, nil
-		}
-	}
-	// A connection also breaks when its peer loses another chunk in mid-frame, so
-	// a member that was not heard is asked once more.
-	for i, asked := 0, len(owners); i < len(owners) && ctx.Err() == nil; i++ {
-		if st, err = c.fetchFrom(ctx, owners[i], pool, n, noPromote); err == nil {
-			if c.FetchedBytes.Add(uint64(st.Len())); !noPromote {
-				st.Cache()
-			}
-			return st, nil
-		}
-		if !peer.Answered(err) && i < asked {
-			owners = append(owners, owners[i])
-		}
-	}
-	if ctx.Err() != nil {
-		return nil, unavailable("fetching a chunk", context.Cause(ctx))
-	}
-	return nil, wire.Errorf(wire.CodeNotFound, "not found: chunk %v is not in the cache", n.ID)
-}
-
-// fetchFrom returns a stage with the needed blocks, checked against the ID.
-func (c *Cluster) fetchFrom(ctx context.Context, m *member, pool *store.Pool, n store.Need, noPromote bool) (*store.Stage, error) {
-	conn, err := m.link.Conn(ctx, peer.LaneFetch)
-	if err != nil {
-		return nil, c.noteFailure(ctx, m, err)
-	}
-	length := n.Count * wire.BlockSize
-	st := pool.NewStage(nil)
-	if err = st.Reserve(ctx, length); err == nil {
-		request := wire.GetChunk{
-			ID: n.ID, Offset: uint32(n.First * wire.BlockSize), Length: uint32(length),
-			Hashes: true, Local: true, NoPromote: noPromote, Pool: []byte(pool.Prefix()),
-		}
-		err = conn.Stream(ctx, wire.TypeGetChunk, [][]byte{request.Append(nil)}, func(body io.Reader, size int) (bool, error) {
-			if size > length+4+wire.ChunkSize/wire.BlockSize*wire.IDSize {
-				return false, errors.New("the reply is longer than what was asked for")
-			}
-			return false, st.FillPart(ctx, body, size, n.ID, n.First)
-		})
-		err = c.noteFailure(ctx, m, err)
-	}
-	if err != nil {
-		st.Close()
-		return nil, err
-	}
-	return st, nil
 }

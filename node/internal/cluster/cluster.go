@@ -1,20 +1,17 @@
-// Package cluster makes one cache of many stores: it keeps the member list,
-// replicates descriptors and chunks, and repairs them. docs/consistency.md
-// gives the reasoning. The invariant that all of it keeps is:
-//
-//	A descriptor that a node serves is no older than the last acknowledged
-//	write to its key.
-//
-// For each write, every other member is in one of four positions. It takes the
-// write before the acknowledgement (replicate.go). Or it is failed, and gets a
-// note that it reads before it serves again (notes.go, catchup.go). Or it is
-// stalled, and its lease has run out (membership.go). Or it does not own the
-// key, and fences off what it held should it own it again (fence.go).
+// Package cluster makes one cache of many stores. It drives the state machine of
+// package replication, which keeps the descriptors, with real sockets, a real store
+// and real time. And it moves the chunks, which need no protocol, since any copy of
+// one is current.
 package cluster
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"log/slog"
+	"math/rand/v2"
+	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -22,16 +19,17 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/elcache/elcache/client/transport"
-	"github.com/elcache/elcache/gossip"
 	"github.com/elcache/elcache/node/internal/keylock"
 	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
 
 // Options configures a Cluster.
 type Options struct {
-	Store *store.Store
+	Store  *store.Store
+	Values replication.Values
 	// Address is what others dial. Seeds are host:port, by address or by name.
 	Address string
 	Seeds   []string
@@ -39,6 +37,8 @@ type Options struct {
 	Name                   string
 	Replicas, VirtualNodes int
 	Hash                   wire.Hash
+	Weight                 uint32 // in thousandths
+	Pools                  peer.Pools
 
 	GossipInterval time.Duration
 	FailureTimeout time.Duration
@@ -46,99 +46,126 @@ type Options struct {
 	RepairRate     int64
 	Transport      transport.Options
 	Logger         *slog.Logger
-
-	// IgnoreNotes turns catch-up off, for the test that shows what it prevents.
-	IgnoreNotes bool
-	// Stall, if set, is called before each step of the membership, so that a test
-	// can freeze the node.
-	Stall func()
-}
-
-// Counters counts a node's work for the cluster.
-type Counters struct {
-	Forwarded     atomic.Uint64 // writes handed to their leader
-	FetchedBytes  atomic.Uint64 // of chunks, for reads
-	PushedBytes   atomic.Uint64 // of chunks, for writes
-	RepairedBytes atomic.Uint64 // received
-	RepairedKeys  atomic.Uint64
-	PeerErrors    atomic.Uint64
-	GossipDropped atomic.Uint64 // pushes that came faster than they were merged
-	Rejoins       atomic.Uint64
+	Panics         *atomic.Uint64 // counts those of requests
 }
 
 // Cluster is one node's part in a cluster. A lone node is a cluster of one.
 type Cluster struct {
+	*replication.Machine
+	FetchedBytes atomic.Uint64 // of chunks, for reads
+	PushedBytes  atomic.Uint64 // of chunks, for writes
+
 	opts  Options
 	store *store.Store
 	log   *slog.Logger
-	id    wire.NodeID
-	Counters
 
-	view    atomic.Pointer[View]
-	started time.Time
-	// Times on the monotonic clock, since started.
-	leaseEnd   atomic.Int64
-	backlogEnd atomic.Int64 // until then, requests may date from before a stall
-	ready      atomic.Bool
-
-	mu      sync.Mutex
-	machine *gossip.Machine
-	membership
-	progress
-
-	inbox   chan *wire.Cluster
-	unsaved chan struct{}
-	left    chan struct{} // closed after a drain
-	senders senders
-	saver   saver
-	notes   *notebook
-	ledger  atomic.Pointer[ledger]
-	// noteLimit bounds the notebook and the ledger, at about 40 bytes an entry.
-	noteLimit int
-
-	leading   keylock.Table // held by a key's leader for all of a write
-	applying  keylock.Table // held while one node applies it
+	clock     clock
+	storePort *storePort
+	adopt     func(net.Conn) replication.Conn
+	links     links
+	settings  settingsCheck
 	copying   keylock.Table // held while a chunk is fetched for a read
 	repairing keylock.Table // the same for repair, whose rate no read is to wait for
-	writes    inflight
 	pushes    pushQueue
 	limiter   *rate.Limiter
-	pending   atomic.Int64 // entries that the offers have yet to pass
+	calls     sync.Pool
 
-	ctx     context.Context
-	cancel  context.CancelFunc
-	workers sync.WaitGroup
+	// ctx ends with Interrupt, and stepping with Close.
+	ctx          context.Context
+	cancel       context.CancelFunc
+	stopStepping func()
+	workers      sync.WaitGroup
 }
 
-// New restores the node's identity. The node takes no part until Start.
+// clock is the machine's real clock.
+type clock chan struct{}
+
+func (clock) Now() time.Time { return time.Now() }
+
+func (c clock) Wake() {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+// New restores the node's identity, and saves it. The node takes no part until Start.
 func New(o Options) (*Cluster, error) {
 	c := &Cluster{
-		opts: o, store: o.Store, log: o.Logger, started: time.Now(),
-		inbox: make(chan *wire.Cluster, 32), unsaved: make(chan struct{}, 1), left: make(chan struct{}),
+		opts: o, store: o.Store, log: o.Logger, clock: make(clock, 1),
 		limiter: rate.NewLimiter(rate.Limit(o.RepairRate), wire.MaxPayload),
 	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	c.noteLimit = min(1<<16+int(o.Store.Stats().MemorySize>>13), peer.MaxNotes)
+	c.calls.New = func() any { return &call{done: make(chan struct{}, 1)} }
+	c.storePort = newStorePort(c.ctx, &o)
 	c.pushes.init()
-	if err := c.restore(); err != nil {
-		c.cancel()
-		return nil, err
+	memory := int(o.Store.Stats().MemorySize)
+	c.Machine = replication.New(replication.Config{
+		Address: o.Address, Name: o.Name, Replicas: o.Replicas, VirtualNodes: o.VirtualNodes, Hash: o.Hash, Weight: o.Weight, Pools: o.Pools.Hash(),
+		Seeded:         slices.ContainsFunc(o.Seeds, func(s string) bool { return s != o.Address }),
+		GossipInterval: o.GossipInterval, FailureTimeout: o.FailureTimeout, RequestTimeout: o.RequestTimeout, RepairRate: o.RepairRate,
+		Shards: 16, HintLimit: min(1<<16+memory>>13, peer.MaxHints), WriteIDLimit: min(1<<16+memory>>12, 1<<20),
+		Saved: c.storePort.saved(), Incarnation: uint64(time.Now().UnixMilli()),
+		Clock: c.clock, Store: c.storePort, Values: o.Values, Network: network{c},
+		Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())), Logger: o.Logger,
+	})
+	stop, stopped := make(chan struct{}), make(chan struct{})
+	c.stopStepping = func() {
+		close(stop)
+		<-stopped
+	}
+	go func() {
+		defer close(stopped)
+		c.stepLoop(stop)
+	}()
+	if err := c.save(); err != nil {
+		c.Interrupt()
+		c.release()
+		return nil, fmt.Errorf("save the node's identity: %w", err)
 	}
 	return c, nil
 }
 
-// ID returns this node's ID.
-func (c *Cluster) ID() wire.NodeID { return c.id }
+// stepLoop is the machine's control plane.
+func (c *Cluster) stepLoop(stop <-chan struct{}) {
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for {
+		select {
+		case <-timer.C:
+		case <-c.clock:
+		case <-stop:
+			return
+		}
+		timer.Reset(c.Step())
+	}
+}
 
-// Start begins to gossip. The node must be listening.
-func (c *Cluster) Start() {
-	c.mu.Lock()
-	c.catchUpSince = time.Now() // nobody could be heard so far
-	c.mu.Unlock()
-	c.workers.Go(c.gossipLoop)
-	c.workers.Go(c.usageLoop)
-	c.workers.Go(c.saveLoop)
-	c.workers.Go(c.reconcileLoop)
+// save is bounded by the disk tier's own timeout.
+func (c *Cluster) save() error {
+	return await(context.Background(), c.Save)
+}
+
+// await waits for the outcome of something that the machine does.
+func await(ctx context.Context, start func(done func(error))) error {
+	outcome := make(chan error, 1)
+	start(func(err error) { outcome <- err })
+	select {
+	case err := <-outcome:
+		return err
+	case <-ctx.Done():
+		return replication.Unavailable("waiting for the cluster", context.Cause(ctx))
+	}
+}
+
+// Start begins to gossip. The node must be listening. adopt takes over each socket that the
+// machine has had dialled, or closes it and returns nil.
+func (c *Cluster) Start(adopt func(net.Conn) replication.Conn) {
+	c.adopt = adopt
+	c.SetUsage(c.usage())
+	c.Machine.Start()
+	c.workers.Go(c.upkeepLoop)
+	c.workers.Go(c.settingsLoop)
 	if len(c.opts.Seeds) > 0 {
 		c.workers.Go(c.seedLoop)
 	}
@@ -147,102 +174,136 @@ func (c *Cluster) Start() {
 	}
 }
 
+// upkeepLoop is apart from the heartbeats, which must never wait for the store.
+func (c *Cluster) upkeepLoop() {
+	tick := time.NewTicker(c.opts.GossipInterval)
+	defer tick.Stop()
+	for v := c.View(); ; v = c.View() {
+		c.tendLinks(v)
+		select {
+		case <-v.Replaced():
+		case <-tick.C:
+			if !v.Solo() {
+				c.SetUsage(c.usage())
+			}
+		case <-c.ctx.Done():
+			c.tendLinks(new(replication.View))
+			return
+		}
+	}
+}
+
+func (c *Cluster) usage() wire.Usage {
+	s := c.store.Stats()
+	u := wire.Usage{MemoryUsed: uint64(s.MemoryUsed), MemorySize: uint64(s.MemorySize), DiskUsed: uint64(s.DiskUsed), DiskSize: uint64(s.DiskSize)}
+	if !c.View().Phase().Retired() {
+		u.PendingRepair = uint64(c.pushes.count.Load() + c.PendingOffers(s.MemoryEntries+s.DiskEntries))
+	}
+	return u
+}
+
+// Members returns the member list, with this node's load as it is now.
+func (c *Cluster) Members() wire.Cluster {
+	list := c.Machine.Members()
+	for i := range list.Members {
+		if list.Members[i].ID == c.ID() {
+			list.Members[i].Usage = c.usage()
+		}
+	}
+	return list
+}
+
 // Retire finishes the copies that this node owes, ends its serving, and tells
 // the others. From then on they may skip it, so the listener closes only after.
 func (c *Cluster) Retire(ctx context.Context) {
 	if err := c.pushes.open.wait(ctx); err != nil {
 		c.log.Warn("stopping with chunks that have only one copy", "error", err)
 	}
-	c.update(func() { c.setState(wire.StateFailed) })
-	c.announce()
+	told := make(chan struct{})
+	c.Stop(func() { close(told) })
+	<-told
+}
+
+// Interrupt makes every operation end soon, and closes the connections to peers.
+func (c *Cluster) Interrupt() {
+	c.cancel()
+	done := make(chan struct{})
+	c.Machine.Interrupt(func() { close(done) })
+	<-done
 }
 
 // Close ends the background work. No request may be running.
 func (c *Cluster) Close() error {
-	c.cancel()
-	c.mu.Lock()
-	for id := range c.links {
-		c.dropLink(id)
-	}
-	c.mu.Unlock()
+	c.Interrupt()
+	err := c.save()
+	c.release()
+	return err
+}
+
+func (c *Cluster) release() {
+	c.storePort.walks.Close() // a walk needs the control plane in order to end
+	c.stopStepping()
 	c.workers.Wait()
-	return c.save(context.Background())
-}
-
-// Ready reports whether the node has had its share of the data, and has not left.
-func (c *Cluster) Ready() bool { return c.ready.Load() && c.view.Load().self.State < wire.StateLeaving }
-
-// Members returns the member list, as it is gossiped.
-func (c *Cluster) Members() wire.Cluster {
-	usage := c.usage()
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.machine.SetUsage(usage)
-	return c.gossipView()
-}
-
-// Shares returns the part of all keys that each member is to own.
-func (c *Cluster) Shares() map[wire.NodeID]float64 {
-	v := c.view.Load()
-	shares := map[wire.NodeID]float64{}
-	for _, id := range v.target.ids {
-		shares[id] = v.target.Share(id, v.replicas)
-	}
-	return shares
-}
-
-func (c *Cluster) since(now time.Time) int64 { return int64(now.Sub(c.started)) }
-
-// leased returns the current view, or nil if the node may have been declared
-// failed without knowing. The lease is read first: it is renewed only after the
-// view that follows a stall is out.
-func (c *Cluster) leased(now time.Time) *View {
-	held := c.since(now) < c.leaseEnd.Load()
-	if v := c.view.Load(); (held || v.solo) && v.self.State.Live() {
-		return v
-	}
-	return nil
+	c.storePort.close()
 }
 
 // Solo reports whether this node has no other member to think of.
-func (c *Cluster) Solo() bool { return c.view.Load().solo }
+func (c *Cluster) Solo() bool { return c.View().Solo() }
 
-// Known returns the number of members, failed ones included.
-func (c *Cluster) Known() int {
-	v := c.view.Load()
-	return v.Size() + len(v.absent)
-}
-
-// await returns the first view, with a valid lease, for which ok is true.
-func (c *Cluster) await(ctx context.Context, ok func(*View) bool) (*View, error) {
+// Current returns a view that requests can be routed by.
+func (c *Cluster) Current(ctx context.Context) (*replication.View, error) {
 	for {
-		last := c.view.Load()
-		if v := c.leased(time.Now()); v != nil && ok(v) {
+		v, ok := c.Routable(time.Now())
+		if ok {
 			return v, nil
 		}
-		if !last.self.State.Live() {
-			return nil, errRetired
+		if v.Phase().Retired() {
+			return nil, replication.ErrRetired
 		}
-		if err := c.pause(ctx, last, c.opts.GossipInterval); err != nil {
+		if err := pause(ctx, v); err != nil {
 			return nil, err
 		}
 	}
 }
 
-// Current returns a view that requests can be routed by.
-func (c *Cluster) Current(ctx context.Context) (*View, error) {
-	return c.await(ctx, func(v *View) bool { return v.caughtUp || !v.Alone() })
-}
-
-// pause waits until v has been replaced, or for at most d.
-func (c *Cluster) pause(ctx context.Context, v *View, d time.Duration) error {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
+// pause spaces the tries of a request, unless v is replaced sooner.
+func pause(ctx context.Context, v *replication.View) error {
 	select {
-	case <-v.replaced:
-	case <-timer.C:
+	case <-v.Replaced():
+	case <-time.After(10 * time.Millisecond):
 	case <-ctx.Done():
-		return unavailable("waiting for the cluster", context.Cause(ctx))
+		return replication.Unavailable("waiting for the cluster", context.Cause(ctx))
 	}
 	return nil
+}
+
+// Forget declares that a failed member will not be back.
+func (c *Cluster) Forget(ctx context.Context, id wire.NodeID) error {
+	return await(ctx, func(done func(error)) { c.Machine.Forget(id, done) })
+}
+
+// Drain hands this node's share to the others, and returns when it has left for
+// good. The drain goes on if ctx ends first, and waits if no other node is left.
+func (c *Cluster) Drain(ctx context.Context) error {
+	for begun := false; ; begun = true {
+		v := c.View()
+		switch {
+		case v.Phase() == replication.Left: // Stop returns when the others have been told
+			err := await(ctx, func(done func(error)) { c.Stop(func() { done(nil) }) })
+			return errors.Join(err, c.save())
+		case v.Phase().Retired():
+			return replication.ErrRetired
+		case !v.HasSuccessor() && begun:
+			return wire.Errorf(wire.CodeConflict, "no other active node is left: this one keeps serving, and finishes the drain when one is back; restart it to call the drain off")
+		case !v.HasSuccessor():
+			return wire.Errorf(wire.CodeConflict, "there is no other active node to hand this one's data to")
+		case !begun:
+			c.Machine.Drain()
+		}
+		select {
+		case <-v.Replaced():
+		case <-ctx.Done():
+			return replication.Unavailable("the drain has not finished", context.Cause(ctx))
+		}
+	}
 }

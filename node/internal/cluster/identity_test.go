@@ -1,12 +1,14 @@
 package cluster
 
 import (
-	"encoding/json"
 	"log/slog"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -14,9 +16,37 @@ import (
 const sampleIdentity = `{"format":1,"id":7,"incarnation":3,"members":[{"id":8,"address":"b:1"},{"id":9,"address":"c:1","left":2}],` +
 	`"fences":[{"kind":2,"serving":[7,8],"target":[7,8]},{"kind":3,"before":5,"serving":[7,9],"target":[7,9],"co_owner":9}]}`
 
-// restored returns a node that is never started, and so opens no connection.
-func restored(t *testing.T, s *store.Store, files map[string]string) *Cluster {
+const identityFile, hintsFile = replication.IdentityFile, replication.HintsFile
+
+func openStore(t *testing.T) *store.Store {
 	t.Helper()
+	s, err := store.Open(store.Options{Memory: 4 << 20, Disk: 8 << 20, Dir: t.TempDir()})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		if err := s.Close(); err != nil {
+			t.Error(err)
+		}
+	})
+	return s
+}
+
+// start is what a node was like before it was closed.
+type start struct {
+	wire.Member
+	members     int
+	solo, ready bool
+	serves      bool // a descriptor that was stored before
+}
+
+// restored describes a node that is never started, and so opens no connection.
+func restored(t *testing.T, s *store.Store, files map[string]string) start {
+	t.Helper()
+	var version uint64
+	if e, err := s.Lookup(t.Context(), s.Key([]byte("k")), store.LookupOptions{}); err == nil {
+		version = e.Version
+	}
 	for name, content := range files {
 		if err := s.State().Save(t.Context(), name, []byte(content)); err != nil {
 			t.Fatal(err)
@@ -26,26 +56,29 @@ func restored(t *testing.T, s *store.Store, files map[string]string) *Cluster {
 		Store: s, Address: "a:1", Name: "test", Replicas: 2, VirtualNodes: 8, Logger: slog.New(slog.DiscardHandler),
 		GossipInterval: time.Second, FailureTimeout: time.Hour, RequestTimeout: time.Hour, RepairRate: 1 << 20,
 	})
-	if err == nil {
-		err = c.Close()
-	}
 	if err != nil {
 		t.Fatal(err)
 	}
-	return c
+	members := c.Members().Members
+	self := members[slices.IndexFunc(members, func(m wire.Member) bool { return m.ID == c.ID() })]
+	was := start{self, len(members), c.Solo(), c.Ready(), c.Serves(1, version, time.Now())}
+	if err := c.Close(); err != nil {
+		t.Fatal(err)
+	}
+	return was
 }
 
 func TestLoneNodeKeepsItsIdentity(t *testing.T) {
-	s := openStore(t, t.TempDir())
+	s := openStore(t)
 	first, second := restored(t, s, nil), restored(t, s, nil)
-	if first.id != second.id || second.view.Load().self.Incarnation <= first.view.Load().self.Incarnation || !second.Solo() || !second.Ready() {
-		t.Errorf("%+v came back as %+v", first.view.Load().self, second.view.Load().self)
+	if first.ID != second.ID || second.Incarnation <= first.Incarnation || !second.solo || !second.ready || !second.serves {
+		t.Errorf("%+v came back as %+v", first, second)
 	}
 }
 
 // A write that failed on a full volume would cost it all descriptors.
 func TestLoneNodeStartsAgainWithoutWriting(t *testing.T) {
-	s := openStore(t, t.TempDir())
+	s := openStore(t)
 	restored(t, s, nil)
 	before := s.Stats().DiskWritten
 	if restored(t, s, nil); s.Stats().DiskWritten != before {
@@ -54,9 +87,9 @@ func TestLoneNodeStartsAgainWithoutWriting(t *testing.T) {
 }
 
 func TestMemberDoesNotStartAlone(t *testing.T) {
-	c := restored(t, openStore(t, t.TempDir()), map[string]string{identityFile: sampleIdentity, notesFile: ""})
-	if c.id != 7 || c.Solo() || c.Ready() || c.Serves(time.Now(), 1) != nil || len(c.Members().Members) != 3 {
-		t.Errorf("it serves, or has lost its members: %+v", c.Members())
+	c := restored(t, openStore(t), map[string]string{identityFile: sampleIdentity, hintsFile: ""})
+	if c.ID != 7 || c.solo || c.ready || c.serves || c.members != 3 {
+		t.Errorf("it serves, or has lost its members: %+v", c)
 	}
 }
 
@@ -65,45 +98,20 @@ func TestUnusableIdentityFencesEverything(t *testing.T) {
 		"not JSON":      {identityFile: "{"},
 		"a new format":  {identityFile: `{"format":2,"id":7}`},
 		"drained":       {identityFile: `{"format":1,"id":7,"drained":true}`},
-		"damaged notes": {identityFile: sampleIdentity, notesFile: "x"},
-		"no notes":      {identityFile: sampleIdentity},
+		"damaged hints": {identityFile: sampleIdentity, hintsFile: "x"},
+		"no hints":      {identityFile: sampleIdentity},
 		"only values":   {},
-		"only notes":    {notesFile: string(appendRecord(nil, recordOwed, 8, 0))},
+		"only hints":    {hintsFile: "\x02" + string(peer.Numbers(8, 0))},
 	} {
-		s := openStore(t, t.TempDir())
+		s := openStore(t)
 		if _, err := s.Put(t.Context(), []byte("k"), strings.NewReader("v"), store.PutOptions{}); err != nil {
 			t.Fatal(err)
 		}
-		version := s.Clock()
 		for range 2 { // a restart before the purge must not lift the fence
-			if c := restored(t, s, files); c.id == 7 || c.Trusts(c.view.Load(), 1, version) {
+			if c := restored(t, s, files); c.ID == 7 || c.serves {
 				t.Errorf("%s: it keeps its ID or its values", name)
 			}
 			files = nil
 		}
 	}
-}
-
-func FuzzIdentity(f *testing.F) {
-	f.Add([]byte(sampleIdentity))
-	f.Add([]byte(`{"format":1,"id":1,"fences":[{"kind":2},{"kind":3}],"members":[{"id":1},{"id":0}]}`))
-	f.Add([]byte(`{"format":1,"id":1,"fences":[{"kind":4}]}`))
-	f.Fuzz(func(t *testing.T, data []byte) {
-		saved, err := decodeIdentity(data)
-		if err != nil {
-			return
-		}
-		encoded, err := json.Marshal(saved)
-		if again, failure := decodeIdentity(encoded); err != nil || failure != nil || again.ID != saved.ID {
-			t.Fatalf("%s does not survive its own encoding: %v, %v", encoded, err, failure)
-		}
-		// What is accepted must be fit to gossip.
-		view := wire.Cluster{Replicas: 1, VirtualNodes: 1}
-		for _, m := range saved.Members[:min(len(saved.Members), wire.MaxMembers)] {
-			view.Members = append(view.Members, wire.Member{ID: m.ID, Address: m.Address})
-		}
-		if err := view.Parse(view.Append(nil)); err != nil {
-			t.Fatalf("%s is accepted, but the others would refuse it: %v", data, err)
-		}
-	})
 }

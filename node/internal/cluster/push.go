@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -57,7 +58,7 @@ func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, 
 		return err
 	}
 	p := push{pool: pool, id: st.ID(), mode: pool.Mode(mode)}
-	local, owned := p.mode, v.owns(p.id.Point())
+	local, owned := p.mode, v.Owns(p.id.Point())
 	if !owned {
 		// A copy in transit stays off the disk, unless so many wait that memory
 		// might not hold them all.
@@ -80,7 +81,7 @@ func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, 
 	}
 	// The view is read after the chunk is stored: a member that joins later is
 	// offered it, and one that joined earlier is in this view.
-	if c.view.Load().Alone() {
+	if c.View().Alone() {
 		return nil
 	}
 	p.ticket = c.pushes.enter()
@@ -89,14 +90,14 @@ func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, 
 		return nil
 	case <-ctx.Done():
 		c.pushes.exit(p.ticket)
-		return unavailable("waiting for earlier chunks to be replicated", context.Cause(ctx))
+		return replication.Unavailable("waiting for earlier chunks to be replicated", context.Cause(ctx))
 	}
 }
 
 // Settle waits until the chunks placed here so far have been sent to all owners.
 func (c *Cluster) Settle(ctx context.Context) error {
 	if err := c.pushes.open.wait(ctx); err != nil {
-		return unavailable("waiting for chunks to be replicated", err)
+		return replication.Unavailable("waiting for chunks to be replicated", err)
 	}
 	return nil
 }
@@ -108,11 +109,11 @@ func (c *Cluster) placeNow(ctx context.Context, p push) (wire.NodeID, error) {
 		if err != nil {
 			return 0, err
 		}
-		owners := v.owners(p.id.Point(), false)
+		owners := v.Owners(nil, p.id.Point(), false)
 		if p.mode != wire.WriteThrough {
 			owners = owners[:min(len(owners), 1)]
 		}
-		errs := each(owners, func(_ int, m *member) error { return c.send(ctx, m, p) })
+		errs := each(owners, func(_ int, m *replication.Peer) error { return c.send(ctx, m, p) })
 		if err = errors.Join(errs...); err == nil && len(owners) == 0 {
 			return 0, nil
 		}
@@ -121,16 +122,16 @@ func (c *Cluster) placeNow(ctx context.Context, p push) (wire.NodeID, error) {
 			return owners[0].ID, nil
 		case errors.Is(err, wire.CodeNotFound):
 			return 0, ErrEvicted
-		case peer.Answered(err) && c.view.Load().digest == v.digest:
+		case peer.Answered(err) && c.View().Digest() == v.Digest():
 			return 0, err
-		case c.pause(ctx, v, retryDelay) != nil:
-			return 0, unavailable("sending a chunk to its owner", err)
+		case pause(ctx, v) != nil:
+			return 0, replication.Unavailable("sending a chunk to its owner", err)
 		}
 	}
 }
 
 // send gives m a copy of a chunk that is held there until its value is committed.
-func (c *Cluster) send(ctx context.Context, m *member, p push) error {
+func (c *Cluster) send(ctx context.Context, m *replication.Peer, p push) error {
 	held, err := c.askChunks(ctx, m, p.request(peer.ChunksKeep))
 	if err != nil || held[0] != 0 {
 		return err
@@ -164,9 +165,9 @@ func (c *Cluster) pushLoop() {
 func (c *Cluster) finishPush(p push) {
 	ctx, cancel := context.WithTimeout(c.ctx, c.opts.RequestTimeout)
 	defer cancel()
-	v := c.view.Load()
+	v := c.View()
 	p.mode = min(p.mode, wire.WriteBack)
-	for _, m := range v.owners(p.id.Point(), false) {
+	for _, m := range v.Owners(nil, p.id.Point(), false) {
 		if m.ID == p.sent {
 			continue
 		}
@@ -175,10 +176,10 @@ func (c *Cluster) finishPush(p push) {
 			_, err = c.askChunks(ctx, m, p.request(peer.ChunksRelease))
 		}
 		if err != nil && !errors.Is(err, wire.CodeNotFound) && !errors.Is(err, wire.CodeTooLarge) {
-			c.update(func() { c.offers.everythingTo(m.ID); c.stale = true })
+			c.OfferAgain(m.ID)
 		}
 	}
-	if !v.owns(p.id.Point()) {
+	if !v.Owns(p.id.Point()) {
 		p.pool.Release(p.id[:]) // this copy was only in transit
 	}
 }

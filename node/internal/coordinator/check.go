@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -14,7 +15,7 @@ import (
 func (c *Coordinator) Check(ctx context.Context, k store.Key, g *wire.Get) (*wire.CheckReply, error) {
 	lookup := func(o store.LookupOptions) (store.Entry, error) { return c.lookup(ctx, k, o, g.Version) }
 	if g.Brief {
-		e, err := lookup(headOnly)
+		e, err := lookup(replication.HeadOnly)
 		if err != nil {
 			return nil, err
 		}
@@ -109,10 +110,9 @@ func (c *Coordinator) List(ctx context.Context, prefix []byte, visit func(wire.L
 		if len(key) < len(prefix) || string(key[:len(prefix)]) != string(prefix) {
 			return nil
 		}
-		point := wire.KeyPoint(key)
-		if v := c.Cluster.Serves(time.Now(), point); v == nil || !c.Cluster.Trusts(v, point, head.Version) {
+		if !c.Cluster.Serves(wire.KeyPoint(key), head.Version, time.Now()) {
 			return nil
 		}
-		return visit(wire.Listed{Key: key, Version: publicVersion(head), Size: head.Size, Expiry: head.Expiry})
+		return visit(wire.Listed{Key: key, Version: replication.PublicVersion(head), Size: head.Size, Expiry: head.Expiry})
 	})
 }

@@ -3,7 +3,6 @@
 package coordinator
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -29,8 +28,8 @@ type Pool struct {
 // Options configures a Coordinator.
 type Options struct {
 	Store   *store.Store
-	Cluster *cluster.Cluster
-	Pools   []Pool // by store.Pool.Index
+	Cluster *cluster.Cluster // which needs the coordinator too, so it may be set after New
+	Pools   []Pool           // by store.Pool.Index
 	// Timeout bounds each step that waits for peers, the disk or memory.
 	Timeout time.Duration
 	Logger  *slog.Logger
@@ -101,56 +100,6 @@ func (c *Coordinator) settings(p *store.Pool) *Pool { return &c.Pools[p.Index()]
 // HasOrigin reports whether a pool is read through from an origin.
 func (c *Coordinator) HasOrigin(p *store.Pool) bool { return c.settings(p).Origin != nil }
 
-// publicVersion returns the version that clients know d by.
-func publicVersion(d *wire.Descriptor) uint64 { return cmp.Or(d.Alias, d.Version) }
-
-// Peek is store.Peek, for the reads that this node can answer by itself.
-func (c *Coordinator) Peek(k *store.Key, g *wire.Get, now time.Time, dst []byte, p *store.Peeked) (_ []byte, ok bool) {
-	v := c.Cluster.Serves(now, k.Point())
-	if v == nil {
-		return dst, false
-	}
-	out, ok := c.Store.Peek(k, g, now, dst, p)
-	switch {
-	case !ok:
-	case p.Version == 0: // another owner may have it, or an origin
-		ok = c.Cluster.Solo() && !c.HasOrigin(k.Pool())
-	case c.Cluster.Trusts(v, k.Point(), p.Version) && (p.Alias != 0 || !c.HasOrigin(k.Pool())): // not one put before the pool had an origin
-		p.Version = cmp.Or(p.Alias, p.Version)
-		return out, true
-	default:
-		p.Release()
-		ok = false
-	}
-	return out[:len(dst)], ok
-}
-
-// TryPut makes a small plain put on a lone node without waiting or allocating.
-// If ok is false, it must be made with Put.
-func (c *Coordinator) TryPut(k store.Key, p *wire.Put, now time.Time, scratch *wire.Descriptor) (version uint64, r store.Receipt, ok bool) {
-	if len(p.Data) > wire.BlockSize || p.Extend || !c.plain(&p.Extras) || c.HasOrigin(k.Pool()) {
-		return 0, r, false
-	}
-	*scratch = wire.Descriptor{Size: uint64(len(p.Data)), Tail: p.Data, Flags: p.Flags, ContentType: p.ContentType}
-	scratch.Expiry = c.expiry(k.Pool(), p.TTL, now)
-	changed, r, ok := c.Store.TryApply(k, store.Change{Descriptor: scratch, Mode: p.Mode}, now)
-	// A member that appeared meanwhile may have been offered the older version.
-	return changed.Version, r, ok && c.Cluster.Solo()
-}
-
-// TryRemove is like TryPut.
-func (c *Coordinator) TryRemove(k store.Key, d *wire.Delete, now time.Time) (existed bool, r store.Receipt, ok bool) {
-	if d.MemoryOnly || !c.plain(&d.Extras) || c.HasOrigin(k.Pool()) {
-		return false, r, false
-	}
-	changed, r, ok := c.Store.TryApply(k, store.Change{Mode: d.Mode}, now)
-	return changed.Existed, r, ok && c.Cluster.Solo()
-}
-
-func (c *Coordinator) plain(x *wire.Extras) bool {
-	return !x.Conditional() && x.Incarnation == 0 && c.Cluster.Solo()
-}
-
 func (c *Coordinator) expiry(p *store.Pool, ttl uint32, now time.Time) int64 {
 	life := time.Duration(ttl) * time.Second
 	if ttl == 0 {
@@ -162,23 +111,24 @@ func (c *Coordinator) expiry(p *store.Pool, ttl uint32, now time.Time) int64 {
 	return now.Add(life).UnixMilli()
 }
 
-// Peer answers a request that only nodes send.
-func (c *Coordinator) Peer(ctx context.Context, t wire.Type, payload []byte) (reply []byte, err error) {
-	switch t {
-	case peer.TypeForward:
-		reply, err = c.Cluster.HandleForward(ctx, payload, c.decide, c.writeTimeout)
-	case peer.TypeFill:
-		reply, err = c.handleFill(ctx, payload)
-	default:
+// Peer answers a request of another node that needs a goroutine.
+func (c *Coordinator) Peer(ctx context.Context, t wire.Type, payload []byte) ([]byte, error) {
+	if t != peer.TypeFill {
 		return c.Cluster.Handle(ctx, t, payload)
 	}
+	reply, err := c.handleFill(ctx, payload)
+	return reply, forPeer(err)
+}
+
+// forPeer gives an origin's failure a code, so that it survives the way to another node.
+func forPeer(err error) error {
 	switch {
 	case errors.Is(err, origin.ErrFailed):
-		err = &wire.Error{Code: peer.CodeOriginFailed, Message: err.Error()}
+		return &wire.Error{Code: peer.CodeOriginFailed, Message: err.Error()}
 	case errors.Is(err, origin.ErrTimeout):
-		err = &wire.Error{Code: peer.CodeOriginTimeout, Message: err.Error()}
+		return &wire.Error{Code: peer.CodeOriginTimeout, Message: err.Error()}
 	}
-	return reply, err
+	return err
 }
 
 // relayed is an origin's failure that another node met.
@@ -190,7 +140,7 @@ type relayed struct {
 func (e *relayed) Error() string   { return e.message }
 func (e *relayed) Unwrap() []error { return []error{wire.CodeUnavailable, e.kind} }
 
-// fromPeer undoes what Peer did to an error.
+// fromPeer undoes what forPeer did to an error.
 func fromPeer(err error) error {
 	switch {
 	case errors.Is(err, peer.CodeOriginFailed):

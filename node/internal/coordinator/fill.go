@@ -11,6 +11,7 @@ import (
 	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/origin"
 	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -18,9 +19,6 @@ import (
 // fillHold is how long a fetched chunk is safe from eviction, so that the readers
 // that wait for it get a moment to come.
 const fillHold = 250 * time.Millisecond
-
-// errNoRanges is how a fill says, across nodes too, that a refill is needed.
-var errNoRanges = &wire.Error{Code: wire.CodeConflict, Message: origin.ErrNoRanges.Error()}
 
 // fillFirstGap fetches the first chunk of r's range that no node has, unless
 // reading begins with it anyway. So a read that needs the origin finds that it is
@@ -52,7 +50,7 @@ func (c *Coordinator) fillFirstGap(ctx context.Context, k store.Key, r *store.Re
 // where it came from.
 func (c *Coordinator) fill(ctx context.Context, s *source, n store.Need) (wire.ChunkID, wire.Tier, error) {
 	if !wholeOnly(s.validator) {
-		if id, tier, err := c.fillRange(ctx, s, n); !sameError(err, errNoRanges) {
+		if id, tier, err := c.fillRange(ctx, s, n); !errors.Is(err, peer.ReasonNoRanges) {
 			return id, tier, err
 		}
 	}
@@ -103,7 +101,7 @@ func (c *Coordinator) handleFill(ctx context.Context, payload []byte) ([]byte, e
 // fillHere sets f.ID, and fetches the chunk unless an earlier call has.
 func (c *Coordinator) fillHere(ctx context.Context, k store.Key, f *peer.Fill) (wire.Tier, error) {
 	pool, offset := k.Pool(), uint64(f.Index)*wire.ChunkSize
-	e, err := c.lookupCached(ctx, k, store.LookupOptions{Range: wire.Range{Offset: offset, Length: 1}})
+	e, err := c.Cluster.Lookup(ctx, k, store.LookupOptions{Range: wire.Range{Offset: offset, Length: 1}})
 	if err != nil && !errors.Is(err, wire.CodeNotFound) {
 		return 0, err
 	}
@@ -111,9 +109,9 @@ func (c *Coordinator) fillHere(ctx context.Context, k store.Key, f *peer.Fill) (
 	var version uint64
 	if err == nil && e.Size == f.Size && bytes.Equal(originsOf(e.Validator), originsOf(f.Validator)) {
 		if wholeOnly(e.Validator) {
-			return 0, errNoRanges
+			return 0, peer.ErrNoRanges
 		}
-		version = publicVersion(e.Descriptor)
+		version = replication.PublicVersion(e.Descriptor)
 		if id, _, _ := e.Chunk(int(f.Index)); id != (wire.ChunkID{}) {
 			f.ID = id
 		}
@@ -127,7 +125,7 @@ func (c *Coordinator) fillHere(ctx context.Context, k store.Key, f *peer.Fill) (
 	case errors.Is(err, origin.ErrChanged):
 		return 0, c.forsake(ctx, k, version)
 	case errors.Is(err, origin.ErrNoRanges):
-		return 0, errNoRanges
+		return 0, peer.ErrNoRanges
 	case err != nil && !errors.Is(err, cluster.ErrEvicted): // the readers will find it gone, and ask again
 		return 0, err
 	}
@@ -202,7 +200,7 @@ func (c *Coordinator) forsake(ctx context.Context, k store.Key, version uint64) 
 			c.Logger.Info("an object has changed at its origin", "origin", c.settings(k.Pool()).Origin.String(), "key", string(k.Bytes()))
 		})
 		w := &peer.Write{Op: peer.OpDelete, Put: wire.Put{Key: k.Bytes(), Extras: wire.Extras{IfMatch: []uint64{version}}}}
-		if _, err := c.route(ctx, k, w, cluster.Admission{}); err != nil && !FailedCondition(err) {
+		if err := c.route(ctx, k, w); err != nil && !FailedCondition(err) {
 			return err
 		}
 	}

@@ -4,11 +4,9 @@ import (
 	"context"
 	"errors"
 	"io"
-	"slices"
 
-	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/governor"
-	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -35,17 +33,18 @@ type Value struct {
 // errReplaced ends a read whose version has been replaced.
 var errReplaced = wire.Errorf(wire.CodeConflict, "the value was replaced while it was being read")
 
-// Get opens a value. When it returns, the first bytes of the chosen range are
+// get opens a value. When it returns, the first bytes of the chosen range are
 // pinned and the chunks of the rest have been seen, so a read that is going to
 // miss mostly does so here. g.Range is only a hint for the first lookup. The
-// reader keeps k.
-func (c *Coordinator) Get(ctx context.Context, k store.Key, g *wire.Get, choose Choose) (Value, error) {
+// reader keeps k. known is the descriptor if the caller has looked it up already.
+func (c *Coordinator) get(ctx context.Context, k store.Key, g *wire.Get, known store.Entry, choose Choose) (Value, error) {
 	const tries = 4 // each further one means that the value has changed again
 	for try := 1; ; try++ {
-		e, err := c.lookup(ctx, k, store.LookupOptions{Range: g.Range, NoPromote: g.NoPromote}, g.Version)
+		e, err := c.lookupAfter(ctx, k, known, store.LookupOptions{Range: g.Range, NoPromote: g.NoPromote}, g.Version)
 		if err != nil {
 			return Value{}, err
 		}
+		known = store.Entry{}
 		v := Value{c.reader(k, e, g.NoPromote), e.Tier}
 		span, want := choose(e.Descriptor)
 		if want == WantDescriptor {
@@ -64,7 +63,7 @@ func (c *Coordinator) Get(ctx context.Context, k store.Key, g *wire.Get, choose 
 		}
 		// An overwrite cools the old chunks, which then are the first to go.
 		if errors.Is(err, wire.CodeNotFound) && try < tries {
-			if _, again := c.lookup(ctx, k, headOnly, e.Version); errors.Is(again, wire.CodeConflict) {
+			if _, again := c.lookup(ctx, k, replication.HeadOnly, e.Version); errors.Is(again, wire.CodeConflict) {
 				err = again
 			}
 		}
@@ -74,12 +73,17 @@ func (c *Coordinator) Get(ctx context.Context, k store.Key, g *wire.Get, choose 
 	}
 }
 
-// GetWithin is Get for a reader whose descriptor held must pay for. If there is no
+// GetWithin opens a value for a reader whose descriptor held must pay for. If there is no
 // room for that, it lets go of it, waits, and looks it up again.
 func (c *Coordinator) GetWithin(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, choose Choose) (Value, error) {
-	for fetched := false; ; {
+	return c.Resume(ctx, held, k, g, store.Entry{}, choose)
+}
+
+// Resume is GetWithin for a caller that may have looked the descriptor up already.
+func (c *Coordinator) Resume(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, known store.Entry, choose Choose) (Value, error) {
+	for fetched := false; ; known = (store.Entry{}) {
 		lacking := 0
-		v, err := c.Get(ctx, k, g, func(d *wire.Descriptor) (wire.Range, Want) {
+		v, err := c.get(ctx, k, g, known, func(d *wire.Descriptor) (wire.Range, Want) {
 			if size := len(d.IDs) + len(d.Tail); !held.Try(size) {
 				lacking = size
 				return wire.Range{}, WantDescriptor
@@ -98,20 +102,24 @@ func (c *Coordinator) GetWithin(ctx context.Context, held *governor.Holding, k s
 	}
 }
 
-var headOnly = store.LookupOptions{Range: wire.Range{Offset: wire.MaxValue + 1}, NoPromote: true}
-
 // lookup returns k's descriptor under its public version, which must be the given
 // one unless that is 0.
-func (c *Coordinator) lookup(ctx context.Context, k store.Key, o store.LookupOptions, version uint64) (e store.Entry, err error) {
+func (c *Coordinator) lookup(ctx context.Context, k store.Key, o store.LookupOptions, version uint64) (store.Entry, error) {
+	return c.lookupAfter(ctx, k, store.Entry{}, o, version)
+}
+
+// lookupAfter is lookup, which goes on from e if that has a descriptor.
+func (c *Coordinator) lookupAfter(ctx context.Context, k store.Key, e store.Entry, o store.LookupOptions, version uint64) (_ store.Entry, err error) {
+	if e.Descriptor == nil {
+		e, err = c.Cluster.Lookup(ctx, k, o)
+	}
 	if c.HasOrigin(k.Pool()) {
-		e, err = c.lookupThrough(ctx, k, o)
-	} else {
-		e, err = c.lookupCached(ctx, k, o)
+		e, err = c.lookupThrough(ctx, k, o, e, err)
 	}
 	if err != nil {
 		return store.Entry{}, err
 	}
-	if e.Version = publicVersion(e.Descriptor); version != 0 && e.Version != version {
+	if e.Version = replication.PublicVersion(e.Descriptor); version != 0 && e.Version != version {
 		return store.Entry{}, errReplaced
 	}
 	return e, nil
@@ -136,12 +144,6 @@ func (c *Coordinator) lookupWhole(ctx context.Context, lookup func(store.LookupO
 		return e, nil, err
 	}
 	return e, func() { c.wholes.Release(weight) }, nil
-}
-
-func (c *Coordinator) lookupCached(ctx context.Context, k store.Key, o store.LookupOptions) (store.Entry, error) {
-	ctx, cancel := c.step(ctx)
-	defer cancel()
-	return c.Cluster.Lookup(ctx, k, o)
 }
 
 func (c *Coordinator) reader(k store.Key, e store.Entry, noPromote bool) *store.Reader {
@@ -224,6 +226,5 @@ func (c *Coordinator) firstGone(ctx context.Context, pool *store.Pool, ids wire.
 	}
 	ctx, cancel := c.step(ctx)
 	defer cancel()
-	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksGlance, pool, ids, wire.WriteMemory)
-	return slices.IndexFunc(holdings, func(h cluster.Holding) bool { return h.Size() == 0 }), err
+	return c.Cluster.FirstGone(ctx, pool, ids)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -15,7 +16,7 @@ func (c *Coordinator) Precheck(ctx context.Context, k store.Key, p *wire.Put, si
 	if err := c.checkFit(ctx, k.Pool(), p.Mode, size); err != nil || !p.Conditional() {
 		return err
 	}
-	e, err := c.lookupCached(ctx, k, headOnly)
+	e, err := c.Cluster.Lookup(ctx, k, replication.HeadOnly)
 	switch {
 	case errors.Is(err, wire.CodeNotFound):
 		return check(&p.Extras, nil)

@@ -1,28 +1,23 @@
 package coordinator
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
 	"time"
 
-	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
 
 // ErrCondition is wrapped, beside wire.CodeConflict, when a write's condition fails.
-var ErrCondition = &wire.Error{Code: wire.CodeConflict, Message: "the write's condition does not hold"}
+var ErrCondition = peer.ErrCondition
 
 // FailedCondition reports whether err is ErrCondition, from this node or another.
-func FailedCondition(err error) bool { return sameError(err, ErrCondition) }
-
-// sameError is errors.Is for an error that may have come from a peer.
-func sameError(err error, target *wire.Error) bool {
-	e, ok := errors.AsType[*wire.Error](err)
-	return ok && *e == *target
-}
+func FailedCondition(err error) bool { return errors.Is(err, wire.ReasonCondition) }
 
 // Writable returns why values cannot be put in a pool, or nil.
 func (c *Coordinator) Writable(p *store.Pool) error {
@@ -115,14 +110,13 @@ func (c *Coordinator) Put(ctx context.Context, k store.Key, p *wire.Put, d *wire
 	if err := c.Writable(k.Pool()); err != nil {
 		return wire.PutReply{}, err
 	}
-	admission, err := c.Cluster.Admit(p.Incarnation)
-	if err == nil {
-		err = c.commit(ctx, k.Pool(), d, p.Mode)
+	if len(d.IDs) > 0 {
+		arrived := time.Now()
+		if err := cmp.Or(c.commit(ctx, k.Pool(), d, p.Mode), c.Cluster.Admit(arrived)); err != nil {
+			return wire.PutReply{}, err
+		}
 	}
-	if err != nil {
-		return wire.PutReply{}, err
-	}
-	written, err := c.route(ctx, k, &peer.Write{Op: peer.OpPut, Put: *p, Descriptor: d}, admission)
+	written, err := c.Cluster.Apply(ctx, k, &peer.Write{Op: peer.OpPut, Put: *p, Descriptor: d}, false)
 	return wire.PutReply{Version: written.Version, Extended: p.Extend, Size: written.Size}, err
 }
 
@@ -149,12 +143,14 @@ func (c *Coordinator) Remove(ctx context.Context, k store.Key, d *wire.Delete) (
 	if d.MemoryOnly {
 		return c.demote(ctx, k, &d.Extras)
 	}
-	admission, err := c.Cluster.Admit(d.Incarnation)
-	if err != nil {
-		return false, err
-	}
-	written, err := c.route(ctx, k, &peer.Write{Op: peer.OpDelete, Put: wire.Put{Key: d.Key, Mode: d.Mode, Extras: d.Extras}}, admission)
+	w := Deletion(d)
+	written, err := c.Cluster.Apply(ctx, k, &w, false)
 	return written.Existed, err
+}
+
+// Deletion returns the write that d asks for.
+func Deletion(d *wire.Delete) peer.Write {
+	return peer.Write{Op: peer.OpDelete, Put: wire.Put{Key: d.Key, Mode: d.Mode, Extras: d.Extras}}
 }
 
 func (c *Coordinator) demote(ctx context.Context, k store.Key, x *wire.Extras) (existed bool, err error) {
@@ -175,94 +171,14 @@ func (c *Coordinator) demote(ctx context.Context, k store.Key, x *wire.Extras) (
 }
 
 func check(x *wire.Extras, current *wire.Descriptor) error {
-	var version uint64
-	if current != nil {
-		version = publicVersion(current)
-	}
-	if !x.Allows(version) {
+	if !x.Allows(replication.PublicVersion(current)) {
 		return ErrCondition
 	}
 	return nil
 }
 
-func (c *Coordinator) writeTimeout(w *peer.Write) time.Duration {
-	if w.Op >= peer.OpRevalidate {
-		return originWait
-	}
-	if w.Extend { // its leader reads and writes all of what is added
-		return c.Timeout * time.Duration(1+w.Descriptor.Size>>28)
-	}
-	return c.Timeout
-}
-
-func (c *Coordinator) route(ctx context.Context, k store.Key, w *peer.Write, a cluster.Admission) (peer.Written, error) {
-	ctx, cancel := context.WithTimeout(ctx, c.writeTimeout(w))
-	defer cancel()
-	written, err := c.Cluster.Route(ctx, k, w, a, c.decide)
-	return written, fromPeer(err)
-}
-
-// decide carries out a write at its key's leader, which makes one at a time.
-func (c *Coordinator) decide(ctx context.Context, l *cluster.Lead, w *peer.Write) (peer.Written, error) {
-	if w.Op >= peer.OpRevalidate {
-		return c.resolve(ctx, l, w)
-	}
-	pool := l.Key().Pool()
-	var old, next *wire.Descriptor
-	var err error
-	if w.Extend || w.Conditional() {
-		if old, err = l.Current(ctx); err == nil {
-			err = check(&w.Extras, old)
-		}
-	}
-	if err != nil {
-		return peer.Written{}, err
-	}
-	if w.Op == peer.OpDelete {
-		c.failures.forget(l.Key().Bytes())
-		return c.write(ctx, l, nil, w.Mode)
-	}
-	if w.Extend && old != nil {
-		if next, err = c.extend(ctx, l.Key(), old, w); err != nil {
-			return peer.Written{}, err
-		}
-	} else {
-		d := w.Descriptor
-		next = &wire.Descriptor{Size: d.Size, Chunked: d.Chunked, IDs: d.IDs, Tail: d.Tail, Expiry: c.expiry(pool, 0, time.Now())}
-	}
-	if w.TTL != 0 {
-		next.Expiry = c.expiry(pool, w.TTL, time.Now())
-	}
-	if len(w.ContentType) > 0 {
-		next.ContentType = w.ContentType
-	}
-	if w.Flags != 0 {
-		next.Flags = w.Flags
-	}
-	return c.write(ctx, l, next, w.Mode)
-}
-
-func (c *Coordinator) write(ctx context.Context, l *cluster.Lead, d *wire.Descriptor, mode wire.WriteMode) (peer.Written, error) {
-	changed, err := l.Write(ctx, d, mode)
-	written := peer.Written{Version: changed.Version, Existed: changed.Existed}
-	if d != nil {
-		written.Size = d.Size
-	}
-	if err == nil && !c.Cluster.Solo() {
-		c.cool(ctx, l.Key().Pool(), changed.Unused)
-	}
-	return written, err
-}
-
-// cool makes chunks the first that their owners evict. It is only advice, so it
-// does not hold a write up for long, and its failure is not the write's.
-func (c *Coordinator) cool(ctx context.Context, pool *store.Pool, ids wire.IDs) {
-	if len(ids) == 0 {
-		return
-	}
-	ctx, cancel := context.WithTimeout(ctx, 250*time.Millisecond)
-	defer cancel()
-	if _, err := c.Cluster.OnChunks(ctx, peer.ChunksCool, pool, ids, wire.WriteMemory); err != nil {
-		c.Logger.Debug("could not cool a replaced value's chunks", "error", err)
-	}
+// route makes a write of this node's own.
+func (c *Coordinator) route(ctx context.Context, k store.Key, w *peer.Write) error {
+	_, err := c.Cluster.Apply(ctx, k, w, true)
+	return fromPeer(err)
 }

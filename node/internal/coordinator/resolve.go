@@ -6,9 +6,9 @@ import (
 	"errors"
 	"time"
 
-	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/origin"
 	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -22,10 +22,9 @@ const (
 	retryRevalidation = 10 * time.Second
 )
 
-// lookupThrough has the key's leader ask the origin if the descriptor is missing
-// or due for revalidation.
-func (c *Coordinator) lookupThrough(ctx context.Context, k store.Key, o store.LookupOptions) (store.Entry, error) {
-	e, err := c.lookupCached(ctx, k, o)
+// lookupThrough has the key's leader ask the origin if the lookup that gave e and
+// err found the descriptor missing or due for revalidation.
+func (c *Coordinator) lookupThrough(ctx context.Context, k store.Key, o store.LookupOptions, e store.Entry, err error) (store.Entry, error) {
 	if err == nil && e.Fresh > time.Now().UnixMilli() {
 		return e, nil
 	}
@@ -41,7 +40,7 @@ func (c *Coordinator) lookupThrough(ctx context.Context, k store.Key, o store.Lo
 		if err := c.ask(ctx, k, why, 0); err != nil {
 			return store.Entry{}, err
 		}
-		if e, err = c.lookupCached(ctx, k, o); errors.Is(err, wire.CodeNotFound) {
+		if e, err = c.Cluster.Lookup(ctx, k, o); errors.Is(err, wire.CodeNotFound) {
 			continue
 		}
 		if err == nil && (known == nil || known.Alias != e.Alias) {
@@ -62,8 +61,7 @@ func (c *Coordinator) ask(ctx context.Context, k store.Key, why errand, version 
 		w.IfMatch = []uint64{version}
 	}
 	_, err := c.share(ctx, k.Pool(), flightName{why, string(w.Append(nil))}, func(ctx context.Context) ([]byte, error) {
-		_, err := c.route(ctx, c.Store.Key(w.Key), w, cluster.Admission{})
-		return nil, err
+		return nil, c.route(ctx, c.Store.Key(w.Key), w)
 	})
 	return err
 }
@@ -94,17 +92,13 @@ func (c *Coordinator) refill(ctx context.Context, s *source, n store.Need) (id w
 }
 
 // resolve is the leader's side of ask.
-func (c *Coordinator) resolve(ctx context.Context, l *cluster.Lead, w *peer.Write) (peer.Written, error) {
-	k, refill := l.Key(), w.Op == peer.OpRefill
+func (c *Coordinator) resolve(ctx context.Context, k store.Key, w *peer.Write, old *wire.Descriptor) (d replication.Decision) {
+	refill := w.Op == peer.OpRefill
 	if !c.HasOrigin(k.Pool()) {
-		return peer.Written{}, errNoOrigin(k)
-	}
-	old, err := l.Current(ctx)
-	if err != nil {
-		return peer.Written{}, err
+		return replication.Decision{Err: errNoOrigin(k)}
 	}
 	if done, err := c.resolved(ctx, k, old, w); done || err != nil {
-		return peer.Written{}, err
+		return replication.Decision{Err: err}
 	}
 	var a answer
 	failure := c.failures.recall(k.Bytes())
@@ -123,28 +117,30 @@ func (c *Coordinator) resolve(ctx context.Context, l *cluster.Lead, w *peer.Writ
 	// A huge object's descriptor takes megabytes of heap, several times over.
 	if weight := int64(min(wire.Chunks(uint64(max(a.Size, 0))), wholeChunks)); failure == nil && weight > wholeChunks/256 {
 		if err := c.outlines.Acquire(ctx, weight); err != nil {
-			return peer.Written{}, errLeft(ctx)
+			return replication.Decision{Err: errLeft(ctx)}
 		}
-		defer c.outlines.Release(weight)
+		d.Release = func() { c.outlines.Release(weight) }
 	}
 	// Fills have gone on meanwhile, and have added to the descriptor.
-	if old, err = l.Current(ctx); err != nil {
-		return peer.Written{}, err
+	e, err := c.Cluster.Lookup(ctx, k, store.LookupOptions{Whole: true})
+	if err != nil && !errors.Is(err, wire.CodeNotFound) {
+		d.Err = err
+		return d
 	}
+	old = e.Descriptor
 	switch {
 	case failure == nil:
-		return c.write(ctx, l, c.describe(k, a, old), wire.WriteDefault)
-	case old == nil:
-	case errors.Is(failure, wire.CodeNotFound):
-		if _, err := c.write(ctx, l, nil, wire.WriteDefault); err != nil {
-			return peer.Written{}, err
-		}
-	case down(failure) && old.Fresh != 0 && !refill:
+		d.Write, d.Descriptor = true, c.describe(k, a, old)
+	case old != nil && errors.Is(failure, wire.CodeNotFound):
+		d.Write, d.Err = true, failure
+	case old != nil && down(failure) && old.Fresh != 0 && !refill:
 		c.Logger.Warn("serving a value that its origin cannot confirm", "error", failure)
-		old.Version, old.Fresh = 0, time.Now().Add(retryRevalidation).UnixMilli()
-		return c.write(ctx, l, old, wire.WriteDefault)
+		old.Fresh = time.Now().Add(retryRevalidation).UnixMilli()
+		d.Write, d.Descriptor = true, old
+	default:
+		d.Err = failure
 	}
-	return peer.Written{}, failure
+	return d
 }
 
 // resolved reports whether an earlier request has done what w asks for.

@@ -48,6 +48,10 @@ func (g *Governor) Open(closeConn func()) *Account {
 	return a
 }
 
+// OpenOwn returns an account for a connection between this node and a peer. Its memory
+// counts, but it is not one of the connections that are limited, or closed for stalling.
+func (g *Governor) OpenOwn(closeConn func()) *Account { return &Account{g: g, close: closeConn} }
+
 // upkeep is what so many connections take while they do nothing. It counts for at
 // most half of the limit, since it is no reason to close any.
 func (g *Governor) upkeep(connections int) int64 { return min(int64(connections)*(2<<10), g.limit/2) }

@@ -10,22 +10,38 @@ import (
 
 // Lookup asks for a descriptor.
 //
-//	u8 whole | wire.Get
+//	u8 flags | flags&2: u64 digest | wire.Get
 type Lookup struct {
 	Whole bool
+	// Digest, if not 0, makes it an agreed request. It needs protocol 1.
+	Digest uint64
 	wire.Get
 }
 
+const (
+	lookupWhole = 1 << iota
+	lookupAgreed
+)
+
 // Append encodes l.
-func (l *Lookup) Append(b []byte) []byte { return l.Get.Append(append(b, Flag(l.Whole))) }
+func (l *Lookup) Append(b []byte) []byte {
+	b = append(b, Flag(l.Whole)*lookupWhole|Flag(l.Digest != 0)*lookupAgreed)
+	if l.Digest != 0 {
+		b = AppendNumbers(b, l.Digest)
+	}
+	return l.Get.Append(b)
+}
 
 // Parse decodes l.
 func (l *Lookup) Parse(payload []byte) error {
-	if len(payload) == 0 {
+	s := cryptobyte.String(payload)
+	var flags uint8
+	l.Digest = 0
+	if !s.ReadUint8(&flags) || (flags&lookupAgreed != 0 && !s.ReadUint64(&l.Digest)) {
 		return malformed("Lookup")
 	}
-	l.Whole = payload[0] != 0
-	return l.Get.Parse(payload[1:])
+	l.Whole = flags&lookupWhole != 0
+	return l.Get.Parse(s)
 }
 
 // Found answers a Lookup.
@@ -50,27 +66,41 @@ func (f *Found) Parse(payload []byte) error {
 
 // Replicate is a write that its leader has ordered.
 //
-//	u8 mode | u64 version | str key | descriptor, or nothing for a delete
+//	u8 mode | mode&0x80: write ID | u64 version | str key | descriptor, or nothing for a delete
 type Replicate struct {
 	Mode       wire.WriteMode
+	ID         wire.WriteID // needs protocol 1
 	Version    uint64
 	Key        []byte
 	Descriptor *wire.Descriptor
 }
 
+const replicateHasID = 0x80
+
 // Append encodes r.
 func (r *Replicate) Append(b []byte) []byte {
-	b = appendStr(binary.BigEndian.AppendUint64(append(b, uint8(r.Mode)), r.Version), r.Key)
+	if r.ID.Nonce == 0 {
+		b = append(b, uint8(r.Mode))
+	} else {
+		b = appendWriteID(append(b, uint8(r.Mode)|replicateHasID), r.ID)
+	}
+	b = appendStr(binary.BigEndian.AppendUint64(b, r.Version), r.Key)
 	return appendOptional(b, r.Descriptor)
 }
 
-// Parse decodes r.
-func (r *Replicate) Parse(payload []byte) (err error) {
+// Parse decodes r, and its descriptor into d.
+func (r *Replicate) Parse(payload []byte, d *wire.Descriptor) (err error) {
 	s := cryptobyte.String(payload)
-	if !s.ReadUint8((*uint8)(&r.Mode)) || r.Mode > wire.WriteThrough || !s.ReadUint64(&r.Version) || r.Version == 0 || !readKey(&s, &r.Key) {
+	var first uint8
+	r.ID = wire.WriteID{}
+	if !s.ReadUint8(&first) || (first&replicateHasID != 0 && !readWriteID(&s, &r.ID)) {
 		return malformed("Replicate")
 	}
-	r.Descriptor, err = parseWhole(s)
+	r.Mode = wire.WriteMode(first &^ replicateHasID)
+	if r.Mode > wire.WriteThrough || !s.ReadUint64(&r.Version) || r.Version == 0 || !readKey(&s, &r.Key) {
+		return malformed("Replicate")
+	}
+	r.Descriptor, err = parseWhole(s, d)
 	return err
 }
 
@@ -101,8 +131,8 @@ func (w *Write) Append(b []byte) []byte {
 	return appendOptional(put.Append(append(b, uint8(w.Op))), w.Descriptor)
 }
 
-// Parse decodes w.
-func (w *Write) Parse(payload []byte) (err error) {
+// Parse decodes w, and its descriptor into d.
+func (w *Write) Parse(payload []byte, d *wire.Descriptor) (err error) {
 	if len(payload) == 0 || Op(payload[0]) > OpRefill {
 		return malformed("Forward")
 	}
@@ -110,11 +140,15 @@ func (w *Write) Parse(payload []byte) (err error) {
 	if err := w.Put.Parse(payload[1:]); err != nil {
 		return err
 	}
-	if w.Descriptor, err = parseWhole(w.Data); err == nil && (w.Op == OpPut) != (w.Descriptor != nil) {
+	w.Descriptor, err = parseWhole(w.Data, d)
+	if err == nil && (w.Op == OpPut) != (w.Descriptor != nil) {
 		return malformed("Forward: only a put has a descriptor")
 	}
 	return err
 }
+
+// FromOrigin reports whether w has the leader consult an origin.
+func (w *Write) FromOrigin() bool { return w.Op >= OpRevalidate }
 
 // Written answers a Write.
 //
@@ -126,7 +160,7 @@ type Written struct {
 
 // Append encodes w.
 func (w Written) Append(b []byte) []byte {
-	return appendNumbers(b, w.Version, w.Size, uint64(Flag(w.Existed)))
+	return AppendNumbers(b, w.Version, w.Size, uint64(Flag(w.Existed)))
 }
 
 // Parse decodes w.

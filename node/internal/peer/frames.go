@@ -4,6 +4,7 @@ package peer
 
 import (
 	"encoding/binary"
+	"errors"
 
 	"golang.org/x/crypto/cryptobyte"
 
@@ -27,11 +28,11 @@ const (
 	TypeChunks wire.Type = 0x0408
 	// TypeBarrier (agreed) is answered when the writes under way have ended.
 	TypeBarrier wire.Type = 0x040A
-	// TypeNotes (agreed) is a barrier that takes a u64 node ID and returns the
-	// Notes kept for that node.
-	TypeNotes wire.Type = 0x040C
-	// TypeNotesApplied takes a u64 node ID and its u64 incarnation.
-	TypeNotesApplied wire.Type = 0x040E
+	// TypeHints (agreed) is a barrier that takes a u64 node ID, from protocol 1 on
+	// a u8 protocol, and returns the Hints kept for that node.
+	TypeHints wire.Type = 0x040C
+	// TypeHintsApplied takes a u64 node ID and its u64 incarnation.
+	TypeHintsApplied wire.Type = 0x040E
 	// TypeOffer (agreed) is answered when the node has copied what it lacks of an Offer.
 	TypeOffer wire.Type = 0x0410
 	// TypeCopy takes a Copy, and returns Copied descriptors for its first keys.
@@ -43,17 +44,51 @@ const (
 	TypeFill wire.Type = 0x0416
 	// TypeLearn tells a descriptor the ID of a chunk: Fill, then nothing.
 	TypeLearn wire.Type = 0x0418
+
+	// The rest need protocol 1.
+
+	// TypeOpen takes the sender's u64 ID, and makes the connection its stream. From
+	// then on the node refuses what comes on the sender's earlier streams.
+	TypeOpen wire.Type = 0x041A
+	// TypeRecall (agreed) asks whether the node has applied a write: Recall, then Recalled.
+	TypeRecall wire.Type = 0x041C
+	// TypeRelay takes a member's address. After the empty reply, the connection
+	// leads to that member.
+	TypeRelay wire.Type = 0x041E
+	// TypePools takes nothing, and returns the node's Pools.
+	TypePools wire.Type = 0x0420
 )
 
+// Protocol is the revision of these frames, as members announce it in their traits.
+const Protocol = 1
+
 // Owns reports whether t is a type that only nodes send.
-func Owns(t wire.Type) bool { return t >= TypeExchange && t <= TypeLearn && t%2 == 0 }
+func Owns(t wire.Type) bool { return t >= TypeExchange && t <= TypePools && t%2 == 0 }
 
 // Error codes that pass between nodes only.
 const (
 	CodeViewsDiffer wire.Code = 0x8000 + iota // nothing was done; exchange views and try again
 	CodeOriginFailed
 	CodeOriginTimeout
+	CodeGone // a relay's connection was refused
 )
+
+// Reasons that pass between nodes only.
+const (
+	// ReasonDeposed: the leader lost the key after some owners may have applied the write.
+	ReasonDeposed wire.Reason = 128 + iota
+	// ReasonNoRanges: the origin gives the object only in one piece.
+	ReasonNoRanges
+)
+
+// ErrorOf returns the frame that reports err.
+func ErrorOf(err error) *wire.Error {
+	e := &wire.Error{Code: wire.CodeOf(err), Message: err.Error()}
+	if inner, ok := errors.AsType[*wire.Error](err); ok && inner.Code == e.Code {
+		e.Reason = inner.Reason
+	}
+	return e
+}
 
 func malformed(what string) error { return wire.Errorf(wire.CodeBadRequest, "malformed %s", what) }
 
@@ -78,9 +113,10 @@ func Flag(set bool) uint8 {
 }
 
 // Numbers encodes a payload of u64s.
-func Numbers(values ...uint64) []byte { return appendNumbers(nil, values...) }
+func Numbers(values ...uint64) []byte { return AppendNumbers(nil, values...) }
 
-func appendNumbers(b []byte, values ...uint64) []byte {
+// AppendNumbers adds u64s to a payload.
+func AppendNumbers(b []byte, values ...uint64) []byte {
 	for _, v := range values {
 		b = binary.BigEndian.AppendUint64(b, v)
 	}
@@ -98,12 +134,12 @@ func ParseNumbers(payload []byte, into ...*uint64) ([]byte, error) {
 	return s, nil
 }
 
-// parseWhole decodes a descriptor that is to be stored, or nil from no bytes.
-func parseWhole(b []byte) (*wire.Descriptor, error) {
+// parseWhole decodes into d a descriptor that is to be stored. It returns d, or nil
+// for no bytes.
+func parseWhole(b []byte, d *wire.Descriptor) (*wire.Descriptor, error) {
 	if len(b) == 0 {
 		return nil, nil
 	}
-	d := new(wire.Descriptor)
 	if err := d.Parse(b); err != nil {
 		return nil, err
 	}

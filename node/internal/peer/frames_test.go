@@ -2,7 +2,10 @@ package peer
 
 import (
 	"bytes"
+	"encoding/hex"
 	"errors"
+	"slices"
+	"strings"
 	"testing"
 
 	"github.com/elcache/elcache/wire"
@@ -36,6 +39,17 @@ func (l *heldList) Parse(payload []byte) (err error) {
 	return err
 }
 
+// replicate and write decode into a descriptor of their own.
+type (
+	replicate struct{ Replicate }
+	write     struct{ Write }
+)
+
+func (r *replicate) Parse(payload []byte) error {
+	return r.Replicate.Parse(payload, new(wire.Descriptor))
+}
+func (w *write) Parse(payload []byte) error { return w.Write.Parse(payload, new(wire.Descriptor)) }
+
 // samples returns one of each frame.
 func samples() []frame {
 	key, id := []byte("key"), wire.HashFarm.ID([]byte("chunk"))
@@ -43,18 +57,23 @@ func samples() []frame {
 	return []frame{
 		&Lookup{Whole: true, Get: wire.Get{Key: key, Range: wire.Range{Offset: 1, Length: 2}}},
 		&Found{Dirty: true, Descriptor: *d},
-		&Replicate{Mode: wire.WriteBack, Version: 7, Key: key, Descriptor: d},
-		&Replicate{Version: 8, Key: key},
-		&Write{Op: OpPut, Put: wire.Put{Key: key, TTL: 5}, Descriptor: d},
-		&Write{Op: OpDelete, Put: wire.Put{Key: key}},
+		&replicate{Replicate{Mode: wire.WriteBack, Version: 7, Key: key, Descriptor: d}},
+		&replicate{Replicate{Version: 8, Key: key}},
+		&write{Write{Op: OpPut, Put: wire.Put{Key: key, TTL: 5}, Descriptor: d}},
+		&write{Write{Op: OpDelete, Put: wire.Put{Key: key}}},
 		&Written{Version: 7, Size: 3, Existed: true},
 		&Fill{Size: 5 << 20, Index: 1, ID: id, Key: key, Validator: []byte("v")},
 		&Chunks{Op: ChunksCommit, HasChunk: wire.HasChunk{Pool: []byte("p/"), IDs: id[:]}},
-		&Notes{Lost: true, List: []Note{{1, 2}, {3, 4}}},
+		&Hints{Lost: true, Doubtful: true, List: []Hint{{1, 2}, {3, 4}}},
 		&Offer{From: 9, Keys: []OfferedKey{{key, 7}}, Chunks: []OfferedChunk{{[]byte("p/"), id, 5}}},
 		&Copy{key, []byte("other")},
 		&copiedList{{Current: true, Descriptor: d}, {}},
 		&heldList{5 | HeldDirty, 0},
+		&Lookup{Digest: 5, Get: wire.Get{Key: key}},
+		&replicate{Replicate{ID: wire.WriteID{Nonce: 1, Clock: 2, Retry: true}, Version: 8, Key: key}},
+		&Recall{Point: 3, ID: wire.WriteID{Nonce: 1, Clock: 2}},
+		&Recalled{Certain: true, Written: Written{Version: 7}},
+		&Pools{"a/": 1, "b/": 2},
 	}
 }
 
@@ -71,12 +90,12 @@ func TestMalformedFrames(t *testing.T) {
 	key := []byte("key")
 	excerpt := &wire.Descriptor{Size: 2 * wire.ChunkSize, Chunked: 2 * wire.ChunkSize, IDs: make(wire.IDs, wire.IDSize)}
 	for name, f := range map[string]frame{
-		"no version":            &Replicate{Key: key},
-		"no key":                &Replicate{Version: 1},
-		"an excerpt":            &Replicate{Version: 1, Key: key, Descriptor: excerpt},
-		"a put of nothing":      &Write{Op: OpPut, Put: wire.Put{Key: key}},
-		"a delete with a value": &Write{Op: OpDelete, Put: wire.Put{Key: key}, Descriptor: new(wire.Descriptor)},
-		"an unknown write":      &Write{Op: OpRefill + 1, Put: wire.Put{Key: key}},
+		"no version":            &replicate{Replicate{Key: key}},
+		"no key":                &replicate{Replicate{Version: 1}},
+		"an excerpt":            &replicate{Replicate{Version: 1, Key: key, Descriptor: excerpt}},
+		"a put of nothing":      &write{Write{Op: OpPut, Put: wire.Put{Key: key}}},
+		"a delete with a value": &write{Write{Op: OpDelete, Put: wire.Put{Key: key}, Descriptor: new(wire.Descriptor)}},
+		"an unknown write":      &write{Write{Op: OpRefill + 1, Put: wire.Put{Key: key}}},
 		"a chunk past the end":  &Fill{Size: 1, Index: 1, Key: key},
 		"an unknown chunk op":   &Chunks{Op: DescriptorDemote + 1},
 		"an empty chunk":        &Offer{Chunks: []OfferedChunk{{}}},
@@ -111,4 +130,64 @@ func FuzzFrames(f *testing.F) {
 			t.Fatalf("%T does not survive its own encoding %x: %v", decoded, encoded, err)
 		}
 	})
+}
+
+// The bytes are those that a node of protocol 0 makes, and all that it can read.
+func TestFramesForProtocol0(t *testing.T) {
+	var old wire.Traits
+	r := Replicate{Mode: wire.WriteBack, ID: wire.WriteID{Nonce: 1}, Version: 7, Key: []byte("k")}.For(old)
+	l := Lookup{Whole: true, Digest: 5, Get: wire.Get{Key: []byte("k")}}.For(old)
+	h := Hints{Doubtful: true, List: []Hint{{1, 2}}}.For(old)
+	for want, f := range map[string]interface{ Append([]byte) []byte }{
+		"02 0000000000000007 0001 6b":                     &r,
+		"01 00 0000000000000000 0000000000000000 0001 6b": &l,
+		"00 0000000000000001 0000000000000002":            &h,
+	} {
+		if got := hex.EncodeToString(f.Append(nil)); got != strings.ReplaceAll(want, " ", "") {
+			t.Errorf("%T is %s, want %s", f, got, want)
+		}
+	}
+	for message, want := range map[string]wire.Reason{
+		"the write's condition does not hold":       wire.ReasonCondition,
+		"the origin serves no ranges of the object": ReasonNoRanges,
+		"the key was written meanwhile":             0,
+	} {
+		e := wire.Error{Code: wire.CodeConflict, Message: message}
+		if AddReason(&e); e.Reason != want {
+			t.Errorf("%q has the reason %d, want %d", message, e.Reason, want)
+		}
+	}
+}
+
+func TestPoolsNameTheirDifferences(t *testing.T) {
+	mine, theirs := Pools{"same/": 1, "changed/": 2, "mine/": 3}, Pools{"same/": 1, "changed/": 4, "theirs/": 0}
+	if got := mine.Differences(theirs); !slices.Equal(got, []string{"changed/", "mine/", "theirs/"}) || mine.Hash() == theirs.Hash() {
+		t.Errorf("the differences are %q", got)
+	}
+}
+
+func TestKeyOf(t *testing.T) {
+	key, id := []byte("the key"), wire.WriteID{Nonce: 1}
+	get, put := wire.Get{Key: key}, wire.Put{Key: key}
+	for _, c := range []struct {
+		wire.Type
+		payload []byte
+	}{
+		{wire.TypeGet, get.Append(nil)},
+		{wire.TypePut, put.Append(nil)},
+		{TypeLookup, (&Lookup{Get: get}).Append(nil)},
+		{TypeLookup, (&Lookup{Get: get, Digest: 1}).Append(nil)},
+		{TypeForward, (&Write{Op: OpDelete, Put: put}).Append(Numbers(1))},
+		{TypeReplicate, (&Replicate{Key: key}).Append(Numbers(1))},
+		{TypeReplicate, (&Replicate{Key: key, ID: id}).Append(Numbers(1))},
+	} {
+		if got, _ := KeyOf(c.Type, c.payload); !bytes.Equal(got, key) {
+			t.Errorf("in %x of type %#04x it finds %q", c.payload, c.Type, got)
+		}
+		for end := range c.payload {
+			if got, _ := KeyOf(c.Type, c.payload[:end]); !bytes.HasPrefix(key, got) {
+				t.Errorf("in %x of type %#04x it finds %q", c.payload[:end], c.Type, got)
+			}
+		}
+	}
 }

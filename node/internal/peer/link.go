@@ -4,46 +4,40 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"sync"
-	"syscall"
+	"sync/atomic"
+	"time"
 
 	"github.com/elcache/elcache/client/transport"
 	"github.com/elcache/elcache/wire"
 )
 
-// Lane is one of the connections to a peer. A node stops reading a connection
+// Lane is one of the connections of a link. A node stops reading a connection
 // whose requests pile up, so a request never shares a lane with one that may be
 // waiting for it, and a small one never queues behind a chunk.
 type Lane uint8
 
 // The lanes.
 const (
-	LaneGossip  Lane = iota
-	LaneLeaf         // answered from the peer's own store
-	LaneForward      // waits for LaneLeaf
-	LaneResolve      // waits for the origin
-	LaneFill         // waits for LaneResolve
-	LanePush         // chunks going out
-	LaneFetch        // chunks coming in
-	LaneBarrier      // waits for writes
-	LaneOffer        // waits for LaneBarrier
+	LaneLeaf   Lane = iota // answered from the peer's own store
+	LaneFill               // waits for the origin
+	LanePush               // chunks going out
+	LaneFetch              // chunks coming in
+	LaneSettle             // waits for the peer's own LanePush
 	lanes
 )
 
-// ErrGone says that the node is not at its address any more: nothing listens
-// there, or another node does.
-var ErrGone = errors.New("the node is gone")
-
-// ErrRefused says that the two nodes do not share a cluster secret.
-var ErrRefused = errors.New("the node is not a peer")
-
-// Link is the connections to one address, each dialled on first use.
+// Link is the connections that carry chunks to and from one node. Each is dialled
+// when it is needed.
 type Link struct {
-	address string
-	id      wire.NodeID // 0: whoever answers
-	options transport.Options
-	ctx     context.Context
-	cancel  context.CancelCauseFunc
+	address  string
+	id       wire.NodeID
+	options  transport.Options
+	ways     func() []Way
+	ctx      context.Context
+	cancel   context.CancelCauseFunc
+	received atomic.Uint64
 
 	mu      sync.Mutex
 	lanes   [lanes]*dialling
@@ -54,34 +48,69 @@ type dialling struct {
 	done chan struct{}
 	conn *transport.Conn
 	err  error
+
+	// Link.mu guards these.
+	users int
+	used  time.Time
 }
 
-// broken reports whether d has ended without a connection that still works.
-func (d *dialling) broken() bool {
+func (d *dialling) ended() bool {
 	select {
 	case <-d.done:
-		return d.err != nil || d.conn.Err() != nil
+		return true
 	default:
 		return false
 	}
 }
 
-// NewLink returns a link that refuses any node but the given one, unless id is 0.
-func NewLink(address string, id wire.NodeID, o transport.Options) *Link {
-	l := &Link{address: address, id: id, options: o}
+func (d *dialling) close() {
+	if d != nil && d.conn != nil {
+		_ = d.conn.Close() // its calls report the break
+	}
+}
+
+// Way is one attempt to connect.
+type Way struct {
+	Via     string // the address of a relay, or ""
+	Timeout time.Duration
+}
+
+// NewLink returns a link that refuses any node but the given one. For each connection it
+// tries the ways in turn.
+func NewLink(address string, id wire.NodeID, o transport.Options, ways func() []Way) *Link {
+	l := &Link{address: address, id: id, options: o, ways: ways}
 	l.ctx, l.cancel = context.WithCancelCause(context.Background())
 	return l
 }
 
-// Conn returns a lane's connection. Its errors wrap transport.ErrNotSent.
-func (l *Link) Conn(ctx context.Context, lane Lane) (*transport.Conn, error) {
-	l.mu.Lock()
-	d := l.lanes[lane]
-	if l.ctx.Err() != nil {
-		l.mu.Unlock()
-		return nil, notSent(context.Cause(l.ctx))
+// Use calls do with a lane's connection. If there is none, the error wraps
+// transport.ErrNotSent.
+func (l *Link) Use(ctx context.Context, lane Lane, do func(*transport.Conn) error) error {
+	d := l.enter(lane)
+	if d == nil {
+		return notSent(context.Cause(l.ctx))
 	}
-	if d == nil || d.broken() {
+	defer l.leave(d)
+	select {
+	case <-d.done:
+		if d.err != nil {
+			return notSent(d.err)
+		}
+		return do(d.conn)
+	case <-ctx.Done():
+		return notSent(context.Cause(ctx))
+	}
+}
+
+// enter returns nil if the link is closed.
+func (l *Link) enter(lane Lane) *dialling {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.ctx.Err() != nil {
+		return nil
+	}
+	d := l.lanes[lane]
+	if d == nil || (d.ended() && (d.err != nil || d.conn.Err() != nil)) {
 		// The dial is shared, so it must not end with the first caller's context.
 		old := d
 		d = &dialling{done: make(chan struct{})}
@@ -92,61 +121,91 @@ func (l *Link) Conn(ctx context.Context, lane Lane) (*transport.Conn, error) {
 			d.conn, d.err = l.dial()
 		})
 	}
-	l.mu.Unlock()
-	select {
-	case <-d.done:
-		if d.err != nil {
-			return nil, notSent(d.err)
+	d.users++
+	return d
+}
+
+func (l *Link) leave(d *dialling) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	d.users--
+	d.used = time.Now()
+}
+
+func notSent(err error) error { return fmt.Errorf("%w: %w", transport.ErrNotSent, err) }
+
+func (l *Link) dial() (conn *transport.Conn, err error) {
+	for _, w := range l.ways() {
+		conn, err = l.dialBy(w)
+		if err == nil || l.ctx.Err() != nil {
+			break
 		}
-		return d.conn, nil
-	case <-ctx.Done():
-		return nil, notSent(context.Cause(ctx))
 	}
+	return conn, err
 }
 
-func (d *dialling) close() {
-	if d != nil && d.conn != nil {
-		_ = d.conn.Close() // its calls report the break
+func (l *Link) dialBy(w Way) (*transport.Conn, error) {
+	ctx, cancel := context.WithTimeout(l.ctx, w.Timeout)
+	defer cancel()
+	conn, err := transport.Dial(ctx, l.address, through(w.Via, l.options))
+	if err != nil {
+		return nil, dialError(err)
 	}
-}
-
-// notSent hides a code in err, which is about the greeting and not the request.
-func notSent(err error) error {
-	if errors.Is(err, ErrGone) || errors.Is(err, ErrRefused) {
-		return fmt.Errorf("%w: %w", transport.ErrNotSent, err)
-	}
-	return fmt.Errorf("%w: %s", transport.ErrNotSent, err.Error())
-}
-
-func (l *Link) dial() (*transport.Conn, error) {
-	conn, err := transport.Dial(l.ctx, l.address, l.options)
-	if errors.Is(err, syscall.ECONNREFUSED) {
-		return nil, fmt.Errorf("%w: %w", ErrGone, err)
-	}
-	if errors.Is(err, wire.CodeUnauthorized) {
-		return nil, fmt.Errorf("%w: %s", ErrRefused, err.Error())
+	err = checkAccess(l.address, conn.Hello())
+	if node := conn.Hello().Node; node != l.id {
+		err = fmt.Errorf("%w: %s is now node %v", ErrGone, l.address, node)
 	}
 	if err != nil {
-		return nil, err
+		return nil, errors.Join(err, conn.Close())
 	}
-	switch hello := conn.Hello(); {
-	case l.id != 0 && hello.Node != l.id:
-		err = fmt.Errorf("%w: %s is now node %v", ErrGone, l.address, hello.Node)
-	case hello.Access < wire.AccessPeer:
-		err = fmt.Errorf("%w: %s takes none without its auth.cluster_secret", ErrRefused, l.address)
-	default:
-		return conn, nil
-	}
-	return nil, errors.Join(err, conn.Close())
+	return conn, nil
 }
 
 // Call makes a request that one frame answers.
-func (l *Link) Call(ctx context.Context, lane Lane, t wire.Type, payload ...[]byte) ([]byte, error) {
-	conn, err := l.Conn(ctx, lane)
-	if err != nil {
-		return nil, err
+func (l *Link) Call(ctx context.Context, lane Lane, t wire.Type, payload ...[]byte) (reply []byte, err error) {
+	err = l.Use(ctx, lane, func(conn *transport.Conn) error {
+		reply, err = conn.Call(ctx, t, payload...)
+		return err
+	})
+	if e, ok := errors.AsType[*wire.Error](err); ok {
+		AddReason(e)
 	}
-	return conn.Call(ctx, t, payload...)
+	return reply, err
+}
+
+// Counting returns body with its bytes counted in Received.
+func (l *Link) Counting(body io.Reader) io.Reader { return counting{body, l} }
+
+type counting struct {
+	io.Reader
+	link *Link
+}
+
+func (c counting) Read(p []byte) (int, error) {
+	n, err := c.Reader.Read(p)
+	c.link.received.Add(uint64(n))
+	return n, err
+}
+
+// Received rises while chunks are coming from the node.
+func (l *Link) Received() uint64 { return l.received.Load() }
+
+// CloseIdle closes the connections that have not been used for so long, and reports
+// whether any is in use now.
+func (l *Link) CloseIdle(idle time.Duration) (busy bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for lane, d := range l.lanes {
+		switch {
+		case d == nil || l.ctx.Err() != nil:
+		case d.users > 0:
+			busy = true
+		case d.ended() && time.Since(d.used) > idle:
+			l.lanes[lane] = nil
+			l.dialers.Go(d.close)
+		}
+	}
+	return busy
 }
 
 // Close fails every call, present and future.

@@ -8,37 +8,44 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Note says that the key with a hash was written or deleted at a version.
-type Note struct{ Hash, Version uint64 }
+// Hint says that the key with a hash was written or deleted at a version.
+type Hint struct{ Hash, Version uint64 }
 
-// MaxNotes is how many notes fit in a frame.
-const MaxNotes = wire.ChunkSize / 16
+// MaxHints is how many hints fit in a frame.
+const MaxHints = wire.ChunkSize / 16
 
-// Notes is what a member missed while it was away.
+// Hints is what a member missed while it was away.
 //
-//	u8 lost | repeated: u64 hash, u64 version
-type Notes struct {
+//	u8 flags | repeated: u64 hash, u64 version
+type Hints struct {
 	Lost bool // the list outgrew its bound, so anything may have changed
-	List []Note
+	// LostEarlier says that the loss dates from before the sender last started. It needs
+	// protocol 1.
+	LostEarlier bool
+	// Doubtful says that the sender is itself catching up, or withholds keys. It
+	// needs protocol 1.
+	Doubtful bool
+	List     []Hint
 }
 
-// Append encodes n.
-func (n *Notes) Append(b []byte) []byte {
-	b = append(b, Flag(n.Lost))
-	for _, note := range n.List {
-		b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, note.Hash), note.Version)
+// Append encodes h.
+func (h *Hints) Append(b []byte) []byte {
+	b = append(b, Flag(h.Lost)|Flag(h.Doubtful)<<1|Flag(h.LostEarlier)<<2)
+	for _, hint := range h.List {
+		b = AppendNumbers(b, hint.Hash, hint.Version)
 	}
 	return b
 }
 
-// Parse decodes n.
-func (n *Notes) Parse(payload []byte) error {
+// Parse decodes h.
+func (h *Hints) Parse(payload []byte) error {
 	if len(payload)%16 != 1 {
-		return malformed("Notes")
+		return malformed("Hints")
 	}
-	n.Lost, n.List = payload[0] != 0, make([]Note, 0, len(payload)/16)
+	h.Lost, h.Doubtful, h.LostEarlier = payload[0]&1 != 0, payload[0]&2 != 0, payload[0]&4 != 0
+	h.List = make([]Hint, 0, len(payload)/16)
 	for b := payload[1:]; len(b) > 0; b = b[16:] {
-		n.List = append(n.List, Note{binary.BigEndian.Uint64(b), binary.BigEndian.Uint64(b[8:])})
+		h.List = append(h.List, Hint{binary.BigEndian.Uint64(b), binary.BigEndian.Uint64(b[8:])})
 	}
 	return nil
 }
@@ -131,18 +138,21 @@ func (c *Copy) Parse(payload []byte) error {
 
 // Copied is one descriptor in the answer to a Copy.
 //
-//	u8 current | u24 length | descriptor, or nothing
+//	u8 1 if current, 2 if current at return | u24 length | descriptor, or nothing
 type Copied struct {
 	// Current says that the sender has heard of every write to the key.
-	Current    bool
-	Descriptor *wire.Descriptor
+	Current bool
+	// CurrentAtReturn says that it had when it caught up, and has not owned the key
+	// since. It needs protocol 1.
+	CurrentAtReturn bool
+	Descriptor      *wire.Descriptor
 }
 
 // Append encodes c.
 func (c Copied) Append(b []byte) []byte {
 	start := len(b)
 	b = appendOptional(append(b, 0, 0, 0, 0), c.Descriptor)
-	binary.BigEndian.PutUint32(b[start:], uint32(Flag(c.Current))<<24|uint32(len(b)-start-4))
+	binary.BigEndian.PutUint32(b[start:], uint32(Flag(c.Current)|Flag(c.CurrentAtReturn)<<1)<<24|uint32(len(b)-start-4))
 	return b
 }
 
@@ -154,8 +164,8 @@ func ParseCopied(payload []byte, count int) (list []Copied, err error) {
 		if !s.ReadUint8(&current) || !s.ReadUint24LengthPrefixed(&encoded) || len(list) == count {
 			return nil, malformed("Copy reply")
 		}
-		c := Copied{Current: current != 0}
-		if c.Descriptor, err = parseWhole(encoded); err != nil {
+		c := Copied{Current: current&1 != 0, CurrentAtReturn: current&2 != 0}
+		if c.Descriptor, err = parseWhole(encoded, new(wire.Descriptor)); err != nil {
 			return nil, err
 		}
 		list = append(list, c)

@@ -4,6 +4,9 @@ import (
 	"encoding/binary"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/coordinator"
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/node/internal/telemetry"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
@@ -21,11 +24,22 @@ type batch struct {
 	acks   *acks
 	tally  telemetry.Tally
 
-	get        wire.Get
-	put        wire.Put
+	conn   *conn // whose frames are being handled
+	frame  frame // the one in hand, for Park
+	parked bool  // one of the connection's has
+
+	probe      coordinator.Probe
+	read       replication.Read
+	write      peer.Write
 	delete     wire.Delete
-	peeked     store.Peeked
 	descriptor wire.Descriptor
+	result     replication.Result
+}
+
+type frame struct {
+	header  wire.Header
+	payload []byte
+	key     *store.Key // nil if the request needs no place in its connection's order
 }
 
 // flushAt is how much output a batch gathers before it writes.
@@ -54,7 +68,7 @@ func (c *conn) reply(b *batch) {
 func (b *batch) discard() {
 	if len(b.out)+len(b.acks.frames) > 0 {
 		b.out, b.acks = b.out[:0], new(acks)
-		b.peeked.Release()
+		b.probe.Release()
 	}
 }
 
@@ -67,12 +81,12 @@ func (c *conn) flushBatch(b *batch) {
 	if len(b.parts[0])+len(b.out) == 0 {
 		return
 	}
-	if b.peeked.Pinned() == 0 {
+	if b.probe.Pinned() == 0 {
 		c.send(b.parts)
 	} else {
-		b.parts = b.peeked.Slices(b.parts)
+		b.parts = b.probe.Slices(b.parts)
 		c.send(b.parts)
-		b.peeked.Release()
+		b.probe.Release()
 	}
 	b.out = b.out[:0]
 }
@@ -84,7 +98,8 @@ const (
 	needInput stop = iota
 	needWorker
 	needDrain
-	unframed // the rest starts with a bad header
+	needRelay // the rest starts with a Relay frame
+	unframed  // the rest starts with a bad header
 	aborted
 )
 
@@ -93,8 +108,9 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
 	if c.ctx.Err() != nil {
 		return in, aborted
 	}
+	b.conn, b.parked = c, false
 	for b.ahead = nil; len(in) >= wire.HeaderSize; b.ahead = b.ahead[min(1, len(b.ahead)):] {
-		if len(b.ahead) == 0 {
+		if len(b.ahead) == 0 && c.replies == nil {
 			b.ahead = c.s.prefetch(b, in)
 		}
 		var h wire.Header
@@ -105,16 +121,21 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
 		switch {
 		case len(in) < end:
 			return in, needInput
+		case c.replies != nil:
+			c.replies.Receive(h, in[wire.HeaderSize:end], b.now)
 		case c.unsent.Load() > maxUnsent:
 			return in, needDrain
+		case h.Type == peer.TypeRelay && c.access == wire.AccessPeer:
+			return in, needRelay
 		case !c.handle(b, h, in[wire.HeaderSize:end]):
 			return in, needWorker
 		}
-		if in = in[end:]; len(b.out) >= flushAt || b.peeked.Pinned() > 0 {
+		in = in[end:]
+		if len(b.out)+len(b.acks.frames) >= flushAt || b.probe.Pinned() > 0 {
 			if len(in) == 0 {
-				break // endBatch writes it
+				break // the caller writes it
 			}
-			c.flushBatch(b)
+			c.reply(b)
 		}
 	}
 	if len(in) >= 4 && string(in[:4]) != "ELCA" { // no need to wait for the rest
@@ -123,25 +144,20 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
 	return in, needInput
 }
 
-// prefetch looks ahead over a run of pipelined Gets and Puts, and returns their
+// prefetch looks ahead over a run of pipelined reads and writes, and returns their
 // keys. It reads only those, and leaves any fault to be found later.
 func (s *Server) prefetch(b *batch, in []byte) []store.Key {
 	keys, writes := b.keys[:0], false
 	for len(in) >= wire.HeaderSize && len(keys) < len(b.keys) {
-		end, at := wire.HeaderSize+int(binary.BigEndian.Uint32(in[8:])), wire.HeaderSize+1
-		switch wire.Type(binary.BigEndian.Uint16(in[6:])) {
-		case wire.TypeGet:
-			at += 8 + 8
-		case wire.TypePut:
-			at, writes = at+4, true
-		default:
-			at = end
-		}
-		if end > len(in) || at+2 > end || (end == len(in) && len(keys) == 0) {
+		end := wire.HeaderSize + int(binary.BigEndian.Uint32(in[8:]))
+		if end > len(in) || (end == len(in) && len(keys) == 0) {
 			break
 		}
-		key := in[at+2 : min(at+2+int(binary.BigEndian.Uint16(in[at:])), end)]
-		keys, in = append(keys, s.Store.Key(key)), in[end:]
+		key, write := peer.KeyOf(wire.Type(binary.BigEndian.Uint16(in[6:])), in[wire.HeaderSize:end])
+		if key == nil {
+			break
+		}
+		keys, in, writes = append(keys, s.Store.Key(key)), in[end:], writes || write
 	}
 	if len(keys) > 1 {
 		s.Store.Prefetch(keys, writes)

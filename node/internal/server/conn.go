@@ -3,10 +3,14 @@ package server
 import (
 	"context"
 	"crypto/rand"
+	"errors"
+	"fmt"
+	"net"
 	"os"
 	"runtime/debug"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/panjf2000/gnet/v2"
@@ -27,7 +31,7 @@ type conn struct {
 	// socket, so replies still go out after the client has closed its half.
 	refs     atomic.Int32
 	opens    atomic.Int32 // times that a loop took it
-	deadline atomic.Int64 // Unix nanoseconds, or 0; only while on a loop
+	deadline atomic.Int64 // time since the server started, or 0; only while on a loop
 
 	// These belong to the reader, be it a loop or a goroutine.
 	access    wire.Access
@@ -50,15 +54,18 @@ type conn struct {
 
 	output
 	order
+	finishing
+	peering
 	workers    atomic.Int32
 	workerDone chan struct{}
 }
 
 // newConn returns a connection with one reference, or nil if there are too many.
-func (s *Server) newConn() *conn {
+func (s *Server) newConn(open func(closeConn func()) *governor.Account) *conn {
 	c := &conn{s: s, access: s.Guard.Anonymous(), workerDone: make(chan struct{}, 1)}
 	c.ctx, c.cancel = context.WithCancel(s.ctx)
-	if c.account = s.Governor.Open(c.abort); c.account == nil {
+	c.account = open(c.abort)
+	if c.account == nil {
 		c.cancel()
 		return nil
 	}
@@ -89,9 +96,13 @@ func (c *conn) unref() {
 	if err != nil {
 		c.s.Logger.Debug("closing a connection failed", "error", err)
 	}
+	if c.session != nil {
+		c.session.Close()
+	}
 	c.account.Close()
 	c.s.mu.Lock()
 	delete(c.s.conns, c)
+	c.leaveHost()
 	c.s.mu.Unlock()
 	c.s.running.Done()
 }
@@ -121,6 +132,10 @@ func (c *conn) drop(err error) {
 // share makes fd safe for other goroutines. If that fails, it aborts.
 func (c *conn) share() bool {
 	c.mu.Lock()
+	if !c.shared && c.ctx.Err() != nil { // an earlier try has failed, and the loop may have let go
+		c.mu.Unlock()
+		return false
+	}
 	var err error
 	if !c.shared {
 		var fd int
@@ -134,6 +149,36 @@ func (c *conn) share() bool {
 		c.abort()
 	}
 	return err == nil
+}
+
+// shareSocket is share for a socket that no loop has yet. It closes that if it fails.
+func (c *conn) shareSocket(socket net.Conn) (err error) {
+	var raw syscall.RawConn
+	if s, ok := socket.(syscall.Conn); ok {
+		raw, err = s.SyscallConn()
+	} else {
+		err = fmt.Errorf("a %T is no socket", socket)
+	}
+	if err == nil {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		var dupErr error
+		err = raw.Control(func(fd uintptr) { c.fd, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
+		err = errors.Join(err, dupErr)
+		c.shared = err == nil
+	}
+	if err != nil {
+		return errors.Join(err, socket.Close())
+	}
+	return nil
+}
+
+// endOfInput is called when nothing more will be read. A client still gets its replies,
+// but a stream whose peer has closed it will get no more.
+func (c *conn) endOfInput() {
+	if c.replies != nil {
+		c.cancel()
+	}
 }
 
 // pollable returns the shared socket in a form that can be waited for. That is
@@ -153,7 +198,11 @@ func (c *conn) pollable() (_ *os.File, _ *pump.Pump, err error) {
 // spawn runs do on a goroutine that holds a reference. The socket must be shared.
 func (c *conn) spawn(do func()) {
 	c.refs.Add(1)
-	c.s.crew.run(job{c, do})
+	c.s.workerPool.Run(func() {
+		defer c.unref()
+		defer c.survive()
+		do()
+	})
 }
 
 // survive, when deferred, confines a panic to the connection.

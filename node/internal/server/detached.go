@@ -77,6 +77,9 @@ func (c *conn) readDetached(unread []byte) {
 	if c.account.Charge(-detachedCost); err == nil {
 		err = c.reattach(file)
 	}
+	if err != nil {
+		c.endOfInput()
+	}
 	if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
 		c.drop(err)
 	}
@@ -99,7 +102,10 @@ func (c *conn) readFrames(in *input) error {
 		rest, waited, err := c.drive(buffered)
 		_, _ = r.Discard(len(buffered) - len(rest))
 		if errors.Is(err, errUnframed) {
-			return c.farewell(in)
+			return errors.Join(err, c.closeGently(in))
+		}
+		if errors.Is(err, errRelay) {
+			return c.relay(in, rest)
 		}
 		if err != nil {
 			return err
@@ -127,7 +133,10 @@ func (c *conn) readFrames(in *input) error {
 	}
 }
 
-var errUnframed = errors.New("the input cannot be framed")
+var (
+	errUnframed = errors.New("the input cannot be framed")
+	errRelay    = errors.New("a Relay frame is too long for an address") // unless readFrames meets it
+)
 
 // drive handles every whole frame in data, waiting wherever it has to.
 func (c *conn) drive(data []byte) (rest []byte, waited bool, err error) {
@@ -144,6 +153,8 @@ func (c *conn) drive(data []byte) (rest []byte, waited bool, err error) {
 			err = c.awaitWorker()
 		case needDrain:
 			err = c.awaitDrain()
+		case needRelay:
+			err = errRelay
 		case unframed:
 			err = errUnframed
 		default:
@@ -165,9 +176,9 @@ func unframedID(data []byte) (uint32, error) {
 	return h.ID, err
 }
 
-// farewell lets the replies out before the socket closes. Closing with unread
+// closeGently lets the replies out before the socket closes. Closing with unread
 // input would send a reset, which could overtake them.
-func (c *conn) farewell(in *input) error {
+func (c *conn) closeGently(in *input) error {
 	for c.workers.Load() > 0 {
 		select {
 		case <-c.workerDone:
@@ -185,7 +196,7 @@ func (c *conn) farewell(in *input) error {
 		return err
 	}
 	_, err := io.CopyN(io.Discard, in.file, 2*wire.MaxPayload)
-	return errors.Join(errUnframed, err)
+	return errors.Join(err, io.EOF)
 }
 
 // readLarge handles one frame that does not fit in r's buffer.
@@ -196,12 +207,12 @@ func (c *conn) readLarge(r *bufio.Reader, in *input) error {
 		return err
 	}
 	size := wire.HeaderSize + int(h.Length)
-	if err := c.permit(h.Type); err != nil {
+	if err := c.permit(h.Type); err != nil && c.replies == nil {
 		c.sendError(h.ID, err)
 		_, err = r.Discard(size)
 		return errors.Join(err, c.awaitDrain())
 	}
-	if h.Type == wire.TypePutChunk || (h.Type == wire.TypePut && size > mediumFrame) {
+	if c.replies == nil && (h.Type == wire.TypePutChunk || (h.Type == wire.TypePut && size > mediumFrame)) {
 		return c.readUpload(r, in, h)
 	}
 	charged := mediumFrame
@@ -233,7 +244,7 @@ func (c *conn) readLarge(r *bufio.Reader, in *input) error {
 // reserveFrame takes memory for a frame. A peer's does not wait: the requests that
 // hold the memory may be waiting for it.
 func (c *conn) reserveFrame(t wire.Type, bytes int) error {
-	if t != wire.TypeGossipPush && !peer.Owns(t) {
+	if c.replies == nil && t != wire.TypeGossipPush && !peer.Owns(t) {
 		return c.account.Reserve(c.ctx, bytes)
 	}
 	if !c.account.Afford(bytes) {

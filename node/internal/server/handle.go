@@ -1,8 +1,14 @@
 package server
 
 import (
+	"errors"
+
 	"github.com/elcache/elcache/node/internal/auth"
+	"github.com/elcache/elcache/node/internal/coordinator"
 	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/replication"
+	"github.com/elcache/elcache/node/internal/telemetry"
+	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -14,7 +20,7 @@ func (c *conn) permit(t wire.Type) error {
 		return nil
 	case wire.TypeGet, wire.TypeCheck, wire.TypeGetChunk, wire.TypeMembers, wire.TypeStats, wire.TypeList:
 		need = wire.AccessRead
-	case wire.TypePut, wire.TypeCommit, wire.TypeDelete, wire.TypePutChunk, wire.TypeHasChunk, wire.TypeDrain:
+	case wire.TypePut, wire.TypeCommit, wire.TypeDelete, wire.TypePutChunk, wire.TypeHasChunk, wire.TypeDrain, wire.TypeForget:
 		need = wire.AccessWrite
 	default:
 		if need = wire.AccessPeer; t != wire.TypeGossipPush && !peer.Owns(t) {
@@ -27,7 +33,7 @@ func (c *conn) permit(t wire.Type) error {
 	return nil
 }
 
-// handle answers a frame or gives it to a worker. It reports false, having done
+// handle answers a frame, parks it or gives it to a worker. It reports false, having done
 // nothing, if that has to wait.
 func (c *conn) handle(b *batch, h wire.Header, payload []byte) bool {
 	done, err := true, c.permit(h.Type)
@@ -42,13 +48,13 @@ func (c *conn) handle(b *batch, h wire.Header, payload []byte) bool {
 		case wire.TypeHello:
 			err = c.handleHello(b, h, payload)
 		case wire.TypeGossipPush:
-			err = c.s.Cluster.Receive(payload)
-		case peer.TypeLookup:
-			done = c.handleLookup(b, h, payload)
-		case peer.TypeReplicate:
-			done = c.handleReplicate(b, h, payload)
+			err = c.peerSession().Push(payload)
 		default:
-			done = c.dispatch(b, h, payload, nil, false)
+			if replication.Handles(h.Type) {
+				c.handlePeer(b, h, payload)
+			} else {
+				done = c.dispatch(b, h, payload, nil, false)
+			}
 		}
 	}
 	if err != nil {
@@ -86,88 +92,100 @@ func appendMiss(b []byte, id uint32) []byte {
 }
 
 func (c *conn) handleGet(b *batch, h wire.Header, payload []byte) (bool, error) {
-	if err := b.get.Parse(payload); err != nil {
+	g := &b.probe.Get
+	if err := g.Parse(payload); err != nil {
 		return false, err
 	}
-	k := b.key(c.s.Store, b.get.Key)
-	if h.Type == wire.TypeGet && c.unordered(k.Point(), false) {
-		const prefix = wire.HeaderSize + wire.GetReplySize
-		start := len(b.out)
-		out, ok := c.s.Coordinator.Peek(k, &b.get, b.now, append(b.out, make([]byte, prefix)...), &b.peeked)
-		switch b.out = out[:start]; {
-		case ok && b.peeked.Version == 0:
-			b.out = appendMiss(b.out, h.ID)
-			if !b.get.Continued {
-				b.tally.Miss(c.s.requests, k.Pool().Index())
-			}
-			return true, nil
-		case ok:
-			length := len(out) - start - prefix + b.peeked.Pinned()
-			wire.GetReply{Version: b.peeked.Version, Size: b.peeked.Size}.Append(appendReply(b.out, h, wire.GetReplySize+length))
-			if b.out = out; b.get.Continued {
-				c.s.requests.Sent(k.Pool().Index(), int64(length))
-			} else {
-				b.tally.Hit(c.s.requests, k.Pool().Index(), wire.TierMemory, int64(length))
-			}
-			return true, nil
-		}
+	k := b.key(c.s.Store, g.Key)
+	if h.Type != wire.TypeGet || !c.unordered(k.Point(), false) {
+		return c.dispatch(b, h, payload, k, false), nil
 	}
-	return c.dispatch(b, h, payload, k, false), nil
+	var caller replication.Caller
+	if c.hasWorker() { // else only what needs none is answered
+		caller = b
+	}
+	const prefix = wire.HeaderSize + wire.GetReplySize
+	start := len(b.out)
+	b.out = append(b.out, make([]byte, prefix)...)
+	b.frame, b.probe.Out, b.out = frame{h, payload, k}, b.out, b.out[:start]
+	b.read.Key, b.read.Probe, b.read.Options.Range, b.read.Options.NoPromote = k, &b.probe, g.Range, g.NoPromote
+	completed := c.s.Cluster.Read(&b.read, b.now, caller, &b.result)
+	out, pool := b.probe.Out, k.Pool()
+	b.out = out[:start]
+	switch err := b.result.Err; {
+	case !completed:
+	case err == nil && b.result.Entry.Descriptor == nil:
+		length := len(out) - start - prefix + b.probe.Pinned()
+		b.probe.Reply().Append(appendReply(b.out, h, wire.GetReplySize+length))
+		b.out = out
+		c.countHit(&b.tally, g, pool.Index(), wire.TierMemory, length)
+	case c.isMiss(pool, err):
+		b.out = c.appendCountedMiss(b.out, &b.tally, g, pool.Index(), h.ID)
+	case caller == nil:
+		return false, nil
+	default:
+		b.Park().Done(&b.result)
+	}
+	return true, nil
+}
+
+// isMiss reports whether a lookup's error is the read's answer too.
+func (c *conn) isMiss(pool *store.Pool, err error) bool {
+	return errors.Is(err, wire.CodeNotFound) && !c.s.Coordinator.HasOrigin(pool)
+}
+
+func (c *conn) countHit(t *telemetry.Tally, g *wire.Get, pool int, tier wire.Tier, length int) {
+	if g.Continued {
+		c.s.requests.Sent(pool, int64(length))
+	} else {
+		t.Hit(c.s.requests, pool, tier, int64(length))
+	}
+}
+
+func (c *conn) appendCountedMiss(b []byte, t *telemetry.Tally, g *wire.Get, pool int, id uint32) []byte {
+	if !g.Continued {
+		t.Miss(c.s.requests, pool)
+	}
+	return appendMiss(b, id)
 }
 
 func (c *conn) handlePut(b *batch, h wire.Header, payload []byte) (bool, error) {
-	if err := b.put.Parse(payload); err != nil {
+	w := &b.write
+	if err := w.Put.Parse(payload); err != nil {
 		return false, err
 	}
-	k := b.key(c.s.Store, b.put.Key)
-	if h.Type == wire.TypePut && c.mayWrite(k.Point()) {
-		if version, receipt, ok := c.s.Coordinator.TryPut(*k, &b.put, b.now, &b.descriptor); ok {
-			b.acks.frames = wire.PutReply{Version: version}.Append(appendReply(b.acks.begin(h, receipt), h, 8))
-			b.tally.Put(c.s.requests, k.Pool().Index(), int64(len(b.put.Data)))
-			return true, nil
-		}
+	k := b.key(c.s.Store, w.Key)
+	if h.Type != wire.TypePut || len(w.Data) > wire.BlockSize { // it has chunks, which come first
+		return c.dispatch(b, h, payload, k, true), nil
 	}
-	return c.dispatch(b, h, payload, k, true), nil
+	if err := c.s.Coordinator.Writable(k.Pool()); err != nil {
+		return false, err
+	}
+	b.descriptor = wire.Descriptor{Size: uint64(len(w.Data)), Tail: w.Data}
+	w.Op, w.Descriptor = peer.OpPut, &b.descriptor
+	return c.write(b, h, payload, k), nil
 }
 
 func (c *conn) handleDelete(b *batch, h wire.Header, payload []byte) (bool, error) {
 	if err := b.delete.Parse(payload); err != nil {
 		return false, err
 	}
-	k := c.s.Store.Key(b.delete.Key)
-	if c.mayWrite(k.Point()) {
-		if existed, receipt, ok := c.s.Coordinator.TryRemove(k, &b.delete, b.now); ok {
-			b.acks.frames = append(appendReply(b.acks.begin(h, receipt), h, 1), peer.Flag(existed))
-			b.tally.Delete(c.s.requests, k.Pool().Index())
-			return true, nil
-		}
+	k := b.key(c.s.Store, b.delete.Key)
+	if b.delete.MemoryOnly {
+		return c.dispatch(b, h, payload, k, true), nil
 	}
-	return c.dispatch(b, h, payload, &k, true), nil
+	b.write = coordinator.Deletion(&b.delete)
+	return c.write(b, h, payload, k), nil
 }
 
-func (c *conn) handleLookup(b *batch, h wire.Header, payload []byte) bool {
-	out, found, ok := c.s.Cluster.TryLookup(appendReply(b.out, h, 0), payload)
-	switch {
-	case !ok:
-		return c.dispatch(b, h, payload, nil, false)
-	case found:
-		b.out = sealFrame(out, len(b.out))
-	default:
-		b.out = appendMiss(b.out, h.ID)
+// write starts b.write, unless it has to wait for an earlier request or for room.
+func (c *conn) write(b *batch, h wire.Header, payload []byte, k *store.Key) bool {
+	if !c.hasWorker() || !c.unordered(k.Point(), true) {
+		return c.dispatch(b, h, payload, k, true)
+	}
+	b.frame = frame{h, payload, k}
+	if c.s.Cluster.Write(k, &b.write, b.now, b, &b.result) {
+		c.appendWritten(b.acks, &b.tally, h, k.Pool().Index(), int64(len(b.write.Data)), b.write.Extend, &b.result)
 	}
 	return true
 }
-
-func (c *conn) handleReplicate(b *batch, h wire.Header, payload []byte) bool {
-	if c.hasWorker() {
-		if written, receipt, ok := c.s.Cluster.TryReplicate(payload, b.now); ok {
-			start := len(b.acks.frames)
-			b.acks.frames = sealFrame(written.Append(appendReply(b.acks.begin(h, receipt), h, 0)), start)
-			return true
-		}
-	}
-	return c.dispatch(b, h, payload, nil, false)
-}
-
-// mayWrite also checks for a free worker, which the acknowledgement may need.
-func (c *conn) mayWrite(point uint64) bool { return c.hasWorker() && c.unordered(point, true) }

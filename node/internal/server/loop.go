@@ -48,6 +48,8 @@ func (*events) OnClose(gc gnet.Conn, _ error) gnet.Action {
 		unread := c.carry
 		c.carry, c.detaching = nil, false
 		c.spawn(func() { c.readDetached(unread) })
+	} else {
+		c.endOfInput()
 	}
 	c.unref()
 	return gnet.None
@@ -119,7 +121,7 @@ func frameSize(b []byte) int {
 
 func (c *conn) setDeadline() {
 	if d := c.patience(len(c.carry) > 0); d != 0 {
-		c.deadline.Store(time.Now().Add(d).UnixNano())
+		c.deadline.Store(int64(time.Since(c.s.started) + d))
 	} else if c.deadline.Load() != 0 {
 		c.deadline.Store(0)
 	}

@@ -12,6 +12,7 @@ type order struct {
 	ordered atomic.Int32 // keys with a request under way
 	keysMu  sync.Mutex
 	keys    map[uint64]*group // the last group of each
+	spare   *group            // a list of those that have ended
 }
 
 // group is one write, or a run of reads.
@@ -21,7 +22,7 @@ type group struct {
 	running int
 	after   *group // nil once that is done
 	next    *group
-	done    chan struct{}
+	done    chan struct{} // made when another has to wait for it
 }
 
 // unordered reports whether a request may take effect now.
@@ -49,11 +50,15 @@ func (o *order) join(hash uint64, write bool) (p place) {
 		if o.keys == nil {
 			o.keys = map[uint64]*group{}
 		}
-		p.group = &group{hash: hash, write: write, after: last, done: make(chan struct{})}
+		if o.spare == nil {
+			o.spare = new(group)
+		}
+		p.group, o.spare = o.spare, o.spare.next
+		*p.group = group{hash: hash, write: write, after: last}
 		if o.keys[hash] = p.group; last == nil {
 			o.ordered.Add(1)
 		} else {
-			last.next = p.group
+			last.next, last.done = p.group, make(chan struct{})
 		}
 	}
 	if p.group.running++; p.group.after != nil {
@@ -84,12 +89,27 @@ func (o *order) leave(p *place) {
 	p.group = nil
 	o.keysMu.Lock()
 	defer o.keysMu.Unlock()
-	for g.running--; g != nil && g.running == 0 && g.after == nil; g = g.next {
-		if close(g.done); g.next != nil {
-			g.next.after = nil
+	g.running--
+	for g != nil && g.running == 0 && g.after == nil {
+		next := g.next
+		if next != nil {
+			close(g.done)
+			next.after = nil
 		} else {
 			delete(o.keys, g.hash)
 			o.ordered.Add(-1)
 		}
+		*g = group{next: o.spare}
+		o.spare, g = g, next
+	}
+}
+
+// trim gives up the memory that a busy spell has left.
+func (o *order) trim() {
+	o.keysMu.Lock()
+	defer o.keysMu.Unlock()
+	o.spare = nil
+	if len(o.keys) == 0 {
+		o.keys = nil
 	}
 }

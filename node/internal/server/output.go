@@ -6,6 +6,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/node/internal/pump"
 	"github.com/elcache/elcache/wire"
 )
@@ -17,10 +18,11 @@ const maxUnsent = 32 << 10
 // output orders the frames on a socket. Whoever has the turn writes. Small
 // replies that find it taken wait in pending, and leave together.
 type output struct {
-	turn    chan struct{} // holds a value while it is taken
-	unsent  atomic.Int64
-	writing sync.Mutex // guards pending, and the giving back of the turn
-	pending []byte
+	turn      chan struct{} // holds a value while it is taken
+	unsent    atomic.Int64
+	gathering atomic.Int64 // bytes of finished requests' replies that are not unsent yet
+	writing   sync.Mutex   // guards pending, and the giving back of the turn
+	pending   []byte
 }
 
 func (c *conn) tryTurn() bool {
@@ -57,20 +59,27 @@ func (c *conn) endTurn() {
 
 func (c *conn) flush(backlog []byte) {
 	defer c.endTurn()
-	rest, _, err := pump.Writev(c.fd, [][]byte{backlog})
-	if err == nil && len(rest) > 0 {
-		var p *pump.Pump
-		if _, p, err = c.pollable(); err == nil {
-			c.account.Charge(stackCost)
-			_, err = p.Write(rest[0])
-			c.account.Charge(-stackCost)
-		}
-	}
-	if err != nil {
+	if err := c.writeAll(backlog); err != nil {
 		c.drop(err)
 	}
 	c.unsent.Add(-int64(len(backlog)))
 	c.account.Charge(-cap(backlog))
+}
+
+// writeAll waits until the socket has taken b.
+func (c *conn) writeAll(b []byte) error {
+	rest, _, err := pump.Writev(c.fd, [][]byte{b})
+	if err != nil || len(rest) == 0 {
+		return err
+	}
+	_, p, err := c.pollable()
+	if err != nil {
+		return err
+	}
+	c.account.Charge(stackCost)
+	defer c.account.Charge(-stackCost)
+	_, err = p.Write(rest[0])
+	return err
 }
 
 // send writes whole frames without waiting, and keeps none of parts.
@@ -169,7 +178,7 @@ func appendReply(b []byte, h wire.Header, length int) []byte {
 }
 
 func appendError(b []byte, id uint32, err error) []byte {
-	e := wire.Error{Code: wire.CodeOf(err), Message: err.Error()}
+	e := peer.ErrorOf(err)
 	start := len(b)
 	return sealFrame(e.Append(wire.Header{Type: wire.TypeError, ID: id}.Append(b)), start)
 }

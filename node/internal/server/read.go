@@ -38,11 +38,15 @@ func (r *request) get() error {
 	if err != nil {
 		return err
 	}
-	if err := r.held.Await(r.ctx, r.tailCost(k)); err != nil {
-		return err
+	known := r.known
+	r.known = store.Entry{} // so that it goes when the reader has done with it
+	if known.Descriptor == nil {
+		if err := r.held.Await(r.ctx, r.tailCost(k)); err != nil {
+			return err
+		}
 	}
 	var reply wire.GetReply
-	v, err := r.s.Coordinator.GetWithin(r.ctx, &r.held, k, &g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
+	v, err := r.s.Coordinator.Resume(r.ctx, &r.held, k, &g, known, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
 		start, end, err := g.Cut(d.Size)
 		// The client is then faster by fetching from all of the owners at once.
 		reply.Described = g.Brief && err == nil && start%wire.ChunkSize+end-start > wire.ChunkSize && d.Fresh == 0 && !r.s.Cluster.Solo()

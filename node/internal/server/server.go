@@ -3,9 +3,9 @@
 // A connection is read in one of two ways. On a gnet event loop, whole small
 // frames are answered from memory with no allocation. gnet cannot stop reading,
 // so for a large frame, or when the connection has to wait, it is detached and
-// read by a goroutine, until it is quiet again. Either way, whatever can block
-// runs on workers, and replies go straight to the socket and never through
-// gnet's buffers.
+// read by a goroutine, until it is quiet again. Either way, a small read or write
+// completes at once or parks without a goroutine, whatever moves chunks runs on
+// workers, and replies go straight to the socket and never through gnet's buffers.
 package server
 
 import (
@@ -14,6 +14,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"net/netip"
 	"sync"
 	"time"
 
@@ -24,6 +25,7 @@ import (
 	"github.com/elcache/elcache/node/internal/coordinator"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/telemetry"
+	"github.com/elcache/elcache/node/internal/workerpool"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -36,8 +38,10 @@ type Options struct {
 	Governor    *governor.Governor
 	Guard       *auth.Guard
 	Reporter    *telemetry.Reporter
-	Hash        wire.Hash
-	Loops       int
+	// Interrupt must end the requests that are parked.
+	Interrupt func()
+	Hash      wire.Hash
+	Loops     int
 	// IdleTimeout closes a connection that has no access. StallTimeout closes one
 	// that is in the middle of a frame, in either direction.
 	IdleTimeout, StallTimeout time.Duration
@@ -47,11 +51,14 @@ type Options struct {
 // Server serves the connections of some listeners.
 type Server struct {
 	Options
-	requests *telemetry.Requests
-	batches  sync.Pool
-	frames   sync.Pool // of *[mediumFrame]byte
-	acks     sync.Pool
-	crew     crew
+	requests   *telemetry.Requests
+	batches    sync.Pool
+	frames     sync.Pool // of *[mediumFrame]byte
+	acks       sync.Pool
+	parked     sync.Pool
+	finished   sync.Pool
+	workerPool workerpool.Pool
+	started    time.Time
 
 	// enrolling keeps the loops running while a connection is handed to one,
 	// since gnet would wait for a stopped loop for ever.
@@ -67,12 +74,15 @@ type Server struct {
 	mu     sync.Mutex
 	conns  map[*conn]struct{}
 	rounds map[gnet.EventLoop]*round
+	hosts  map[netip.Addr]*peerHost
 }
 
 // Start serves the listeners, which Close closes.
 func Start(o Options, listeners ...net.Listener) (*Server, error) {
-	s := &Server{Options: o, requests: o.Reporter.Requests, listeners: listeners, conns: map[*conn]struct{}{}, rounds: map[gnet.EventLoop]*round{}}
-	s.batches.New = func() any { return &batch{acks: new(acks)} }
+	s := &Server{Options: o, requests: o.Reporter.Requests, listeners: listeners, started: time.Now(), conns: map[*conn]struct{}{}, rounds: map[gnet.EventLoop]*round{}, hosts: map[netip.Addr]*peerHost{}}
+	s.batches.New = func() any { return &batch{acks: new(acks), probe: coordinator.Probe{Coordinator: o.Coordinator}} }
+	s.parked.New = func() any { return new(parked) }
+	s.finished.New = func() any { return new(finished) }
 	s.frames.New = func() any { return new([mediumFrame]byte) }
 	s.acks.New = func() any { return new(acks) }
 	// gnet's own listeners stop the engine when file descriptors run out, so its
@@ -104,7 +114,7 @@ func (s *Server) accept(l net.Listener) {
 		if err != nil {
 			return
 		}
-		c := s.newConn()
+		c := s.admit(nc)
 		if c == nil {
 			refusal := wire.Errorf(wire.CodeUnavailable, "too many connections: raise limits.connections")
 			// A new socket has room for this. If it has broken, there is nobody to tell.
@@ -164,9 +174,10 @@ func (s *Server) sweep() {
 		select {
 		case now := <-tick.C:
 			for _, c := range s.snapshot() {
-				if at := c.deadline.Load(); at != 0 && now.UnixNano() > at {
+				if at := c.deadline.Load(); at != 0 && int64(now.Sub(s.started)) > at {
 					c.abort()
 				}
+				c.trim()
 			}
 		case <-s.ctx.Done():
 			return
@@ -186,7 +197,10 @@ func (s *Server) Close(ctx context.Context) (err error) {
 			time.Sleep(2 * time.Millisecond)
 		}
 	}
+	s.enrolling.Lock() // so that Adopt adds no connection from here on
 	s.cancel()
+	s.enrolling.Unlock()
+	s.Interrupt()
 	for _, c := range s.snapshot() {
 		c.abort()
 	}
@@ -195,7 +209,7 @@ func (s *Server) Close(ctx context.Context) (err error) {
 	s.loops = nil
 	s.enrolling.Unlock()
 	s.running.Wait()
-	s.crew.dismiss()
+	s.workerPool.Close()
 	return err
 }
 

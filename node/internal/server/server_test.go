@@ -24,7 +24,7 @@ func startBare(t *testing.T) (s *Server, address string) {
 	}
 	s, err = Start(Options{
 		Governor: governor.New(100, 0), Guard: new(auth.Guard), Reporter: &telemetry.Reporter{Requests: telemetry.NewRequests(1)},
-		Loops: 1, IdleTimeout: time.Minute, StallTimeout: time.Minute, Logger: slog.New(slog.DiscardHandler),
+		Interrupt: func() {}, Loops: 1, IdleTimeout: time.Minute, StallTimeout: time.Minute, Logger: slog.New(slog.DiscardHandler),
 	}, l)
 	if err != nil {
 		t.Fatal(err)

@@ -2,6 +2,7 @@ package server
 
 import (
 	"bytes"
+	"encoding/binary"
 	"encoding/json"
 	"time"
 
@@ -45,15 +46,19 @@ func (c *conn) work(cost int, do func()) bool {
 	c.spawn(func() {
 		defer func() {
 			c.account.Charge(-cost)
-			c.workers.Add(-1)
-			select {
-			case c.workerDone <- struct{}{}:
-			default:
-			}
+			c.endWork(1)
 		}()
 		do()
 	})
 	return true
+}
+
+func (c *conn) endWork(requests int32) {
+	c.workers.Add(-requests)
+	select {
+	case c.workerDone <- struct{}{}:
+	default:
+	}
 }
 
 // request is a frame on a worker.
@@ -65,6 +70,7 @@ type request struct {
 	peer    bool // the connection had a peer's access
 	place   place
 	held    governor.Holding // beyond what the worker is charged
+	known   store.Entry      // a Get's descriptor, if it has been looked up
 	stage   *store.Stage     // the data of a large frame, which payload then lacks
 }
 
@@ -88,7 +94,11 @@ func (c *conn) begin(r *request, k *store.Key, write bool) {
 	if r.header.Type == wire.TypeGet && c.account.HasRoom() { // now, so that the next request sees it
 		r.held.Set(c.tailCost(*k))
 	}
-	if !c.work(stackCost+c.s.Coordinator.Footprint(len(r.payload)), r.run) {
+	r.launch()
+}
+
+func (r *request) launch() {
+	if !r.work(stackCost+r.s.Coordinator.Footprint(len(r.payload)), r.run) {
 		r.end()
 	}
 }
@@ -137,6 +147,8 @@ func (r *request) run() {
 		err = r.putChunk()
 	case t == wire.TypeHasChunk:
 		err = r.hasChunk()
+	case t == wire.TypeForget:
+		err = r.forget()
 	case t == wire.TypeList:
 		err = r.list()
 	default:
@@ -149,6 +161,17 @@ func (r *request) run() {
 
 func (r *request) succeed(payload []byte) {
 	r.answer([][]byte{appendReply(nil, r.header, len(payload)), payload})
+}
+
+func (r *request) forget() error {
+	if len(r.payload) != 8 {
+		return wire.Errorf(wire.CodeBadRequest, "Forget takes a member's ID of 8 bytes, and %d came", len(r.payload))
+	}
+	err := r.s.Cluster.Forget(r.ctx, wire.NodeID(binary.BigEndian.Uint64(r.payload)))
+	if err == nil {
+		r.succeed(nil)
+	}
+	return err
 }
 
 func (r *request) administer() (err error) {

@@ -159,6 +159,11 @@ func (e *exposition) cluster(c *ClusterStats, members []Member) {
 	e.counter("peer_errors", "Requests that did not reach a peer.", c.PeerErrors)
 	e.counter("gossip_dropped", "Pushes that came faster than they were merged.", c.GossipDropped)
 	e.counter("rejoins", "Times that this node had to catch up while running.", c.Rejoins)
+	e.counter("peer_hedged_reads", "Reads that asked a second owner because the first was slow.", c.HedgedReads)
+	e.counter("repeated_writes", "Attempts at a write that had taken effect already.", c.RepeatedWrites)
+	e.byLabel("descriptors_withheld", "Lookups of a descriptor that this node holds and may not serve.", "cause", c.Withheld)
+	e.byLabel("descriptors_dropped", "Descriptors discarded after a change of members.", "cause", c.Dropped)
+	e.gauge("members_with_other_pools", "Live members whose pools differ from this node's.", int64(len(c.PoolsDiffer)))
 	e.family("cluster_members", "gauge", "Members by state, as this node sees them.")
 	for _, state := range []string{"joining", "active", "leaving", "failed"} {
 		others := slices.DeleteFunc(slices.Clone(members), func(m Member) bool { return m.State != state })

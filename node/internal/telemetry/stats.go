@@ -1,6 +1,7 @@
 package telemetry
 
 import (
+	"cmp"
 	"runtime"
 	"strings"
 	"time"
@@ -10,6 +11,7 @@ import (
 	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/origin"
+	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -26,7 +28,7 @@ type Reporter struct {
 }
 
 // Footprint returns about how much heap a report takes until it is sent.
-func (r *Reporter) Footprint() int { return 2<<10*(len(r.Origins)-1) + 256*r.Cluster.Known() }
+func (r *Reporter) Footprint() int { return 2<<10*(len(r.Origins)-1) + 256*r.Cluster.View().Known() }
 
 // Stats is the body of /stats. Its names are part of the interface.
 type Stats struct {
@@ -112,16 +114,23 @@ type ConnectionStats struct {
 
 // ClusterStats describes this node's work for the cluster.
 type ClusterStats struct {
-	Active        int    `json:"nodes_active"`
-	PendingRepair uint64 `json:"pending_repair"`
-	Forwarded     uint64 `json:"forwarded_writes"`
-	FetchedBytes  uint64 `json:"fetched_bytes"`
-	PushedBytes   uint64 `json:"pushed_bytes"`
-	RepairedBytes uint64 `json:"repaired_bytes"`
-	RepairedKeys  uint64 `json:"repaired_keys"`
-	PeerErrors    uint64 `json:"peer_errors"`
-	GossipDropped uint64 `json:"gossip_dropped"`
-	Rejoins       uint64 `json:"rejoins"`
+	Active         int    `json:"nodes_active"`
+	PendingRepair  uint64 `json:"pending_repair"`
+	Forwarded      uint64 `json:"forwarded_writes"`
+	FetchedBytes   uint64 `json:"fetched_bytes"`
+	PushedBytes    uint64 `json:"pushed_bytes"`
+	RepairedBytes  uint64 `json:"repaired_bytes"`
+	RepairedKeys   uint64 `json:"repaired_keys"`
+	PeerErrors     uint64 `json:"peer_errors"`
+	GossipDropped  uint64 `json:"gossip_dropped"`
+	Rejoins        uint64 `json:"rejoins"`
+	HedgedReads    uint64 `json:"hedged_reads"`
+	RepeatedWrites uint64 `json:"repeated_writes"`
+	// Withheld and Dropped count descriptors by cause.
+	Withheld map[string]uint64 `json:"withheld"`
+	Dropped  map[string]uint64 `json:"dropped"`
+	// PoolsDiffer has, by member ID, the prefixes of the pools that differ from this node's.
+	PoolsDiffer map[string][]string `json:"pools_differ,omitempty"`
 }
 
 // PoolStats describes one pool. A budget that pools share is under the prefix "".
@@ -163,7 +172,12 @@ func (r *Reporter) stats(nodes *Nodes) *Stats {
 		Cluster: ClusterStats{
 			Forwarded: c.Forwarded.Load(), FetchedBytes: c.FetchedBytes.Load(), PushedBytes: c.PushedBytes.Load(), RepairedBytes: c.RepairedBytes.Load(),
 			RepairedKeys: c.RepairedKeys.Load(), PeerErrors: c.PeerErrors.Load(), GossipDropped: c.GossipDropped.Load(), Rejoins: c.Rejoins.Load(),
+			HedgedReads: c.HedgedReads.Load(), RepeatedWrites: c.Repeated.Load(),
+			Withheld: map[string]uint64{}, Dropped: map[string]uint64{}, PoolsDiffer: map[string][]string{},
 		},
+	}
+	for cause := range replication.Causes {
+		s.Cluster.Withheld[cause.String()], s.Cluster.Dropped[cause.String()] = c.Withheld[cause].Load(), c.Dropped[cause].Load()
 	}
 	if err := r.Store.Health(); err != nil {
 		s.Disk.Degraded = err.Error()
@@ -174,6 +188,9 @@ func (r *Reporter) stats(nodes *Nodes) *Stats {
 	for _, n := range nodes.Nodes {
 		if n.State == wire.StateActive.String() {
 			s.Cluster.Active++
+		}
+		if len(n.PoolsDiffer) > 0 {
+			s.Cluster.PoolsDiffer[n.ID] = n.PoolsDiffer
 		}
 		if n.Self {
 			s.Cluster.PendingRepair = n.PendingRepair
@@ -261,19 +278,31 @@ type Member struct {
 	DiskUsedBytes   uint64  `json:"disk_used_bytes"`
 	DiskSizeBytes   uint64  `json:"disk_size_bytes"`
 	PendingRepair   uint64  `json:"pending_repair"`
+	Weight          float64 `json:"weight"`
+	// Via is the member through which this node reaches it, if not directly.
+	Via string `json:"via,omitempty"`
+	// PoolsDiffer has the prefixes of the pools in which it differs from this node.
+	PoolsDiffer []string `json:"pools_differ,omitempty"`
 }
 
 // Nodes returns this node, and the other members that have not left for good.
 func (r *Reporter) Nodes() *Nodes {
-	view, shares := r.Cluster.Members(), r.Cluster.Shares()
-	nodes := &Nodes{Name: view.Name, Replicas: view.Replicas}
-	for _, m := range view.Members {
-		if self := m.ID == view.From; self || m.State != wire.StateLeft {
-			nodes.Nodes = append(nodes.Nodes, Member{
-				ID: m.ID.String(), Address: m.Address, State: m.State.String(), Self: self, Share: shares[m.ID], PendingRepair: m.PendingRepair,
-				MemoryUsedBytes: m.MemoryUsed, MemorySizeBytes: m.MemorySize, DiskUsedBytes: m.DiskUsed, DiskSizeBytes: m.DiskSize,
-			})
+	list, view, poolsDiffer := r.Cluster.Members(), r.Cluster.View(), r.Cluster.PoolsDiffer()
+	nodes, shares := &Nodes{Name: list.Name, Replicas: list.Replicas}, view.Shares()
+	for _, m := range list.Members {
+		self := m.ID == list.From
+		if !self && m.State == wire.StateLeft {
+			continue
 		}
+		member := Member{
+			ID: m.ID.String(), Address: m.Address, State: m.State.String(), Self: self, Share: shares[m.ID], PendingRepair: m.PendingRepair,
+			MemoryUsedBytes: m.MemoryUsed, MemorySizeBytes: m.MemorySize, DiskUsedBytes: m.DiskUsed, DiskSizeBytes: m.DiskSize,
+			Weight: float64(cmp.Or(m.Traits.Weight, 1000)) / 1000, PoolsDiffer: poolsDiffer[m.ID],
+		}
+		if p := view.Peer(m.ID); p != nil {
+			member.Via = p.Via()
+		}
+		nodes.Nodes = append(nodes.Nodes, member)
 	}
 	return nodes
 }

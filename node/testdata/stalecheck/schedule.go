@@ -28,6 +28,9 @@ type Node interface {
 	Wipe() // empties the directory of a node that is down
 }
 
+// Upgradable is a Node that can start as a newer program.
+type Upgradable interface{ Upgrade() }
+
 // Fault is one step of a schedule.
 type Fault string
 
@@ -39,6 +42,8 @@ const (
 	Replace Fault = "replace" // kill, and restart with an empty directory
 	Join    Fault = "join"
 	Drain   Fault = "drain"
+	// Upgrade restarts the next node in turn, which must be Upgradable.
+	Upgrade Fault = "upgrade"
 )
 
 // Config describes a run.
@@ -55,9 +60,11 @@ type Config struct {
 	Pace time.Duration
 	// Light leaves out the values of several chunks.
 	Light bool
+	// Settled, if set, is called under load before the first fault and after each.
+	Settled func()
 }
 
-// AllFaults returns every kind of fault.
+// AllFaults returns every kind of fault that any Node can have.
 func AllFaults() []Fault { return []Fault{Crash, Restart, Stall, Replace, Join, Drain} }
 
 // Report is what a run saw.
@@ -105,13 +112,14 @@ func (m *member) doors() []Door { return []Door{m.web, m.elca} }
 
 type run struct {
 	Config
-	t       testing.TB
-	ctx     context.Context
-	dice    *rand.Rand // the schedule's alone
-	web     *http.Client
-	client  *client.Client
-	members []*member
-	workers sync.WaitGroup
+	t        testing.TB
+	ctx      context.Context
+	dice     *rand.Rand // the schedule's alone
+	web      *http.Client
+	client   *client.Client
+	members  []*member
+	upgraded int // of them
+	workers  sync.WaitGroup
 
 	all, hot, cold, frail []*register
 
@@ -132,6 +140,7 @@ func Run(t testing.TB, config Config) *Report {
 	r.makeKeys()
 	r.form()
 	r.rewrite(r.cold, func(Door) (int, wire.WriteMode) { return 100, wire.WriteThrough })
+	r.settled()
 	for end := time.Now().Add(r.Duration); r.report.Faults == 0 || time.Now().Before(end); {
 		for _, i := range r.dice.Perm(len(r.Faults)) {
 			if r.inflict(r.Faults[i]); r.violated() || t.Failed() {
@@ -140,6 +149,12 @@ func Run(t testing.TB, config Config) *Report {
 		}
 	}
 	return &r.report
+}
+
+func (r *run) settled() {
+	if r.Settled != nil {
+		r.Settled()
+	}
 }
 
 func (r *run) violated() bool {
@@ -245,6 +260,11 @@ func (r *run) inflict(f Fault) {
 	}
 	r.count(&r.report.Faults)
 	m := pick(r.dice, r.members)
+	if f == Upgrade {
+		m = r.members[r.upgraded]
+		r.upgraded++
+		m.Node.(Upgradable).Upgrade()
+	}
 	r.rewriteFrail(wire.WriteThrough)
 	r.t.Logf("%s: %s, with %v chosen of %d", time.Now().Format("15:04:05.000"), f, m.elca.Address, len(r.members))
 	switch f {
@@ -264,7 +284,7 @@ func (r *run) inflict(f Fault) {
 		m.Thaw()
 		wait()
 	default:
-		if f == Restart {
+		if f == Restart || f == Upgrade {
 			m.Stop()
 		} else {
 			m.Kill()
@@ -284,6 +304,7 @@ func (r *run) inflict(f Fault) {
 			r.count(&r.report.Lost)
 		}
 	}
+	r.settled()
 }
 
 // absence makes the writes that m misses, and has some of them evicted.

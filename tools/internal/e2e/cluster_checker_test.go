@@ -40,6 +40,12 @@ func (p clusterProcess) Wipe() {
 	}
 }
 
+// checkerSettings returns the arguments for a file with the checker's pool, and more.
+func checkerSettings(t *testing.T, more string) []string {
+	const pool = "[[pool]]\nprefix = %q\nmemory = %d\npolicy = \"lru\"\nwrite = \"memory\"\n"
+	return configFile(t, fmt.Sprintf(pool, stalecheck.FrailPrefix, stalecheck.FrailMemory)+more)
+}
+
 // ELCACHE_SEED repeats a schedule, though not the timing of its requests.
 func TestClusterChecker(t *testing.T) {
 	t.Parallel()
@@ -47,13 +53,13 @@ func TestClusterChecker(t *testing.T) {
 	if err != nil {
 		seed = rand.Uint64()
 	}
-	toml := fmt.Sprintf("[[pool]]\nprefix = %q\nmemory = %d\npolicy = \"lru\"\nwrite = \"memory\"\n", stalecheck.FrailPrefix, stalecheck.FrailMemory)
+	var toml string
 	faults := stalecheck.AllFaults()
 	if !long() { // the faults that only a real process has
 		faults = []stalecheck.Fault{stalecheck.Crash, stalecheck.Stall}
-		toml += "[cluster]\ngossip_interval = \"100ms\"\nfailure_timeout = \"1500ms\"\n"
+		toml = "[cluster]\ngossip_interval = \"100ms\"\nfailure_timeout = \"1500ms\"\n"
 	}
-	settings := append(configFile(t, toml), "--disk", "256MiB")
+	settings := append(checkerSettings(t, toml), "--disk", "256MiB")
 	stalecheck.Run(t, stalecheck.Config{
 		Seed: seed, Faults: faults, Duration: scaled(0, 3*time.Minute), Pace: scaled(10*time.Millisecond, 2*time.Millisecond),
 		NewNode: func() stalecheck.Node { return clusterProcess{newDaemon(t), settings} },

@@ -93,6 +93,7 @@ type daemon struct {
 	addr, http, dir string
 	// args come after the harness's own, so they win. Both apply at the next start.
 	args, env []string
+	bin       string // the directory of its program
 
 	log    string
 	cmd    *exec.Cmd
@@ -102,7 +103,7 @@ type daemon struct {
 // newDaemon prepares a node with 64 MiB of memory, which ends with the test.
 func newDaemon(t testing.TB, args ...string) *daemon {
 	home := t.TempDir()
-	d := &daemon{t: t, addr: freeAddress(t), http: freeAddress(t), dir: filepath.Join(home, "cache"), log: filepath.Join(home, "log"), args: args}
+	d := &daemon{t: t, bin: binDir, addr: freeAddress(t), http: freeAddress(t), dir: filepath.Join(home, "cache"), log: filepath.Join(home, "log"), args: args}
 	t.Cleanup(func() {
 		d.kill()
 		if log := d.logged(); t.Failed() || strings.Contains(log, "panic") {
@@ -155,7 +156,7 @@ func (d *daemon) start() {
 		d.t.Fatal(err)
 	}
 	args := slices.Concat([]string{"--listen", d.addr, "--http", d.http, "--dir", d.dir, "--memory", "64MiB"}, d.args)
-	cmd, exited := exec.Command(filepath.Join(binDir, "elcached"), args...), make(chan struct{})
+	cmd, exited := exec.Command(filepath.Join(d.bin, "elcached"), args...), make(chan struct{})
 	cmd.Stdout, cmd.Stderr, cmd.Env = log, log, append(os.Environ(), d.env...)
 	if err := errors.Join(cmd.Start(), log.Close()); err != nil {
 		d.t.Fatal(err)

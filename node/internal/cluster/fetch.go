@@ -1,0 +1,174 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"io"
+	"sync/atomic"
+	"time"
+
+	"github.com/elcache/elcache/client/transport"
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/replication"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// Fetch brings blocks of a chunk from the first other owner that has them, and
+// caches them unless noPromote is set. Misses of one chunk take turns, so a later
+// one finds what an earlier one cached, and then gets no stage.
+func (c *Cluster) Fetch(ctx context.Context, pool *store.Pool, n store.Need, noPromote bool) (*store.Stage, error) {
+	v, point, from := c.View(), n.ID.Point(), n.First*wire.BlockSize
+	owners := v.Owners(nil, point, true)
+	c.PreferFast(owners[:len(v.Owners(nil, point, false))], time.Now())
+	if len(owners) > 0 && !noPromote {
+		if err := c.copying.Lock(ctx, point); err != nil {
+			return nil, replication.Unavailable("waiting for another read of the chunk", err)
+		}
+		defer c.copying.Unlock(point)
+		if pool.Chunk(n.ID).Covers(from, from+1) {
+			return nil, nil
+		}
+	}
+	st := c.fetchFromAny(ctx, owners, pool, n, noPromote)
+	switch {
+	case st != nil:
+		c.FetchedBytes.Add(uint64(st.Len()))
+		if !noPromote {
+			st.Cache()
+		}
+		return st, nil
+	case ctx.Err() != nil:
+		return nil, replication.Unavailable("fetching a chunk", context.Cause(ctx))
+	}
+	return nil, wire.Errorf(wire.CodeNotFound, "not found: chunk %v is not in the cache", n.ID)
+}
+
+// fetch is one request for blocks.
+type fetch struct {
+	from  *replication.Peer
+	link  *peer.Link
+	again bool        // the member was asked before
+	sent  atomic.Bool // it has its memory, so from now on it waits for the member
+	stage *store.Stage
+	err   error
+}
+
+// fetchFromAny asks one owner after another, and the next one early if nothing comes from
+// the last. It returns nil if none has the blocks.
+func (c *Cluster) fetchFromAny(ctx context.Context, owners []*replication.Peer, pool *store.Pool, n store.Need, noPromote bool) *store.Stage {
+	ctx, cancel := context.WithCancel(ctx)
+	ended, running := make(chan *fetch), 0
+	defer func() {
+		cancel()
+		for range running {
+			if f := <-ended; f.err == nil {
+				f.stage.Close()
+			}
+		}
+	}()
+	var last *fetch
+	var progress uint64
+	var moved time.Time
+	for next, hedge, distinct := 0, false, len(owners); ctx.Err() == nil; {
+		if next < len(owners) && (running == 0 || hedge) {
+			f := &fetch{from: owners[next], link: c.linkTo(owners[next]), again: next >= distinct}
+			go func() {
+				c.run(ctx, f, pool, n, noPromote)
+				ended <- f
+			}()
+			last, progress, moved = f, f.link.Received(), time.Now()
+			next, running, hedge = next+1, running+1, false
+		}
+		if running == 0 {
+			break
+		}
+		var look <-chan time.Time
+		if next < distinct {
+			look = time.After(c.HedgeDelay(owners[next], time.Now()))
+		}
+		select {
+		case f := <-ended:
+			running--
+			if f.err == nil {
+				return f.stage
+			}
+			// A connection also breaks when its peer loses another chunk in mid-frame, so
+			// a member that was not heard is asked once more.
+			if !peer.Answered(f.err) && !f.again {
+				owners = append(owners, f.from)
+			}
+			hedge = f == last && next < distinct
+		case now := <-look:
+			// Other chunks that come from the member show that it is busy, and not slow.
+			if received := last.link.Received(); received != progress || !last.sent.Load() {
+				progress, moved = received, now
+				continue
+			}
+			c.ObserveLatency(last.from, now.Sub(moved), now)
+			hedge = c.MayHedge(now.Sub(moved))
+		}
+	}
+	return nil
+}
+
+// run gives f a stage with the needed blocks, checked against the ID, or an error.
+func (c *Cluster) run(ctx context.Context, f *fetch, pool *store.Pool, n store.Need, noPromote bool) {
+	length := n.Count * wire.BlockSize
+	request := wire.GetChunk{
+		ID: n.ID, Offset: uint32(n.First * wire.BlockSize), Length: uint32(length),
+		Hashes: true, Local: true, NoPromote: noPromote, Pool: []byte(pool.Prefix()),
+	}
+	st := pool.NewStage(nil)
+	f.sent.Store(true) // the dial counts too
+	err := f.link.Use(ctx, peer.LaneFetch, func(conn *transport.Conn) error {
+		f.sent.Store(false)
+		if err := st.Reserve(ctx, length); err != nil {
+			return err
+		}
+		f.sent.Store(true)
+		return conn.Stream(ctx, wire.TypeGetChunk, [][]byte{request.Append(nil)}, func(body io.Reader, size int) (bool, error) {
+			if size > length+4+wire.ChunkSize/wire.BlockSize*wire.IDSize {
+				return false, errors.New("the reply is longer than what was asked for")
+			}
+			return false, st.FillPart(ctx, f.link.Counting(body), size, n.ID, n.First)
+		})
+	})
+	f.stage, f.err = st, c.noteFailure(ctx, f.from, err)
+	if f.err != nil {
+		st.Close()
+	}
+}
+
+// copyChunk is repair's fetch of a chunk that a member has offered.
+func (c *Cluster) copyChunk(ctx context.Context, from *replication.Peer, chunk peer.OfferedChunk) error {
+	pool, ids, size := c.store.Pool(chunk.Pool), wire.IDs(chunk.ID[:]), int(chunk.Size)
+	mode := replication.RepairMode(pool)
+	// Every holder offers the chunk, and one copy is enough.
+	if err := c.repairing.Lock(ctx, chunk.ID.Point()); err != nil {
+		return err
+	}
+	defer c.repairing.Unlock(chunk.ID.Point())
+	if pool.Chunk(chunk.ID).Covers(0, size) {
+		_, err := pool.Commit(ctx, ids, mode) // it may be in memory only, as a reader's copy
+		return err
+	}
+	if err := c.limiter.WaitN(ctx, size); err != nil {
+		return err
+	}
+	f := &fetch{from: from, link: c.linkTo(from)}
+	c.run(ctx, f, pool, store.Need{ID: chunk.ID, Size: size, Count: wire.Blocks(size)}, true)
+	err := f.err
+	if err == nil {
+		c.RepairedBytes.Add(uint64(f.stage.Len()))
+		err = f.stage.Store(ctx, mode)
+		f.stage.Close()
+	}
+	if err == nil {
+		_, err = pool.Commit(ctx, ids, mode)
+	}
+	if errors.Is(err, wire.CodeNotFound) || errors.Is(err, wire.CodeTooLarge) {
+		return nil // evicted since it was offered, or never to fit here
+	}
+	return err
+}

@@ -1,0 +1,93 @@
+package coordinator
+
+import (
+	"context"
+	"time"
+
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/replication"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// These methods are replication.Values: what a key's leader asks of the coordinator.
+
+// Label gives a new value its expiry, content type and flags. d is nil for a delete.
+func (c *Coordinator) Label(k *store.Key, p *wire.Put, d *wire.Descriptor, now time.Time) {
+	if d != nil {
+		d.Expiry, d.ContentType, d.Flags = c.expiry(k.Pool(), p.TTL, now), p.ContentType, p.Flags
+	} else if c.HasOrigin(k.Pool()) {
+		c.failures.forget(k.Bytes())
+	}
+}
+
+// WriteTimeout returns how long w may take.
+func (c *Coordinator) WriteTimeout(w *peer.Write) time.Duration {
+	switch {
+	case w.FromOrigin():
+		return originWait
+	case w.Extend && w.Descriptor != nil: // its leader reads and writes all of what is added
+		return c.Timeout * time.Duration(1+w.Descriptor.Size>>28)
+	}
+	return c.Timeout
+}
+
+// Decide works out an append, or a write from an origin.
+func (c *Coordinator) Decide(k store.Key, w *peer.Write, current *wire.Descriptor, done func(replication.Decision)) {
+	go func() {
+		var d replication.Decision
+		_, err := c.fly(func(ctx context.Context) ([]byte, error) {
+			if w.FromOrigin() {
+				d = c.resolve(ctx, k, w, current)
+				return nil, d.Err
+			}
+			ctx, cancel := context.WithTimeout(ctx, c.WriteTimeout(w))
+			defer cancel()
+			next, err := c.extend(ctx, k, current, w)
+			if err == nil {
+				c.relabel(k, w, next)
+				d = replication.Decision{Write: true, Descriptor: next}
+			}
+			return nil, err
+		})
+		d.Err = forPeer(err)
+		done(d)
+	}()
+}
+
+// relabel changes what an append asks to have changed.
+func (c *Coordinator) relabel(k store.Key, w *peer.Write, d *wire.Descriptor) {
+	if w.TTL != 0 {
+		d.Expiry = c.expiry(k.Pool(), w.TTL, time.Now())
+	}
+	if len(w.ContentType) > 0 {
+		d.ContentType = w.ContentType
+	}
+	if w.Flags != 0 {
+		d.Flags = w.Flags
+	}
+}
+
+// Cool tells the owners of chunks that a value no longer uses them.
+func (c *Coordinator) Cool(k store.Key, ids wire.IDs, done func()) {
+	go func() {
+		if c.enter() == nil {
+			c.cool(c.ctx, k.Pool(), ids)
+			c.background.Done()
+		}
+		done()
+	}()
+}
+
+// cool makes chunks the first that their owners evict. It is only advice, so it
+// does not hold a write up for long, and its failure is not the write's.
+func (c *Coordinator) cool(ctx context.Context, pool *store.Pool, ids wire.IDs) {
+	if len(ids) == 0 {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, 250*time.Millisecond)
+	defer cancel()
+	if _, err := c.Cluster.OnChunks(ctx, peer.ChunksCool, pool, ids, wire.WriteMemory); err != nil {
+		c.Logger.Debug("could not cool a replaced value's chunks", "error", err)
+	}
+}

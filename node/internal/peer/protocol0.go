@@ -1,0 +1,50 @@
+package peer
+
+import "github.com/elcache/elcache/wire"
+
+// This file is all that is needed to work with members of protocol 0. They take
+// the same frames, without the fields that say that they need protocol 1.
+
+// Protocol 0 has no reasons, and knows these three errors by their messages, which
+// must therefore stay as they are.
+var (
+	// ErrCondition says that a write's condition does not hold.
+	ErrCondition = &wire.Error{Code: wire.CodeConflict, Reason: wire.ReasonCondition, Message: "the write's condition does not hold"}
+	// ErrDeposed ends a write that some owners may have applied.
+	ErrDeposed = &wire.Error{Code: wire.CodeUnavailable, Reason: ReasonDeposed, Message: "the key's leader changed during the write, which may or may not have been made"}
+	// ErrNoRanges says that an object must be read from its origin in one piece.
+	ErrNoRanges = &wire.Error{Code: wire.CodeConflict, Reason: ReasonNoRanges, Message: "the origin serves no ranges of the object"}
+)
+
+// AddReason gives an error from a member the reason that protocol 0 leaves out.
+func AddReason(e *wire.Error) {
+	for _, known := range [...]*wire.Error{ErrCondition, ErrDeposed, ErrNoRanges} {
+		if e.Reason == 0 && e.Code == known.Code && e.Message == known.Message {
+			e.Reason = known.Reason
+		}
+	}
+}
+
+// For returns r as a member with the given traits can read it.
+func (r Replicate) For(t wire.Traits) Replicate {
+	if t.Protocol == 0 {
+		r.ID = wire.WriteID{}
+	}
+	return r
+}
+
+// For returns l as a member with the given traits can read it.
+func (l Lookup) For(t wire.Traits) Lookup {
+	if t.Protocol == 0 {
+		l.Digest = 0
+	}
+	return l
+}
+
+// For returns h as a member with the given traits can read it.
+func (h Hints) For(t wire.Traits) Hints {
+	if t.Protocol == 0 {
+		h.Doubtful, h.LostEarlier = false, false
+	}
+	return h
+}

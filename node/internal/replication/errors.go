@@ -1,0 +1,53 @@
+package replication
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/wire"
+)
+
+// retryDelay spaces the tries of a request that a peer could not take.
+const retryDelay = 10 * time.Millisecond
+
+var (
+	// ErrRetry tells a peer that nothing was done, and that a later try may succeed.
+	ErrRetry = &wire.Error{Code: peer.CodeViewsDiffer, Message: "the nodes' views of the cluster differ"}
+	// ErrRetired refuses a request to a node that has left or is stopping.
+	ErrRetired = notApplied("this node has left the cluster or is stopping: use another")
+
+	// The message starts with the words that clients of protocol 0 look for.
+	errStaleIncarnation = &wire.Error{
+		Code: wire.CodeUnavailable, Reason: wire.ReasonStaleIncarnation,
+		Message: "stale incarnation: this node was paused or restarted since the write was sent, so send it again",
+	}
+	errStaleWriteID = &wire.Error{
+		Code: wire.CodeUnavailable, Reason: wire.ReasonStaleWriteID,
+		Message: "the key's owners cannot tell whether they have applied this write before",
+	}
+	errCatchingUp = notApplied("the node is catching up")
+	errTimeout    = errors.New("the request timed out")
+
+	// These end the calls on a link. They are no *wire.Error, which is a peer's answer.
+	errReset   = errors.New("the connection to the peer broke")
+	errNotSent = errors.New("the peer cannot be reached")
+)
+
+func notApplied(why string) error {
+	return &wire.Error{Code: wire.CodeUnavailable, Reason: wire.ReasonNotApplied, Message: why}
+}
+
+func inDoubt(why error) error {
+	return &wire.Error{Code: wire.CodeUnavailable, Reason: wire.ReasonInDoubt, Message: fmt.Sprintf("the write may or may not have been made: %v", why)}
+}
+
+// Unavailable reports a failure to get an answer. A code inside err is another
+// request's, so it is not kept.
+func Unavailable(what string, err error) error {
+	return wire.Errorf(wire.CodeUnavailable, "unavailable: %s: %v", what, err)
+}
+
+// transient reports whether a request to a peer is worth another try.
+func transient(err error) bool { return !peer.Answered(err) || errors.Is(err, peer.CodeViewsDiffer) }

@@ -1,0 +1,258 @@
+package replication
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/wire"
+)
+
+// SetSeeds replaces the addresses through which the cluster is sought. complete says
+// that every seed's name was resolved.
+func (m *Machine) SetSeeds(addresses []string, complete bool) {
+	m.post(func() {
+		addresses = slices.DeleteFunc(addresses, func(a string) bool { return a == m.cfg.Address || m.ownAddresses[a] })
+		m.gossip.SetSeeds(addresses)
+		if m.seeded && complete && len(addresses) == 0 { // every seed is this node
+			m.seeded = false
+			m.stopSeeking()
+		}
+	})
+}
+
+// SetUsage sets the load that heartbeats report.
+func (m *Machine) SetUsage(u wire.Usage) { m.post(func() { m.gossip.SetUsage(u) }) }
+
+func (m *Machine) tickIfDue() {
+	if m.nextTick.IsZero() || m.now.Before(m.nextTick) {
+		return
+	}
+	m.nextTick = m.now.Add(m.cfg.GossipInterval)
+	m.saveDue = true
+	// A node that has left hears from nobody, and would spread false verdicts.
+	if m.phase.Retired() {
+		return
+	}
+	m.tendLinks()
+	targets := m.gossip.Tick()
+	m.publishChanges()
+	m.publishMembers()
+	m.renewLease()
+	if len(targets) == 0 {
+		return
+	}
+	payload := m.members.Load().Append(nil)
+	for _, address := range targets {
+		// A push has no reply, and writes into a dead route succeed for minutes. An
+		// exchange now and then finds that out, and brings a refusal's reason.
+		switch l := m.linkTo(address); {
+		case l.exchanging:
+		case m.now.Sub(l.exchanged) > m.cfg.FailureTimeout/4:
+			m.exchange(l, nil)
+		default:
+			l.push(payload, m.now)
+		}
+	}
+}
+
+func (m *Machine) encodeMembers() []byte {
+	members := m.gossip.View()
+	members.Clock = m.store.Clock()
+	return members.Append(nil)
+}
+
+// exchange swaps member lists with a node. then may be nil.
+func (m *Machine) exchange(l *link, then func(error)) {
+	l.exchanging, l.exchanged = true, m.now
+	m.call(l, peer.TypeExchange, m.encodeMembers(), m.cfg.FailureTimeout, func(reply []byte, err error) {
+		l.exchanging = false
+		finish := func(err error) {
+			l.conclusive = l.conclusive || err == nil || peer.Answered(err)
+			if peer.Answered(err) || errors.Is(err, errIncompatible) {
+				m.complain(l.address, err)
+			}
+			if then != nil {
+				then(err)
+			}
+		}
+		theirs := new(wire.Cluster)
+		if err == nil {
+			err = theirs.Parse(reply)
+		}
+		if err != nil {
+			finish(err)
+			return
+		}
+		m.merge(theirs, false, finish)
+	})
+}
+
+// resync has views exchanged with a peer that has refused a request. Any goroutine
+// may call it.
+func (m *Machine) resync(l *link) {
+	if !l.resyncing.Swap(true) {
+		m.post(func() { m.exchange(l, func(error) { l.resyncing.Store(false) }) })
+	}
+}
+
+// announce tells every live member this node's view now. Gossip reaches those that do
+// not answer at once.
+func (m *Machine) announce(then func()) {
+	m.publishChanges()
+	left := len(m.View().peers)
+	for _, p := range m.View().peers {
+		m.exchange(p.link, func(error) { left-- })
+	}
+	m.when(func() bool { return left == 0 }, min(m.suspicion(), 2*time.Second), func(bool) { then() })
+}
+
+// maxPushes bounds the pushes that wait for the control plane.
+const maxPushes = 32
+
+func (m *Machine) receivePush(payload []byte) error {
+	theirs := new(wire.Cluster)
+	if err := theirs.Parse(payload); err != nil {
+		return err
+	}
+	if m.pushes.Add(1) > maxPushes {
+		m.pushes.Add(-1)
+		m.GossipDropped.Add(1)
+		return nil
+	}
+	m.post(func() {
+		m.merge(theirs, true, func(err error) {
+			m.pushes.Add(-1)
+			if err != nil {
+				m.complain(senderOf(theirs), err)
+			}
+		})
+	})
+	return nil
+}
+
+func (m *Machine) answerExchange(payload []byte, reply func([]byte, error)) {
+	theirs := new(wire.Cluster)
+	if err := theirs.Parse(payload); err != nil {
+		reply(nil, err)
+		return
+	}
+	m.merge(theirs, true, func(err error) {
+		if err != nil {
+			m.complain(senderOf(theirs), err)
+			reply(nil, wire.Errorf(wire.CodeConflict, "%v", err))
+			return
+		}
+		reply(m.encodeMembers(), nil)
+	})
+}
+
+func senderOf(v *wire.Cluster) string {
+	if i := slices.IndexFunc(v.Members, func(m wire.Member) bool { return m.ID == v.From }); i >= 0 {
+		return v.Members[i].Address
+	}
+	return v.From.String()
+}
+
+var errIncompatible = errors.New("the settings differ")
+
+// merge takes in another node's member list. dialled says that it came on a
+// connection that the other node made.
+func (m *Machine) merge(theirs *wire.Cluster, dialled bool, then func(error)) {
+	if theirs.From == m.id || m.phase.Retired() {
+		then(nil)
+		return
+	}
+	if err := m.gossip.Compatible(theirs); err != nil {
+		then(fmt.Errorf("%w: %w", errIncompatible, err))
+		return
+	}
+	if dialled {
+		m.lastDialled = m.now
+	}
+	take := func(err error) {
+		if err == nil && !m.phase.Retired() {
+			m.store.Observe(theirs.Clock)
+			m.checkSuccession(theirs)
+			m.checkVerdict(theirs, dialled)
+			err = m.gossip.Receive(theirs)
+			m.publishChanges()
+		}
+		then(err)
+	}
+	if len(m.known) > 0 {
+		take(nil)
+		return
+	}
+	// The first members are saved before this node acts on them. After a crash it
+	// would otherwise take itself for a cluster of one.
+	m.meeting, m.identityChanged = theirs.Members, true
+	m.whenSaved(take)
+}
+
+// checkSuccession deals with a node that has started as a cluster of one, for want
+// of seeds and a saved identity, and hears that it has taken a member's place. It is
+// not ready until it has that member's share.
+func (m *Machine) checkSuccession(theirs *wire.Cluster) {
+	predecessor := func(member wire.Member) bool { return member.Address == m.cfg.Address && member.ID != m.id }
+	if len(m.known) == 0 && m.phase == Active && slices.ContainsFunc(theirs.Members, predecessor) {
+		m.log.Warn("this node has served alone in the place of a member, and what it took meanwhile may be undone: give it seeds")
+		m.ready.Store(false)
+		m.rejoin()
+	}
+}
+
+// checkVerdict deals with a list in which this node has failed. It rejoins only if
+// connections work both ways, or it would fail again and again. A node closes its
+// link to a member that fails, so a verdict on a dialled connection proves one way.
+func (m *Machine) checkVerdict(theirs *wire.Cluster, dialled bool) {
+	incarnation := m.gossip.Self().Incarnation
+	verdict := func(member wire.Member) bool {
+		return member.ID == m.id && member.Incarnation >= incarnation && !member.State.Live()
+	}
+	if !slices.ContainsFunc(theirs.Members, verdict) {
+		return
+	}
+	switch {
+	case dialled && m.answeredSince(m.now.Add(-m.cfg.FailureTimeout), nil):
+		m.log.Warn("the others declared this node failed: rejoining")
+		m.rejoin()
+	case m.phase != Isolated:
+		m.isolate("the others declared this node failed")
+	}
+}
+
+func (m *Machine) isolate(why string) {
+	m.log.Warn("this node gives up its share until connections to and from it work", "reason", why)
+	m.openAbsence()
+	m.setPhase(Isolated)
+}
+
+// Refused logs that a would-be peer has failed to prove the cluster secret.
+func (m *Machine) Refused(err error) {
+	if m.pushes.Add(1) > maxPushes { // anybody can cause this
+		m.pushes.Add(-1)
+		return
+	}
+	m.post(func() {
+		m.pushes.Add(-1)
+		m.complain("unknown", err)
+	})
+}
+
+// Unresolved logs that a seed's name leads nowhere.
+func (m *Machine) Unresolved(seed string, err error) { m.post(func() { m.complain(seed, err) }) }
+
+// complain logs why a node is refused or refuses, once a minute for each.
+func (m *Machine) complain(address string, err error) {
+	if last, ok := m.complaints[address]; ok && m.now.Sub(last) < time.Minute {
+		return
+	}
+	if len(m.complaints) > wire.MaxMembers {
+		clear(m.complaints)
+	}
+	m.complaints[address] = m.now
+	m.log.Warn("cannot form a cluster with a node", "address", address, "reason", err)
+}

@@ -1,0 +1,214 @@
+package replication
+
+import (
+	"encoding/binary"
+	"slices"
+	"time"
+
+	"github.com/dgryski/go-farm"
+
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/wire"
+)
+
+// Phase is where a node is in its life. The package's comment has the diagram.
+type Phase uint8
+
+// The phases. Others see the first two as joining, and Isolated and Stopped as failed.
+const (
+	CatchingUp Phase = iota // serves nothing of its own until it has read its hints
+	Joining                 // serves what it has, and is being given its share
+	Active
+	Leaving  // serves, and is handing its share over
+	Isolated // cannot dial the others, or be dialled: owns nothing, and passes requests on
+	Stopped
+	Left
+)
+
+func (p Phase) String() string {
+	return [...]string{"catching up", "joining", "active", "leaving", "isolated", "stopped", "left"}[p]
+}
+
+func (p Phase) state() wire.State {
+	return [...]wire.State{wire.StateJoining, wire.StateJoining, wire.StateActive, wire.StateLeaving, wire.StateFailed, wire.StateFailed, wire.StateLeft}[p]
+}
+
+// live reports whether the node is a live member.
+func (p Phase) live() bool { return p <= Leaving }
+
+// serving reports whether what the node holds, and no fence covers, is current.
+func (p Phase) serving() bool { return p != CatchingUp && p.live() }
+
+// Retired reports whether the node has stopped or left.
+func (p Phase) Retired() bool { return p >= Stopped }
+
+// Peer is a live member other than this node.
+type Peer struct {
+	wire.Member
+	link *link
+}
+
+// pastPlacement is a placement whose owners may not know yet that it was replaced.
+type pastPlacement struct {
+	placement
+	until time.Time
+	ended uint64 // the store's clock when it was replaced
+}
+
+// View is the cluster as this node saw it at one moment. It never changes.
+type View struct {
+	self     wire.Member
+	phase    Phase
+	replicas int
+	peers    []*Peer // sorted by ID
+	byID     map[wire.NodeID]*Peer
+	known    int           // members, failed ones included
+	absent   []wire.NodeID // those that hints are kept for
+	// withAbsent is the serving ring with the absent members on it too.
+	withAbsent *memberRing
+	placement
+	past   []pastPlacement
+	fences []*fence
+	latest *latestVersions
+	// horizon is the store's clock from which this node has seen all writes to the
+	// keys that it owns in all of past.
+	horizon uint64
+
+	// digest covers the live members' IDs, incarnations and states. All nodes
+	// that take part in a write have the same.
+	digest uint64
+	// plan is like digest, but the same before and after a member turns active.
+	plan uint64
+
+	upgraded   bool   // every live member speaks protocol 1
+	upgradedAt uint64 // the store's clock when that last became so
+	solo       bool   // there is no other member, and none is sought
+	clean      bool   // serving, with every live member's hints read and applied
+	offered    bool   // this node has made its offers for this plan
+
+	replaced chan struct{}
+}
+
+// Phase returns this node's phase.
+func (v *View) Phase() Phase { return v.phase }
+
+// Replaced is closed when the next view is out.
+func (v *View) Replaced() <-chan struct{} { return v.replaced }
+
+// Digest is equal in views that have the same live members in the same states.
+func (v *View) Digest() uint64 { return v.digest }
+
+// Alone reports whether no other member is live.
+func (v *View) Alone() bool { return len(v.peers) == 0 }
+
+// Solo reports whether this node has no other member to think of.
+func (v *View) Solo() bool { return v.solo }
+
+// Size returns the number of live members.
+func (v *View) Size() int { return len(v.peers) + 1 }
+
+// Known returns the number of members, failed ones included.
+func (v *View) Known() int { return v.known }
+
+// Peers returns the other live members. The caller must not change the list.
+func (v *View) Peers() []*Peer { return v.peers }
+
+// Peer returns a live member other than this node, or nil.
+func (v *View) Peer(id wire.NodeID) *Peer { return v.byID[id] }
+
+// Shares returns the part of all keys that each member is to own. The caller must
+// not change the map.
+func (v *View) Shares() map[wire.NodeID]float64 { return v.target.shares() }
+
+// Owns reports whether this node is an owner of point.
+func (v *View) Owns(point uint64) bool {
+	return v.phase.live() && (v.Alone() || v.has(v.self.ID, point, v.replicas))
+}
+
+// Leader returns the peer that orders the writes at point, or nil if this node does.
+func (v *View) Leader(point uint64) *Peer {
+	if v.Alone() {
+		return nil
+	}
+	return v.byID[v.leader(point)]
+}
+
+// Owners appends the peers that own point to dst, those that have its data first.
+// With past set, those that owned it a moment ago follow.
+func (v *View) Owners(dst []*Peer, point uint64, past bool) []*Peer {
+	if v.Alone() {
+		return dst
+	}
+	var buf [2 * maxReplicas]wire.NodeID
+	ids := v.appendOwners(buf[:0], point, v.replicas)
+	for i := 0; past && i < len(v.past); i++ {
+		ids = v.past[i].appendOwners(ids, point, v.replicas)
+	}
+	for _, id := range ids {
+		if p := v.byID[id]; p != nil {
+			dst = append(dst, p)
+		}
+	}
+	return dst
+}
+
+// absentOwner reports whether an absent member would own point if it came back.
+func (v *View) absentOwner(point uint64) bool {
+	if v.withAbsent == nil {
+		return len(v.absent) > 0
+	}
+	var buf [maxReplicas]wire.NodeID
+	// Those that are not absent are live, so one of these is the first that is not.
+	return slices.ContainsFunc(v.withAbsent.Owners(buf[:0], point, v.replicas), func(id wire.NodeID) bool {
+		return id != v.self.ID && v.byID[id] == nil
+	})
+}
+
+// handingOver reports whether a member is joining or leaving.
+func (v *View) handingOver() bool { return v.serving != v.target || v.phase != Active }
+
+// leased reports whether nobody can have declared this node failed for its silence.
+// If it is true, the view that is loaded afterwards is from after any stall.
+func (m *Machine) leased(v *View, now time.Time) bool {
+	return v.solo || m.since(now) < m.leaseEnd.Load()
+}
+
+// leasedView returns the current view, and whether its lease holds.
+func (m *Machine) leasedView(now time.Time) (*View, bool) {
+	if v := m.View(); v.solo {
+		return v, true
+	}
+	// The lease is read first: it is renewed only after the view that follows a stall is out.
+	leased := m.since(now) < m.leaseEnd.Load()
+	return m.View(), leased
+}
+
+// routable reports whether v has a node that can take a request.
+func (v *View) routable() bool { return v.phase.serving() || (!v.Alone() && !v.phase.Retired()) }
+
+// Routable returns the current view, and whether requests can be routed by it.
+func (m *Machine) Routable(now time.Time) (*View, bool) {
+	v, leased := m.leasedView(now)
+	return v, leased && v.routable()
+}
+
+// digests returns View.digest and View.plan for members sorted by ID.
+func digests(members []wire.Member, p placement) (digest, plan uint64) {
+	var exact, coarse []byte
+	for i := range members {
+		if m := &members[i]; m.State.Live() {
+			var buf [16]byte
+			who := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(buf[:0], uint64(m.ID)), m.Incarnation)
+			exact = append(append(exact, who...), uint8(m.State))
+			coarse = append(append(coarse, who...), peer.Flag(m.State == wire.StateLeaving))
+		}
+	}
+	// Without weights, the digests are those that protocol 0 makes.
+	if p.serving.uneven() {
+		exact = append(exact, 's')
+	}
+	if p.target.uneven() {
+		exact, coarse = append(exact, 't'), append(coarse, 't')
+	}
+	return farm.Fingerprint64(exact), farm.Fingerprint64(coarse)
+}

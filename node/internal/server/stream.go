@@ -1,0 +1,96 @@
+package server
+
+import (
+	"errors"
+	"net"
+
+	"github.com/elcache/elcache/node/internal/replication"
+	"github.com/elcache/elcache/wire"
+)
+
+// stream is a connection that this node has made to a peer. Its replies are read on the
+// event loops, as requests are: waking a thread for Go's own poller would cost more than
+// the hop itself.
+type stream struct {
+	*conn
+	socket net.Conn // until a loop has it
+	wake   chan struct{}
+}
+
+// Adopt takes over a greeted socket to a peer. It returns nil, and closes the socket,
+// once the server is closing.
+func (s *Server) Adopt(socket net.Conn) replication.Conn {
+	s.enrolling.RLock()
+	defer s.enrolling.RUnlock()
+	if s.ctx.Err() != nil {
+		_ = socket.Close() // it has carried nothing
+		return nil
+	}
+	st := &stream{conn: s.newConn(s.Governor.OpenOwn), socket: socket, wake: make(chan struct{}, 1)}
+	st.access = wire.AccessPeer
+	started := make(chan *replication.Stream, 1)
+	s.workerPool.Run(func() { st.run(started) })
+	return adopted{st, started}
+}
+
+// adopted is a stream as the machine sees it.
+type adopted struct {
+	*stream
+	started chan<- *replication.Stream
+}
+
+func (a adopted) Start(s *replication.Stream) { a.started <- s }
+func (a adopted) Close()                      { a.abort() }
+
+func (a adopted) Wake() {
+	select {
+	case a.wake <- struct{}{}:
+	default:
+	}
+}
+
+// run has the connection's first reference.
+func (st *stream) run(started <-chan *replication.Stream) {
+	defer st.unref()
+	defer st.abort()
+	select {
+	case st.replies = <-started:
+	case <-st.ctx.Done():
+		_ = st.socket.Close() // it has carried nothing
+		return
+	}
+	err := st.shareSocket(st.socket)
+	if err == nil {
+		st.refs.Add(1)
+		err = st.s.enroll(st.conn, st.socket)
+	}
+	if err == nil {
+		err = st.writeRequests()
+	}
+	st.replies.Broken(err)
+}
+
+var errStreamEnded = errors.New("the connection was closed")
+
+// writeRequests takes all that has piled up at once, so the more requests there are,
+// the fewer writes each costs.
+func (st *stream) writeRequests() error {
+	var buf []byte
+	for st.ctx.Err() == nil {
+		buf = st.replies.Take(buf)
+		if len(buf) == 0 {
+			select {
+			case <-st.wake:
+			case <-st.ctx.Done():
+			}
+			continue
+		}
+		if err := st.writeAll(buf); err != nil {
+			return err
+		}
+		if cap(buf) > 2*flushAt {
+			buf = nil
+		}
+	}
+	return errStreamEnded
+}
