@@ -23,7 +23,7 @@ type lead struct {
 	due      int           // answers
 	recalled peer.Recalled // by all owners together
 	kept     bool          // by an owner that has had the key since
-	missed   bool          // by such an owner
+	missed   bool          // by any owner
 	next     *wire.Descriptor
 	version  uint64
 	restamp  bool   // the version is this write's own, and must end above all others
@@ -212,8 +212,9 @@ func (w *write) ownerRecalled(payload []byte, err error, now time.Time) {
 func (w *write) note(r peer.Recalled) {
 	if r.Certain {
 		w.recalled.Certain = true
-		w.kept, w.missed = w.kept || r.Version != 0, w.missed || r.Version == 0
+		w.kept = w.kept || r.Version != 0
 	}
+	w.missed = w.missed || r.Version == 0
 	if r.Version > w.recalled.Version {
 		w.recalled.Written = r.Written
 	}
