@@ -277,10 +277,15 @@ func TestControlsTiers(t *testing.T) {
 				}
 				cold("reads that do not promote")
 
-				if _, err := c.client.Get(ctx, key, client.Range(int64(size-1), 1)); err != nil {
-					c.Fatal(err)
-				}
-				spans := c.spans(key)
+				// A read that goes round a slow owner warms the other one, which a check does not show.
+				var spans []wire.Span
+				eventually(c, "a read warms the first owner", func() bool {
+					if _, err := c.client.Get(ctx, key, client.Range(int64(size-1), 1)); err != nil {
+						c.Fatal(err)
+					}
+					spans = c.spans(key)
+					return c.replicas() == 1 || spans[len(spans)-1].Tier == wire.TierMemory
+				})
 				if last := spans[len(spans)-1]; last.Tier != wire.TierMemory || last.Dirty || last.Length != uint64(min(size, wire.BlockSize)) {
 					c.Errorf("%s after a read of its last byte: %+v", key, spans)
 				}

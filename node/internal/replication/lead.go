@@ -155,7 +155,7 @@ func (w *write) takeTurn(now time.Time) {
 // recall finds out whether another attempt at the write has taken effect.
 func (w *write) recall(now time.Time) {
 	s, id := w.s, w.request.WriteID
-	own, led := s.recall(w.key.Point(), id)
+	own, led := s.recall(w.key.Point(), id, false)
 	w.view, w.due, w.recalled, w.kept, w.missed = s.view, 0, peer.Recalled{}, false, false
 	if s.stillApplying(w.key.Point(), own) {
 		w.hold(recalling, now)

@@ -182,7 +182,7 @@ func (s *Session) handleRecall(payload []byte, now time.Time) ([]byte, error) {
 	if !sh.agrees(digest, now) {
 		return nil, ErrRetry
 	}
-	recalled, _ := sh.recall(r.Point, r.ID)
+	recalled, _ := sh.recall(r.Point, r.ID, true)
 	if sh.stillApplying(r.Point, recalled) {
 		return nil, ErrRetry
 	}

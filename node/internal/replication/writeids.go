@@ -100,7 +100,8 @@ func (t *writeIDs) find(id wire.WriteID) peer.Recalled {
 //
 // It is certain if every attempt that took effect came here too, or else went to an
 // owner that can still be asked. A leader applies a write last, so it does not count.
-func (s *shard) recall(point uint64, id wire.WriteID) (r peer.Recalled, led bool) {
+// Another node that asks may be too new to know the past owners.
+func (s *shard) recall(point uint64, id wire.WriteID, forPeer bool) (r peer.Recalled, led bool) {
 	v := s.view
 	r = s.applied.find(id)
 	r.Certain = r.Certain && v.phase.serving() && id.Clock > v.horizon
@@ -115,7 +116,9 @@ func (s *shard) recall(point uint64, id wire.WriteID) (r peer.Recalled, led bool
 		}
 		var buf [2 * maxReplicas]wire.NodeID
 		owners := p.appendOwners(buf[:0], point, v.replicas)
-		gone := func(id wire.NodeID) bool { return id != leader && id != v.self.ID && v.departedSince(i, id) }
+		gone := func(id wire.NodeID) bool {
+			return id != leader && id != v.self.ID && (v.departedSince(i, id) || (forPeer && !v.has(id, point, v.replicas)))
+		}
 		r.Certain = r.Certain && slices.Contains(owners, v.self.ID) && !slices.ContainsFunc(owners, gone)
 		led = false
 	}
