@@ -2,6 +2,7 @@ package node
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -34,6 +35,23 @@ func clusterPutChunk(t *testing.T) clusterChunk {
 	c.first, c.second, c.stranger = owners[0], owners[1], owners[2]
 	c.first.put("k", c.value, "X-ElCache-Write", "through")
 	return c
+}
+
+// getAfter reads the value while the second owner is silent, until met says that the
+// first has shown its fault. On a busy machine the read could otherwise go round it.
+func (c clusterChunk) getAfter(reader *clusterNode, met func() bool) []byte {
+	var thawing sync.WaitGroup
+	defer thawing.Wait()
+	ctx, cancel := context.WithCancel(reader.t.Context())
+	defer cancel()
+	c.second.Freeze()
+	thawing.Go(func() {
+		defer c.second.Thaw()
+		for ctx.Err() == nil && !met() {
+			time.Sleep(time.Millisecond)
+		}
+	})
+	return reader.get("k")
 }
 
 func TestClusterMissesShareOneFetch(t *testing.T) {
@@ -73,10 +91,11 @@ func TestClusterHolderDiesInMidStream(t *testing.T) {
 	t.Parallel()
 	c := clusterPutChunk(t)
 	c.first.breakAfter.Store(mib)
-	if !bytes.Equal(c.stranger.get("k"), c.value) {
+	died := func() bool { return c.first.breakAfter.Load() <= 0 }
+	if !bytes.Equal(c.getAfter(c.stranger, died), c.value) {
 		t.Error("the value differs")
 	}
-	if c.first.breakAfter.Load() > 0 {
+	if !died() {
 		t.Error("the first holder did not die")
 	}
 }
@@ -100,10 +119,11 @@ func TestClusterReplacesACorruptChunk(t *testing.T) {
 			t.Fatal(err)
 		}
 		before := c.first.stats().Disk.Corruptions
-		if !bytes.Equal(reader.get("k"), c.value) {
+		met := func() bool { return c.first.stats().Disk.Corruptions > before }
+		if !bytes.Equal(c.getAfter(reader, met), c.value) {
 			t.Errorf("the value differs through %s", reader.elca)
 		}
-		if c.first.stats().Disk.Corruptions == before {
+		if !met() {
 			t.Error("the damage was not met")
 		}
 	}

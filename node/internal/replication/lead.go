@@ -23,7 +23,7 @@ type lead struct {
 	due      int           // answers
 	recalled peer.Recalled // by all owners together
 	kept     bool          // by an owner that has had the key since
-	missed   bool          // by any owner
+	missed   bool          // by such an owner, or by one that may have led since
 	next     *wire.Descriptor
 	version  uint64
 	restamp  bool   // the version is this write's own, and must end above all others
@@ -162,7 +162,7 @@ func (w *write) recall(now time.Time) {
 		w.wakeBy(now.Add(retryDelay))
 		return
 	}
-	w.note(own)
+	w.note(s.m.id, own)
 	if !own.Certain || !led || (id.Retry && !w.kept) {
 		var buf [maxReplicas]*Peer
 		for _, p := range w.view.Owners(buf[:0], w.key.Point(), true) {
@@ -192,7 +192,7 @@ func (w *write) send(p *Peer, t wire.Type, now time.Time, encode func([]byte) []
 	return ok
 }
 
-func (w *write) ownerRecalled(payload []byte, err error, now time.Time) {
+func (w *write) ownerRecalled(from *link, payload []byte, err error, now time.Time) {
 	var r peer.Recalled
 	if err == nil {
 		err = r.Parse(payload)
@@ -201,7 +201,7 @@ func (w *write) ownerRecalled(payload []byte, err error, now time.Time) {
 		w.retrySoon(recalling, now)
 		return
 	}
-	w.note(r)
+	w.note(from.id, r)
 	w.due--
 	if w.due == 0 {
 		w.recalledAll(now)
@@ -209,12 +209,14 @@ func (w *write) ownerRecalled(payload []byte, err error, now time.Time) {
 }
 
 // note adds what one owner knows of the write.
-func (w *write) note(r peer.Recalled) {
+func (w *write) note(owner wire.NodeID, r peer.Recalled) {
 	if r.Certain {
 		w.recalled.Certain = true
 		w.kept = w.kept || r.Version != 0
 	}
-	w.missed = w.missed || r.Version == 0
+	if r.Version == 0 && (r.Certain || w.view.mayHaveLed(owner, w.key.Point(), w.request.WriteID.Clock)) {
+		w.missed = true
+	}
 	if r.Version > w.recalled.Version {
 		w.recalled.Written = r.Written
 	}

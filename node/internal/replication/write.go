@@ -258,7 +258,7 @@ func (w *write) reply(try uint32, from *link, payload []byte, err error, now tim
 	case forwarding:
 		w.leaderAnswered(from, payload, err, now)
 	case recalling:
-		w.ownerRecalled(payload, err, now)
+		w.ownerRecalled(from, payload, err, now)
 	default:
 		w.ownerAnswered(from, payload, err, now)
 	}

@@ -131,6 +131,12 @@ func (s *shard) stillApplying(point uint64, r peer.Recalled) bool {
 	return r.Version != 0 && s.changes[point] != nil
 }
 
+// mayHaveLed reports whether a member may have been point's leader at some time since clock.
+func (v *View) mayHaveLed(id wire.NodeID, point, clock uint64) bool {
+	led := func(p pastPlacement) bool { return p.ended >= clock && p.leader(point) == id }
+	return clock <= v.horizon || v.leader(point) == id || slices.ContainsFunc(v.past, led)
+}
+
 // departedSince reports whether a member of the i-th past placement has failed, left or
 // restarted since.
 func (v *View) departedSince(i int, id wire.NodeID) bool {
