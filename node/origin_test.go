@@ -77,8 +77,6 @@ func TestOriginReadsAhead(t *testing.T) {
 				name := strconv.Itoa(c.step + way)
 				data := o.publish(name, size)
 				for i := range c.steps {
-					// A client that has waited for the origin may turn to the other owner, which splits the run.
-					o.client = o.nodes[0].client()
 					o.gives(way, name, data, i*c.step, c.step)
 				}
 				eventually(o, name+" is read ahead", func() bool {

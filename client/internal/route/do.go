@@ -18,11 +18,10 @@ type Kind uint8
 
 // The kinds of requests.
 const (
-	Read   Kind = iota // always, and to the faster owner
-	Upload             // of a chunk: always
-	Evict              // once it is known to have failed, never after a mere timeout
-	Write              // as Evict, and after a timeout too if the nodes heed its ID
-	Once               // only if it was not applied, or the nodes heed its ID
+	Read  Kind = iota // or the upload of a chunk: always
+	Evict             // once it is known to have failed, never after a mere timeout
+	Write             // as Evict, and after a timeout too if the nodes heed its ID
+	Once              // only if it was not applied, or the nodes heed its ID
 )
 
 func (k Kind) changesValue() bool { return k == Evict || k.hasID() }
@@ -75,18 +74,12 @@ func (r *Router) rounds(ctx context.Context, h *retry, attempt func(Link) error)
 	var list [8]*endpoint
 	for round := 0; ; round++ {
 		var stale *endpoint
-		candidates, owners := v.candidates(list[:0], h.Point)
-		var timed *timedRead
-		if h.Kind == Read && round == 0 && owners > 1 {
-			timed = r.steer(candidates, h.Size)
-		}
-		for _, e := range candidates {
+		for _, e := range v.candidates(list[:0], h.Point) {
 			var link Link
-			link, err = h.try(ctx, v, e, round > 0, timed, attempt)
+			link, err = h.try(ctx, v, e, round > 0, attempt)
 			if err == nil {
 				return nil
 			}
-			timed = nil
 			next := h.judge(link, err)
 			if ctx.Err() != nil || r.ctx.Err() != nil {
 				return err
@@ -118,11 +111,8 @@ func (r *Router) rounds(ctx context.Context, h *retry, attempt func(Link) error)
 	}
 }
 
-// try makes one attempt at e. The Link is empty if nothing was sent. timed may be nil.
-func (h *retry) try(ctx context.Context, v *view, e *endpoint, patient bool, timed *timedRead, attempt func(Link) error) (Link, error) {
-	if timed != nil {
-		defer timed.release()
-	}
+// try makes one attempt at e. The Link is empty if nothing was sent.
+func (h *retry) try(ctx context.Context, v *view, e *endpoint, patient bool, attempt func(Link) error) (Link, error) {
 	l := e.acquire(h.Size)
 	defer l.load.Add(-1)
 	conn, err := e.connect(ctx, l, patient)
@@ -132,7 +122,7 @@ func (h *retry) try(ctx context.Context, v *view, e *endpoint, patient bool, tim
 	node := conn.Hello().Node
 	link := Link{
 		Conn: conn, Shared: l == e.shared(), Incarnation: v.incarnation(e, node), WriteID: h.writeID(v),
-		atMostOnce: h.Kind.hasID() && v.heedsIDs && v.lists(node), timed: timed,
+		atMostOnce: h.Kind.hasID() && v.heedsIDs && v.lists(node),
 	}
 	if h.needsID() && !link.atMostOnce {
 		return Link{}, errIgnoresID
@@ -186,7 +176,7 @@ func (r *Router) Each(ctx context.Context, visit func(Link) error) error {
 	for _, e := range targets {
 		group.Go(func() error {
 			h := retry{Request: Request{Size: Bulk}}
-			_, err := h.try(ctx, v, e, true, nil, visit)
+			_, err := h.try(ctx, v, e, true, visit)
 			if err != nil {
 				mu.Lock()
 				defer mu.Unlock()

@@ -48,7 +48,6 @@ type endpoint struct {
 	router  *Router
 	address string
 	down    atomic.Bool // the last dial failed or is slow: requests go elsewhere
-	latency latency
 	lanes   [1 + bulkLanes]lane
 
 	mu     sync.Mutex

@@ -10,7 +10,6 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/elcache/elcache/client/transport"
 	"github.com/elcache/elcache/wire"
@@ -26,7 +25,6 @@ var (
 type Router struct {
 	options transport.Options
 	seeds   []*endpoint
-	now     func() time.Duration // a monotonic clock
 
 	view   atomic.Pointer[view] // nil until a node has answered
 	active atomic.Int64         // requests under way
@@ -46,8 +44,6 @@ type Router struct {
 // does not connect until it is used.
 func New(addresses []string, options transport.Options) *Router {
 	r := &Router{options: options, wake: make(chan struct{}, 1), endpoints: map[string]*endpoint{}}
-	started := time.Now()
-	r.now = func() time.Duration { return time.Since(started) }
 	r.ctx, r.stop = context.WithCancel(context.Background())
 	for _, address := range addresses {
 		r.seeds = appendNew(r.seeds, r.endpointAt(address))

@@ -97,9 +97,9 @@ func (v *view) lists(node wire.NodeID) bool {
 }
 
 // candidates appends the endpoints to try for a point: its owners, and then a
-// few others, since any node answers any request. It skips those that are down,
-// and also returns how many owners that leaves. dst must be empty.
-func (v *view) candidates(dst []*endpoint, point uint64) ([]*endpoint, int) {
+// few others, since any node answers any request. It skips those that are down.
+// dst must be empty.
+func (v *view) candidates(dst []*endpoint, point uint64) []*endpoint {
 	if !v.alone() {
 		var ids [8]wire.NodeID
 		for _, id := range v.ring.Owners(ids[:0], point, v.cluster.Replicas) {
@@ -117,7 +117,7 @@ func (v *view) candidates(dst []*endpoint, point uint64) ([]*endpoint, int) {
 			dst = appendNew(dst, e)
 		}
 	}
-	return dst, owners
+	return dst
 }
 
 // incarnation returns what a write must name when it goes to the given node at
