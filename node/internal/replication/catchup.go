@@ -167,10 +167,14 @@ func (m *Machine) confirmHints(p *Peer) {
 
 // finishCatchUp lets the node serve once it has every live member's hints.
 func (m *Machine) finishCatchUp(v *View) {
-	if m.absence == nil || slices.ContainsFunc(v.peers, func(p *Peer) bool { return m.unread[p.ID] }) {
+	if m.absence == nil {
 		return
 	}
-	if m.phase == CatchingUp && m.cutOff(v) && m.now.Sub(m.catchUpBegan) <= m.patience() {
+	searching := m.absence.empty && !m.absence.covered && m.askSeeds()
+	if slices.ContainsFunc(v.peers, func(p *Peer) bool { return m.unread[p.ID] }) {
+		return
+	}
+	if m.phase == CatchingUp && (searching || m.cutOff(v)) && m.now.Sub(m.catchUpBegan) <= m.patience() {
 		return
 	}
 	m.judgeAbsence()

@@ -10,19 +10,6 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// SetSeeds replaces the addresses through which the cluster is sought. complete says
-// that every seed's name was resolved.
-func (m *Machine) SetSeeds(addresses []string, complete bool) {
-	m.post(func() {
-		addresses = slices.DeleteFunc(addresses, func(a string) bool { return a == m.cfg.Address || m.ownAddresses[a] })
-		m.gossip.SetSeeds(addresses)
-		if m.seeded && complete && len(addresses) == 0 { // every seed is this node
-			m.seeded = false
-			m.stopSeeking()
-		}
-	})
-}
-
 // SetUsage sets the load that heartbeats report.
 func (m *Machine) SetUsage(u wire.Usage) { m.post(func() { m.gossip.SetUsage(u) }) }
 

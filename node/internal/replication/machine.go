@@ -98,6 +98,7 @@ type Machine struct {
 	waits       []wait
 	gossip      *gossip.Machine
 	membership
+	seeds
 	links
 	catchUp
 	reconciler

@@ -18,8 +18,6 @@ type membership struct {
 	returned []wire.Member // since the last view
 	horizon  uint64
 	fences   []*fence
-	seeded   bool // there are seeds other than this node
-	seeking  bool // there are seeds, and no member has ever been met
 	changed  bool // the view is to be published again
 }
 
@@ -189,11 +187,6 @@ func (m *Machine) Members() wire.Cluster {
 		}
 	}
 	return list
-}
-
-func (m *Machine) stopSeeking() {
-	m.seeking, m.changed = false, true
-	m.hints.drop(strangers)
 }
 
 // listAbsent says in v whom hints are kept for, and gives up on the others.

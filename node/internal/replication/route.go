@@ -323,6 +323,7 @@ func (m *Machine) streamBroke(s *Stream, err error) {
 	}
 	m.log.Debug("the connection to a node broke", "address", l.address, "error", err)
 	l.replace(nil)
+	l.refused = false // a refusal from before a relay took over says nothing of now
 	// Dialling at once finds a killed node quickly. The delay keeps it from spinning.
 	next := l.replaced.Add(retryDelay)
 	l.direct.next, l.relayed.next = next, next

@@ -117,9 +117,7 @@ func (s *schedule) restart() {
 func (s *schedule) stayAway(n *node) {
 	s.until(s.repaired, func() {
 		s.down--
-		for _, key := range n.disk.keys() { // so its copies do not count either
-			s.copyLost(key, n.disk.entries[key].Version)
-		}
+		n.discount()
 		s.lasting(s.upTo(8*failureTimeout), func() {
 			s.until(func() bool { return s.down < s.replicas-1 && !s.exclusive }, func() {
 				s.down++
@@ -229,6 +227,7 @@ func (s *schedule) restartAll() {
 		return
 	}
 	s.exclusive = true
+	acknowledged := s.acknowledged
 	for _, n := range nodes {
 		s.lasting(s.upTo(5*time.Millisecond), func() { n.stop(func() {}) })
 	}
@@ -244,7 +243,15 @@ func (s *schedule) restartAll() {
 			s.lasting(s.upTo(spread), n.start)
 		}
 		back := func() bool { return len(s.those((*node).active)) == len(nodes) && s.repaired() }
-		s.until(back, func() { s.exclusive, s.readOnly = false, false })
+		s.until(back, func() {
+			s.exclusive, s.readOnly = false, false
+			// Hints that overflow while all of a key's owners are down cost all of its copies.
+			if s.hintLimit < quietKeys && s.acknowledged > acknowledged {
+				for _, h := range s.byKey {
+					h.lost = s.now
+				}
+			}
+		})
 	})
 }
 

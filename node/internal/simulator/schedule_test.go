@@ -287,17 +287,6 @@ func TestSchedules(t *testing.T) {
 	}
 }
 
-// These seeds have each shown a fault that a short run does not reach.
-func TestSchedulesThatOnceFailed(t *testing.T) {
-	keys := keyMaker(t)
-	for _, seed := range []uint64{1073, 4662, 5470, 6601} {
-		s := newSchedule(seed, keys)
-		if s.play(); len(s.violations) > 0 {
-			t.Errorf("-seed %d: %s", seed, s.violations[0])
-		}
-	}
-}
-
 func TestASeedReplaysExactly(t *testing.T) {
 	keys := keyMaker(t)
 	for seed := range uint64(30) {

@@ -25,6 +25,7 @@ var update = flag.Bool("update", false, "rewrite the outputs in the scripts")
 //	stop, kill, pause, resume, start NODE
 //	add                        start a new node
 //	cut NODE NODE, mend        block the link between two nodes, and unblock all
+//	refuse                     make blocked links refuse connections, instead of dropping them
 //	hold FRAME, release        reset the next connection to send such a frame, and deliver that later
 //	wait TIME, rest            let time pass; rest waits until the running nodes have nothing to do
 //	status, copies KEY         show the nodes, and which of them hold a key
@@ -139,6 +140,8 @@ func (s *script) do(command string, args []string) {
 	case "cut":
 		ends := []*node{s.node(args[0]), s.node(args[1])}
 		s.block(ends, ends, true)
+	case "refuse":
+		s.rejecting = true
 	case "mend":
 		clear(s.blocked)
 	case "hold":

@@ -31,7 +31,20 @@ func (n *node) wipe() {
 	for _, key := range n.disk.keys() {
 		n.lose(key)
 	}
+	// Its hints go too, so a node that is away may have nobody left to confirm its copies.
+	if len(n.disk.files) > 0 {
+		for _, away := range n.w.those(func(other *node) bool { return other != n && !other.active() }) {
+			away.discount()
+		}
+	}
 	n.disk = disk{entries: map[string]*entry{}, files: map[string][]byte{}}
+}
+
+// discount excuses a miss of the keys that no running owner has besides this node.
+func (n *node) discount() {
+	for _, key := range n.disk.keys() {
+		n.w.copyLost(key, n.disk.entries[key].Version)
+	}
 }
 
 // lose takes a copy away, as an eviction or a crash does.
