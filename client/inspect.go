@@ -24,12 +24,28 @@ type Info struct {
 	ContentType string
 	Flags       uint32
 	Chunks      int
+
+	metadata string // encoded, which keeps an Info comparable
+}
+
+// Metadata returns what the value keeps beside its content type and flags.
+func (i Info) Metadata() wire.Metadata {
+	var m wire.Metadata
+	_ = m.Parse([]byte(i.metadata)) // it was parsed when it came
+	return m
+}
+
+// Modified returns the time of the value's last put or append, or of the object's last
+// change at its origin. It is zero if that is not known.
+func (i Info) Modified() time.Time {
+	m := i.Metadata()
+	return m.LastModified(i.Version)
 }
 
 func infoOf(r wire.CheckReply) Info {
 	return Info{
 		Version: r.Version, Size: int64(r.Size), Expiry: expiryOf(r.Expiry),
-		ContentType: string(r.ContentType), Flags: r.Flags, Chunks: int(r.Chunks),
+		ContentType: string(r.ContentType), Flags: r.Flags, Chunks: int(r.Chunks), metadata: string(r.Metadata),
 	}
 }
 
@@ -87,7 +103,10 @@ func (c *Client) check(ctx context.Context, get wire.Get) (reply wire.CheckReply
 		if err != nil {
 			return err
 		}
-		return reply.Parse(payload)
+		if err := reply.Parse(payload); err != nil {
+			return err
+		}
+		return new(wire.Metadata).Parse(reply.Metadata)
 	})
 	return reply, err
 }

@@ -2,6 +2,7 @@ package client
 
 import (
 	"math"
+	"strings"
 	"time"
 
 	"github.com/elcache/elcache/wire"
@@ -52,13 +53,14 @@ func newGet(key string, options []ReadOption) (wire.Get, error) {
 	return get, wire.CheckKey(get.Key)
 }
 
-// WriteOption changes a write. On an append, TTL, ContentType and Flags replace
-// the value's own if they are given. Delete heeds only Mode and the conditions.
+// WriteOption changes a write. On an append, the TTL, the flags and each header
+// replace the value's own if they are given. Delete heeds only Mode and the conditions.
 type WriteOption func(*writeOptions)
 
 type writeOptions struct {
-	put wire.Put
-	ttl time.Duration
+	put      wire.Put
+	ttl      time.Duration
+	metadata wire.Metadata
 }
 
 // Forever is the TTL of a value that never expires, whatever its pool's TTL.
@@ -84,6 +86,35 @@ func Mode(mode wire.WriteMode) WriteOption {
 // ContentType sets the Content-Type that the value is served with over HTTP.
 func ContentType(t string) WriteOption {
 	return func(o *writeOptions) { o.put.ContentType = []byte(t) }
+}
+
+// ContentEncoding says how the bytes that are put are encoded, such as gzip. HTTP
+// serves it as that header. The bytes are stored and read as they are.
+func ContentEncoding(encoding string) WriteOption {
+	return func(o *writeOptions) { o.metadata.ContentEncoding = encoding }
+}
+
+// ContentDisposition sets the Content-Disposition that the value is served with over HTTP.
+func ContentDisposition(disposition string) WriteOption {
+	return func(o *writeOptions) { o.metadata.ContentDisposition = disposition }
+}
+
+// CacheControl sets the Cache-Control that the value is served with over HTTP. It is
+// for the readers' caches, and has no effect on the TTL.
+func CacheControl(directives string) WriteOption {
+	return func(o *writeOptions) { o.metadata.CacheControl = directives }
+}
+
+// Meta stores an entry of the caller's own with the value, under its name in lower case.
+// All names and values together may take 2 KiB. If an append has any entry, its entries
+// replace all of the value's.
+func Meta(name, value string) WriteOption {
+	return func(o *writeOptions) {
+		if o.metadata.User == nil {
+			o.metadata.User = map[string]string{}
+		}
+		o.metadata.User[strings.ToLower(name)] = value
+	}
 }
 
 // Flags stores 32 bits of the caller's own with the value.
@@ -121,6 +152,10 @@ func newPut(key string, options []WriteOption) (wire.Put, error) {
 		case o.ttl > 0:
 			put.TTL = uint32(min((o.ttl-1)/time.Second+1, time.Duration(wire.TTLNever)))
 		}
+		if err := o.metadata.Check(); err != nil {
+			return put, err
+		}
+		put.Metadata = o.metadata.Append(nil)
 	}
 	put.Key = []byte(key)
 	if err := wire.CheckContentType(put.ContentType); err != nil {

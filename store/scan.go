@@ -100,7 +100,7 @@ func (s *Store) scanShard(ctx context.Context, shard *memory.Shard, visit visito
 		items = items[:0]
 		cursor = shard.Walk(cursor, func(key []byte, head *wire.Descriptor) {
 			d := *head
-			d.ContentType, d.Validator = bytes.Clone(d.ContentType), bytes.Clone(d.Validator)
+			d.CloneHead()
 			items = append(items, item{bytes.Clone(key), d})
 		}, nil)
 		for i := range items {

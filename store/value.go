@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"time"
@@ -14,6 +15,7 @@ type PutOptions struct {
 	Mode        wire.WriteMode
 	ContentType string
 	Flags       uint32
+	Metadata    *wire.Metadata // may be nil
 }
 
 // Put stores all of r under key and returns the value's version. If it fails,
@@ -23,7 +25,8 @@ func (s *Store) Put(ctx context.Context, key []byte, r io.Reader, o PutOptions) 
 	if err := wire.CheckKey(key); err != nil {
 		return 0, err
 	}
-	if err := wire.CheckContentType([]byte(o.ContentType)); err != nil {
+	metadata := cmp.Or(o.Metadata, &wire.Metadata{})
+	if err := cmp.Or(wire.CheckContentType([]byte(o.ContentType)), metadata.Check()); err != nil {
 		return 0, err
 	}
 	k := s.Key(key)
@@ -41,7 +44,7 @@ func (s *Store) Put(ctx context.Context, key []byte, r io.Reader, o PutOptions) 
 	if err != nil {
 		return 0, err
 	}
-	d.ContentType, d.Flags = []byte(o.ContentType), o.Flags
+	d.ContentType, d.Flags, d.Metadata = []byte(o.ContentType), o.Flags, metadata.Append(nil)
 	if o.TTL != 0 {
 		d.Expiry = s.opts.Now().Add(o.TTL).UnixMilli()
 	}

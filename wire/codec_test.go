@@ -57,7 +57,7 @@ func getReplies() []wire.GetReply {
 
 func checkReplies() []wire.CheckReply {
 	return []wire.CheckReply{{}, {
-		Version: 1, Size: 2, Expiry: 3, Flags: 4, Chunks: 5, ContentType: []byte("a/b"), More: true,
+		Version: 1, Size: 2, Expiry: 3, Flags: 4, Chunks: 5, ContentType: []byte("a/b"), More: true, Metadata: putMetadata(),
 		Spans: []wire.Span{{Length: 1, Dirty: true}, {Offset: 6, Length: 7, Tier: wire.TierPeer}},
 	}}
 }
@@ -65,6 +65,7 @@ func checkReplies() []wire.CheckReply {
 func puts() []wire.Put {
 	return []wire.Put{
 		{Key: []byte("k")},
+		{Key: []byte("k"), Extras: wire.Extras{Metadata: putMetadata()}},
 		{Key: []byte("k"), Mode: wire.WriteThrough, Extend: true, TTL: wire.TTLNever, Extras: extrasSample(), Data: []byte("data")},
 	}
 }
@@ -122,7 +123,7 @@ func descriptors() []wire.Descriptor {
 		{Version: 1, Size: wire.MaxValue, Chunked: wire.MaxValue - 1, First: 9, IDs: idsSample()},
 		{
 			Version: 1, Size: wire.ChunkSize + 5, Expiry: 2, Flags: 3, ContentType: []byte("a/b"), Fresh: 4, Alias: 5,
-			Validator: []byte(`"etag"`), Chunked: wire.ChunkSize + 1, IDs: idsSample(), Tail: []byte("tail"),
+			Metadata: putMetadata(), Validator: []byte(`"etag"`), Chunked: wire.ChunkSize + 1, IDs: idsSample(), Tail: []byte("tail"),
 		},
 	}
 }

@@ -1,6 +1,9 @@
 package wire
 
-import "encoding/binary"
+import (
+	"bytes"
+	"encoding/binary"
+)
 
 // Descriptor says what one version of a value consists of: Chunked bytes, cut
 // at multiples of ChunkSize, and then an inline tail.
@@ -14,6 +17,7 @@ import "encoding/binary"
 //	present&4:  str content type
 //	present&8:  u64 fresh | u64 alias | str validator
 //	present&16: u64 chunked | u32 first | u32 count
+//	present&32: str metadata
 //	count IDs | tail
 type Descriptor struct {
 	Version     uint64
@@ -21,6 +25,9 @@ type Descriptor struct {
 	Expiry      int64 // Unix milliseconds; 0 is never
 	Flags       uint32
 	ContentType []byte
+	// Metadata is an encoded Metadata. Nodes and clients of protocol 0 cannot parse
+	// a descriptor that has any.
+	Metadata []byte
 
 	// Fresh is when a value from an origin must be revalidated, in Unix
 	// milliseconds. It is 0 for every other value.
@@ -42,9 +49,21 @@ const (
 	hasContentType
 	hasOrigin
 	hasChunks
+	hasMetadata
 )
 
 const maxValidator = 2 << 10
+
+// MaxDescriptorHead bounds what AppendHead writes.
+const MaxDescriptorHead = 128 + MaxContentType + maxValidator + MaxMetadata
+
+// HeadBytes returns the length of the head's fields that have no fixed one.
+func (d *Descriptor) HeadBytes() int { return len(d.ContentType) + len(d.Validator) + len(d.Metadata) }
+
+// CloneHead copies those fields, so that they outlive the buffer that d was parsed from.
+func (d *Descriptor) CloneHead() {
+	d.ContentType, d.Validator, d.Metadata = bytes.Clone(d.ContentType), bytes.Clone(d.Validator), bytes.Clone(d.Metadata)
+}
 
 // Append encodes d.
 func (d *Descriptor) Append(b []byte) []byte {
@@ -54,7 +73,8 @@ func (d *Descriptor) Append(b []byte) []byte {
 // AppendHead encodes all of d that comes before its IDs and tail.
 func (d *Descriptor) AppendHead(b []byte) []byte {
 	present := bit(d.Expiry != 0, hasExpiry) | bit(d.Flags != 0, hasFlags) |
-		bit(len(d.ContentType) > 0, hasContentType) | bit(d.Fresh != 0, hasOrigin) | bit(d.Chunked != 0, hasChunks)
+		bit(len(d.ContentType) > 0, hasContentType) | bit(d.Fresh != 0, hasOrigin) | bit(d.Chunked != 0, hasChunks) |
+		bit(len(d.Metadata) > 0, hasMetadata)
 	b = binary.BigEndian.AppendUint64(append(b, present), d.Version)
 	b = binary.AppendUvarint(b, d.Size)
 	if present&hasExpiry != 0 {
@@ -73,6 +93,9 @@ func (d *Descriptor) AppendHead(b []byte) []byte {
 	if present&hasChunks != 0 {
 		b = binary.BigEndian.AppendUint64(b, d.Chunked)
 		b = binary.BigEndian.AppendUint64(b, uint64(d.First)<<32|uint64(d.IDs.Len()))
+	}
+	if present&hasMetadata != 0 {
+		b = appendStr(b, d.Metadata)
 	}
 	return b
 }
@@ -119,7 +142,11 @@ func (d *Descriptor) parseHead(c *cursor) (count int, err error) {
 	if c.short {
 		return 0, malformed("descriptor")
 	}
-	if present >= hasChunks<<1 || !d.inLimits() || d.First+count > Chunks(d.Chunked) {
+	if present&hasMetadata != 0 {
+		d.Metadata = c.str()
+	}
+	if present >= hasMetadata<<1 || (present&hasMetadata != 0 && len(d.Metadata) == 0) ||
+		!d.inLimits() || d.First+count > Chunks(d.Chunked) {
 		return 0, Errorf(CodeBadRequest, "malformed descriptor: its fields contradict each other")
 	}
 	return count, nil
@@ -127,7 +154,7 @@ func (d *Descriptor) parseHead(c *cursor) (count int, err error) {
 
 func (d *Descriptor) inLimits() bool {
 	return d.Size <= MaxValue && d.Chunked <= d.Size && d.Size-d.Chunked <= BlockSize &&
-		len(d.ContentType) <= MaxContentType && len(d.Validator) <= maxValidator
+		len(d.ContentType) <= MaxContentType && len(d.Validator) <= maxValidator && len(d.Metadata) <= MaxMetadata
 }
 
 // Whole reports whether d is well formed and has all of its IDs and its tail.

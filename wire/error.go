@@ -60,6 +60,8 @@ const (
 	ReasonInDoubt
 	// ReasonCondition: the write's condition does not hold.
 	ReasonCondition
+	// ReasonOldMember: the request needs something that a live member is too old for.
+	ReasonOldMember
 )
 
 func (r Reason) Error() string { return fmt.Sprintf("error reason %d", uint8(r)) }

@@ -16,6 +16,7 @@ const AnyVersion uint64 = math.MaxUint64
 // A reader skips unknown tags from 128 up, and refuses lower ones.
 type Extras struct {
 	ContentType []byte
+	Metadata    []byte   // an encoded Metadata, without Modified; needs protocol 1
 	Flags       uint32   // the user's own, stored with the value
 	IfMatch     []uint64 // write only if the value has one of these versions
 	IfNoneMatch []uint64 // write only if it has none of them
@@ -50,6 +51,7 @@ const (
 	tagIncarnation
 	tagPool
 	tagValueSize
+	tagMetadata
 	tagOptional = 128
 	tagWriteID  = 129
 )
@@ -88,6 +90,9 @@ func (x *Extras) append(b []byte) []byte {
 	}
 	if x.ValueSize != 0 {
 		b = binary.BigEndian.AppendUint64(append(b, tagValueSize, 0, 8), x.ValueSize)
+	}
+	if len(x.Metadata) > 0 {
+		b = appendStr(append(b, tagMetadata), x.Metadata[:min(len(x.Metadata), MaxMetadata+1)])
 	}
 	if id := x.WriteID; id.Nonce != 0 {
 		b = binary.BigEndian.AppendUint64(append(b, tagWriteID, 0, 17), id.Nonce)
@@ -144,6 +149,9 @@ func (x *Extras) set(tag uint8, value []byte) (err error) {
 	case tagValueSize:
 		x.ValueSize = c.u64()
 		return c.end("value size")
+	case tagMetadata:
+		x.Metadata = value
+		return checkPutMetadata(value)
 	case tagWriteID:
 		x.WriteID = WriteID{Nonce: c.u64(), Clock: c.u64(), Retry: c.u8() != 0}
 		if x.WriteID.Nonce == 0 {
@@ -172,14 +180,4 @@ func parseVersions(c cursor) ([]uint64, error) {
 
 // CheckContentType reports why t cannot be stored as a content type, or nil.
 // Control characters are refused because t comes back as an HTTP header.
-func CheckContentType(t []byte) error {
-	if len(t) > MaxContentType {
-		return Errorf(CodeBadRequest, "the content type is over the limit of %d bytes", MaxContentType)
-	}
-	for _, b := range t {
-		if (b < ' ' && b != '\t') || b == 0x7f {
-			return Errorf(CodeBadRequest, "the content type holds the control character %#02x", b)
-		}
-	}
-	return nil
-}
+func CheckContentType(t []byte) error { return checkText("the content type", t, MaxContentType) }

@@ -50,6 +50,7 @@ func FuzzGetChunk(f *testing.F)   { fuzz(f, getChunks) }
 func FuzzPutChunk(f *testing.F)   { fuzz(f, putChunks) }
 func FuzzHasChunk(f *testing.F)   { fuzz(f, hasChunks) }
 func FuzzListReply(f *testing.F)  { fuzz(f, listReplies) }
+func FuzzMetadata(f *testing.F)   { fuzz(f, metadataSamples) }
 func FuzzCluster(f *testing.F)    { fuzz(f, clusters) }
 
 func FuzzDescriptor(f *testing.F) {

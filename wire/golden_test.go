@@ -64,6 +64,7 @@ func documentedFrames() map[string][]byte {
 		"get-reply":      frame(wire.TypeGet.Reply(), wire.GetReply{Tier: wire.TierDisk, Version: 42, Size: 5}.Append(nil), hello[1:4]),
 		"described":      frame(wire.TypeGet.Reply(), wire.GetReply{Described: true, Version: 44, Size: size}.Append(nil), excerpt.Append(nil)),
 		"put":            frame(wire.TypePut, (&wire.Put{Key: key, TTL: 60, Data: hello}).Append(nil)),
+		"put-metadata":   frame(wire.TypePut, (&wire.Put{Key: key, Extras: wire.Extras{Metadata: putMetadata()}, Data: hello}).Append(nil)),
 		"put-reply":      frame(wire.TypePut.Reply(), wire.PutReply{Version: 42}.Append(nil)),
 		"append":         frame(wire.TypePut, extend.Append(nil)),
 		"append-reply":   frame(wire.TypePut.Reply(), wire.PutReply{Version: 43, Extended: true, Size: 6}.Append(nil)),

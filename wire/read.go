@@ -118,7 +118,8 @@ const MaxSpans = 1 << 14
 // CheckReply answers a Check.
 //
 //	u8 flags | u64 version | u64 size | u64 expiry | u32 user flags | u32 chunks |
-//	str content type | u32 count | count times: u64 offset, u64 length, u8 tier, u8 dirty
+//	str content type | u32 count | count times: u64 offset, u64 length, u8 tier, u8 dirty |
+//	flags&2: str metadata
 type CheckReply struct {
 	Version     uint64
 	Size        uint64
@@ -126,6 +127,7 @@ type CheckReply struct {
 	Flags       uint32
 	Chunks      uint32
 	ContentType []byte
+	Metadata    []byte // an encoded Metadata
 	// Spans lists, in order, the cached parts of the range that was asked for,
 	// each under the nearest tier that has it.
 	Spans []Span
@@ -133,11 +135,14 @@ type CheckReply struct {
 	More bool
 }
 
-const spanSize = 18
+const (
+	spanSize      = 18
+	checkMetadata = 2
+)
 
 // Append encodes r.
 func (r *CheckReply) Append(b []byte) []byte {
-	b = binary.BigEndian.AppendUint64(append(b, bit(r.More, replyMore)), r.Version)
+	b = binary.BigEndian.AppendUint64(append(b, bit(r.More, replyMore)|bit(len(r.Metadata) > 0, checkMetadata)), r.Version)
 	b = binary.BigEndian.AppendUint64(b, r.Size)
 	b = binary.BigEndian.AppendUint64(b, uint64(r.Expiry))
 	b = binary.BigEndian.AppendUint32(b, r.Flags)
@@ -147,17 +152,24 @@ func (r *CheckReply) Append(b []byte) []byte {
 		b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, s.Offset), s.Length)
 		b = append(b, uint8(s.Tier), bit(s.Dirty, 1))
 	}
+	if len(r.Metadata) > 0 {
+		b = appendStr(b, r.Metadata)
+	}
 	return b
 }
 
 // Parse decodes r.
 func (r *CheckReply) Parse(payload []byte) error {
 	c := cursor{rest: payload}
-	*r = CheckReply{More: c.u8()&replyMore != 0}
+	flags := c.u8()
+	*r = CheckReply{More: flags&replyMore != 0}
 	r.Version, r.Size, r.Expiry = c.u64(), c.u64(), int64(c.u64())
 	r.Flags, r.Chunks, r.ContentType = c.u32(), c.u32(), c.str()
 	for s := (cursor{rest: c.bytes(int(c.u32()) * spanSize)}); len(s.rest) > 0; {
 		r.Spans = append(r.Spans, Span{Offset: s.u64(), Length: s.u64(), Tier: Tier(s.u8() & 3), Dirty: s.u8() != 0})
+	}
+	if flags&checkMetadata != 0 {
+		r.Metadata = c.str()
 	}
 	return c.check("Check reply")
 }

@@ -31,7 +31,8 @@ func (c *Coordinator) Check(ctx context.Context, k store.Key, g *wire.Get) (*wir
 
 func (c *Coordinator) report(ctx context.Context, k store.Key, g *wire.Get, e store.Entry) (*wire.CheckReply, error) {
 	reply := &wire.CheckReply{
-		Version: e.Version, Size: e.Size, Expiry: e.Expiry, Flags: e.Flags, Chunks: uint32(wire.Chunks(e.Chunked)), ContentType: e.ContentType,
+		Version: e.Version, Size: e.Size, Expiry: e.Expiry, Flags: e.Flags, Chunks: uint32(wire.Chunks(e.Chunked)),
+		ContentType: e.ContentType, Metadata: e.Metadata,
 	}
 	start, end, err := g.Cut(e.Size)
 	if err != nil || g.Brief || start == end {

@@ -1,6 +1,7 @@
 package coordinator
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -12,10 +13,10 @@ import (
 
 // These methods are replication.Values: what a key's leader asks of the coordinator.
 
-// Label gives a new value its expiry, content type and flags. d is nil for a delete.
+// Label gives a new value its expiry, content type, flags and metadata. d is nil for a delete.
 func (c *Coordinator) Label(k *store.Key, p *wire.Put, d *wire.Descriptor, now time.Time) {
 	if d != nil {
-		d.Expiry, d.ContentType, d.Flags = c.expiry(k.Pool(), p.TTL, now), p.ContentType, p.Flags
+		d.Expiry, d.ContentType, d.Flags, d.Metadata = c.expiry(k.Pool(), p.TTL, now), p.ContentType, p.Flags, p.Metadata
 	} else if c.HasOrigin(k.Pool()) {
 		c.failures.forget(k.Bytes())
 	}
@@ -45,7 +46,9 @@ func (c *Coordinator) Decide(k store.Key, w *peer.Write, current *wire.Descripto
 			defer cancel()
 			next, err := c.extend(ctx, k, current, w)
 			if err == nil {
-				c.relabel(k, w, next)
+				err = c.relabel(k, w, next)
+			}
+			if err == nil {
 				d = replication.Decision{Write: true, Descriptor: next}
 			}
 			return nil, err
@@ -56,7 +59,7 @@ func (c *Coordinator) Decide(k store.Key, w *peer.Write, current *wire.Descripto
 }
 
 // relabel changes what an append asks to have changed.
-func (c *Coordinator) relabel(k store.Key, w *peer.Write, d *wire.Descriptor) {
+func (c *Coordinator) relabel(k store.Key, w *peer.Write, d *wire.Descriptor) error {
 	if w.TTL != 0 {
 		d.Expiry = c.expiry(k.Pool(), w.TTL, time.Now())
 	}
@@ -66,6 +69,19 @@ func (c *Coordinator) relabel(k store.Key, w *peer.Write, d *wire.Descriptor) {
 	if w.Flags != 0 {
 		d.Flags = w.Flags
 	}
+	var old, given wire.Metadata
+	if err := cmp.Or(old.Parse(d.Metadata), given.Parse(w.Metadata)); err != nil {
+		return err
+	}
+	// The old ETag and date stood for other bytes, so they go.
+	given.ContentEncoding = cmp.Or(given.ContentEncoding, old.ContentEncoding)
+	given.ContentDisposition = cmp.Or(given.ContentDisposition, old.ContentDisposition)
+	given.CacheControl = cmp.Or(given.CacheControl, old.CacheControl)
+	if len(given.User) == 0 {
+		given.User = old.User
+	}
+	d.Metadata = given.Append(nil)
+	return nil
 }
 
 // Cool tells the owners of chunks that a value no longer uses them.

@@ -16,12 +16,20 @@ func (c *Coordinator) Precheck(ctx context.Context, k store.Key, p *wire.Put, si
 	if err := c.checkFit(ctx, k.Pool(), p.Mode, size); err != nil || !p.Conditional() {
 		return err
 	}
-	e, err := c.Cluster.Lookup(ctx, k, replication.HeadOnly)
-	switch {
-	case errors.Is(err, wire.CodeNotFound):
-		return check(&p.Extras, nil)
-	case err != nil:
+	d, err := c.Current(ctx, k)
+	if err != nil && !errors.Is(err, wire.CodeNotFound) {
 		return err
 	}
-	return check(&p.Extras, e.Descriptor)
+	return check(&p.Extras, d)
+}
+
+// Current returns the head of the descriptor that a write's conditions are about, under
+// its public version. Unlike Check, it never asks an origin.
+func (c *Coordinator) Current(ctx context.Context, k store.Key) (*wire.Descriptor, error) {
+	e, err := c.Cluster.Lookup(ctx, k, replication.HeadOnly)
+	if err != nil {
+		return nil, err
+	}
+	e.Version = replication.PublicVersion(e.Descriptor)
+	return e.Descriptor, nil
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/elcache/elcache/node/internal/coordinator"
+	"github.com/elcache/elcache/node/internal/metaheader"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -22,17 +23,17 @@ type answer struct {
 	err    error        // for a 412 or 416
 }
 
-// decide follows RFC 9110, 13.2.2. Values have no modification date, so the
-// conditions on dates do not apply.
-func decide(h http.Header, c *wire.Extras, d *wire.Descriptor) answer {
-	if match := (wire.Extras{IfMatch: c.IfMatch}); !match.Allows(d.Version) {
+// decide follows RFC 9110, 13.2.2.
+func decide(h http.Header, c *wire.Extras, d *wire.Descriptor, at modified) answer {
+	match := wire.Extras{IfMatch: c.IfMatch}
+	if changed, ok := at.since(h["If-Unmodified-Since"]); !match.Allows(d.Version) || (len(c.IfMatch) == 0 && ok && changed) {
 		return answer{err: coordinator.ErrCondition}
 	}
-	if !c.Allows(d.Version) {
+	if changed, ok := at.since(h["If-Modified-Since"]); !c.Allows(d.Version) || (len(h["If-None-Match"]) == 0 && ok && !changed) {
 		return answer{status: http.StatusNotModified}
 	}
 	field, ifRange := h.Get("Range"), h.Get("If-Range")
-	if field == "" || (ifRange != "" && ifRange != etag(d.Version)) {
+	if field == "" || (ifRange != "" && ifRange != etag(d.Version) && !at.is(ifRange)) {
 		return answer{status: http.StatusOK}
 	}
 	ranges, err := parseRanges(field, d.Size)
@@ -63,8 +64,13 @@ func (x *exchange) get(k store.Key) error {
 		g.Range = guess[0]
 	}
 	var a answer
+	var m wire.Metadata
 	v, err := x.Coordinator.GetWithin(x.conn.ctx, &x.held, k, g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
-		switch a = decide(x.r.Header, &conditions, d); {
+		a = answer{err: parseStored(&m, d.Metadata)}
+		if a.err == nil {
+			a = decide(x.r.Header, &conditions, d, modified{m.LastModified(d.Version)})
+		}
+		switch {
 		case a.err != nil || a.status == http.StatusNotModified:
 			return wire.Range{}, coordinator.WantDescriptor
 		case len(a.ranges) > 0:
@@ -81,17 +87,20 @@ func (x *exchange) get(k store.Key) error {
 	if wire.CodeOf(a.err) == wire.CodePastEnd {
 		h.Set("Content-Range", "bytes */"+strconv.FormatUint(d.Size, 10))
 	}
-	switch {
-	case a.err != nil:
+	if a.err != nil {
 		return a.err
+	}
+	x.describeFreshness(&m, d.Version)
+	switch {
 	case a.status == http.StatusNotModified:
 		x.w.WriteHeader(a.status)
 	case len(a.ranges) > 1:
-		x.sendParts(k.Pool(), v.Reader, a.ranges)
+		x.sendParts(k.Pool(), v.Reader, a.ranges, m)
 	default:
 		if a.status == http.StatusPartialContent {
 			h.Set("Content-Range", contentRange(a.ranges[0], d.Size))
 		}
+		metaheader.Write(h, &m, metaheader.UserPrefix)
 		h["Content-Type"] = []string{contentType(d)}
 		h["Content-Length"] = []string{strconv.FormatUint(v.Remaining().Length, 10)}
 		x.w.WriteHeader(a.status)
@@ -123,6 +132,29 @@ func describe(h http.Header, d *wire.Descriptor, tier wire.Tier) {
 	}
 	// Stored HTML gets an origin of its own, and runs no script.
 	h["Content-Security-Policy"] = []string{"sandbox"}
+}
+
+// describeFreshness sets the headers that a client's own cache goes by. An error does
+// not get them, or it would be cached as the value is.
+func (x *exchange) describeFreshness(m *wire.Metadata, version uint64) {
+	h := x.w.Header()
+	if at := m.LastModified(version); !at.IsZero() {
+		h["Last-Modified"] = []string{modified{at}.header(x.start, x.dateDelay())}
+	}
+	if m.CacheControl != "" {
+		h["Cache-Control"] = []string{m.CacheControl}
+	}
+	if m.ETag != "" {
+		h["X-ElCache-Origin-ETag"] = []string{m.ETag}
+	}
+}
+
+// parseStored decodes metadata that was checked when it was stored.
+func parseStored(m *wire.Metadata, encoded []byte) error {
+	if err := m.Parse(encoded); err != nil {
+		return wire.Errorf(wire.CodeInternal, "the value's stored metadata is damaged: %v", err)
+	}
+	return nil
 }
 
 func contentType(d *wire.Descriptor) string {
@@ -165,10 +197,16 @@ func (x *exchange) copyRange(src *store.Reader, length int64) error {
 }
 
 // sendParts answers with multipart/byteranges.
-func (x *exchange) sendParts(pool *store.Pool, src *store.Reader, ranges []wire.Range) {
+func (x *exchange) sendParts(pool *store.Pool, src *store.Reader, ranges []wire.Range, m wire.Metadata) {
 	d, boundary := src.Descriptor(), rand.Text()
+	fields := "Content-Type: " + contentType(d)
+	if m.ContentEncoding != "" { // it is the parts that are encoded, and not the body around them
+		fields += "\r\nContent-Encoding: " + m.ContentEncoding
+		m.ContentEncoding = ""
+	}
+	metaheader.Write(x.w.Header(), &m, metaheader.UserPrefix)
 	lead := func(r wire.Range) string {
-		return fmt.Sprintf("\r\n--%s\r\nContent-Type: %s\r\nContent-Range: %s\r\n\r\n", boundary, contentType(d), contentRange(r, d.Size))
+		return fmt.Sprintf("\r\n--%s\r\n%s\r\nContent-Range: %s\r\n\r\n", boundary, fields, contentRange(r, d.Size))
 	}
 	end := "\r\n--" + boundary + "--\r\n"
 	length := uint64(len(end))
@@ -186,56 +224,4 @@ func (x *exchange) sendParts(pool *store.Pool, src *store.Reader, ranges []wire.
 		x.sendRange(pool, src)
 	}
 	_, _ = io.WriteString(x.w, end)
-}
-
-// checked is the body of an answer to ?check.
-type checked struct {
-	Version     string        `json:"version"`
-	Size        uint64        `json:"size"`
-	Chunks      uint32        `json:"chunks"`
-	ContentType string        `json:"content_type,omitempty"`
-	Flags       uint32        `json:"flags"`
-	Expires     time.Time     `json:"expires,omitzero"`
-	Spans       []checkedSpan `json:"ranges"`
-	More        bool          `json:"more,omitempty"`
-}
-
-type checkedSpan struct {
-	Offset uint64 `json:"offset"`
-	Length uint64 `json:"length"`
-	Tier   string `json:"tier"`
-	Dirty  bool   `json:"dirty"`
-}
-
-func (x *exchange) check(k store.Key) error {
-	g := &wire.Get{Key: k.Bytes()}
-	if field := x.r.Header.Get("Range"); field != "" {
-		head, err := x.Coordinator.Check(x.conn.ctx, k, &wire.Get{Key: g.Key, Brief: true})
-		if err != nil {
-			return err
-		}
-		ranges, err := parseRanges(field, head.Size)
-		if err != nil {
-			return err
-		}
-		if len(ranges) == 1 {
-			g.Range = ranges[0]
-		}
-	}
-	reply, err := x.Coordinator.Check(x.conn.ctx, k, g)
-	if err != nil {
-		return err
-	}
-	c := &checked{
-		Version: strconv.FormatUint(reply.Version, 10), Size: reply.Size, Chunks: reply.Chunks, ContentType: string(reply.ContentType),
-		Flags: reply.Flags, Spans: []checkedSpan{}, More: reply.More,
-	}
-	if reply.Expiry != 0 {
-		c.Expires = time.UnixMilli(reply.Expiry).UTC()
-	}
-	for _, s := range reply.Spans {
-		c.Spans = append(c.Spans, checkedSpan{s.Offset, s.Length, s.Tier.String(), s.Dirty})
-	}
-	writeJSON(x, c)
-	return nil
 }

@@ -1,11 +1,14 @@
 package httpapi
 
 import (
+	"cmp"
+	"errors"
 	"net/http"
 	"net/url"
 	"strconv"
 	"strings"
 
+	"github.com/elcache/elcache/node/internal/metaheader"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -94,7 +97,12 @@ func (x *exchange) parsePut(k store.Key) (p *wire.Put, err error) {
 	if t := h.Get("Content-Type"); !p.Extend || t != "application/x-www-form-urlencoded" {
 		p.ContentType = []byte(t)
 	}
-	return p, wire.CheckContentType(p.ContentType)
+	m := metaheader.Read(h, metaheader.UserPrefix)
+	if err := cmp.Or(wire.CheckContentType(p.ContentType), m.Check()); err != nil {
+		return nil, err
+	}
+	p.Metadata = m.Append(nil)
+	return p, nil
 }
 
 func (x *exchange) put(k store.Key) error {
@@ -110,7 +118,8 @@ func (x *exchange) put(k store.Key) error {
 	// A small body evicts nothing before its put is decided, and is on its way unasked.
 	small := x.r.ContentLength >= 0 && x.r.ContentLength <= wire.BlockSize
 	if !small || x.r.Header.Get("Expect") != "" {
-		if err := x.Coordinator.Precheck(ctx, k, p, uint64(max(x.r.ContentLength, 0))); err != nil {
+		precheck := func() error { return x.Coordinator.Precheck(ctx, k, p, uint64(max(x.r.ContentLength, 0))) }
+		if err := x.ifUnmodified(k, &p.Extras, precheck); err != nil {
 			return err
 		}
 	}
@@ -124,7 +133,11 @@ func (x *exchange) put(k store.Key) error {
 		return err
 	}
 	x.held.Set(x.Coordinator.Footprint(len(d.IDs) + len(d.Tail)))
-	reply, err := x.Coordinator.Put(ctx, k, p, d)
+	var reply wire.PutReply
+	err = x.ifUnmodified(k, &p.Extras, func() (err error) {
+		reply, err = x.commit(k, p, d)
+		return err
+	})
 	if err != nil {
 		return err
 	}
@@ -141,6 +154,20 @@ func (x *exchange) put(k store.Key) error {
 	return nil
 }
 
+// commit makes the put. Clients send the standard headers unasked, so while the
+// cluster has members that cannot keep them, they are ignored, as those members do.
+func (x *exchange) commit(k store.Key, p *wire.Put, d *wire.Descriptor) (wire.PutReply, error) {
+	reply, err := x.Coordinator.Put(x.conn.ctx, k, p, d)
+	if !errors.Is(err, wire.ReasonOldMember) {
+		return reply, err
+	}
+	if len(metaheader.Read(x.r.Header, metaheader.UserPrefix).User) > 0 {
+		return reply, statusError{err, http.StatusNotImplemented}
+	}
+	p.Metadata = nil
+	return x.Coordinator.Put(x.conn.ctx, k, p, d)
+}
+
 func (x *exchange) delete(k store.Key, query url.Values) (err error) {
 	d := &wire.Delete{Key: k.Bytes(), MemoryOnly: query.Has("tier")}
 	if d.MemoryOnly && query.Get("tier") != "memory" {
@@ -155,7 +182,11 @@ func (x *exchange) delete(k store.Key, query url.Values) (err error) {
 	if d.Mode, err = x.writeMode(); err != nil {
 		return err
 	}
-	if _, err := x.Coordinator.Remove(x.conn.ctx, k, d); err != nil {
+	err = x.ifUnmodified(k, &d.Extras, func() error {
+		_, err := x.Coordinator.Remove(x.conn.ctx, k, d)
+		return err
+	})
+	if err != nil {
 		return err
 	}
 	x.requests.Deleted(k.Pool().Index())

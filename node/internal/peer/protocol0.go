@@ -25,10 +25,31 @@ func AddReason(e *wire.Error) {
 	}
 }
 
+// ErrNoMetadata refuses a write whose metadata only some of the members would keep.
+var ErrNoMetadata = &wire.Error{Code: wire.CodeUnsupported, Reason: wire.ReasonOldMember, Message: "values cannot have metadata until every member of the cluster is upgraded"}
+
+// WithoutMetadata returns d, which may be nil, as protocol 0 can read it.
+func WithoutMetadata(d *wire.Descriptor) *wire.Descriptor {
+	if d == nil || len(d.Metadata) == 0 {
+		return d
+	}
+	bare := *d
+	bare.Metadata = nil
+	return &bare
+}
+
+// For returns w as a member with the given traits can read it.
+func (w Write) For(t wire.Traits) Write {
+	if t.Protocol == 0 {
+		w.Metadata, w.Descriptor = nil, WithoutMetadata(w.Descriptor)
+	}
+	return w
+}
+
 // For returns r as a member with the given traits can read it.
 func (r Replicate) For(t wire.Traits) Replicate {
 	if t.Protocol == 0 {
-		r.ID = wire.WriteID{}
+		r.ID, r.Descriptor = wire.WriteID{}, WithoutMetadata(r.Descriptor)
 	}
 	return r
 }

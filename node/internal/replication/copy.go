@@ -174,7 +174,7 @@ func (c *copying) install(copies []peer.Copied, then func(error)) {
 // copyBytes is the size at which the answer to a Copy is cut short.
 const copyBytes = 512 << 10
 
-func (m *Machine) answerCopy(payload []byte, reply func([]byte, error)) {
+func (m *Machine) answerCopy(payload []byte, old bool, reply func([]byte, error)) {
 	var keys peer.Copy
 	if err := keys.Parse(payload); err != nil {
 		reply(nil, err)
@@ -198,6 +198,9 @@ func (m *Machine) answerCopy(payload []byte, reply func([]byte, error)) {
 		} else if !errors.Is(err, wire.CodeNotFound) {
 			failure = err
 			return false
+		}
+		if old {
+			copied.Descriptor = peer.WithoutMetadata(copied.Descriptor)
 		}
 		longer := copied.Append(out)
 		if len(longer) > copyBytes && len(out) > 0 {

@@ -330,6 +330,9 @@ func (w *write) decided(try uint32, d Decision, now time.Time) {
 		return
 	}
 	w.decision = d
+	if w.request.FromOrigin() && !w.s.view.upgraded { // all owners are to hold the same
+		d.Descriptor = peer.WithoutMetadata(d.Descriptor)
+	}
 	if d.Write {
 		w.commit(d.Descriptor, now)
 	} else {

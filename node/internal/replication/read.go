@@ -21,6 +21,7 @@ type Read struct {
 
 	local  bool // ask no other node
 	agreed bool // the others answer only under this node's view
+	old    bool // it is for a node of protocol 0
 }
 
 // Probe reads a value straight to where its caller wants it, which spares a copy of
@@ -96,6 +97,7 @@ func (m *Machine) readHere(v *View, leased bool, r *Read, now time.Time, result 
 	case r.Probe == nil || !m.probe(v, r, now, result):
 		result.Entry, result.Err = m.store.TryLookup(*r.Key, r.Options)
 		m.vet(v, point, result)
+		r.adapt(result)
 	}
 	if result.Err == nil {
 		return true
@@ -104,6 +106,13 @@ func (m *Machine) readHere(v *View, leased bool, r *Read, now time.Time, result 
 		return !errors.Is(result.Err, ErrMustWait)
 	}
 	return v.Alone() && errors.Is(result.Err, wire.CodeNotFound)
+}
+
+// adapt makes what this node holds readable for whoever asked.
+func (r *Read) adapt(result *Result) {
+	if r.old {
+		result.Entry.Descriptor = peer.WithoutMetadata(result.Entry.Descriptor)
+	}
 }
 
 // probe reports whether the read's Probe could tell.
@@ -183,6 +192,7 @@ func (r *read) beginRound(v *View, err error, now time.Time) {
 		r.s.resume(func(now time.Time) {
 			r.onDisk, r.result.Entry, r.result.Err = false, e, err
 			r.s.m.vet(v, r.key.Point(), &r.result)
+			r.adapt(&r.result)
 			if r.result.Err == nil || r.local {
 				r.finish()
 			} else {
@@ -313,7 +323,7 @@ func (r *read) finish() {
 func CloneEntry(e store.Entry) store.Entry {
 	if e.Tier == wire.TierPeer { // the store's own are copies already
 		d := *e.Descriptor
-		d.ContentType, d.Validator = bytes.Clone(d.ContentType), bytes.Clone(d.Validator)
+		d.CloneHead()
 		d.IDs, d.Tail = bytes.Clone(d.IDs), bytes.Clone(d.Tail)
 		e.Descriptor = &d
 	}

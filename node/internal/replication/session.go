@@ -52,6 +52,9 @@ func (s *Session) Close() {
 // Superseded reports whether the connection is of no more use, and is to be closed.
 func (s *Session) Superseded() bool { return s.superseded.Load() }
 
+// old reports whether the other node has protocol 0. All later ones open a stream first.
+func (s *Session) old() bool { return s.from == 0 }
+
 func (s *Session) open(payload []byte) error {
 	var id uint64
 	if _, err := peer.ParseNumbers(payload, &id); err != nil {
@@ -102,9 +105,9 @@ func (s *Session) Handle(t wire.Type, payload []byte, now time.Time, caller Call
 	case peer.TypeOpen:
 		*result = Result{Err: s.open(payload)}
 	default:
-		waiter, payload := caller.Park(), bytes.Clone(payload)
+		waiter, payload, old := caller.Park(), bytes.Clone(payload), s.old()
 		s.m.post(func() {
-			s.m.answer(t, payload, func(reply []byte, err error) { waiter.Done(&Result{Payload: reply, Err: err}) })
+			s.m.answer(t, payload, old, func(reply []byte, err error) { waiter.Done(&Result{Payload: reply, Err: err}) })
 		})
 		return false
 	}
@@ -132,7 +135,7 @@ func (s *Session) handleLookup(payload []byte, now time.Time, caller Caller, res
 		return true
 	}
 	s.key = s.m.store.Key(l.Key)
-	s.read = Read{Key: &s.key, Options: store.LookupOptions{Range: l.Range, Whole: l.Whole, NoPromote: l.NoPromote}, local: true}
+	s.read = Read{Key: &s.key, Options: store.LookupOptions{Range: l.Range, Whole: l.Whole, NoPromote: l.NoPromote}, local: true, old: s.old()}
 	if l.Digest == 0 {
 		return s.m.Read(&s.read, now, caller, result)
 	}
@@ -191,7 +194,7 @@ func (s *Session) handleRecall(payload []byte, now time.Time) ([]byte, error) {
 }
 
 // answer carries out a request on the control plane.
-func (m *Machine) answer(t wire.Type, payload []byte, reply func([]byte, error)) {
+func (m *Machine) answer(t wire.Type, payload []byte, old bool, reply func([]byte, error)) {
 	switch t {
 	case peer.TypeExchange:
 		m.answerExchange(payload, reply)
@@ -204,7 +207,7 @@ func (m *Machine) answer(t wire.Type, payload []byte, reply func([]byte, error))
 	case peer.TypeOffer:
 		m.answerOffer(payload, func(err error) { reply(nil, err) })
 	case peer.TypeCopy:
-		m.answerCopy(payload, reply)
+		m.answerCopy(payload, old, reply)
 	case peer.TypeOffered:
 		m.answerOffered(payload, reply)
 	default:

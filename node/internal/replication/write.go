@@ -131,9 +131,9 @@ func (w *write) park(now time.Time) {
 		w.copies = new(copies)
 	}
 	c, d := w.copies, w.request.Descriptor
-	size := len(w.request.Key) + len(w.request.ContentType)
+	size := len(w.request.Key) + len(w.request.ContentType) + len(w.request.Metadata)
 	if d != nil {
-		size += len(d.ContentType) + len(d.Validator) + len(d.IDs) + len(d.Tail)
+		size += d.HeadBytes() + len(d.IDs) + len(d.Tail)
 	}
 	if cap(c.bytes) < size {
 		c.bytes = make([]byte, 0, size)
@@ -145,11 +145,12 @@ func (w *write) park(now time.Time) {
 	}
 	c.request = *w.request
 	c.request.Key, c.request.ContentType = keep(c.request.Key), keep(c.request.ContentType)
-	c.request.Data, c.request.Pool = nil, nil
+	c.request.Metadata, c.request.Data, c.request.Pool = keep(c.request.Metadata), nil, nil
 	if d != nil {
 		c.descriptor = *d
 		own := &c.descriptor
-		own.ContentType, own.Validator, own.IDs, own.Tail = keep(d.ContentType), keep(d.Validator), keep(d.IDs), keep(d.Tail)
+		own.ContentType, own.Validator, own.Metadata = keep(d.ContentType), keep(d.Validator), keep(d.Metadata)
+		own.IDs, own.Tail = keep(d.IDs), keep(d.Tail)
 		c.request.Descriptor = own
 		if w.next == d {
 			w.next = own
@@ -193,6 +194,8 @@ func (w *write) route(now time.Time) {
 		w.fail(errStaleIncarnation, now)
 	case w.role == forClient && w.request.WriteID.Clock > s.m.clock.Load()+maxClockLead:
 		w.fail(errStaleWriteID, now) // its record would never make way for another
+	case w.role == forClient && len(w.request.Metadata) > 0 && !v.upgraded && !w.request.WriteID.Retry:
+		w.fail(peer.ErrNoMetadata, now)
 	case leader != nil:
 		w.forward(leader, now)
 	case !v.phase.serving():
@@ -235,7 +238,8 @@ func (w *write) forward(leader *Peer, now time.Time) {
 	w.name()
 	w.await(forwarding, now)
 	sent := leader.link.request(peer.TypeForward, w, w.try, now, func(b []byte) []byte {
-		return w.request.Append(peer.AppendNumbers(b, w.s.view.digest))
+		readable := w.request.For(leader.Traits)
+		return readable.Append(peer.AppendNumbers(b, w.s.view.digest))
 	})
 	if !sent {
 		w.retrySoon(routing, now)

@@ -67,7 +67,7 @@ func (r *request) get() error {
 	d := *v.Descriptor()
 	reply.Tier, reply.Version, reply.Size = v.First, d.Version, d.Size
 	if reply.Described {
-		d.Tail = nil
+		d.Tail, d.Metadata = nil, nil // released clients cannot parse metadata, and Check gives it
 		r.succeed(d.Append(reply.Append(nil)))
 		return nil
 	}

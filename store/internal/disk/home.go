@@ -8,6 +8,7 @@ import (
 	"hash/crc32"
 	"io/fs"
 	"path/filepath"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/ncw/directio"
@@ -35,7 +36,6 @@ const (
 //	2560  the mark: "TRUSTED\n", or else the logs and the state files are void
 const (
 	markerMagic    = "ELCD"
-	formatVersion  = 1
 	nameOffset     = 9
 	maxClusterName = 1024
 	routingOffset  = 2048
@@ -52,6 +52,7 @@ func checksum(b []byte) uint32 { return crc32.Checksum(b, crc32.MakeTable(crc32.
 
 type marker struct {
 	valid     bool // the identity, that is
+	format    uint16
 	hash      wire.Hash
 	cluster   string
 	routing   uint64
@@ -59,31 +60,49 @@ type marker struct {
 	condemned bool
 }
 
+// encodeIdentity gives the start of a marker, up to its checksum.
+func encodeIdentity(format uint16, hash wire.Hash, cluster string) []byte {
+	b := binary.BigEndian.AppendUint16([]byte(markerMagic), format)
+	b = append(binary.BigEndian.AppendUint16(append(b, byte(hash)), uint16(len(cluster))), cluster...)
+	return binary.BigEndian.AppendUint32(b, checksum(b))
+}
+
 // encodeMarker gives a condemned marker: what is beside a new one is of unknown age.
 func encodeMarker(hash wire.Hash, cluster string) []byte {
-	b := binary.BigEndian.AppendUint16(append(make([]byte, 0, vfs.PageSize), markerMagic...), formatVersion)
-	b = append(binary.BigEndian.AppendUint16(append(b, byte(hash)), uint16(len(cluster))), cluster...)
-	b = binary.BigEndian.AppendUint32(b, checksum(b))[:vfs.PageSize]
+	b := make([]byte, vfs.PageSize)
+	copy(b, encodeIdentity(firstFormat, hash, cluster))
 	copy(b[markOffset:], markCondemned)
 	return b
 }
 
-// parseMarker fails only for a newer format.
+func errFormat(format uint16) error {
+	return fmt.Errorf("its format number, %d, is from a newer release or damaged; if no newer one has run here, remove %s to start without the stored values",
+		format, markerName)
+}
+
+// parseMarker fails only for a format number that is newer, or has been changed.
 func parseMarker(b []byte) (marker, error) {
 	damaged := marker{condemned: true}
 	if len(b) < nameOffset || string(b[:len(markerMagic)]) != markerMagic {
 		return damaged, nil
 	}
-	if format := binary.BigEndian.Uint16(b[len(markerMagic):]); format > formatVersion {
-		return damaged, fmt.Errorf("it has format %d, from a newer release, and this one reads format %d; if no newer one has run here, %s is damaged: remove it to start without the stored values",
-			format, formatVersion, markerName)
+	format := binary.BigEndian.Uint16(b[len(markerMagic):])
+	if format > newestFormat {
+		return damaged, errFormat(format)
 	}
 	end := nameOffset + int(binary.BigEndian.Uint16(b[nameOffset-2:]))
-	if len(b) < vfs.PageSize || end > nameOffset+maxClusterName || binary.BigEndian.Uint32(b[end:]) != checksum(b[:end]) {
+	if len(b) < vfs.PageSize || end > nameOffset+maxClusterName {
+		return damaged, nil
+	}
+	hash, cluster := wire.Hash(b[nameOffset-3]), string(b[nameOffset:end])
+	if sum := b[end : end+4]; binary.BigEndian.Uint32(sum) != checksum(b[:end]) {
+		if format > firstFormat && bytes.HasSuffix(encodeIdentity(firstFormat, hash, cluster), sum) {
+			return damaged, errFormat(format)
+		}
 		return damaged, nil
 	}
 	return marker{
-		valid: true, hash: wire.Hash(b[nameOffset-3]), cluster: string(b[nameOffset:end]),
+		valid: true, format: format, hash: hash, cluster: cluster,
 		routing:   binary.BigEndian.Uint64(b[routingOffset:]),
 		changed:   int64(binary.BigEndian.Uint64(b[changedOffset:])),
 		condemned: !bytes.HasPrefix(b[markOffset:], []byte(markTrusted)),
@@ -95,6 +114,8 @@ type home struct {
 	marker
 	file vfs.File
 	id   vfs.ID
+	// raised says that the file has metadataFormat by now.
+	raised atomic.Bool
 }
 
 // lockHome changes nothing, except that vfs.Create makes an empty marker file.
@@ -126,6 +147,7 @@ func (h *home) load() error {
 	}
 	h.id = info.ID
 	h.marker, err = parseMarker(data)
+	h.raised.Store(h.format >= metadataFormat)
 	return err
 }
 

@@ -8,13 +8,11 @@ import (
 	"github.com/elcache/elcache/store/internal/disk/ledger"
 	"github.com/elcache/elcache/store/internal/recordlog"
 	"github.com/elcache/elcache/store/internal/vfs"
+	"github.com/elcache/elcache/wire"
 )
 
-// maxHead covers all of a descriptor that comes before its IDs.
-const maxHead = 4 << 10
-
 // Scan visits at least once every record that is live throughout, even if it is
-// rewritten meanwhile, with its descriptor cut off at maxHead. visit may block,
+// rewritten meanwhile, with its descriptor cut off after the head. visit may block,
 // and may keep its arguments.
 func (s *Space) Scan(ctx context.Context, visit func(key, head []byte) error) error {
 	for c := s.log.Walk(); !c.Done(); {
@@ -46,8 +44,8 @@ func (s *Space) nextHeads(ctx context.Context, c *recordlog.Cursor) ([]recordlog
 		return nil, err
 	}
 	for i, r := range records {
-		if len(r.Descriptor) > maxHead {
-			records[i].Key, records[i].Descriptor = bytes.Clone(r.Key), bytes.Clone(r.Descriptor[:maxHead])
+		if len(r.Descriptor) > wire.MaxDescriptorHead {
+			records[i].Key, records[i].Descriptor = bytes.Clone(r.Key), bytes.Clone(r.Descriptor[:wire.MaxDescriptorHead])
 		}
 	}
 	return records, nil

@@ -102,6 +102,9 @@ func (s *Space) Reserve(ctx context.Context, n int) error {
 	if err := s.tier.Health(); err != nil {
 		return err
 	}
+	if err := s.tier.raiseFormat(ctx); err != nil {
+		return err
+	}
 	if s.log.Stats().Unwritten {
 		if err := s.do(ctx, s.flushOp); err != nil {
 			return err

@@ -49,6 +49,8 @@ type Tier struct {
 	lost   atomic.Bool // the directory, or a part of it, is not the one that was opened
 	epoch  atomic.Uint64
 
+	raiseWanted atomic.Bool // see TakesMetadata
+
 	// markMu is held across writes of the mark. While marked is set, the mark has
 	// reached the system and the tier is down.
 	markMu sync.Mutex

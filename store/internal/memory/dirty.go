@@ -218,7 +218,8 @@ func (s *Shard) appendRecord(r table.Ref, space Space) (need int) {
 	rec.decode(&d)
 	body := Pinned{Blocks: rec.blocks, Length: rec.length}
 	pieces := body.Slices(append(buf[:0], rec.head, rec.inline), s.Arena)
-	if !s.Spaces[space].Append(n.Hash, rec.key, d.Version, d.Expiry, pieces) {
+	sp := s.Spaces[space]
+	if (len(d.Metadata) > 0 && !sp.TakesMetadata()) || !sp.Append(n.Hash, rec.key, d.Version, d.Expiry, pieces) {
 		return len(rec.key) + len(rec.head) + rec.length
 	}
 	s.markClean(n)

@@ -1,7 +1,6 @@
 package memory
 
 import (
-	"bytes"
 	"cmp"
 	"slices"
 
@@ -66,7 +65,7 @@ func (s *Shard) Lookup(k Key, e Excerpt, now int64, warm bool) (f Found) {
 		return f
 	}
 	// A large body is copied outside the lock.
-	d.ContentType, d.Validator = bytes.Clone(d.ContentType), bytes.Clone(d.Validator)
+	d.CloneHead()
 	rec.blocks = slices.Clone(rec.blocks)
 	for _, b := range rec.blocks {
 		s.Arena.Pin(b)
@@ -202,7 +201,7 @@ func (s *Shard) Walk(cursor uint64, records Visit, chunks func(Chunk)) uint64 {
 				rec := s.recordAt(r)
 				rec.decode(&d)
 				records(rec.key, &d)
-				shown += len(rec.key) + len(d.ContentType) + len(d.Validator)
+				shown += len(rec.key) + d.HeadBytes()
 			case n.Flags&flagChunk != 0 && chunks != nil:
 				if c := s.chunkAt(r); c.whole() {
 					chunks(Chunk{ID: c.id, Size: int(n.Length), Space: c.space})

@@ -173,5 +173,5 @@ func (b *Body) Cut(d *wire.Descriptor, a *arena.Arena, e Excerpt) {
 	if from := chunks * wire.IDSize; tail {
 		d.Tail = b.appendTo(make([]byte, 0, b.length-from), a, from, b.length)
 	}
-	d.ContentType, d.Validator = bytes.Clone(d.ContentType), bytes.Clone(d.Validator)
+	d.CloneHead()
 }

@@ -24,7 +24,7 @@ const (
 	keyOffset   = headerSize + 10
 
 	// MaxDescriptor is the length of the longest descriptor.
-	MaxDescriptor = wire.ChunkSize + 70<<10
+	MaxDescriptor = wire.MaxDescriptorHead + wire.MaxValue/wire.ChunkSize*wire.IDSize + wire.BlockSize
 	maxRecord     = keyOffset + wire.MaxKey + MaxDescriptor
 )
 

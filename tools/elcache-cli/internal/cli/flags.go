@@ -64,6 +64,22 @@ func (w *writeFlags) forPut(cmd *cobra.Command) {
 	w.add(cmd, "content-type", "the Content-`Type` to serve over HTTP", func(s string) (client.WriteOption, error) {
 		return client.ContentType(s), wire.CheckContentType([]byte(s))
 	})
+	w.add(cmd, "content-encoding", "the `encoding` that the file already has, such as gzip, to serve over HTTP", func(s string) (client.WriteOption, error) {
+		return client.ContentEncoding(s), (&wire.Metadata{ContentEncoding: s}).Check()
+	})
+	w.add(cmd, "content-disposition", "the Content-Disposition `header` to serve over HTTP", func(s string) (client.WriteOption, error) {
+		return client.ContentDisposition(s), (&wire.Metadata{ContentDisposition: s}).Check()
+	})
+	w.add(cmd, "cache-control", "the Cache-Control `header` to serve over HTTP", func(s string) (client.WriteOption, error) {
+		return client.CacheControl(s), (&wire.Metadata{CacheControl: s}).Check()
+	})
+	w.add(cmd, "meta", "a `NAME=VALUE` of your own to store with the value; can be repeated", func(s string) (client.WriteOption, error) {
+		name, value, ok := strings.Cut(s, "=")
+		if !ok {
+			return nil, errors.New("use NAME=VALUE")
+		}
+		return client.Meta(name, value), (&wire.Metadata{User: map[string]string{strings.ToLower(name): value}}).Check()
+	})
 	w.add(cmd, "flags", "a `number` of your own, of 32 bits, to store with the value", func(s string) (client.WriteOption, error) {
 		flags, err := strconv.ParseUint(s, 10, 32)
 		if err != nil {

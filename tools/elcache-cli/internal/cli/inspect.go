@@ -3,8 +3,11 @@ package cli
 import (
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
@@ -16,11 +19,17 @@ import (
 // status is what stat prints.
 type status struct {
 	summary
-	ContentType string        `json:"content_type"`
-	Flags       uint32        `json:"flags"`
-	Chunks      int           `json:"chunks"`
-	Cached      uint64        `json:"cached"`
-	Ranges      []cachedRange `json:"ranges"`
+	ContentType        string            `json:"content_type"`
+	Modified           time.Time         `json:"modified,omitzero"`
+	OriginETag         string            `json:"origin_etag,omitempty"`
+	ContentEncoding    string            `json:"content_encoding,omitempty"`
+	ContentDisposition string            `json:"content_disposition,omitempty"`
+	CacheControl       string            `json:"cache_control,omitempty"`
+	User               map[string]string `json:"meta,omitempty"`
+	Flags              uint32            `json:"flags"`
+	Chunks             int               `json:"chunks"`
+	Cached             uint64            `json:"cached"`
+	Ranges             []cachedRange     `json:"ranges"`
 }
 
 type cachedRange struct {
@@ -31,9 +40,12 @@ type cachedRange struct {
 }
 
 func statusOf(key string, info client.Info, spans []wire.Span) status {
+	m := info.Metadata()
 	s := status{
 		summary:     summary{keyed: keyOf(key), Version: info.Version, Size: info.Size, Expires: info.Expiry},
 		ContentType: info.ContentType, Flags: info.Flags, Chunks: info.Chunks, Ranges: []cachedRange{},
+		Modified: info.Modified(), OriginETag: m.ETag, ContentEncoding: m.ContentEncoding,
+		ContentDisposition: m.ContentDisposition, CacheControl: m.CacheControl, User: m.User,
 	}
 	for _, span := range spans {
 		if span.Length > 0 {
@@ -54,8 +66,19 @@ func (s status) String() string {
 	} else {
 		fields.add("expires", fmt.Sprintf("%s (%s)", expiry(s.Expires), humanize.Time(s.Expires)))
 	}
-	if s.ContentType != "" {
-		fields.add("content type", printable(s.ContentType))
+	if !s.Modified.IsZero() {
+		fields.add("modified", fmt.Sprintf("%s (%s)", expiry(s.Modified), humanize.Time(s.Modified)))
+	}
+	for _, field := range [][2]string{
+		{"content type", s.ContentType}, {"content encoding", s.ContentEncoding}, {"content disposition", s.ContentDisposition},
+		{"cache control", s.CacheControl}, {"origin etag", s.OriginETag},
+	} {
+		if field[1] != "" {
+			fields.add(field[0], printable(field[1]))
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(s.User)) {
+		fields.add("meta "+name, printable(s.User[name]))
 	}
 	fields.add("flags", strconv.FormatUint(uint64(s.Flags), 10))
 	fields.add("chunks", strconv.Itoa(s.Chunks))

@@ -1,0 +1,73 @@
+package httpapi
+
+import (
+	"strconv"
+	"time"
+
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// checked is the body of an answer to ?check.
+type checked struct {
+	Version            string            `json:"version"`
+	Size               uint64            `json:"size"`
+	Chunks             uint32            `json:"chunks"`
+	ContentType        string            `json:"content_type,omitempty"`
+	Flags              uint32            `json:"flags"`
+	Expires            time.Time         `json:"expires,omitzero"`
+	Modified           time.Time         `json:"modified,omitzero"`
+	OriginETag         string            `json:"origin_etag,omitempty"`
+	ContentEncoding    string            `json:"content_encoding,omitempty"`
+	ContentDisposition string            `json:"content_disposition,omitempty"`
+	CacheControl       string            `json:"cache_control,omitempty"`
+	User               map[string]string `json:"meta,omitempty"`
+	Spans              []checkedSpan     `json:"ranges"`
+	More               bool              `json:"more,omitempty"`
+}
+
+type checkedSpan struct {
+	Offset uint64 `json:"offset"`
+	Length uint64 `json:"length"`
+	Tier   string `json:"tier"`
+	Dirty  bool   `json:"dirty"`
+}
+
+func (x *exchange) check(k store.Key) error {
+	g := &wire.Get{Key: k.Bytes()}
+	if field := x.r.Header.Get("Range"); field != "" {
+		head, err := x.Coordinator.Check(x.conn.ctx, k, &wire.Get{Key: g.Key, Brief: true})
+		if err != nil {
+			return err
+		}
+		ranges, err := parseRanges(field, head.Size)
+		if err != nil {
+			return err
+		}
+		if len(ranges) == 1 {
+			g.Range = ranges[0]
+		}
+	}
+	reply, err := x.Coordinator.Check(x.conn.ctx, k, g)
+	if err != nil {
+		return err
+	}
+	var m wire.Metadata
+	if err := parseStored(&m, reply.Metadata); err != nil {
+		return err
+	}
+	c := &checked{
+		Version: strconv.FormatUint(reply.Version, 10), Size: reply.Size, Chunks: reply.Chunks, ContentType: string(reply.ContentType),
+		Flags: reply.Flags, Spans: []checkedSpan{}, More: reply.More,
+		Modified: m.LastModified(reply.Version), OriginETag: m.ETag, ContentEncoding: m.ContentEncoding,
+		ContentDisposition: m.ContentDisposition, CacheControl: m.CacheControl, User: m.User,
+	}
+	if reply.Expiry != 0 {
+		c.Expires = time.UnixMilli(reply.Expiry).UTC()
+	}
+	for _, s := range reply.Spans {
+		c.Spans = append(c.Spans, checkedSpan{s.Offset, s.Length, s.Tier.String(), s.Dirty})
+	}
+	writeJSON(x, c)
+	return nil
+}
