@@ -1,5 +1,5 @@
 // Package compare is the command that measures ElCache beside memcached, Redis,
-// nginx and fio, and against itself, and holds the results to their targets.
+// nginx, fio and aria2, and against itself, and holds the results to their targets.
 //
 // A row starts the servers that it needs and measures two or more sides in
 // interleaved rounds. Each kind of row has a file named row_*.go.

@@ -40,7 +40,7 @@ func (b *bench) newReport(ctx context.Context, serverCore, loadCore int) (*repor
 	if serverCore == servers.NoCore {
 		r.Pinning = "unpinned: that takes Linux and two cores, so ElCache may use more cores than its peers"
 	}
-	for _, p := range []servers.Program{servers.ElCache, servers.Memcached, servers.Redis, servers.Nginx, servers.Fio} {
+	for _, p := range []servers.Program{servers.ElCache, servers.Memcached, servers.Redis, servers.Nginx, servers.Fio, servers.Aria2} {
 		if !b.group.Has(p) {
 			b.progress.Printf("%s is not installed, and is left out", p)
 			r.Missing = append(r.Missing, string(p))

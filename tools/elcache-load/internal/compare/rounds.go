@@ -13,6 +13,7 @@ const (
 	opsPerSecond unit = "ops/s"
 	mibPerSecond unit = "MiB/s"
 	microseconds unit = "µs"
+	milliseconds unit = "ms"
 	seconds      unit = "s"
 	bytesEach    unit = "B"
 	times        unit = "x"

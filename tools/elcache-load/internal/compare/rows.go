@@ -11,6 +11,7 @@ import (
 	"github.com/elcache/elcache/tools/elcache-load/internal/protocol"
 	"github.com/elcache/elcache/tools/elcache-load/internal/servers"
 	"github.com/elcache/elcache/tools/elcache-load/internal/workload"
+	"github.com/elcache/elcache/wire"
 )
 
 const (
@@ -65,6 +66,10 @@ func allRows() []row {
 	caches := []servers.Program{servers.Memcached, servers.Redis}
 	everyone := []servers.Program{servers.Memcached, servers.Redis, servers.Nginx}
 	small, large := smallGets(), largeGets()
+	firstByte := coldRead{size: gib, span: wire.Range{Length: 1}, hangUp: true}
+	// The range lies deep inside a chunk, so that reading up to it from the chunk's start shows.
+	smallRange := coldRead{size: gib, span: wire.Range{Offset: gib/2 + 3*mib + 100*kib, Length: 4 * kib}}
+	smallObject := coldRead{size: 100 * kib}
 	return []row{
 		{"get", "Get 128 B, 32 connections", againstPeers(small.over(32, 1), protocol.ELCA, caches, target{AtLeast: 1, P99NoWorse: true})},
 		{"get-pipelined", "Get 128 B, 8 x 32 deep", againstPeers(small, protocol.ELCA, caches, target{AtLeast: 2})},
@@ -96,6 +101,15 @@ func allRows() []row {
 		{"replicate-4m", "Put 4 MiB, 4 connections, to the first of two owners", inCluster(large.puts(), firstOwner, target{})},
 		{"put-any", "Put 128 B, 8 x 32 deep, of any key through one node of three", inCluster(small.puts(), anyRole, target{AtLeast: 0.15})},
 		{"put-stopped", "Put 128 B, 8 x 32 deep, of keys that a stopped member does not own", besideStopped(small.puts(), target{AtLeast: 0.9})},
+
+		{"cold-get", "One GET of a cold 1 GiB from a distant origin", coldDownload(1)},
+		{"cold-get-cluster", "One GET of a cold 1 GiB, through one node of three", coldDownload(3)},
+		{"cold-first", "First byte of a cold 1 GiB from a distant origin", coldLatency(1, firstByte)},
+		{"cold-first-cluster", "First byte of a cold 1 GiB, through one node of three", coldLatency(3, firstByte)},
+		{"cold-range", "4 KiB of a cold 1 GiB from a distant origin", coldLatency(1, smallRange)},
+		{"cold-range-cluster", "4 KiB of a cold 1 GiB, through one node of three", coldLatency(3, smallRange)},
+		{"cold-small", "A cold 100 KiB object from a distant origin", coldLatency(1, smallObject)},
+		{"cold-small-cluster", "A cold 100 KiB object, through one node of three", coldLatency(3, smallObject)},
 	}
 }
 

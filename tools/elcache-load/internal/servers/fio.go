@@ -3,7 +3,6 @@ package servers
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -39,16 +38,7 @@ func (d *Disk) run(ctx context.Context, direction string) (float64, error) {
 		"--direct=1", "--ioengine=psync", "--end_fsync=1", "--thread", "--group_reporting",
 		"--bs=" + strconv.Itoa(wire.ChunkSize), "--numjobs=" + strconv.Itoa(d.files), "--size=" + strconv.FormatInt(d.each, 10),
 	}
-	if err := s.launch(); err != nil {
-		return 0, err
-	}
-	select {
-	case <-ctx.Done():
-		return 0, errors.Join(ctx.Err(), s.Kill())
-	case <-s.exited:
-	}
-	err := s.crash()
-	if s.expected = true; s.exitErr != nil {
+	if err := s.runToEnd(ctx); err != nil {
 		return 0, err
 	}
 	return readFioReport(filepath.Join(s.dir, "report.json"))

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"os"
 	"path/filepath"
 	"strconv"
 
@@ -17,9 +18,13 @@ import (
 // Node holds the settings in which an ElCache node differs from the defaults.
 type Node struct {
 	Memory int64
-	Disk   int64 // 0: no disk tier
+	Disk   int64  // 0: no disk tier
+	Origin string // if set, the URL that OriginPool reads through to
 	seed   string
 }
+
+// OriginPool is the prefix of the keys that come from a node's origin.
+const OriginPool = "origin/"
 
 // StartNode starts ElCache and waits until it is ready.
 func (g *Group) StartNode(ctx context.Context, n Node) (*Server, error) {
@@ -36,6 +41,13 @@ func (g *Group) StartNode(ctx context.Context, n Node) (*Server, error) {
 	}
 	if n.seed != "" {
 		s.args = append(s.args, "--seeds", n.seed)
+	}
+	if n.Origin != "" {
+		config := filepath.Join(s.dir, "elcache.toml")
+		if err := os.WriteFile(config, fmt.Appendf(nil, "[[pool]]\nprefix = %q\norigin = %q\n", OriginPool, n.Origin), 0o600); err != nil {
+			return nil, err
+		}
+		s.args = append(s.args, "--config", config)
 	}
 	if err := s.Restart(ctx); err != nil {
 		return nil, err

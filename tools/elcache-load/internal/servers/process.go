@@ -1,4 +1,4 @@
-// Package servers starts ElCache, its peers and fio as child processes, on
+// Package servers starts ElCache, its peers, fio and aria2 as child processes, on
 // loopback and in directories of their own, measures them, and stops them.
 package servers
 
@@ -30,6 +30,7 @@ const (
 	Redis     Program = "redis-server"
 	Nginx     Program = "nginx"
 	Fio       Program = "fio"
+	Aria2     Program = "aria2c"
 )
 
 // Title returns p's name in prose.
@@ -39,6 +40,8 @@ func (p Program) Title() string {
 		return "ElCache"
 	case Redis:
 		return "Redis"
+	case Aria2:
+		return "aria2"
 	}
 	return string(p)
 }
@@ -160,6 +163,24 @@ func (s *Server) launch() error {
 		}()
 	}
 	return errors.Join(err, log.Close())
+}
+
+// runToEnd runs a program that ends by itself.
+func (s *Server) runToEnd(ctx context.Context) error {
+	if err := s.launch(); err != nil {
+		return err
+	}
+	select {
+	case <-ctx.Done():
+		return errors.Join(ctx.Err(), s.Kill())
+	case <-s.exited:
+	}
+	err := s.crash()
+	s.expected = true
+	if s.exitErr != nil {
+		return err
+	}
+	return nil
 }
 
 func (s *Server) running() bool {
