@@ -123,7 +123,7 @@ func coldDownload(nodes int) measurement {
 		straight := func(ctx context.Context) (sample, error) {
 			obj := r.origin.NewObject(size)
 			verify := func(file io.Reader) error { return r.origin.Verify(file, obj, wire.Range{Length: size}) }
-			took, err := b.group.Download(ctx, r.origin.URL()+obj.Name(), aria2Connections, verify)
+			took, err := b.group.Download(ctx, r.origin.URL()+obj.Name(), size, aria2Connections, verify)
 			return sample{Value: rate(took)}, err
 		}
 		return ratio(ctx, min(b.rounds, coldDownloadTurns), mibPerSecond, target{AtLeast: 0.8},
