@@ -258,10 +258,10 @@ func (p *Pool) Lend(ctx context.Context, id wire.ChunkID, use func(data [][]byte
 		return errChunkGone(id)
 	}
 	count := wire.Blocks(size)
-	if err := s.relays.Acquire(ctx, int64(count)); err != nil {
+	if err := s.budget.ToPeers.Take(ctx, blockBytes(count)); err != nil {
 		return unavailable("waiting for earlier chunks to be sent", err)
 	}
-	defer s.relays.Release(int64(count))
+	defer s.budget.ToPeers.Give(blockBytes(count))
 	c := p.chunk(id, size)
 	part, ok := p.chunkShard(c).PinWhole(c)
 	defer func() { part.Release(s.arena) }()

@@ -15,6 +15,8 @@ const (
 	blocksPerTurn = 8
 	// blocksPerRead are still in the processor's cache when they are hashed.
 	blocksPerRead = 4
+	// leastProgress keeps a sender from holding a chunk's memory for weeks with a byte a second.
+	leastProgress = 4 << 10
 )
 
 // scatterer is a reader that can fill several buffers with one system call.
@@ -62,10 +64,10 @@ func (st *Stage) read(ctx context.Context, r io.Reader, limit int, each func(blo
 
 // extend gives the stage count blocks, of most that it will ever have.
 func (st *Stage) extend(ctx context.Context, count, most int) error {
+	if err := st.grow(ctx, count, most); err != nil {
+		return err
+	}
 	for len(st.part.Blocks) < count {
-		if err := st.grow(ctx, len(st.part.Blocks)+1, most); err != nil {
-			return err
-		}
 		st.part.Blocks = append(st.part.Blocks, st.pool.store.arena.Alloc())
 	}
 	return nil
@@ -73,13 +75,19 @@ func (st *Stage) extend(ctx context.Context, count, most int) error {
 
 // receive reads until the next block is complete, or the stream ends.
 func (st *Stage) receive(in *intake) error {
-	st.lease.Idle(true)
-	defer st.lease.Idle(false)
+	sender := st.lease.client
+	sender.Moved() // until now it was the node's turn
+	sender.Await()
+	defer sender.Awaited(0)
 	open, end := st.part.Blocks[st.length/arena.BlockSize:], min(len(st.part.Blocks)*arena.BlockSize, in.limit)
 	for in.filled < min(st.length+arena.BlockSize, in.limit) && !in.ended {
 		room := memory.Pinned{Blocks: open, Skip: in.filled - st.length, Length: end - in.filled}
 		n, err := in.readInto(room.Slices(in.bufs, st.pool.store.arena))
-		if in.filled, in.ended = in.filled+n, err == io.EOF; err != nil && !in.ended { //nolint:errorlint // a wrapped one is a failure
+		if (in.filled+n)/leastProgress > in.filled/leastProgress {
+			sender.Moved()
+		}
+		in.filled, in.ended = in.filled+n, err == io.EOF //nolint:errorlint // a wrapped one is a failure
+		if err != nil && !in.ended {
 			return err
 		}
 	}

@@ -32,10 +32,6 @@ type Entry struct {
 	Dirty bool
 }
 
-// recordReadBytes bounds the heap that reads of the log take together. The
-// largest record fits.
-const recordReadBytes = 6 << 20
-
 // Lookup returns k's descriptor, or wire.CodeNotFound.
 func (s *Store) Lookup(ctx context.Context, k Key, o LookupOptions) (Entry, error) {
 	excerpt := memory.Excerpt{Range: o.Range, Whole: o.Whole}
@@ -64,11 +60,10 @@ func (s *Store) Lookup(ctx context.Context, k Key, o LookupOptions) (Entry, erro
 }
 
 func (s *Store) readRecord(ctx context.Context, k Key, loc disk.Loc, e memory.Excerpt, promote bool) (*wire.Descriptor, error) {
-	weight := min(int64(loc.Len()), recordReadBytes)
-	if err := s.recordReads.Acquire(ctx, weight); err != nil {
+	if err := s.budget.Reads.Take(ctx, int64(loc.Len())); err != nil {
 		return nil, unavailable("waiting to read the disk", err)
 	}
-	defer s.recordReads.Release(weight)
+	defer s.budget.Reads.Give(int64(loc.Len()))
 	sp := k.pool.disk()
 	key, encoded, err := sp.Read(ctx, loc, make([]byte, loc.Len()))
 	if disk.Passing(err) { // a miss would let an append or a create replace the value

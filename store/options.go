@@ -14,7 +14,7 @@ import (
 // Options configures a Store. Only Memory is required.
 type Options struct {
 	// Memory is the memory tier's budget in bytes, indexes included. Bytes in
-	// flight take up to 20 MiB and 5% more.
+	// flight take up to 20 MiB and 3% more.
 	Memory int64
 	// Disk is the budget of Dir in bytes, or 0 for no disk tier. With 0, values
 	// that an earlier run left in Dir are discarded, because this run's writes

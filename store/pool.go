@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/store/internal/disk"
 	"github.com/elcache/elcache/store/internal/memory"
 	"github.com/elcache/elcache/store/internal/policy"
@@ -25,10 +26,11 @@ type Pool struct {
 
 // partition is a memory budget, cut into shards.
 type partition struct {
-	size   int64
-	policy Policy
-	shards []*memory.Shard
-	spaces []memory.Space // whose indexes it pays for
+	size     int64
+	policy   Policy
+	shards   []*memory.Shard
+	spaces   []memory.Space // whose indexes it pays for
+	arriving *budget.Share  // the half that stages may borrow
 }
 
 func (p *partition) shard(hash uint64) *memory.Shard {
@@ -140,6 +142,7 @@ func (s *Store) openMemory() error {
 	for _, part := range s.partitions {
 		count := max(min(int64(o.Shards), part.size/minShard), part.size/table.MaxBytes+1)
 		capacity := part.size / count
+		part.arriving = budget.NewShare(part.size / 2)
 		options := memory.Options{
 			Arena: s.arena, Capacity: capacity, Policy: policy.Config(part.policy),
 			DirtyLimit: max(int64(float64(capacity)*o.DirtyShare), 1), Spaces: s.spaces, Kick: s.flusher.kick,
@@ -168,6 +171,7 @@ func (s *Store) chargeIndexes(part *partition) {
 	for _, i := range part.spaces {
 		bytes += max(s.spaces[i].IndexBytes()-freeIndexBytes, 0)
 	}
+	part.arriving.SetAside(bytes / 2)
 	for _, shard := range part.shards {
 		shard.Lend(bytes / int64(len(part.shards)))
 	}

@@ -145,7 +145,7 @@ func (r *Reader) Advance(n int) {
 	r.pos += uint64(n)
 	r.window.Release(s.arena)
 	if r.budgeted > 0 {
-		s.windows.Release(int64(r.budgeted))
+		s.budget.Reads.Give(blockBytes(r.budgeted))
 		r.budgeted = 0
 	}
 	if r.stage != nil {
@@ -232,9 +232,9 @@ func (r *Reader) settleTier(tier wire.Tier) {
 // takeBudget shrinks q's window to one block if the budget is short.
 func (r *Reader) takeBudget(ctx context.Context, q *request) error {
 	first := q.from / wire.BlockSize
-	count, budget := wire.Blocks(q.to)-first, r.pool.store.windows
-	if !budget.TryAcquire(int64(count)) {
-		if err := budget.Acquire(ctx, 1); err != nil {
+	count, budget := wire.Blocks(q.to)-first, r.pool.store.budget.Reads
+	if !budget.Try(blockBytes(count)) {
+		if err := budget.Take(ctx, wire.BlockSize); err != nil {
 			return unavailable("waiting for other readers", err)
 		}
 		count, q.to = 1, min(q.to, (first+1)*wire.BlockSize)

@@ -26,6 +26,9 @@ type Upload struct {
 // up to one block becomes the tail, and a larger one is cut into chunks.
 func (p *Pool) Split(ctx context.Context, u Upload) (*wire.Descriptor, error) {
 	limit := min(u.Limit, wire.MaxValue)
+	if 0 <= u.Size && u.Size <= min(limit, wire.BlockSize) {
+		return readTail(u)
+	}
 	st := p.NewStage(u.Abort)
 	defer st.Close()
 	d := new(wire.Descriptor)
@@ -58,6 +61,23 @@ func (p *Pool) Split(ctx context.Context, u Upload) (*wire.Descriptor, error) {
 		if st.Close(); ended {
 			break
 		}
+	}
+	return d, nil
+}
+
+// readTail reads a value that needs no stage, and so waits for none.
+func readTail(u Upload) (*wire.Descriptor, error) {
+	d := &wire.Descriptor{Size: uint64(u.Size)}
+	if u.Size == 0 {
+		return d, nil
+	}
+	d.Tail = make([]byte, u.Size)
+	_, err := io.ReadFull(u.Body, d.Tail)
+	if err == io.EOF { //nolint:errorlint // ReadFull does not wrap it
+		err = io.ErrUnexpectedEOF
+	}
+	if err != nil {
+		return nil, brokenUpload(err)
 	}
 	return d, nil
 }

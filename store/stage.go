@@ -5,35 +5,41 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
-	"time"
 
+	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/memory"
-	"github.com/elcache/elcache/store/internal/staging"
 	"github.com/elcache/elcache/wire"
 )
 
 // Stage holds a chunk, or some of its blocks, on the way from the network into
-// a pool. All stages share a bounded budget. A Stage belongs to one goroutine.
+// a pool. It takes memory as they arrive. A Stage belongs to one goroutine.
 type Stage struct {
 	pool   *Pool
-	lease  *staging.Lease
+	lease  lease
 	part   memory.Part
 	length int // of the bytes in part.Blocks
 }
 
-// NewStage returns an empty stage. If others are waiting for the budget and this
-// stage's reader has taken over a second for one block, abort is called: it
-// must not block, and must make that read fail. With nil that never happens.
+// NewStage returns an empty stage. If its reader stalls, and others wait for memory
+// that stalled stages have used up, abort is called: it must not block, and must
+// make that read fail. With nil that never happens.
 func (p *Pool) NewStage(abort func()) *Stage {
-	return &Stage{pool: p, lease: p.store.staging.NewLease(abort)}
+	var cut func()
+	if abort != nil {
+		cut = func() {
+			p.store.aborted.Add(1)
+			abort()
+		}
+	}
+	return &Stage{pool: p, lease: lease{pool: p, client: budget.NewClient(cut)}}
 }
 
 // Close empties the stage, which can then be filled again.
 func (st *Stage) Close() {
 	st.part.Release(st.pool.store.arena)
 	st.part, st.length = memory.Part{}, 0
-	st.lease.Close()
+	st.lease.close()
 }
 
 // ID returns the ID of the staged chunk.
@@ -67,12 +73,9 @@ func (s *Store) padLast(part *memory.Part) {
 	}
 }
 
-// stagingWait bounds the wait for the budget. It is long, because a busy node
-// is to slow its clients down and not to refuse them.
-const stagingWait = 10 * time.Minute
-
+// grow waits until the stage may hold need blocks, of most that it will ever have.
 func (st *Stage) grow(ctx context.Context, need, most int) error {
-	return unstaged(st.lease.Grow(ctx, need, most, stagingWait))
+	return unstaged(st.lease.grow(ctx, need, most))
 }
 
 func unstaged(err error) error {
@@ -86,7 +89,7 @@ func unstaged(err error) error {
 // empty stage with no more than that waits for nothing but its reader. It is for
 // a fast reader, such as a peer, and never waits for uploads.
 func (st *Stage) Reserve(ctx context.Context, size int) error {
-	return unstaged(st.lease.Reserve(ctx, wire.Blocks(size), stagingWait))
+	return unstaged(st.lease.reserve(ctx, wire.Blocks(size)))
 }
 
 // Fill reads a chunk from r: limit bytes, at most wire.ChunkSize, or fewer if r
@@ -145,15 +148,16 @@ func (st *Stage) FillPart(ctx context.Context, r io.Reader, length int, id wire.
 func (st *Stage) whole() bool { return st.length > 0 && st.length == st.part.Size }
 
 // Store puts the staged chunk in the pool, for a value written in the given
-// mode. It waits while too much is waiting for the disk.
+// mode. It waits while too much is waiting for the disk. The stage is to be closed
+// soon afterwards, since its blocks then count as the chunk's.
 func (st *Stage) Store(ctx context.Context, mode wire.WriteMode) error {
 	if !st.whole() {
 		return wire.Errorf(wire.CodeBadRequest, "a chunk cannot be empty")
 	}
-	return st.pool.storeChunk(ctx, &st.part, mode)
+	return st.pool.storeChunk(ctx, &st.part, &st.lease, mode)
 }
 
-func (p *Pool) storeChunk(ctx context.Context, part *memory.Part, mode wire.WriteMode) error {
+func (p *Pool) storeChunk(ctx context.Context, part *memory.Part, l *lease, mode wire.WriteMode) error {
 	if err := p.recheck(ctx, part.ID, mode); err != nil {
 		return err
 	}
@@ -165,7 +169,7 @@ func (p *Pool) storeChunk(ctx context.Context, part *memory.Part, mode wire.Writ
 	shard := p.chunkShard(part.Chunk)
 	status, err := whileBusy(ctx, shard, func() memory.Status {
 		in, _ := p.intent(part.ID, mode)
-		return shard.PutChunk(*part, in)
+		return l.handOver(func() memory.Status { return shard.PutChunk(*part, in) })
 	})
 	switch {
 	case status != memory.TooLarge:

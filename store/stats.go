@@ -27,14 +27,14 @@ type Stats struct {
 	Corruptions           uint64
 	WritesRefused         uint64 // by the daily budget
 	WritesFailed          uint64 // entries that the disk could not take
-	UploadsAborted        uint64 // for being idle while others waited
+	UploadsAborted        uint64 // for stalling while others waited for their memory
 }
 
 // Stats returns the store's statistics.
 func (s *Store) Stats() Stats {
 	st := Stats{
 		Pools: make([]Usage, len(s.pools)), Shards: len(s.partitions[0].shards),
-		WritesRefused: s.flusher.admission.refused.Load(), WritesFailed: s.flusher.unwritten.Load(), UploadsAborted: s.staging.Aborts(),
+		WritesRefused: s.flusher.admission.refused.Load(), WritesFailed: s.flusher.unwritten.Load(), UploadsAborted: s.aborted.Load(),
 	}
 	for _, p := range s.pools {
 		u := &st.Pools[p.index]

@@ -17,12 +17,11 @@ import (
 	"time"
 
 	"github.com/klauspost/cpuid/v2"
-	"golang.org/x/sync/semaphore"
 
+	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/disk"
 	"github.com/elcache/elcache/store/internal/memory"
-	"github.com/elcache/elcache/store/internal/staging"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -37,17 +36,12 @@ type Store struct {
 	spaces     []*disk.Space
 	versions   versions
 
-	// Every block is in a shard or under one of these budgets. They are apart
-	// so that none waits, through a peer, on itself: a relay waits on the
-	// peer's staging, which waits on windows, which wait on nothing.
-	staging *staging.Budget
-	windows *semaphore.Weighted
-	relays  *semaphore.Weighted
+	budget  *budget.Budget // every block is in a shard, borrowed from one, or counted here
+	aborted atomic.Uint64  // stages that were cut
 
-	recordReads *semaphore.Weighted // heap bytes
-	readAhead   chan struct{}
-	flusher     flusher
-	opened      time.Time
+	readAhead chan struct{}
+	flusher   flusher
+	opened    time.Time
 
 	ctx        context.Context // ends at Close
 	cancel     context.CancelFunc
@@ -67,13 +61,10 @@ func Open(o Options) (_ *Store, err error) {
 		o.Shards = usableCores()
 	}
 	s := &Store{
-		opts:        o,
-		opened:      o.Now(),
-		staging:     staging.NewBudget(blocks(7<<20+o.Memory/40), blocks(512<<10)).WithLanes(),
-		windows:     semaphore.NewWeighted(int64(blocks(4<<20 + o.Memory/80))),
-		relays:      semaphore.NewWeighted(int64(blocks(4<<20 + o.Memory/80))),
-		recordReads: semaphore.NewWeighted(recordReadBytes),
-		readAhead:   make(chan struct{}, readAheadWorkers),
+		opts:      o,
+		opened:    o.Now(),
+		budget:    budget.New(o.Memory),
+		readAhead: make(chan struct{}, readAheadWorkers),
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	// The margin is address space only, unless something overshoots for a moment.
@@ -97,6 +88,9 @@ func Open(o Options) (_ *Store, err error) {
 	s.flusher.start()
 	return s, nil
 }
+
+// Budget returns the bounds on memory beside the values, which a node's servers share.
+func (s *Store) Budget() *budget.Budget { return s.budget }
 
 func usableCores() int {
 	usable := min(runtime.NumCPU(), runtime.GOMAXPROCS(0)) // cpuid knows of no affinity or quota

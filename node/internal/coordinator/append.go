@@ -1,7 +1,6 @@
 package coordinator
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -59,25 +58,19 @@ func (c *Coordinator) extend(ctx context.Context, k store.Key, old *wire.Descrip
 	return &next, nil
 }
 
-// recut stores size bytes of r as chunks. Each passes through the heap, because a
-// stage must not wait for a read that may need a stage of its own.
+// recut stores size bytes of r as chunks.
 func (c *Coordinator) recut(ctx context.Context, pool *store.Pool, r io.Reader, size uint64, mode wire.WriteMode) (ids wire.IDs, err error) {
-	room := int64(min(size, wire.ChunkSize))
-	if err := c.recuts.Acquire(ctx, room); err != nil {
-		return nil, wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for other appends: %v", err)
-	}
-	defer c.recuts.Release(room)
-	buf, st := make([]byte, room), pool.NewStage(nil)
+	st := pool.NewStage(nil)
 	defer st.Close()
 	for size > 0 {
-		piece := buf[:min(size, wire.ChunkSize)]
-		if _, err := io.ReadFull(r, piece); err != nil {
+		length := int(min(size, wire.ChunkSize))
+		if err := st.Fill(ctx, r, length); err != nil {
 			return nil, err
 		}
-		if err := st.Fill(ctx, bytes.NewReader(piece), len(piece)); err != nil {
-			return nil, err
+		if st.Len() < length {
+			return nil, io.ErrUnexpectedEOF
 		}
-		ids, size = ids.Add(st.ID()), size-uint64(len(piece))
+		ids, size = ids.Add(st.ID()), size-uint64(length)
 		if err := c.PutChunk(ctx, pool, st, mode, false); err != nil {
 			return nil, err
 		}

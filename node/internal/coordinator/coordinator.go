@@ -38,9 +38,6 @@ type Options struct {
 // Coordinator is safe for concurrent use.
 type Coordinator struct {
 	Options
-	recuts   *semaphore.Weighted // heap buffers for appends
-	wholes   *semaphore.Weighted // by chunk, for lookupWhole
-	outlines *semaphore.Weighted // by chunk, for the descriptors that resolve makes
 	// arrivals bounds, for each pool, the bytes on their way from its origin to
 	// their owners. More would evict each other before they got there.
 	arrivals []*semaphore.Weighted
@@ -58,9 +55,7 @@ type Coordinator struct {
 
 // New returns a coordinator.
 func New(o Options) *Coordinator {
-	recuts := wire.ChunkSize + o.Store.Stats().MemorySize/200
-	c := &Coordinator{Options: o, recuts: semaphore.NewWeighted(recuts), wholes: semaphore.NewWeighted(wholeChunks)}
-	c.outlines = semaphore.NewWeighted(wholeChunks)
+	c := &Coordinator{Options: o}
 	c.flights.init(o.Pools)
 	c.changes.Interval = 10 * time.Second
 	for _, p := range o.Store.Pools() {

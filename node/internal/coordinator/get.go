@@ -125,9 +125,9 @@ func (c *Coordinator) lookupAfter(ctx context.Context, k store.Key, e store.Entr
 	return e, nil
 }
 
-// wholeChunks is how many chunks the long descriptors that are in use may list
-// together. A longer one takes its turn alone.
-const wholeChunks = 1 << 16
+// descriptorCost returns the heap that the whole descriptor of a value of that size
+// takes while it is used, with its copies.
+func descriptorCost(size uint64) int64 { return 4 * wire.IDSize * int64(wire.Chunks(size)) }
 
 // lookupWhole returns a whole descriptor, to be used until done. That of a huge
 // value takes megabytes of heap, so few are out at once.
@@ -135,15 +135,15 @@ func (c *Coordinator) lookupWhole(ctx context.Context, lookup func(store.LookupO
 	if e, err = lookup(store.LookupOptions{NoPromote: true}); err != nil || e.Whole() {
 		return e, func() {}, err
 	}
-	weight := int64(min(wire.Chunks(e.Chunked), wholeChunks))
-	if err := c.wholes.Acquire(ctx, weight); err != nil {
+	share, cost := c.Store.Budget().Requests, descriptorCost(e.Chunked)
+	if err := share.Take(ctx, cost); err != nil {
 		return e, nil, wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for other requests about large values: %v", err)
 	}
 	if e, err = lookup(store.LookupOptions{Whole: true, NoPromote: true}); err != nil {
-		c.wholes.Release(weight)
+		share.Give(cost)
 		return e, nil, err
 	}
-	return e, func() { c.wholes.Release(weight) }, nil
+	return e, func() { share.Give(cost) }, nil
 }
 
 func (c *Coordinator) reader(k store.Key, e store.Entry, noPromote bool) *store.Reader {

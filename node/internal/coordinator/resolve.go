@@ -115,11 +115,12 @@ func (c *Coordinator) resolve(ctx context.Context, k store.Key, w *peer.Write, o
 		c.failures.remember(k.Bytes(), failure)
 	}
 	// A huge object's descriptor takes megabytes of heap, several times over.
-	if weight := int64(min(wire.Chunks(uint64(max(a.Size, 0))), wholeChunks)); failure == nil && weight > wholeChunks/256 {
-		if err := c.outlines.Acquire(ctx, weight); err != nil {
+	if cost := descriptorCost(uint64(max(a.Size, 0))); failure == nil && cost > wire.BlockSize {
+		share := c.Store.Budget().ToPeers
+		if err := share.Take(ctx, cost); err != nil {
 			return replication.Decision{Err: errLeft(ctx)}
 		}
-		d.Release = func() { c.outlines.Release(weight) }
+		d.Release = func() { share.Give(cost) }
 	}
 	// Fills have gone on meanwhile, and have added to the descriptor.
 	e, err := c.Cluster.Lookup(ctx, k, store.LookupOptions{Whole: true})

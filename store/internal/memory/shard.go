@@ -8,6 +8,7 @@ package memory
 
 import (
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/elcache/elcache/store/internal/arena"
@@ -82,8 +83,9 @@ type Shard struct {
 	policy     policy.Policy
 	limit      int // in blocks: the capacity, less what the disk's index takes
 	dataBlocks int
-	reserved   int // blocks that loads are filling
-	ghostless  int // entries that are not ghosts
+	reserved   int          // blocks that loads are filling
+	lent       atomic.Int64 // blocks that stages have borrowed
+	ghostless  int          // entries that are not ghosts
 	evictions  uint64
 	prefetched uint8 // never read
 	departures []Departure
@@ -173,7 +175,7 @@ func (s *Shard) makeRoom(shape *table.Shape, blocks int) bool {
 		if shape != nil && !s.t.HasRoom(*shape) {
 			need++
 		}
-		if s.t.Blocks()+s.dataBlocks+s.reserved+need <= s.limit {
+		if s.t.Blocks()+s.dataBlocks+s.reserved+s.Lent()+need <= s.limit {
 			return true
 		}
 		if !s.t.Compact() && !s.evictOne() && !s.policy.Forget() && !s.breakOldestHold() {

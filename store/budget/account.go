@@ -1,0 +1,168 @@
+package budget
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+)
+
+// Client is the far end of a connection or a transfer. It records who waits for whom,
+// so that a share can tell a stalled client from a slow one.
+type Client struct {
+	cut      func()
+	created  time.Time
+	moved    atomic.Int64 // when it last made progress, as the time since created
+	awaiting atomic.Int32 // what waits for the client
+	queued   atomic.Int32 // what waits for a share on its behalf
+	idle     atomic.Bool
+	ended    atomic.Bool
+}
+
+// NewClient returns a client that has just moved. cut is called at most once, must not
+// block, and must make the client's accounts close soon. With nil it is never cut.
+func NewClient(cut func()) *Client { return &Client{cut: cut, created: time.Now()} }
+
+// Moved records progress, or that the node was the one to be waited for until now.
+func (c *Client) Moved() { c.moved.Store(int64(time.Since(c.created))) }
+
+// Await records that the node begins to wait for the client. Awaited ends that.
+func (c *Client) Await() { c.awaiting.Add(1) }
+
+// Awaited ends an Await, and counts as progress if any byte was moved.
+func (c *Client) Awaited(bytes int) {
+	c.awaiting.Add(-1)
+	if bytes > 0 {
+		c.Moved()
+	}
+}
+
+// SetIdle says whether the client has no request under way, so that a cut costs it nothing.
+func (c *Client) SetIdle(idle bool) { c.idle.Store(idle) }
+
+// silence returns how long ago the client last moved.
+func (c *Client) silence(now time.Time) time.Duration {
+	return now.Sub(c.created) - time.Duration(c.moved.Load())
+}
+
+// Account is what one client holds of one share.
+type Account struct {
+	share  *Share
+	client *Client
+	bytes  atomic.Int64
+
+	// Guarded by share.mu.
+	promised int64 // the part of bytes that has yet to arrive
+	waiters  int
+}
+
+// Open returns an empty account, which must be closed.
+func (s *Share) Open(c *Client) *Account {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.open(c)
+}
+
+func (s *Share) open(c *Client) *Account {
+	a := &Account{share: s, client: c}
+	s.accounts[a] = struct{}{}
+	return a
+}
+
+// OpenPromised returns an account that can Grow by so many bytes, or nil if it would
+// have to wait for them.
+func (s *Share) OpenPromised(c *Client, bytes int64) *Account {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.Free() < bytes {
+		return nil
+	}
+	a := s.open(c)
+	s.grant(a, bytes)
+	a.promised = bytes
+	return a
+}
+
+// Close gives everything back. Nothing may be charged to the account afterwards.
+func (a *Account) Close() {
+	s := a.share
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.accounts, a)
+	s.used.Add(-a.bytes.Swap(0))
+	s.serve()
+}
+
+// Bytes returns what the account holds.
+func (a *Account) Bytes() int64 { return a.bytes.Load() }
+
+// Charge records bytes that are in use already, or given back if negative.
+func (a *Account) Charge(bytes int64) {
+	a.bytes.Add(bytes)
+	if bytes > 0 {
+		a.share.charge(bytes)
+	} else {
+		a.share.release(-bytes)
+	}
+}
+
+// Overdraw is Charge for memory that cannot be waited for. It refuses well above the
+// line at which clients are cut at once, since a burst can outrun the cuts.
+func (a *Account) Overdraw(bytes int64) bool {
+	if a.share.excess()+bytes > a.share.size/8 {
+		return false
+	}
+	a.Charge(bytes)
+	return true
+}
+
+// Try is Take, unless that would have to wait.
+func (a *Account) Try(bytes int64) bool {
+	a.share.mu.Lock()
+	defer a.share.mu.Unlock()
+	return a.share.try(a, bytes)
+}
+
+// Take waits for room, and then is Charge.
+func (a *Account) Take(ctx context.Context, bytes int64) error { return a.share.take(ctx, a, bytes) }
+
+// Grow is Take for a transfer that gives nothing back before it has finished. rest is the
+// most that it needs for that, these bytes included. Calls must not overlap.
+//
+// While there is plenty it gets only what it asks for. Otherwise it waits until all the
+// rest can be promised, so that those let in run at full speed. Either way the rest fits
+// at that moment. So some transfer can always finish, and then the one before it.
+func (a *Account) Grow(ctx context.Context, bytes, rest int64) error {
+	s := a.share
+	s.mu.Lock()
+	lacking := rest - a.promised
+	switch {
+	case bytes <= a.promised:
+		a.promised -= bytes
+		lacking = 0
+	case a.promised == 0 && rest <= s.Free() && s.Plenty(bytes):
+		s.grant(a, bytes)
+		lacking = 0
+	}
+	s.mu.Unlock()
+	if lacking == 0 {
+		return nil
+	}
+	if err := s.take(ctx, a, lacking); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	a.promised += lacking - bytes
+	return nil
+}
+
+// Promise waits until the account can Grow by so many more bytes.
+func (a *Account) Promise(ctx context.Context, bytes int64) error {
+	if err := a.Take(ctx, bytes); err != nil {
+		return err
+	}
+	a.share.mu.Lock()
+	defer a.share.mu.Unlock()
+	a.promised += bytes
+	return nil
+}

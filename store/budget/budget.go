@@ -1,0 +1,53 @@
+// Package budget bounds the memory that a node holds beside its cached values.
+// It serves packages store and node, and may change with them.
+//
+// The budget has a Share for each class of memory. All shares have one way to
+// wait (share.go) and one rule for cutting clients off (shed.go).
+package budget
+
+import "time"
+
+const mib = 1 << 20
+
+// Budget lists the classes by rank. Work may wait only for a class that comes
+// after all that it holds, here or through a peer, so no wait goes in a circle.
+type Budget struct {
+	// Connections is the buffers, goroutines and headers of open connections.
+	Connections *Share
+	// Requests is frames, small values, descriptors and replies.
+	Requests *Share
+	// Uploads is blocks that are arriving from clients and origins. Each pool adds
+	// a share of the same rank, out of its own memory.
+	Uploads *Share
+	// ToPeers is chunks and long descriptors on their way to another node.
+	ToPeers *Share
+	// FromPeers is blocks that are arriving from another node.
+	FromPeers *Share
+	// Reads is blocks that are pinned for a socket, and records read from the disk.
+	Reads *Share
+}
+
+// New returns the budget of a node whose memory tier has the given size.
+func New(memory int64) *Budget {
+	percent := memory / 100
+	return &Budget{
+		Connections: NewShare(12*mib + 5*percent/2),
+		Requests:    NewShare(6*mib + 2*percent),
+		Uploads:     NewShare(8 * mib),
+		ToPeers:     NewShare(4*mib + percent),
+		FromPeers:   NewShare(4*mib + percent),
+		Reads:       NewShare(4*mib + percent),
+	}
+}
+
+const (
+	// MaxWait bounds every wait. It is long, because a busy node is to slow its
+	// clients down and not to refuse them.
+	MaxWait = 10 * time.Minute
+	// stallTime is how long a client may keep the node waiting before it counts as stalled.
+	stallTime = time.Second
+	// deadlockTime is how long a queue may stand still before its own members are cut.
+	deadlockTime = 3 * time.Second
+	// reviewInterval is how often a share that is short looks for clients to cut.
+	reviewInterval = 10 * time.Millisecond
+)

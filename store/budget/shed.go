@@ -1,0 +1,157 @@
+package budget
+
+import (
+	"cmp"
+	"slices"
+	"time"
+)
+
+// excess returns by how much the accounts are past the line at which clients are
+// cut without waiting to see who is stalled: a quarter of the share above its limit.
+func (s *Share) excess() int64 { return s.used.Load() - s.own.Load() - s.limit.Load() - s.size/4 }
+
+func (s *Share) reviewSoon() {
+	if !s.reviewing.Load() && !s.reviewing.Swap(true) {
+		time.AfterFunc(reviewInterval, s.review)
+	}
+}
+
+// review runs again and again while someone waits or the share is overdrawn.
+func (s *Share) review() {
+	s.mu.Lock()
+	victims := s.chooseVictims(time.Now())
+	s.mu.Unlock()
+	for _, c := range victims {
+		c.cut()
+	}
+	s.reviewing.Store(false)
+	if s.waiting.Load() || s.used.Load() > s.limit.Load() {
+		s.reviewSoon()
+	}
+}
+
+// state is what an account's client is doing, in the order in which they are cut.
+type state uint8
+
+const (
+	idle      state = iota // stalled between requests
+	stalled                // the node has waited for it for stallTime
+	queued                 // it waits for this share
+	elsewhere              // it waits for another
+	moving
+	leaving // it has just been cut, and its bytes are about to come back
+	states
+)
+
+func (a *Account) state(silence time.Duration) state {
+	switch c := a.client; {
+	case c.ended.Load() && silence < stallTime:
+		return leaving
+	case c.ended.Load():
+		return stalled
+	case c.awaiting.Load() > 0 && silence >= stallTime && c.idle.Load():
+		return idle
+	case c.awaiting.Load() > 0 && silence >= stallTime:
+		return stalled
+	case a.waiters > 0:
+		return queued
+	case c.queued.Load() > 0:
+		return elsewhere
+	}
+	return moving
+}
+
+// census is who holds a share at one moment.
+type census struct {
+	held       [states]int64
+	candidates []candidate // those that can be cut
+	victims    []*Client
+}
+
+type candidate struct {
+	client  *Client
+	state   state
+	bytes   int64
+	silence time.Duration
+}
+
+// takeCensus also takes back what was promised to stalled clients, which costs them
+// nothing but their place. Those that cannot be cut keep their promises.
+func (s *Share) takeCensus(now time.Time) *census {
+	c := new(census)
+	for a := range s.accounts {
+		silence := a.client.silence(now)
+		state, canCut := a.state(silence), a.client.cut != nil && !a.client.ended.Load()
+		if state == stalled && canCut && a.waiters == 0 {
+			a.bytes.Add(-a.promised)
+			s.used.Add(-a.promised)
+			a.promised = 0
+		}
+		bytes := a.bytes.Load()
+		c.held[state] += bytes
+		if bytes > 0 && canCut {
+			c.candidates = append(c.candidates, candidate{a.client, state, bytes, silence})
+		}
+	}
+	return c
+}
+
+// cut picks clients in a state up to last, the longest silent first, for as long as more says.
+func (c *census) cut(last state, more func() bool) {
+	if !more() {
+		return
+	}
+	var eligible []candidate
+	for _, x := range c.candidates {
+		if x.state <= last {
+			eligible = append(eligible, x)
+		}
+	}
+	slices.SortFunc(eligible, func(x, y candidate) int { return cmp.Compare(y.silence, x.silence) })
+	for ; len(eligible) > 0 && more(); eligible = eligible[1:] {
+		x := eligible[0]
+		if x.client.ended.Swap(true) {
+			continue
+		}
+		x.client.Moved()
+		c.held[x.state] -= x.bytes
+		c.held[leaving] += x.bytes
+		c.victims = append(c.victims, x.client)
+	}
+}
+
+// chooseVictims is the rule for shedding. When memory is lacking, idle clients are cut,
+// and stalled ones if they hold three times as much as those that move. Others are cut only
+// to end a deadlock or to keep the bound.
+func (s *Share) chooseVictims(now time.Time) []*Client {
+	c := s.takeCensus(now)
+	before := len(s.queue)
+	s.serve()
+	// blocked: so many bytes would not fit even if all who are at work finished.
+	blocked := func(bytes int64) bool { return c.held[stalled]+c.held[queued]+bytes > s.limit.Load() }
+	if len(s.queue) > 0 && blocked(s.queue[s.next()].bytes) {
+		// One that needs less can finish, and then the next, as Grow has seen to.
+		if i := slices.IndexFunc(s.queue, func(w *waiter) bool { return s.fits(w.account, w.bytes) }); i >= 0 {
+			s.admit(i)
+		}
+	}
+	if len(s.queue) == before { // else the census is out of date
+		s.cutForQueue(c, now, blocked)
+	}
+	c.cut(moving, func() bool { return s.excess() > c.held[leaving] })
+	return c.victims
+}
+
+func (s *Share) cutForQueue(c *census, now time.Time, blocked func(int64) bool) {
+	lack, least := s.used.Load()-s.limit.Load(), s.size
+	for _, w := range s.queue {
+		lack, least = lack+w.bytes, min(least, w.bytes)
+	}
+	short := func() bool { return lack > c.held[leaving] }
+	allBlocked := func() bool { return len(s.queue) > 0 && blocked(least) }
+	c.cut(idle, short)
+	c.cut(stalled, func() bool { return short() && (c.held[stalled] > 3*(c.held[moving]+c.held[leaving]) || allBlocked()) })
+	if now.Sub(s.advanced) >= deadlockTime {
+		c.cut(queued, allBlocked)
+	}
+}
