@@ -38,13 +38,14 @@ func TestHTTPFailedConditionComesBeforeTheBody(t *testing.T) {
 	nodes := startCluster(t, 3, func(cfg *Config) { cfg.Cluster.Name = t.Name() })
 	tag := nodes[0].expect(http.StatusCreated, http.MethodPut, "/cache/k", []byte("earlier")).header.Get("ETag")
 	for request, want := range map[string]int{
-		"PUT /cache/k HTTP/1.1\r\nIf-None-Match: *\r\nContent-Length: 5":               412,
-		"PUT /cache/k HTTP/1.1\r\nIf-Match: \"7\"\r\nContent-Length: 5000000":          412,
-		"PUT /cache/absent HTTP/1.1\r\nIf-Match: *\r\nTransfer-Encoding: chunked":      412,
-		"POST /cache/absent?append HTTP/1.1\r\nIf-Match: *\r\nContent-Length: 5":       412,
-		"PUT /cache/k HTTP/1.1\r\nIf-None-Match: *\r\nContent-Length: 999999999999":    413,
-		"PUT /cache/k HTTP/1.1\r\nIf-Match: " + tag + "\r\nContent-Length: 5":          100,
-		"PUT /cache/absent HTTP/1.1\r\nIf-None-Match: *\r\nTransfer-Encoding: chunked": 100,
+		"PUT /cache/k HTTP/1.1\r\nIf-None-Match: *\r\nContent-Length: 5":                                   412,
+		"PUT /cache/k HTTP/1.1\r\nIf-Unmodified-Since: Mon, 01 Jan 2001 00:00:00 GMT\r\nContent-Length: 5": 412,
+		"PUT /cache/k HTTP/1.1\r\nIf-Match: \"7\"\r\nContent-Length: 5000000":                              412,
+		"PUT /cache/absent HTTP/1.1\r\nIf-Match: *\r\nTransfer-Encoding: chunked":                          412,
+		"POST /cache/absent?append HTTP/1.1\r\nIf-Match: *\r\nContent-Length: 5":                           412,
+		"PUT /cache/k HTTP/1.1\r\nIf-None-Match: *\r\nContent-Length: 999999999999":                        413,
+		"PUT /cache/k HTTP/1.1\r\nIf-Match: " + tag + "\r\nContent-Length: 5":                              100,
+		"PUT /cache/absent HTTP/1.1\r\nIf-None-Match: *\r\nTransfer-Encoding: chunked":                     100,
 	} {
 		for _, n := range nodes {
 			c := dialRaw(t, "tcp", n.HTTPAddr())
@@ -92,6 +93,44 @@ func TestHTTPRefusedUploadEvictsNothingAndGetsItsAnswer(t *testing.T) {
 		}
 	}
 	n.expect(http.StatusOK, http.MethodGet, "/cache/k", nil)
+}
+
+// These never reach a handler. Each comes as the second request of its connection, and
+// its client sends far more than sockets buffer before it reads.
+func TestHTTPMalformedRequestGetsAnAnswerWithALength(t *testing.T) {
+	t.Parallel()
+	secure, trust := secureConfig(t)
+	plain, https, body := startNode(t, testConfig(t)), startNode(t, secure), make([]byte, 12*mib)
+	expect := func(c *rawConn, request string, status int) {
+		t.Helper()
+		c.send(append([]byte(request+"\r\n\r\n"), body...))
+		r := c.answer()
+		r.has(t, "Content-Length", fmt.Sprint(len(r.body)))
+		if rest, err := io.ReadAll(c.r); r.status != status || len(rest) > 0 || err != nil {
+			t.Errorf("%.60q: status %d, want %d, and then %.60q, %v", request, r.status, status, rest, err)
+		}
+	}
+	const start = "PUT /cache/k HTTP/1.1\r\nHost: localhost\r\n"
+	for request, status := range map[string]int{
+		start + "no colon":                          400,
+		"PUT /cache/k HTTP/1.1":                     400,
+		start + "Expect: a miracle":                 417,
+		start + "A: " + strings.Repeat("a", 64*kib): 431,
+		start + "Transfer-Encoding: gzip":           501,
+		"GET / HTTP/3.0":                            505,
+	} {
+		for _, n := range []*testNode{plain, https} {
+			c := dialRaw(t, "tcp", n.HTTPAddr())
+			if n == https {
+				c.Conn = tls.Client(c.Conn, trust)
+				c.r = bufio.NewReader(c.Conn)
+			}
+			c.send([]byte("GET /health HTTP/1.1\r\nHost: localhost\r\n\r\n"))
+			c.answer()
+			expect(c, request, status)
+		}
+	}
+	expect(dialRaw(t, "tcp", https.HTTPAddr()), start+"Content-Length: 5", 400)
 }
 
 func TestHTTPEmptyIfMatchMatchesNothing(t *testing.T) {

@@ -2,7 +2,6 @@ package httpapi
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"io"
 	"net"
@@ -77,18 +76,12 @@ type conn struct {
 	lingering bool       // see Close
 	header    int        // bytes charged for the present request's header
 
-	corked bool
-	head   []byte // written while corked
+	handled bool // the present request has reached the handler
+	corked  bool
+	head    []byte // written while corked
 }
 
 type connKey struct{}
-
-func unwrap(nc net.Conn) *conn {
-	if secure, ok := nc.(*tls.Conn); ok {
-		nc = secure.NetConn()
-	}
-	return nc.(*conn)
-}
 
 func (c *conn) abort() { _ = c.Conn.Close() } // its users get the error
 
@@ -130,6 +123,7 @@ func (c *conn) enter(state http.ConnState) {
 		c.account.Charge(-c.header)
 		c.account.Moved()
 		c.header = 0
+		c.handled = false
 	case http.StateClosed, http.StateHijacked:
 		c.cancel(nil)
 		c.account.Close()

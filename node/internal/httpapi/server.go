@@ -79,9 +79,7 @@ func Start(o Options, l net.Listener) *Server {
 		ConnState:   func(nc net.Conn, state http.ConnState) { unwrap(nc).enter(state) },
 	}
 	l = &listener{Listener: l, s: s, ctx: ctx, refusing: semaphore.NewWeighted(maxRefusing), closed: make(chan struct{})}
-	if o.TLS != nil {
-		l = tls.NewListener(l, o.TLS)
-	}
+	l = outerListener{l, o.TLS}
 	s.running.Go(func() {
 		if err := s.http.Serve(l); !errors.Is(err, http.ErrServerClosed) {
 			o.Logger.Error("the HTTP server has stopped", "error", err)
@@ -114,6 +112,7 @@ type exchange struct {
 
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	x := &exchange{Server: s, w: w, r: r, conn: r.Context().Value(connKey{}).(*conn), start: time.Now()}
+	x.conn.handled = true
 	x.held = x.conn.account.Hold()
 	defer x.held.Set(0)
 	defer x.logPanic()
