@@ -55,7 +55,11 @@ func TestClusterUpgrade(t *testing.T) {
 		t.Skip("it builds every release: set ELCACHE_LONG")
 	}
 	for _, commit := range releases {
-		t.Run(commit, func(t *testing.T) { upgradeFrom(t, buildRelease(t, commit)) })
+		t.Run(commit, func(t *testing.T) {
+			release := buildRelease(t, commit)
+			t.Run("faults", func(t *testing.T) { upgradeFrom(t, release) })
+			t.Run("metadata", func(t *testing.T) { upgradeToMetadata(t, release) })
+		})
 	}
 }
 

@@ -1,0 +1,37 @@
+package httpapi
+
+import (
+	"math/rand/v2"
+	"testing"
+	"time"
+)
+
+// A write is stamped, and can be read up to the delay later. Whatever date a reader is
+// given before that must not validate it.
+func TestNoDateValidatesALaterWrite(t *testing.T) {
+	r := rand.New(rand.NewPCG(1, 2))
+	within := func(d time.Duration) time.Duration { return time.Duration(r.Int64N(int64(d/250))) * 250 }
+	for range 20_000 {
+		first := modified{time.Unix(1e9, 125).Add(within(time.Second))}
+		second := modified{first.at.Add(250 + within(3*time.Second))}
+		now := second.at.Add(clusterDateDelay - 250 - within(3*time.Second))
+		date := first.header(now, clusterDateDelay)
+		if changed, ok := second.since([]string{date}); !ok || !changed || second.is(date) {
+			t.Fatalf("written at %v and read at %v, its date %s validates a write at %v", first.at, now, date, second.at)
+		}
+		date = first.header(first.at.Add(time.Second+clusterDateDelay), clusterDateDelay)
+		if changed, ok := first.since([]string{date}); !ok || changed || !first.is(date) {
+			t.Fatalf("the date %s does not validate a write at %v", date, first.at)
+		}
+	}
+}
+
+func TestAnOriginsDateIsGivenAsItIs(t *testing.T) {
+	at := time.Unix(1e9, 0)
+	if got := (modified{at}).header(at, clusterDateDelay); got != "Sun, 09 Sep 2001 01:46:40 GMT" {
+		t.Errorf("got %s", got)
+	}
+	if got := (modified{at.Add(time.Hour)}).header(at, clusterDateDelay); got != "Sun, 09 Sep 2001 01:46:40 GMT" {
+		t.Errorf("a date in the future is given as %s", got)
+	}
+}
