@@ -2,6 +2,22 @@
 groups:
   - name: elcache
     rules:
+      # A read from an origin counts in the hit counters, and not in this ratio.
+      - record: elcache:pool_reads:rate5m
+        expr: sum by (job, pool) (rate(elcache_pool_hits_total[5m]) + rate(elcache_pool_misses_total[5m]))
+
+      - record: elcache:cached_ratio:rate5m
+        expr: sum by (job, pool) (rate(elcache_pool_cached_reads_total[5m])) / (elcache:pool_reads:rate5m > 0)
+
+      - alert: ElCacheHitRatioFell
+        expr: >
+          elcache:cached_ratio:rate5m < 0.5 * avg_over_time(elcache:cached_ratio:rate5m[1d] offset 1h)
+          and elcache:pool_reads:rate5m > 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The pool '{{ $labels.pool }}' of {{ $labels.job }} serves under half of its usual share of reads from the cache."
+
       - alert: ElCacheNodeDown
         expr: up{job=~"elcache.*"} == 0
         for: 5m

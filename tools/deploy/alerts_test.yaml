@@ -129,3 +129,21 @@ tests:
         exp_alerts:
           - exp_labels: {job: elcache, instance: a, severity: warning}
             exp_annotations: {summary: "A request panicked on a. Its log has the stack."}
+
+  # Both pools serve every read. After two hours, one of them does so from its origin.
+  - interval: 1m
+    input_series:
+      - {series: 'elcache_pool_hits_total{job="elcache", instance="a", pool="cold/"}', values: 0+600x170}
+      - {series: 'elcache_pool_misses_total{job="elcache", instance="a", pool="cold/"}', values: 0x170}
+      - {series: 'elcache_pool_cached_reads_total{job="elcache", instance="a", pool="cold/"}', values: 0+540x120 64860+60x49}
+      - {series: 'elcache_pool_hits_total{job="elcache", instance="a", pool="steady/"}', values: 0+600x170}
+      - {series: 'elcache_pool_misses_total{job="elcache", instance="a", pool="steady/"}', values: 0x170}
+      - {series: 'elcache_pool_cached_reads_total{job="elcache", instance="a", pool="steady/"}', values: 0+60x170}
+    alert_rule_test:
+      - alertname: ElCacheHitRatioFell
+        eval_time: 140m
+      - alertname: ElCacheHitRatioFell
+        eval_time: 165m
+        exp_alerts:
+          - exp_labels: {job: elcache, pool: cold/, severity: warning}
+            exp_annotations: {summary: "The pool 'cold/' of elcache serves under half of its usual share of reads from the cache."}

@@ -28,6 +28,9 @@ const charts = [
   },
 ];
 
+// The counters take a read from an origin for a hit. People do not.
+const cached = (traffic) => traffic.hits - traffic.hits_by_tier.origin;
+
 // Estimates a quantile of the requests between two readings of a histogram.
 function quantile(q, before, after) {
   const counts = after.counts.map((n, i) => n - before.counts[i]), rank = q * counts.at(-1);
@@ -49,7 +52,7 @@ function rates(before, after) {
     read50: quantile(0.5, before.get_latency_ms, after.get_latency_ms),
     read99: quantile(0.99, before.get_latency_ms, after.get_latency_ms),
     write99: quantile(0.99, before.put_latency_ms, after.put_latency_ms),
-    hits: rate((s) => s.hits) / reads,
+    hits: rate(cached) / reads,
     misses: rate((s) => s.misses) / reads,
     ...Object.fromEntries(tiers.map((tier) => [tier, rate((s) => s.hits_by_tier[tier]) / reads])),
   };
@@ -116,7 +119,7 @@ function showStorage({ memory, disk, pools }) {
       el("span", "", name(p), p.origin ? el("small", "", "has an origin") : ""),
       space(p.memory.used_bytes, p.memory.size_bytes, memoryColour, "shared"),
       space(p.disk.used_bytes, p.disk.size_bytes, diskColour, disk.size_bytes > 0 ? "shared" : "off"),
-      count(p.hits + p.misses), percent(p.hits / (p.hits + p.misses)), count(p.puts),
+      count(p.hits + p.misses), percent(cached(p) / (p.hits + p.misses)), count(p.puts),
     ])));
 }
 

@@ -8,6 +8,8 @@ import (
 	"strings"
 
 	"github.com/VictoriaMetrics/metrics"
+
+	"github.com/elcache/elcache/wire"
 )
 
 // exposition writes metric families. The library formats the samples, but
@@ -80,7 +82,7 @@ func oneIf(set bool) int64 {
 func (r *Reporter) WritePrometheus(w io.Writer) {
 	nodes := r.Nodes()
 	s, e := r.stats(nodes), &exposition{w: w}
-	e.counter("cache_hits", "Client reads that were served.", s.Hits)
+	e.counter("cache_hits", "Client reads that were served, from an origin too.", s.Hits)
 	e.counter("cache_misses", "Client reads that found nothing.", s.Misses)
 	e.counter("bytes_read", "Bytes of values sent to clients.", s.BytesRead)
 	e.counter("bytes_written", "Bytes of values received from clients.", s.BytesWritten)
@@ -131,6 +133,9 @@ func (e *exposition) pools(pools []PoolStats) {
 		}
 	}
 	each("pool_hits_total", "counter", "Hits by pool.", func(p PoolStats) uint64 { return p.Hits })
+	each("pool_cached_reads_total", "counter", "Hits by pool that memory, disk or a peer served.", func(p PoolStats) uint64 {
+		return p.Hits - p.HitsByTier[wire.TierOrigin.String()]
+	})
 	each("pool_misses_total", "counter", "Misses by pool.", func(p PoolStats) uint64 { return p.Misses })
 	each("pool_puts_total", "counter", "Puts and appends by pool.", func(p PoolStats) uint64 { return p.Puts })
 	each("pool_read_bytes_total", "counter", "Bytes sent to clients by pool.", func(p PoolStats) uint64 { return p.BytesRead })

@@ -29,6 +29,17 @@ func TestLabelsAreEscaped(t *testing.T) {
 	}
 }
 
+func TestCachedReadsLeaveTheOriginOut(t *testing.T) {
+	var text strings.Builder
+	e := exposition{w: &text}
+	e.pools([]PoolStats{{Prefix: "m/", Traffic: Traffic{Hits: 10, HitsByTier: byTier(1, 1, 1, 7)}}})
+	for _, want := range []string{`elcache_pool_hits_total{pool="m/"} 10`, `elcache_pool_cached_reads_total{pool="m/"} 3`} {
+		if !strings.Contains(text.String(), want+"\n") {
+			t.Errorf("no %s in:\n%s", want, &text)
+		}
+	}
+}
+
 func TestOnlyPoolsWithAnOriginHaveItsMetrics(t *testing.T) {
 	var text strings.Builder
 	e := exposition{w: &text}

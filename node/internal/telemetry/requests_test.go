@@ -47,7 +47,7 @@ func TestTalliesKeepPoolsApartAndLoseNothing(t *testing.T) {
 		})
 	}
 	running.Wait()
-	expectTraffic(t, r, 0, Traffic{Hits: n, HitRatio: 1, HitsByTier: byTier(n, 0, 0, 0), Puts: n, BytesRead: 10 * n, BytesWritten: 7 * n})
+	expectTraffic(t, r, 0, Traffic{Hits: n, HitRatio: 1, CachedRatio: 1, HitsByTier: byTier(n, 0, 0, 0), Puts: n, BytesRead: 10 * n, BytesWritten: 7 * n})
 	expectTraffic(t, r, 1, Traffic{HitsByTier: byTier(0, 0, 0, 0)})
 	expectTraffic(t, r, 2, Traffic{Hits: n, Misses: n, HitRatio: 0.5, HitsByTier: byTier(0, 0, 0, n), Deletes: n, BytesRead: n})
 	if got, put := observed(r.latency(gets)), observed(r.latency(writes)); got != 3*n || put != n {
@@ -61,7 +61,7 @@ func TestAFailedReadIsNeitherHitNorMiss(t *testing.T) {
 		r.Read(0, wire.TierDisk, time.Now(), err)
 		r.Read(0, wire.TierPeer, time.Now(), err)
 	}
-	expectTraffic(t, r, 0, Traffic{Hits: 2, Misses: 2, HitRatio: 0.5, HitsByTier: byTier(0, 1, 1, 0)})
+	expectTraffic(t, r, 0, Traffic{Hits: 2, Misses: 2, HitRatio: 0.5, CachedRatio: 0.5, HitsByTier: byTier(0, 1, 1, 0)})
 }
 
 func TestMissesAndPeersCodesAreNotErrors(t *testing.T) {

@@ -58,9 +58,12 @@ type NodeStats struct {
 
 // Traffic counts client requests.
 type Traffic struct {
-	Hits         uint64            `json:"hits"`
-	Misses       uint64            `json:"misses"`
-	HitRatio     float64           `json:"hit_ratio"`
+	// Hits and HitRatio count a read that was served from an origin as a hit.
+	Hits     uint64  `json:"hits"`
+	Misses   uint64  `json:"misses"`
+	HitRatio float64 `json:"hit_ratio"`
+	// CachedRatio is the share of all reads that memory, disk or a peer served.
+	CachedRatio  float64           `json:"cached_ratio"`
 	HitsByTier   map[string]uint64 `json:"hits_by_tier"`
 	Puts         uint64            `json:"puts"`
 	Deletes      uint64            `json:"deletes"`
@@ -236,6 +239,7 @@ func traffic(c [countersCount]uint64) Traffic {
 	}
 	if t.Hits > 0 {
 		t.HitRatio = float64(t.Hits) / float64(t.Hits+t.Misses)
+		t.CachedRatio = float64(t.Hits-c[hits+wire.TierOrigin]) / float64(t.Hits+t.Misses)
 	}
 	return t
 }

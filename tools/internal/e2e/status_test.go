@@ -106,6 +106,27 @@ func TestStatusPageShowsACluster(t *testing.T) {
 	}
 }
 
+func TestStatusPageTakesNoOriginReadForAHit(t *testing.T) {
+	t.Parallel()
+	chromium := need(t, "chromium")
+	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		http.ServeContent(w, r, "", time.Unix(1e9, 0), strings.NewReader(strings.Repeat("v", 100*kib)))
+	}))
+	t.Cleanup(origin.Close)
+	d := startDaemon(t, configFile(t, fmt.Sprintf("[[pool]]\nprefix = \"o/\"\norigin = %q\n", origin.URL))...)
+	var polls atomic.Int32
+	_, text := statusRender(t, chromium, statusProxy(t, d, func() bool {
+		path := fmt.Sprint("/cache/o/", polls.Add(1))
+		for range 2 {
+			if _, err := d.try(http.MethodGet, path, nil); err != nil {
+				t.Error(err)
+			}
+		}
+		return true
+	}))
+	statusExpect(t, text, "Hit ratio 50% of reads", "Origin 50%", `has an origin shared shared \d+ 50% 0`)
+}
+
 func TestStatusPageShowsFaults(t *testing.T) {
 	t.Parallel()
 	chromium := need(t, "chromium")

@@ -49,3 +49,13 @@ pools.0.used_bytes  2.0 KiB
 		t.Errorf("got %v and\n%s", err, rows)
 	}
 }
+
+func TestHeadlineLeavesTheOriginOut(t *testing.T) {
+	got := headline([]byte(`{"hits": 7, "misses": 1, "hit_ratio": 0.875, "hits_by_tier": {"memory": 1, "origin": 6}}`))
+	if want := "Hit ratio 12.5% of 8 reads: 1 from the cache, 6 from an origin, 1 not found\n\n"; got != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+	if got := headline([]byte(`{"hits": 0}`)); got != "" {
+		t.Errorf("without reads: %q", got)
+	}
+}

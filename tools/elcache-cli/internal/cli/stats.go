@@ -17,7 +17,7 @@ func (a *app) stats() *cobra.Command {
 	return arguments(&cobra.Command{
 		Use:   "stats",
 		Short: "Print one node's counters",
-		Long:  "Print the counters of the first node in --addr that answers, as /stats has them.",
+		Long:  "Print the counters of the first node in --addr that answers, as /stats has them.\nThe first line is the share of reads that the cache served without an origin.",
 		Example: `  elcache-cli stats
   elcache-cli --addr cache2:7890 stats --json`,
 		RunE: a.connected(func(ctx context.Context, c *client.Client, _ []string) error {
@@ -31,9 +31,24 @@ func (a *app) stats() *cobra.Command {
 			if err := flatten(decoder, "", &rows); err != nil {
 				return fmt.Errorf("the node's statistics are not JSON: %w", err)
 			}
-			return a.print(stats, rows.String())
+			return a.print(stats, headline(stats)+rows.String())
 		}),
 	})
+}
+
+// headline says how much the cache has saved. It is worked out here, since older nodes
+// only report a ratio in which a read from an origin is a hit.
+func headline(stats []byte) string {
+	var s struct {
+		Hits, Misses uint64
+		ByTier       struct{ Origin uint64 } `json:"hits_by_tier"`
+	}
+	if json.Unmarshal(stats, &s) != nil || s.Hits+s.Misses == 0 {
+		return "" // the rows say all that there is
+	}
+	reads, cached := s.Hits+s.Misses, s.Hits-s.ByTier.Origin
+	return fmt.Sprintf("Hit ratio %.1f%% of %d reads: %d from the cache, %d from an origin, %d not found\n\n",
+		100*float64(cached)/float64(reads), reads, cached, s.ByTier.Origin, s.Misses)
 }
 
 // flatten adds a row for each scalar in the next JSON value, in the node's own
