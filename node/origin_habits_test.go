@@ -79,6 +79,7 @@ func TestOriginServersThatDisagreeOnAnObjectLargerThanTheCache(t *testing.T) {
 			w.Header().Set("ETag", []string{`"0"`, `"1"`}[server])
 			http.ServeContent(w, r, "a.bin", time.Time{}, bytes.NewReader(copies[server]))
 		})
+		o.etag(0, "a")
 		o.gives(0, "a", copies[0], 5*mib, 10)
 	})
 }

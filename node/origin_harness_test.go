@@ -153,16 +153,56 @@ func originSpan(chunk, size int) string {
 	return fmt.Sprintf("bytes=%d-%d", chunk*wire.ChunkSize, min((chunk+1)*wire.ChunkSize, size)-1)
 }
 
-// fetched checks that the GETs of the object "a" were one for each of the chunks.
+// spans returns the ranges that the GETs of an object asked for, cut to its size, in order.
+func (o *originRig) spans(name string, size int) (spans [][2]int) {
+	for _, field := range o.asked(http.MethodGet, name) {
+		from, last := 0, size
+		_, _ = fmt.Sscanf(field, "bytes=%d-%d", &from, &last) // a plain GET is for all
+		if from < 0 {
+			from += size
+		}
+		spans = append(spans, [2]int{max(from, 0), min(last+1, size)})
+	}
+	slices.SortFunc(spans, func(a, b [2]int) int { return a[0] - b[0] })
+	return spans
+}
+
+// askedFor reports whether a GET has covered a byte of an object.
+func (o *originRig) askedFor(name string, size, offset int) bool {
+	return slices.ContainsFunc(o.spans(name, size), func(s [2]int) bool { return s[0] <= offset && offset < s[1] })
+}
+
+// fetched checks that the GETs of the object "a" were for each byte of the chunks once, and for no other.
 func (o *originRig) fetched(size int, chunks ...int) {
 	o.Helper()
-	var want []string
-	for _, chunk := range chunks {
-		want = append(want, originSpan(chunk, size))
+	join := func(spans [][2]int) (joined [][2]int) {
+		for _, s := range spans {
+			if n := len(joined); n > 0 && joined[n-1][1] == s[0] {
+				joined[n-1][1] = s[1]
+			} else {
+				joined = append(joined, s)
+			}
+		}
+		return joined
 	}
-	slices.Sort(want)
-	if got := o.asked(http.MethodGet, "a"); !slices.Equal(got, want) {
-		o.Fatalf("the origin was asked for %q, want %q", got, want)
+	var want [][2]int
+	for _, chunk := range chunks {
+		o.awaitCached("a", chunk*wire.ChunkSize)
+		want = append(want, [2]int{chunk * wire.ChunkSize, min((chunk+1)*wire.ChunkSize, size)})
+	}
+	if got := o.spans("a", size); !slices.Equal(join(got), join(want)) {
+		o.Fatalf("the origin was asked for %v, want %v", got, join(want))
+	}
+}
+
+// awaitCached waits until a byte that has been read is stored, and every node knows it.
+func (o *originRig) awaitCached(name string, offset int) {
+	o.Helper()
+	for _, n := range o.nodes {
+		eventually(o, fmt.Sprint(name, " is cached at ", offset), func() bool {
+			r := n.expect(http.StatusOK, http.MethodGet, "/cache/o/"+name+"?check", nil, "Range", fmt.Sprintf("bytes=%d-%d", offset, offset))
+			return bytes.Contains(r.body, []byte(`"tier"`))
+		})
 	}
 }
 

@@ -173,6 +173,7 @@ func TestOriginDownOrSilent(t *testing.T) {
 	}, func(o *originRig) {
 		data := o.publish("a", 5*mib)
 		o.gives(0, "a", data, 0, 10)
+		o.awaitCached("a", 0)
 		heads := len(o.asked(http.MethodHead, "a"))
 		o.behave(func(_ http.ResponseWriter, r *http.Request, _ http.HandlerFunc) {
 			if strings.Contains(r.URL.Path, "silent") {
@@ -239,9 +240,13 @@ func TestOriginBadRepliesAreNotKept(t *testing.T) {
 		checks.Wait()
 		o.behave(nil)
 		for name, data := range objects {
-			if _, spans, err := o.client.Check(testContext(o), "o/"+name); err != nil || len(spans) > 0 {
-				o.Errorf("%s: %v are cached, %v", name, spans, err)
-			}
+			eventually(o, "the origin is asked again", func() bool {
+				_, spans, err := o.client.Check(testContext(o), "o/"+name)
+				if len(spans) > 0 {
+					o.Errorf("%s: %v are cached", name, spans)
+				}
+				return err == nil
+			})
 			eventually(o, "the failure is forgotten", func() bool {
 				_, err := o.read(0, name, 0, 1)
 				return err == nil
@@ -284,6 +289,7 @@ func TestOriginChecksOfAHugeObjectTakeTurns(t *testing.T) {
 		if _, err := o.read(0, "a", last, 1); err != nil {
 			o.Fatal(err)
 		}
+		o.awaitCached("a", last)
 		var askers sync.WaitGroup
 		for range 3 {
 			askers.Go(func() {

@@ -80,7 +80,7 @@ func TestOriginReadsAhead(t *testing.T) {
 					o.gives(way, name, data, i*c.step, c.step)
 				}
 				eventually(o, name+" is read ahead", func() bool {
-					return slices.Contains(o.asked(http.MethodGet, name), originSpan(c.ahead, size))
+					return o.askedFor(name, size, c.ahead*wire.ChunkSize)
 				})
 			}
 		}
@@ -224,6 +224,7 @@ func TestOriginRevalidates(t *testing.T) {
 func TestOriginRevalidatesDuringADownload(t *testing.T) {
 	originEach(t, originWithTTL, func(o *originRig) {
 		data, heads, gets := o.publish("a", 5*mib), make(chan struct{}), make(chan struct{})
+		o.etag(0, "a")
 		o.behave(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
 			gate := gets
 			if r.Method == http.MethodHead {
@@ -272,6 +273,7 @@ func TestOriginObjectChanges(t *testing.T) {
 				o.Fatal(err)
 			}
 			o.gives(way, name, old, 0, 10)
+			o.awaitCached(name, 0)
 			data := o.publish(name, len(old))
 			o.gives(way, name, old, 10, 10) // this needs no origin
 			if way%2 == 0 {
@@ -320,6 +322,7 @@ func TestOriginRestartKeepsWhatWasFetched(t *testing.T) {
 	originEach(t, nil, func(o *originRig) {
 		data := o.publish("a", 9*mib)
 		o.gives(0, "a", data, 3*mib, 2*mib)
+		o.fetched(len(data), 0, 1)
 		etag := o.etag(0, "a")
 		for _, n := range o.nodes {
 			n.shut()

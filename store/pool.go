@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"slices"
+	"sync/atomic"
 
 	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/store/internal/disk"
@@ -31,6 +32,8 @@ type partition struct {
 	shards   []*memory.Shard
 	spaces   []memory.Space // whose indexes it pays for
 	arriving *budget.Share  // the half that stages may borrow
+
+	readAhead atomic.Int64 // bytes that are being brought in, or held, for readers
 }
 
 func (p *partition) shard(hash uint64) *memory.Shard {

@@ -2,64 +2,110 @@ package store
 
 import (
 	"context"
+	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/elcache/elcache/store/internal/memory"
 	"github.com/elcache/elcache/wire"
 )
 
+// A reader's depth is how many chunks of its range it reads ahead. That starts at one,
+// doubles when the reader has had to wait, and shrinks when it lags behind. Memory holds
+// each of these chunks until the reader has passed it, so all readers together get only
+// a share of that.
 const (
-	readAheadWorkers = 8
-	readAheadChunks  = 3
-	// readAheadHold keeps a chunk that was read ahead until its reader comes. As
-	// one that was never used, it would otherwise be the first to be evicted.
-	readAheadHold = 2 * time.Second
-	readAheadTime = time.Minute
+	// defaultDepth is the most for the disk and for peers.
+	defaultDepth = 4
+	// growthStep is how much must be read for each doubling. A socket's buffer makes any
+	// client look fast at first.
+	growthStep = 256 << 10
+	// maxLead is how long before its use a chunk is worth having.
+	maxLead = 4 * time.Second
+	// runDepth is how many chunks are read beyond a request that continues a run.
+	runDepth = 2
+
+	// A chunk is held for at most rangeHold, or for runHold if no request has asked for it yet.
+	rangeHold = 2 * time.Minute
+	runHold   = 10 * time.Second
 )
 
-// loading is room in memory for blocks that the disk has yet to give.
-type loading struct {
-	*memory.Load
-	part memory.Part
+// readAhead is a Reader's state for its present range.
+type readAhead struct {
+	depth, maxDepth int
+	next            int         // the first chunk that has not been considered
+	prefetches      []*prefetch // by their index
+	grownAt         uint64      // the reader's position
+	entered         time.Time   // when it came to its present chunk, unless it has waited there
 }
 
-// beginLoad makes room for the missing blocks at the start of [from, to). If it
-// does not, pending is closed once they may be there, or is nil for lack of room.
-func (p *Pool) beginLoad(c memory.Chunk, from, to int) (_ *loading, pending <-chan struct{}) {
-	first := from / wire.BlockSize
-	l, pending := p.chunkShard(c).BeginLoad(c, first, wire.Blocks(to)-first)
-	if l == nil {
-		return nil, pending
-	}
-	return &loading{l, memory.Part{Chunk: c, First: first, Blocks: l.Blocks}}, nil
+// prefetch is a chunk that is being brought in, or held, for one reader.
+type prefetch struct {
+	index   int
+	bytes   int64
+	id      atomic.Pointer[wire.ChunkID] // once it is there
+	release context.CancelFunc
 }
 
-func (p *Pool) finishLoad(ctx context.Context, l *loading, a memory.Arrival) error {
-	if err := p.readPart(ctx, &l.part); err != nil {
-		l.End(nil, a)
-		return err
+// SetDepth lets r read up to so many chunks ahead, for a source that is slow to answer
+// but can do much at once.
+func (r *Reader) SetDepth(chunks int) { r.ahead.maxDepth = chunks }
+
+// reset lets go of every chunk, and begins a range at pos.
+func (a *readAhead) reset(pos uint64) {
+	for _, f := range a.prefetches {
+		f.release()
 	}
-	l.End(&l.part, a)
-	p.adoptOnDisk(ctx, l.part.ID)
+	*a = readAhead{depth: 1, maxDepth: a.maxDepth, grownAt: pos}
+}
+
+// waited notes that the reader, at pos, was faster than its chunks came.
+func (a *readAhead) waited(pos uint64) {
+	a.entered = time.Time{}
+	if pos-a.grownAt >= growthStep {
+		a.depth, a.grownAt = min(2*a.depth, a.maxDepth), pos
+	}
+}
+
+// enter notes that the reader has come to a chunk, and lets go of those before it.
+func (a *readAhead) enter(index int, now time.Time) {
+	if !a.entered.IsZero() && time.Duration(a.depth)*now.Sub(a.entered) > maxLead {
+		a.depth = max(a.depth*3/4, 1)
+	}
+	a.entered = now
+	for len(a.prefetches) > 0 && a.prefetches[0].index < index {
+		a.prefetches[0].release()
+		a.prefetches = a.prefetches[1:]
+	}
+}
+
+// current returns the prefetch of the chunk that the reader is in, or nil.
+func (a *readAhead) current(index int) *prefetch {
+	if len(a.prefetches) > 0 && a.prefetches[0].index == index {
+		return a.prefetches[0]
+	}
 	return nil
 }
 
-// load reads the blocks of [from, to) from the disk into memory, or waits for
-// another load of that chunk. It reports false if there is no room for now.
-func (p *Pool) load(ctx context.Context, c memory.Chunk, from, to int, a memory.Arrival) (bool, error) {
-	switch l, pending := p.beginLoad(c, from, to); {
-	case l != nil:
-		return true, p.finishLoad(ctx, l, a)
-	case pending == nil:
-		return false, nil
-	default:
-		select {
-		case <-pending:
-			return true, nil
-		case <-ctx.Done():
-			return false, unavailable("reading the disk", context.Cause(ctx))
-		}
+// enterChunk is called when q is the first step in its chunk.
+func (r *Reader) enterChunk(q *request) {
+	r.ahead.enter(q.index, r.pool.store.opts.Now())
+	if f := r.ahead.current(q.index); f != nil && f.id.Load() != nil {
+		r.learnID(q, *f.id.Load())
 	}
+}
+
+// holdRest has the rest of q's chunk brought in, and reports whether that will stay until
+// it is read. If not, reading more than the window could be in vain.
+func (r *Reader) holdRest(q *request) bool {
+	if r.noPromote || q.to == q.end || r.ahead.current(q.index) != nil {
+		return !r.noPromote
+	}
+	f, ok := r.prefetch(*q, q.from, q.end, false)
+	if f != nil {
+		r.ahead.prefetches = slices.Insert(r.ahead.prefetches, 0, f)
+	}
+	return ok
 }
 
 // readAhead starts to bring in the chunks after q's that the range needs. For a
@@ -68,27 +114,62 @@ func (r *Reader) readAhead(q request, sequential bool) {
 	if r.noPromote {
 		return
 	}
-	d, end := r.entry.Descriptor, r.end
-	if sequential = sequential || r.inRun; sequential {
-		end = max(end, uint64(q.index+readAheadChunks)*wire.ChunkSize)
-		if q.end < q.Size {
-			r.prefetch(q, q.end, q.Size, false)
+	a, d := &r.ahead, r.entry.Descriptor
+	end := min(r.end, d.Chunked)
+	for a.next = max(a.next, q.index+1); a.next <= q.index+a.depth && uint64(a.next)*wire.ChunkSize < end; a.next++ {
+		id, size, ok := d.Chunk(a.next)
+		if !ok {
+			break
+		}
+		to := int(min(end-uint64(a.next)*wire.ChunkSize, uint64(size)))
+		f, ok := r.prefetch(request{Chunk: r.pool.chunk(id, size), index: a.next}, 0, to, false)
+		if !ok {
+			break
+		}
+		if f != nil {
+			a.prefetches = append(a.prefetches, f)
 		}
 	}
-	end = min(end, d.Chunked)
-	for i := max(r.ahead, q.index+1); i <= q.index+readAheadChunks && uint64(i)*wire.ChunkSize < end; i++ {
-		id, size, ok := d.Chunk(i)
-		to := int(min(end-uint64(i)*wire.ChunkSize, uint64(size)))
-		if !ok || !r.prefetch(request{Chunk: r.pool.chunk(id, size), index: i}, 0, to, sequential) {
-			return
-		}
-		r.ahead = i + 1
+	if upTo := uint64(q.index+1+runDepth) * wire.ChunkSize; (sequential || r.inRun) && r.end < upTo {
+		r.inRun = false
+		r.Prefetch(wire.Range{Offset: r.end, Length: upTo - r.end})
 	}
 }
 
-// prefetch brings in the blocks of [from, to) in the background. It reports
-// false if all workers are busy or there is no room.
-func (r *Reader) prefetch(q request, from, to int, sequential bool) bool {
+// Prefetch starts to bring in a range that a later request is expected to read, as far
+// as there is room.
+func (r *Reader) Prefetch(span wire.Range) {
+	d := r.entry.Descriptor
+	for at, end := span.Offset, min(span.Offset+span.Length, d.Chunked); at < end && !r.noPromote; at = (at/wire.ChunkSize + 1) * wire.ChunkSize {
+		index := int(at / wire.ChunkSize)
+		id, size, ok := d.Chunk(index)
+		if ok {
+			_, ok = r.prefetch(request{Chunk: r.pool.chunk(id, size), index: index}, int(at%wire.ChunkSize), size, true)
+		}
+		if !ok {
+			return
+		}
+	}
+}
+
+// takeShare reports whether a reader may hold so many more bytes. Each leaves a quarter as
+// much free as it has, so the more readers there are, the less each gets.
+func (r *Reader) takeShare(bytes int64) bool {
+	var own int64
+	for _, f := range r.ahead.prefetches {
+		own += f.bytes
+	}
+	part := r.pool.partition
+	if free := part.size*3/8 - part.readAhead.Add(bytes); 4*free < own {
+		part.readAhead.Add(-bytes)
+		return false
+	}
+	return true
+}
+
+// prefetch brings in the blocks of [from, to) in the background. It returns nil if they
+// are in memory, and false if there is no room. Those of a later request outlive r.
+func (r *Reader) prefetch(q request, from, to int, later bool) (*prefetch, bool) {
 	p, s, source := r.pool, r.pool.store, r.source
 	state := p.Chunk(q.ID)
 	inMemory := ChunkState{Size: state.Size, Memory: state.Memory}
@@ -96,35 +177,61 @@ func (r *Reader) prefetch(q request, from, to int, sequential bool) bool {
 		from = (from/wire.BlockSize + 1) * wire.BlockSize
 	}
 	if from >= to {
-		return true
+		return nil, true
 	}
-	select {
-	case s.readAhead <- struct{}{}:
-	default:
-		return false
+	f := &prefetch{index: q.index, bytes: int64(to - from)}
+	if !r.takeShare(f.bytes) {
+		return nil, false
 	}
 	// The load begins now. One that began after the reader had passed would bring
 	// the blocks in again, and hold them for nobody.
 	var l *loading
 	if state.Disk {
 		var pending <-chan struct{}
-		if l, pending = p.beginLoad(q.Chunk, from, to); l == nil {
-			<-s.readAhead
-			return pending != nil
+		l, pending = p.beginLoad(q.Chunk, from, to)
+		if l == nil {
+			p.partition.readAhead.Add(-f.bytes)
+			return nil, pending != nil
 		}
 	}
-	// Errors are left for the reader to meet, if it gets that far.
+	hold := rangeHold
+	if later {
+		hold = runHold
+	}
+	ctx, cancel := context.WithTimeout(s.ctx, rangeHold)
+	f.release = cancel
+	need, arrival := q.need(from, to), memory.Arrival{From: from, Sequential: later, HoldUntil: s.uptime() + hold}
+	need.Ahead = true
 	s.background.Go(func() {
-		defer func() { <-s.readAhead }()
-		ctx, cancel := context.WithTimeout(s.ctx, readAheadTime)
+		defer p.partition.readAhead.Add(-f.bytes)
 		defer cancel()
-		a := memory.Arrival{From: from, Sequential: sequential, HoldUntil: s.uptime() + readAheadHold}
-		if l != nil {
-			_ = p.finishLoad(ctx, l, a)
-		} else if f, err := source.Fetch(ctx, q.need(from, to)); err == nil && f.Stage != nil {
-			f.Stage.cache(a)
-			f.Stage.Close()
+		id, err := p.bringIn(ctx, l, source, need, arrival)
+		if err != nil || later { // an error is left for the reader to meet, if it gets that far
+			return
 		}
+		f.id.Store(&id)
+		<-ctx.Done()
+		c := p.chunk(id, 0)
+		p.chunkShard(c).EndReaderHold(c)
 	})
-	return true
+	return f, true
+}
+
+// bringIn puts blocks in memory, by the load l or else from the source, and returns their chunk's ID.
+func (p *Pool) bringIn(ctx context.Context, l *loading, source Source, n Need, a memory.Arrival) (wire.ChunkID, error) {
+	if l != nil {
+		return n.ID, p.finishLoad(p.store.ctx, l, a) // other readers may be waiting for it
+	}
+	f, err := source.Fetch(ctx, n)
+	if err != nil {
+		return n.ID, err
+	}
+	if f.Stage != nil {
+		f.Stage.cache(a)
+		f.Stage.Close()
+	} else {
+		c := p.chunk(f.ID, n.Size)
+		p.chunkShard(c).HoldForReader(c, a.HoldUntil)
+	}
+	return f.ID, nil
 }

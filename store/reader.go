@@ -24,6 +24,8 @@ type Need struct {
 	ID           wire.ChunkID
 	Size         int // of the chunk
 	First, Count int
+	// Ahead is set if no reader waits yet. A Download is then of no use.
+	Ahead bool
 }
 
 // Fetched answers a Need.
@@ -33,12 +35,14 @@ type Fetched struct {
 	// Stage holds at least the first block needed, and is closed by the Reader.
 	// If it is nil, the Reader looks in the store again.
 	Stage *Stage
-	Tier  wire.Tier
+	// Download, in place of Stage, is where the first block needed has just arrived.
+	Download *Download
+	Tier     wire.Tier
 }
 
 // Reader reads one version of a value. It pins memory only from Next until the
-// following Advance, so one that is not being used holds none. It belongs to
-// one goroutine.
+// following Advance, and what it has read ahead stays for two minutes or until
+// Close. It belongs to one goroutine.
 type Reader struct {
 	pool      *Pool
 	source    Source
@@ -50,7 +54,7 @@ type Reader struct {
 	tier     wire.Tier
 	started  bool // tier is settled
 	chunk    int  // the chunk that was read last
-	ahead    int  // read-ahead has been started for the chunks before it
+	ahead    readAhead
 	window   memory.Pinned
 	budgeted int    // blocks of the window budget
 	stage    *Stage // instead: the window is under its lease
@@ -59,7 +63,7 @@ type Reader struct {
 
 // NewReader returns a reader of all of e. src is asked for what the pool lacks.
 func (p *Pool) NewReader(e Entry, src Source, noPromote bool) *Reader {
-	return &Reader{pool: p, source: src, entry: e, noPromote: noPromote, end: e.Size, tier: e.Tier, chunk: -1}
+	return &Reader{pool: p, source: src, entry: e, noPromote: noPromote, end: e.Size, tier: e.Tier, chunk: -1, ahead: readAhead{depth: 1, maxDepth: defaultDepth}}
 }
 
 // Descriptor returns the value's descriptor, which may be an excerpt.
@@ -70,7 +74,8 @@ func (r *Reader) Select(span wire.Range) error {
 	r.Advance(0)
 	start, end, err := span.Cut(r.entry.Size)
 	if err == nil {
-		r.pos, r.end, r.chunk, r.ahead = start, end, -1, 0
+		r.pos, r.end, r.chunk = start, end, -1
+		r.ahead.reset(start)
 	}
 	return err
 }
@@ -143,6 +148,9 @@ func (r *Reader) Next(ctx context.Context, limit int) ([][]byte, error) {
 func (r *Reader) Advance(n int) {
 	s := r.pool.store
 	r.pos += uint64(n)
+	if r.pos == r.end {
+		r.ahead.reset(r.pos)
+	}
 	r.window.Release(s.arena)
 	if r.budgeted > 0 {
 		s.budget.Reads.Give(blockBytes(r.budgeted))
@@ -154,9 +162,10 @@ func (r *Reader) Advance(n int) {
 	}
 }
 
-// Close unpins what Next returned.
+// Close unpins what Next returned, and ends the reading ahead.
 func (r *Reader) Close() error {
 	r.Advance(0)
+	r.ahead.reset(r.pos)
 	return nil
 }
 
@@ -198,6 +207,9 @@ func (r *Reader) pinWindow(ctx context.Context, index, want int) error {
 	q := request{Chunk: r.pool.chunk(id, size), index: index, from: int(r.pos % wire.ChunkSize)}
 	q.end = int(min(r.end-uint64(index)*wire.ChunkSize, uint64(size)))
 	q.to = min(q.from+want, q.end)
+	if r.chunk != index && len(r.ahead.prefetches) > 0 {
+		r.enterChunk(&q)
+	}
 	tier := wire.TierMemory
 	for round := 0; r.window.Length == 0; round++ {
 		if round == maxRounds {
@@ -208,6 +220,9 @@ func (r *Reader) pinWindow(ctx context.Context, index, want int) error {
 			return err
 		}
 		if round == 0 {
+			if !r.holdRest(&q) {
+				q.end = q.to
+			}
 			r.readAhead(q, false)
 		}
 		err := r.bringFromDisk(ctx, &q, round > 1)
@@ -216,6 +231,10 @@ func (r *Reader) pinWindow(ctx context.Context, index, want int) error {
 		}
 		if err != nil {
 			return err
+		}
+		// A full window from a download was there before the reader came.
+		if r.window.Length < q.to-q.from {
+			r.ahead.waited(r.pos)
 		}
 	}
 	r.settleTier(tier)
@@ -309,17 +328,13 @@ func (r *Reader) pinPart(part *memory.Part, q *request) {
 }
 
 func (r *Reader) bringFromSource(ctx context.Context, q *request) (wire.Tier, error) {
-	end := q.end
-	if r.noPromote {
-		end = q.to
-	}
-	f, err := r.source.Fetch(ctx, q.need(q.from, end))
+	f, err := r.source.Fetch(ctx, q.need(q.from, q.end))
 	if err != nil {
 		return 0, err
 	}
-	if d := r.entry.Descriptor; f.ID != q.ID {
-		q.ID = f.ID
-		copy(d.IDs[(q.index-d.First)*wire.IDSize:], f.ID[:])
+	r.learnID(q, f.ID)
+	if f.Download != nil {
+		return f.Tier, r.pinDownload(ctx, f.Download, q)
 	}
 	if r.stage = f.Stage; f.Stage == nil {
 		return f.Tier, nil
@@ -329,6 +344,25 @@ func (r *Reader) bringFromSource(ctx context.Context, q *request) (wire.Tier, er
 	}
 	r.pinPart(&f.Stage.part, q)
 	return f.Tier, nil
+}
+
+func (r *Reader) pinDownload(ctx context.Context, d *Download, q *request) error {
+	if err := r.takeBudget(ctx, q); err != nil {
+		return err
+	}
+	d.pin(q.from, q.to, &r.window)
+	if r.window.Length == 0 { // it has finished meanwhile
+		r.Advance(0)
+	}
+	return nil
+}
+
+// learnID notes the ID of q's chunk, which the descriptor of a value from an origin may lack.
+func (r *Reader) learnID(q *request, id wire.ChunkID) {
+	if d := r.entry.Descriptor; id != q.ID {
+		q.ID = id
+		copy(d.IDs[(q.index-d.First)*wire.IDSize:], id[:])
+	}
 }
 
 func (q *request) need(from, to int) Need {

@@ -39,9 +39,8 @@ type Store struct {
 	budget  *budget.Budget // every block is in a shard, borrowed from one, or counted here
 	aborted atomic.Uint64  // stages that were cut
 
-	readAhead chan struct{}
-	flusher   flusher
-	opened    time.Time
+	flusher flusher
+	opened  time.Time
 
 	ctx        context.Context // ends at Close
 	cancel     context.CancelFunc
@@ -61,10 +60,9 @@ func Open(o Options) (_ *Store, err error) {
 		o.Shards = usableCores()
 	}
 	s := &Store{
-		opts:      o,
-		opened:    o.Now(),
-		budget:    budget.New(o.Memory),
-		readAhead: make(chan struct{}, readAheadWorkers),
+		opts:   o,
+		opened: o.Now(),
+		budget: budget.New(o.Memory),
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	// The margin is address space only, unless something overshoots for a moment.

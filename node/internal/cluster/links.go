@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -147,27 +146,4 @@ func (c *Cluster) handleLearn(ctx context.Context, payload []byte) error {
 		return err
 	}
 	return await(ctx, func(done func(error)) { c.Machine.Learn(f, done) })
-}
-
-// Delegate has a request that is safe to repeat answered by the member at point,
-// through here if that is this node. So all nodes agree on who does each piece
-// of some work that any could do.
-func (c *Cluster) Delegate(ctx context.Context, point uint64, t wire.Type, payload []byte, here func(context.Context, []byte) ([]byte, error)) ([]byte, error) {
-	for giveUp := time.Now().Add(c.opts.RequestTimeout); ; {
-		v, err := c.Current(ctx)
-		if err != nil {
-			return nil, err
-		}
-		p := v.Leader(point)
-		if p == nil {
-			return here(ctx, payload)
-		}
-		reply, err := c.call(ctx, p, peer.LaneFill, t, payload)
-		if err == nil || (peer.Answered(err) && !errors.Is(err, wire.CodeUnavailable)) {
-			return reply, err
-		}
-		if pause(ctx, v) != nil || (time.Now().After(giveUp) && c.View().Digest() == v.Digest()) {
-			return nil, replication.Unavailable("asking a peer", err)
-		}
-	}
 }

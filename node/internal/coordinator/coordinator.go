@@ -9,7 +9,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/semaphore"
 	"golang.org/x/time/rate"
 
 	"github.com/elcache/elcache/node/internal/cluster"
@@ -38,13 +37,11 @@ type Options struct {
 // Coordinator is safe for concurrent use.
 type Coordinator struct {
 	Options
-	// arrivals bounds, for each pool, the bytes on their way from its origin to
-	// their owners. More would evict each other before they got there.
-	arrivals []*semaphore.Weighted
-	failures failures
-	changes  rate.Sometimes // of the log
-	runs     runs
-	flights  flights
+	failures  failures
+	changes   rate.Sometimes // of the log
+	runs      runs
+	flights   flights
+	downloads downloads
 
 	// Shared work runs under ctx, so that it outlives whoever asked first.
 	ctx        context.Context
@@ -58,9 +55,7 @@ func New(o Options) *Coordinator {
 	c := &Coordinator{Options: o}
 	c.flights.init(o.Pools)
 	c.changes.Interval = 10 * time.Second
-	for _, p := range o.Store.Pools() {
-		c.arrivals = append(c.arrivals, semaphore.NewWeighted(max(p.Capacity(wire.WriteMemory)/4, wire.ChunkSize)))
-	}
+	c.downloads.objects, c.downloads.byName = map[string]*object{}, map[wire.ChunkID]*download{}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	return c
 }
@@ -108,10 +103,10 @@ func (c *Coordinator) expiry(p *store.Pool, ttl uint32, now time.Time) int64 {
 
 // Peer answers a request of another node that needs a goroutine.
 func (c *Coordinator) Peer(ctx context.Context, t wire.Type, payload []byte) ([]byte, error) {
-	if t != peer.TypeFill {
+	if t != peer.TypeFill && t != peer.TypeFollow {
 		return c.Cluster.Handle(ctx, t, payload)
 	}
-	reply, err := c.handleFill(ctx, payload)
+	reply, err := c.handleFollow(ctx, t, payload)
 	return reply, forPeer(err)
 }
 

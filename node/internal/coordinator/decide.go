@@ -37,10 +37,10 @@ func (c *Coordinator) WriteTimeout(w *peer.Write) time.Duration {
 func (c *Coordinator) Decide(k store.Key, w *peer.Write, current *wire.Descriptor, done func(replication.Decision)) {
 	go func() {
 		var d replication.Decision
-		_, err := c.fly(func(ctx context.Context) ([]byte, error) {
+		err := c.fly(func(ctx context.Context) error {
 			if w.FromOrigin() {
 				d = c.resolve(ctx, k, w, current)
-				return nil, d.Err
+				return d.Err
 			}
 			ctx, cancel := context.WithTimeout(ctx, c.WriteTimeout(w))
 			defer cancel()
@@ -51,7 +51,7 @@ func (c *Coordinator) Decide(k store.Key, w *peer.Write, current *wire.Descripto
 			if err == nil {
 				d = replication.Decision{Write: true, Descriptor: next}
 			}
-			return nil, err
+			return err
 		})
 		d.Err = forPeer(err)
 		done(d)

@@ -2,41 +2,39 @@ package coordinator
 
 import (
 	"bytes"
-	"context"
 	"encoding/binary"
-	"errors"
-	"io"
 	"math"
+	"slices"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/metaheader"
 	"github.com/elcache/elcache/node/internal/origin"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
 
-// A descriptor's validator is one of these bytes and then the origin's.
+// A descriptor's validator says how the object is read, and ends in the origin's.
+//
+//	u8 byRanges or inOnePiece | optional: u8 ofOneReply, u64 number | the origin's, which may be empty
+//
+// The number tells one download from another where the origin's validator cannot, so that
+// neither readers nor the descriptor get chunks of two replies.
 const (
 	byRanges   = 'r'
 	inOnePiece = 'w'
+	ofOneReply = '#'
 )
 
 func wholeOnly(validator []byte) bool { return len(validator) > 0 && validator[0] == inOnePiece }
 
-// originsOf returns the origin's part of a descriptor's validator, which may be empty.
-func originsOf(validator []byte) []byte { return validator[min(1, len(validator)):] }
+func isNumbered(validator []byte) bool { return len(validator) >= 10 && validator[1] == ofOneReply }
 
-func nameAtOrigin(k store.Key) []byte { return k.Bytes()[len(k.Pool().Prefix()):] }
-
-// answer is what an origin has said of an object.
-type answer struct {
-	origin.Object
-	body *wire.Descriptor // if it was read in one piece; its chunks are in place
-}
-
-// ranged reports whether the object is to be read by ranges. A small one comes in
-// one piece too: then it needs no chunk of its own.
-func (a answer) ranged() bool {
-	return a.Ranges && a.Validator != nil && a.Size > wire.BlockSize && a.Size <= wire.MaxValue
+// originsOf returns the origin's part of a descriptor's validator.
+func originsOf(validator []byte) []byte {
+	if isNumbered(validator) {
+		return validator[10:]
+	}
+	return validator[min(1, len(validator)):]
 }
 
 // objectOf returns what the origin said of the version that d, which may be nil, is of.
@@ -47,37 +45,6 @@ func objectOf(d *wire.Descriptor) origin.Object {
 	return origin.Object{Size: int64(d.Size), Validator: originsOf(d.Validator), Ranges: !wholeOnly(d.Validator)}
 }
 
-// consult asks the origin about k, and reads the object if whole is set or there
-// is no other way to learn its size. old is k's descriptor, or nil.
-func (c *Coordinator) consult(ctx context.Context, k store.Key, old *wire.Descriptor, whole bool) (a answer, err error) {
-	o, known := c.settings(k.Pool()).Origin, objectOf(old)
-	if !whole {
-		a.Object, err = o.Revalidate(ctx, nameAtOrigin(k), known)
-		if err == nil && a.Size > wire.MaxValue {
-			err = wire.Errorf(wire.CodeTooLarge, "the object at %v has %d bytes, over the limit of 1 TiB", o, a.Size)
-		}
-		if err != nil || a.Size >= 0 {
-			return a, err
-		}
-	}
-	// Only a read by ranges can have sent bytes that the rest must be of one version with.
-	if !whole || !known.Ranges {
-		known = origin.Object{}
-	}
-	err = o.ReadAllPreferring(ctx, nameAtOrigin(k), known, func(obj origin.Object, body io.Reader) (err error) {
-		a.Object = obj
-		a.body, err = c.Upload(ctx, k.Pool(), wire.WriteDefault, body, obj.Size, nil)
-		return err
-	})
-	if err == nil {
-		err = c.commit(ctx, k.Pool(), a.body, wire.WriteDefault)
-	}
-	if errors.Is(err, wire.CodeTooLarge) {
-		err = wire.Errorf(wire.CodeTooLarge, "%v gives no ranges or no single validator, so the object must be cached whole, but %v", o, err)
-	}
-	return a, err
-}
-
 // describe returns the descriptor, without a version, that an answer calls for.
 // If the object has not changed, it has the alias and the chunks of old.
 func (c *Coordinator) describe(k store.Key, a answer, old *wire.Descriptor) *wire.Descriptor {
@@ -85,31 +52,40 @@ func (c *Coordinator) describe(k store.Key, a answer, old *wire.Descriptor) *wir
 	if next != nil {
 		size = next.Size
 	}
+	var earlier []byte
+	if old != nil {
+		earlier = old.Metadata
+	}
 	if old != nil && (old.Fresh == 0 || old.Size != size) {
 		old = nil
 	}
 	confirmed := old != nil && a.Confirms(originsOf(old.Validator))
-	kind := byte(inOnePiece)
+	how := []byte{inOnePiece}
 	switch {
 	case next != nil:
-	case confirmed:
-		next, kind = old, old.Validator[0]
+	case confirmed && !a.inPiece:
+		next, how = old, old.Validator[:len(old.Validator)-len(originsOf(old.Validator))]
+	case confirmed && a.Exact():
+		next = old
 	default:
 		next = &wire.Descriptor{Size: size, Chunked: size, IDs: make(wire.IDs, wire.Chunks(size)*wire.IDSize)}
-		if a.ranged() {
-			kind = byRanges
+		if a.inPiece && !a.Exact() {
+			how = binary.BigEndian.AppendUint64([]byte{inOnePiece, ofOneReply}, c.Store.NextVersion(k))
+		} else if !a.inPiece && a.Ranged() {
+			how = []byte{byRanges}
 		}
 	}
-	switch {
+	switch read := a.body != nil || a.inPiece; {
 	case next == old:
-	case a.body != nil && old != nil && (confirmed || len(originsOf(old.Validator)) == 0) && agrees(old, next):
+	case read && old != nil && (confirmed || len(originsOf(old.Validator)) == 0) && agrees(old, next):
 		next.Alias = old.Alias
-	case a.Validator != nil && !confirmed:
+	case a.Exact() && !confirmed:
 		next.Alias = aliasOf(a.Validator, size)
-	default: // there is no validator, or it has stayed while the bytes changed
+	default: // there is no exact validator, or it has stayed while the bytes changed
 		next.Alias = c.Store.NextVersion(k)
 	}
-	next.Version, next.Validator, next.ContentType = 0, append([]byte{kind}, a.Validator...), []byte(a.ContentType)
+	next.Version, next.Validator, next.ContentType = 0, slices.Concat(how, a.Validator), []byte(a.ContentType)
+	next.Metadata = metaheader.Dated(a.Metadata, earlier, old != nil && next.Alias == old.Alias, time.Now())
 	next.Fresh = math.MaxInt64
 	if ttl := c.settings(k.Pool()).TTL; ttl > 0 {
 		next.Fresh = time.Now().Add(ttl).UnixMilli()
@@ -126,12 +102,26 @@ func aliasOf(validator []byte, size uint64) uint64 {
 }
 
 // agrees reports whether every byte that may have been served under old is the
-// same in body, which has the same size.
-func agrees(old, body *wire.Descriptor) bool {
+// same in next, which has the same size.
+func agrees(old, next *wire.Descriptor) bool {
+	// Readers of a download that broke off have had bytes that no ID records.
+	if isNumbered(old.Validator) && !isComplete(old) {
+		return false
+	}
 	for i := range old.IDs.Len() {
-		if id, _, _ := body.Chunk(i); old.IDs.At(i) != id && old.IDs.At(i) != (wire.ChunkID{}) {
+		if id, _, _ := next.Chunk(i); old.IDs.At(i) != id && old.IDs.At(i) != (wire.ChunkID{}) {
 			return false
 		}
 	}
-	return len(old.Tail) == 0 || bytes.Equal(old.Tail, body.Tail)
+	return len(old.Tail) == 0 || bytes.Equal(old.Tail, next.Tail)
+}
+
+// isComplete reports whether d has the ID of every chunk.
+func isComplete(d *wire.Descriptor) bool {
+	for i := range d.IDs.Len() {
+		if d.IDs.At(i) == (wire.ChunkID{}) {
+			return false
+		}
+	}
+	return true
 }

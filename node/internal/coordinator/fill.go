@@ -3,9 +3,7 @@ package coordinator
 import (
 	"bytes"
 	"context"
-	"encoding/binary"
 	"errors"
-	"io"
 	"time"
 
 	"github.com/elcache/elcache/node/internal/cluster"
@@ -16,193 +14,255 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// fillHold is how long a fetched chunk is safe from eviction, so that the readers
-// that wait for it get a moment to come.
-const fillHold = 250 * time.Millisecond
+// This file is the side of the node that downloads a chunk for the whole cluster.
 
-// fillFirstGap fetches the first chunk of r's range that no node has, unless
-// reading begins with it anyway. So a read that needs the origin finds that it is
-// down, or that the object has changed, before any byte is sent.
-func (c *Coordinator) fillFirstGap(ctx context.Context, k store.Key, r *store.Reader) error {
-	d, span := r.Descriptor(), r.Remaining()
-	first := int(span.Offset / wire.ChunkSize)
-	if span.Offset%wire.ChunkSize+span.Length <= wire.ChunkSize {
-		return nil
-	}
-	missing := r.Missing()
-	gone, err := c.firstGone(ctx, k.Pool(), missing)
-	if err != nil || gone < 0 {
-		return err
-	}
-	for i := first; ; i++ {
-		switch id, size, _ := d.Chunk(i); {
-		case id != missing.At(gone):
-		case i == first:
-			return nil
-		default:
-			_, _, err := c.fill(ctx, c.source(k, d, false), store.Need{Index: i, ID: id, Size: size})
-			return err
-		}
-	}
-}
+const (
+	// fillHold is how long a fetched chunk is safe from eviction, so that the readers
+	// that wait for it get a moment to come.
+	fillHold = 250 * time.Millisecond
+	// followWait is how long a Follow waits at most. A node does not hear that a peer's
+	// reader has left, but sees that it does not ask again.
+	followWait = 2 * time.Second
+)
 
-// fill has a chunk of a value from an origin put in place, and returns its ID and
-// where it came from.
-func (c *Coordinator) fill(ctx context.Context, s *source, n store.Need) (wire.ChunkID, wire.Tier, error) {
-	if !wholeOnly(s.validator) {
-		if id, tier, err := c.fillRange(ctx, s, n); !errors.Is(err, peer.ReasonNoRanges) {
-			return id, tier, err
-		}
+// handleFollow answers a Follow, or a Fill, which waits for the whole chunk.
+func (c *Coordinator) handleFollow(ctx context.Context, t wire.Type, payload []byte) ([]byte, error) {
+	f := new(peer.Follow)
+	parse := f.Parse
+	if t == peer.TypeFill {
+		parse = f.Fill.Parse
 	}
-	id, err := c.refill(ctx, s, n)
-	return id, wire.TierOrigin, err
-}
-
-// fillRange has one member, picked by the key and the chunk's index, make the fetch
-// for the whole cluster, so a large object comes in through all of them.
-func (c *Coordinator) fillRange(ctx context.Context, s *source, n store.Need) (wire.ChunkID, wire.Tier, error) {
-	f := peer.Fill{Key: s.key.Bytes(), Validator: s.validator, Size: s.size, Index: uint32(n.Index), ID: n.ID}
-	payload := f.Append(nil)
-	point := wire.KeyPoint(binary.BigEndian.AppendUint32(bytes.Clone(f.Key), f.Index))
-	// A peer does not hear that a reader has left, so the flight holds its place here.
-	reply, err := c.share(ctx, s.pool, flightName{delegating, string(payload)}, func(ctx context.Context) ([]byte, error) {
-		return c.Cluster.Delegate(ctx, point, peer.TypeFill, payload, c.handleFill)
-	})
-	if err == nil && len(reply) != wire.IDSize+1 {
-		err = wire.Errorf(wire.CodeInternal, "a peer's answer to Fill has %d bytes", len(reply))
-	}
-	if err != nil {
-		return wire.ChunkID{}, 0, fromPeer(err)
-	}
-	if n.ID != (wire.ChunkID{}) && n.ID != wire.ChunkID(reply) { // other bytes under the same validator
-		return wire.ChunkID{}, 0, errReplaced
-	}
-	return wire.ChunkID(reply), wire.Tier(reply[wire.IDSize]), nil
-}
-
-// handleFill answers with the chunk's ID and a u8 tier.
-func (c *Coordinator) handleFill(ctx context.Context, payload []byte) ([]byte, error) {
-	f := new(peer.Fill)
-	if err := f.Parse(bytes.Clone(payload)); err != nil {
+	if err := parse(payload); err != nil {
 		return nil, err
 	}
-	k := c.Store.Key(f.Key)
-	if !c.HasOrigin(k.Pool()) || len(f.Validator) == 0 {
-		return nil, errNoOrigin(k)
+	for {
+		progress, err := c.followHere(ctx, f)
+		if err != nil || t == peer.TypeFollow || progress.State == peer.Stored {
+			return progress.Append(nil), err
+		}
 	}
-	name := *f
-	name.ID = wire.ChunkID{} // those who know it share with those who do not
-	return c.share(ctx, k.Pool(), flightName{filling, string(name.Append(nil))}, func(ctx context.Context) ([]byte, error) {
-		tier, err := c.fillHere(ctx, k, f)
-		return append(f.ID[:], uint8(tier)), err
-	})
 }
 
-// fillHere sets f.ID, and fetches the chunk unless an earlier call has.
-func (c *Coordinator) fillHere(ctx context.Context, k store.Key, f *peer.Fill) (wire.Tier, error) {
-	pool, offset := k.Pool(), uint64(f.Index)*wire.ChunkSize
-	e, err := c.Cluster.Lookup(ctx, k, store.LookupOptions{Range: wire.Range{Offset: offset, Length: 1}})
-	if err != nil && !errors.Is(err, wire.CodeNotFound) {
-		return 0, err
+func (c *Coordinator) followHere(ctx context.Context, f *peer.Follow) (peer.Progress, error) {
+	if k := c.Store.Key(f.Key); !c.HasOrigin(k.Pool()) || len(f.Validator) == 0 {
+		return peer.Progress{}, errNoOrigin(k)
 	}
-	// The reader's descriptor may be gone or replaced. Its validator is enough.
-	var version uint64
-	if err == nil && e.Size == f.Size && bytes.Equal(originsOf(e.Validator), originsOf(f.Validator)) {
-		if wholeOnly(e.Validator) {
-			return 0, peer.ErrNoRanges
-		}
-		version = replication.PublicVersion(e.Descriptor)
-		if id, _, _ := e.Chunk(int(f.Index)); id != (wire.ChunkID{}) {
-			f.ID = id
-		}
+	if wholeOnly(f.Validator) && !f.Passive {
+		return peer.Progress{}, peer.ErrNoRanges
 	}
-	if f.ID != (wire.ChunkID{}) {
-		if gone, err := c.firstGone(ctx, pool, f.ID[:]); err != nil || gone < 0 {
-			return wire.TierPeer, err
-		}
+	d, isNew := c.join(f)
+	if d == nil {
+		return peer.Progress{State: peer.Absent}, nil
 	}
-	switch err := c.download(ctx, k, f); {
-	case errors.Is(err, origin.ErrChanged):
-		return 0, c.forsake(ctx, k, version)
-	case errors.Is(err, origin.ErrNoRanges):
-		return 0, peer.ErrNoRanges
-	case err != nil && !errors.Is(err, cluster.ErrEvicted): // the readers will find it gone, and ask again
-		return 0, err
+	defer c.downloads.leave(d)
+	if isNew {
+		small := f.Small
+		c.spawn(func(context.Context) error { return c.start(d, small) }, func(err error) { c.fail(err, d) })
 	}
-	step, cancel := c.step(ctx)
-	defer cancel()
-	if err := c.Cluster.Learn(step, f); err != nil {
-		return 0, err
-	}
-	return wire.TierOrigin, c.releaseSoon(pool, f.ID)
+	return d.await(ctx, f.First, f.Count, followWait)
 }
 
-// releaseSoon ends a chunk's hold after fillHold.
-func (c *Coordinator) releaseSoon(pool *store.Pool, id wire.ChunkID) error {
-	if err := c.enter(); err != nil {
-		return err
-	}
-	go func() {
-		defer c.background.Done()
-		select {
-		case <-time.After(fillHold):
-		case <-c.ctx.Done():
-			return
-		}
-		ctx, cancel := c.step(c.ctx)
-		defer cancel()
-		if _, err := c.Cluster.OnChunks(ctx, peer.ChunksRelease, pool, id[:], wire.WriteDefault); err != nil {
-			c.Logger.Debug("could not release a chunk from an origin", "error", err)
-		}
-	}()
-	return nil
-}
-
-func (c *Coordinator) download(ctx context.Context, k store.Key, f *peer.Fill) error {
-	pool, offset := k.Pool(), uint64(f.Index)*wire.ChunkSize
-	length := int(min(wire.ChunkSize, f.Size-offset))
-	obj := origin.Object{Size: int64(f.Size), Validator: originsOf(f.Validator), Ranges: true}
-	switch err := c.checkFit(ctx, pool, wire.WriteDefault, f.Size); {
-	case errors.Is(err, wire.CodeTooLarge):
-		obj.RangesOnly = true
-	case err != nil:
-		return err
-	}
-	st := pool.NewStage(nil)
-	defer st.Close()
-	// The room is taken once the origin answers, so that its latency costs none.
-	arrivals, room := c.arrivals[pool.Index()], int64(0)
-	defer func() { arrivals.Release(room) }()
-	err := c.settings(pool).Origin.ReadRange(ctx, nameAtOrigin(k), obj, int64(offset), int64(length), func(body io.Reader) error {
-		if err := arrivals.Acquire(ctx, int64(length)); err != nil {
-			return wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for other downloads: %v", err)
-		}
-		room = int64(length)
-		return st.Fill(ctx, body, length)
-	})
+// start has a new download made, unless an earlier one has stored its chunk.
+func (c *Coordinator) start(d *download, smallRange bool) error {
+	o := d.object
+	stored, err := c.isStored(d)
 	switch {
 	case err != nil:
 		return err
-	case st.Len() != length:
-		return wire.Errorf(wire.CodeInternal, "the origin's client gave %d bytes of %d", st.Len(), length)
-	case f.ID != (wire.ChunkID{}) && f.ID != st.ID(): // other bytes under the same validator
-		return origin.ErrChanged
+	case stored:
+		c.downloads.end(d, peer.Progress{ID: d.known, Tier: wire.TierPeer}, nil)
+	case d.size <= smallBytes:
+		c.work(o, origin.Small.Fixed, func() []*download { return c.downloads.begin(d) })
+	case smallRange:
+		c.work(o, origin.SmallRange.Fixed, func() []*download { return c.downloads.begin(d) })
+	case c.downloads.enqueue(d):
+		c.work(o, o.priority, func() []*download { return c.downloads.dequeue(o, c.originOf(o.key).Concurrency()) })
 	}
-	f.ID = st.ID()
-	return c.PutChunk(ctx, pool, st, wire.WriteDefault, false)
+	return nil
 }
 
-// forsake deletes a version that its origin no longer has, and returns the error
-// for the reads that had begun.
-func (c *Coordinator) forsake(ctx context.Context, k store.Key, version uint64) error {
-	if version != 0 {
+// isStored sets d.known if it can, and reports whether an owner has that chunk.
+func (c *Coordinator) isStored(d *download) (bool, error) {
+	o := d.object
+	e, err := c.Cluster.Lookup(o.ctx, o.key, store.LookupOptions{Range: chunkRange(d.index)})
+	if err != nil && !errors.Is(err, wire.CodeNotFound) {
+		return false, err
+	}
+	// The reader's descriptor may be gone or replaced. Its validator is enough.
+	if err == nil && e.Size == o.size && bytes.Equal(originsOf(e.Validator), originsOf(o.validator)) {
+		if wholeOnly(e.Validator) {
+			return false, peer.ErrNoRanges
+		}
+		o.version.Store(replication.PublicVersion(e.Descriptor))
+		if id, _, _ := e.Chunk(d.index); id != (wire.ChunkID{}) {
+			d.known = id
+		}
+	}
+	return c.hasOwner(o.ctx, o.key.Pool(), d.known)
+}
+
+func chunkRange(index int) wire.Range {
+	return wire.Range{Offset: uint64(index) * wire.ChunkSize, Length: 1}
+}
+
+// hasOwner reports whether an owner has the chunk, whose ID may be zero.
+func (c *Coordinator) hasOwner(ctx context.Context, pool *store.Pool, id wire.ChunkID) (bool, error) {
+	if id == (wire.ChunkID{}) {
+		return false, nil
+	}
+	gone, err := c.firstGone(ctx, pool, id[:])
+	return err == nil && gone < 0, err
+}
+
+// work waits for a slot, and then makes one request for the downloads that take gives.
+func (c *Coordinator) work(o *object, priority func() origin.Priority, take func() []*download) {
+	obj := origin.Object{Size: int64(o.size), Validator: originsOf(o.validator), Ranges: true}
+	body, err := c.originOf(o.key).Reserve(o.ctx, nameAtOrigin(o.key), obj, priority)
+	span := take()
+	if err != nil {
+		c.fail(err, span...)
+		return
+	}
+	c.receive(body, span, nil)
+}
+
+// receive reads consecutive chunks from body, which it closes, and stores them. If described
+// is not nil, it is closed once the object's descriptor is written.
+func (c *Coordinator) receive(body *origin.Body, span []*download, described <-chan struct{}) {
+	var storing inOrder
+	var err error = wire.CodeInternal // if there is a panic
+	defer func() {
+		body.Close()
+		c.fail(err, span...)
+		storing.wait()
+	}()
+	if len(span) == 0 {
+		return
+	}
+	first, last := span[0], span[len(span)-1]
+	o, start := first.object, int64(first.index)*wire.ChunkSize
+	err = c.checkFit(o.ctx, o.key.Pool(), wire.WriteDefault, o.size)
+	if errors.Is(err, wire.CodeTooLarge) {
+		body.RangesOnly, err = true, nil
+	}
+	if err == nil {
+		err = body.Select(start+int64(first.from), int64(last.index)*wire.ChunkSize+int64(last.size)-start-int64(first.from))
+	}
+	for err == nil && len(span) > 0 {
+		d := span[0]
+		err = d.Fill(o.ctx, body, d.from, d.size)
+		if err == nil && d.from > 0 { // it is alone in its span
+			body.Enlarge()
+			err = body.Select(start, int64(d.from))
+		}
+		if err == nil {
+			err = d.Fill(o.ctx, body, 0, d.from)
+		}
+		if err == nil {
+			span = span[1:]
+			storing.wait()
+			storing = c.store(d, described, true)
+		}
+	}
+}
+
+// inOrder is the storing of a chunk, which goes on while the next one arrives.
+type inOrder chan struct{}
+
+func (s inOrder) wait() {
+	if s != nil {
+		<-s
+	}
+}
+
+// store ends a download that is complete. Unless release is set, its chunk stays held.
+func (c *Coordinator) store(d *download, described <-chan struct{}, release bool) inOrder {
+	o, stored := d.object, make(inOrder)
+	st := d.Finish()
+	c.spawn(func(ctx context.Context) error {
+		f := o.fill(d.index, st.ID())
+		if d.known != (wire.ChunkID{}) && d.known != f.ID { // other bytes under the same validator
+			return origin.ErrChanged
+		}
+		// After ErrEvicted the readers will find it gone, and ask again.
+		if err := c.PutChunk(ctx, o.key.Pool(), st, wire.WriteDefault, false); err != nil && !errors.Is(err, cluster.ErrEvicted) {
+			return err
+		}
+		ctx, cancel := c.step(ctx)
+		defer cancel()
+		if described != nil {
+			select {
+			case <-described:
+			case <-ctx.Done():
+			}
+		}
+		if err := c.Cluster.Learn(ctx, f); err != nil {
+			return err
+		}
+		if release {
+			c.releaseSoon(o.key.Pool(), f.ID[:])
+		}
+		c.downloads.end(d, peer.Progress{ID: f.ID, Tier: wire.TierOrigin}, nil)
+		return nil
+	}, func(err error) {
+		c.fail(err, d)
+		close(stored)
+	})
+	return stored
+}
+
+// fail ends downloads that nothing is filling with err, unless that is nil.
+func (c *Coordinator) fail(err error, span ...*download) {
+	if err == nil || len(span) == 0 {
+		return
+	}
+	for _, d := range span {
+		d.Finish().Close()
+	}
+	err = c.explain(span[0].object, err)
+	for _, d := range span {
+		c.downloads.end(d, peer.Progress{}, err)
+	}
+}
+
+// explain returns the error for the readers of an object whose download has failed. If the
+// origin no longer has that version, it deletes it first.
+func (c *Coordinator) explain(o *object, err error) error {
+	switch {
+	case c.ctx.Err() != nil:
+		return errStopping
+	case errors.Is(err, origin.ErrNoRanges):
+		return peer.ErrNoRanges
+	case !errors.Is(err, origin.ErrChanged):
+		return err
+	}
+	if version := o.version.Load(); version != 0 {
 		c.changes.Do(func() {
-			c.Logger.Info("an object has changed at its origin", "origin", c.settings(k.Pool()).Origin.String(), "key", string(k.Bytes()))
+			c.Logger.Info("an object has changed at its origin", "origin", c.originOf(o.key).String(), "key", string(o.key.Bytes()))
 		})
-		w := &peer.Write{Op: peer.OpDelete, Put: wire.Put{Key: k.Bytes(), Extras: wire.Extras{IfMatch: []uint64{version}}}}
-		if err := c.route(ctx, k, w); err != nil && !FailedCondition(err) {
+		w := &peer.Write{Op: peer.OpDelete, Put: wire.Put{Key: o.key.Bytes(), Extras: wire.Extras{IfMatch: []uint64{version}}}}
+		if err := c.route(c.ctx, o.key, w); err != nil && !FailedCondition(err) {
 			return err
 		}
 	}
-	return wire.Errorf(wire.CodeConflict, "the object changed at %v while it was being read", c.settings(k.Pool()).Origin)
+	return wire.Errorf(wire.CodeConflict, "the object changed at %v while it was being read", c.originOf(o.key))
+}
+
+// releaseSoon ends the holds of chunks after fillHold.
+func (c *Coordinator) releaseSoon(pool *store.Pool, ids wire.IDs) {
+	c.spawn(func(ctx context.Context) error {
+		select {
+		case <-time.After(fillHold):
+		case <-ctx.Done():
+			return nil
+		}
+		ctx, cancel := c.step(ctx)
+		defer cancel()
+		_, err := c.Cluster.OnChunks(ctx, peer.ChunksRelease, pool, ids, wire.WriteDefault)
+		return err
+	}, func(err error) {
+		if err != nil {
+			c.Logger.Debug("could not release a chunk from an origin", "error", err)
+		}
+	})
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"time"
 
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/replication"
@@ -30,22 +31,30 @@ type Value struct {
 	First wire.Tier // where the range's first byte is
 }
 
+// Release lets go of all that v has pinned or read ahead.
+func (v Value) Release() { _ = v.Close() } // it cannot fail
+
 // errReplaced ends a read whose version has been replaced.
 var errReplaced = wire.Errorf(wire.CodeConflict, "the value was replaced while it was being read")
 
 // get opens a value. When it returns, the first bytes of the chosen range are
 // pinned and the chunks of the rest have been seen, so a read that is going to
-// miss mostly does so here. g.Range is only a hint for the first lookup. The
-// reader keeps k. known is the descriptor if the caller has looked it up already.
-func (c *Coordinator) get(ctx context.Context, k store.Key, g *wire.Get, known store.Entry, choose Choose) (Value, error) {
+// miss mostly does so here. g.Range is only a hint for the first lookup, and so is read,
+// which is nil if no bytes will be wanted. The reader keeps k. known is the descriptor
+// if the caller has looked it up already.
+func (c *Coordinator) get(ctx context.Context, k store.Key, g *wire.Get, read *wire.Range, known store.Entry, choose Choose) (Value, error) {
 	const tries = 4 // each further one means that the value has changed again
 	for try := 1; ; try++ {
-		e, err := c.lookupAfter(ctx, k, known, store.LookupOptions{Range: g.Range, NoPromote: g.NoPromote}, g.Version)
+		e, err := c.lookupAfter(ctx, k, known, store.LookupOptions{Range: g.Range, NoPromote: g.NoPromote}, read, g.Version)
 		if err != nil {
 			return Value{}, err
 		}
+		if try > 1 && c.readThrough(k.Pool(), e.Descriptor) { // the last try has had it fetched
+			e.Tier = wire.TierOrigin
+		}
 		known = store.Entry{}
-		v := Value{c.reader(k, e, g.NoPromote), e.Tier}
+		src := c.source(k, e.Descriptor, g.NoPromote)
+		v := Value{k.Pool().NewReader(e, src, g.NoPromote), e.Tier}
 		span, want := choose(e.Descriptor)
 		if want == WantDescriptor {
 			return v, nil
@@ -55,12 +64,13 @@ func (c *Coordinator) get(ctx context.Context, k store.Key, g *wire.Get, known s
 		}
 		if want == WantPresence {
 			v.First, err = c.presence(ctx, k.Pool(), v)
-		} else if err = c.prime(ctx, k, v.Reader); err == nil {
+		} else if err = c.prime(ctx, g, src, v.Reader); err == nil {
 			v.First = v.Tier()
 		}
 		if err == nil {
 			return v, nil
 		}
+		v.Release()
 		// An overwrite cools the old chunks, which then are the first to go.
 		if errors.Is(err, wire.CodeNotFound) && try < tries {
 			if _, again := c.lookup(ctx, k, replication.HeadOnly, e.Version); errors.Is(again, wire.CodeConflict) {
@@ -79,11 +89,24 @@ func (c *Coordinator) GetWithin(ctx context.Context, held *governor.Holding, k s
 	return c.Resume(ctx, held, k, g, store.Entry{}, choose)
 }
 
+// Head is GetWithin for a caller that will not choose WantBytes, so that no origin is asked for any.
+func (c *Coordinator) Head(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, choose Choose) (Value, error) {
+	return c.getWithin(ctx, held, k, g, nil, store.Entry{}, choose)
+}
+
 // Resume is GetWithin for a caller that may have looked the descriptor up already.
 func (c *Coordinator) Resume(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, known store.Entry, choose Choose) (Value, error) {
+	// A long suffix would have to be found from the size first.
+	if isSuffix(g.Range) && g.Length > smallBytes {
+		return c.getWithin(ctx, held, k, g, nil, known, choose)
+	}
+	return c.getWithin(ctx, held, k, g, &g.Range, known, choose)
+}
+
+func (c *Coordinator) getWithin(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, read *wire.Range, known store.Entry, choose Choose) (Value, error) {
 	for fetched := false; ; known = (store.Entry{}) {
 		lacking := 0
-		v, err := c.get(ctx, k, g, known, func(d *wire.Descriptor) (wire.Range, Want) {
+		v, err := c.get(ctx, k, g, read, known, func(d *wire.Descriptor) (wire.Range, Want) {
 			if size := len(d.IDs) + len(d.Tail); !held.Try(size) {
 				lacking = size
 				return wire.Range{}, WantDescriptor
@@ -105,16 +128,16 @@ func (c *Coordinator) Resume(ctx context.Context, held *governor.Holding, k stor
 // lookup returns k's descriptor under its public version, which must be the given
 // one unless that is 0.
 func (c *Coordinator) lookup(ctx context.Context, k store.Key, o store.LookupOptions, version uint64) (store.Entry, error) {
-	return c.lookupAfter(ctx, k, store.Entry{}, o, version)
+	return c.lookupAfter(ctx, k, store.Entry{}, o, nil, version)
 }
 
-// lookupAfter is lookup, which goes on from e if that has a descriptor.
-func (c *Coordinator) lookupAfter(ctx context.Context, k store.Key, e store.Entry, o store.LookupOptions, version uint64) (_ store.Entry, err error) {
+// lookupAfter is lookup, which goes on from e if that has a descriptor. read is as for get.
+func (c *Coordinator) lookupAfter(ctx context.Context, k store.Key, e store.Entry, o store.LookupOptions, read *wire.Range, version uint64) (_ store.Entry, err error) {
 	if e.Descriptor == nil {
 		e, err = c.Cluster.Lookup(ctx, k, o)
 	}
 	if c.HasOrigin(k.Pool()) {
-		e, err = c.lookupThrough(ctx, k, o, e, err)
+		e, err = c.lookupThrough(ctx, k, o, read, e, err)
 	}
 	if err != nil {
 		return store.Entry{}, err
@@ -153,7 +176,7 @@ func (c *Coordinator) reader(k store.Key, e store.Entry, noPromote bool) *store.
 func (c *Coordinator) source(k store.Key, d *wire.Descriptor, noPromote bool) *source {
 	src := &source{c: c, key: k, pool: k.Pool(), version: d.Version, size: d.Size, noPromote: noPromote}
 	if c.readThrough(k.Pool(), d) {
-		src.validator = d.Validator
+		src.validator.Store(new(d.Validator))
 	}
 	return src
 }
@@ -163,16 +186,23 @@ func (c *Coordinator) readThrough(pool *store.Pool, d *wire.Descriptor) bool {
 }
 
 // prime pins the first bytes of r's range.
-func (c *Coordinator) prime(ctx context.Context, k store.Key, r *store.Reader) (err error) {
+func (c *Coordinator) prime(ctx context.Context, g *wire.Get, src *source, r *store.Reader) (err error) {
 	d, span := r.Descriptor(), r.Remaining()
 	switch {
-	case c.readThrough(k.Pool(), d):
-		if c.runs.sequential(k, span) {
-			r.Sequential()
-		}
-		err = c.fillFirstGap(ctx, k, r)
+	case c.readThrough(src.pool, d):
+		src.small = span.Length <= smallBytes
+		// This is how `elcache-cli warm` has always asked for a chunk.
+		src.warming = g.Version != 0 && span.Length == 1 && span.Offset%wire.ChunkSize == 0
+		depth := c.depth(src.key)
+		r.SetDepth(depth)
+		defer func() {
+			if err == nil && !g.NoPromote {
+				c.readAheadOfRun(ctx, src, r, c.runs.note(src.key, span, g.Continued, depth, time.Now()))
+			}
+		}()
+		err = src.awaitFirstGap(ctx, r)
 	case span.Offset%wire.ChunkSize+span.Length > wire.ChunkSize: // one chunk is seen by reading it
-		err = c.seeChunks(ctx, k.Pool(), r)
+		err = c.seeChunks(ctx, src.pool, r)
 	}
 	if err == nil {
 		if _, err = r.Next(ctx, wire.ChunkSize); errors.Is(err, io.EOF) {
@@ -180,6 +210,26 @@ func (c *Coordinator) prime(ctx context.Context, k store.Key, r *store.Reader) (
 		}
 	}
 	return err
+}
+
+// depth returns how many chunks of read-ahead keep an origin's connections busy: a span for
+// each, and half as much again, so that the next ones are waiting when those end.
+func (c *Coordinator) depth(k store.Key) int { return c.originOf(k).Concurrency() * maxSpan * 3 / 2 }
+
+// readAheadOfRun has a range of r's value fetched for the requests that follow r's.
+func (c *Coordinator) readAheadOfRun(ctx context.Context, src *source, r *store.Reader, span wire.Range) {
+	d := r.Descriptor()
+	if span.Length == 0 || span.Offset >= d.Chunked {
+		return
+	}
+	if _, _, ok := d.Chunk(wire.Chunks(min(span.Offset+span.Length, d.Chunked)) - 1); !ok {
+		excerpt, err := src.Describe(ctx, span)
+		if err != nil {
+			return // it is left for those requests to meet
+		}
+		r = src.pool.NewReader(store.Entry{Descriptor: excerpt}, src, false)
+	}
+	r.Prefetch(span)
 }
 
 // presence returns where the first byte of v's range is, without reading it.

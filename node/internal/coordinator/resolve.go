@@ -23,8 +23,9 @@ const (
 )
 
 // lookupThrough has the key's leader ask the origin if the lookup that gave e and
-// err found the descriptor missing or due for revalidation.
-func (c *Coordinator) lookupThrough(ctx context.Context, k store.Key, o store.LookupOptions, e store.Entry, err error) (store.Entry, error) {
+// err found the descriptor missing or due for revalidation. read is the range whose bytes are
+// wanted, or nil.
+func (c *Coordinator) lookupThrough(ctx context.Context, k store.Key, o store.LookupOptions, read *wire.Range, e store.Entry, err error) (store.Entry, error) {
 	if err == nil && e.Fresh > time.Now().UnixMilli() {
 		return e, nil
 	}
@@ -37,7 +38,7 @@ func (c *Coordinator) lookupThrough(ctx context.Context, k store.Key, o store.Lo
 	}
 	// A miss right after the origin was asked means a delete or an eviction.
 	for range 8 {
-		if err := c.ask(ctx, k, why, 0); err != nil {
+		if err := c.ask(ctx, k, why, 0, read); err != nil {
 			return store.Entry{}, err
 		}
 		if e, err = c.Cluster.Lookup(ctx, k, o); errors.Is(err, wire.CodeNotFound) {
@@ -51,8 +52,8 @@ func (c *Coordinator) lookupThrough(ctx context.Context, k store.Key, o store.Lo
 	return store.Entry{}, wire.Errorf(wire.CodeUnavailable, "unavailable: the key keeps being deleted or evicted before it can be read")
 }
 
-// ask has the key's leader consult the origin. version is as for OpRefill.
-func (c *Coordinator) ask(ctx context.Context, k store.Key, why errand, version uint64) error {
+// ask has the key's leader consult the origin. version is as for OpRefill, and read as in peer.Write.
+func (c *Coordinator) ask(ctx context.Context, k store.Key, why errand, version uint64, read *wire.Range) error {
 	w := &peer.Write{Op: peer.OpRevalidate, Put: wire.Put{Key: bytes.Clone(k.Bytes())}}
 	if why == refilling {
 		w.Op = peer.OpRefill
@@ -60,35 +61,12 @@ func (c *Coordinator) ask(ctx context.Context, k store.Key, why errand, version 
 	if version != 0 {
 		w.IfMatch = []uint64{version}
 	}
-	_, err := c.share(ctx, k.Pool(), flightName{why, string(w.Append(nil))}, func(ctx context.Context) ([]byte, error) {
-		return nil, c.route(ctx, c.Store.Key(w.Key), w)
-	})
-	return err
-}
-
-// errRefilled makes a read that has sent nothing yet start over, even if it named
-// a version: the value is now in its descriptor, and not in a chunk.
-var errRefilled = wire.Errorf(wire.CodeConflict, "the value was fetched again while it was being read")
-
-// refill has the object read in one piece, and returns the ID of the needed chunk.
-func (c *Coordinator) refill(ctx context.Context, s *source, n store.Need) (id wire.ChunkID, err error) {
-	if err := c.ask(ctx, s.key, refilling, s.version); err != nil {
-		return id, err
+	// Whoever asks first picks the range to begin with, and the others then ask for their own.
+	name := flightName{why, string(w.Append(nil))}
+	if read != nil {
+		w.Read = new(*read)
 	}
-	e, err := c.lookup(ctx, s.key, store.LookupOptions{Range: wire.Range{Offset: uint64(n.Index) * wire.ChunkSize, Length: 1}}, 0)
-	if err != nil {
-		return id, err
-	}
-	switch id, _, ok := e.Chunk(n.Index); {
-	case ok && id == n.ID && id != (wire.ChunkID{}): // content names it, whatever the version
-		return id, nil
-	case e.Version != s.version:
-		return id, errReplaced
-	case !ok:
-		return id, errRefilled
-	default:
-		return id, nil
-	}
+	return c.share(ctx, k.Pool(), name, func(ctx context.Context) error { return c.route(ctx, c.Store.Key(w.Key), w) })
 }
 
 // resolve is the leader's side of ask.
@@ -97,32 +75,34 @@ func (c *Coordinator) resolve(ctx context.Context, k store.Key, w *peer.Write, o
 	if !c.HasOrigin(k.Pool()) {
 		return replication.Decision{Err: errNoOrigin(k)}
 	}
+	if old != nil && old.Fresh == 0 { // it was put before the pool had an origin
+		old = nil
+	}
 	if done, err := c.resolved(ctx, k, old, w); done || err != nil {
 		return replication.Decision{Err: err}
 	}
-	var a answer
-	failure := c.failures.recall(k.Bytes())
-	if failure == nil && old != nil && old.Fresh != 0 && !refill {
-		failure = c.settings(k.Pool()).Origin.StillSilent(ctx, nameAtOrigin(k))
-	}
-	if failure == nil {
-		a, failure = c.consult(ctx, k, old, refill)
-		// An object that was first seen as it was being written has no validator in
-		// old. If it has one now, ranges will do where one piece does not fit.
-		if errors.Is(failure, wire.CodeTooLarge) && old != nil && len(originsOf(old.Validator)) == 0 && a.ranged() {
-			a.body, failure = nil, nil
+	a, failure := c.answerFor(ctx, k, old, w)
+	defer func() {
+		if a.open != nil {
+			a.open.Close()
 		}
-		c.failures.remember(k.Bytes(), failure)
-	}
+	}()
 	// A huge object's descriptor takes megabytes of heap, several times over.
+	share, taken := c.Store.Budget().ToPeers, int64(0)
 	if cost := descriptorCost(uint64(max(a.Size, 0))); failure == nil && cost > wire.BlockSize {
-		share := c.Store.Budget().ToPeers
 		if err := share.Take(ctx, cost); err != nil {
 			return replication.Decision{Err: errLeft(ctx)}
 		}
-		d.Release = func() { share.Give(cost) }
+		taken = cost
 	}
-	// Fills have gone on meanwhile, and have added to the descriptor.
+	written := make(chan struct{})
+	d.Release = func() {
+		if taken > 0 {
+			share.Give(taken)
+		}
+		close(written)
+	}
+	// Downloads have gone on meanwhile, and have added to the descriptor.
 	e, err := c.Cluster.Lookup(ctx, k, store.LookupOptions{Whole: true})
 	if err != nil && !errors.Is(err, wire.CodeNotFound) {
 		d.Err = err
@@ -132,6 +112,10 @@ func (c *Coordinator) resolve(ctx context.Context, k store.Key, w *peer.Write, o
 	switch {
 	case failure == nil:
 		d.Write, d.Descriptor = true, c.describe(k, a, old)
+		if a.open != nil {
+			c.adopt(k, a, d.Descriptor, written)
+			a.open = nil
+		}
 	case old != nil && errors.Is(failure, wire.CodeNotFound):
 		d.Write, d.Err = true, failure
 	case old != nil && down(failure) && old.Fresh != 0 && !refill:
@@ -144,17 +128,73 @@ func (c *Coordinator) resolve(ctx context.Context, k store.Key, w *peer.Write, o
 	return d
 }
 
+// answerFor consults the origin, unless that has only just failed.
+func (c *Coordinator) answerFor(ctx context.Context, k store.Key, old *wire.Descriptor, w *peer.Write) (a answer, err error) {
+	err = c.failures.recall(k.Bytes())
+	if err == nil && old != nil && w.Op != peer.OpRefill {
+		err = c.originOf(k).StillSilent(ctx, nameAtOrigin(k))
+	}
+	if err != nil {
+		return a, err
+	}
+	a, err = c.consult(ctx, k, old, w)
+	// An object that was first seen as it was being written has no validator in
+	// old. If it has one now, ranges will do where one piece does not fit.
+	if errors.Is(err, wire.CodeTooLarge) && old != nil && len(originsOf(old.Validator)) == 0 && a.Ranged() {
+		a.body, err = nil, nil
+	}
+	if err == nil && a.Size > wire.MaxValue {
+		err = wire.Errorf(wire.CodeTooLarge, "the object at %v has %d bytes, over the limit of 1 TiB", c.originOf(k), a.Size)
+	}
+	c.failures.remember(k.Bytes(), err)
+	return a, err
+}
+
 // resolved reports whether an earlier request has done what w asks for.
 func (c *Coordinator) resolved(ctx context.Context, k store.Key, d *wire.Descriptor, w *peer.Write) (bool, error) {
-	switch {
-	case d == nil || d.Fresh == 0:
+	if d == nil {
 		return false, nil
-	case w.Op == peer.OpRevalidate:
-		return d.Fresh > time.Now().UnixMilli(), nil
+	}
+	index := 0
+	if w.Read != nil {
+		index = int(min(w.Read.Offset, d.Size) / wire.ChunkSize)
+	}
+	piece, coming := c.downloads.pieceOf(k, d, index)
+	switch {
+	case w.Op == peer.OpRevalidate: // an object that is still arriving is the origin's latest word
+		return piece != nil || d.Fresh > time.Now().UnixMilli(), nil
 	case !wholeOnly(d.Validator):
 		return !w.Allows(d.Alias), nil
+	case coming && w.Read != nil:
+		return true, nil
 	}
-	gone, err := c.firstGone(ctx, k.Pool(), d.IDs)
+	done, err := c.isAllStored(ctx, k, w.Read)
+	if done || err != nil || piece == nil {
+		return done, err
+	}
+	select {
+	case <-piece:
+		return c.isAllStored(ctx, k, w.Read)
+	case <-ctx.Done():
+		return false, errLeft(ctx)
+	}
+}
+
+// isAllStored reports whether k has a value with the chunk that read starts in, or with all
+// of its chunks if read is nil.
+func (c *Coordinator) isAllStored(ctx context.Context, k store.Key, read *wire.Range) (bool, error) {
+	e, err := c.Cluster.Lookup(ctx, k, store.LookupOptions{Whole: true})
+	if errors.Is(err, wire.CodeNotFound) {
+		return false, nil
+	}
+	if err != nil {
+		return false, err
+	}
+	ids := e.IDs
+	if read != nil && read.Offset < e.Chunked {
+		ids = ids[read.Offset/wire.ChunkSize*wire.IDSize:][:wire.IDSize]
+	}
+	gone, err := c.firstGone(ctx, k.Pool(), ids)
 	return gone < 0, err
 }
 

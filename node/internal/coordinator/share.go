@@ -17,8 +17,6 @@ const (
 	discovering errand = iota
 	revalidating
 	refilling
-	delegating
-	filling
 	errands
 )
 
@@ -37,9 +35,8 @@ type flightName struct {
 }
 
 type flight struct {
-	done  chan struct{}
-	value []byte
-	err   error
+	done chan struct{}
+	err  error
 }
 
 func newFlight() *flight { return &flight{done: make(chan struct{})} }
@@ -72,19 +69,19 @@ func (fs *flights) land(name flightName, f *flight) {
 
 // share runs do once for all who ask for it at the same time. It goes on when they
 // leave. The pool must have an origin.
-func (c *Coordinator) share(ctx context.Context, pool *store.Pool, name flightName, do func(context.Context) ([]byte, error)) ([]byte, error) {
+func (c *Coordinator) share(ctx context.Context, pool *store.Pool, name flightName, do func(context.Context) error) error {
 	f, room := c.flights.find(name, nil), c.flights.rooms[pool.Index()][name.errand]
 	if f == nil {
 		since, err := room.enter(ctx)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		own := newFlight()
 		if f = c.flights.find(name, own); f != own {
 			<-room.places
 		} else {
 			go func() {
-				own.value, own.err = c.fly(do)
+				own.err = c.fly(do)
 				c.flights.land(name, own)
 				room.leave(since, own.err)
 			}()
@@ -92,9 +89,9 @@ func (c *Coordinator) share(ctx context.Context, pool *store.Pool, name flightNa
 	}
 	select {
 	case <-f.done:
-		return f.value, f.err
+		return f.err
 	case <-ctx.Done():
-		return nil, errLeft(ctx)
+		return errLeft(ctx)
 	}
 }
 
@@ -102,11 +99,29 @@ func errLeft(ctx context.Context) error {
 	return wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for the origin: %v", context.Cause(ctx))
 }
 
-func (c *Coordinator) fly(do func(context.Context) ([]byte, error)) (_ []byte, err error) {
+// fly runs work that Close ends and waits for.
+func (c *Coordinator) fly(do func(context.Context) error) error {
 	if err := c.enter(); err != nil {
-		return nil, err
+		return err
 	}
 	defer c.background.Done()
+	return c.confine(do)
+}
+
+// spawn is fly on a goroutine of its own. Close waits for then too, which gets the outcome.
+func (c *Coordinator) spawn(do func(context.Context) error, then func(error)) {
+	if err := c.enter(); err != nil {
+		then(err)
+		return
+	}
+	go func() {
+		defer c.background.Done()
+		then(c.confine(do))
+	}()
+}
+
+// confine turns a panic into an error.
+func (c *Coordinator) confine(do func(context.Context) error) (err error) {
 	defer func() {
 		if p := recover(); p != nil {
 			c.Logger.Error("a read of an origin panicked", "panic", p, "stack", string(debug.Stack()))

@@ -2,9 +2,11 @@ package coordinator
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io"
+	"sync/atomic"
 
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
@@ -17,9 +19,14 @@ type source struct {
 	pool      *store.Pool
 	version   uint64
 	size      uint64
-	validator []byte // set for a value from an origin
 	noPromote bool
 	local     bool // ask nobody
+
+	// The rest is for a value from an origin.
+	validator atomic.Pointer[[]byte] // of its descriptor, which changes if it is fetched again in one piece
+	following atomic.Pointer[following]
+	small     bool // the read is of a few blocks
+	warming   bool // the read is to end only when its chunk is stored
 }
 
 func (s *source) Describe(ctx context.Context, span wire.Range) (*wire.Descriptor, error) {
@@ -41,34 +48,13 @@ func (s *source) Fetch(ctx context.Context, n store.Need) (store.Fetched, error)
 	defer context.AfterFunc(s.c.ctx, cancel)()
 	var err error = wire.CodeNotFound
 	f := store.Fetched{ID: n.ID, Tier: wire.TierPeer}
-	if n.ID != (wire.ChunkID{}) {
+	if last := s.following.Load(); n.ID != (wire.ChunkID{}) && (last == nil || last.index != n.Index) {
 		f.Stage, err = s.fromPeers(ctx, n)
 	}
-	if s.validator == nil || !errors.Is(err, wire.CodeNotFound) {
+	if s.validator.Load() == nil || !errors.Is(err, wire.CodeNotFound) {
 		return f, err
 	}
 	return s.fromOrigin(ctx, n)
-}
-
-// maxFills bounds how often a chunk can be evicted before its reader has it.
-const maxFills = 16
-
-func (s *source) fromOrigin(ctx context.Context, n store.Need) (f store.Fetched, err error) {
-	for range maxFills {
-		if f.ID, f.Tier, err = s.c.fill(ctx, s, n); err != nil {
-			return f, err
-		}
-		if n.ID = f.ID; s.pool.Chunk(f.ID).Covers(0, n.Size) {
-			if f.Tier == wire.TierPeer { // an earlier fill has put it here
-				f.Tier = wire.TierMemory
-			}
-			return f, nil
-		}
-		if f.Stage, err = s.fromPeers(ctx, n); !errors.Is(err, wire.CodeNotFound) {
-			return f, err
-		}
-	}
-	return f, wire.Errorf(wire.CodeUnavailable, "unavailable: the pool %q is too small for its readers: chunks are evicted as fast as they come", s.pool.Prefix())
 }
 
 func (s *source) fromPeers(ctx context.Context, n store.Need) (*store.Stage, error) {
@@ -86,6 +72,9 @@ type Chunk struct {
 
 // GetChunk opens a range of a chunk, and pins its first bytes.
 func (c *Coordinator) GetChunk(ctx context.Context, g *wire.GetChunk) (Chunk, error) {
+	if d := c.arrivingAs(g); d != nil {
+		return openChunk(ctx, d.object.key.Pool(), arriving{d}, g, d.size)
+	}
 	pool := c.Store.Pool(g.Pool)
 	if len(g.Pool) == 0 && !g.Local && pool.Chunk(g.ID).Size == 0 {
 		for _, p := range c.Store.Pools() {
@@ -99,18 +88,37 @@ func (c *Coordinator) GetChunk(ctx context.Context, g *wire.GetChunk) (Chunk, er
 	if err != nil {
 		return Chunk{}, err
 	}
-	d := &wire.Descriptor{Size: uint64(size), Chunked: uint64(size), IDs: bytes.Clone(g.ID[:])}
-	r := pool.NewReader(store.Entry{Descriptor: d}, src, g.NoPromote)
-	if err := r.Select(wire.Range{Offset: uint64(g.Offset), Length: uint64(g.Length)}); err != nil {
+	// The reply is one frame, so a gap must show before it starts.
+	end := min(int(g.Offset)+int(cmp.Or(g.Length, wire.ChunkSize)), size)
+	if g.Local && int(g.Offset) < end && !pool.Chunk(g.ID).Covers(int(g.Offset), end) {
+		_, err = src.Fetch(ctx, store.Need{ID: g.ID})
 		return Chunk{}, err
 	}
-	// The reply is one frame, so a gap must show before it starts.
-	if g.Local && len(r.Missing()) > 0 {
-		_, err = src.Fetch(ctx, store.Need{ID: g.ID})
-	} else if _, err = r.Next(ctx, wire.ChunkSize); errors.Is(err, io.EOF) {
-		err = nil
+	chunk, err := openChunk(ctx, pool, src, g, size)
+	chunk.Sums = sums
+	return chunk, err
+}
+
+// arrivingAs returns the download that a peer's request names, or nil.
+func (c *Coordinator) arrivingAs(g *wire.GetChunk) *download {
+	if !g.Local || !g.NoPromote || g.Hashes {
+		return nil
 	}
-	return Chunk{Reader: r, Pool: pool, Sums: sums}, err
+	return c.downloads.find(g.ID)
+}
+
+func openChunk(ctx context.Context, pool *store.Pool, src store.Source, g *wire.GetChunk, size int) (Chunk, error) {
+	d := &wire.Descriptor{Size: uint64(size), Chunked: uint64(size), IDs: bytes.Clone(g.ID[:])}
+	r := pool.NewReader(store.Entry{Descriptor: d}, src, g.NoPromote)
+	err := r.Select(wire.Range{Offset: uint64(g.Offset), Length: uint64(g.Length)})
+	if err == nil {
+		_, err = r.Next(ctx, wire.ChunkSize)
+	}
+	if err != nil && !errors.Is(err, io.EOF) {
+		_ = r.Close() // it cannot fail
+		return Chunk{}, err
+	}
+	return Chunk{Reader: r, Pool: pool}, nil
 }
 
 // measure returns the length of a chunk and, if g wants them, its blocks' hashes.

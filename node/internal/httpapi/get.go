@@ -55,9 +55,9 @@ func (x *exchange) get(k store.Key) error {
 	if g.NoPromote, err = x.noPromote(); err != nil {
 		return err
 	}
-	want := coordinator.WantBytes
+	open, want := x.Coordinator.GetWithin, coordinator.WantBytes
 	if x.r.Method == http.MethodHead {
-		want, g.NoPromote = coordinator.WantPresence, true
+		open, want, g.NoPromote = x.Coordinator.Head, coordinator.WantPresence, true
 	}
 	// The size is not known yet. If this guess is wrong, the reader looks up again.
 	if guess, _ := parseRanges(x.r.Header.Get("Range"), wire.MaxValue); len(guess) == 1 {
@@ -65,7 +65,7 @@ func (x *exchange) get(k store.Key) error {
 	}
 	var a answer
 	var m wire.Metadata
-	v, err := x.Coordinator.GetWithin(x.conn.ctx, &x.held, k, g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
+	v, err := open(x.conn.ctx, &x.held, k, g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
 		a = answer{err: parseStored(&m, d.Metadata)}
 		if a.err == nil {
 			a = decide(x.r.Header, &conditions, d, modified{m.LastModified(d.Version)})
@@ -81,7 +81,7 @@ func (x *exchange) get(k store.Key) error {
 	if x.requests.Read(k.Pool().Index(), v.First, x.start, cmp.Or(err, a.err)); err != nil {
 		return err
 	}
-	defer v.Advance(0)
+	defer v.Release()
 	d, h := v.Descriptor(), x.w.Header()
 	describe(h, d, v.First)
 	if wire.CodeOf(a.err) == wire.CodePastEnd {

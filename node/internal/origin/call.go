@@ -18,7 +18,7 @@ const (
 
 var errClosed = errors.New("it has been closed")
 
-// call is one Stat, ReadRange or ReadAll: its slot, and the tries and the time
+// call is one Stat or one Body: its slot, and the tries and the time
 // that it has left. One goroutine uses it.
 type call struct {
 	*Origin
@@ -28,7 +28,7 @@ type call struct {
 	url     *url.URL
 	version versionID
 
-	download bool
+	priority func() Priority
 	holding  bool // it has a slot
 	// streaming keeps the slot between tries. The consumer may hold memory that
 	// the owners of all other slots are waiting for.
@@ -36,11 +36,13 @@ type call struct {
 
 	deadline        time.Time // unless there is progress
 	tries, silences int
+	waitedASecond   bool
+	asked           bool // it has made a request
 	failed          bool // it ended without an answer from the origin
 }
 
 // begin starts a call. validator is that of the version that it reads, if it names one.
-func (o *Origin) begin(ctx context.Context, name, validator []byte, download bool) (*call, error) {
+func (o *Origin) begin(ctx context.Context, name, validator []byte, priority func() Priority) (*call, error) {
 	u, err := locate(o.base, string(name))
 	if err != nil {
 		return nil, err
@@ -54,7 +56,7 @@ func (o *Origin) begin(ctx context.Context, name, validator []byte, download boo
 	}
 	joined, cancel := context.WithCancel(ctx)
 	unlink := context.AfterFunc(o.open, cancel)
-	c := &call{Origin: o, caller: ctx, ctx: joined, url: u, version: version, download: download}
+	c := &call{Origin: o, caller: ctx, ctx: joined, url: u, version: version, priority: priority}
 	c.stop = func() { unlink(); cancel() }
 	c.renew()
 	return c, nil
@@ -62,7 +64,7 @@ func (o *Origin) begin(ctx context.Context, name, validator []byte, download boo
 
 func (c *call) end() {
 	c.stop()
-	if !c.failed {
+	if c.asked && !c.failed {
 		c.slots.progress() // an answer without a body moves the queue too
 		c.state.setSilence(nil)
 	}
@@ -77,7 +79,7 @@ func (c *call) acquire() (err error) {
 		return errClosed
 	}
 	if !c.holding {
-		c.deadline, err = c.slots.acquire(c.ctx, c.download, c.deadline, 2*c.timeout)
+		c.deadline, err = c.slots.acquire(c.ctx, c.priority, c.deadline, 2*c.timeout)
 		c.holding = err == nil
 	}
 	return err
@@ -85,7 +87,7 @@ func (c *call) acquire() (err error) {
 
 func (c *call) release() {
 	if c.holding {
-		c.slots.release(c.download)
+		c.slots.release(c.priority().large())
 		c.holding = false
 	}
 }

@@ -13,7 +13,7 @@ import (
 var (
 	// ErrChanged says that the origin no longer has the version asked for.
 	ErrChanged = errors.New("the object has changed at its origin")
-	// ErrNoRanges says that the object can only be read whole, with ReadAll: the
+	// ErrNoRanges says that the object can only be read whole, with OpenWhole: the
 	// origin ignores ranges, does not say which version a range is of, or has
 	// servers that disagree on that.
 	ErrNoRanges = errors.New("the origin serves no ranges of the object")

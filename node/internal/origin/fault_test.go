@@ -124,9 +124,9 @@ func TestASlowConsumerIsNotSilence(t *testing.T) {
 	}
 	o := open(t, Options{URL: serve(t, tagged()).URL, Timeout: timeout})
 	errs := make(chan error)
-	go func() { errs <- o.ReadRange(t.Context(), []byte("a"), version1(), 0, size, dawdle) }()
+	go func() { errs <- withRange(t, o, version1(), 0, size, dawdle) }()
 	go func() {
-		errs <- o.ReadAll(t.Context(), []byte("a"), func(_ Object, body io.Reader) error { return dawdle(body) })
+		errs <- withWhole(t, o, Object{}, func(_ Object, body io.Reader) error { return dawdle(body) })
 	}()
 	if a, b := <-errs, <-errs; a != nil || b != nil {
 		t.Error(a, b)
@@ -203,7 +203,7 @@ func TestStatPassesTheDownloadsThatFillTheCap(t *testing.T) {
 	var group sync.WaitGroup
 	for range downloads {
 		group.Go(func() {
-			if err := o.ReadRange(t.Context(), []byte("a"), version1(), 0, size, func(io.Reader) error {
+			if err := withRange(t, o, version1(), 0, size, func(io.Reader) error {
 				entered <- struct{}{}
 				<-finish
 				return nil
@@ -221,7 +221,7 @@ func TestStatPassesTheDownloadsThatFillTheCap(t *testing.T) {
 	}
 	close(finish)
 	group.Wait()
-	if len(o.slots.all)+len(o.slots.downloads) != 0 {
+	if o.slots.small+o.slots.large != 0 {
 		t.Error("a slot was not released")
 	}
 }
@@ -230,11 +230,11 @@ func TestTheQueueWaitsOnlyWhileItMoves(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const patience = 20 * time.Second
 		s := newSlots(1)
-		acquire := func(download bool) error {
-			_, err := s.acquire(t.Context(), download, time.Now().Add(patience), patience)
+		acquire := func(p Priority) error {
+			_, err := s.acquire(t.Context(), p.Fixed, time.Now().Add(patience), patience)
 			return err
 		}
-		if err := acquire(false); err != nil {
+		if err := acquire(Small); err != nil {
 			t.Fatal(err)
 		}
 		go func() {
@@ -244,12 +244,12 @@ func TestTheQueueWaitsOnlyWhileItMoves(t *testing.T) {
 			}
 		}()
 		start := time.Now()
-		wantError(t, acquire(true), ErrTimeout)
+		wantError(t, acquire(Awaited), ErrTimeout)
 		if got := time.Since(start); got != time.Minute+patience {
 			t.Errorf("waited for %v", got)
 		}
 		s.release(false)
-		if err := acquire(true); err != nil {
+		if err := acquire(Awaited); err != nil {
 			t.Errorf("the failed wait kept a place: %v", err)
 		}
 	})

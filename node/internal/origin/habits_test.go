@@ -140,7 +140,7 @@ func TestServersThatDisagreeGiveNoRanges(t *testing.T) {
 				t.Errorf("%d servers with %s: got %q, %v", count, format, got, err)
 			}
 			var whole Object
-			err = o.ReadAllPreferring(t.Context(), []byte("a"), known, func(obj Object, body io.Reader) error {
+			err = withWhole(t, o, known, func(obj Object, body io.Reader) error {
 				whole = obj
 				_, err := io.Copy(io.Discard, body)
 				return err

@@ -52,7 +52,7 @@ func (c *call) serversDisagree(known Object) bool {
 
 // findServer asks for the range until a server with its version answers. It tries
 // longer than a survey, since a read needs this to succeed for every chunk.
-func (b *rangeBody) findServer() error {
+func (b *Body) findServer() error {
 	for range 3 * mirrorTries {
 		b.call.renew()
 		if err := b.connectTo(target{b.call.url, true}, closing()); !errors.Is(err, errOtherValidator) {

@@ -5,10 +5,12 @@ import (
 	"fmt"
 	"net/http"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/metaheader"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -16,13 +18,14 @@ import (
 type Object struct {
 	Size        int64  // -1 if unknown
 	ContentType string // passes wire.CheckContentType
+	Metadata    wire.Metadata
 	// Validator tells this version from others, by Confirms. It has at most
 	// 1 KiB, and is nil if the origin gives nothing that can be relied on.
 	Validator []byte
 	// Ranges is false if the origin is known not to serve ranges of the object.
 	Ranges bool
 	// RangesOnly is set by a caller that has no room for the object in one piece.
-	// If the origin's servers disagree, ReadRange then looks for one with this version.
+	// If the origin's servers disagree, Select then looks for one with this version.
 	RangesOnly bool
 }
 
@@ -35,6 +38,9 @@ const (
 	// byDateAndTag is for a date beside an ETag that cannot stand alone, such as a
 	// weak one. If either changes, so has the object.
 	byDateAndTag = 'W'
+	// byWeakTag is for a weak ETag alone. It says that a copy may be kept, but not that
+	// two replies have the same bytes.
+	byWeakTag = 'V'
 )
 
 // validator is Object.Validator, which descriptors keep on disk, taken apart.
@@ -57,7 +63,7 @@ func (v validator) encode() []byte {
 }
 
 func decodeValidator(b []byte) (v validator, ok bool) {
-	if len(b) == 0 || (b[0] != byETag && b[0] != byDate && b[0] != byDateAndTag) {
+	if len(b) == 0 || !slices.Contains([]byte{byETag, byDate, byDateAndTag, byWeakTag}, b[0]) {
 		return v, false
 	}
 	v.kind = b[0]
@@ -74,7 +80,7 @@ func validatorIn(h http.Header, kind byte) validator {
 	tag := h.Get("ETag")
 	modified, err := http.ParseTime(h.Get("Last-Modified"))
 	switch date := modified.UTC().Format(http.TimeFormat); {
-	case kind == byETag:
+	case kind == byETag, kind == byWeakTag:
 		v.value = tag
 	case err != nil:
 	case kind == byDate:
@@ -89,6 +95,13 @@ func validatorIn(h http.Header, kind byte) validator {
 func (v validator) dateAlone() validator {
 	date, _, _ := strings.Cut(v.value, ";")
 	return validator{byDate, date, v.encoding}
+}
+
+// Exact reports whether all replies with obj's validator have the same bytes, so that
+// they can be joined.
+func (obj Object) Exact() bool {
+	v, ok := decodeValidator(obj.Validator)
+	return ok && v.kind != byWeakTag
 }
 
 // Confirms reports whether obj is the version that an earlier Validator names.
@@ -112,23 +125,25 @@ func (v validator) condition() http.Header {
 	return http.Header{} // an ETag without quotes is malformed, and might never match
 }
 
-// describe reads the headers of a 200 or a 206. It chooses a validator only if
+// describe reads the headers of a 200 or a 206. It chooses an exact validator only if
 // that changes whenever the bytes do (RFC 9110, section 8.8).
 func describe(h http.Header, size int64) Object {
-	obj := Object{Size: size, Ranges: !strings.EqualFold(h.Get("Accept-Ranges"), "none")}
+	obj := Object{Size: size, Metadata: metaheader.OfOrigin(h), Ranges: !strings.EqualFold(h.Get("Accept-Ranges"), "none")}
 	if t := h.Get("Content-Type"); wire.CheckContentType([]byte(t)) == nil {
 		obj.ContentType = t
 	}
 	if tag := validatorIn(h, byETag); !strings.HasPrefix(strings.ToUpper(tag.value), "W/") && !tooYoung(h) {
 		obj.Validator = tag.encode()
 	}
-	// The object could change again within the second that Last-Modified names.
-	if _, age, ok := lastModified(h); obj.Validator == nil && ok && age >= time.Second {
-		kind := byte(byDate)
-		if h.Get("ETag") != "" {
-			kind = byDateAndTag
-		}
-		obj.Validator = validatorIn(h, kind).encode()
+	switch _, age, dated := lastModified(h); {
+	case obj.Validator != nil:
+	case !dated:
+		obj.Validator = validatorIn(h, byWeakTag).encode()
+	case age < time.Second: // the object could change again within the second that Last-Modified names
+	case h.Get("ETag") != "":
+		obj.Validator = validatorIn(h, byDateAndTag).encode()
+	default:
+		obj.Validator = validatorIn(h, byDate).encode()
 	}
 	return obj
 }

@@ -3,8 +3,8 @@
 // for, or an error. It caches nothing.
 //
 // Besides the errors of this package, a call may return wire.CodeNotFound,
-// wire.CodeBadRequest for a name that could leave the origin's path, its
-// context's error, or its consume function's.
+// wire.CodeBadRequest for a name that could leave the origin's path, or its
+// context's error.
 package origin
 
 import (
@@ -38,8 +38,8 @@ type Options struct {
 	Headers map[string]string
 	// CAFile holds authorities, in PEM, to trust beside the system's.
 	CAFile string
-	// Concurrency caps the requests in flight. Unless it is 1, one of them is
-	// kept for Stat.
+	// Concurrency caps the requests in flight. Unless it is 1, a sixteenth of
+	// them, and at least one, is kept for small ones.
 	Concurrency int
 	// Timeout bounds each silence of the origin: before the headers, and in each
 	// read of a body. A call gives up after twice as long without progress.

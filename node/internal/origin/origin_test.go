@@ -145,9 +145,40 @@ func stat(t *testing.T, o *Origin) Object {
 // version1 is what Stat says of tagged.
 func version1() Object { return describe(http.Header{"Etag": {`"1"`}}, size) }
 
+// withRange passes a range of the object "a" to consume, and returns the body's error or else consume's.
+func withRange(t *testing.T, o *Origin, obj Object, offset, length int64, consume func(io.Reader) error) error {
+	b, err := o.Reserve(t.Context(), []byte("a"), obj, Awaited.Fixed)
+	if err != nil {
+		return err
+	}
+	defer b.Close()
+	if err := b.Select(offset, length); err != nil {
+		return err
+	}
+	err = consume(b)
+	return cmp.Or(b.Err(), err)
+}
+
+// withWhole passes the object "a" to consume, and again for as long as a restart is worth it.
+func withWhole(t *testing.T, o *Origin, known Object, consume func(Object, io.Reader) error) error {
+	b, err := o.OpenWhole(t.Context(), []byte("a"), known, Awaited)
+	if err != nil {
+		return err
+	}
+	defer b.Close()
+	for {
+		if err := consume(b.Object, b); b.Err() == nil {
+			return err
+		}
+		if err := b.Restart(); err != nil {
+			return err
+		}
+	}
+}
+
 // readRange returns nil bytes if consume was not called.
 func readRange(t *testing.T, o *Origin, obj Object, offset, length int64) (got []byte, err error) {
-	err = o.ReadRange(t.Context(), []byte("a"), obj, offset, length, func(body io.Reader) error {
+	err = withRange(t, o, obj, offset, length, func(body io.Reader) error {
 		if got != nil {
 			t.Error("consume was called twice")
 		}
@@ -165,7 +196,7 @@ func readRange(t *testing.T, o *Origin, obj Object, offset, length int64) (got [
 }
 
 func readAll(t *testing.T, o *Origin) (obj Object, got []byte, err error) {
-	err = o.ReadAll(t.Context(), []byte("a"), func(given Object, body io.Reader) (err error) {
+	err = withWhole(t, o, Object{}, func(given Object, body io.Reader) (err error) {
 		obj = given
 		got, err = io.ReadAll(body)
 		return err

@@ -5,7 +5,6 @@ import (
 	"compress/gzip"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"reflect"
 	"strings"
@@ -134,7 +133,7 @@ func TestChoiceOfValidator(t *testing.T) {
 	const secondLater, nginxTag = "Mon, 01 Jan 2024 00:00:01 GMT", `"65920080-493e0"`
 	for name, c := range map[string]struct {
 		headers []string
-		want    string // the condition on a range; "none" if there is no validator
+		want    string // the condition on a range; "none" if there is no exact validator
 	}{
 		"a strong tag":              {[]string{"ETag", `"1"`, "Last-Modified", longAgo}, `"1"`},
 		"a tag without quotes":      {[]string{"ETag", "abc"}, ""},
@@ -160,10 +159,10 @@ func TestChoiceOfValidator(t *testing.T) {
 				next(w, r)
 			})
 			obj := stat(t, o)
-			if (obj.Validator == nil) != (c.want == "none") {
+			if !obj.Exact() != (c.want == "none") {
 				t.Fatalf("the validator is %q", obj.Validator)
 			}
-			if obj.Validator != nil {
+			if obj.Exact() {
 				wantRange(t, o, obj, 5, 10)
 			}
 		})
@@ -272,17 +271,4 @@ func TestAnOverlongContentTypeIsDropped(t *testing.T) {
 	if obj := stat(t, originOf(t, file(content(), "Content-Type", strings.Repeat("a", 2000)))); obj.ContentType != "" {
 		t.Errorf("got %q", obj.ContentType)
 	}
-}
-
-func TestConsumesErrorComesBackUnchanged(t *testing.T) {
-	// Even one that looks worth a retry.
-	own := error(transient(ErrTimeout, "of another origin"))
-	o := originOf(t, tagged())
-	for _, err := range []error{
-		o.ReadRange(t.Context(), []byte("a"), version1(), 0, size, func(io.Reader) error { return own }),
-		o.ReadAll(t.Context(), []byte("a"), func(Object, io.Reader) error { return own }),
-	} {
-		wantError(t, err, own)
-	}
-	wantCounters(t, o, Counters{Requests: 2})
 }

@@ -93,6 +93,7 @@ func (c *call) roundTrip(req *http.Request) (*reply, error) {
 	r.ctx, r.cancel = context.WithCancelCause(c.ctx)
 	r.watch = time.AfterFunc(min(c.timeout, time.Until(c.deadline)), func() { r.cancel(errSilent) })
 	c.requests.Add(1)
+	c.asked = true
 	var err error
 	r.Response, err = c.transport.RoundTrip(req.WithContext(r.ctx)) //nolint:bodyclose // reply.close does
 	r.watch.Stop()

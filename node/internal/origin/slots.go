@@ -2,26 +2,48 @@ package origin
 
 import (
 	"context"
+	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 )
 
-// slots caps the requests in flight. Every request takes a place in all. A
-// download first takes one in downloads, which has one fewer, so that a Stat
-// never queues behind downloads. With a cap of 1 it waits for one at most.
+// Priority orders the requests that wait for a slot.
+type Priority uint8
+
+// The priorities, most urgent first. The first two are small, and the others large.
+const (
+	Small      Priority = iota // a HEAD, a small object, or one whose size is not known yet
+	SmallRange                 // a few blocks that a reader waits for, and then the rest of their chunk
+	Awaited                    // a download that a reader waits for
+	Ahead                      // read-ahead
+)
+
+func (p Priority) large() bool { return p >= Awaited }
+
+// Fixed returns p, for a request whose priority never changes.
+func (p Priority) Fixed() Priority { return p }
+
+// slots caps the requests in flight. Large ones never take the last sixteenth, so a
+// small one does not wait for them to end. With a cap of 1 it waits for one at most.
 type slots struct {
-	all, downloads chan struct{}
+	limit, largeLimit int
+
+	mu           sync.Mutex
+	small, large int // in use
+	waiters      []*waiter
 
 	epoch time.Time
 	moved atomic.Int64 // when any request last made progress, as a time since epoch
 }
 
+type waiter struct {
+	priority func() Priority // may rise while it waits, but stays small or large
+	granted  chan struct{}
+}
+
 func newSlots(n int) *slots {
-	return &slots{
-		all:       make(chan struct{}, n),
-		downloads: make(chan struct{}, max(1, n-1)),
-		epoch:     time.Now(),
-	}
+	return &slots{limit: n, largeLimit: max(1, n-max(1, n/16)), epoch: time.Now()}
 }
 
 // progress tells those who wait that the queue is moving.
@@ -30,50 +52,105 @@ func (s *slots) progress() { s.moved.Store(int64(time.Since(s.epoch))) }
 // acquire waits for a slot until deadline, which it extends to patience after
 // the progress of any other request. So a queue for a busy origin may be long,
 // and one for a silent origin fails all at once. It returns the new deadline.
-func (s *slots) acquire(ctx context.Context, download bool, deadline time.Time, patience time.Duration) (time.Time, error) {
-	extend := func() time.Duration {
+func (s *slots) acquire(ctx context.Context, priority func() Priority, deadline time.Time, patience time.Duration) (time.Time, error) {
+	w := &waiter{priority, make(chan struct{})}
+	s.mu.Lock()
+	s.waiters = append(s.waiters, w)
+	s.grant()
+	s.mu.Unlock()
+	extend := func() {
 		if t := s.epoch.Add(time.Duration(s.moved.Load())).Add(patience); t.After(deadline) {
 			deadline = t
 		}
-		return time.Until(deadline)
 	}
-	timer := time.NewTimer(time.Until(deadline))
-	defer timer.Stop()
-	take := func(places chan struct{}) error {
-		for {
-			select {
-			case places <- struct{}{}:
-				extend()
-				return nil
-			case <-ctx.Done():
-				return context.Cause(ctx)
-			case <-timer.C:
-				left := extend()
-				if left <= 0 {
-					return &fault{kind: ErrTimeout, reason: "no request to it has moved for " + patience.String()}
-				}
-				timer.Reset(left)
-			}
+	for extend(); time.Until(deadline) > 0; extend() {
+		select {
+		case <-w.granted:
+			extend()
+			return deadline, nil
+		case <-ctx.Done():
+			s.withdraw(w)
+			return deadline, context.Cause(ctx)
+		case <-time.After(time.Until(deadline)):
 		}
 	}
-	if download {
-		if err := take(s.downloads); err != nil {
-			return deadline, err
-		}
-	}
-	err := take(s.all)
-	if err != nil && download {
-		<-s.downloads
-	}
-	return deadline, err
+	s.withdraw(w)
+	return deadline, &fault{kind: ErrTimeout, reason: "no request to it has moved for " + patience.String()}
 }
 
-func (s *slots) release(download bool) {
-	<-s.all
-	if download {
-		<-s.downloads
+// withdraw ends a wait, which may just have been granted.
+func (s *slots) withdraw(w *waiter) {
+	s.mu.Lock()
+	i := slices.Index(s.waiters, w)
+	if i >= 0 {
+		s.waiters = slices.Delete(s.waiters, i, i+1)
 	}
+	s.mu.Unlock()
+	if i < 0 {
+		s.release(w.priority().large())
+	}
+}
+
+// grant hands out the free slots. s.mu is held.
+func (s *slots) grant() {
+	for s.small+s.large < s.limit {
+		i := s.next()
+		if i < 0 {
+			return
+		}
+		w := s.waiters[i]
+		*s.inUse(w.priority().large())++
+		s.waiters = slices.Delete(s.waiters, i, i+1)
+		close(w.granted)
+	}
+}
+
+// next returns the index of the waiter whose turn it is, or -1.
+func (s *slots) next() int {
+	oldest := [...]int{Small: -1, SmallRange: -1, Awaited: -1, Ahead: -1}
+	for i, w := range slices.Backward(s.waiters) {
+		oldest[w.priority()] = i
+	}
+	if s.large == s.largeLimit {
+		oldest[Awaited], oldest[Ahead] = -1, -1
+	}
+	// Otherwise a steady flow of small objects would shut large ones out.
+	if oldest[Awaited] >= 0 && s.small > s.large {
+		return oldest[Awaited]
+	}
+	for _, i := range oldest {
+		if i >= 0 {
+			return i
+		}
+	}
+	return -1
+}
+
+func (s *slots) inUse(large bool) *int {
+	if large {
+		return &s.large
+	}
+	return &s.small
+}
+
+// enlarge turns a small request's slot into a large one's, if those have room.
+func (s *slots) enlarge() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.large == s.largeLimit {
+		return false
+	}
+	s.small--
+	s.large++
+	return true
+}
+
+func (s *slots) release(large bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	*s.inUse(large)--
+	s.grant()
 }
 
 // Concurrency returns how many requests may be in flight.
-func (o *Origin) Concurrency() int { return cap(o.slots.all) }
+func (o *Origin) Concurrency() int { return o.slots.limit }

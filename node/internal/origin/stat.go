@@ -4,7 +4,6 @@ import (
 	"context"
 	"maps"
 	"net/http"
-	"time"
 
 	"github.com/elcache/elcache/wire"
 )
@@ -20,7 +19,7 @@ func (o *Origin) Stat(ctx context.Context, name []byte) (Object, error) {
 // version, the result has its size, even if the origin does not say it. If known
 // was read in one piece, any one of the origin's servers may confirm it.
 func (o *Origin) Revalidate(ctx context.Context, name []byte, known Object) (Object, error) {
-	c, err := o.begin(ctx, name, nil, false)
+	c, err := o.begin(ctx, name, nil, Small.Fixed)
 	if err != nil {
 		return Object{}, err
 	}
@@ -48,11 +47,7 @@ func (c *call) stat(known Object) (obj Object, err error) {
 	if err := c.retry(try); err != nil || !tooYoung(header) {
 		return obj, err
 	}
-	if err := c.sleep(time.Second); err != nil {
-		return Object{}, c.giveUp(err)
-	}
-	c.renew()
-	err = c.retry(try)
+	err = c.retryInASecond(try)
 	return obj, err
 }
 
@@ -84,7 +79,7 @@ func (c *call) learn(r *reply, size int64, known Object) Object {
 	if size < 0 && obj.Confirms(known.Validator) {
 		obj.Size, obj.Ranges = known.Size, false
 	}
-	if obj.Ranges && obj.Validator != nil && size > wire.BlockSize {
+	if obj.Ranged() {
 		c.redirects.remember(versionOf(c.url, obj.Validator), r)
 	}
 	return obj

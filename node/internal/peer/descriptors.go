@@ -117,27 +117,44 @@ const (
 
 // Write is a write on its way to its key's leader. Its chunks are in place.
 //
-//	u8 op | wire.Put, whose data is the descriptor if there is one
+//	u8 op | op&0x80: u64 offset, u64 length | wire.Put, whose data is the descriptor if there is one
 type Write struct {
 	Op Op
+	// Read, for a write from an origin, is what a reader is waiting to follow. Without it,
+	// no bytes are left to arrive after the answer. It needs protocol 1.
+	Read *wire.Range
 	wire.Put
 	Descriptor *wire.Descriptor
 }
+
+const writeHasRead = 0x80
 
 // Append encodes w.
 func (w *Write) Append(b []byte) []byte {
 	put := w.Put
 	put.Data = nil
-	return appendOptional(put.Append(append(b, uint8(w.Op))), w.Descriptor)
+	b = append(b, uint8(w.Op)|Flag(w.Read != nil)*writeHasRead)
+	if w.Read != nil {
+		b = AppendNumbers(b, w.Read.Offset, w.Read.Length)
+	}
+	return appendOptional(put.Append(b), w.Descriptor)
 }
 
 // Parse decodes w, and its descriptor into d.
 func (w *Write) Parse(payload []byte, d *wire.Descriptor) (err error) {
-	if len(payload) == 0 || Op(payload[0]) > OpRefill {
+	if len(payload) == 0 || Op(payload[0]&^writeHasRead) > OpRefill {
 		return malformed("Forward")
 	}
-	w.Op = Op(payload[0])
-	if err := w.Put.Parse(payload[1:]); err != nil {
+	rest := payload[1:]
+	w.Op, w.Read = Op(payload[0]&^writeHasRead), nil
+	if payload[0]&writeHasRead != 0 {
+		w.Read = new(wire.Range)
+		rest, err = ParseNumbers(rest, &w.Read.Offset, &w.Read.Length)
+		if err != nil {
+			return err
+		}
+	}
+	if err := w.Put.Parse(rest); err != nil {
 		return err
 	}
 	w.Descriptor, err = parseWhole(w.Data, d)

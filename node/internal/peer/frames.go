@@ -57,13 +57,15 @@ const (
 	TypeRelay wire.Type = 0x041E
 	// TypePools takes nothing, and returns the node's Pools.
 	TypePools wire.Type = 0x0420
+	// TypeFollow is a Fill that is answered as blocks arrive: Follow, then Progress.
+	TypeFollow wire.Type = 0x0422
 )
 
 // Protocol is the revision of these frames, as members announce it in their traits.
 const Protocol = 1
 
 // Owns reports whether t is a type that only nodes send.
-func Owns(t wire.Type) bool { return t >= TypeExchange && t <= TypePools && t%2 == 0 }
+func Owns(t wire.Type) bool { return t >= TypeExchange && t <= TypeFollow && t%2 == 0 }
 
 // Error codes that pass between nodes only.
 const (

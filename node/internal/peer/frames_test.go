@@ -74,6 +74,10 @@ func samples() []frame {
 		&Recall{Point: 3, ID: wire.WriteID{Nonce: 1, Clock: 2}},
 		&Recalled{Certain: true, Written: Written{Version: 7}},
 		&Pools{"a/": 1, "b/": 2},
+		&write{Write{Op: OpRefill, Read: &wire.Range{Offset: 1, Length: 2}, Put: wire.Put{Key: key}}},
+		&Follow{Passive: true, Small: true, First: 3, Count: 2, Fill: Fill{Size: 5 << 20, Index: 1, Key: key, Validator: []byte("v")}},
+		&Progress{ID: id, Tier: wire.TierOrigin},
+		&Progress{ID: id, State: Arrived, Sums: id[:]},
 	}
 }
 
@@ -90,17 +94,19 @@ func TestMalformedFrames(t *testing.T) {
 	key := []byte("key")
 	excerpt := &wire.Descriptor{Size: 2 * wire.ChunkSize, Chunked: 2 * wire.ChunkSize, IDs: make(wire.IDs, wire.IDSize)}
 	for name, f := range map[string]frame{
-		"no version":            &replicate{Replicate{Key: key}},
-		"no key":                &replicate{Replicate{Version: 1}},
-		"an excerpt":            &replicate{Replicate{Version: 1, Key: key, Descriptor: excerpt}},
-		"a put of nothing":      &write{Write{Op: OpPut, Put: wire.Put{Key: key}}},
-		"a delete with a value": &write{Write{Op: OpDelete, Put: wire.Put{Key: key}, Descriptor: new(wire.Descriptor)}},
-		"an unknown write":      &write{Write{Op: OpRefill + 1, Put: wire.Put{Key: key}}},
-		"a chunk past the end":  &Fill{Size: 1, Index: 1, Key: key},
-		"an unknown chunk op":   &Chunks{Op: DescriptorDemote + 1},
-		"an empty chunk":        &Offer{Chunks: []OfferedChunk{{}}},
-		"too many keys":         &Offer{Keys: make([]OfferedKey, MaxOffered+1)},
-		"no copies":             &copiedList{},
+		"no version":             &replicate{Replicate{Key: key}},
+		"no key":                 &replicate{Replicate{Version: 1}},
+		"an excerpt":             &replicate{Replicate{Version: 1, Key: key, Descriptor: excerpt}},
+		"a put of nothing":       &write{Write{Op: OpPut, Put: wire.Put{Key: key}}},
+		"a delete with a value":  &write{Write{Op: OpDelete, Put: wire.Put{Key: key}, Descriptor: new(wire.Descriptor)}},
+		"an unknown write":       &write{Write{Op: OpRefill + 1, Put: wire.Put{Key: key}}},
+		"a chunk past the end":   &Fill{Size: 1, Index: 1, Key: key},
+		"blocks past the end":    &Follow{First: 1, Count: 1, Fill: Fill{Size: 1, Key: key}},
+		"no blocks have arrived": &Progress{State: Arrived},
+		"an unknown chunk op":    &Chunks{Op: DescriptorDemote + 1},
+		"an empty chunk":         &Offer{Chunks: []OfferedChunk{{}}},
+		"too many keys":          &Offer{Keys: make([]OfferedKey, MaxOffered+1)},
+		"no copies":              &copiedList{},
 	} {
 		if err := f.Parse(f.Append(nil)); !errors.Is(err, wire.CodeBadRequest) {
 			t.Errorf("%s: got %v", name, err)

@@ -63,7 +63,7 @@ func (r *request) get() error {
 	if err != nil {
 		return err
 	}
-	defer v.Advance(0)
+	defer v.Release()
 	d := *v.Descriptor()
 	reply.Tier, reply.Version, reply.Size = v.First, d.Version, d.Size
 	if reply.Described {
@@ -90,13 +90,13 @@ func (r *request) getChunk() error {
 	if err != nil {
 		return err
 	}
-	defer chunk.Advance(0)
+	defer chunk.Close() //nolint:errcheck // it cannot fail
 	var prefix []byte
 	if g.Hashes {
 		prefix = append(binary.BigEndian.AppendUint32(nil, uint32(chunk.Descriptor().Size)), chunk.Sums...)
 	}
 	n := int64(chunk.Remaining().Length)
-	if !g.Local || !g.Hashes { // else it is a peer's
+	if !g.Local || !(g.Hashes || g.NoPromote) { // else it is a peer's
 		r.s.requests.Sent(chunk.Pool.Index(), n)
 	}
 	return r.sendFrame(chunk.Reader, func(int64) ([]byte, int64) {

@@ -178,9 +178,9 @@ func (s *Shard) keep(r table.Ref, in Intent, again bool) {
 	}
 	if in.Commit {
 		n.Flags |= flagCommitted
-		s.unhold(n)
+		s.endHold(n, forWriter)
 	} else if in.HoldUntil != 0 {
-		s.hold(n, in.HoldUntil)
+		s.hold(n, forWriter, in.HoldUntil)
 	}
 }
 
@@ -205,7 +205,7 @@ func (s *Shard) ReleaseChunk(c Chunk) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if r, n, _ := s.findChunk(c); r != 0 {
-		s.unhold(n)
+		s.endHold(n, forWriter)
 	}
 }
 
@@ -288,8 +288,8 @@ func (s *Shard) PinChunk(c Chunk, from, to int, use Use, p *Pinned) (sequential 
 	}
 	e.next, e.run = uint32(from+p.Length), min(e.run+uint32(p.Length), sequentialRun)
 	e.announced = e.announced || sequential
-	if int(e.next) == c.Size && n.Flags&flagShared != 0 {
-		s.unhold(n) // read-ahead held it for this reader
+	if int(e.next) == c.Size {
+		s.endHold(n, forReader)
 	}
 	return sequential
 }

@@ -333,7 +333,7 @@ func (s *Shard) ChunkWritten(c Chunk, onDisk bool) {
 	if r, n, _ := s.findChunk(c); r != 0 && n.Flags&flagWriting != 0 {
 		s.markClean(n)
 		if onDisk {
-			s.unhold(n)
+			s.endHold(n, forWriter)
 		}
 	}
 }

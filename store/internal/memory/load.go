@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/elcache/elcache/store/internal/arena"
-	"github.com/elcache/elcache/store/internal/table"
 )
 
 // Load is room in a shard for blocks that are being read from the disk.
@@ -51,7 +50,7 @@ func (s *Shard) BeginLoad(c Chunk, first, blocks int) (*Load, <-chan struct{}) {
 type Arrival struct {
 	From       int           // where it starts: reaching there is the chunk's first use, not its second
 	Sequential bool          // it continues a run from the chunk before
-	HoldUntil  time.Duration // see Intent
+	HoldUntil  time.Duration // see HoldForReader
 	Dirty      bool          // the disk is to get the chunk, if it is whole and there is room
 }
 
@@ -92,51 +91,8 @@ func (s *Shard) cache(p Part, a Arrival) {
 	if a.Sequential && e.next == uint32(a.From) {
 		e.run = sequentialRun
 	}
-	if a.HoldUntil != 0 && int(e.next) != p.Size { // or its reader has been and gone
-		s.hold(n, a.HoldUntil)
-	}
+	s.holdForReader(n, e, a.HoldUntil)
 	if a.Dirty && e.whole() && s.dirtyRoom(n.Weight()) {
 		s.markDirty(n, 0)
 	}
-}
-
-func (s *Shard) hold(n *table.Node, until time.Duration) {
-	if n.Pins&pinHeld == 0 {
-		n.Pins |= pinHeld
-		s.heldWeight += n.Weight()
-	}
-	s.held[n.Hash] = max(until, s.held[n.Hash])
-}
-
-func (s *Shard) unhold(n *table.Node) {
-	if n.Pins&pinHeld != 0 {
-		n.Pins &^= pinHeld
-		s.heldWeight -= n.Weight()
-		delete(s.held, n.Hash)
-	}
-}
-
-// EndHolds ends the holds that are over at now, on the clock of Intent.HoldUntil.
-func (s *Shard) EndHolds(now time.Duration) {
-	s.mu.Lock()
-	defer s.unlock()
-	for hash, until := range s.held {
-		if until <= now {
-			s.unhold(s.t.Node(s.t.Find(hash)))
-		}
-	}
-}
-
-// breakOldestHold is the last resort when nothing can be evicted.
-func (s *Shard) breakOldestHold() bool {
-	var oldest *table.Node
-	for hash, until := range s.held {
-		if oldest == nil || until < s.held[oldest.Hash] {
-			oldest = s.t.Node(s.t.Find(hash))
-		}
-	}
-	if oldest != nil {
-		s.unhold(oldest)
-	}
-	return oldest != nil
 }

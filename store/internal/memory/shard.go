@@ -9,7 +9,6 @@ package memory
 import (
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/disk"
@@ -91,7 +90,7 @@ type Shard struct {
 	departures []Departure
 	watches    map[uint64]*watched
 	loading    map[uint64]chan struct{}
-	held       map[uint64]time.Duration // chunk hash to its Intent.HoldUntil
+	held       map[uint64]holds // chunk hash to its Intent.HoldUntil
 	heldWeight int64
 	tickets    []disk.Ticket // the latest of each space
 	dirtiness
@@ -107,7 +106,7 @@ func New(o Options) (*Shard, error) {
 	}
 	return &Shard{
 		Options: o, t: t, policy: p, limit: int(o.Capacity / arena.BlockSize),
-		watches: map[uint64]*watched{}, loading: map[uint64]chan struct{}{}, held: map[uint64]time.Duration{},
+		watches: map[uint64]*watched{}, loading: map[uint64]chan struct{}{}, held: map[uint64]holds{},
 		tickets: make([]disk.Ticket, len(o.Spaces)), dirtiness: dirtiness{dirtyChunks: map[uint64]uint32{}},
 	}, nil
 }

@@ -148,9 +148,13 @@ func TestOriginIsFetchedOncePerCluster(t *testing.T) {
 	}
 	close(start)
 	readers.Wait()
+	eventually(t, "the rest of the chunk has come", func() bool {
+		_, sent := o.fetches("model")
+		return sent >= wire.ChunkSize
+	})
 	count, sent := o.fetches("model")
-	if t.Logf("200 cold readers: %d GET of %d bytes", count, sent); count != 1 || sent != wire.ChunkSize {
-		t.Error("want one of a chunk")
+	if t.Logf("200 cold readers: %d GETs of %d bytes", count, sent); count != 2 || sent != wire.ChunkSize {
+		t.Error("want one from their blocks to the end of the chunk, and one of its start")
 	}
 
 	for _, d := range nodes {

@@ -1,7 +1,6 @@
 package origin
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -11,49 +10,17 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// ReadRange passes length bytes of obj, from offset on, to consume. It calls
-// consume at most once, after checking the reply. If the transfer breaks, the
-// body resumes it unseen, so the body gives exactly those bytes of that version
-// or fails, and never ends in an early io.EOF.
-//
-// If the body failed, ReadRange returns that error, which may be ErrChanged or
-// ErrNoRanges too. Otherwise it returns consume's. The body is for one
-// goroutine, until consume returns.
-func (o *Origin) ReadRange(ctx context.Context, name []byte, obj Object, offset, length int64, consume func(body io.Reader) error) error {
-	version, ok := decodeValidator(obj.Validator)
-	if !ok || obj.Size < 0 {
-		return ErrNoRanges
-	}
-	if offset < 0 || length < 0 || length > obj.Size-offset {
-		return wire.Errorf(wire.CodeBadRequest, "%d bytes from %d are not within an object of %d", length, offset, obj.Size)
-	}
-	c, err := o.begin(ctx, name, obj.Validator, true)
-	if err != nil {
-		return err
-	}
-	defer c.end()
-	b := &rangeBody{call: c, version: version, size: obj.Size, whole: length == obj.Size, rangesOnly: obj.RangesOnly, next: offset, end: offset + length}
-	defer b.drop()
-	if length > 0 {
-		if err := c.retry(b.connect); err != nil {
-			return err
-		}
-	}
-	c.streaming = true
-	if err := consume(b); b.err == nil {
-		return err
-	}
-	return b.err
-}
+// Body is a slot, and the replies that one version of an object is read from. It
+// belongs to one goroutine at a time, which must Close it.
+type Body struct {
+	Object
+	call      *call
+	preferred Object // see OpenWhole
 
-// rangeBody reads one range through as many replies as it takes.
-type rangeBody struct {
-	call       *call
-	version    validator
-	size       int64
-	whole      bool // the range is the whole object, so a 200 will do
-	rangesOnly bool
-
+	closed    bool
+	selected  bool
+	version   validator
+	entire    bool  // the selected range is the whole object, so a 200 will do
 	next, end int64 // the offsets of what is left to read
 	err       error
 
@@ -62,8 +29,77 @@ type rangeBody struct {
 	began int64 // next, when reply arrived
 }
 
-func (b *rangeBody) Read(p []byte) (int, error) {
+// Whole reports whether reading without Select gives all of the object. Such a read
+// ends in io.EOF only when it is complete, and is not resumed: see Restart.
+func (b *Body) Whole() bool {
+	return b.reply != nil && !b.selected && b.span.start == 0 && b.span.end == b.Size
+}
+
+// Enlarge reports whether the body has, or could now get, a large request's slot. If
+// not, a long download would make small objects wait.
+func (b *Body) Enlarge() bool {
+	c := b.call
+	if !c.priority().large() && c.slots.enlarge() {
+		c.priority = Awaited.Fixed
+	}
+	return c.priority().large()
+}
+
+// maxSkip is the most that is read and thrown away to save a request.
+const maxSkip = 2 * wire.BlockSize
+
+// Select makes Read give length bytes from offset on. If the transfer breaks, it is
+// resumed unseen, so Read gives exactly those bytes of that version or fails, and never
+// ends in an early io.EOF. Either may fail with ErrChanged or ErrNoRanges.
+func (b *Body) Select(offset, length int64) error {
+	if !b.Exact() || b.Size < 0 {
+		return ErrNoRanges
+	}
+	if offset < 0 || length < 0 || length > b.Size-offset {
+		return wire.Errorf(wire.CodeBadRequest, "%d bytes from %d are not within an object of %d", length, offset, b.Size)
+	}
+	b.version, _ = decodeValidator(b.Validator) // it is exact
+	b.selected, b.entire, b.end = true, length == b.Size, offset+length
+	b.call.renew()
+	if !b.skipTo(offset) {
+		b.drop()
+	}
+	b.next = offset
+	if b.reply == nil && length > 0 && b.err == nil {
+		b.err = b.call.retry(b.connect)
+	}
+	b.call.streaming = true
+	return b.err
+}
+
+// skipTo reports whether the open reply could be brought to offset.
+func (b *Body) skipTo(offset int64) bool {
+	if b.reply == nil || offset < b.next || offset > b.next+maxSkip || offset >= b.span.end {
+		return false
+	}
+	_, err := io.CopyN(io.Discard, b.reply, offset-b.next)
+	return err == nil // a new request meets the failure again, or mends it
+}
+
+// Close drops the connection, unless its reply was read to the end, and frees the slot.
+// Further calls do nothing.
+func (b *Body) Close() {
+	if b.closed {
+		return
+	}
+	b.closed = true
+	b.drop()
+	if b.err != nil && !b.call.failed {
+		_ = b.call.giveUp(b.err) // counts a failure that Read has returned already
+	}
+	b.call.end()
+}
+
+func (b *Body) Read(p []byte) (int, error) {
 	b.call.renew() // the consumer's time is not the origin's silence
+	if !b.selected {
+		return b.readWhole(p)
+	}
 	for b.err == nil && b.next < b.end && len(p) > 0 {
 		if b.reply == nil {
 			b.err = b.call.retry(b.connect)
@@ -88,12 +124,30 @@ func (b *rangeBody) Read(p []byte) (int, error) {
 	return 0, b.err
 }
 
+// Err returns why Read has failed, which its caller may have wrapped, or nil.
+func (b *Body) Err() error { return b.err }
+
+func (b *Body) readWhole(p []byte) (int, error) {
+	if b.err != nil {
+		return 0, b.err
+	}
+	if !b.Whole() {
+		return 0, ErrNoRanges
+	}
+	n, err := b.reply.Read(p)
+	b.next += int64(n)
+	if f, ok := errors.AsType[*fault](err); ok {
+		f.origin, b.err = b.call.String(), f
+	}
+	return n, err
+}
+
 // readReply returns bytes or an error, not both: a body repeats its error.
-func (b *rangeBody) readReply(p []byte) (int, error) {
+func (b *Body) readReply(p []byte) (int, error) {
 	if b.next == b.span.end { // RFC 9110 lets a 206 hold less than was asked for
 		return 0, transient(ErrFailed, "it sent only the start of a range")
 	}
-	n, err := b.reply.Read(p[:min(int64(len(p)), b.span.end-b.next)])
+	n, err := b.reply.Read(p[:min(int64(len(p)), b.span.end-b.next, b.end-b.next)])
 	if b.next+int64(n) == b.span.end && err == nil && b.reply.ContentLength < 0 {
 		// Check before the last bytes go out, as io.ReadFull would not read on.
 		if extra, _ := io.ReadFull(b.reply, make([]byte, 1)); extra > 0 {
@@ -107,7 +161,7 @@ func (b *rangeBody) readReply(p []byte) (int, error) {
 	return n, err
 }
 
-func (b *rangeBody) drop() {
+func (b *Body) drop() {
 	if b.reply != nil {
 		b.reply.close()
 		b.reply = nil
@@ -116,7 +170,7 @@ func (b *rangeBody) drop() {
 
 // connect asks for what is left, and leaves b.reply at its first byte. It goes
 // straight to where the origin has redirected before, until that fails.
-func (b *rangeBody) connect() error {
+func (b *Body) connect() error {
 	c := b.call
 	if to, ok := c.redirects.find(c.version); ok {
 		err := b.connectTo(to, nil)
@@ -135,15 +189,15 @@ func (b *rangeBody) connect() error {
 		return err
 	}
 	switch {
-	case !c.serversDisagree(Object{Size: b.size, Validator: b.version.encode()}):
+	case !c.serversDisagree(Object{Size: b.Size, Validator: b.version.encode()}):
 		return ErrChanged
-	case b.rangesOnly:
+	case b.RangesOnly:
 		return b.findServer()
 	}
 	return ErrNoRanges
 }
 
-func (b *rangeBody) connectTo(to target, extra http.Header) error {
+func (b *Body) connectTo(to target, extra http.Header) error {
 	header := b.version.condition()
 	maps.Copy(header, extra)
 	header.Set("Range", fmt.Sprintf("bytes=%d-%d", b.next, b.end-1))
@@ -177,9 +231,9 @@ func (b *rangeBody) connectTo(to target, extra http.Header) error {
 }
 
 // check returns what a 200 or a 206 holds, if that is of use.
-func (b *rangeBody) check(r *http.Response) (s span, err error) {
+func (b *Body) check(r *http.Response) (s span, err error) {
 	partial := r.StatusCode == http.StatusPartialContent
-	s = span{0, b.size, r.ContentLength}
+	s = span{0, b.Size, r.ContentLength}
 	got := validatorIn(r.Header, b.version.kind)
 	if got.value != "" && got.value != b.version.value {
 		return s, errOtherValidator
@@ -192,9 +246,9 @@ func (b *rangeBody) check(r *http.Response) (s span, err error) {
 	switch {
 	case got.encoding != b.version.encoding:
 		return s, failed("it sent the Content-Encoding %.40q for an object that had %q", got.encoding, b.version.encoding)
-	case s.size >= 0 && s.size != b.size:
+	case s.size >= 0 && s.size != b.Size:
 		return s, ErrChanged
-	case got.value == "", !partial && !b.whole:
+	case got.value == "", !partial && !b.entire:
 		return s, ErrNoRanges
 	case partial && (s.start != b.next || s.end > b.end):
 		return s, failed("it sent bytes %d-%d in place of %d-%d", s.start, s.end-1, b.next, b.end-1)

@@ -1,0 +1,294 @@
+package coordinator
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/binary"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/elcache/elcache/node/internal/origin"
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+const (
+	// smallBytes is the most that a request to an origin can be for and count as small.
+	smallBytes = 1 << 20
+	// minSkip is how much of a chunk must come before a reader's blocks for those to be
+	// fetched first, which costs a second request.
+	minSkip = 256 << 10
+	// maxSpan is the most chunks in one request. A longer one saves little more of the
+	// origin's latency, and needs more read-ahead to keep all connections busy.
+	maxSpan = 4
+	// linger is how long a download that has not begun outlives its last follower, who may
+	// only be between two requests.
+	linger = 250 * time.Millisecond
+)
+
+// downloads is what this node is fetching from origins, or is about to. A download that has
+// begun goes on when its readers leave, and origin_concurrency bounds those. The others
+// last only while somebody follows them.
+type downloads struct {
+	mu      sync.Mutex
+	objects map[string]*object
+	byName  map[wire.ChunkID]*download
+}
+
+// object is one version of an origin's object, while it has downloads.
+type object struct {
+	name      string
+	key       store.Key
+	size      uint64
+	validator []byte // a descriptor's
+	ctx       context.Context
+	cancel    context.CancelFunc
+	version   atomic.Uint64 // the descriptor's public one, if that has been seen
+	awaited   atomic.Bool   // a reader waits for one of queue
+
+	// downloads.mu guards the rest.
+	chunks  map[int]*download
+	queue   []*download // those that wait for a slot, by index
+	workers int         // that wait for a slot
+	piece   *piece      // set while it comes in one piece
+}
+
+// piece is the one reply that gives all of an object's chunks in turn.
+type piece struct {
+	next int // the first chunk that has not begun
+	done chan struct{}
+}
+
+// download is one chunk of an object.
+type download struct {
+	*store.Download
+	object *object
+	name   wire.ChunkID // stands for its ID, which is not known until the end
+	index  int
+	size   int
+	from   int // the offset that is fetched first
+
+	// downloads.mu guards these.
+	followers      int
+	begun, awaited bool
+
+	known  wire.ChunkID // the ID that it must turn out to have, or zero; fixed once queued or begun
+	done   chan struct{}
+	result peer.Progress
+	err    error
+}
+
+func objectName(f *peer.Fill) string {
+	return string((&peer.Fill{Key: f.Key, Size: f.Size, Validator: f.Validator}).Append(nil))
+}
+
+// fillOf names the object that d describes.
+func fillOf(k store.Key, d *wire.Descriptor) *peer.Fill {
+	return &peer.Fill{Key: k.Bytes(), Size: d.Size, Validator: d.Validator}
+}
+
+// firstFetched returns where a chunk's download begins for a reader at the given offset in it.
+func firstFetched(offset int) int {
+	if offset < minSkip {
+		return 0
+	}
+	return offset / wire.BlockSize * wire.BlockSize
+}
+
+// objectFor returns f's object, which it makes if need be. downloads.mu is held.
+func (c *Coordinator) objectFor(f *peer.Fill) *object {
+	name := objectName(f)
+	o := c.downloads.objects[name]
+	if o == nil {
+		o = &object{name: name, key: c.Store.Key(bytes.Clone(f.Key)), size: f.Size, validator: bytes.Clone(f.Validator), chunks: map[int]*download{}}
+		o.ctx, o.cancel = context.WithCancel(c.ctx)
+		c.downloads.objects[name] = o
+	}
+	return o
+}
+
+func (o *object) fill(index int, id wire.ChunkID) *peer.Fill {
+	return &peer.Fill{Key: o.key.Bytes(), Size: o.size, Validator: o.validator, Index: uint32(index), ID: id}
+}
+
+func (o *object) priority() origin.Priority {
+	if o.awaited.Load() {
+		return origin.Awaited
+	}
+	return origin.Ahead
+}
+
+// setQueue changes the queue, or notes a change of its downloads. downloads.mu is held.
+func (o *object) setQueue(queue []*download) {
+	o.queue = queue
+	o.awaited.Store(slices.ContainsFunc(queue, func(d *download) bool { return d.awaited }))
+}
+
+// add makes a download of a chunk that has none. ds.mu is held.
+func (ds *downloads) add(o *object, index int) *download {
+	d := &download{object: o, index: index, size: o.fill(index, wire.ChunkID{}).ChunkSize(), done: make(chan struct{})}
+	d.Download = o.key.Pool().NewDownload(d.size)
+	d.name = wire.HashBLAKE3.Sum(binary.BigEndian.AppendUint32([]byte(o.name), uint32(index)))
+	o.chunks[index], ds.byName[d.name] = d, d
+	return d
+}
+
+// join makes the caller a follower of f's chunk, until leave. It returns nil if f is passive and
+// the chunk is not coming. The caller of a new download must queue or end it.
+func (c *Coordinator) join(f *peer.Follow) (d *download, isNew bool) {
+	ds, index := &c.downloads, int(f.Index)
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	o := ds.objects[objectName(&f.Fill)]
+	switch {
+	case o != nil && o.chunks[index] != nil:
+		d = o.chunks[index]
+	case o != nil && o.piece != nil && index >= o.piece.next:
+		d = ds.add(o, index)
+	case f.Passive:
+		return nil, false
+	default:
+		o = c.objectFor(&f.Fill)
+		d, isNew = ds.add(o, index), true
+		d.from, d.known = firstFetched(f.First*wire.BlockSize), f.ID
+	}
+	d.followers++
+	if !f.Ahead && !d.awaited {
+		d.awaited = true
+		o.setQueue(o.queue)
+	}
+	return d, isNew
+}
+
+func (ds *downloads) leave(d *download) {
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	d.followers--
+	if d.followers > 0 || d.begun {
+		return
+	}
+	time.AfterFunc(linger, func() {
+		ds.mu.Lock()
+		defer ds.mu.Unlock()
+		if d.followers == 0 && !d.begun {
+			ds.endLocked(d, peer.Progress{State: peer.Pending}, nil)
+		}
+	})
+}
+
+// find returns the download that a Progress has named, or nil.
+func (ds *downloads) find(name wire.ChunkID) *download {
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	return ds.byName[name]
+}
+
+// enqueue has d wait for a slot, and reports whether that takes one more worker.
+func (ds *downloads) enqueue(d *download) bool {
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	o := d.object
+	if o.chunks[d.index] != d {
+		return false
+	}
+	i, _ := slices.BinarySearchFunc(o.queue, d.index, func(other *download, index int) int { return cmp.Compare(other.index, index) })
+	o.setQueue(slices.Insert(o.queue, i, d))
+	if o.workers >= len(o.queue) {
+		return false
+	}
+	o.workers++
+	return true
+}
+
+// dequeue begins the downloads for a worker's one request: the most urgent one, and those
+// right behind it if more wait than there are connections. So requests are long while
+// there is much to do, and short at the end, which keeps every connection busy.
+func (ds *downloads) dequeue(o *object, connections int) []*download {
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	o.workers--
+	if len(o.queue) == 0 {
+		return nil
+	}
+	first := max(slices.IndexFunc(o.queue, func(d *download) bool { return d.awaited }), 0)
+	end, limit := first+1, min(first+min(1+(len(o.queue)-1)/connections, maxSpan), len(o.queue))
+	for o.queue[first].from == 0 && end < limit && o.queue[end].from == 0 && o.queue[end].index == o.queue[end-1].index+1 {
+		end++
+	}
+	span := slices.Clone(o.queue[first:end])
+	o.setQueue(slices.Delete(o.queue, first, end))
+	for _, d := range span {
+		d.begun = true
+	}
+	return span
+}
+
+// begin is dequeue for a download that has a worker of its own.
+func (ds *downloads) begin(d *download) []*download {
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	if d.object.chunks[d.index] != d {
+		return nil
+	}
+	d.begun = true
+	return []*download{d}
+}
+
+// end gives d's followers its outcome, unless they have one.
+func (ds *downloads) end(d *download, result peer.Progress, err error) {
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	ds.endLocked(d, result, err)
+}
+
+func (ds *downloads) endLocked(d *download, result peer.Progress, err error) {
+	o := d.object
+	if o.chunks[d.index] != d {
+		return
+	}
+	delete(o.chunks, d.index)
+	delete(ds.byName, d.name)
+	if !d.begun {
+		o.setQueue(slices.DeleteFunc(o.queue, func(other *download) bool { return other == d }))
+	}
+	d.result, d.err = result, err
+	close(d.done)
+	ds.dropIfIdle(o)
+}
+
+func (ds *downloads) dropIfIdle(o *object) {
+	if len(o.chunks) == 0 && o.piece == nil {
+		delete(ds.objects, o.name)
+		o.cancel()
+	}
+}
+
+// await returns once some of the blocks can be read, or else the chunk is stored or has
+// failed, or patience is over. count is as for peer.Follow.
+func (d *download) await(ctx context.Context, first, count int, patience time.Duration) (peer.Progress, error) {
+	timer := time.NewTimer(patience)
+	defer timer.Stop()
+	for {
+		var more <-chan struct{}
+		if count > 0 {
+			var sums []byte
+			sums, more = d.Arrived(first, count)
+			if len(sums) > 0 {
+				return peer.Progress{State: peer.Arrived, ID: d.name, Tier: wire.TierOrigin, Sums: sums}, nil
+			}
+		}
+		select {
+		case <-more:
+		case <-d.done:
+			return d.result, d.err
+		case <-timer.C:
+			return peer.Progress{State: peer.Pending}, nil
+		case <-ctx.Done():
+			return peer.Progress{}, errLeft(ctx)
+		}
+	}
+}

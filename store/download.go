@@ -1,0 +1,124 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"sync"
+
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/memory"
+	"github.com/elcache/elcache/wire"
+)
+
+// Download is a chunk that can be read while it arrives, before its ID is known. Its
+// blocks may come in any order. One goroutine fills it, and any may read.
+//
+// The block that comes last is shown to no reader, since it completes the chunk: a
+// reader gets it from the pool, once the chunk has been checked and stored.
+type Download struct {
+	stage *Stage // has the blocks in the order that they came
+	size  int
+
+	mu      sync.Mutex
+	blocks  []arena.Block // by their place; 0 until they arrive, and after Finish
+	sums    []byte
+	arrival chan struct{} // closed by the next block, if anybody waits for that
+}
+
+// NewDownload returns an empty download of a chunk of size bytes.
+func (p *Pool) NewDownload(size int) *Download {
+	count := wire.Blocks(size)
+	return &Download{stage: p.NewStage(nil), size: size, blocks: make([]arena.Block, count), sums: make([]byte, count*wire.IDSize)}
+}
+
+// Fill reads the chunk's bytes [from, to) from r. Both are the edges of blocks. It takes
+// memory for one block at a time, and may wait for it.
+func (d *Download) Fill(ctx context.Context, r io.Reader, from, to int) error {
+	st, s := d.stage, d.stage.pool.store
+	for i := from / wire.BlockSize; i < wire.Blocks(to); i++ {
+		if err := st.grow(ctx, len(st.part.Blocks)+1, len(d.blocks)); err != nil {
+			return err
+		}
+		block := s.arena.Alloc()
+		st.part.Blocks = append(st.part.Blocks, block)
+		data := s.arena.Bytes(block)[:min(wire.BlockSize, d.size-i*wire.BlockSize)]
+		if _, err := io.ReadFull(r, data); err != nil {
+			return err
+		}
+		st.length += len(data)
+		d.add(i, block, s.opts.Hash.Sum(data))
+	}
+	return nil
+}
+
+func (d *Download) add(i int, block arena.Block, sum wire.ChunkID) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.blocks[i] = block
+	copy(d.sums[i*wire.IDSize:], sum[:])
+	if d.stage.length == d.size {
+		d.complete()
+	} else if d.arrival != nil {
+		close(d.arrival)
+		d.arrival = nil
+	}
+}
+
+// complete turns the stage into that of a whole chunk. d.mu is held.
+func (d *Download) complete() {
+	st := d.stage
+	copy(st.part.Blocks, d.blocks)
+	clear(d.blocks)
+	st.part.Chunk, st.part.Sums = st.pool.chunk(st.pool.store.opts.Hash.Sum(d.sums), d.size), d.sums
+	st.pool.store.padLast(&st.part)
+}
+
+// Finish shows readers no more blocks. It returns the stage, which the caller must close,
+// and which holds the chunk if all of that has been filled in.
+func (d *Download) Finish() *Stage {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	clear(d.blocks)
+	return d.stage
+}
+
+// Arrived returns the hashes of up to count blocks from first on, as far as those can be
+// read now. If none can, it returns a channel that closes when another block can.
+func (d *Download) Arrived(first, count int) (sums []byte, more <-chan struct{}) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	end := first
+	for end < min(first+count, len(d.blocks)) && d.blocks[end] != 0 {
+		end++
+	}
+	if end > first {
+		return bytes.Clone(d.sums[first*wire.IDSize : end*wire.IDSize]), nil
+	}
+	if d.arrival == nil {
+		d.arrival = make(chan struct{})
+	}
+	return nil, d.arrival
+}
+
+// pin pins the chunk's bytes [from, to), as far as they can be read now.
+func (d *Download) pin(from, to int, p *memory.Pinned) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	p.Pin(d.stage.pool.store.arena, d.blocks, from, to)
+}
+
+// FillArrived reads the blocks that another store's Download has given these hashes for,
+// which are the first of n. The stage can serve a Reader, but cannot be stored or cached.
+func (st *Stage) FillArrived(ctx context.Context, r io.Reader, n Need, sums []byte) error {
+	length := min(len(sums)/wire.IDSize*wire.BlockSize, n.Size-n.First*wire.BlockSize)
+	if err := st.Fill(ctx, r, length); err != nil {
+		return err
+	}
+	if st.length != length || !bytes.Equal(st.part.Sums, sums) {
+		return fmt.Errorf("the blocks from %d on of a chunk that is arriving do not match their hashes", n.First)
+	}
+	st.part.Chunk, st.part.Sums, st.part.First = memory.Chunk{Size: n.Size}, nil, n.First
+	return nil
+}
