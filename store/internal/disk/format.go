@@ -22,14 +22,20 @@ func (s *Space) TakesMetadata() bool {
 	return false
 }
 
-// raiseFormat syncs the new number before any record that needs it is written.
+// raiseFormat syncs the new number before any record that needs it is written. Its
+// checksum goes first, to a place of its own, and then a single byte changes. So the
+// marker is sound wherever a crash falls.
 func (t *Tier) raiseFormat(ctx context.Context) error {
 	h := t.home.Load()
 	if !t.raiseWanted.Load() || h.raised.Load() {
 		return nil
 	}
 	return t.io.run(ctx, func() error {
-		if err := h.put(encodeIdentity(metadataFormat, t.opts.Hash, t.opts.Cluster), 0); err != nil {
+		identity := encodeIdentity(metadataFormat, t.opts.Hash, t.opts.Cluster)
+		if err := h.put(identity[len(identity)-4:], int64(len(identity))); err != nil {
+			return err
+		}
+		if err := h.put([]byte{metadataFormat}, int64(len(markerMagic)+1)); err != nil {
 			return err
 		}
 		if !h.raised.Swap(true) {

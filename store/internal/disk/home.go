@@ -30,7 +30,8 @@ const (
 // whole at first, so that setting the mark later needs no room on the disk.
 //
 //	0     "ELCD" | u16 format | u8 chunk hash | u16 length | cluster name |
-//	      u32 CRC-32C of all before
+//	      u32 CRC-32C of all before, as it was in format 1 |
+//	      in format 2: u32 CRC-32C of the same as it is now
 //	2048  u64 fingerprint of the routing that all records follow, or 0
 //	2056  u64 when that last changed with chunks present, in Unix nanoseconds, or 0
 //	2560  the mark: "TRUSTED\n", or else the logs and the state files are void
@@ -60,7 +61,7 @@ type marker struct {
 	condemned bool
 }
 
-// encodeIdentity gives the start of a marker, up to its checksum.
+// encodeIdentity gives the start of a marker, and then its checksum.
 func encodeIdentity(format uint16, hash wire.Hash, cluster string) []byte {
 	b := binary.BigEndian.AppendUint16([]byte(markerMagic), format)
 	b = append(binary.BigEndian.AppendUint16(append(b, byte(hash)), uint16(len(cluster))), cluster...)
@@ -91,15 +92,15 @@ func parseMarker(b []byte) (marker, error) {
 		return damaged, errFormat(format)
 	}
 	end := nameOffset + int(binary.BigEndian.Uint16(b[nameOffset-2:]))
-	if len(b) < vfs.PageSize || end > nameOffset+maxClusterName {
+	if len(b) < vfs.PageSize || end > nameOffset+maxClusterName || format < firstFormat {
 		return damaged, nil
 	}
 	hash, cluster := wire.Hash(b[nameOffset-3]), string(b[nameOffset:end])
-	if sum := b[end : end+4]; binary.BigEndian.Uint32(sum) != checksum(b[:end]) {
-		if format > firstFormat && bytes.HasSuffix(encodeIdentity(firstFormat, hash, cluster), sum) {
-			return damaged, errFormat(format)
-		}
+	if !bytes.HasSuffix(encodeIdentity(firstFormat, hash, cluster), b[end:end+4]) {
 		return damaged, nil
+	}
+	if format > firstFormat && binary.BigEndian.Uint32(b[end+4:]) != checksum(b[:end]) {
+		return damaged, errFormat(format)
 	}
 	return marker{
 		valid: true, format: format, hash: hash, cluster: cluster,
