@@ -65,7 +65,7 @@ func (s *Store) leftDisk(space int, key []byte, id wire.ChunkID, why disk.Reason
 	case key != nil:
 		// At time 0 nothing has expired: memory reports such an entry itself.
 		k := s.Key(key)
-		if k.shard().Lookup(k.key, memory.Excerpt{}, 0, false).Place == memory.InMemory {
+		if k.shard().Lookup(k.key, memory.Excerpt{}, nil, 0, false).Place == memory.InMemory {
 			return
 		}
 	}

@@ -23,6 +23,8 @@ type LookupOptions struct {
 	NoPromote bool
 	// NoWait fails with wire.CodeUnavailable where the disk would have to be read.
 	NoWait bool
+	// Into, if set, may be used for the result, along with the room of its Tail.
+	Into *wire.Descriptor
 }
 
 // Entry is a key's descriptor, which the caller may keep, and where it was.
@@ -38,7 +40,7 @@ func (s *Store) Lookup(ctx context.Context, k Key, o LookupOptions) (Entry, erro
 	// A record can move or be replaced while it is read. Each further round
 	// means that this has happened again.
 	for range 16 {
-		f := k.shard().Lookup(k.key, excerpt, s.nowMillis(), !o.NoPromote)
+		f := k.shard().Lookup(k.key, excerpt, o.Into, s.nowMillis(), !o.NoPromote)
 		switch f.Place {
 		case memory.Nowhere:
 			return Entry{}, wire.CodeNotFound

@@ -38,6 +38,12 @@ func (m *Machine) openAbsence() {
 		return
 	}
 	m.absence, m.leftWith = &absence{roster: m.roster()}, m.held
+	// A joining member may now be given its copies by those that this node has hints for.
+	for id, member := range m.known {
+		if member.State == wire.StateJoining {
+			m.hints.introduce(id, true)
+		}
+	}
 }
 
 // roster returns the roster that an absence would have if it began now.

@@ -13,7 +13,7 @@ import (
 func (w *write) applyHere(now time.Time) {
 	c := &w.change
 	c.owner, c.key, c.changed, c.receipt = w, w.key, store.Changed{}, store.Receipt{}
-	c.Change = store.Change{Descriptor: w.next, Version: w.version, Mode: w.request.Mode}
+	c.Descriptor, c.Version, c.Mode, c.KeepChunks = w.next, w.version, w.request.Mode, false
 	if w.role == asReplica && !w.view.Owns(w.key.Point()) { // a recent owner: later writes will pass it by
 		c.Descriptor, c.KeepChunks = nil, true
 	}
@@ -30,10 +30,8 @@ func (w *write) admit(_ *wire.Descriptor, now time.Time) error {
 		return ErrRetry
 	}
 	w.view = s.view
-	if len(s.watches) > 0 {
-		if watched := s.watches[w.key.Point()]; watched != nil {
-			watched.writes++
-		}
+	if watched := s.watches.Get(w.key.Point()); watched != nil {
+		watched.writes++
 	}
 	// The record comes first, since the write can be read before the store reports it.
 	if id := w.request.WriteID; w.recordsID() {
@@ -52,8 +50,11 @@ func (w *write) carriesID() bool {
 	return w.request.WriteID.Nonce != 0 && (w.recalled.Version == 0 || w.recalled.Version == w.version)
 }
 
-// recordsID reports whether the request takes effect on this node.
-func (w *write) recordsID() bool { return w.carriesID() && !w.change.KeepChunks }
+// recordsID reports whether the request takes effect on this node, and may come again.
+// One that this node has named cannot, once its only attempt has come this far.
+func (w *write) recordsID() bool {
+	return w.carriesID() && !w.change.KeepChunks && (!w.ownID || w.request.WriteID.Retry)
+}
 
 func (w *write) written() peer.Written {
 	written := peer.Written{Version: w.version, Existed: w.existed}

@@ -41,15 +41,12 @@ type changeOwner interface {
 // apply makes a change, and reports whether it has ended without parking.
 func (s *shard) apply(c *change, now time.Time) bool {
 	point := c.key.Point()
-	var last *change
-	if len(s.changes) > 0 {
-		last = s.changes[point]
-	}
+	last := s.changes.Get(point)
 	if last == nil {
 		if s.start(c, now) {
 			return true
 		}
-		s.changes[point] = c
+		s.changes.Set(point, c)
 	} else {
 		c.owner.park(now)
 		for last.next != nil {
@@ -94,9 +91,7 @@ func (s *shard) modify(c *change, old *wire.Descriptor, now time.Time) bool {
 	if c.err != nil {
 		return true
 	}
-	var ok bool
-	c.changed, c.receipt, ok = s.m.store.TryApply(*c.key, c.Change, now)
-	if ok {
+	if s.m.store.TryApply(c.key, &c.Change, now, &c.changed, &c.receipt) {
 		return true
 	}
 	c.owner.park(now)
@@ -115,15 +110,16 @@ func (s *shard) finish(c *change, now time.Time) {
 	for c != nil {
 		// A change that the owner starts now joins the queue behind a stand-in, since c may be reused.
 		head, serial := &change{next: c.next}, c.serial
-		s.changes[point], c.next = head, nil
+		s.changes.Set(point, head)
+		c.next = nil
 		c.owner.changeMade(now)
 		s.endWriting(serial)
 		c = head.next
 		if c == nil {
-			delete(s.changes, point)
+			s.changes.Delete(point)
 			return
 		}
-		s.changes[point] = c
+		s.changes.Set(point, c)
 		if !s.start(c, now) {
 			return
 		}

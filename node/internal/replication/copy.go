@@ -37,7 +37,7 @@ func (m *Machine) answerOffer(payload []byte, done func(error)) {
 	decided := func() bool { return m.View().clean || m.View().digest != digest }
 	m.when(decided, m.cfg.RequestTimeout, func(bool) {
 		v := m.View()
-		c := &copying{m: m, view: v, from: v.byID[offer.From]}
+		c := &copying{m: m, view: v, from: v.Peer(offer.From)}
 		if !v.clean || v.digest != digest || c.from == nil {
 			done(ErrRetry)
 			return

@@ -131,7 +131,12 @@ const (
 )
 
 func (v *View) standing(point, version uint64) (standing, Cause) {
-	if v.latest.outdates(point, version) {
+	return v.standingBeside(v.latest.of(point), point, version)
+}
+
+// standingBeside is standing for a caller that has looked the key's newest version up.
+func (v *View) standingBeside(newest, point, version uint64) (standing, Cause) {
+	if newest > version {
 		return outdated, CauseOutdated
 	}
 	s, cause, owned := current, CauseUnowned, v.Owns(point)

@@ -101,14 +101,17 @@ func (l *latestVersions) ringChanged(target *memberRing) {
 	}
 }
 
-func (l *latestVersions) outdates(hash, version uint64) bool {
+// of returns the newest version known for a key, or 0.
+func (l *latestVersions) of(hash uint64) uint64 {
 	if l == nil {
-		return false
+		return 0
 	}
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	return l.newest[hash] > version
+	return l.newest[hash]
 }
+
+func (l *latestVersions) outdates(hash, version uint64) bool { return l.of(hash) > version }
 
 // sawReturn follows the change of rings that the member has caused.
 func (l *latestVersions) sawReturn(member wire.Member) {

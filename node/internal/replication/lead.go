@@ -39,10 +39,7 @@ type lead struct {
 func (w *write) acquire(now time.Time) {
 	s := w.s
 	w.incarnation = s.view.self.Incarnation
-	var last *write
-	if len(s.leading) > 0 {
-		last = s.leading[w.key.Point()]
-	}
+	last := s.leading.Get(w.key.Point())
 	if last == nil {
 		w.begin(now)
 		return
@@ -58,7 +55,8 @@ func (w *write) acquire(now time.Time) {
 func (w *write) hold(s stage, now time.Time) {
 	w.await(s, now)
 	if !w.inQueue && w.role != asReplica {
-		w.s.leading[w.key.Point()], w.inQueue = w, true
+		w.s.leading.Set(w.key.Point(), w)
+		w.inQueue = true
 	}
 }
 
@@ -78,7 +76,7 @@ func (w *write) release(failed bool) (next *write) {
 		return nil
 	}
 	point := w.key.Point()
-	before := s.leading[point]
+	before := s.leading.Get(point)
 	switch {
 	case before != w:
 		for before.behind != w {
@@ -87,9 +85,9 @@ func (w *write) release(failed bool) (next *write) {
 		before.behind = w.behind
 		return nil
 	case w.behind == nil:
-		delete(s.leading, point)
+		s.leading.Delete(point)
 	default:
-		s.leading[point] = w.behind
+		s.leading.Set(point, w.behind)
 	}
 	return w.behind
 }
@@ -240,6 +238,11 @@ func (w *write) prepare(now time.Time) {
 		return
 	}
 	w.hold(reading, now)
+	// The last leader's write may still be on its way to this node's store.
+	if w.s.changes.Get(w.key.Point()) != nil {
+		w.wakeBy(now.Add(retryDelay))
+		return
+	}
 	current := &currentReader{w, w.try}
 	var result Result
 	if w.s.read(&Read{Key: w.key, Options: store.LookupOptions{Whole: true}, agreed: true}, now, current, &result) {

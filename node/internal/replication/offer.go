@@ -165,7 +165,7 @@ func (o *offering) visit(item *Item, next func(error)) {
 	var full []wire.NodeID
 	var buf [maxReplicas]wire.NodeID
 	for _, id := range o.view.target.Owners(buf[:0], point, o.view.replicas) {
-		if o.view.byID[id] != nil && o.due.mayLack(id, point, o.view.replicas) && o.add(id, item) {
+		if o.view.Peer(id) != nil && o.due.mayLack(id, point, o.view.replicas) && o.add(id, item) {
 			full = append(full, id)
 		}
 	}
@@ -209,7 +209,7 @@ func (o *offering) send(ids []wire.NodeID, then func(error)) {
 	}
 	// A member that turns active changes the digest, but not the plan.
 	v, offer := m.View(), &o.batches[ids[0]].Offer
-	m.agreed(v, v.byID[ids[0]], peer.TypeOffer, offer.Append(nil), m.offerTimeout(v, offer), func(_ []byte, err error) {
+	m.agreed(v, v.Peer(ids[0]), peer.TypeOffer, offer.Append(nil), m.offerTimeout(v, offer), func(_ []byte, err error) {
 		switch {
 		case err == nil:
 			delete(o.batches, ids[0])

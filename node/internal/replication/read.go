@@ -84,6 +84,7 @@ func (s *shard) read(r *Read, now time.Time, caller Caller, result *Result) bool
 func (m *Machine) readHere(v *View, leased bool, r *Read, now time.Time, result *Result) bool {
 	result.Entry, result.Err = store.Entry{}, nil
 	point := r.Key.Point()
+	before := snapshot{v, v.latest.of(point)}
 	switch {
 	case v.phase.Retired():
 		result.Err = ErrRetired
@@ -94,9 +95,9 @@ func (m *Machine) readHere(v *View, leased bool, r *Read, now time.Time, result 
 		result.Err = errNotFound
 	case v.phase == CatchingUp:
 		result.Err = errCatchingUp
-	case r.Probe == nil || !m.probe(v, r, now, result):
+	case r.Probe == nil || !m.probe(before, r, now, result):
 		result.Entry, result.Err = m.store.TryLookup(*r.Key, r.Options)
-		m.vet(v, point, result)
+		m.vet(before, point, result)
 		r.adapt(result)
 	}
 	if result.Err == nil {
@@ -116,31 +117,38 @@ func (r *Read) adapt(result *Result) {
 }
 
 // probe reports whether the read's Probe could tell.
-func (m *Machine) probe(v *View, r *Read, now time.Time, result *Result) bool {
+func (m *Machine) probe(before snapshot, r *Read, now time.Time, result *Result) bool {
 	version, ok := r.Probe.Peek(r.Key, now)
 	switch {
 	case !ok:
 	case version == 0:
 		result.Err = errNotFound
-	case !m.trusts(v, r.Key.Point(), version):
+	case !m.trusts(before, r.Key.Point(), version):
 		r.Probe.Discard()
 		result.Err = errNotFound
 	}
 	return ok
 }
 
-// vet turns a hit that may be outdated into a miss. v is from before the lookup.
-func (m *Machine) vet(v *View, point uint64, result *Result) {
-	if result.Err == nil && !m.trusts(v, point, result.Entry.Version) {
+// snapshot is what a node knew of a key before it looked the key up. A write that is made
+// during the lookup must not turn its hit into a miss.
+type snapshot struct {
+	view   *View
+	newest uint64
+}
+
+// vet turns a hit that may be outdated into a miss.
+func (m *Machine) vet(before snapshot, point uint64, result *Result) {
+	if result.Err == nil && !m.trusts(before, point, result.Entry.Version) {
 		result.Entry, result.Err = store.Entry{}, errNotFound
 	}
 }
 
-func (m *Machine) trusts(v *View, point, version uint64) bool {
-	if v.solo {
+func (m *Machine) trusts(before snapshot, point, version uint64) bool {
+	if before.view.solo {
 		return true
 	}
-	standing, cause := v.standing(point, version)
+	standing, cause := before.view.standingBeside(before.newest, point, version)
 	if standing > unowned {
 		m.Withheld[cause].Add(1)
 	}
@@ -165,7 +173,7 @@ func (s *shard) parkRead(request *Read, v *View, err error, now time.Time, calle
 	r.keyBytes = append(r.keyBytes[:0], request.Key.Bytes()...)
 	r.key = s.m.store.Key(r.keyBytes)
 	r.Read, r.caller, r.done = *request, caller, false
-	r.Key, r.Probe = &r.key, nil
+	r.Key, r.Probe, r.Options.Into = &r.key, nil, nil
 	s.enlist(r, now.Add(s.m.cfg.RequestTimeout))
 	r.beginRound(v, err, now)
 }
@@ -188,10 +196,11 @@ func (r *read) beginRound(v *View, err error, now time.Time) {
 		r.askOwners(err, now)
 		return
 	}
+	before := snapshot{v, v.latest.of(r.key.Point())}
 	r.s.m.store.Lookup(r.key, r.Options, func(e store.Entry, err error) {
 		r.s.resume(func(now time.Time) {
 			r.onDisk, r.result.Entry, r.result.Err = false, e, err
-			r.s.m.vet(v, r.key.Point(), &r.result)
+			r.s.m.vet(before, r.key.Point(), &r.result)
 			r.adapt(&r.result)
 			if r.result.Err == nil || r.local {
 				r.finish()

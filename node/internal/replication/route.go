@@ -59,7 +59,6 @@ func (m *Machine) suspicion() time.Duration { return m.cfg.FailureTimeout / 3 }
 
 // linkPeers gives v its peers, and returns the links that are no longer needed.
 func (m *Machine) linkPeers(v *View, members []wire.Member) (unused []*link) {
-	v.byID = make(map[wire.NodeID]*Peer, len(members))
 	for _, member := range members {
 		if member.ID == m.id || !member.State.Live() {
 			continue
@@ -77,10 +76,11 @@ func (m *Machine) linkPeers(v *View, members []wire.Member) (unused []*link) {
 			delete(m.toAddress, member.Address)
 		}
 		p := &Peer{member, l}
-		v.peers, v.byID[member.ID] = append(v.peers, p), p
+		v.peers = append(v.peers, p)
+		v.byID.Set(uint64(member.ID), p)
 	}
 	for _, id := range slices.Sorted(maps.Keys(m.toMember)) {
-		if v.byID[id] == nil {
+		if v.Peer(id) == nil {
 			unused = append(unused, m.toMember[id])
 			delete(m.toMember, id)
 		}

@@ -27,6 +27,7 @@ type Session struct {
 	descriptor wire.Descriptor
 	lookup     peer.Lookup
 	read       Read
+	found      wire.Descriptor
 }
 
 // sessions has each node's latest stream.
@@ -135,7 +136,12 @@ func (s *Session) handleLookup(payload []byte, now time.Time, caller Caller, res
 		return true
 	}
 	s.key = s.m.store.Key(l.Key)
-	s.read = Read{Key: &s.key, Options: store.LookupOptions{Range: l.Range, Whole: l.Whole, NoPromote: l.NoPromote}, local: true, old: s.old()}
+	if cap(s.found.Tail) > maxKept {
+		s.found.Tail = nil
+	}
+	r := &s.read
+	r.Key, r.local, r.old = &s.key, true, s.old()
+	r.Options.Range, r.Options.Whole, r.Options.NoPromote, r.Options.Into = l.Range, l.Whole, l.NoPromote, &s.found
 	if l.Digest == 0 {
 		return s.m.Read(&s.read, now, caller, result)
 	}
@@ -143,7 +149,7 @@ func (s *Session) handleLookup(payload []byte, now time.Time, caller Caller, res
 	sh.mu.Lock()
 	defer sh.mu.Unlock()
 	// A write that this node led under an earlier view may still be on its way to the store.
-	if !sh.agrees(l.Digest, now) || sh.changes[s.key.Point()] != nil {
+	if !sh.agrees(l.Digest, now) || sh.changes.Get(s.key.Point()) != nil {
 		result.Err = ErrRetry
 		return true
 	}
@@ -158,8 +164,8 @@ func (s *Session) handleWrite(t wire.Type, digest uint64, payload []byte, now ti
 	} else {
 		r := &s.replicate
 		err = r.Parse(payload, &s.descriptor)
-		role, *w = asReplica, peer.Write{Descriptor: r.Descriptor}
-		w.Key, w.Mode, w.WriteID = r.Key, r.Mode, r.ID
+		role, *w = asReplica, peer.Write{}
+		w.Key, w.Mode, w.WriteID, w.Descriptor = r.Key, r.Mode, r.ID, r.Descriptor
 	}
 	if err != nil {
 		*result = Result{Err: err}

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/hashmap"
 	"github.com/elcache/elcache/store"
 )
 
@@ -15,9 +16,9 @@ type shard struct {
 	mu      sync.Mutex
 	view    *View
 	parked  []operation
-	leading map[uint64]*write  // by point: the write that is being led, with the next behind it
-	changes map[uint64]*change // likewise for the store
-	watches map[uint64]*watch
+	leading hashmap.Map[write]  // by point: the write that is being led, with the next behind it
+	changes hashmap.Map[change] // likewise for the store
+	watches hashmap.Map[watch]
 	applied writeIDs
 	named   uint64 // the nonce of the last write that this shard named
 
@@ -35,10 +36,7 @@ type shard struct {
 const maxSpare = 64
 
 func newShard(m *Machine) *shard {
-	return &shard{
-		m: m, leading: map[uint64]*write{}, changes: map[uint64]*change{}, watches: map[uint64]*watch{},
-		applied: writeIDs{limit: m.cfg.WriteIDLimit / m.cfg.Shards}, named: m.cfg.Rand.Uint64(),
-	}
+	return &shard{m: m, applied: writeIDs{limit: m.cfg.WriteIDLimit / m.cfg.Shards}, named: m.cfg.Rand.Uint64()}
 }
 
 func (m *Machine) shardOf(point uint64) *shard { return m.shards[point&uint64(len(m.shards)-1)] }
@@ -235,10 +233,10 @@ func (m *Machine) watch(point uint64) watching {
 	s := m.shardOf(point)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	w := s.watches[point]
+	w := s.watches.Get(point)
 	if w == nil {
 		w = new(watch)
-		s.watches[point] = w
+		s.watches.Set(point, w)
 	}
 	w.watchers++
 	return watching{w, point, w.writes}
@@ -250,6 +248,6 @@ func (m *Machine) unwatch(w watching) {
 	defer s.mu.Unlock()
 	w.watchers--
 	if w.watchers == 0 {
-		delete(s.watches, w.point)
+		s.watches.Delete(w.point)
 	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/dgryski/go-farm"
 
+	"github.com/elcache/elcache/node/internal/hashmap"
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/wire"
 )
@@ -61,7 +62,7 @@ type View struct {
 	phase    Phase
 	replicas int
 	peers    []*Peer // sorted by ID
-	byID     map[wire.NodeID]*Peer
+	byID     hashmap.Map[Peer]
 	known    int           // members, failed ones included
 	absent   []wire.NodeID // those that hints are kept for
 	// withAbsent is the serving ring with the absent members on it too.
@@ -114,7 +115,7 @@ func (v *View) Known() int { return v.known }
 func (v *View) Peers() []*Peer { return v.peers }
 
 // Peer returns a live member other than this node, or nil.
-func (v *View) Peer(id wire.NodeID) *Peer { return v.byID[id] }
+func (v *View) Peer(id wire.NodeID) *Peer { return v.byID.Get(uint64(id)) }
 
 // Shares returns the part of all keys that each member is to own. The caller must
 // not change the map.
@@ -130,7 +131,7 @@ func (v *View) Leader(point uint64) *Peer {
 	if v.Alone() {
 		return nil
 	}
-	return v.byID[v.leader(point)]
+	return v.Peer(v.leader(point))
 }
 
 // Owners appends the peers that own point to dst, those that have its data first.
@@ -145,7 +146,7 @@ func (v *View) Owners(dst []*Peer, point uint64, past bool) []*Peer {
 		ids = v.past[i].appendOwners(ids, point, v.replicas)
 	}
 	for _, id := range ids {
-		if p := v.byID[id]; p != nil {
+		if p := v.Peer(id); p != nil {
 			dst = append(dst, p)
 		}
 	}
@@ -160,7 +161,7 @@ func (v *View) absentOwner(point uint64) bool {
 	var buf [maxReplicas]wire.NodeID
 	// Those that are not absent are live, so one of these is the first that is not.
 	return slices.ContainsFunc(v.withAbsent.Owners(buf[:0], point, v.replicas), func(id wire.NodeID) bool {
-		return id != v.self.ID && v.byID[id] == nil
+		return id != v.self.ID && v.Peer(id) == nil
 	})
 }
 

@@ -106,7 +106,7 @@ func (m *Machine) write(k *store.Key, request *peer.Write, r role, from *Session
 		return false
 	}
 	if w.caller != nil { // it has never parked
-		*result = w.result
+		result.Err, result.Written, result.Receipt = w.result.Err, w.result.Written, w.result.Receipt
 		w.recycle()
 		return true
 	}
@@ -140,6 +140,9 @@ func (w *write) park(now time.Time) {
 	}
 	c.bytes = c.bytes[:0]
 	keep := func(b []byte) []byte {
+		if len(b) == 0 {
+			return nil
+		}
 		c.bytes = append(c.bytes, b...)
 		return c.bytes[len(c.bytes)-len(b) : len(c.bytes) : len(c.bytes)]
 	}
@@ -336,6 +339,8 @@ func (w *write) wake(now time.Time) {
 		w.route(now)
 	case w.stage == recalling:
 		w.recall(now)
+	case w.stage == reading:
+		w.prepare(now)
 	default:
 		w.replicate(now)
 	}
@@ -381,6 +386,7 @@ func (w *write) recycle() {
 		w.copies = nil
 	}
 	w.caller, w.request, w.key, w.session, w.view, w.ownID, w.doubt = nil, nil, nil, nil, nil, false, false
-	w.lead, w.result, w.change.Descriptor = lead{}, Result{}, nil
+	w.lead, w.change.Descriptor = lead{}, nil
+	w.result.Err, w.result.Written, w.result.Receipt = nil, peer.Written{}, store.Receipt{}
 	s.spareWrites = append(s.spareWrites, w)
 }

@@ -128,7 +128,7 @@ func (s *shard) recall(point uint64, id wire.WriteID, forPeer bool) (r peer.Reca
 // stillApplying reports whether the write that was recalled may not be in the store yet.
 // A leader that read the key now would take it for deleted.
 func (s *shard) stillApplying(point uint64, r peer.Recalled) bool {
-	return r.Version != 0 && s.changes[point] != nil
+	return r.Version != 0 && s.changes.Get(point) != nil
 }
 
 // mayHaveLed reports whether a member may have been point's leader at some time since clock.

@@ -42,6 +42,11 @@ type frame struct {
 	key     *store.Key // nil if the request needs no place in its connection's order
 }
 
+// set is faster than a literal, which the compiler builds on the stack and then copies.
+func (f *frame) set(h wire.Header, payload []byte, key *store.Key) {
+	f.header, f.payload, f.key = h, payload, key
+}
+
 // flushAt is how much output a batch gathers before it writes.
 const flushAt = 32 << 10
 

@@ -2,6 +2,7 @@ package server
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/coordinator"
@@ -106,8 +107,9 @@ func (c *conn) handleGet(b *batch, h wire.Header, payload []byte) (bool, error) 
 	}
 	const prefix = wire.HeaderSize + wire.GetReplySize
 	start := len(b.out)
-	b.out = append(b.out, make([]byte, prefix)...)
-	b.frame, b.probe.Out, b.out = frame{h, payload, k}, b.out, b.out[:start]
+	b.out = slices.Grow(b.out, prefix)
+	b.probe.Out = b.out[:start+prefix] // the data goes behind a reply that is written last
+	b.frame.set(h, payload, k)
 	b.read.Key, b.read.Probe, b.read.Options.Range, b.read.Options.NoPromote = k, &b.probe, g.Range, g.NoPromote
 	completed := c.s.Cluster.Read(&b.read, b.now, caller, &b.result)
 	out, pool := b.probe.Out, k.Pool()
@@ -161,7 +163,8 @@ func (c *conn) handlePut(b *batch, h wire.Header, payload []byte) (bool, error) 
 	if err := c.s.Coordinator.Writable(k.Pool()); err != nil {
 		return false, err
 	}
-	b.descriptor = wire.Descriptor{Size: uint64(len(w.Data)), Tail: w.Data}
+	b.descriptor = wire.Descriptor{}
+	b.descriptor.Size, b.descriptor.Tail = uint64(len(w.Data)), w.Data
 	w.Op, w.Descriptor = peer.OpPut, &b.descriptor
 	return c.write(b, h, payload, k), nil
 }
@@ -183,7 +186,7 @@ func (c *conn) write(b *batch, h wire.Header, payload []byte, k *store.Key) bool
 	if !c.hasWorker() || !c.unordered(k.Point(), true) {
 		return c.dispatch(b, h, payload, k, true)
 	}
-	b.frame = frame{h, payload, k}
+	b.frame.set(h, payload, k)
 	if c.s.Cluster.Write(k, &b.write, b.now, b, &b.result) {
 		c.appendWritten(b.acks, &b.tally, h, k.Pool().Index(), int64(len(b.write.Data)), b.write.Extend, &b.result)
 	}

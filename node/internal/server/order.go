@@ -4,6 +4,8 @@ import (
 	"context"
 	"sync"
 	"sync/atomic"
+
+	"github.com/elcache/elcache/node/internal/hashmap"
 )
 
 // order makes the requests for one key take effect as they were sent, while
@@ -11,8 +13,8 @@ import (
 type order struct {
 	ordered atomic.Int32 // keys with a request under way
 	keysMu  sync.Mutex
-	keys    map[uint64]*group // the last group of each
-	spare   *group            // a list of those that have ended
+	keys    hashmap.Map[group] // the last group of each
+	spare   *group             // a list of those that have ended
 }
 
 // group is one write, or a run of reads.
@@ -32,7 +34,7 @@ func (o *order) unordered(hash uint64, write bool) bool {
 	}
 	o.keysMu.Lock()
 	defer o.keysMu.Unlock()
-	g := o.keys[hash]
+	g := o.keys.Get(hash)
 	return g == nil || (!write && !g.write && g.after == nil)
 }
 
@@ -45,23 +47,23 @@ type place struct {
 func (o *order) join(hash uint64, write bool) (p place) {
 	o.keysMu.Lock()
 	defer o.keysMu.Unlock()
-	last := o.keys[hash]
-	if p.group = last; last == nil || write || last.write {
-		if o.keys == nil {
-			o.keys = map[uint64]*group{}
-		}
+	last := o.keys.Get(hash)
+	p.group = last
+	if last == nil || write || last.write {
 		if o.spare == nil {
 			o.spare = new(group)
 		}
 		p.group, o.spare = o.spare, o.spare.next
 		*p.group = group{hash: hash, write: write, after: last}
-		if o.keys[hash] = p.group; last == nil {
+		o.keys.Set(hash, p.group)
+		if last == nil {
 			o.ordered.Add(1)
 		} else {
 			last.next, last.done = p.group, make(chan struct{})
 		}
 	}
-	if p.group.running++; p.group.after != nil {
+	p.group.running++
+	if p.group.after != nil {
 		p.wait = p.group.after.done
 	}
 	return p
@@ -96,7 +98,7 @@ func (o *order) leave(p *place) {
 			close(g.done)
 			next.after = nil
 		} else {
-			delete(o.keys, g.hash)
+			o.keys.Delete(g.hash)
 			o.ordered.Add(-1)
 		}
 		*g = group{next: o.spare}
@@ -109,7 +111,5 @@ func (o *order) trim() {
 	o.keysMu.Lock()
 	defer o.keysMu.Unlock()
 	o.spare = nil
-	if len(o.keys) == 0 {
-		o.keys = nil
-	}
+	o.keys.Trim()
 }

@@ -33,7 +33,8 @@ const parkedCost = 2 << 10
 func (b *batch) Park() replication.Waiter {
 	c, f := b.conn, &b.frame
 	p := c.s.parked.Get().(*parked)
-	*p = parked{c: c, header: f.header, start: b.now, cost: parkedCost + c.s.Coordinator.Footprint(len(f.payload)), payload: p.payload[:0]}
+	p.c, p.header, p.start, p.cost = c, f.header, b.now, parkedCost+c.s.Coordinator.Footprint(len(f.payload))
+	p.place, p.pool, p.size, p.extend, p.payload = place{}, 0, 0, false, p.payload[:0]
 	switch f.header.Type {
 	case wire.TypeGet:
 		p.payload = append(p.payload, f.payload...)

@@ -50,7 +50,7 @@ func (c *conn) peerSession() *replication.Session {
 // what holds the memory may be waiting for its next frame. So a request for which there
 // is no room is refused, and its sender tries again.
 func (c *conn) handlePeer(b *batch, h wire.Header, payload []byte) {
-	b.frame = frame{h, payload, nil}
+	b.frame.set(h, payload, nil)
 	session := c.peerSession()
 	if work := c.peerWork(h.Type); work != nil && work.Load() >= minPeerWork && !c.account.HasRoom() {
 		b.result = replication.Result{Err: replication.ErrRetry}

@@ -102,8 +102,8 @@ func TestOrderReleasesGroupsInTurn(t *testing.T) {
 		t.Fatal("the last request is still held up")
 	}
 	o.leave(&read3)
-	if o.leave(&read3); len(o.keys) != 0 || o.ordered.Load() != 0 {
-		t.Fatalf("%d keys are left", len(o.keys))
+	if o.leave(&read3); o.keys.Len() != 0 || o.ordered.Load() != 0 {
+		t.Fatalf("%d keys are left", o.keys.Len())
 	}
 }
 

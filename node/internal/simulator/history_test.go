@@ -23,6 +23,7 @@ type history struct {
 	// partitioned is set from the start of a partition until the cluster has come to
 	// rest, and every key has been written anew. In that time reads may be stale.
 	partitioned bool
+	down        int               // nodes that count against the promise's limit
 	readOnly    bool              // clients' writes are lost on their way
 	names       map[string]string // by ID
 	detailed    bool

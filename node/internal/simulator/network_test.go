@@ -222,7 +222,11 @@ func (c *conn) carry(p *pipe) {
 
 // request does what the ELCA server does with a peer's frame.
 func (c *conn) request(f frame) {
-	a := &answer{c, f.Header}
+	a := &answer{c: c, h: f.Header}
+	if c.w.detailed {
+		key, _ := peer.KeyOf(f.Type, f.payload)
+		a.key = " " + string(key)
+	}
 	var result replication.Result
 	switch f.Type {
 	case wire.TypeGossipPush:
@@ -247,8 +251,9 @@ func (c *conn) request(f frame) {
 
 // answer is the way back for one request.
 type answer struct {
-	c *conn
-	h wire.Header
+	c   *conn
+	h   wire.Header
+	key string // for the trace
 }
 
 func (a *answer) Park() replication.Waiter { return a }
@@ -262,7 +267,7 @@ func (a *answer) Done(r *replication.Result) {
 		f.Type, f.payload = wire.TypeError, peer.ErrorOf(r.Err).Append(nil)
 	}
 	if name := frameNames[a.h.Type]; w.showFrames && name != "" {
-		w.say("%s -> %s %s: %s", c.from.node.name, c.to.node.name, name, outcome(a.h.Type, r))
+		w.say("%s -> %s %s%s: %s", c.from.node.name, c.to.node.name, name, a.key, outcome(a.h.Type, r))
 	}
 	if !c.closed {
 		c.in.frames = append(c.in.frames, f)

@@ -32,7 +32,6 @@ type schedule struct {
 	*world
 	faults    []fault
 	open      int            // faults that have not ended
-	down      int            // nodes that count against the promise's limit
 	busy      map[*node]bool // those that a fault is about
 	dead      []wire.NodeID
 	wall      *node // that a firewall stands round, with no other fault
@@ -284,6 +283,23 @@ func TestSchedules(t *testing.T) {
 	// A cluster that refused everything would never be stale. Half of the conditional writes are meant to fail.
 	if acknowledged < writes*2/3 || hits < writes/2 {
 		t.Errorf("too little work succeeded")
+	}
+}
+
+// Each of these seeds has shown a fault that a short run does not reach. A change to the
+// order of events gives them other schedules.
+func TestSchedulesThatOnceFailed(t *testing.T) {
+	keys := keyMaker(t)
+	for seed, fault := range map[uint64]string{
+		2374:   "a write during a slow lookup turned its hit into a miss",
+		6118:   "a new leader tested a condition while the old leader's write was on its way to the store",
+		101842: "a node that joined as a partition healed got no hints",
+	} {
+		s := newSchedule(seed, keys)
+		s.play()
+		if len(s.violations) > 0 {
+			t.Errorf("-seed %d (%s): %s", seed, fault, s.violations[0])
+		}
 	}
 }
 

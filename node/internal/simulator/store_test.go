@@ -81,11 +81,12 @@ func (p *process) Health() error         { return nil }
 func (p *process) StateLimit() int64     { return 1 << 20 }
 func (p *process) StateEpoch() uint64    { return 0 }
 
-func (p *process) TryApply(k store.Key, c store.Change, _ time.Time) (store.Changed, store.Receipt, bool) {
+func (p *process) TryApply(k *store.Key, c *store.Change, _ time.Time, changed *store.Changed, _ *store.Receipt) bool {
 	if p.node.w.chance(p.node.w.diskBound) {
-		return store.Changed{}, store.Receipt{}, false
+		return false
 	}
-	return p.apply(k, c), store.Receipt{}, true
+	*changed = p.apply(*k, *c)
+	return true
 }
 
 func (p *process) Apply(k store.Key, c store.Change, done func(store.Changed, error)) {
@@ -106,6 +107,10 @@ func (p *process) apply(k store.Key, c store.Change) store.Changed {
 		c.Version = p.NextVersion(k)
 	}
 	delete(p.node.disk.entries, key)
+	// With two nodes down, an eviction is one fault more than the promise allows.
+	if old != nil && c.Descriptor == nil && c.KeepChunks && w.down >= 2 && len(w.key(key).evicted) > 0 {
+		w.copyLost(key, old.Version)
+	}
 	if d := c.Descriptor; d != nil {
 		d.Version = c.Version
 		p.node.disk.entries[key] = &entry{Descriptor: wire.Descriptor{Version: d.Version, Size: d.Size, Tail: bytes.Clone(d.Tail)}, flushed: w.now + w.upTo(time.Second)}

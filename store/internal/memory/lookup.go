@@ -44,23 +44,28 @@ func (s *Shard) locate(k Key) (disk.Loc, Place) {
 	return disk.Loc{}, Nowhere
 }
 
-// Lookup copies an excerpt of k's descriptor, or says where else it is.
-func (s *Shard) Lookup(k Key, e Excerpt, now int64, warm bool) (f Found) {
-	var d wire.Descriptor
+// Lookup copies an excerpt of k's descriptor, or says where else it is. It reuses into,
+// unless that is nil.
+func (s *Shard) Lookup(k Key, e Excerpt, into *wire.Descriptor, now int64, warm bool) (f Found) {
+	d := into
+	if d == nil {
+		d = new(wire.Descriptor)
+	}
+	e.room = d.Tail[:0]
 	var rec record
 	s.mu.Lock()
-	r, n := s.find(&k, now, &d, &rec)
+	r, n := s.find(&k, now, d, &rec)
 	if r == 0 {
 		f.Loc, f.Place = s.locate(k)
 		s.mu.Unlock()
 		return f
 	}
-	if warm && !s.continues(r, &d, e.Range) {
+	if warm && !s.continues(r, d, e.Range) {
 		s.touch(r, n, k.Space)
 	}
-	f = Found{Place: InMemory, Descriptor: &d, Dirty: n.Pins&pinDirty != 0}
+	f = Found{Place: InMemory, Descriptor: d, Dirty: n.Pins&pinDirty != 0}
 	if rec.blocks == nil {
-		rec.Cut(&d, s.Arena, e)
+		rec.Cut(d, s.Arena, e)
 		s.mu.Unlock()
 		return f
 	}
@@ -71,7 +76,7 @@ func (s *Shard) Lookup(k Key, e Excerpt, now int64, warm bool) (f Found) {
 		s.Arena.Pin(b)
 	}
 	s.mu.Unlock()
-	rec.Cut(&d, s.Arena, e)
+	rec.Cut(d, s.Arena, e)
 	for _, b := range rec.blocks {
 		s.Arena.Release(b)
 	}

@@ -3,6 +3,7 @@ package memory
 import (
 	"bytes"
 	"encoding/binary"
+	"slices"
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/table"
@@ -145,6 +146,7 @@ func (b *Body) appendTo(dst []byte, a *arena.Arena, from, to int) []byte {
 type Excerpt struct {
 	wire.Range
 	Whole bool
+	room  []byte // for the tail
 }
 
 // An excerpt has all IDs of a small value. Of a larger one it has the range's,
@@ -171,7 +173,7 @@ func (b *Body) Cut(d *wire.Descriptor, a *arena.Arena, e Excerpt) {
 	d.IDs = b.appendTo(make([]byte, 0, (last-first)*wire.IDSize), a, first*wire.IDSize, last*wire.IDSize)
 	d.Tail = nil
 	if from := chunks * wire.IDSize; tail {
-		d.Tail = b.appendTo(make([]byte, 0, b.length-from), a, from, b.length)
+		d.Tail = b.appendTo(slices.Grow(e.room, b.length-from), a, from, b.length)
 	}
 	d.CloneHead()
 }

@@ -71,7 +71,7 @@ func TestPressureForcesOutChangingRecords(t *testing.T) {
 		if d.Sweep(Timed, &written); written != want {
 			t.Errorf("at %d%% of the budget a sweep writes %d of %d records, want %d", count, written, count, want)
 		}
-		if oldest := d.Lookup(d.key(0), Excerpt{}, 0, false); oldest.Dirty != (want == 0) {
+		if oldest := d.Lookup(d.key(0), Excerpt{}, nil, 0, false); oldest.Dirty != (want == 0) {
 			t.Errorf("at %d%% the oldest record is dirty: %v", count, oldest.Dirty)
 		}
 		if d.Sweep(Timed, &written); int(written) != count {
@@ -91,7 +91,7 @@ func TestDirtyRecordsAreNeverEvicted(t *testing.T) {
 		d.put(1000 + i)
 	}
 	for i := range 1000 {
-		if f := d.Lookup(d.key(i), Excerpt{}, 0, false); f.Place != InMemory {
+		if f := d.Lookup(d.key(i), Excerpt{}, nil, 0, false); f.Place != InMemory {
 			t.Fatalf("record %d is gone", i)
 		}
 	}
@@ -100,7 +100,7 @@ func TestDirtyRecordsAreNeverEvicted(t *testing.T) {
 func TestKeysWithOneHashAreToldApart(t *testing.T) {
 	d := newDriver(t, 1<<20, 1<<20)
 	d.put(1)
-	if f := d.Lookup(Key{Bytes: []byte("another"), Hash: d.key(1).Hash}, Excerpt{}, 0, true); f.Place != Nowhere {
+	if f := d.Lookup(Key{Bytes: []byte("another"), Hash: d.key(1).Hash}, Excerpt{}, nil, 0, true); f.Place != Nowhere {
 		t.Errorf("found %+v", f)
 	}
 }

@@ -3,6 +3,7 @@ package compare
 import (
 	"context"
 	"slices"
+	"time"
 
 	"github.com/elcache/elcache/ring"
 	"github.com/elcache/elcache/tools/elcache-load/internal/servers"
@@ -44,7 +45,22 @@ func inCluster(l load, has role, t target) measurement {
 		if err != nil {
 			return line{}, err
 		}
+		if err := b.outlastPastOwners(ctx); err != nil {
+			return line{}, err
+		}
 		return b.race(ctx, b.duration, t, contender{name: "cluster", servers: nodes, load: picked}, lone("lone", alone, picked))
+	}
+}
+
+// outlastPastOwners waits for a cluster's steady state. For two failure timeouts after a
+// change of members, writes go to a key's earlier owners too.
+func (b *bench) outlastPastOwners(ctx context.Context) error {
+	const twoFailureTimeouts = 6 * time.Second
+	select {
+	case <-time.After(time.Duration(min(b.scale, 1) * float64(twoFailureTimeouts))):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
 	}
 }
 

@@ -48,6 +48,9 @@ func besideStopped(l load, t target) measurement {
 				return flush(ctx, c.servers[1], picked)
 			}
 		}
+		if err := b.outlastPastOwners(ctx); err != nil {
+			return line{}, err
+		}
 		return b.race(ctx, 3*b.duration, t, contenders...)
 	}
 }
