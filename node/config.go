@@ -49,7 +49,7 @@ type NodeConfig struct { //nolint:revive // named for its section, like the othe
 type MemoryConfig struct {
 	// Size is the tier's budget in bytes, at least 1 MiB.
 	Size int64 `toml:"size"`
-	// Policy is arc, lru, 2q, slru or tinylfu.
+	// Policy is auto, arc, lru, 2q, slru or tinylfu.
 	Policy string `toml:"policy"`
 	// LRUInsertionPoint is where lru puts a new entry, as a share of the way
 	// from the hot end (0) to the cold end.

@@ -33,7 +33,7 @@ const (
 
 var (
 	modes    = []wire.WriteMode{inMemory, back, through}
-	policies = []string{"arc", "lru", "2q", "slru", "tinylfu"}
+	policies = []string{"arc", "lru", "2q", "slru", "tinylfu", "auto"}
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

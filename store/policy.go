@@ -5,7 +5,7 @@ import "github.com/elcache/elcache/store/internal/policy"
 // Policy chooses and tunes the way that memory is evicted. The zero Policy is
 // ARC. A policy ignores the settings of the others.
 type Policy struct {
-	// Name is arc, lru, 2q, slru or tinylfu. Empty means arc.
+	// Name is auto, arc, lru, 2q, slru or tinylfu. Empty means arc.
 	Name string
 	// InsertionPoint is where lru puts a new entry, from 0 (the warm end, and
 	// the default) to below 1 (the cold end). A higher one keeps more through a

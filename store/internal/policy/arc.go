@@ -20,13 +20,13 @@ type arc struct {
 
 func (a *arc) Miss(hash uint64, _ int64) {
 	a.ghost = table.NoList
-	r := a.findGhost(hash)
+	r := a.t.FindGhost(hash)
 	if r == 0 {
 		return
 	}
-	n := a.t.Node(r)
-	a.ghost = n.List()
-	w, b1, b2 := float64(n.Weight()), float64(max(a.t.Weight(arcB1), 1)), float64(max(a.t.Weight(arcB2), 1))
+	n := a.t.Info(r)
+	a.ghost = n.List
+	w, b1, b2 := float64(n.Weight), float64(max(a.t.Weight(arcB1), 1)), float64(max(a.t.Weight(arcB2), 1))
 	if a.ghost == arcB1 {
 		a.p = min(a.p+w*max(b2/b1, 1), float64(a.size()))
 	} else {
@@ -36,7 +36,7 @@ func (a *arc) Miss(hash uint64, _ int64) {
 }
 
 func (a *arc) Insert(r table.Ref) {
-	t := a.t
+	t := &a.t
 	if a.ghost == table.NoList {
 		t.PushFront(arcT1, r)
 	} else {
@@ -63,7 +63,7 @@ func (a *arc) Victim() table.Ref {
 }
 
 func (a *arc) Evict(r table.Ref) {
-	if a.t.Node(r).List() == arcT1 {
+	if a.t.Info(r).List == arcT1 {
 		a.t.Bury(r, arcB1)
 	} else {
 		a.t.Bury(r, arcB2)

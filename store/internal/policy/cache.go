@@ -7,19 +7,25 @@ import "github.com/elcache/elcache/store/internal/table"
 // finish the work.
 const maxMoves = 32
 
+// view reads the heads directly, which spares most calls through the interface.
+type view struct {
+	Entries
+	*table.Heads
+}
+
 // cache is what all policies share: the table, and the size that they divide.
 //
 // That size is not the nominal capacity. Ghosts, holes and indexes take memory
 // too, so the table may be full at 60% of it, and a list entitled to 80% would
 // then starve the others. What counts is the weight at which victims are asked for.
 type cache struct {
-	t     *table.Table
+	t     view
 	lists table.List // residents are on the lists from 1 to this one
 	full  int64      // their weight at the last eviction; at first the capacity
 }
 
-func newCache(t *table.Table, capacity int64, lists table.List) cache {
-	return cache{t: t, lists: lists, full: capacity}
+func newCache(t Entries, capacity int64, lists table.List) cache {
+	return cache{t: view{t, t.Ends()}, lists: lists, full: capacity}
 }
 
 func (c *cache) resident() (weight int64) {
@@ -51,13 +57,6 @@ func (c *cache) coldest(lists ...table.List) table.Ref {
 				return r
 			}
 		}
-	}
-	return 0
-}
-
-func (c *cache) findGhost(hash uint64) table.Ref {
-	if r := c.t.Find(hash); r != 0 && c.t.Node(r).Ghost() {
-		return r
 	}
 	return 0
 }

@@ -9,6 +9,7 @@ import (
 
 func configs() map[string]Config {
 	return map[string]Config{
+		"auto":    {Name: "auto"},
 		"arc":     {},
 		"lru":     {Name: "lru"},
 		"lru-0.7": {Name: "lru", InsertionPoint: 0.7},

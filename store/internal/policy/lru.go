@@ -33,11 +33,11 @@ func (l *lru) Hit(r table.Ref) {
 
 // moveCut brings the cut back to the insertion point, and keeps the order.
 func (l *lru) moveCut() {
-	t, limit := l.t, int64(l.point*float64(l.resident()))
+	t, limit := &l.t, int64(l.point*float64(l.resident()))
 	l.spill(lruWarm, lruCold, limit)
 	for range maxMoves {
 		r := t.Front(lruCold)
-		if r == 0 || t.Weight(lruWarm)+t.Node(r).Weight() > limit {
+		if r == 0 || t.Weight(lruWarm)+t.Info(r).Weight > limit {
 			return
 		}
 		t.PushBack(lruWarm, r)

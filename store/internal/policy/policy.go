@@ -5,8 +5,25 @@ package policy
 import (
 	"fmt"
 
+	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/table"
 )
+
+// Entries is what a policy orders: a table.Table, which describes the methods,
+// or the index of the disk.
+type Entries interface {
+	Ends() *table.Heads
+	Len() int
+	Info(r table.Ref) table.Info
+	SetStamp(r table.Ref, stamp uint8)
+	PushFront(l table.List, r table.Ref)
+	PushBack(l table.List, r table.Ref)
+	Coldest(l table.List) table.Ref
+	Remove(r table.Ref)
+	Bury(r table.Ref, l table.List)
+	FindGhost(hash uint64) table.Ref
+	History() *arena.Vector[uint64]
+}
 
 // Policy orders the entries of one table on its lists 1 to MaxLists.
 //
@@ -37,7 +54,7 @@ const MaxLists = table.Lists - 1
 
 // Config chooses and tunes a policy.
 type Config struct {
-	Name string // arc, lru, 2q, slru or tinylfu; empty is arc
+	Name string // auto, arc, lru, 2q, slru or tinylfu; empty is arc
 	// InsertionPoint is where lru puts a new entry, from 0 (the warm end) to
 	// below 1 (the cold end).
 	InsertionPoint float64
@@ -51,9 +68,9 @@ const maxProportion = 1_000_000
 // Validate returns an error that names the first bad setting, if c has one.
 func (c Config) Validate() error {
 	switch c.Name {
-	case "", "arc", "lru", "2q", "slru", "tinylfu":
+	case "", "auto", "arc", "lru", "2q", "slru", "tinylfu":
 	default:
-		return fmt.Errorf("unknown policy %q: use arc, lru, 2q, slru or tinylfu", c.Name)
+		return fmt.Errorf("unknown policy %q: use auto, arc, lru, 2q, slru or tinylfu", c.Name)
 	}
 	if inRange := c.InsertionPoint >= 0 && c.InsertionPoint < 1; !inRange { // NaN is not
 		return fmt.Errorf("lru insertion point %v is out of range: use 0 to below 1", c.InsertionPoint)
@@ -71,11 +88,13 @@ func (c Config) Validate() error {
 
 // New returns a policy for a table whose entries may weigh capacity in all.
 // Weights are bytes: tinylfu takes up to a hundredth of capacity from the heap.
-func New(c Config, t *table.Table, capacity int64) (Policy, error) {
+func New(c Config, t Entries, capacity int64) (Policy, error) {
 	if err := c.Validate(); err != nil {
 		return nil, err
 	}
 	switch c.Name {
+	case "auto":
+		return newAuto(t, capacity), nil
 	case "lru":
 		return &lru{cache: newCache(t, capacity, lruWarm), point: c.InsertionPoint}, nil
 	case "2q":

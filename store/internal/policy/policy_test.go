@@ -92,7 +92,7 @@ func (h *harness) ratio(first, n uint64, passes int, weight int64) (ratio float6
 }
 
 func TestScanSparesWhatIsUsed(t *testing.T) {
-	for name, survives := range map[string]bool{"lru": false, "lru-0.7": true, "arc": true, "2q": true, "slru": true, "tinylfu": true} {
+	for name, survives := range map[string]bool{"lru": false, "lru-0.7": true, "arc": true, "2q": true, "slru": true, "tinylfu": true, "auto": true} {
 		t.Run(name, func(t *testing.T) {
 			eachFill(t, configs()[name], func(t *testing.T, h *harness, weight int64) {
 				for round := range uint64(20) {

@@ -18,38 +18,102 @@ const (
 	replayBytes = 128
 )
 
+// Hits is what a replay found in the cache.
+type Hits struct {
+	Requests int
+	Bytes    int64
+}
+
 // Replay counts the hits of a trace in a cache of so many entries, empty at first.
 func Replay(c Config, entries int, trace iter.Seq[uint64]) (hits int, err error) {
 	if entries < 1 || entries > maxReplayEntries {
 		return 0, fmt.Errorf("cannot replay with %d entries: use 1 to %d", entries, maxReplayEntries)
 	}
-	a, err := arena.New(entries*replayBytes/arena.BlockSize+4, false)
-	if err != nil {
-		return 0, err
+	r := replay{capacity: int64(entries) * replayWeight, unit: 1, entries: entries}
+	found, err := r.run(c, func(yield func(uint64, int64) bool) {
+		for key := range trace {
+			if !yield(key, replayWeight) {
+				return
+			}
+		}
+	})
+	return found.Requests, err
+}
+
+// ReplayBytes is Replay for keys with sizes, which it goes through twice. A key
+// whose size has changed is a new value, and so a miss.
+func ReplayBytes(c Config, capacity int64, trace iter.Seq2[uint64, int64]) (Hits, error) {
+	if capacity < 1 {
+		return Hits{}, fmt.Errorf("cannot replay with %d bytes: use at least 1", capacity)
 	}
-	t := table.New(a)
+	r := replay{capacity: capacity, unit: 1}
+	for _, size := range trace {
+		if size < 1 {
+			return Hits{}, fmt.Errorf("cannot replay a value of %d bytes: use at least 1", size)
+		}
+		if size <= capacity {
+			r.unit = max(r.unit, size/table.MaxWeight+1)
+		}
+		r.entries = min(r.entries+1, maxReplayEntries)
+	}
+	return r.run(c, trace)
+}
+
+// replay is a cache of keys and their sizes.
+type replay struct {
+	capacity, used int64
+	unit           int64 // the bytes that weigh 1
+	entries        int   // at most
+	t              *table.Table
+	policy         Policy
+}
+
+func (r *replay) run(c Config, trace iter.Seq2[uint64, int64]) (hits Hits, err error) {
+	a, err := arena.New(r.entries*replayBytes/arena.BlockSize+8, false)
+	if err != nil {
+		return hits, err
+	}
+	r.t = table.New(a)
 	defer func() {
-		t.Close()
+		r.t.Close()
 		err = errors.Join(err, a.Close())
 	}()
-	p, err := New(c, t, int64(entries)*replayWeight)
-	if err != nil {
-		return 0, err
+	if r.policy, err = New(c, r.t, r.capacity/r.unit); err != nil {
+		return hits, err
 	}
-	shape, room := table.ShapeFor(0, false), entries
-	for key := range trace {
-		if r := t.Find(key); r != 0 && !t.Node(r).Ghost() {
-			p.Hit(r)
-			hits++
-			continue
+	for key, size := range trace {
+		if r.access(key, size) {
+			hits.Requests++
+			hits.Bytes += size
 		}
-		p.Miss(key, replayWeight)
-		if room == 0 {
-			p.Evict(p.Victim())
-		} else {
-			room--
-		}
-		p.Insert(t.Add(key, shape, replayWeight))
 	}
 	return hits, nil
+}
+
+func (r *replay) size(ref table.Ref) *int64 { return arena.As[int64](r.t.Data(ref)) }
+
+func (r *replay) access(key uint64, size int64) (hit bool) {
+	if ref := r.t.Find(key); ref != 0 && !r.t.Node(ref).Ghost() {
+		if *r.size(ref) == size {
+			r.policy.Hit(ref)
+			return true
+		}
+		r.used -= *r.size(ref)
+		r.t.Remove(ref)
+	}
+	if size > r.capacity {
+		return false
+	}
+	weight := max(size/r.unit, 1)
+	r.policy.Miss(key, weight)
+	for r.used > r.capacity-size {
+		victim := r.policy.Victim()
+		r.used -= *r.size(victim)
+		r.policy.Evict(victim)
+	}
+	ref := r.t.Add(key, table.ShapeFor(8, false), weight)
+	*r.size(ref) = size
+	r.used += size
+	r.policy.Insert(ref)
+	return false
 }

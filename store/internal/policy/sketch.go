@@ -38,11 +38,9 @@ func newSketch(budget int64) sketch {
 
 // locate returns the line of a hash, and the bits that choose counters in it.
 func (s *sketch) locate(hash uint64) (*line, uint64) {
-	// The hashes of one shard are alike in some bits, so they are mixed again.
-	hi, lo := bits.Mul64(hash, 0x9E3779B97F4A7C15)
-	hi, lo = bits.Mul64(hi^lo, 0xD6E8FEB86659FD93)
-	i, _ := bits.Mul64(hi^lo, uint64(len(s.lines)))
-	return &s.lines[i], hi ^ lo
+	mixed := mix(hash)
+	i, _ := bits.Mul64(mixed, uint64(len(s.lines)))
+	return &s.lines[i], mixed
 }
 
 // counter returns the place of the i-th of four counters, one in each quarter.

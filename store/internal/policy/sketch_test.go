@@ -49,7 +49,7 @@ func TestSketchSize(t *testing.T) {
 		{5_000_000, 100, 4_500_000, 5_000_000},
 		{1, 32, lineBytes, lineBytes},
 	} {
-		p, err := New(Config{Name: "tinylfu"}, nil, int64(c.entries*c.weight))
+		p, err := New(Config{Name: "tinylfu"}, newHarness(t, Config{}, 1).t, int64(c.entries*c.weight))
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -10,7 +10,7 @@ type slru struct {
 	shares [MaxLists + 1]float64 // of the size, by list
 }
 
-func newSLRU(t *table.Table, capacity int64, pages []int) *slru {
+func newSLRU(t Entries, capacity int64, pages []int) *slru {
 	if len(pages) == 0 {
 		pages = []int{1, 2, 3}
 	}
@@ -28,7 +28,7 @@ func newSLRU(t *table.Table, capacity int64, pages []int) *slru {
 func (s *slru) Insert(r table.Ref) { s.t.PushFront(1, r) }
 
 func (s *slru) Hit(r table.Ref) {
-	page := s.t.Node(r).List()
+	page := s.t.Info(r).List
 	s.t.PushFront(min(page+1, s.lists), r)
 	if page < s.lists {
 		s.sink()

@@ -24,11 +24,11 @@ func (w *tinyLFU) Miss(hash uint64, _ int64) { w.sketch.add(hash, w.t.Len()) }
 // had or has lost. Memory is freed a block at a time, so many insertions may
 // follow one run of evictions, and they must all face Victim's comparison.
 func (w *tinyLFU) Insert(r table.Ref) {
-	t := w.t
+	t := &w.t
 	t.PushFront(lfuWindow, r)
 	for range maxMoves {
 		oldest := t.Back(lfuWindow)
-		weight := t.Node(oldest).Weight()
+		weight := t.Info(oldest).Weight
 		if t.Weight(lfuWindow)-weight <= w.windowSize() ||
 			t.Weight(lfuProbation)+t.Weight(lfuProtected)+weight > w.full-w.windowSize() {
 			return
@@ -40,20 +40,20 @@ func (w *tinyLFU) Insert(r table.Ref) {
 func (w *tinyLFU) windowSize() int64 { return w.full / 100 }
 
 func (w *tinyLFU) Hit(r table.Ref) {
-	n := w.t.Node(r)
+	n := w.t.Info(r)
 	w.sketch.add(n.Hash, w.t.Len())
-	if n.List() == lfuProbation {
+	if n.List == lfuProbation {
 		w.t.PushFront(lfuProtected, r)
 		w.demote()
 	} else {
-		w.t.PushFront(n.List(), r)
+		w.t.PushFront(n.List, r)
 	}
 }
 
 func (w *tinyLFU) demote() { w.spill(lfuProtected, lfuProbation, (w.size()-w.windowSize())*4/5) }
 
 func (w *tinyLFU) Victim() table.Ref {
-	t := w.t
+	t := &w.t
 	w.markFull()
 	w.demote()
 	victim := w.coldest(lfuProbation, lfuProtected)
@@ -64,7 +64,7 @@ func (w *tinyLFU) Victim() table.Ref {
 	switch {
 	case candidate == 0:
 		return victim
-	case victim == 0 || w.sketch.count(t.Node(candidate).Hash) <= w.sketch.count(t.Node(victim).Hash):
+	case victim == 0 || w.sketch.count(t.Info(candidate).Hash) <= w.sketch.count(t.Info(victim).Hash):
 		return candidate
 	}
 	t.PushFront(lfuProbation, candidate)

@@ -19,7 +19,7 @@ type twoQ struct {
 }
 
 func (q *twoQ) Miss(hash uint64, _ int64) {
-	r := q.findGhost(hash)
+	r := q.t.FindGhost(hash)
 	if q.returning = r != 0; q.returning {
 		q.t.Remove(r)
 	}
@@ -38,7 +38,7 @@ func (q *twoQ) Insert(r table.Ref) {
 }
 
 func (q *twoQ) Hit(r table.Ref) {
-	if q.t.Node(r).List() == twoQAm {
+	if q.t.Info(r).List == twoQAm {
 		q.t.PushFront(twoQAm, r)
 	}
 }
@@ -52,7 +52,7 @@ func (q *twoQ) Victim() table.Ref {
 }
 
 func (q *twoQ) Evict(r table.Ref) {
-	if q.t.Node(r).List() == twoQA1in {
+	if q.t.Info(r).List == twoQA1in {
 		q.t.Bury(r, twoQA1out)
 	} else {
 		q.t.Remove(r)

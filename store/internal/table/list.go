@@ -9,39 +9,46 @@ const NoList List = 0
 // Lists is how many lists a table has.
 const Lists = 9
 
-type list struct {
-	front, back Ref
-	len         int
-	weight      int64
+// Head is the two ends of a list, and its totals.
+type Head struct {
+	Front, Back Ref
+	Len         int
+	Weight      int64
 }
 
+// Heads has the Head of each List.
+type Heads [Lists + 1]Head
+
 // Weight returns the sum of the weights on l.
-func (t *Table) Weight(l List) int64 { return t.lists[l].weight }
+func (h *Heads) Weight(l List) int64 { return h[l].Weight }
 
 // Count returns the number of entries on l.
-func (t *Table) Count(l List) int { return t.lists[l].len }
+func (h *Heads) Count(l List) int { return h[l].Len }
 
 // Front returns the warmest entry of l, or 0.
-func (t *Table) Front(l List) Ref { return t.lists[l].front }
+func (h *Heads) Front(l List) Ref { return h[l].Front }
 
 // Back returns the coldest entry of l, or 0.
-func (t *Table) Back(l List) Ref { return t.lists[l].back }
+func (h *Heads) Back(l List) Ref { return h[l].Back }
+
+// Ends returns h, for a type that embeds it.
+func (h *Heads) Ends() *Heads { return h }
 
 // Warmer returns the entry before r on its list, or 0.
 func (t *Table) Warmer(r Ref) Ref { return t.Node(r).prev }
 
 // PushFront moves r, from any list or none, to the front of l.
 func (t *Table) PushFront(l List, r Ref) {
-	if t.lists[l].front != r {
+	if t.Heads[l].Front != r {
 		t.Unlink(r)
-		t.insert(l, r, 0, t.lists[l].front)
+		t.insert(l, r, 0, t.Heads[l].Front)
 	}
 }
 
 // PushBack moves r, from any list or none, to the back of l.
 func (t *Table) PushBack(l List, r Ref) {
 	t.Unlink(r)
-	t.insert(l, r, t.lists[l].back, 0)
+	t.insert(l, r, t.Heads[l].Back, 0)
 }
 
 func (t *Table) insert(l List, r, prev, next Ref) {
@@ -49,8 +56,8 @@ func (t *Table) insert(l List, r, prev, next Ref) {
 	n.list, n.prev, n.next = l, prev, next
 	before, after := t.neighbours(n)
 	*before, *after = r, r
-	t.lists[l].len++
-	t.lists[l].weight += n.Weight()
+	t.Heads[l].Len++
+	t.Heads[l].Weight += n.Weight()
 }
 
 // Unlink takes r off its list, if it is on one.
@@ -61,15 +68,15 @@ func (t *Table) Unlink(r Ref) {
 	}
 	before, after := t.neighbours(n)
 	*before, *after = n.next, n.prev
-	t.lists[n.list].len--
-	t.lists[n.list].weight -= n.Weight()
+	t.Heads[n.list].Len--
+	t.Heads[n.list].Weight -= n.Weight()
 	n.list = NoList
 }
 
 // neighbours returns the two fields that point at n along its list.
 func (t *Table) neighbours(n *Node) (before, after *Ref) {
-	l := &t.lists[n.list]
-	before, after = &l.front, &l.back
+	l := &t.Heads[n.list]
+	before, after = &l.Front, &l.Back
 	if n.prev != 0 {
 		before = &t.Node(n.prev).next
 	}
@@ -83,9 +90,9 @@ func (t *Table) neighbours(n *Node) (before, after *Ref) {
 func (t *Table) Reweigh(r Ref, weight int64) {
 	n := t.Node(r)
 	if n.list != NoList {
-		t.lists[n.list].weight += weight - n.Weight()
+		t.Heads[n.list].Weight += weight - n.Weight()
 	}
-	n.weight = uint32(weight)
+	n.weight = n.weight&^MaxWeight | uint32(weight)
 }
 
 // pinnedScan bounds the work of one Coldest call.
@@ -95,8 +102,8 @@ const pinnedScan = 16
 // ones that it passes to the front, and gives 0 after a few of them, so that a
 // long pinned run costs each call little and repeated calls get past it.
 func (t *Table) Coldest(l List) Ref {
-	for range min(t.lists[l].len, pinnedScan) {
-		r := t.lists[l].back
+	for range min(t.Heads[l].Len, pinnedScan) {
+		r := t.Heads[l].Back
 		if t.Node(r).Pins == 0 {
 			return r
 		}

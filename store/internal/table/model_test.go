@@ -160,7 +160,7 @@ func (m *model) checkLists() {
 		}
 		slices.Reverse(got)
 		if !slices.Equal(got, m.lists[l]) || t.Count(l) != len(got) || t.Weight(l) != weight || t.Front(l) != front {
-			m.Fatalf("list %d is %v (%+v), want %v", l, got, t.lists[l], m.lists[l])
+			m.Fatalf("list %d is %v (%+v), want %v", l, got, t.Heads[l], m.lists[l])
 		}
 	}
 }

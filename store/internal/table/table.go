@@ -18,9 +18,9 @@ type Node struct {
 	Hash       uint64
 	prev, next Ref
 	chain      uint32
-	weight     uint32
+	weight     uint32 // and above weightBits, the policy's stamp
 	list       List
-	state      uint8
+	state      uint8 // and above stateBits, the epoch of Mark
 
 	// The rest belongs to the table's user.
 
@@ -33,10 +33,25 @@ const (
 	stateUsed = 1 << iota
 	stateGhost
 	stateTimed
+	stateBits = iota
 )
 
+const (
+	weightBits = 24
+	// MaxWeight is the most that an entry can weigh.
+	MaxWeight = 1<<weightBits - 1
+)
+
+// Mark reports whether this is the entry's first Mark in the given epoch. It
+// takes epochs that are a multiple of 31 apart for the same.
+func (n *Node) Mark(epoch uint32) (first bool) {
+	state := n.state&(1<<stateBits-1) | uint8(epoch%31+1)<<stateBits
+	first, n.state = state != n.state, state
+	return first
+}
+
 // Weight returns what the entry counts for in its list.
-func (n *Node) Weight() int64 { return int64(n.weight) }
+func (n *Node) Weight() int64 { return int64(n.weight & MaxWeight) }
 
 // List returns the list that the entry is on, or NoList.
 func (n *Node) List() List { return n.list }
@@ -49,20 +64,22 @@ const nodeSize = int(unsafe.Sizeof(Node{}))
 // Table holds at most one entry for each 64-bit hash.
 type Table struct {
 	slabs
+	Heads
 	buckets arena.Buckets
-	lists   [Lists + 1]list
+	history arena.Vector[uint64]
 	wheel   wheel
 	len     int
 }
 
 // New returns an empty table.
 func New(a *arena.Arena) *Table {
-	return &Table{slabs: newSlabs(a), buckets: arena.NewBuckets(a)}
+	return &Table{slabs: newSlabs(a), buckets: arena.NewBuckets(a), history: arena.NewVector[uint64](a)}
 }
 
 // Close releases all of the table's blocks.
 func (t *Table) Close() {
 	t.buckets.Close()
+	t.history.Clear()
 	t.releaseAll()
 }
 
@@ -70,7 +87,38 @@ func (t *Table) Close() {
 func (t *Table) Len() int { return t.len }
 
 // Blocks returns the number of blocks that the table holds.
-func (t *Table) Blocks() int { return t.held + t.buckets.Blocks() }
+func (t *Table) Blocks() int { return t.held + t.buckets.Blocks() + t.history.Blocks() }
+
+// History returns memory for the policy to use as it likes. Blocks counts it.
+func (t *Table) History() *arena.Vector[uint64] { return &t.history }
+
+// Info is what a policy knows of an entry.
+type Info struct {
+	Hash   uint64
+	Weight int64
+	List   List
+	Stamp  uint8
+}
+
+// Info describes an entry or a ghost.
+func (t *Table) Info(r Ref) Info {
+	n := t.Node(r)
+	return Info{n.Hash, n.Weight(), n.list, uint8(n.weight >> weightBits)}
+}
+
+// SetStamp changes an entry's Info.Stamp.
+func (t *Table) SetStamp(r Ref, stamp uint8) {
+	n := t.Node(r)
+	n.weight = n.weight&MaxWeight | uint32(stamp)<<weightBits
+}
+
+// FindGhost returns the ghost with the given hash, or 0.
+func (t *Table) FindGhost(hash uint64) Ref {
+	if r := t.Find(hash); r != 0 && t.Node(r).Ghost() {
+		return r
+	}
+	return 0
+}
 
 // Data returns the entry's own bytes: at least as many as Add was asked for,
 // aligned to 16.

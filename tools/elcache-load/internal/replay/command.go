@@ -5,6 +5,7 @@ package replay
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"math"
@@ -20,12 +21,14 @@ import (
 
 const optimum = "optimum"
 
-func columns() []string { return []string{"arc", "lru", "2q", "slru", "tinylfu", optimum} }
+func policies() []string { return []string{"arc", "lru", "2q", "slru", "tinylfu", "auto"} }
+func columns() []string  { return append(policies(), optimum) }
 
 type options struct {
 	policy store.Policy
 	pages  string
 	sizes  []int
+	bytes  []string
 	json   bool
 }
 
@@ -49,12 +52,14 @@ func Command() *cobra.Command {
 
 TRACE is a plain or gzipped file of one key a line, or - for standard input. A
 line of two numbers, KEY BYTES, stands for a request for each 512 bytes: KEY,
-KEY+1 and so on.
+KEY+1 and so on. With --bytes, each line is KEY BYTES: one request for a value
+of that size.
 
 One policy and one size give one result. Anything else gives a table of all
 policies, and of the optimum, which knows the future.`,
 		Example: `  elcache-load replay --entries 1000,5000 keys.txt.gz
-  elcache-load replay --policy arc --entries 1000 --json keys.txt`,
+  elcache-load replay --policy arc --entries 1000 --json keys.txt
+  elcache-load replay --bytes 10GiB,100GiB keys-and-sizes.txt`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			cmd.SilenceUsage = true
@@ -62,8 +67,9 @@ policies, and of the optimum, which knows the future.`,
 		},
 	}
 	f := cmd.Flags()
-	f.StringVar(&o.policy.Name, "policy", "", "arc, lru, 2q, slru or tinylfu (default: all)")
+	f.StringVar(&o.policy.Name, "policy", "", "auto, arc, lru, 2q, slru or tinylfu (default: all)")
 	f.IntSliceVar(&o.sizes, "entries", nil, "cache sizes in entries (default: 1, 5, 10 and 25% of the distinct keys)")
+	f.StringSliceVar(&o.bytes, "bytes", nil, "cache sizes such as 10GiB, for a trace of keys and their sizes")
 	f.Float64Var(&o.policy.InsertionPoint, "lru-insertion-point", 0, "where lru puts a new entry, from 0 (the warm end) to below 1")
 	f.StringVar(&o.pages, "slru-pages", "1:2:3", "the proportions of slru's pages, coldest first")
 	f.BoolVar(&o.json, "json", false, "print JSON: an object for one result, a list of them for a table")
@@ -79,6 +85,9 @@ func (o *options) validate() error {
 		}
 		o.policy.Pages = append(o.policy.Pages, n)
 	}
+	if len(o.sizes) > 0 && len(o.bytes) > 0 {
+		return errors.New("give --entries or --bytes, not both")
+	}
 	for _, n := range o.sizes {
 		if n < 1 {
 			return fmt.Errorf("--entries %d: a cache holds at least 1", n)
@@ -92,10 +101,21 @@ func (o *options) run(cmd *cobra.Command, path string) error {
 		return err
 	}
 	ctx, out := cmd.Context(), cmd.OutOrStdout()
-	keys, err := loadUntil(ctx, path, cmd.InOrStdin())
+	capacities, err := parseCapacities(o.bytes)
 	if err != nil {
 		return err
 	}
+	t, err := loadUntil(ctx, path, cmd.InOrStdin(), len(capacities) > 0)
+	if err != nil {
+		return err
+	}
+	if len(capacities) > 0 {
+		return o.runSized(ctx, out, t, capacities)
+	}
+	if t.extents {
+		cmd.PrintErrln("Lines of two numbers were read as runs of 512-byte blocks. For keys with sizes, use --bytes.")
+	}
+	keys := t.keys
 	if o.policy.Name == "" || len(o.sizes) != 1 {
 		return o.table(ctx, out, keys)
 	}
@@ -113,38 +133,38 @@ func (o *options) run(cmd *cobra.Command, path string) error {
 
 // loadUntil abandons the read when ctx ends: one from a terminal or a pipe
 // cannot be interrupted.
-func loadUntil(ctx context.Context, path string, in io.Reader) ([]uint64, error) {
-	var keys []uint64
+func loadUntil(ctx context.Context, path string, in io.Reader, sized bool) (trace, error) {
+	var t trace
 	done := make(chan error, 1)
 	go func() {
 		var err error
-		keys, err = load(path, in)
+		t, err = load(path, in, sized)
 		done <- err
 	}()
 	select {
 	case err := <-done:
-		return keys, err
+		return t, err
 	case <-ctx.Done():
-		return nil, ctx.Err()
+		return trace{}, ctx.Err()
 	}
 }
 
-func load(path string, in io.Reader) ([]uint64, error) {
+func load(path string, in io.Reader, sized bool) (trace, error) {
 	if path == "-" {
 		path = "standard input"
 	} else {
 		f, err := os.Open(path)
 		if err != nil {
-			return nil, err
+			return trace{}, err
 		}
 		defer func() { _ = f.Close() }() // it was only read
 		in = f
 	}
-	keys, err := readTrace(in)
+	t, err := readTrace(in, sized)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
+		return trace{}, fmt.Errorf("%s: %w", path, err)
 	}
-	return keys, nil
+	return t, nil
 }
 
 func replay(ctx context.Context, p store.Policy, entries int, keys []uint64) (int, error) {
@@ -162,8 +182,10 @@ func replay(ctx context.Context, p store.Policy, entries int, keys []uint64) (in
 	return hits, ctx.Err()
 }
 
+func ratio(part, whole int64) float64 { return math.Round(1e4*float64(part)/float64(whole)) / 1e4 }
+
 func newResult(policy string, entries, hits, requests int) result {
-	return result{math.Round(1e4*float64(hits)/float64(requests)) / 1e4, policy, entries, requests, hits}
+	return result{ratio(int64(hits), int64(requests)), policy, entries, requests, hits}
 }
 
 func (o *options) table(ctx context.Context, out io.Writer, keys []uint64) error {
@@ -210,7 +232,7 @@ func writeTable(out io.Writer, results []result, distinct int) error {
 	return err
 }
 
-func writeJSON[T result | []result](out io.Writer, v T) error {
+func writeJSON[T result | []result | sizedResult | []sizedResult](out io.Writer, v T) error {
 	e := json.NewEncoder(out)
 	e.SetIndent("", "  ")
 	return e.Encode(v)

@@ -51,7 +51,7 @@ func TestReadTrace(t *testing.T) {
 		"10 1536\n20\t 513\n":          {10, 11, 12, 20, 21},
 		"007\n-1\n/a b\n5 x\n\xff\xff": {text("007"), text("-1"), text("/a b"), text("5 x"), text("\xff\xff")},
 	} {
-		if got, err := readTrace(strings.NewReader(input)); err != nil || !slices.Equal(got, want) {
+		if got, err := readTrace(strings.NewReader(input), false); err != nil || !slices.Equal(got.keys, want) {
 			t.Errorf("%q gives %v and error %v, want %v", input, got, err, want)
 		}
 	}
@@ -76,9 +76,9 @@ func TestOneResult(t *testing.T) {
 func TestTable(t *testing.T) {
 	out, err := execute("a\na\nb\na\n", "--entries", "1,2", "-")
 	if want := `Hits in percent of 4 requests for 2 keys
-   entries      arc      lru       2q     slru  tinylfu  optimum
-         1    25.00    25.00    25.00    25.00    25.00    25.00
-         2    50.00    50.00    50.00    50.00    50.00    50.00
+   entries      arc      lru       2q     slru  tinylfu     auto  optimum
+         1    25.00    25.00    25.00    25.00    25.00    25.00    25.00
+         2    50.00    50.00    50.00    50.00    50.00    50.00    50.00
 `; err != nil || out != want {
 		t.Errorf("got error %v and\n%s", err, out)
 	}
@@ -94,11 +94,28 @@ func tableOf(t *testing.T, trace string, args ...string) (results []result) {
 }
 
 func TestTableAsJSON(t *testing.T) {
-	if r := tableOf(t, textbook, "--entries", "3"); len(r) != 6 || r[1].Hits != 2 || r[5] != (result{0.4167, "optimum", 3, 12, 5}) {
+	if r := tableOf(t, textbook, "--entries", "3"); len(r) != 7 || r[1].Hits != 2 || r[6] != (result{0.4167, "optimum", 3, 12, 5}) {
 		t.Errorf("got %v", r)
 	}
-	if r := tableOf(t, "0 102400\n"); len(r) != 24 || r[0].Entries != 2 || r[23].Entries != 50 {
+	if r := tableOf(t, "0 102400\n"); len(r) != 28 || r[0].Entries != 2 || r[27].Entries != 50 {
 		t.Errorf("the default sizes for 200 keys give %v", r)
+	}
+}
+
+func TestTraceWithSizes(t *testing.T) {
+	// The hits are the second "a b" and the second 1. Then 3 displaces "a b", 2 never fits, and 1 changes.
+	const trace = "a b 3000000000\n1 1000000000\na b\t3000000000\n1 1000000000\n3 2000000000\n2 6000000000\n2 6000000000\n1 7\na b 3000000000\n"
+	out, err := execute(trace, "--policy", "lru", "--bytes", "5GB", "--json", "-")
+	var got sizedResult
+	if err := errors.Join(err, json.Unmarshal([]byte(out), &got)); err != nil {
+		t.Fatal(err)
+	}
+	if want := (sizedResult{0.2222, 0.16, "lru", 5e9, 9, 2, 25e9 + 7, 4e9}); got != want {
+		t.Errorf("got %v, want %v", got, want)
+	}
+	out, err = execute("a 10\na 10\nb 60\n", "--bytes", "1KiB", "-")
+	if want := "Hits in percent of 3 requests / of 80 B size arc lru 2q slru tinylfu auto 1.0 KiB" + strings.Repeat(" 33.33/12.50", 6); err != nil || strings.Join(strings.Fields(out), " ") != want {
+		t.Errorf("got error %v and\n%s", err, out)
 	}
 }
 
@@ -154,6 +171,13 @@ func TestBadInput(t *testing.T) {
 		{"--slru-pages 1::2 -", textbook, `--slru-pages "1::2"`},
 		{"--slru-pages 1:0 -", textbook, "proportion 0"},
 		{"--lru-insertion-point 1 -", textbook, "insertion point 1"},
+		{"--bytes 0 -", "a 1", `--bytes "0"`},
+		{"--bytes lots -", "a 1", `--bytes "lots"`},
+		{"--bytes 1 --entries 1 -", "a 1", "not both"},
+		{"--bytes 1MiB -", "a 1\nb\n", "line 2: with --bytes a line is KEY BYTES"},
+		{"--bytes 1MiB -", "17\n", "line 1: with --bytes a line is KEY BYTES"},
+		{"--bytes 1MiB -", "a -1\n", "line 1: with --bytes a line is KEY BYTES"},
+		{"--bytes 1MiB -", strings.Repeat("a 1125899906842624\n", 8192), "line 8192: the sizes add up"},
 		{"no-such-trace", "", "no-such-trace"},
 		{".", "", "is a directory"},
 		{"-", "\n\n", "standard input: the trace has no requests"},
@@ -175,7 +199,7 @@ func TestInterruptGivesNoResult(t *testing.T) {
 	cancel()
 	silent, w := io.Pipe()
 	defer func() { _ = w.Close() }() // never fails
-	if _, err := loadUntil(ctx, "-", silent); !errors.Is(err, context.Canceled) {
+	if _, err := loadUntil(ctx, "-", silent, false); !errors.Is(err, context.Canceled) {
 		t.Errorf("reading gave error %v", err)
 	}
 	if err := new(options).table(ctx, io.Discard, []uint64{1}); !errors.Is(err, context.Canceled) {

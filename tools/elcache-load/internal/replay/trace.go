@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"strconv"
 
 	"github.com/dgryski/go-farm"
@@ -19,39 +20,82 @@ const (
 	maxRequests = 1 << 28
 	maxLine     = 64 << 10
 	extentBlock = 512
+	maxSize     = 1 << 50
 )
 
-// readTrace returns the keys of a plain or gzipped trace, in order.
-func readTrace(r io.Reader) ([]uint64, error) {
+// trace is a list of requests.
+type trace struct {
+	keys    []uint64
+	sizes   []int64 // of each key, if the trace was read with them
+	bytes   int64   // their sum
+	extents bool    // some line stood for a run of keys
+}
+
+// readTrace reads a plain or gzipped trace. If sized is set, each line ends in a size.
+func readTrace(r io.Reader, sized bool) (t trace, err error) {
 	text, err := decode(r)
 	if err != nil {
-		return nil, err
+		return t, err
 	}
-	var keys []uint64
+	add := t.addLine
+	if sized {
+		add = t.addSizedLine
+	}
 	lines := bufio.NewScanner(text)
 	lines.Buffer(nil, maxLine)
 	number := 1
 	for ; lines.Scan(); number++ {
-		key, count, err := parseLine(lines.Bytes())
-		if err != nil {
-			return nil, fmt.Errorf("line %d: %w", number, err)
-		}
-		if count > uint64(maxRequests-len(keys)) {
-			return nil, fmt.Errorf("line %d: the trace has more than %d requests", number, maxRequests)
-		}
-		for i := range count {
-			keys = append(keys, key+i)
+		if err := add(lines.Bytes()); err != nil {
+			return t, fmt.Errorf("line %d: %w", number, err)
 		}
 	}
 	switch err := lines.Err(); {
 	case errors.Is(err, bufio.ErrTooLong):
-		return nil, fmt.Errorf("line %d is longer than %d KiB", number, maxLine>>10)
+		return t, fmt.Errorf("line %d is longer than %d KiB", number, maxLine>>10)
 	case err != nil:
-		return nil, fmt.Errorf("line %d: %w", number, err)
-	case len(keys) == 0:
-		return nil, errors.New("the trace has no requests")
+		return t, fmt.Errorf("line %d: %w", number, err)
+	case len(t.keys) == 0:
+		return t, errors.New("the trace has no requests")
 	}
-	return keys, nil
+	return t, nil
+}
+
+func (t *trace) addKeys(first, count uint64) error {
+	if count > uint64(maxRequests-len(t.keys)) {
+		return fmt.Errorf("the trace has more than %d requests", maxRequests)
+	}
+	for i := range count {
+		t.keys = append(t.keys, first+i)
+	}
+	return nil
+}
+
+func (t *trace) addLine(line []byte) error {
+	first, count, err := parseLine(line)
+	if err != nil {
+		return err
+	}
+	t.extents = t.extents || count > 1
+	return t.addKeys(first, count)
+}
+
+// addSizedLine takes KEY BYTES, where the key may have spaces in it.
+func (t *trace) addSizedLine(line []byte) error {
+	line = bytes.TrimSpace(line)
+	if len(line) == 0 {
+		return nil
+	}
+	i := bytes.LastIndexAny(line, " \t")
+	size, err := strconv.ParseInt(string(line[i+1:]), 10, 64)
+	if i < 0 || err != nil || size < 0 || size > maxSize {
+		return fmt.Errorf("with --bytes a line is KEY BYTES, with 0 to %d bytes", int64(maxSize))
+	}
+	size = max(size, 1)
+	if t.bytes > math.MaxInt64-size {
+		return errors.New("the sizes add up to more than 8 EiB")
+	}
+	t.sizes, t.bytes = append(t.sizes, size), t.bytes+size
+	return t.addKeys(farm.Fingerprint64(bytes.TrimSpace(line[:i])), 1)
 }
 
 // decode undoes gzip, and the encoding that a byte order mark names.

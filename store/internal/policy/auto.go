@@ -1,0 +1,214 @@
+package policy
+
+import "github.com/elcache/elcache/store/internal/table"
+
+// Auto's lists. Each is in the order of last use.
+const (
+	autoWindow table.List = iota + 1 // the newest of the entries that nobody has asked for again
+	autoUnread                       // the older ones, in room that proven entries leave
+	autoOnce                         // proven by one further use
+	autoOften                        // by more, or by a return soon after their eviction
+	autoEdge                         // the cold end of autoOften, which a larger window would displace
+)
+
+const (
+	firstWindow = 1.0 / 3 // of the size
+	minWindow   = 0.01
+	edgeShare   = 0.125
+	// windowStep is how far one hit moves the window, in weights of its entry.
+	windowStep = 2
+	// Auto's clock ticks so many times while new entries add up to the size.
+	ticksPerSize = 16
+)
+
+// auto is a window for new entries in front of a main part in which, as in LIRS
+// (Jiang and Zhang, 2002), an entry that was evicted only gets a place if it is
+// back sooner than the oldest entry has been idle. The window grows when that
+// happens, and shrinks when the main part's cold end is used. Which of two kinds
+// of entry to give up is not fixed, but found out by trials.
+type auto struct {
+	cache
+	history history
+	trials  trials
+	window  float64 // the share of the size that new entries are sure of
+	now     uint16  // entries are stamped with its low byte
+	added   int64   // since the last tick
+
+	coming    int64 // the weight of the announced entry, if it is bound for the window
+	returning bool  // it is bound for autoOften
+}
+
+func newAuto(t Entries, capacity int64) *auto {
+	return &auto{cache: newCache(t, capacity, autoEdge), history: history{t.History()}, window: firstWindow}
+}
+
+// age returns the ticks since r was used, or -1 for no entry. One that has been
+// idle for very long can pass for young, which delays its eviction.
+func (a *auto) age(r table.Ref) int {
+	if r == 0 {
+		return -1
+	}
+	return int(uint8(a.now) - a.t.Info(r).Stamp)
+}
+
+func (a *auto) older(r, other table.Ref) table.Ref {
+	if a.age(other) > a.age(r) {
+		return other
+	}
+	return r
+}
+
+func (a *auto) oldestOften() table.Ref {
+	if r := a.t.Back(autoEdge); r != 0 {
+		return r
+	}
+	return a.t.Back(autoOften)
+}
+
+func (a *auto) oldestProven() table.Ref { return a.older(a.t.Back(autoOnce), a.oldestOften()) }
+func (a *auto) oldest() table.Ref       { return a.older(a.t.Back(autoUnread), a.oldestProven()) }
+
+func (a *auto) share(weight int64) float64 { return float64(weight) / float64(max(a.size(), 1)) }
+func (a *auto) windowWeight() int64        { return int64(a.window * float64(a.full)) }
+
+func (a *auto) resize(by float64) {
+	a.window = min(max(a.window+windowStep*by, minWindow), 1-minWindow)
+}
+
+// sample starts a trial now and then.
+func (a *auto) sample(q question, newcomer table.Info, incumbent table.Ref) {
+	if incumbent != 0 && a.trials.due(q, a.share(newcomer.Weight)) {
+		a.trials.start(q, newcomer.Hash, a.t.Info(incumbent).Hash)
+	}
+}
+
+// soon reports whether an entry that was last used so many ticks ago has been idle
+// for less time than the oldest one here. A loop's entries are level with it.
+func (a *auto) soon(age int) bool { return age+1 < a.age(a.oldest()) }
+
+func (a *auto) Miss(hash uint64, weight int64) {
+	a.coming, a.returning = weight, false
+	a.trials.see(hash)
+	age, known := a.history.take(hash, a.now)
+	if !known || !a.soon(age) {
+		return
+	}
+	a.sample(returningOrOldest, table.Info{Hash: hash, Weight: weight}, a.oldest())
+	if !a.trials.favourNew(returningOrOldest) {
+		return
+	}
+	a.coming, a.returning = 0, true
+	// The further the window was from making this a hit, the less it is worth growing.
+	nearness := edgeShare / max(float64(age-a.age(a.t.Back(autoWindow)))/ticksPerSize, edgeShare)
+	a.resize(a.share(weight) * nearness * nearness)
+}
+
+func (a *auto) Insert(r table.Ref) {
+	a.advance(a.t.Info(r).Weight)
+	if a.returning {
+		a.place(autoOften, r)
+	} else {
+		a.place(autoWindow, r)
+	}
+	a.coming, a.returning = 0, false
+	a.balance()
+}
+
+func (a *auto) advance(weight int64) {
+	a.added += weight
+	if tick := max(a.size()/ticksPerSize, 1); a.added >= tick {
+		a.now, a.added = a.now+1, min(a.added-tick, tick)
+	}
+}
+
+func (a *auto) place(l table.List, r table.Ref) {
+	a.t.SetStamp(r, uint8(a.now))
+	a.t.PushFront(l, r)
+}
+
+// balance lets the window overflow only into room that is free, since Victim
+// decides who gets the rest, and marks out the edge.
+func (a *auto) balance() {
+	t, window := &a.t, a.windowWeight()
+	for i := 0; i < maxMoves && t.Weight(autoWindow) > window; i++ {
+		r := t.Back(autoWindow)
+		left := t.Weight(autoWindow) - t.Info(r).Weight
+		if left < window || a.resident()-left > a.full-window {
+			break
+		}
+		t.PushFront(autoUnread, r)
+	}
+	size := float64(a.size())
+	safe := int64((1-a.window-edgeShare)*size) - t.Weight(autoOnce)
+	a.spill(autoOften, autoEdge, max(safe, t.Weight(autoOften)+t.Weight(autoEdge)-int64(edgeShare*size), 0))
+}
+
+func (a *auto) Hit(r table.Ref) {
+	n := a.t.Info(r)
+	a.trials.see(n.Hash)
+	if n.List == autoOften {
+		a.place(autoOften, r)
+		return
+	}
+	if a.atRisk(r, n.List) {
+		a.resize(-a.share(n.Weight))
+	}
+	if n.List <= autoUnread {
+		a.place(autoOnce, r)
+	} else {
+		a.place(autoOften, r)
+	}
+	a.balance()
+}
+
+// atRisk reports whether a larger window would soon have displaced r.
+func (a *auto) atRisk(r table.Ref, l table.List) bool {
+	switch l {
+	case autoUnread:
+		return !a.trials.favourNew(newOrUnread)
+	case autoOnce:
+		age := a.age(r)
+		return age > 0 && 10*age >= 7*a.age(a.oldestProven()) && a.share(a.t.Weight(autoUnread)) < edgeShare
+	}
+	return l == autoEdge
+}
+
+func (a *auto) Victim() table.Ref {
+	a.markFull()
+	t := &a.t
+	proven, unread := a.oldestProven(), t.Back(autoUnread)
+	if r := t.Back(autoWindow); r != 0 && !a.returning {
+		a.sample(newOrUnread, t.Info(r), unread)
+		a.sample(newOrProven, t.Info(r), proven)
+	}
+	provenIsOldest := proven != 0 && a.age(proven) >= a.age(unread)
+	switch {
+	case provenIsOldest && a.trials.favourNew(newOrProven):
+		return a.provenVictim()
+	case unread != 0 && a.trials.favourNew(newOrUnread):
+		return a.coldest(autoUnread, autoWindow, autoOnce, autoEdge, autoOften)
+	case t.Weight(autoWindow)+a.coming > a.windowWeight():
+		return a.coldest(autoWindow, autoUnread, autoOnce, autoEdge, autoOften)
+	case provenIsOldest:
+		return a.provenVictim()
+	}
+	return a.coldest(autoUnread, autoOnce, autoEdge, autoOften, autoWindow)
+}
+
+func (a *auto) provenVictim() table.Ref {
+	once, often := a.t.Back(autoOnce), a.oldestOften()
+	if once != 0 {
+		a.sample(onceOrOften, a.t.Info(once), often)
+	}
+	if a.age(often) > a.age(once) && a.trials.favourNew(onceOrOften) {
+		return a.coldest(autoEdge, autoOften, autoOnce, autoUnread, autoWindow)
+	}
+	return a.coldest(autoOnce, autoEdge, autoOften, autoUnread, autoWindow)
+}
+
+func (a *auto) Evict(r table.Ref) {
+	a.history.add(a.t.Info(r).Hash, a.now-uint16(a.age(r)), a.t.Len())
+	a.t.Remove(r)
+}
+
+func (a *auto) Forget() bool { return a.history.clear() }
