@@ -39,7 +39,7 @@ func TestLimitOnConnections(t *testing.T) {
 		t.Fatal(err)
 	}
 	eventually(t, "there is room again", func() bool {
-		r, err := n.try(http.MethodGet, "/health", nil)
+		r, err := n.try(http.MethodGet, "/stats", nil)
 		return err == nil && r.status == http.StatusOK
 	})
 }

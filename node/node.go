@@ -112,19 +112,10 @@ func (n *Node) assemble(dial dialer) error {
 	n.onStop(func(context.Context) error { coord.Close(); return nil })
 
 	reporter := &telemetry.Reporter{
-		Requests: requests, Store: n.store, Cluster: n.cluster, Governor: n.startGovernor(),
+		Requests: requests, Store: n.store, Cluster: n.cluster, Governor: governor.New(cfg.Limits.Connections, n.store.Budget()),
 		Origins: origins, Address: address, Started: time.Now(),
 	}
 	return n.serve(coord, reporter, options.Hash, secure)
-}
-
-func (n *Node) startGovernor() *governor.Governor {
-	g := governor.New(n.cfg.Limits.Connections, n.cfg.Memory.Size)
-	ctx, cancel := context.WithCancel(context.Background())
-	var running sync.WaitGroup
-	running.Go(func() { g.Run(ctx) })
-	n.onStop(func(context.Context) error { cancel(); running.Wait(); return nil })
-	return g
 }
 
 // serve starts the servers. They stop in the opposite order: HTTP while the node

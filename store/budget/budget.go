@@ -32,7 +32,7 @@ func New(memory int64) *Budget {
 	percent := memory / 100
 	return &Budget{
 		Connections: NewShare(12*mib + 5*percent/2),
-		Requests:    NewShare(6*mib + 2*percent),
+		Requests:    NewShare(8*mib + 2*percent),
 		Uploads:     NewShare(8 * mib),
 		ToPeers:     NewShare(4*mib + percent),
 		FromPeers:   NewShare(4*mib + percent),

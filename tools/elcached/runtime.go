@@ -17,7 +17,7 @@ func tuneRuntime(cfg *node.Config) {
 	// the cache, its bytes in flight and the program's code leave. Connections are
 	// held well below that, so the limit only decides how much garbage may wait.
 	if os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetMemoryLimit(33<<20 + cfg.Memory.Size/20)
+		debug.SetMemoryLimit(33<<20 + cfg.Memory.Size/100*7)
 	}
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(300)

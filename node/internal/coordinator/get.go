@@ -107,7 +107,7 @@ func (c *Coordinator) getWithin(ctx context.Context, held *governor.Holding, k s
 	for fetched := false; ; known = (store.Entry{}) {
 		lacking := 0
 		v, err := c.get(ctx, k, g, read, known, func(d *wire.Descriptor) (wire.Range, Want) {
-			if size := len(d.IDs) + len(d.Tail); !held.Try(size) {
+			if size := d.HeadBytes() + len(d.IDs) + len(d.Tail); !held.Try(size) {
 				lacking = size
 				return wire.Range{}, WantDescriptor
 			}

@@ -3,117 +3,89 @@ package governor
 import (
 	"context"
 	"sync/atomic"
-	"time"
 
+	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/wire"
 )
 
-// Account is one connection's.
+// Account is one connection's memory: its own buffers, and what its requests hold.
 type Account struct {
-	g     *Governor
-	close func()
-	bytes atomic.Int64
-	moved atomic.Int64 // when the connection last made progress
-	// awaiting counts what waits for the client, as opposed to the node.
-	awaiting atomic.Int32
+	*budget.Client
+	g        *Governor
+	buffers  *budget.Account
+	requests *budget.Account
+	close    func()
+	counted  bool // against the limit on connections
 	shed     atomic.Bool
+}
+
+func (a *Account) open(c *budget.Client) *Account {
+	a.Client, a.buffers, a.requests = c, a.g.Budget.Connections.Open(c), a.g.Budget.Requests.Open(c)
+	return a
 }
 
 // Close ends the account. Nothing may be charged to it afterwards.
 func (a *Account) Close() {
-	a.g.used.Add(-a.bytes.Swap(0))
-	a.g.mu.Lock()
-	defer a.g.mu.Unlock()
-	before := a.g.upkeep(len(a.g.accounts))
-	delete(a.g.accounts, a)
-	a.g.add(a.g.upkeep(len(a.g.accounts)) - before)
-}
-
-// Charge records bytes that the connection has taken, or given back if negative.
-func (a *Account) Charge(bytes int) {
-	a.bytes.Add(int64(bytes))
-	a.g.add(int64(bytes))
-}
-
-// Afford is Charge for memory that a connection needs at once to go on. Above the
-// ceiling it sheds the connection instead, since a burst would outrun Run, and
-// reports false from then on.
-func (a *Account) Afford(bytes int) bool {
-	if a.shed.Load() || a.g.used.Load()+int64(bytes) > a.g.ceiling() {
-		a.end()
-		return false
+	a.requests.Close()
+	a.buffers.Close()
+	if a.counted {
+		a.g.count(-1)
 	}
-	a.Charge(bytes)
-	return true
 }
 
 // end sheds the connection, once.
 func (a *Account) end() {
 	if !a.shed.Swap(true) {
-		a.Moved()
 		a.g.Shed.Add(1)
 		a.close()
 	}
 }
 
+// ChargeBuffers records bytes that the connection itself has taken, or given back if negative.
+func (a *Account) ChargeBuffers(bytes int) { a.buffers.Charge(int64(bytes)) }
+
+// TryBuffers is AwaitBuffers, unless that would have to wait.
+func (a *Account) TryBuffers(bytes int) bool { return a.buffers.Try(int64(bytes)) }
+
+// AwaitBuffers is ChargeBuffers for a connection that has yet to be served.
+func (a *Account) AwaitBuffers(ctx context.Context, bytes int) error {
+	return unavailable(a.buffers.Take(ctx, int64(bytes)))
+}
+
+// AffordBuffers is ChargeBuffers for memory that a connection needs at once to go on. If
+// there is none even for that, it sheds the connection, and reports false from then on.
+func (a *Account) AffordBuffers(bytes int) bool {
+	if a.shed.Load() || !a.buffers.Overdraw(int64(bytes)) {
+		a.end()
+		return false
+	}
+	return true
+}
+
+// Charge records bytes that a request has taken, or given back if negative.
+func (a *Account) Charge(bytes int) { a.requests.Charge(int64(bytes)) }
+
+// negligible is too little, beside what its connection costs, to wait for.
+const negligible = 1 << 10
+
 // Reserve is Charge for memory that can be waited for.
 func (a *Account) Reserve(ctx context.Context, bytes int) error {
-	g := a.g
-	if bytes <= trifle {
+	if bytes <= negligible {
 		a.Charge(bytes)
 		return nil
 	}
-	if a.chargeBelow(g.crowded(), bytes) {
-		return nil
-	}
-	for began, line := time.Now(), g.crowded(); !a.chargeBelow(line, bytes); {
-		select {
-		case <-time.After(5 * time.Millisecond):
-		case <-ctx.Done():
-			return wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for memory: %v", context.Cause(ctx))
-		}
-		// If all that is held belongs to others who wait here, one must go first.
-		if time.Since(began) >= patience {
-			line = g.jam()
-		}
-	}
-	g.flowed.Store(g.now())
-	a.Moved()
-	return nil
+	return unavailable(a.requests.Take(ctx, int64(bytes)))
 }
-
-// chargeBelow is Charge, unless more than line is in use.
-func (a *Account) chargeBelow(line int64, bytes int) bool {
-	for {
-		used := a.g.used.Load()
-		if used > line {
-			return false
-		}
-		if a.g.used.CompareAndSwap(used, used+int64(bytes)) {
-			a.bytes.Add(int64(bytes))
-			a.g.rose(used + int64(bytes))
-			return true
-		}
-	}
-}
-
-// trifle is too little, beside what its connection costs, to wait for.
-const trifle = 1 << 10
 
 // HasRoom reports whether the connection may take on more than one request.
 func (a *Account) HasRoom() bool {
-	return a.g.used.Load() < a.g.limit && a.bytes.Load() < a.g.limit/2
+	share := a.g.Budget.Requests
+	return share.Free() > 0 && a.requests.Bytes() < share.Size()*3/4
 }
 
-// Moved records progress.
-func (a *Account) Moved() { a.moved.Store(a.g.now()) }
-
-// Await records that the node begins to wait for the client. Awaited ends that.
-func (a *Account) Await() { a.awaiting.Add(1) }
-
-// Awaited ends an Await, and counts as progress if any byte was moved.
-func (a *Account) Awaited(bytes int) {
-	if a.awaiting.Add(-1); bytes > 0 {
-		a.Moved()
+func unavailable(err error) error {
+	if err != nil {
+		return wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for memory: %v", err)
 	}
+	return nil
 }

@@ -22,9 +22,9 @@ func (h *Holding) Set(bytes int) {
 // Try is Set, unless Await would have to wait.
 func (h *Holding) Try(bytes int) bool {
 	more := bytes - h.bytes
-	if more <= trifle {
+	if more <= negligible {
 		h.Set(bytes)
-	} else if h.account.chargeBelow(h.account.g.crowded(), more) {
+	} else if h.account.requests.Try(int64(more)) {
 		h.bytes = bytes
 	}
 	return h.bytes == bytes

@@ -9,8 +9,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/pump"
 	"github.com/elcache/elcache/store"
@@ -22,47 +20,11 @@ const (
 	tlsCost  = 96 << 10
 )
 
-// listener admits connections as far as the governor allows.
-type listener struct {
-	net.Listener
-	s        *Server
-	ctx      context.Context     // ends when the server has stopped
-	refusing *semaphore.Weighted // connections over the limit that linger
-	once     sync.Once
-	closed   chan struct{}
-}
-
-func (l *listener) Close() error {
-	l.once.Do(func() { close(l.closed) })
-	return l.Listener.Close()
-}
-
-func (l *listener) Accept() (net.Conn, error) {
-	for {
-		for l.s.Governor.Full() { // the kernel's backlog holds them meanwhile
-			select {
-			case <-time.After(5 * time.Millisecond):
-			case <-l.closed:
-				return nil, net.ErrClosed
-			}
-		}
-		nc, err := governor.Accept(l.Listener, l.s.Logger)
-		if err != nil {
-			return nil, err
-		}
-		c := &conn{Conn: nc, s: l.s}
-		if c.account = l.s.Governor.Open(c.shed); c.account != nil {
-			return c, nil
-		}
-		l.refuse(c)
-	}
-}
-
 // conn is a socket under net/http, which is the only one to use it.
 type conn struct {
 	net.Conn
 	s       *Server
-	account *governor.Account
+	account *governor.Account // nil over the limit on connections
 	pump    *pump.Pump
 	probe   probe
 
@@ -76,6 +38,10 @@ type conn struct {
 	lingering bool       // see Close
 	header    int        // bytes charged for the present request's header
 
+	screening bool   // net/http does not have it yet
+	screened  int    // bytes read meanwhile
+	unread    []byte // and those that are to be read again
+
 	handled bool // the present request has reached the handler
 	corked  bool
 	head    []byte // written while corked
@@ -85,15 +51,32 @@ type connKey struct{}
 
 func (c *conn) abort() { _ = c.Conn.Close() } // its users get the error
 
-// bind returns the context of the connection's requests. It precedes any charge.
-func (c *conn) bind(ctx context.Context) context.Context {
+func (s *Server) newConn(ctx context.Context, nc net.Conn) *conn {
+	c := &conn{Conn: nc, s: s}
 	c.ctx, c.cancel = context.WithCancelCause(ctx)
 	context.AfterFunc(c.ctx, c.abort)
 	c.probe.first = firstPlainByte
-	if c.s.TLS != nil {
+	if s.TLS != nil {
 		c.probe.first = firstTLSByte
 	}
-	return context.WithValue(c.ctx, connKey{}, c)
+	c.account = s.Governor.Open(c.shed)
+	return c
+}
+
+// cost returns what the connection is charged before net/http gets it.
+func (c *conn) cost() int {
+	if c.s.TLS != nil {
+		return connCost + tlsCost
+	}
+	return connCost
+}
+
+// release closes the socket and the account.
+func (c *conn) release() {
+	c.cancel(nil)
+	if c.account != nil {
+		c.account.Close()
+	}
 }
 
 var errShed = errors.New("the node is short of memory, and is closing this connection")
@@ -110,23 +93,22 @@ func (c *conn) enter(state http.ConnState) {
 	if c.between {
 		c.account.Awaited(1)
 	}
-	if c.between = state == http.StateNew || state == http.StateIdle; c.between {
+	c.between = state == http.StateNew || state == http.StateIdle
+	c.account.SetIdle(c.between)
+	if c.between {
 		c.account.Await()
 	}
 	switch state {
 	case http.StateNew:
 		c.s.running.Add(1)
-		if c.account.Charge(connCost); c.s.TLS != nil {
-			c.account.Charge(tlsCost)
-		}
+		c.account.Moved()
 	case http.StateIdle:
-		c.account.Charge(-c.header)
+		c.account.ChargeBuffers(-c.header)
 		c.account.Moved()
 		c.header = 0
 		c.handled = false
 	case http.StateClosed, http.StateHijacked:
-		c.cancel(nil)
-		c.account.Close()
+		c.release()
 		c.s.running.Done()
 	}
 }
@@ -137,6 +119,9 @@ func (c *conn) allowRead(d time.Duration) {
 }
 
 func (c *conn) Write(p []byte) (int, error) {
+	if c.screening {
+		return c.Conn.Write(p)
+	}
 	if c.corked {
 		c.head = append(c.head, p...)
 		return len(p), nil

@@ -19,6 +19,14 @@ var errNoMemory = errors.New("no memory for the request's header")
 
 // Read charges for a header as it arrives, since net/http parses it meanwhile.
 func (c *conn) Read(p []byte) (int, error) {
+	if len(c.unread) > 0 {
+		n := copy(p, c.unread)
+		c.unread = c.unread[n:]
+		return n, nil
+	}
+	if c.screening {
+		return c.readScreened(p)
+	}
 	n, err := c.Conn.Read(p)
 	if n > 0 && !c.chargeArrival(p[:n]) {
 		c.abort() // at once, or net/http would call a sound request malformed
@@ -60,9 +68,9 @@ func (c *conn) chargeParsed(r *http.Request) bool {
 
 // chargeHeader is called under the lock. If it reports false, the connection is shed.
 func (c *conn) chargeHeader(cost int) bool {
-	if cost <= c.header {
-		c.account.Charge(cost - c.header)
-	} else if !c.account.Afford(cost - c.header) {
+	if cost <= max(c.header, 2*usualHeader) { // so a probe is never shed
+		c.account.ChargeBuffers(cost - c.header)
+	} else if !c.account.AffordBuffers(cost - c.header) {
 		return false
 	}
 	c.header = cost

@@ -14,25 +14,16 @@ import (
 // length. The client then cannot tell the answer's end from a broken connection. These
 // types lie right under net/http, and so above TLS, and add the length.
 
-// outerListener gives net/http the connections of a listener, through TLS if it has a config.
-type outerListener struct {
-	net.Listener
-	config *tls.Config
-}
-
-func (l outerListener) Accept() (net.Conn, error) {
-	nc, err := l.Listener.Accept()
-	switch {
-	case err != nil:
-		return nil, err
-	case l.config != nil:
-		return secureConn{tls.Server(nc, l.config)}, nil
+// outer returns the connection as net/http is to see it.
+func (c *conn) outer() net.Conn {
+	if c.s.TLS != nil {
+		return &secureConn{Conn: tls.Server(c, c.s.TLS)}
 	}
-	return plainConn{nc.(*conn)}, nil
+	return plainConn{c}
 }
 
 func unwrap(nc net.Conn) *conn {
-	if secure, ok := nc.(secureConn); ok {
+	if secure, ok := nc.(*secureConn); ok {
 		return secure.NetConn().(*conn)
 	}
 	return nc.(plainConn).conn
@@ -49,11 +40,23 @@ func (p plainConn) Write(b []byte) (int, error) {
 
 // secureConn shakes hands at its first read. If that fails, net/http tries to answer
 // with a 400.
-type secureConn struct{ *tls.Conn }
+type secureConn struct {
+	*tls.Conn
+	unread []byte // read while it was screened
+}
+
+func (s *secureConn) Read(p []byte) (int, error) {
+	if len(s.unread) == 0 {
+		return s.Conn.Read(p)
+	}
+	n := copy(p, s.unread)
+	s.unread = s.unread[n:]
+	return n, nil
+}
 
 const notHTTPS = "HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain; charset=utf-8\r\nConnection: close\r\n\r\nthis port takes HTTPS, not HTTP\n"
 
-func (s secureConn) Write(b []byte) (int, error) {
+func (s *secureConn) Write(b []byte) (int, error) {
 	c := unwrap(s)
 	if c.handled {
 		return s.Conn.Write(b)

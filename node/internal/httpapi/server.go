@@ -18,8 +18,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/coordinator"
@@ -52,11 +50,10 @@ type Server struct {
 	Options
 	requests *telemetry.Requests
 	loopback bool
-	peeking  *semaphore.Weighted
 	origins  *http.CrossOriginProtection
 	http     *http.Server
 	cancel   context.CancelFunc
-	running  sync.WaitGroup // the accept loop and every connection
+	running  sync.WaitGroup // the accept loops and every connection
 }
 
 // maxHeaderBytes leaves room for the longest key, all of it percent-encoded.
@@ -65,7 +62,6 @@ const maxHeaderBytes = 32 << 10
 // Start serves l, which Close closes.
 func Start(o Options, l net.Listener) *Server {
 	s := &Server{Options: o, requests: o.Reporter.Requests, origins: http.NewCrossOriginProtection()}
-	s.peeking = semaphore.NewWeighted(maxPeeking)
 	if addr, ok := l.Addr().(*net.TCPAddr); ok {
 		s.loopback = addr.IP.IsLoopback()
 	}
@@ -75,16 +71,20 @@ func Start(o Options, l net.Listener) *Server {
 		Handler: s, MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: o.StallTimeout, IdleTimeout: o.IdleTimeout,
 		ErrorLog:    slog.NewLogLogger(o.Logger.Handler(), slog.LevelDebug), // clients' own faults, such as bad handshakes
 		BaseContext: func(net.Listener) context.Context { return ctx },
-		ConnContext: func(ctx context.Context, nc net.Conn) context.Context { return unwrap(nc).bind(ctx) },
-		ConnState:   func(nc net.Conn, state http.ConnState) { unwrap(nc).enter(state) },
+		ConnContext: func(ctx context.Context, nc net.Conn) context.Context {
+			return context.WithValue(ctx, connKey{}, unwrap(nc))
+		},
+		ConnState: func(nc net.Conn, state http.ConnState) { unwrap(nc).enter(state) },
 	}
-	l = &listener{Listener: l, s: s, ctx: ctx, refusing: semaphore.NewWeighted(maxRefusing), closed: make(chan struct{})}
-	l = outerListener{l, o.TLS}
-	s.running.Go(func() {
-		if err := s.http.Serve(l); !errors.Is(err, http.ErrServerClosed) {
-			o.Logger.Error("the HTTP server has stopped", "error", err)
-		}
-	})
+	waiting := newQueue(l.Addr())
+	front := &listener{Listener: l, s: s, ctx: ctx, queue: waiting, places: make(chan struct{}, maxScreened)}
+	for _, l := range []net.Listener{front, waiting} {
+		s.running.Go(func() {
+			if err := s.http.Serve(l); !errors.Is(err, http.ErrServerClosed) {
+				o.Logger.Error("the HTTP server has stopped", "error", err)
+			}
+		})
+	}
 	return s
 }
 
@@ -178,10 +178,8 @@ func (x *exchange) page(path string) (serve func(), public bool) {
 	switch path {
 	case "/":
 		return func() { statuspage.Serve(x.w) }, false
-	case "/health":
-		return x.health, true
-	case "/ready":
-		return x.ready, true
+	case "/health", "/ready":
+		return func() { x.text(x.probeAnswer(path)) }, true
 	case "/stats":
 		return func() { writeJSON(x, x.Reporter.Stats()) }, false
 	case "/cluster":
@@ -195,20 +193,21 @@ func (x *exchange) page(path string) (serve func(), public bool) {
 	return nil, false
 }
 
-func (x *exchange) health() {
-	if err := x.Store.Health(); err != nil {
-		x.text(http.StatusOK, "degraded: disk: "+err.Error())
-		return
+// probeAnswer returns the status and text of /health or /ready, and 0 for any other path.
+func (s *Server) probeAnswer(path string) (status int, line string) {
+	switch path {
+	case "/health":
+		if err := s.Store.Health(); err != nil {
+			return http.StatusOK, "degraded: disk: " + err.Error()
+		}
+		return http.StatusOK, "ok"
+	case "/ready":
+		if !s.Cluster.Ready() {
+			return http.StatusServiceUnavailable, "not ready: this node is still joining its cluster, or is leaving it"
+		}
+		return http.StatusOK, "ready"
 	}
-	x.text(http.StatusOK, "ok")
-}
-
-func (x *exchange) ready() {
-	if !x.Cluster.Ready() {
-		x.text(http.StatusServiceUnavailable, "not ready: this node is still joining its cluster, or is leaving it")
-		return
-	}
-	x.text(http.StatusOK, "ready")
+	return 0, ""
 }
 
 func (x *exchange) serveProfile(name string) error {

@@ -15,6 +15,7 @@ import (
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/telemetry"
+	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -26,7 +27,7 @@ func startBare(t *testing.T) (s *Server, address string) {
 		t.Fatal(err)
 	}
 	s = Start(Options{
-		Governor: governor.New(10, 0), Guard: new(auth.Guard), Reporter: &telemetry.Reporter{Requests: telemetry.NewRequests(1)},
+		Governor: governor.New(10, budget.New(0)), Guard: new(auth.Guard), Reporter: &telemetry.Reporter{Requests: telemetry.NewRequests(1)},
 		IdleTimeout: time.Hour, StallTimeout: time.Hour, Logger: slog.New(slog.DiscardHandler),
 	}, l)
 	t.Cleanup(func() {
@@ -59,6 +60,9 @@ func TestPanicCostsOneConnection(t *testing.T) {
 	}
 }
 
+// overdrawn is the most that connections can hold of the smallest budget.
+const overdrawn = 12 << 20 * 11 / 8
+
 // net/http overlooks a read error between two fields, and reads on.
 func TestHeaderThatLostBytesIsNeverServed(t *testing.T) {
 	s, address := startBare(t)
@@ -67,12 +71,11 @@ func TestHeaderThatLostBytesIsNeverServed(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer client.Close() //nolint:errcheck // the server has closed it
-	for s.Governor.Connections() == 0 {
+	for s.Governor.Budget.Connections.Used() == 0 {
 		time.Sleep(time.Millisecond)
 	}
 	// It leaves room for a few fields, and is never the idlest.
-	other := s.Governor.Open(func() {})
-	other.Charge(18<<20 - 100<<10)
+	s.Governor.OpenOwn(func() {}).ChargeBuffers(overdrawn - 100<<10)
 	request := "GET /nowhere HTTP/1.1\r\nHost: localhost\r\n"
 	request += "A: " + strings.Repeat("b", 4096-len(request)-5) + "\r\n"
 	request += strings.Repeat("A:\r\n", 1024) + "\r\n"
@@ -88,7 +91,7 @@ func TestConnectionsTakeTurnsWhenMemoryIsShort(t *testing.T) {
 	s, address := startBare(t)
 	for _, short := range []bool{false, true} {
 		if short {
-			s.Governor.Open(func() {}).Charge(11 << 20)
+			s.Governor.Open(func() {}).ChargeBuffers(11 << 20)
 		}
 		resp, err := http.Get("http://" + address + "/nowhere")
 		if err != nil {
@@ -101,8 +104,8 @@ func TestConnectionsTakeTurnsWhenMemoryIsShort(t *testing.T) {
 }
 
 func TestHeaderBehindAnotherRequestIsCharged(t *testing.T) {
-	g := governor.New(10, 0)
-	g.Open(func() {}).Charge(18<<20 - 50<<10)
+	g := governor.New(10, budget.New(0))
+	g.OpenOwn(func() {}).ChargeBuffers(overdrawn - 50<<10)
 	c := &conn{account: g.Open(func() {})}
 	if c.chargeParsed(&http.Request{Header: http.Header{"A": make([]string, 1000)}}) {
 		t.Error("a thousand fields were taken to fit in 50 KiB")

@@ -123,8 +123,7 @@ func (x *exchange) put(k store.Key) error {
 			return err
 		}
 	}
-	body, size, done, err := x.body()
-	defer done()
+	body, size, err := x.body()
 	if err != nil {
 		return err
 	}
@@ -132,7 +131,7 @@ func (x *exchange) put(k store.Key) error {
 	if err != nil {
 		return err
 	}
-	x.held.Set(x.Coordinator.Footprint(len(d.IDs) + len(d.Tail)))
+	x.held.Set(x.Coordinator.Footprint(d.HeadBytes() + len(d.IDs) + len(d.Tail)))
 	var reply wire.PutReply
 	err = x.ifUnmodified(k, &p.Extras, func() (err error) {
 		reply, err = x.commit(k, p, d)

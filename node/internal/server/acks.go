@@ -33,7 +33,7 @@ func (a *acks) begin(h wire.Header, r store.Receipt) []byte {
 }
 
 func (c *conn) acknowledgeLater(a *acks) {
-	c.work(stackCost+cap(a.frames), func() {
+	c.work(cap(a.frames), func() {
 		c.sendAcks(a)
 		c.s.acks.Put(a)
 	})

@@ -2,6 +2,7 @@ package server
 
 import (
 	"bufio"
+	"context"
 	"errors"
 	"io"
 	"net"
@@ -43,7 +44,7 @@ func (in *input) Read(p []byte) (n int, err error) {
 	if len(in.unread) > 0 {
 		n = copy(p, in.unread)
 		if in.unread = in.unread[n:]; len(in.unread) == 0 {
-			in.c.account.Charge(-in.charged)
+			in.c.account.ChargeBuffers(-in.charged)
 			in.unread = nil
 		}
 		return n, nil
@@ -74,7 +75,8 @@ func (c *conn) readDetached(unread []byte) {
 	if err == nil {
 		err = c.readFrames(&input{c: c, file: file, unread: unread, charged: len(unread)})
 	}
-	if c.account.Charge(-detachedCost); err == nil {
+	c.account.ChargeBuffers(-detachedCost)
+	if err == nil {
 		err = c.reattach(file)
 	}
 	if err != nil {
@@ -215,11 +217,12 @@ func (c *conn) readLarge(r *bufio.Reader, in *input) error {
 	if c.replies == nil && (h.Type == wire.TypePutChunk || (h.Type == wire.TypePut && size > mediumFrame)) {
 		return c.readUpload(r, in, h)
 	}
+	reserve, charge := c.frameMemory(h.Type)
 	charged := mediumFrame
-	if err := c.reserveFrame(h.Type, charged); err != nil {
+	if err := reserve(c.ctx, charged); err != nil {
 		return err
 	}
-	defer func() { c.account.Charge(-charged) }()
+	defer func() { charge(-charged) }()
 	first := c.s.frames.Get().(*[mediumFrame]byte)
 	defer c.s.frames.Put(first)
 	// Memory follows the bytes that have come, not the length that was announced.
@@ -227,7 +230,7 @@ func (c *conn) readLarge(r *bufio.Reader, in *input) error {
 	for len(frame) < size {
 		if len(frame) == cap(frame) {
 			room := min(4*len(frame), size)
-			if err := c.reserveFrame(h.Type, room); err != nil {
+			if err := reserve(c.ctx, room); err != nil {
 				return err
 			}
 			frame, charged = append(make([]byte, 0, room), frame...), charged+room
@@ -241,13 +244,17 @@ func (c *conn) readLarge(r *bufio.Reader, in *input) error {
 	return err
 }
 
-// reserveFrame takes memory for a frame. A peer's does not wait: the requests that
-// hold the memory may be waiting for it.
-func (c *conn) reserveFrame(t wire.Type, bytes int) error {
+// frameMemory returns how to take memory for a frame, and how to give it back. A peer's
+// does not wait: the requests that hold the memory may be waiting for it.
+func (c *conn) frameMemory(t wire.Type) (reserve func(context.Context, int) error, charge func(int)) {
 	if c.replies == nil && t != wire.TypeGossipPush && !peer.Owns(t) {
-		return c.account.Reserve(c.ctx, bytes)
+		return c.account.Reserve, c.account.Charge
 	}
-	if !c.account.Afford(bytes) {
+	return c.affordFrame, c.account.ChargeBuffers
+}
+
+func (c *conn) affordFrame(_ context.Context, bytes int) error {
+	if !c.account.AffordBuffers(bytes) {
 		return net.ErrClosed
 	}
 	return nil

@@ -79,7 +79,7 @@ func (*events) OnTraffic(gc gnet.Conn) gnet.Action {
 
 // leaveWith closes the loop's side of a connection that has read on meanwhile.
 func (c *conn) leaveWith(in []byte) gnet.Action {
-	c.account.Charge(len(in))
+	c.account.ChargeBuffers(len(in))
 	c.carry = append(c.carry, in...)
 	return gnet.Close
 }
@@ -106,7 +106,7 @@ func (c *conn) serve(b *batch, in []byte) {
 	if c.leaving = !stays; stays {
 		c.setDeadline()
 	} else {
-		c.detaching = why != aborted && c.account.Afford(detachedCost+len(rest)) && c.share()
+		c.detaching = why != aborted && c.account.AffordBuffers(detachedCost+len(rest)) && c.share()
 	}
 }
 

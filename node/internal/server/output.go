@@ -63,7 +63,7 @@ func (c *conn) flush(backlog []byte) {
 		c.drop(err)
 	}
 	c.unsent.Add(-int64(len(backlog)))
-	c.account.Charge(-cap(backlog))
+	c.account.ChargeBuffers(-cap(backlog))
 }
 
 // writeAll waits until the socket has taken b.
@@ -76,8 +76,8 @@ func (c *conn) writeAll(b []byte) error {
 	if err != nil {
 		return err
 	}
-	c.account.Charge(stackCost)
-	defer c.account.Charge(-stackCost)
+	c.account.ChargeBuffers(stackCost)
+	defer c.account.ChargeBuffers(-stackCost)
 	_, err = p.Write(rest[0])
 	return err
 }
@@ -140,7 +140,7 @@ func (c *conn) queue(parts [][]byte, first bool) {
 	if first || len(before)+size > room {
 		room = max(len(before)+size+len(before)/2, 1<<10)
 	}
-	if c.ctx.Err() != nil || (room > cap(before) && !c.account.Afford(room-cap(before))) {
+	if c.ctx.Err() != nil || (room > cap(before) && !c.account.AffordBuffers(room-cap(before))) {
 		c.abort()
 		return
 	}

@@ -142,7 +142,7 @@ func (p *parked) gotDescriptor(f *finished, r *replication.Result) {
 	}
 	next := &request{conn: c, header: p.header, payload: bytes.Clone(p.payload), start: p.start, place: p.place, held: c.account.Hold()}
 	p.place = place{}
-	if r.Err == nil && next.held.Try(len(r.Entry.IDs)+len(r.Entry.Tail)) {
+	if r.Err == nil && next.held.Try(r.Entry.HeadBytes()+len(r.Entry.IDs)+len(r.Entry.Tail)) {
 		next.known = replication.CloneEntry(r.Entry)
 	}
 	next.launch()

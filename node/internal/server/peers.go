@@ -95,10 +95,10 @@ func (c *conn) relay(in *input, frame []byte) error {
 	}
 	defer context.AfterFunc(c.ctx, func() { _ = far.Close() })() // the copies report what matters
 	defer far.Close()                                            //nolint:errcheck // likewise
-	if !c.account.Afford(relayCost) {
+	if !c.account.AffordBuffers(relayCost) {
 		return io.EOF
 	}
-	defer c.account.Charge(-relayCost)
+	defer c.account.ChargeBuffers(-relayCost)
 	c.send([][]byte{appendReply(nil, h, 0)})
 	if err := errors.Join(c.awaitDrain(), in.file.SetDeadline(time.Time{})); err != nil {
 		return err

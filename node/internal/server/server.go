@@ -116,6 +116,7 @@ func (s *Server) accept(l net.Listener) {
 		}
 		c := s.admit(nc)
 		if c == nil {
+			s.Governor.Refused.Add(1)
 			refusal := wire.Errorf(wire.CodeUnavailable, "too many connections: raise limits.connections")
 			// A new socket has room for this. If it has broken, there is nobody to tell.
 			_, _ = nc.Write(appendError(nil, 0, refusal))

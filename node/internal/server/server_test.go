@@ -12,6 +12,7 @@ import (
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/telemetry"
+	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -23,7 +24,7 @@ func startBare(t *testing.T) (s *Server, address string) {
 		t.Fatal(err)
 	}
 	s, err = Start(Options{
-		Governor: governor.New(100, 0), Guard: new(auth.Guard), Reporter: &telemetry.Reporter{Requests: telemetry.NewRequests(1)},
+		Governor: governor.New(100, budget.New(0)), Guard: new(auth.Guard), Reporter: &telemetry.Reporter{Requests: telemetry.NewRequests(1)},
 		Interrupt: func() {}, Loops: 1, IdleTimeout: time.Minute, StallTimeout: time.Minute, Logger: slog.New(slog.DiscardHandler),
 	}, l)
 	if err != nil {
@@ -120,12 +121,11 @@ func sendLarge(t *testing.T, address string) {
 
 func TestRestingBetweenFramesIsNoStall(t *testing.T) {
 	s, address := startBare(t)
-	go s.Governor.Run(t.Context())
 	for range 50 {
 		sendLarge(t, address)
 		time.Sleep(time.Millisecond)
 	}
-	s.Governor.Open(func() {}).Charge(12 << 20)
+	s.Governor.Open(func() {}).ChargeBuffers(12 << 20)
 	if time.Sleep(calmTime * 3 / 2); s.Governor.Shed.Load() != 0 {
 		t.Errorf("%d connections were shed", s.Governor.Shed.Load())
 	}
@@ -133,9 +133,10 @@ func TestRestingBetweenFramesIsNoStall(t *testing.T) {
 
 func TestSteadyWritersLeaveRoomForOthers(t *testing.T) {
 	s, address := startBare(t)
-	s.Governor.Open(func() {}).Charge(11 << 20)
+	s.Governor.Open(func() {}).ChargeBuffers(11 << 20)
 	for range 90 {
-		if sendLarge(t, address); s.Governor.Full() {
+		sendLarge(t, address)
+		if s.Governor.Budget.Connections.Free() == 0 {
 			t.Fatal("they keep their buffers between frames")
 		}
 	}

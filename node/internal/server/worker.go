@@ -34,17 +34,24 @@ func (c *conn) awaitWorker() error {
 	return nil
 }
 
-// work runs do on a worker that is charged cost bytes. It reports false if the
+// work runs do on a worker that is charged cost bytes beside its stack. It reports false if the
 // connection had to be aborted instead.
 func (c *conn) work(cost int, do func()) bool {
 	if !c.share() {
 		return false
 	}
-	c.workers.Add(1)
+	// No connection is denied its first worker. Were those charged to requests, they
+	// could use up the memory that they go on to wait for.
+	chargeStack := c.account.Charge
+	if c.workers.Add(1) == 1 {
+		chargeStack = c.account.ChargeBuffers
+	}
+	chargeStack(stackCost)
 	c.account.Charge(cost)
 	c.account.Moved()
 	c.spawn(func() {
 		defer func() {
+			chargeStack(-stackCost)
 			c.account.Charge(-cost)
 			c.endWork(1)
 		}()
@@ -98,7 +105,7 @@ func (c *conn) begin(r *request, k *store.Key, write bool) {
 }
 
 func (r *request) launch() {
-	if !r.work(stackCost+r.s.Coordinator.Footprint(len(r.payload)), r.run) {
+	if !r.work(r.s.Coordinator.Footprint(len(r.payload)), r.run) {
 		r.end()
 	}
 }

@@ -1,0 +1,166 @@
+package httpapi
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"strings"
+	"time"
+)
+
+// A connection that is over the limit, or that there is no memory for, is screened: the
+// node reads just enough of it to tell a probe, which it answers on the spot.
+const (
+	maxScreened = 64
+	// screenTime bounds the handshake and the first bytes, and then again the answer.
+	screenTime = time.Second
+	// screenStep is how long a silent client keeps a place that another waits for.
+	screenStep = 25 * time.Millisecond
+	// screenBytes holds a handshake and the longest TLS record.
+	screenBytes = 32 << 10
+	// sessionCost is what TLS keeps after a handshake, beside buffers for what it has read.
+	sessionCost = 8 << 10
+
+	probeLength = len("HEAD /health ")
+)
+
+var errLongHandshake = errors.New("the handshake is too long for a node that is short of memory")
+
+func (l *listener) screen(c *conn) {
+	c.screening = true
+	stream, start, err := l.readStart(c)
+	method, rest, _ := strings.Cut(string(start), " ")
+	end := strings.IndexAny(rest, " ?")
+	status, line := 0, ""
+	if end >= 0 && (method == http.MethodGet || method == http.MethodHead) {
+		status, line = l.s.probeAnswer(rest[:end])
+	}
+	switch {
+	case err != nil:
+		l.s.Logger.Debug("closing a connection that was never served", "reason", err)
+		stream = nil
+	case status != 0:
+	case c.account == nil:
+		l.s.Governor.Refused.Add(1)
+		status, line = http.StatusServiceUnavailable, "too many connections: raise limits.connections"
+	case l.enqueue(c, stream, start):
+		return
+	default:
+		l.s.Governor.Refused.Add(1)
+		status, line = http.StatusServiceUnavailable, "too many connections wait for memory: raise memory.size"
+	}
+	if stream != nil {
+		l.answer(c, stream, method, status, line)
+	}
+	c.release()
+}
+
+// readStart returns the stream that carries c's requests, and up to probeLength bytes of it.
+// The stream is nil for a TLS client that has not begun its handshake.
+func (l *listener) readStart(c *conn) (stream net.Conn, start []byte, err error) {
+	start = make([]byte, probeLength)
+	n := 0
+	err = l.poll(c, func() error {
+		more, err := io.ReadFull(c, start[n:])
+		n += more
+		return err
+	})
+	silent := errors.Is(err, os.ErrDeadlineExceeded)
+	if silent {
+		err = nil
+	}
+	if l.s.TLS == nil {
+		return c, start[:n], err
+	}
+	c.unread = start[:n]
+	if silent || err != nil {
+		return nil, nil, err
+	}
+	secure := tls.Server(c, l.s.TLS)
+	if err := errors.Join(c.SetDeadline(time.Now().Add(2*screenTime)), secure.Handshake()); err != nil {
+		return nil, nil, err
+	}
+	start = make([]byte, probeLength)
+	n, err = io.ReadFull(secure, start)
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		err = nil
+	}
+	return secure, start[:n], err
+}
+
+// poll repeats a read of c that times out, for screenTime or until its place is wanted.
+func (l *listener) poll(c *conn, read func() error) error {
+	for began := time.Now(); ; {
+		c.allowRead(screenStep)
+		err := read()
+		if !errors.Is(err, os.ErrDeadlineExceeded) || l.crowded.Load() || time.Since(began) >= screenTime {
+			return err
+		}
+	}
+}
+
+// enqueue has c wait for memory, and reports false if there is none even for that.
+func (l *listener) enqueue(c *conn, stream net.Conn, start []byte) bool {
+	var e queued
+	switch stream := stream.(type) {
+	case nil:
+		e.conn = c.outer()
+	case *tls.Conn:
+		e.conn, e.held = &secureConn{stream, start}, sessionCost+2*c.screened
+	default:
+		e.conn, c.unread = c.outer(), start
+	}
+	ctx, cancel := context.WithTimeout(c.ctx, screenTime)
+	defer cancel()
+	if c.account.Reserve(ctx, e.held) != nil || c.SetDeadline(time.Time{}) != nil {
+		return false
+	}
+	c.screening = false
+	if l.queue.add(e, int(l.s.Governor.Budget.Requests.Size()/2)) {
+		return true
+	}
+	c.screening = true
+	return false
+}
+
+// answer writes a whole response, and lets the client read it before the socket is closed.
+// Any error means that the client is gone.
+func (l *listener) answer(c *conn, stream net.Conn, method string, status int, line string) {
+	response := fmt.Sprintf("HTTP/1.1 %d %s\r\nConnection: close\r\nCache-Control: no-store\r\n", status, http.StatusText(status))
+	if status == http.StatusServiceUnavailable {
+		response += "Retry-After: 1\r\n"
+	}
+	response += fmt.Sprintf("Content-Type: text/plain; charset=utf-8\r\nContent-Length: %d\r\n\r\n", len(line)+1)
+	if method != http.MethodHead {
+		response += line + "\n"
+	}
+	err := c.SetWriteDeadline(time.Now().Add(screenTime))
+	if err == nil {
+		_, err = io.WriteString(stream, response)
+	}
+	if secure, ok := stream.(*tls.Conn); ok && err == nil {
+		err = secure.CloseWrite()
+	}
+	if err != nil || c.CloseWrite() != nil {
+		return
+	}
+	_ = l.poll(c, func() error {
+		_, err := io.Copy(io.Discard, struct{ io.Reader }{c.Conn})
+		return err
+	})
+}
+
+// readScreened is Read while the connection has no memory of its own.
+func (c *conn) readScreened(p []byte) (int, error) {
+	if c.screened >= screenBytes {
+		return 0, errLongHandshake
+	}
+	n, err := c.Conn.Read(p)
+	c.screened += n
+	return n, err
+}

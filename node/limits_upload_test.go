@@ -1,0 +1,157 @@
+package node
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/elcache/elcache/wire"
+)
+
+// rawUpload is a put of one chunk, on a connection of its own.
+type rawUpload struct {
+	*rawConn
+	elca bool
+}
+
+// beginUpload sends all that comes before the value's bytes.
+func (n *testNode) beginUpload(key string, elca bool) rawUpload {
+	if elca {
+		c, fields := n.raw(), (&wire.Put{Key: []byte(key)}).Append(nil)
+		c.send(wire.Header{Type: wire.TypePut, Length: uint32(len(fields) + wire.ChunkSize)}.Append(nil), fields)
+		return rawUpload{c, true}
+	}
+	c := dialRaw(n.t, "tcp", n.HTTPAddr())
+	c.send(fmt.Appendf(nil, "PUT /cache/%s HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n", key, wire.ChunkSize))
+	return rawUpload{c, false}
+}
+
+// finish sends the rest, and fails the test unless the value is stored.
+func (u rawUpload) finish(rest io.Reader) {
+	_, err := io.Copy(u.Conn, rest)
+	head := make([]byte, wire.HeaderSize)
+	if err == nil {
+		_, err = io.ReadFull(u.r, head)
+	}
+	var h wire.Header
+	stored := bytes.HasPrefix(head, []byte("HTTP/1.1 201")) || (h.Parse(head) == nil && h.Type == wire.TypePut.Reply())
+	if !stored {
+		u.t.Errorf("an upload, by ELCA: %v, got %q, %v", u.elca, head, err)
+	}
+}
+
+func TestLimitPausingUploadsAreNotCut(t *testing.T) {
+	t.Parallel()
+	cfg := testConfig(t)
+	cfg.Memory.Size = 256 * mib
+	n, data := startNode(t, cfg), randomBytes(1, 5*mib)
+	var uploads []rawUpload
+	for i := range 20 {
+		uploads = append(uploads, n.beginUpload(fmt.Sprint(i), i%2 == 0))
+		uploads[i].send(data[i:][:3*mib])
+	}
+	time.Sleep(1200 * time.Millisecond) // they count as stalled
+	n.expect(http.StatusCreated, http.MethodPut, "/cache/fast", data)
+	for i, u := range uploads {
+		u.finish(bytes.NewReader(data[i:][3*mib : 4*mib]))
+		if !bytes.Equal(n.expect(http.StatusOK, http.MethodGet, fmt.Sprint("/cache/", i), nil).body, data[i:][:4*mib]) {
+			t.Errorf("value %d differs", i)
+		}
+	}
+}
+
+// paced gives its bytes as a link of linkRate would.
+type paced struct {
+	io.ReadSeeker
+	due time.Time
+}
+
+const linkRate = 1e6
+
+func (p *paced) Read(b []byte) (int, error) {
+	n, err := p.ReadSeeker.Read(b)
+	if late := time.Now().Add(-50 * time.Millisecond); p.due.Before(late) {
+		p.due = late
+	}
+	p.due = p.due.Add(time.Duration(n) * time.Second / linkRate)
+	time.Sleep(time.Until(p.due))
+	return n, err
+}
+
+func TestLimitUploadsBeyondTheBudgetAllFinish(t *testing.T) {
+	t.Parallel()
+	n, data := startNode(t, testConfig(t)), randomBytes(1, 5*mib)
+	var uploads sync.WaitGroup
+	for i := range 32 {
+		u := n.beginUpload(fmt.Sprint(i), i%2 == 0)
+		// The slow start has all of them under way together.
+		uploads.Go(func() {
+			u.finish(io.MultiReader(&paced{ReadSeeker: bytes.NewReader(data[i:][:200*kib])}, bytes.NewReader(data[i:][200*kib:4*mib])))
+		})
+	}
+	uploads.Wait()
+}
+
+// BenchmarkSlowTransfers moves a chunk on each of many links of 1 MB/s, with default memory.
+// It reports how long all took against one link's time, and the slowest 2 MiB put beside them.
+func BenchmarkSlowTransfers(b *testing.B) {
+	for _, c := range []struct{ http, elca, downloads int }{{50, 0, 0}, {0, 50, 0}, {25, 25, 50}, {500, 0, 0}, {0, 500, 0}, {250, 250, 500}} {
+		b.Run(fmt.Sprintf("http=%d,elca=%d,downloads=%d", c.http, c.elca, c.downloads), func(b *testing.B) {
+			for b.Loop() {
+				slowTransfers(b, c.http, c.elca, c.downloads)
+			}
+		})
+	}
+}
+
+func slowTransfers(b *testing.B, byHTTP, byELCA, downloads int) {
+	data := randomBytes(1, 5*mib)
+	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("ETag", `"1"`)
+		w.Header().Set("Content-Type", "application/octet-stream")
+		http.ServeContent(w, r, "", time.Time{}, &paced{ReadSeeker: bytes.NewReader(data[mib-wire.KeyPoint([]byte(r.URL.Path))%(512*kib):][:4*mib])})
+	}))
+	defer origin.Close()
+	cfg := testConfig(b)
+	cfg.Memory.Size, cfg.Disk.Size = DefaultConfig().Memory.Size, DefaultConfig().Disk.Size
+	cfg.Pools = []PoolConfig{{Prefix: "o/", Origin: origin.URL + "/", OriginConcurrency: 64}}
+	n := startNode(b, cfg)
+	defer n.shut()
+	var transfers sync.WaitGroup
+	began, done := time.Now(), make(chan time.Duration)
+	for i := range byHTTP + byELCA {
+		u := n.beginUpload(fmt.Sprint(i), i >= byHTTP)
+		transfers.Go(func() { u.finish(&paced{ReadSeeker: bytes.NewReader(data[i:][:4*mib])}) })
+	}
+	for i := range downloads {
+		c := dialRaw(b, "tcp", n.HTTPAddr())
+		c.send(fmt.Appendf(nil, "GET /cache/o/%d HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n", i))
+		transfers.Go(func() {
+			if got, err := io.Copy(io.Discard, c); got < 4*mib {
+				b.Errorf("download %d: %d bytes, %v", i, got, err)
+			}
+		})
+	}
+	go func() {
+		transfers.Wait()
+		done <- time.Since(began)
+	}()
+	for i, slowest := 0, time.Duration(0); ; i++ {
+		select {
+		case took := <-done:
+			b.ReportMetric(took.Seconds()/(4*mib/linkRate), "link-times")
+			b.ReportMetric(slowest.Seconds()*1000, "slowest-put-ms")
+			b.ReportMetric(0, "ns/op")
+			return
+		case <-time.After(250 * time.Millisecond):
+		}
+		start := time.Now()
+		n.expect(http.StatusCreated, http.MethodPut, "/cache/fast", data[i:][:2*mib])
+		slowest = max(slowest, time.Since(start))
+	}
+}
