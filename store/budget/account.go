@@ -13,7 +13,6 @@ type Client struct {
 	created  time.Time
 	moved    atomic.Int64 // when it last made progress, as the time since created
 	awaiting atomic.Int32 // what waits for the client
-	queued   atomic.Int32 // what waits for a share on its behalf
 	idle     atomic.Bool
 	ended    atomic.Bool
 }
@@ -132,6 +131,7 @@ func (a *Account) Take(ctx context.Context, bytes int64) error { return a.share.
 // rest can be promised, so that those let in run at full speed. Either way the rest fits
 // at that moment. So some transfer can always finish, and then the one before it.
 func (a *Account) Grow(ctx context.Context, bytes, rest int64) error {
+	a.client.Moved()
 	s := a.share
 	s.mu.Lock()
 	lacking := rest - a.promised

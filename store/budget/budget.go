@@ -46,6 +46,9 @@ const (
 	MaxWait = 10 * time.Minute
 	// stallTime is how long a client may keep the node waiting before it counts as stalled.
 	stallTime = time.Second
+	// promiseTime is how long it keeps memory that was promised to it. That is short, so that
+	// a crowd of stallers in the queue is soon found out.
+	promiseTime = 200 * time.Millisecond
 	// deadlockTime is how long a queue may stand still before its own members are cut.
 	deadlockTime = 3 * time.Second
 	// reviewInterval is how often a share that is short looks for clients to cut.

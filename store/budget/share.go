@@ -100,11 +100,7 @@ func (s *Share) release(bytes int64) {
 // The functions from here on need the lock, unless they say otherwise.
 
 func (s *Share) fits(a *Account, bytes int64) bool {
-	used := s.used.Load()
-	if a == nil {
-		return used+bytes <= s.limit.Load() || s.own.Load() == 0
-	}
-	return used+bytes <= s.limit.Load() || used == a.bytes.Load()
+	return s.used.Load()+bytes <= s.limit.Load() || (a == nil && s.own.Load() == 0)
 }
 
 func (s *Share) grant(a *Account, bytes int64) {
@@ -174,10 +170,9 @@ func (s *Share) dequeue(i int) {
 func (s *Share) countWaiter(w *waiter, change int) {
 	if w.account == nil {
 		s.ownWaiters += change
-		return
+	} else {
+		w.account.waiters += change
 	}
-	w.account.waiters += change
-	w.account.client.queued.Add(int32(change))
 }
 
 // next returns whose turn it is: the oldest waiter's and the newest's by turns. So the

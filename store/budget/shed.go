@@ -34,10 +34,10 @@ func (s *Share) review() {
 type state uint8
 
 const (
-	idle      state = iota // stalled between requests
-	stalled                // the node has waited for it for stallTime
-	queued                 // it waits for this share
-	elsewhere              // it waits for another
+	idle    state = iota // stalled between requests
+	stalled              // the node has waited for it for stallTime
+	queued               // it waits for this share
+	delayed              // it has waited as long for the node
 	moving
 	leaving // it has just been cut, and its bytes are about to come back
 	states
@@ -55,8 +55,8 @@ func (a *Account) state(silence time.Duration) state {
 		return stalled
 	case a.waiters > 0:
 		return queued
-	case c.queued.Load() > 0:
-		return elsewhere
+	case silence >= stallTime:
+		return delayed
 	}
 	return moving
 }
@@ -75,14 +75,14 @@ type candidate struct {
 	silence time.Duration
 }
 
-// takeCensus also takes back what was promised to stalled clients, which costs them
+// takeCensus also takes back what was promised to silent clients, which costs them
 // nothing but their place. Those that cannot be cut keep their promises.
 func (s *Share) takeCensus(now time.Time) *census {
 	c := new(census)
 	for a := range s.accounts {
 		silence := a.client.silence(now)
 		state, canCut := a.state(silence), a.client.cut != nil && !a.client.ended.Load()
-		if state == stalled && canCut && a.waiters == 0 {
+		if canCut && silence >= promiseTime && a.client.awaiting.Load() > 0 && a.waiters == 0 {
 			a.bytes.Add(-a.promised)
 			s.used.Add(-a.promised)
 			a.promised = 0
@@ -121,8 +121,8 @@ func (c *census) cut(last state, more func() bool) {
 }
 
 // chooseVictims is the rule for shedding. When memory is lacking, idle clients are cut,
-// and stalled ones if they hold three times as much as those that move. Others are cut only
-// to end a deadlock or to keep the bound.
+// and stalled ones if it is overdrawn or they have used it up: they hold over a quarter, and
+// three times as much as those that move. Others are cut only to end a deadlock or to keep the bound.
 func (s *Share) chooseVictims(now time.Time) []*Client {
 	c := s.takeCensus(now)
 	before := len(s.queue)
@@ -135,9 +135,10 @@ func (s *Share) chooseVictims(now time.Time) []*Client {
 			s.admit(i)
 		}
 	}
-	if len(s.queue) == before { // else the census is out of date
-		s.cutForQueue(c, now, blocked)
+	if len(s.queue) != before {
+		c = s.takeCensus(now)
 	}
+	s.cutForQueue(c, now, blocked)
 	c.cut(moving, func() bool { return s.excess() > c.held[leaving] })
 	return c.victims
 }
@@ -150,8 +151,11 @@ func (s *Share) cutForQueue(c *census, now time.Time, blocked func(int64) bool) 
 	short := func() bool { return lack > c.held[leaving] }
 	allBlocked := func() bool { return len(s.queue) > 0 && blocked(least) }
 	c.cut(idle, short)
-	c.cut(stalled, func() bool { return short() && (c.held[stalled] > 3*(c.held[moving]+c.held[leaving]) || allBlocked()) })
-	if now.Sub(s.advanced) >= deadlockTime {
-		c.cut(queued, allBlocked)
+	fewMove := c.held[stalled] > 3*(c.held[moving]+c.held[leaving])
+	usedUp := func() bool { return fewMove && c.held[stalled] > s.limit.Load()/4 }
+	overdrawn := func() bool { return s.used.Load()-s.own.Load()-c.held[leaving] > s.limit.Load() }
+	c.cut(stalled, func() bool { return short() && (usedUp() || overdrawn() || allBlocked()) })
+	if now.Sub(s.advanced) >= deadlockTime && allBlocked() {
+		c.cut(queued, func() bool { return blocked(max(least, s.limit.Load()/4)) })
 	}
 }

@@ -77,10 +77,12 @@ func (a *Account) Reserve(ctx context.Context, bytes int) error {
 	return unavailable(a.requests.Take(ctx, int64(bytes)))
 }
 
-// HasRoom reports whether the connection may take on more than one request.
+// HasRoom reports whether the connection may take on more than one request. Pipelines
+// leave an eighth of the memory for requests, which those that have begun may wait for.
 func (a *Account) HasRoom() bool {
-	share := a.g.Budget.Requests
-	return share.Free() > 0 && a.requests.Bytes() < share.Size()*3/4
+	requests, buffers := a.g.Budget.Requests, a.g.Budget.Connections
+	return requests.Free() > requests.Size()/8 && buffers.Free() > 0 &&
+		a.requests.Bytes() < requests.Size()/2 && a.buffers.Bytes() < buffers.Size()/2
 }
 
 func unavailable(err error) error {

@@ -30,9 +30,15 @@ func (h *Holding) Try(bytes int) bool {
 	return h.bytes == bytes
 }
 
-// Await is Set for heap that the request is about to take, once there is room.
+// Await is Set for heap that the request is about to take, once there is room. It waits
+// empty-handed, or the waiters could hold all that they wait for.
 func (h *Holding) Await(ctx context.Context, bytes int) error {
-	err := h.account.Reserve(ctx, bytes-h.bytes)
+	bytes = min(bytes, int(h.account.g.Budget.Requests.Size()/2))
+	if h.Try(bytes) {
+		return nil
+	}
+	h.Set(0)
+	err := h.account.Reserve(ctx, bytes)
 	if err == nil {
 		h.bytes = bytes
 	}

@@ -2,7 +2,6 @@ package server
 
 import (
 	"bufio"
-	"context"
 	"errors"
 	"io"
 	"net"
@@ -217,43 +216,50 @@ func (c *conn) readLarge(r *bufio.Reader, in *input) error {
 	if c.replies == nil && (h.Type == wire.TypePutChunk || (h.Type == wire.TypePut && size > mediumFrame)) {
 		return c.readUpload(r, in, h)
 	}
-	reserve, charge := c.frameMemory(h.Type)
-	charged := mediumFrame
-	if err := reserve(c.ctx, charged); err != nil {
+	charge, err := c.reserveFrame(h.Type)
+	if err != nil {
 		return err
 	}
-	defer func() { charge(-charged) }()
+	defer charge(-mediumFrame)
+	grown := 0
+	defer func() { c.account.ChargeBuffers(-grown) }()
 	first := c.s.frames.Get().(*[mediumFrame]byte)
 	defer c.s.frames.Put(first)
-	// Memory follows the bytes that have come, not the length that was announced.
+	// Memory follows the bytes that have come, not the length that was announced. It is
+	// not waited for, since the frame would hold its first part meanwhile.
 	frame := first[:0]
 	for len(frame) < size {
 		if len(frame) == cap(frame) {
 			room := min(4*len(frame), size)
-			if err := reserve(c.ctx, room); err != nil {
+			if err := c.afford(room); err != nil {
 				return err
 			}
-			frame, charged = append(make([]byte, 0, room), frame...), charged+room
+			frame, grown = append(make([]byte, 0, room), frame...), grown+room
 		}
 		n, err := r.Read(frame[len(frame):min(cap(frame), size)])
 		if frame = frame[:len(frame)+n]; err != nil {
 			return err
 		}
 	}
-	_, _, err := c.drive(frame)
+	_, _, err = c.drive(frame)
 	return err
 }
 
-// frameMemory returns how to take memory for a frame, and how to give it back. A peer's
+// reserveFrame takes memory for a medium frame, and returns what charges it back. A peer's
 // does not wait: the requests that hold the memory may be waiting for it.
-func (c *conn) frameMemory(t wire.Type) (reserve func(context.Context, int) error, charge func(int)) {
-	if c.replies == nil && t != wire.TypeGossipPush && !peer.Owns(t) {
-		return c.account.Reserve, c.account.Charge
+func (c *conn) reserveFrame(t wire.Type) (charge func(int), _ error) {
+	if c.replies != nil || t == wire.TypeGossipPush || peer.Owns(t) {
+		return c.account.ChargeBuffers, c.afford(mediumFrame)
 	}
-	return c.affordFrame, c.account.ChargeBuffers
+	// Earlier requests go first, or the frame could hold the memory that they wait for.
+	if err := c.awaitWorker(); err != nil {
+		return nil, err
+	}
+	return c.account.Charge, c.account.Reserve(c.ctx, mediumFrame)
 }
 
-func (c *conn) affordFrame(_ context.Context, bytes int) error {
+// afford takes memory that cannot be waited for, or sheds the connection.
+func (c *conn) afford(bytes int) error {
 	if !c.account.AffordBuffers(bytes) {
 		return net.ErrClosed
 	}

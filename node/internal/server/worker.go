@@ -40,18 +40,13 @@ func (c *conn) work(cost int, do func()) bool {
 	if !c.share() {
 		return false
 	}
-	// No connection is denied its first worker. Were those charged to requests, they
-	// could use up the memory that they go on to wait for.
-	chargeStack := c.account.Charge
-	if c.workers.Add(1) == 1 {
-		chargeStack = c.account.ChargeBuffers
-	}
-	chargeStack(stackCost)
+	c.workers.Add(1)
+	c.account.ChargeBuffers(stackCost)
 	c.account.Charge(cost)
 	c.account.Moved()
 	c.spawn(func() {
 		defer func() {
-			chargeStack(-stackCost)
+			c.account.ChargeBuffers(-stackCost)
 			c.account.Charge(-cost)
 			c.endWork(1)
 		}()
@@ -166,7 +161,14 @@ func (r *request) run() {
 	}
 }
 
+// succeed sends the reply. A long one waits for the client, so that its bytes stay
+// charged to the request and hold the next ones back.
 func (r *request) succeed(payload []byte) {
+	for len(payload) > maxGathered && r.unsent.Load() > maxUnsent {
+		if r.awaitDrain() != nil {
+			return // the connection has ended
+		}
+	}
 	r.answer([][]byte{appendReply(nil, r.header, len(payload)), payload})
 }
 

@@ -25,7 +25,7 @@ func (c *conn) readUpload(in *bufio.Reader, socket *input, h wire.Header) error 
 	body := &frameBody{io.LimitedReader{R: in, N: int64(h.Length)}, in, socket}
 	var err error
 	r.payload, err = c.readFields(body, h.Type)
-	defer c.account.Charge(-len(r.payload))
+	defer c.account.ChargeBuffers(-len(r.payload))
 	if err != nil {
 		return err
 	}
@@ -96,7 +96,7 @@ func (c *conn) readFields(r io.Reader, t wire.Type) (fields []byte, err error) {
 	}
 	more := func(n int) {
 		if err == nil {
-			err = c.account.Reserve(c.ctx, n)
+			err = c.afford(n)
 		}
 		if err == nil {
 			fields = append(make([]byte, 0, len(fields)+n), fields...)[:len(fields)+n]
