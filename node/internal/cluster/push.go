@@ -20,10 +20,9 @@ const (
 
 // pushQueue holds the chunks that one owner has and the others are to get.
 type pushQueue struct {
-	queue     chan push
-	open      inflight
-	inTransit atomic.Int64 // chunks that no owner has yet
-	count     atomic.Int64 // of those open
+	queue chan push
+	open  inflight
+	count atomic.Int64 // of those open
 }
 
 func (q *pushQueue) init() { q.queue = make(chan push, pushBacklog) }
@@ -46,9 +45,6 @@ type push struct {
 	ticket *generation
 }
 
-// ErrEvicted is a failure of Place that another try may mend.
-var ErrEvicted = wire.Errorf(wire.CodeUnavailable, "a chunk was evicted here before its owner had it")
-
 // Place stores a staged chunk, closes the stage, and returns once an owner has
 // the chunk, or in through mode every live owner. The rest get it afterwards.
 func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, mode wire.WriteMode) error {
@@ -59,25 +55,26 @@ func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, 
 	}
 	p := push{pool: pool, id: st.ID(), mode: pool.Mode(mode)}
 	local, owned := p.mode, v.Owns(p.id.Point())
+	// It is sent from the stage, where nothing can evict it. The peer takes it in a
+	// later class of its budget, so two nodes cannot wait for each other.
+	if p.mode == wire.WriteThrough || !owned {
+		p.sent, err = c.placeNow(ctx, p, st)
+		if err != nil {
+			return err
+		}
+	}
 	if !owned {
-		// A copy in transit stays off the disk, unless so many wait that memory
-		// might not hold them all.
-		waiting := c.pushes.inTransit.Add(1)
-		defer c.pushes.inTransit.Add(-1)
-		if local = min(local, wire.WriteBack); waiting*wire.ChunkSize <= pool.Capacity(wire.WriteMemory)/4 {
+		// A copy for the other owners stays off the disk, unless so many wait that
+		// memory might not hold them all.
+		local = min(local, wire.WriteBack)
+		if (c.pushes.count.Load()+1)*wire.ChunkSize <= pool.Capacity(wire.WriteMemory)/4 {
 			local = wire.WriteMemory
 		}
 	}
-	// The chunk is sent from the cache and not from the stage, because two nodes
-	// that waited for each other with their stages full would wait for ever.
 	err = st.Store(ctx, local)
-	if st.Close(); err != nil {
+	st.Close()
+	if err != nil {
 		return err
-	}
-	if p.mode == wire.WriteThrough || !owned {
-		if p.sent, err = c.placeNow(ctx, p); err != nil {
-			return err
-		}
 	}
 	// The view is read after the chunk is stored: a member that joins later is
 	// offered it, and one that joined earlier is in this view.
@@ -103,7 +100,7 @@ func (c *Cluster) Settle(ctx context.Context) error {
 }
 
 // placeNow sends a chunk to one owner, or in through mode to all.
-func (c *Cluster) placeNow(ctx context.Context, p push) (wire.NodeID, error) {
+func (c *Cluster) placeNow(ctx context.Context, p push, st *store.Stage) (wire.NodeID, error) {
 	for {
 		v, err := c.Current(ctx)
 		if err != nil {
@@ -113,15 +110,13 @@ func (c *Cluster) placeNow(ctx context.Context, p push) (wire.NodeID, error) {
 		if p.mode != wire.WriteThrough {
 			owners = owners[:min(len(owners), 1)]
 		}
-		errs := each(owners, func(_ int, m *replication.Peer) error { return c.send(ctx, m, p) })
+		errs := each(owners, func(_ int, m *replication.Peer) error { return c.send(ctx, m, p, st) })
 		if err = errors.Join(errs...); err == nil && len(owners) == 0 {
 			return 0, nil
 		}
 		switch {
 		case err == nil:
 			return owners[0].ID, nil
-		case errors.Is(err, wire.CodeNotFound):
-			return 0, ErrEvicted
 		case peer.Answered(err) && c.View().Digest() == v.Digest():
 			return 0, err
 		case pause(ctx, v) != nil:
@@ -130,20 +125,25 @@ func (c *Cluster) placeNow(ctx context.Context, p push) (wire.NodeID, error) {
 	}
 }
 
-// send gives m a copy of a chunk that is held there until its value is committed.
-func (c *Cluster) send(ctx context.Context, m *replication.Peer, p push) error {
+// send gives m a copy of a chunk that is held there until its value is committed. The
+// bytes come from st, or from the pool if that is nil.
+func (c *Cluster) send(ctx context.Context, m *replication.Peer, p push, st *store.Stage) error {
 	held, err := c.askChunks(ctx, m, p.request(peer.ChunksKeep))
 	if err != nil || held[0] != 0 {
 		return err
 	}
-	return p.pool.Lend(ctx, p.id, func(data [][]byte) error {
+	put := func(data [][]byte) error {
 		head := wire.PutChunk{ID: p.id, Mode: p.mode, Local: true, Pool: []byte(p.pool.Prefix())}
 		_, err := c.call(ctx, m, peer.LanePush, wire.TypePutChunk, append([][]byte{head.Append(nil)}, data...)...)
 		for _, part := range data {
 			c.PushedBytes.Add(uint64(len(part)))
 		}
 		return err
-	})
+	}
+	if st != nil {
+		return put(st.Slices())
+	}
+	return p.pool.Lend(ctx, p.id, put)
 }
 
 func (p *push) request(op peer.ChunkOp) *peer.Chunks {
@@ -171,7 +171,7 @@ func (c *Cluster) finishPush(p push) {
 		if m.ID == p.sent {
 			continue
 		}
-		err := c.send(ctx, m, p)
+		err := c.send(ctx, m, p, nil)
 		if err == nil { // the value's own commit may have passed already
 			_, err = c.askChunks(ctx, m, p.request(peer.ChunksRelease))
 		}

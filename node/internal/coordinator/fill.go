@@ -6,7 +6,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/origin"
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/node/internal/replication"
@@ -184,8 +183,7 @@ func (c *Coordinator) store(d *download, described <-chan struct{}, release bool
 		if d.known != (wire.ChunkID{}) && d.known != f.ID { // other bytes under the same validator
 			return origin.ErrChanged
 		}
-		// After ErrEvicted the readers will find it gone, and ask again.
-		if err := c.PutChunk(ctx, o.key.Pool(), st, wire.WriteDefault, false); err != nil && !errors.Is(err, cluster.ErrEvicted) {
+		if err := c.PutChunk(ctx, o.key.Pool(), st, wire.WriteDefault, false); err != nil {
 			return err
 		}
 		ctx, cancel := c.step(ctx)
