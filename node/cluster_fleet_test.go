@@ -33,6 +33,26 @@ func TestClusterFleet(t *testing.T) {
 	together.run("a dead member is forgotten", clusterForget)
 	together.run("weights set the shares", clusterWeights)
 	together.run("pools differ", clusterPoolsDiffer)
+	together.run("no request waits for the control plane", clusterBusyControlPlane)
+}
+
+// A new ring is built on the control plane, which takes a while in a large cluster.
+func clusterBusyControlPlane(t *testing.T) {
+	_, nodes := clusterOf(t, 3, func(cfg *Config) { cfg.Cluster.FailureTimeout = time.Minute })
+	model := clusterModel{}
+	model.write(nodes[0], "k", 16, 0) // so that every stream is open
+	model.write(nodes[1], "k", 16, 1)
+	model.write(nodes[2], "k", 16, 2)
+	held, release := make(chan struct{}), make(chan struct{})
+	defer close(release)
+	nodes[0].cluster.Save(func(error) {
+		close(held)
+		<-release
+	})
+	<-held
+	model.write(nodes[0], "k", 16, 3)
+	model.require(nodes...)
+	nodes[0].members()
 }
 
 func (n *clusterNode) members() (list telemetry.Nodes) {

@@ -41,34 +41,41 @@ func NewWeighted[ID ~uint64](members []ID, virtualNodes int, weight func(ID) uin
 	members = slices.Compact(slices.Sorted(slices.Values(members)))
 	virtualNodes = max(virtualNodes, 1)
 
-	type node struct {
-		position uint64
-		id       ID
-	}
-	nodes := make([]node, 0, len(members)*virtualNodes)
+	positions := make([]uint64, 0, len(members)*virtualNodes)
+	ids := make([]ID, 0, cap(positions))
 	for _, id := range members {
 		for i := range max(virtualNodes*int(cmp.Or(weight(id), 1000))/1000, 1) {
-			nodes = append(nodes, node{position(uint64(id), uint32(i)), id})
+			positions, ids = append(positions, position(uint64(id), uint32(i))), append(ids, id)
 		}
 	}
-	slices.SortFunc(nodes, func(a, b node) int {
-		return cmp.Or(cmp.Compare(a.position, b.position), cmp.Compare(a.id, b.id))
-	})
-
-	r := &Ring[ID]{positions: make([]uint64, len(nodes)), ids: make([]ID, len(nodes)), members: len(members)}
-	for i, n := range nodes {
-		r.positions[i], r.ids[i] = n.position, n.id
-	}
-	topBits := bits.Len(uint(len(nodes)))
-	r.first, r.shift = make([]uint32, 1<<topBits), 64-topBits
-	i := 0
-	for top := range r.first {
-		for i < len(nodes) && r.positions[i]>>r.shift < uint64(top) {
-			i++
-		}
-		r.first[top] = uint32(i)
-	}
+	r := &Ring[ID]{members: len(members)}
+	r.sort(positions, ids)
 	return r
+}
+
+// sort fills the ring, and keeps the order of equal positions. Positions are hashes, so a
+// counting sort by their top bits leaves each about one place from its own.
+func (r *Ring[ID]) sort(positions []uint64, ids []ID) {
+	topBits := bits.Len(uint(len(positions)))
+	r.first, r.shift = make([]uint32, 1<<topBits), 64-topBits
+	for _, p := range positions {
+		r.first[p>>r.shift]++
+	}
+	for top := 1; top < len(r.first); top++ {
+		r.first[top] += r.first[top-1]
+	}
+	r.positions, r.ids = make([]uint64, len(positions)), make([]ID, len(ids))
+	for i, p := range slices.Backward(positions) {
+		r.first[p>>r.shift]--
+		at := r.first[p>>r.shift]
+		r.positions[at], r.ids[at] = p, ids[i]
+	}
+	for i := range r.positions {
+		for j := i; j > 0 && r.positions[j] < r.positions[j-1]; j-- {
+			r.positions[j], r.positions[j-1] = r.positions[j-1], r.positions[j]
+			r.ids[j], r.ids[j-1] = r.ids[j-1], r.ids[j]
+		}
+	}
 }
 
 func position(id uint64, i uint32) uint64 {
