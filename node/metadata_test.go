@@ -6,9 +6,13 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"path"
 	"path/filepath"
 	"reflect"
+	"slices"
+	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -105,6 +109,39 @@ func TestValuesKeepMetadata(t *testing.T) {
 			expectValue(t, nodes[:1], key, data, wire.Metadata{})
 		}
 	}
+}
+
+func TestObjectsKeepTheirOriginsMetadata(t *testing.T) {
+	const date = "Sun, 09 Sep 2001 01:46:40 GMT"
+	originEach(t, func(cfg *Config) { cfg.Pools[0].TTL = time.Millisecond }, func(o *originRig) {
+		var edition atomic.Int32
+		o.mu.Lock()
+		o.quirk = func(w http.ResponseWriter, r *http.Request, _ http.HandlerFunc) {
+			size, _ := strconv.Atoi(path.Base(r.URL.Path)) // the test names it so
+			w.Header().Set("ETag", fmt.Sprintf(`"%d"`, edition.Load()))
+			w.Header().Set("Content-Encoding", "br")
+			w.Header().Set("Content-Length", strconv.Itoa(size))
+			w.Header().Set("Cache-Control", "max-age=5")
+			w.Header().Set("X-Amz-Meta-Owner", "me")
+			http.ServeContent(w, r, "", time.Unix(1e9, 0), bytes.NewReader(randomBytes(uint64(edition.Load()), size)))
+		}
+		o.mu.Unlock()
+		for _, size := range []int{10, 200 * kib} {
+			target := fmt.Sprint("/cache/o/", size)
+			edition.Store(1)
+			for _, n := range slices.Concat(o.nodes, o.nodes) { // all but the first revalidate
+				n.expect(200, "GET", target, nil).has(o.T, "Content-Encoding", "br", "Cache-Control", "max-age=5",
+					"X-ElCache-Meta-Owner", "me", "X-ElCache-Origin-ETag", `"1"`, "Last-Modified", date)
+				n.expect(304, "GET", target, nil, "If-Modified-Since", date)
+				n.expect(206, "GET", target, nil, "If-Range", date, "Range", "bytes=1-2")
+			}
+			edition.Store(2) // within the same second
+			eventually(o.T, "the change is seen", func() bool {
+				return o.nodes[0].expect(200, "HEAD", target, nil).header.Get("X-ElCache-Origin-ETag") == `"2"`
+			})
+			o.nodes[0].expect(200, "GET", target, nil, "If-Modified-Since", date)
+		}
+	})
 }
 
 func TestMetadataOnDisk(t *testing.T) {

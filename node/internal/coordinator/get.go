@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/elcache/elcache/node/internal/governor"
+	"github.com/elcache/elcache/node/internal/origin"
 	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
@@ -144,6 +145,9 @@ func (c *Coordinator) lookupAfter(ctx context.Context, k store.Key, e store.Entr
 	}
 	if e.Version = replication.PublicVersion(e.Descriptor); version != 0 && e.Version != version {
 		return store.Entry{}, errReplaced
+	}
+	if len(e.Metadata) == 0 && e.Fresh != 0 { // it was cached before the upgrade
+		e.Metadata = origin.MetadataIn(originsOf(e.Validator))
 	}
 	return e, nil
 }

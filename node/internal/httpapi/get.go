@@ -90,6 +90,9 @@ func (x *exchange) get(k store.Key) error {
 	if a.err != nil {
 		return a.err
 	}
+	if len(d.Metadata) > 0 && !x.conn.chargeMetadata(len(m.User), len(d.Metadata)) {
+		panic(http.ErrAbortHandler)
+	}
 	x.describeFreshness(&m, d.Version)
 	switch {
 	case a.status == http.StatusNotModified:

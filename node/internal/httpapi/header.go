@@ -76,3 +76,12 @@ func (c *conn) chargeHeader(cost int) bool {
 	c.header = cost
 	return true
 }
+
+// chargeMetadata adds what an answer holds of a value's metadata while its client reads.
+// Each entry is decoded, set as a field and copied by net/http, and all of the text is
+// then formatted. If it reports false, the connection is shed.
+func (c *conn) chargeMetadata(entries, size int) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.chargeHeader(c.header + 3*fieldCost*entries + 3*size)
+}

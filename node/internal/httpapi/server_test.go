@@ -112,6 +112,17 @@ func TestHeaderBehindAnotherRequestIsCharged(t *testing.T) {
 	}
 }
 
+func TestMetadataInAnswersIsBounded(t *testing.T) {
+	s, _ := startBare(t)
+	c, answers := &conn{account: s.Governor.Open(func() {})}, 0
+	for answers < 1000 && c.chargeMetadata(wire.MaxUserNames, wire.MaxMetadata) {
+		answers++
+	}
+	if answers == 0 || answers == 1000 {
+		t.Errorf("%d answers with the most metadata are admitted", answers)
+	}
+}
+
 func FuzzRange(f *testing.F) {
 	for _, seed := range []string{"bytes=0-1", "bytes=-5,7-", "bytes=9-1", "bytes=99999999999999999999-", "x"} {
 		f.Add(seed, uint64(10))

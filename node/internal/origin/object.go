@@ -91,6 +91,23 @@ func validatorIn(h http.Header, kind byte) validator {
 	return v
 }
 
+// MetadataIn returns as much of an object's metadata, encoded, as its Validator tells.
+// Protocol 0 keeps nothing else.
+func MetadataIn(encoded []byte) []byte {
+	v, ok := decodeValidator(encoded)
+	if !ok {
+		return nil
+	}
+	h := http.Header{"Content-Encoding": {v.encoding}}
+	if v.kind == byETag || v.kind == byWeakTag {
+		h.Set("ETag", v.value)
+	} else {
+		h.Set("Last-Modified", v.dateAlone().value)
+	}
+	m := metaheader.OfOrigin(h)
+	return m.Append(nil)
+}
+
 // dateAlone returns a validator of either dated kind as one of the kind byDate.
 func (v validator) dateAlone() validator {
 	date, _, _ := strings.Cut(v.value, ";")

@@ -64,7 +64,7 @@ func (f *metadataFleet) verify(nodes []*daemon, prefix, encoding string) {
 
 func upgradeToMetadata(t *testing.T, release string) {
 	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		w.Header().Set("Cache-Control", "max-age=60")
+		w.Header().Set("Content-Encoding", "br")
 		http.ServeContent(w, r, "", time.Unix(1e9, 0), strings.NewReader(r.URL.Path))
 	}))
 	t.Cleanup(origin.Close)
@@ -90,14 +90,17 @@ func upgradeToMetadata(t *testing.T, release string) {
 	f.restart(second, binDir)
 	f.put(first, "early", "Content-Encoding", "br")
 	first.expect(501, "PUT", "/cache/refused", nil, "X-ElCache-Meta-A", "b")
-	f.verify(f.nodes, "", "")
+	f.verify(f.nodes, "early", "")
+	f.verify([]*daemon{third}, "o/", "")
+	f.verify([]*daemon{first}, "o/", "br") // the validator tells this much
 	f.restart(first, release)
-	f.verify(f.nodes, "", "")
+	f.verify([]*daemon{first}, "", "")
 
 	f.restart(first, binDir)
 	f.restart(third, binDir)
 	f.put(first, "late", "Content-Encoding", "br", "X-ElCache-Meta-A", "b")
 	f.verify(f.nodes, "late", "br")
+	f.verify(f.nodes, "o/", "br")
 	for key, want := range f.values {
 		got := run(t, exec.Command(filepath.Join(release, "elcache-cli"), "--addr", first.addr, "get", key))
 		if run(t, exec.Command(filepath.Join(release, "elcache-cli"), "--addr", first.addr, "stat", key)); !bytes.Equal(got, want) {
