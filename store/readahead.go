@@ -32,11 +32,12 @@ const (
 
 // readAhead is a Reader's state for its present range.
 type readAhead struct {
-	depth, maxDepth int
-	next            int         // the first chunk that has not been considered
-	prefetches      []*prefetch // by their index
-	grownAt         uint64      // the reader's position
-	entered         time.Time   // when it came to its present chunk, unless it has waited there
+	depth       int
+	originDepth int         // its limit while the chunks come from an origin
+	next        int         // the first chunk that has not been considered
+	prefetches  []*prefetch // by their index
+	grownAt     uint64      // the reader's position
+	entered     time.Time   // when it came to its present chunk, unless it has waited there
 }
 
 // prefetch is a chunk that is being brought in, or held, for one reader.
@@ -48,22 +49,27 @@ type prefetch struct {
 }
 
 // SetDepth lets r read up to so many chunks ahead, for a source that is slow to answer
-// but can do much at once.
-func (r *Reader) SetDepth(chunks int) { r.ahead.maxDepth = chunks }
+// but can do much at once: one that gives wire.TierOrigin. It then reads some of the first
+// chunk before any other, so that readers who start together all get a connection.
+func (r *Reader) SetDepth(chunks int) { r.ahead.depth, r.ahead.originDepth = 0, chunks }
 
 // reset lets go of every chunk, and begins a range at pos.
 func (a *readAhead) reset(pos uint64) {
 	for _, f := range a.prefetches {
 		f.release()
 	}
-	*a = readAhead{depth: 1, maxDepth: a.maxDepth, grownAt: pos}
+	*a = readAhead{depth: 1, originDepth: a.originDepth, grownAt: pos}
 }
 
-// waited notes that the reader, at pos, was faster than its chunks came.
-func (a *readAhead) waited(pos uint64) {
+// waited notes that the reader, at pos, was faster than its chunks came from a tier.
+func (a *readAhead) waited(pos uint64, tier wire.Tier) {
 	a.entered = time.Time{}
-	if pos-a.grownAt >= growthStep {
-		a.depth, a.grownAt = min(2*a.depth, a.maxDepth), pos
+	limit := defaultDepth
+	if tier == wire.TierOrigin {
+		limit = max(limit, a.originDepth)
+	}
+	if pos-a.grownAt >= growthStep && a.depth < limit {
+		a.depth, a.grownAt = min(2*max(a.depth, 1), limit), pos
 	}
 }
 
@@ -115,6 +121,9 @@ func (r *Reader) readAhead(q request, sequential bool) {
 		return
 	}
 	a, d := &r.ahead, r.entry.Descriptor
+	if r.pos-a.grownAt >= growthStep {
+		a.depth = max(a.depth, 1)
+	}
 	end := min(r.end, d.Chunked)
 	for a.next = max(a.next, q.index+1); a.next <= q.index+a.depth && uint64(a.next)*wire.ChunkSize < end; a.next++ {
 		id, size, ok := d.Chunk(a.next)
@@ -152,7 +161,7 @@ func (r *Reader) Prefetch(span wire.Range) {
 	}
 }
 
-// takeShare reports whether a reader may hold so many more bytes. Each leaves a quarter as
+// takeShare reports whether a reader may hold so many more bytes. Each leaves an eighth as
 // much free as it has, so the more readers there are, the less each gets.
 func (r *Reader) takeShare(bytes int64) bool {
 	var own int64
@@ -160,7 +169,7 @@ func (r *Reader) takeShare(bytes int64) bool {
 		own += f.bytes
 	}
 	part := r.pool.partition
-	if free := part.size*3/8 - part.readAhead.Add(bytes); 4*free < own {
+	if free := part.size/2 - part.readAhead.Add(bytes); 8*free < own {
 		part.readAhead.Add(-bytes)
 		return false
 	}

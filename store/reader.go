@@ -63,7 +63,7 @@ type Reader struct {
 
 // NewReader returns a reader of all of e. src is asked for what the pool lacks.
 func (p *Pool) NewReader(e Entry, src Source, noPromote bool) *Reader {
-	return &Reader{pool: p, source: src, entry: e, noPromote: noPromote, end: e.Size, tier: e.Tier, chunk: -1, ahead: readAhead{depth: 1, maxDepth: defaultDepth}}
+	return &Reader{pool: p, source: src, entry: e, noPromote: noPromote, end: e.Size, tier: e.Tier, chunk: -1, ahead: readAhead{depth: 1}}
 }
 
 // Descriptor returns the value's descriptor, which may be an excerpt.
@@ -193,8 +193,9 @@ func (s stream) Read(p []byte) (n int, err error) {
 type request struct {
 	memory.Chunk
 	index    int
-	from, to int // the window
-	end      int // where the range ends in this chunk
+	from, to int  // the window
+	end      int  // where the range ends in this chunk
+	arriving bool // the window is from a download, here or elsewhere
 }
 
 // maxRounds bounds how often blocks that were just brought in can be evicted
@@ -233,8 +234,8 @@ func (r *Reader) pinWindow(ctx context.Context, index, want int) error {
 			return err
 		}
 		// A full window from a download was there before the reader came.
-		if r.window.Length < q.to-q.from {
-			r.ahead.waited(r.pos)
+		if !q.arriving || r.window.Length < q.to-q.from {
+			r.ahead.waited(r.pos, tier)
 		}
 	}
 	r.settleTier(tier)
@@ -333,6 +334,7 @@ func (r *Reader) bringFromSource(ctx context.Context, q *request) (wire.Tier, er
 		return 0, err
 	}
 	r.learnID(q, f.ID)
+	q.arriving = f.Download != nil || (f.Stage != nil && f.Stage.part.Sums == nil)
 	if f.Download != nil {
 		return f.Tier, r.pinDownload(ctx, f.Download, q)
 	}

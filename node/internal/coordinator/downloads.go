@@ -25,6 +25,8 @@ const (
 	// maxSpan is the most chunks in one request. A longer one saves little more of the
 	// origin's latency, and needs more read-ahead to keep all connections busy.
 	maxSpan = 4
+	// maxSpanTime is how long such a request should take at most, since others wait for its slot.
+	maxSpanTime = time.Second
 	// linger is how long a download that has not begun outlives its last follower, who may
 	// only be between two requests.
 	linger = 250 * time.Millisecond
@@ -49,6 +51,7 @@ type object struct {
 	cancel    context.CancelFunc
 	version   atomic.Uint64 // the descriptor's public one, if that has been seen
 	awaited   atomic.Bool   // a reader waits for one of queue
+	chunkTime atomic.Int64  // how long the last chunk took to arrive; 0 before the first
 
 	// downloads.mu guards the rest.
 	chunks  map[int]*download
@@ -205,7 +208,7 @@ func (ds *downloads) enqueue(d *download) bool {
 }
 
 // dequeue begins the downloads for a worker's one request: the most urgent one, and those
-// right behind it if more wait than there are connections. So requests are long while
+// right behind it if more are due than there are connections. So requests are long while
 // there is much to do, and short at the end, which keeps every connection busy.
 func (ds *downloads) dequeue(o *object, connections int) []*download {
 	ds.mu.Lock()
@@ -215,7 +218,9 @@ func (ds *downloads) dequeue(o *object, connections int) []*download {
 		return nil
 	}
 	first := max(slices.IndexFunc(o.queue, func(d *download) bool { return d.awaited }), 0)
-	end, limit := first+1, min(first+min(1+(len(o.queue)-1)/connections, maxSpan), len(o.queue))
+	due := min(len(o.chunks), wire.Chunks(o.size)-o.queue[first].index)
+	inTime := int(maxSpanTime / cmp.Or(time.Duration(o.chunkTime.Load()), maxSpanTime))
+	end, limit := first+1, min(first+min(1+(due-1)/connections, maxSpan, inTime), len(o.queue))
 	for o.queue[first].from == 0 && end < limit && o.queue[end].from == 0 && o.queue[end].index == o.queue[end-1].index+1 {
 		end++
 	}

@@ -70,7 +70,7 @@ func (c *Coordinator) start(d *download, smallRange bool) error {
 		return err
 	case stored:
 		c.downloads.end(d, peer.Progress{ID: d.known, Tier: wire.TierPeer}, nil)
-	case d.size <= smallBytes:
+	case o.size <= smallBytes:
 		c.work(o, origin.Small.Fixed, func() []*download { return c.downloads.begin(d) })
 	case smallRange:
 		c.work(o, origin.SmallRange.Fixed, func() []*download { return c.downloads.begin(d) })
@@ -148,7 +148,7 @@ func (c *Coordinator) receive(body *origin.Body, span []*download, described <-c
 		err = body.Select(start+int64(first.from), int64(last.index)*wire.ChunkSize+int64(last.size)-start-int64(first.from))
 	}
 	for err == nil && len(span) > 0 {
-		d := span[0]
+		d, began := span[0], time.Now()
 		err = d.Fill(o.ctx, body, d.from, d.size)
 		if err == nil && d.from > 0 { // it is alone in its span
 			body.Enlarge()
@@ -158,6 +158,7 @@ func (c *Coordinator) receive(body *origin.Body, span []*download, described <-c
 			err = d.Fill(o.ctx, body, 0, d.from)
 		}
 		if err == nil {
+			o.chunkTime.Store(int64(time.Since(began)))
 			span = span[1:]
 			storing.wait()
 			storing = c.store(d, described, true)

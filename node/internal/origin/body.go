@@ -172,19 +172,24 @@ func (b *Body) drop() {
 // straight to where the origin has redirected before, until that fails.
 func (b *Body) connect() error {
 	c := b.call
-	if to, ok := c.redirects.find(c.version); ok {
-		err := b.connectTo(to, nil)
-		if err == nil || c.ctx.Err() != nil {
-			return err
-		}
-		c.redirects.forget(c.version, to)
-		// Silence and a request to wait are no refusals, so backOff decides on them.
-		if f, ok := errors.AsType[*fault](err); ok && (f.after > 0 || errors.Is(f, ErrTimeout)) {
-			return err
-		}
-		c.log.Debug("asking an origin again for an object's address", "origin", c.String(), "error", err)
+	if done, err := b.connectRedirected(); done {
+		return err
 	}
-	err := b.connectTo(target{c.url, true}, nil)
+	endLookup, other := c.redirects.beginLookup(c.version)
+	if other != nil {
+		select {
+		case <-other:
+		case <-c.ctx.Done():
+			return c.ctx.Err()
+		}
+	}
+	done, err := b.connectRedirected()
+	if done {
+		endLookup()
+		return err
+	}
+	err = b.connectTo(target{c.url, true}, nil)
+	endLookup()
 	if !errors.Is(err, errOtherValidator) {
 		return err
 	}
@@ -195,6 +200,26 @@ func (b *Body) connect() error {
 		return b.findServer()
 	}
 	return ErrNoRanges
+}
+
+// connectRedirected reports false if the origin has to be asked for the object's address.
+func (b *Body) connectRedirected() (done bool, _ error) {
+	c := b.call
+	to, ok := c.redirects.find(c.version)
+	if !ok {
+		return false, nil
+	}
+	err := b.connectTo(to, nil)
+	if err == nil || c.ctx.Err() != nil {
+		return true, err
+	}
+	c.redirects.forget(c.version, to)
+	// Silence and a request to wait are no refusals, so backOff decides on them.
+	if f, ok := errors.AsType[*fault](err); ok && (f.after > 0 || errors.Is(f, ErrTimeout)) {
+		return true, err
+	}
+	c.log.Debug("asking an origin again for an object's address", "origin", c.String(), "error", err)
+	return false, nil
 }
 
 func (b *Body) connectTo(to target, extra http.Header) error {

@@ -25,6 +25,8 @@ type target struct {
 type redirects struct {
 	mu      sync.Mutex
 	targets map[versionID]target
+	lookups map[versionID]chan struct{} // under way
+	direct  bool                        // the origin answered the last request itself
 }
 
 // versionID is a hash of an object's path and validator.
@@ -59,6 +61,38 @@ func (r *redirects) remember(id versionID, from *reply) {
 		delete(r.targets, other)
 	}
 	r.targets[id] = from.target
+}
+
+// answered notes whether a request to the origin's own address was redirected.
+func (r *redirects) answered(redirected bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.direct = !redirected
+}
+
+// beginLookup lets one request at a time ask an origin that may redirect for a version's
+// address. The first gets a function to call when it has done so. The others get a channel
+// that closes then.
+func (r *redirects) beginLookup(id versionID) (end func(), other <-chan struct{}) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if _, known := r.targets[id]; known || r.direct {
+		return func() {}, nil
+	}
+	if other := r.lookups[id]; other != nil {
+		return func() {}, other
+	}
+	if r.lookups == nil {
+		r.lookups = map[versionID]chan struct{}{}
+	}
+	done := make(chan struct{})
+	r.lookups[id] = done
+	return func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		delete(r.lookups, id)
+		close(done)
+	}, nil
 }
 
 // forget drops a target that has failed, unless a newer one has replaced it.

@@ -36,6 +36,7 @@ func (c *call) send(method string, header http.Header) (*reply, error) {
 // which would pass the fixed headers on to other hosts, name the URL and its
 // query in a Referer, and put URLs in its errors.
 func (c *call) sendTo(to target, method string, header http.Header) (*reply, error) {
+	own := to.url == c.url
 	for hops := range 1 + maxRedirects {
 		r, err := c.roundTrip(c.request(method, to, header))
 		if err != nil {
@@ -46,6 +47,9 @@ func (c *call) sendTo(to target, method string, header http.Header) (*reply, err
 			http.StatusTemporaryRedirect, http.StatusPermanentRedirect:
 		default:
 			r.target, r.redirected = to, hops > 0
+			if own && r.StatusCode < http.StatusMultipleChoices {
+				c.redirects.answered(r.redirected)
+			}
 			return r, nil
 		}
 		r.discard()
