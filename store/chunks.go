@@ -294,6 +294,6 @@ func (p *Pool) readPart(ctx context.Context, part *memory.Part) error {
 	if err != nil {
 		return err
 	}
-	p.store.padLast(part)
+	part.Pad(p.store.arena)
 	return nil
 }

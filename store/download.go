@@ -72,7 +72,7 @@ func (d *Download) complete() {
 	copy(st.part.Blocks, d.blocks)
 	clear(d.blocks)
 	st.part.Chunk, st.part.Sums = st.pool.chunk(st.pool.store.opts.Hash.Sum(d.sums), d.size), d.sums
-	st.pool.store.padLast(&st.part)
+	st.part.Pad(st.pool.store.arena)
 }
 
 // Finish shows readers no more blocks. It returns the stage, which the caller must close,

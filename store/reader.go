@@ -251,13 +251,13 @@ func (r *Reader) settleTier(tier wire.Tier) {
 
 // takeBudget shrinks q's window to one block if the budget is short.
 func (r *Reader) takeBudget(ctx context.Context, q *request) error {
-	first := q.from / wire.BlockSize
-	count, budget := wire.Blocks(q.to)-first, r.pool.store.budget.Reads
+	count, budget := memory.MostPinned(q.Size, q.from, q.to), r.pool.store.budget.Reads
 	if !budget.Try(blockBytes(count)) {
-		if err := budget.Take(ctx, wire.BlockSize); err != nil {
+		q.to = min(q.to, (q.from/wire.BlockSize+1)*wire.BlockSize)
+		count = memory.MostPinned(q.Size, q.from, q.to)
+		if err := budget.Take(ctx, blockBytes(count)); err != nil {
 			return unavailable("waiting for other readers", err)
 		}
-		count, q.to = 1, min(q.to, (first+1)*wire.BlockSize)
 	}
 	r.budgeted = count
 	return nil
@@ -305,7 +305,8 @@ func (r *Reader) bringFromDisk(ctx context.Context, q *request, direct bool) err
 	if err := r.takeBudget(ctx, q); err != nil {
 		return err
 	}
-	part := memory.Part{Chunk: q.Chunk, First: q.from / wire.BlockSize, Blocks: p.store.alloc(r.budgeted)}
+	first := q.from / wire.BlockSize
+	part := memory.Part{Chunk: q.Chunk, First: first, Blocks: p.store.alloc(wire.Blocks(q.to) - first)}
 	defer part.Release(p.store.arena)
 	if err := p.readPart(ctx, &part); err != nil {
 		r.Advance(0)

@@ -65,14 +65,6 @@ func (s *Store) alloc(count int) []arena.Block {
 	return list
 }
 
-// padLast clears what O_DIRECT will write beyond the end of part's chunk.
-func (s *Store) padLast(part *memory.Part) {
-	const page = 4 << 10
-	if used := part.Size % arena.BlockSize; used > 0 && part.First+len(part.Blocks) == wire.Blocks(part.Size) {
-		clear(s.arena.Bytes(part.Blocks[len(part.Blocks)-1])[used : (used+page-1)&^(page-1)])
-	}
-}
-
 // grow waits until the stage may hold need blocks, of most that it will ever have.
 func (st *Stage) grow(ctx context.Context, need, most int) error {
 	return unstaged(st.lease.grow(ctx, need, most))
@@ -104,7 +96,7 @@ func (st *Stage) Fill(ctx context.Context, r io.Reader, limit int) error {
 		return nil
 	})
 	st.part.Chunk, st.part.Sums = st.pool.chunk(hash.Sum(sums), st.length), sums
-	st.pool.store.padLast(&st.part)
+	st.part.Pad(st.pool.store.arena)
 	return err
 }
 
@@ -141,7 +133,7 @@ func (st *Stage) FillPart(ctx context.Context, r io.Reader, length int, id wire.
 	if err == nil && st.length < data {
 		err = io.ErrUnexpectedEOF
 	}
-	st.pool.store.padLast(&st.part)
+	st.part.Pad(st.pool.store.arena)
 	return err
 }
 

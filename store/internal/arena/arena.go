@@ -75,6 +75,9 @@ func (a *Arena) Alloc() Block {
 // Pin adds a reference to a block that the caller knows to be in use.
 func (a *Arena) Pin(b Block) { a.refs[b].Add(1) }
 
+// Shared reports whether a block has other references than the caller's one.
+func (a *Arena) Shared(b Block) bool { return a.refs[b].Load() > 1 }
+
 // Release drops a reference, and frees the block with the last one.
 func (a *Arena) Release(b Block) {
 	switch n := a.refs[b].Add(-1); {

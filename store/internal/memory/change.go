@@ -109,9 +109,8 @@ func (s *Shard) vet(k Key, c *Change, found bool, old *wire.Descriptor) Status {
 func (s *Shard) put(k Key, d *wire.Descriptor, now int64, dirty bool) Status {
 	var buf [96]byte
 	head := d.AppendHead(buf[:0])
-	size, blocks := layout(len(k.Bytes), len(head), len(d.IDs)+len(d.Tail))
-	shape := table.ShapeFor(size, d.Expiry != 0)
-	weight := weigh(shape, blocks)
+	need := layout(len(k.Bytes), len(head), len(d.IDs)+len(d.Tail), d.Expiry != 0)
+	weight := need.weight()
 	r, n := s.resident(k.Hash)
 	if r != 0 && n.Flags&flagChunk != 0 { // two hashes collide
 		s.remove(r, Evicted)
@@ -119,20 +118,20 @@ func (s *Shard) put(k Key, d *wire.Descriptor, now int64, dirty bool) Status {
 	}
 	wasDirty := r != 0 && n.Pins&pinDirty != 0
 	switch {
-	case !s.fits(blocks):
+	case !s.fits(need):
 		return TooLarge
 	case dirty && (!wasDirty || weight > n.Weight()) && !s.dirtyRoom(weight):
 		return Busy
 	case r == 0:
-		r = s.admit(k.Hash, shape, blocks)
+		r = s.admit(k.Hash, need)
 	default:
-		r = s.recycle(r, shape, blocks)
+		r = s.recycle(r, need)
 	}
 	if r == 0 {
 		return Busy
 	}
 	n = s.t.Node(r)
-	s.fill(r, k.Bytes, head, d, blocks)
+	s.fill(r, k.Bytes, head, d, need)
 	n.Flags &^= flagUsed | flagRefused
 	switch {
 	case !dirty:
@@ -153,13 +152,17 @@ func seconds(ms int64) uint32 { return uint32(min(max(ms/1000, 0), 1<<32-1)) }
 
 // recycle readies a record's entry for a new version, or returns 0 and leaves
 // the old one if there is no room for now.
-func (s *Shard) recycle(r table.Ref, shape table.Shape, blocks int) table.Ref {
+func (s *Shard) recycle(r table.Ref, need room) table.Ref {
 	n := s.t.Node(r)
-	moves, grows := s.t.Shape(r) != shape, blocks-len(s.blocksOf(r))
-	if moves || grows > 0 {
+	has := s.roomOf(r)
+	more := room{entry: need.shape != has.shape, shape: need.shape, blocks: max(need.blocks-has.blocks, 0)}
+	if need.slot != has.slot {
+		more.slot = need.slot
+	}
+	if more.entry || more.blocks > 0 || more.slot != 0 {
 		hash := n.Hash
 		n.Pins |= pinBusy
-		ok := s.makeRoom(&shape, max(grows, 0))
+		ok := s.makeRoom(more)
 		r, n = s.resident(hash)
 		if n.Pins &^= pinBusy; !ok {
 			return 0
@@ -167,10 +170,10 @@ func (s *Shard) recycle(r table.Ref, shape table.Shape, blocks int) table.Ref {
 	}
 	s.report(r, Replaced)
 	s.releaseBlocks(r)
-	if moves {
-		r = s.t.Reshape(r, shape)
+	if more.entry {
+		r = s.t.Reshape(r, need.shape)
 	}
-	s.reweigh(r, weigh(shape, blocks))
+	s.reweigh(r, need.weight())
 	s.policy.Hit(r)
 	return r
 }

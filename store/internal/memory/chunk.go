@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/packed"
 	"github.com/elcache/elcache/store/internal/table"
 	"github.com/elcache/elcache/wire"
 )
@@ -32,8 +33,16 @@ type Part struct {
 	Blocks []arena.Block
 }
 
-// chunkHead starts a chunk's data. Its blocks follow, 0 where one is missing,
-// and then their hashes.
+// room returns what the part takes as a new entry.
+func (p *Part) room() room {
+	need := room{entry: true, shape: chunkShape(p.Size), blocks: len(p.Blocks)}
+	if size := packed.SizeFor(p.Size); size != 0 && p.First+len(p.Blocks) == wire.Blocks(p.Size) {
+		need.blocks, need.slot = need.blocks-1, size
+	}
+	return need
+}
+
+// chunkHead starts a chunk's data. Its list follows, and then its blocks' hashes.
 type chunkHead struct {
 	id        wire.ChunkID
 	next      uint32 // where the last read ended
@@ -78,7 +87,8 @@ func (s *Shard) findChunk(c Chunk) (table.Ref, *table.Node, chunk) {
 
 // attach adds p's blocks to its chunk's entry, which it makes if need be.
 func (s *Shard) attach(p Part) (r table.Ref, added bool, st Status) {
-	if !s.fits(len(p.Blocks)) {
+	need := p.room()
+	if !s.fits(need) {
 		return 0, false, TooLarge
 	}
 	r, n, e := s.findChunk(p.Chunk)
@@ -86,7 +96,7 @@ func (s *Shard) attach(p Part) (r table.Ref, added bool, st Status) {
 		if other, _ := s.resident(p.Hash()); other != 0 { // two hashes collide
 			return 0, false, TooLarge
 		}
-		if r = s.admit(p.Hash(), chunkShape(p.Size), len(p.Blocks)); r == 0 {
+		if r = s.admit(p.Hash(), need); r == 0 {
 			return 0, false, Busy
 		}
 		n = s.t.Node(r)
@@ -96,22 +106,29 @@ func (s *Shard) attach(p Part) (r table.Ref, added bool, st Status) {
 		clear(e.blocks)
 		copy(e.sums, p.Sums)
 	} else {
-		missing := len(p.Blocks) - present(e.blocks[p.First:][:len(p.Blocks)])
+		missing := room{blocks: need.blocks - present(e.blocks[p.First:][:need.blocks])}
+		if e.blocks[len(e.blocks)-1] == 0 {
+			missing.slot = need.slot
+		}
 		n.Pins |= pinBusy
-		ok := s.makeRoom(nil, missing)
+		ok := s.makeRoom(missing)
 		r, n, e = s.findChunk(p.Chunk)
 		if n.Pins &^= pinBusy; !ok {
 			return 0, false, Busy
 		}
 	}
-	for i, b := range p.Blocks {
+	for i, b := range p.Blocks[:need.blocks] {
 		if e.blocks[p.First+i] == 0 {
 			s.Arena.Pin(b)
 			e.blocks[p.First+i] = b
 			s.dataBlocks++
 		}
 	}
-	s.reweigh(r, weigh(chunkShape(p.Size), present(e.blocks)))
+	if last := len(e.blocks) - 1; need.slot != 0 && e.blocks[last] == 0 {
+		end := s.Arena.Bytes(p.Blocks[need.blocks])[:p.Size%arena.BlockSize]
+		e.blocks[last] = arena.Block(s.rows.Add(need.slot, n.Hash, end))
+	}
+	s.reweigh(r, s.roomOf(r).weight())
 	return r, added, Done
 }
 
@@ -139,7 +156,7 @@ func (s *Shard) PutChunk(p Part, in Intent) Status {
 	s.mu.Lock()
 	defer s.unlock()
 	_, n, _ := s.findChunk(p.Chunk)
-	if in.Dirty && (n == nil || n.Pins&pinDirty == 0) && !s.dirtyRoom(weigh(chunkShape(p.Size), len(p.Blocks))) {
+	if in.Dirty && (n == nil || n.Pins&pinDirty == 0) && !s.dirtyRoom(p.room().weight()) {
 		return Busy
 	}
 	r, added, st := s.attach(p)
@@ -272,7 +289,8 @@ func (s *Shard) PinChunk(c Chunk, from, to int, use Use, p *Pinned) (sequential 
 	}
 	continues := uint32(from) == e.next
 	sequential = use != Resume && continues && e.run >= sequentialRun && !e.announced
-	p.Pin(s.Arena, e.blocks, from, to)
+	body := s.bodyOf(e.blocks, c.Size)
+	body.pin(s.Arena, from, to, p)
 	if use == Instant && (sequential || p.Length < to-from) {
 		p.Release(s.Arena)
 	}

@@ -216,8 +216,7 @@ func (s *Shard) appendRecord(r table.Ref, space Space) (need int) {
 	var buf [4][]byte
 	n, rec := s.t.Node(r), s.recordAt(r)
 	rec.decode(&d)
-	body := Pinned{Blocks: rec.blocks, Length: rec.length}
-	pieces := body.Slices(append(buf[:0], rec.head, rec.inline), s.Arena)
+	pieces := rec.slices(append(buf[:0], rec.head), s.Arena)
 	sp := s.Spaces[space]
 	if (len(d.Metadata) > 0 && !sp.TakesMetadata()) || !sp.Append(n.Hash, rec.key, d.Version, d.Expiry, pieces) {
 		return len(rec.key) + len(rec.head) + rec.length
@@ -302,7 +301,8 @@ func (s *Shard) ClaimChunks(dst []Chunk, why Occasion, w Writer) []Chunk {
 	return dst
 }
 
-// PinWhole pins all blocks of a chunk, or none if one is missing.
+// PinWhole pins all blocks of a chunk, or none if one is missing. A packed end is
+// copied into a block of its own.
 func (s *Shard) PinWhole(c Chunk) (p Part, ok bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -311,10 +311,26 @@ func (s *Shard) PinWhole(c Chunk) (p Part, ok bool) {
 		return p, false
 	}
 	c.Size = int(n.Length)
-	for _, b := range e.blocks {
+	body := s.bodyOf(e.blocks, c.Size)
+	p = Part{Chunk: c, Sums: slices.Clone(e.sums), Blocks: slices.Clone(e.blocks)}
+	for _, b := range body.blocks {
 		s.Arena.Pin(b)
 	}
-	return Part{Chunk: c, Sums: slices.Clone(e.sums), Blocks: slices.Clone(e.blocks)}, true
+	if last := len(body.blocks); last < len(p.Blocks) {
+		p.Blocks[last] = s.Arena.Alloc()
+		to := s.Arena.Bytes(p.Blocks[last])
+		body.appendTo(to[:0], s.Arena, last*arena.BlockSize, c.Size)
+		p.Pad(s.Arena)
+	}
+	return p, true
+}
+
+// Pad clears what O_DIRECT will write beyond the end of the part's chunk.
+func (p *Part) Pad(a *arena.Arena) {
+	const page = 4 << 10
+	if used := p.Size % arena.BlockSize; used > 0 && p.First+len(p.Blocks) == wire.Blocks(p.Size) {
+		clear(a.Bytes(p.Blocks[len(p.Blocks)-1])[used : (used+page-1)&^(page-1)])
+	}
 }
 
 // Release drops one reference to each of the part's blocks.

@@ -5,7 +5,7 @@ package memory
 func (s *Shard) Borrow(blocks int) Status {
 	s.mu.Lock()
 	defer s.unlock()
-	if !s.makeRoom(nil, blocks) {
+	if !s.makeRoom(room{blocks: blocks}) {
 		return Busy
 	}
 	s.lent.Add(int64(blocks))
@@ -31,5 +31,5 @@ func (s *Shard) Resume(blocks int) {
 	s.mu.Lock()
 	defer s.unlock()
 	s.lent.Add(int64(blocks))
-	s.makeRoom(nil, 0)
+	s.makeRoom(room{})
 }

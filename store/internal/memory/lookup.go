@@ -2,9 +2,7 @@ package memory
 
 import (
 	"cmp"
-	"slices"
 
-	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/disk"
 	"github.com/elcache/elcache/store/internal/table"
 	"github.com/elcache/elcache/wire"
@@ -64,62 +62,20 @@ func (s *Shard) Lookup(k Key, e Excerpt, into *wire.Descriptor, now int64, warm 
 		s.touch(r, n, k.Space)
 	}
 	f = Found{Place: InMemory, Descriptor: d, Dirty: n.Pins&pinDirty != 0}
-	if rec.blocks == nil {
+	if rec.inline != nil {
 		rec.Cut(d, s.Arena, e)
 		s.mu.Unlock()
 		return f
 	}
 	// A large body is copied outside the lock.
 	d.CloneHead()
-	rec.blocks = slices.Clone(rec.blocks)
-	for _, b := range rec.blocks {
-		s.Arena.Pin(b)
-	}
+	var all Pinned
+	rec.pin(s.Arena, 0, rec.length, &all)
+	rec.blocks = all.Blocks
 	s.mu.Unlock()
 	rec.Cut(d, s.Arena, e)
-	for _, b := range rec.blocks {
-		s.Arena.Release(b)
-	}
+	all.Release(s.Arena)
 	return f
-}
-
-// Pinned is a run of bytes in blocks that its owner must release.
-type Pinned struct {
-	Blocks       []arena.Block
-	Skip, Length int // the run starts Skip bytes into the first block
-}
-
-// Release drops the pins and empties p for reuse.
-func (p *Pinned) Release(a *arena.Arena) {
-	for _, b := range p.Blocks {
-		a.Release(b)
-	}
-	*p = Pinned{Blocks: p.Blocks[:0]}
-}
-
-// Slices adds the run's pieces to dst.
-func (p *Pinned) Slices(dst [][]byte, a *arena.Arena) [][]byte {
-	skip, left := p.Skip, p.Length
-	for _, b := range p.Blocks {
-		part := a.Bytes(b)[skip:]
-		part = part[:min(len(part), left)]
-		dst, skip, left = append(dst, part), 0, left-len(part)
-	}
-	return dst
-}
-
-// Pin makes p the bytes [from, to) of blocks, as far as none is missing.
-func (p *Pinned) Pin(a *arena.Arena, blocks []arena.Block, from, to int) {
-	first := from / arena.BlockSize
-	for _, b := range blocks[first:wire.Blocks(to)] {
-		if b == 0 {
-			break
-		}
-		a.Pin(b)
-		p.Blocks = append(p.Blocks, b)
-	}
-	p.Skip = from % arena.BlockSize
-	p.Length = max(min(to, (first+len(p.Blocks))*arena.BlockSize)-from, 0)
 }
 
 // Quick is what Peek found out.
@@ -156,10 +112,10 @@ func (s *Shard) Peek(k *Key, g *wire.Get, now int64, limit uint64, dst []byte, p
 		return dst, OnDisk
 	case start >= d.Chunked:
 		from := rec.length - int(d.Size-start)
-		if to := from + int(end-start); rec.blocks == nil {
+		if to := from + int(end-start); rec.inline != nil {
 			dst = append(dst, rec.inline[from:to]...)
 		} else if from < to {
-			p.Pin(s.Arena, rec.blocks, from, to)
+			rec.pin(s.Arena, from, to, p)
 		}
 	case end <= min(d.Chunked, uint64(index+1)*wire.ChunkSize):
 		base := uint64(index) * wire.ChunkSize

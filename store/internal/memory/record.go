@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/packed"
 	"github.com/elcache/elcache/store/internal/table"
 	"github.com/elcache/elcache/wire"
 )
@@ -19,7 +20,7 @@ type Key struct {
 
 // record views a descriptor's entry. Its data is
 //
-//	u16 key length | u16 head length | u16 next | key | head | body, or aligned: its blocks
+//	u16 key length | u16 head length | u16 next | key | head | body, or aligned: its list
 //
 // where the body is the descriptor's IDs and tail, Node.Length is its length, and
 // next is where the last read stopped short of the end, or 0.
@@ -28,43 +29,49 @@ type record struct {
 	Body
 }
 
-// Body is a descriptor's IDs and tail, in a slice or in blocks.
-type Body struct {
-	inline []byte
-	blocks []arena.Block
-	length int
-}
-
 const recordPrefix = 6
 
-// layout returns the size of a record's data and the number of its blocks.
-func layout(key, head, body int) (size, blocks int) {
-	size = recordPrefix + key + head
-	if size+body <= table.MaxData {
-		return size + body, 0
+// maxInline is the longest body that stays in its entry. Beyond it, an entry's slot
+// could be over an eighth too large.
+const maxInline = 7000
+
+// layout returns what a record takes.
+func layout(key, head, body int, timed bool) room {
+	size := recordPrefix + key + head
+	if body <= maxInline && size+body <= table.MaxData {
+		return room{entry: true, shape: table.ShapeFor(size+body, timed)}
 	}
-	blocks = wire.Blocks(body)
-	return (size+3)&^3 + 4*blocks, blocks
+	need := room{entry: true, shape: table.ShapeFor((size+3)&^3+4*wire.Blocks(body), timed)}
+	need.blocks, need.slot = wire.Blocks(body), packed.SizeFor(body)
+	if need.slot != 0 {
+		need.blocks--
+	}
+	return need
 }
 
 func (s *Shard) recordAt(r table.Ref) (rec record) {
-	rec.view(s.t.Node(r), s.t.Data(r))
+	s.view(&rec, s.t.Node(r), s.t.Data(r))
 	return rec
 }
 
-func (rec *record) view(n *table.Node, data []byte) {
+func (s *Shard) view(rec *record, n *table.Node, data []byte) {
 	keyEnd := recordPrefix + int(binary.LittleEndian.Uint16(data))
 	headEnd := keyEnd + int(binary.LittleEndian.Uint16(data[2:]))
 	rec.key, rec.head, rec.length = data[recordPrefix:keyEnd], data[keyEnd:headEnd], int(n.Length)
 	if n.Flags&flagBlocks == 0 {
 		rec.inline = data[headEnd:][:rec.length]
 	} else {
-		rec.blocks = arena.Blocks(data[(headEnd+3)&^3:][:4*wire.Blocks(rec.length)])
+		rec.Body = s.bodyOf(recordList(data, rec.length), rec.length)
 	}
 }
 
+func recordList(data []byte, length int) []arena.Block {
+	headEnd := recordPrefix + int(binary.LittleEndian.Uint16(data)) + int(binary.LittleEndian.Uint16(data[2:]))
+	return arena.Blocks(data[(headEnd+3)&^3:][:4*wire.Blocks(length)])
+}
+
 // fill writes a record into an entry that has no blocks.
-func (s *Shard) fill(r table.Ref, key, head []byte, d *wire.Descriptor, blocks int) {
+func (s *Shard) fill(r table.Ref, key, head []byte, d *wire.Descriptor, need room) {
 	n, data := s.t.Node(r), s.t.Data(r)
 	binary.LittleEndian.PutUint16(data, uint16(len(key)))
 	binary.LittleEndian.PutUint16(data[2:], uint16(len(head)))
@@ -73,18 +80,21 @@ func (s *Shard) fill(r table.Ref, key, head []byte, d *wire.Descriptor, blocks i
 	at += copy(data[at:], head)
 	n.Length = uint32(len(d.IDs) + len(d.Tail))
 	n.Flags &^= flagBlocks
-	if blocks == 0 {
+	if need.blocks == 0 && need.slot == 0 {
 		copy(data[at+copy(data[at:], d.IDs):], d.Tail)
 		return
 	}
 	n.Flags |= flagBlocks
-	s.dataBlocks += blocks
-	ids, tail := []byte(d.IDs), d.Tail
-	for i, list := 0, s.recordAt(r).blocks; i < blocks; i++ {
+	s.dataBlocks += need.blocks
+	ids, tail, list := []byte(d.IDs), d.Tail, recordList(data, int(n.Length))
+	for i := range need.blocks {
 		list[i] = s.Arena.Alloc()
 		to := s.Arena.Bytes(list[i])
 		k := copy(to, ids)
 		ids, tail = ids[k:], tail[copy(to[k:], tail):]
+	}
+	if need.slot != 0 {
+		list[need.blocks] = arena.Block(s.rows.Add(need.slot, n.Hash, ids, tail))
 	}
 }
 
@@ -96,7 +106,8 @@ func (s *Shard) find(k *Key, now int64, d *wire.Descriptor, rec *record) (table.
 	if r == 0 || n.Flags&flagChunk != 0 {
 		return 0, nil
 	}
-	if rec.view(n, s.t.Data(r)); !bytes.Equal(rec.key, k.Bytes) {
+	s.view(rec, n, s.t.Data(r))
+	if !bytes.Equal(rec.key, k.Bytes) {
 		return 0, nil
 	}
 	if rec.decode(d); d.Expiry != 0 && d.Expiry <= now {
@@ -124,22 +135,6 @@ func (rec *record) decode(d *wire.Descriptor) {
 	if err := d.ParseHead(rec.head); err != nil {
 		panic("memory: a stored descriptor no longer decodes: " + err.Error())
 	}
-}
-
-// BodyOf returns a Body over a descriptor's encoded IDs and tail.
-func BodyOf(encoded []byte) Body { return Body{inline: encoded, length: len(encoded)} }
-
-// appendTo adds the body's bytes in [from, to) to dst.
-func (b *Body) appendTo(dst []byte, a *arena.Arena, from, to int) []byte {
-	if b.blocks == nil {
-		return append(dst, b.inline[from:to]...)
-	}
-	for from < to {
-		part := a.Bytes(b.blocks[from/arena.BlockSize])[from%arena.BlockSize:]
-		part = part[:min(len(part), to-from)]
-		dst, from = append(dst, part...), from+len(part)
-	}
-	return dst
 }
 
 // Excerpt says how much of a descriptor to copy.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/disk"
+	"github.com/elcache/elcache/store/internal/packed"
 	"github.com/elcache/elcache/store/internal/policy"
 	"github.com/elcache/elcache/store/internal/table"
 	"github.com/elcache/elcache/wire"
@@ -79,6 +80,7 @@ type Shard struct {
 
 	mu         sync.Mutex
 	t          *table.Table
+	rows       *packed.Rows
 	policy     policy.Policy
 	limit      int // in blocks: the capacity, less what the disk's index takes
 	dataBlocks int
@@ -105,7 +107,7 @@ func New(o Options) (*Shard, error) {
 		return nil, err
 	}
 	return &Shard{
-		Options: o, t: t, policy: p, limit: int(o.Capacity / arena.BlockSize),
+		Options: o, t: t, rows: packed.New(o.Arena), policy: p, limit: int(o.Capacity / arena.BlockSize),
 		watches: map[uint64]*watched{}, loading: map[uint64]chan struct{}{}, held: map[uint64]holds{},
 		tickets: make([]disk.Ticket, len(o.Spaces)), dirtiness: dirtiness{dirtyChunks: map[uint64]uint32{}},
 	}, nil
@@ -149,75 +151,23 @@ func (s *Shard) Usage() Usage {
 	defer s.mu.Unlock()
 	u := Usage{Dirty: s.dirty, Entries: int64(s.ghostless), Evictions: s.evictions}
 	if s.t.Len() > 0 {
-		u.Bytes = int64(s.t.Blocks()+s.dataBlocks) * arena.BlockSize
+		u.Bytes = int64(s.stored()) * arena.BlockSize
 	}
 	return u
 }
 
-// Lend gives up bytes of the capacity to the disk's index, in place of what was
-// lent before.
-func (s *Shard) Lend(bytes int64) {
-	s.mu.Lock()
-	defer s.unlock()
-	s.limit = int((s.Capacity - min(bytes, s.Capacity/2)) / arena.BlockSize)
-	s.makeRoom(nil, 0)
-}
-
-// fits reports whether an entry with so many blocks could ever be admitted.
-func (s *Shard) fits(blocks int) bool { return blocks+3 <= s.limit }
-
-// makeRoom evicts until the given number of data blocks, and a slot of the
-// given shape if there is one, are within the limit. It voids every Ref.
-func (s *Shard) makeRoom(shape *table.Shape, blocks int) bool {
-	for {
-		need := blocks
-		if shape != nil && !s.t.HasRoom(*shape) {
-			need++
-		}
-		if s.t.Blocks()+s.dataBlocks+s.reserved+s.Lent()+need <= s.limit {
-			return true
-		}
-		if !s.t.Compact() && !s.evictOne() && !s.policy.Forget() && !s.breakOldestHold() {
-			s.Kick() // what is left may be dirty
-			return false
-		}
-	}
-}
-
-func (s *Shard) evictOne() bool {
-	if r := s.t.Coldest(coldList); r != 0 {
-		s.evictions++
-		s.remove(r, Evicted)
-		return true
-	}
-	// Each try passes several pinned entries, so this many get past them all.
-	for range s.ghostless/8 + 2 {
-		if r := s.policy.Victim(); r != 0 {
-			s.evictions++
-			s.vacate(r, Evicted)
-			s.policy.Evict(r)
-			return true
-		}
-	}
-	return false
-}
-
 // admit adds an entry that the table does not have, or returns 0 if there is no
 // room for now. The caller counts the blocks that it attaches.
-func (s *Shard) admit(hash uint64, shape table.Shape, blocks int) table.Ref {
-	weight := weigh(shape, blocks)
+func (s *Shard) admit(hash uint64, need room) table.Ref {
+	weight := need.weight()
 	s.policy.Miss(hash, weight)
-	if !s.makeRoom(&shape, blocks) {
+	if !s.makeRoom(need) {
 		return 0
 	}
-	r := s.t.Add(hash, shape, weight)
+	r := s.t.Add(hash, need.shape, weight)
 	s.policy.Insert(r)
 	s.ghostless++
 	return r
-}
-
-func weigh(shape table.Shape, blocks int) int64 {
-	return int64(shape.Bytes() + blocks*arena.BlockSize)
 }
 
 // resident returns the entry with the given hash, unless it is a ghost.
@@ -278,23 +228,4 @@ func (s *Shard) report(r table.Ref, why Cause) {
 		d.Key = append(d.Key, s.recordAt(r).key...)
 	}
 	s.departures = append(s.departures, d)
-}
-
-func (s *Shard) blocksOf(r table.Ref) []arena.Block {
-	switch flags := s.t.Node(r).Flags; {
-	case flags&flagChunk != 0:
-		return s.chunkAt(r).blocks
-	case flags&flagBlocks != 0:
-		return s.recordAt(r).blocks
-	}
-	return nil
-}
-
-func (s *Shard) releaseBlocks(r table.Ref) {
-	for _, b := range s.blocksOf(r) {
-		if b != 0 {
-			s.Arena.Release(b)
-			s.dataBlocks--
-		}
-	}
 }

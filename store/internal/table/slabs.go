@@ -2,6 +2,8 @@ package table
 
 import (
 	"math/bits"
+	"slices"
+	"sort"
 
 	"github.com/elcache/elcache/store/internal/arena"
 )
@@ -25,8 +27,12 @@ const (
 	classCount  = fineClasses + len(coarseSlots)
 )
 
-// coarseSlots is how many slots a block has in each class above fineLimit.
-var coarseSlots = [...]uint8{113, 102, 91, 81, 73, 66, 60, 54, 48, 43, 38, 34, 30, 27, 24, 21, 19, 17, 15, 13, 11, 10, 9, 8, 7, 6, 5, 4, 3, 2}
+// coarseSlots is how many slots a block has in each class above fineLimit. They are
+// closest just above 1 KiB, where an entry's own overhead leaves least for rounding.
+var coarseSlots = [...]uint8{
+	113, 102, 91, 81, 73, 66, 61, 60, 59, 58, 57, 56, 55, 54, 53, 52, 50, 48, 46, 44, 42, 40, 38, 36, 34, 32, 30, 28, 26, 24,
+	22, 20, 19, 18, 17, 16, 15, 14, 13, 12, 11, 10, 9, 8, 7, 6, 5, 4, 3, 2,
+}
 
 func slotSize(class uint8) int {
 	if class < fineClasses {
@@ -39,11 +45,8 @@ func classFor(size int) uint8 {
 	if size <= fineLimit {
 		return uint8((size+align-1)/align - 2)
 	}
-	class, most := uint8(fineClasses), arena.BlockSize/((size+align-1)&^(align-1))
-	for int(coarseSlots[class-fineClasses]) > most {
-		class++
-	}
-	return class
+	most := arena.BlockSize / ((size + align - 1) &^ (align - 1))
+	return fineClasses + uint8(sort.Search(len(coarseSlots), func(i int) bool { return int(coarseSlots[i]) <= most }))
 }
 
 // slab is a block that is cut into slots of one class.
@@ -71,7 +74,7 @@ type slabs struct {
 	vacant  []uint32
 	held    int
 	classes [classCount]class
-	sparse  uint64 // a bit for each class with a block's worth of holes
+	sparse  [(classCount + 63) / 64]uint64 // a bit for each class with a block's worth of holes
 }
 
 func newSlabs(a *arena.Arena) slabs { return slabs{arena: a, all: make([]slab, 1)} }
@@ -132,9 +135,9 @@ func (s *slabs) free(r Ref) {
 func (s *slabs) count(class uint8, delta, perSlab int) {
 	c := &s.classes[class]
 	c.free += delta
-	s.sparse &^= 1 << class
+	s.sparse[class/64] &^= 1 << (class % 64)
 	if c.free >= perSlab {
-		s.sparse |= 1 << class
+		s.sparse[class/64] |= 1 << (class % 64)
 	}
 }
 
@@ -185,10 +188,11 @@ func (s *slabs) releaseAll() {
 // evacuate empties one slab of a sparse class into the others, calling moved
 // with each entry's new place while the old one is still readable.
 func (s *slabs) evacuate(moved func(to Ref)) bool {
-	if s.sparse == 0 {
+	word := slices.IndexFunc(s.sparse[:], func(classes uint64) bool { return classes != 0 })
+	if word < 0 {
 		return false
 	}
-	class := uint8(bits.TrailingZeros64(s.sparse))
+	class := uint8(64*word + bits.TrailingZeros64(s.sparse[word]))
 	open := s.classes[class].open
 	number := open[0]
 	for _, other := range open[:min(len(open), 16)] {

@@ -1,0 +1,78 @@
+package memory
+
+import (
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/packed"
+	"github.com/elcache/elcache/store/internal/table"
+)
+
+// room is the memory that something takes.
+type room struct {
+	blocks int
+	slot   packed.Size
+	entry  bool // it takes an entry of this shape
+	shape  table.Shape
+}
+
+func (r room) weight() int64 {
+	return int64(r.shape.Bytes() + r.blocks*arena.BlockSize + int(r.slot))
+}
+
+// Lend gives up bytes of the capacity to the disk's index, in place of what was
+// lent before.
+func (s *Shard) Lend(bytes int64) {
+	s.mu.Lock()
+	defer s.unlock()
+	s.limit = int((s.Capacity - min(bytes, s.Capacity/2)) / arena.BlockSize)
+	s.makeRoom(room{})
+}
+
+// stored returns the blocks that the entries take.
+func (s *Shard) stored() int { return s.t.Blocks() + s.rows.Blocks() + s.dataBlocks }
+
+// fits reports whether an entry that takes so much could ever be admitted.
+func (s *Shard) fits(need room) bool { return need.blocks+min(int(need.slot), 1)+3 <= s.limit }
+
+// newBlocks returns by how many blocks the shard has to grow for need.
+func (s *Shard) newBlocks(need room) int {
+	blocks := need.blocks
+	if need.entry && !s.t.HasRoom(need.shape) {
+		blocks++
+	}
+	if need.slot != 0 && !s.rows.HasRoom(need.slot) {
+		blocks++
+	}
+	return blocks
+}
+
+// makeRoom evicts until need is within the limit. It voids every Ref.
+func (s *Shard) makeRoom(need room) bool {
+	for s.stored()+s.reserved+s.Lent()+s.newBlocks(need) > s.limit {
+		if !s.compact() && !s.evictOne() && !s.policy.Forget() && !s.breakOldestHold() {
+			s.Kick() // what is left may be dirty
+			return false
+		}
+	}
+	return true
+}
+
+// compact frees a block without evicting, if it can. It voids every Ref.
+func (s *Shard) compact() bool { return s.t.Compact() || s.rows.Compact(s.slotMoved) }
+
+func (s *Shard) evictOne() bool {
+	if r := s.t.Coldest(coldList); r != 0 {
+		s.evictions++
+		s.remove(r, Evicted)
+		return true
+	}
+	// Each try passes several pinned entries, so this many get past them all.
+	for range s.ghostless/8 + 2 {
+		if r := s.policy.Victim(); r != 0 {
+			s.evictions++
+			s.vacate(r, Evicted)
+			s.policy.Evict(r)
+			return true
+		}
+	}
+	return false
+}
