@@ -27,11 +27,12 @@ type Pool struct {
 
 // partition is a memory budget, cut into shards.
 type partition struct {
-	size     int64
-	policy   Policy
-	shards   []*memory.Shard
-	spaces   []memory.Space // whose indexes it pays for
-	arriving *budget.Share  // the half that stages may borrow
+	size       int64
+	policy     Policy
+	shards     []*memory.Shard
+	spaces     []memory.Space // whose indexes it pays for
+	arriving   *budget.Share  // the half that stages may borrow
+	unfinished *budget.Share  // the part that uploads may fill with chunks that only memory has
 
 	readAhead atomic.Int64 // bytes that are being brought in, or held, for readers
 }
@@ -146,6 +147,7 @@ func (s *Store) openMemory() error {
 		count := max(min(int64(o.Shards), part.size/minShard), part.size/table.MaxBytes+1)
 		capacity := part.size / count
 		part.arriving = budget.NewShare(part.size / 2)
+		part.unfinished = budget.NewShare(part.size / 4 * 3)
 		options := memory.Options{
 			Arena: s.arena, Capacity: capacity, Policy: policy.Config(part.policy),
 			DirtyLimit: max(int64(float64(capacity)*o.DirtyShare), 1), Spaces: s.spaces, Kick: s.flusher.kick,
@@ -175,6 +177,7 @@ func (s *Store) chargeIndexes(part *partition) {
 		bytes += max(s.spaces[i].IndexBytes()-freeIndexBytes, 0)
 	}
 	part.arriving.SetAside(bytes / 2)
+	part.unfinished.SetAside(bytes / 4 * 3)
 	for _, shard := range part.shards {
 		shard.Lend(bytes / int64(len(part.shards)))
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -16,6 +17,8 @@ type Upload struct {
 	Size int64
 	// Limit refuses a longer value with wire.CodeTooLarge.
 	Limit int64
+	// Mode is the write mode that Keep stores the chunks in.
+	Mode wire.WriteMode
 	// Abort is as for NewStage.
 	Abort func()
 	// Keep stores one chunk. The stage is emptied when it returns.
@@ -31,11 +34,20 @@ func (p *Pool) Split(ctx context.Context, u Upload) (*wire.Descriptor, error) {
 	}
 	st := p.NewStage(u.Abort)
 	defer st.Close()
+	whole := p.openUnfinished(st, u)
+	if whole != nil {
+		defer whole.Close()
+	}
 	d := new(wire.Descriptor)
 	for int64(d.Size) != u.Size {
 		want := int64(wire.ChunkSize)
 		if u.Size >= 0 {
 			want = min(want, u.Size-int64(d.Size))
+		}
+		if whole != nil {
+			if err := whole.Grow(ctx, want, u.Size-int64(d.Size)); err != nil {
+				return nil, unstaged(err)
+			}
 		}
 		if u.Size <= limit {
 			if err := st.Fill(ctx, u.Body, int(want)); err != nil {
@@ -63,6 +75,16 @@ func (p *Pool) Split(ctx context.Context, u Upload) (*wire.Descriptor, error) {
 		}
 	}
 	return d, nil
+}
+
+// openUnfinished returns an account for all of an upload whose chunks the disk will not get,
+// or nil. Too many of those at once would evict each other's first chunks, and all fail.
+func (p *Pool) openUnfinished(st *Stage, u Upload) *budget.Account {
+	share := p.partition.unfinished
+	if p.toDisk(u.Mode) || u.Size <= wire.ChunkSize || u.Size > min(share.Size()/2, u.Limit) {
+		return nil
+	}
+	return share.Open(st.lease.client)
 }
 
 // readTail reads a value that needs no stage, and so waits for none.

@@ -31,7 +31,7 @@ func (s *Store) Put(ctx context.Context, key []byte, r io.Reader, o PutOptions) 
 	}
 	k := s.Key(key)
 	d, err := k.pool.Split(ctx, Upload{
-		Body: r, Size: -1, Limit: k.pool.Capacity(o.Mode),
+		Body: r, Size: -1, Limit: k.pool.Capacity(o.Mode), Mode: o.Mode,
 		Keep: func(st *Stage) error { return st.Store(ctx, o.Mode) },
 	})
 	if err != nil {

@@ -17,7 +17,7 @@ type Budget struct {
 	// Requests is frames, small values, descriptors and replies.
 	Requests *Share
 	// Uploads is blocks that are arriving from clients and origins. Each pool adds
-	// a share of the same rank, out of its own memory.
+	// shares of this rank out of its own memory: for whole values first, then for chunks.
 	Uploads *Share
 	// ToPeers is chunks and long descriptors on their way to another node.
 	ToPeers *Share

@@ -44,7 +44,7 @@ func (c *Coordinator) Upload(ctx context.Context, pool *store.Pool, mode wire.Wr
 		return nil, err
 	}
 	return pool.Split(ctx, store.Upload{
-		Body: body, Size: size, Limit: room, Abort: abort,
+		Body: body, Size: size, Limit: room, Mode: mode, Abort: abort,
 		Keep: func(st *store.Stage) error { return c.PutChunk(ctx, pool, st, mode, false) },
 	})
 }
