@@ -56,6 +56,9 @@ func TestLimitPausingUploadsAreNotCut(t *testing.T) {
 		uploads[i].send(data[i:][:3*mib])
 	}
 	time.Sleep(1200 * time.Millisecond) // they count as stalled
+	if class := n.stats().Budget["uploads"]; class.UsedBytes < mib || class.UsedBytes > 70*mib || class.SizeBytes != 136*mib || class.Waiting != 0 {
+		t.Errorf("up to 60 MiB have arrived, and the budget shows %+v", class)
+	}
 	n.expect(http.StatusCreated, http.MethodPut, "/cache/fast", data)
 	for i, u := range uploads {
 		u.finish(bytes.NewReader(data[i:][3*mib : 4*mib]))

@@ -30,7 +30,7 @@ type lease struct {
 func (l *lease) openAtOnce(share *budget.Share, blocks int) bool {
 	l.account = share.OpenPromised(l.client, blockBytes(blocks))
 	if part := l.pool.partition; l.account == nil && part.lends(blocks) {
-		l.account = part.arriving.OpenPromised(l.client, blockBytes(blocks))
+		l.account = part.uploads.Chunks.OpenPromised(l.client, blockBytes(blocks))
 		if l.account != nil {
 			l.loan = make([]int, len(part.shards))
 		}
@@ -39,7 +39,7 @@ func (l *lease) openAtOnce(share *budget.Share, blocks int) bool {
 }
 
 // lends reports whether the partition is large enough to lend so many blocks to one stage.
-func (p *partition) lends(blocks int) bool { return 2*blockBytes(blocks) <= p.arriving.Size() }
+func (p *partition) lends(blocks int) bool { return 2*blockBytes(blocks) <= p.uploads.Chunks.Size() }
 
 // openUpload picks where an upload of at most so many blocks gets them. Large ones wait
 // for their pool and small ones for the common share, so the small pass the large.
@@ -52,18 +52,21 @@ func (l *lease) openUpload(most int) {
 		}
 	case common.Plenty(blockBytes(most)) && l.openAtOnce(common, most): // which evicts nothing
 	default:
-		l.account, l.loan = part.arriving.Open(l.client), make([]int, len(part.shards))
+		l.account, l.loan = part.uploads.Chunks.Open(l.client), make([]int, len(part.shards))
 	}
 }
 
 // reserve gets an empty lease room for blocks from a peer. It never waits for uploads.
 func (l *lease) reserve(ctx context.Context, blocks int) error {
 	share := l.pool.store.budget.FromPeers
-	if l.openAtOnce(share, blocks) {
-		return nil
+	if !l.openAtOnce(share, blocks) {
+		l.account = share.Open(l.client)
+		if err := l.account.Promise(ctx, blockBytes(blocks)); err != nil {
+			return err
+		}
 	}
-	l.account = share.Open(l.client)
-	return l.account.Promise(ctx, blockBytes(blocks))
+	l.account.MakeFirm()
+	return nil
 }
 
 // grow makes the lease cover need blocks, of most that it will ever ask for.

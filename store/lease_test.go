@@ -42,8 +42,8 @@ func (r *rig) pauseUploads(prefix string, count, sent int, abort func()) (resume
 		uploads.Wait()
 		for _, part := range r.partitions {
 			for _, shard := range part.shards {
-				if shard.Lent() != 0 || part.arriving.Used() != 0 {
-					r.t.Errorf("%d blocks are still lent, and %d bytes counted", shard.Lent(), part.arriving.Used())
+				if shard.Lent() != 0 || part.uploads.Chunks.Used() != 0 {
+					r.t.Errorf("%d blocks are still lent, and %d bytes counted", shard.Lent(), part.uploads.Chunks.Used())
 				}
 			}
 		}
@@ -63,6 +63,7 @@ func TestPausedUploadsHoldOnlyWhatHasArrivedAndAreNotCut(t *testing.T) {
 }
 
 func TestHalfArrivedChunksBorrowHalfOfTheirOwnPoolAndAllFinish(t *testing.T) {
+	bulky(t)
 	for _, o := range []Options{{Shards: 1}, {Shards: 2, Disk: 256 * mib}} {
 		t.Run(name("shards", o.Shards), func(t *testing.T) {
 			bubble(t, func(t *testing.T) {

@@ -27,12 +27,11 @@ type Pool struct {
 
 // partition is a memory budget, cut into shards.
 type partition struct {
-	size       int64
-	policy     Policy
-	shards     []*memory.Shard
-	spaces     []memory.Space // whose indexes it pays for
-	arriving   *budget.Share  // the half that stages may borrow
-	unfinished *budget.Share  // the part that uploads may fill with chunks that only memory has
+	size    int64
+	policy  Policy
+	shards  []*memory.Shard
+	spaces  []memory.Space // whose indexes it pays for
+	uploads budget.Pool
 
 	readAhead atomic.Int64 // bytes that are being brought in, or held, for readers
 }
@@ -146,8 +145,7 @@ func (s *Store) openMemory() error {
 	for _, part := range s.partitions {
 		count := max(min(int64(o.Shards), part.size/minShard), part.size/table.MaxBytes+1)
 		capacity := part.size / count
-		part.arriving = budget.NewShare(part.size / 2)
-		part.unfinished = budget.NewShare(part.size / 4 * 3)
+		part.uploads = s.budget.AddPool(part.size)
 		options := memory.Options{
 			Arena: s.arena, Capacity: capacity, Policy: policy.Config(part.policy),
 			DirtyLimit: max(int64(float64(capacity)*o.DirtyShare), 1), Spaces: s.spaces, Kick: s.flusher.kick,
@@ -176,8 +174,7 @@ func (s *Store) chargeIndexes(part *partition) {
 	for _, i := range part.spaces {
 		bytes += max(s.spaces[i].IndexBytes()-freeIndexBytes, 0)
 	}
-	part.arriving.SetAside(bytes / 2)
-	part.unfinished.SetAside(bytes / 4 * 3)
+	part.uploads.SetAside(bytes)
 	for _, shard := range part.shards {
 		shard.Lend(bytes / int64(len(part.shards)))
 	}

@@ -80,7 +80,7 @@ func (p *Pool) Split(ctx context.Context, u Upload) (*wire.Descriptor, error) {
 // openUnfinished returns an account for all of an upload whose chunks the disk will not get,
 // or nil. Too many of those at once would evict each other's first chunks, and all fail.
 func (p *Pool) openUnfinished(st *Stage, u Upload) *budget.Account {
-	share := p.partition.unfinished
+	share := p.partition.uploads.Values
 	if p.toDisk(u.Mode) || u.Size <= wire.ChunkSize || u.Size > min(share.Size()/2, u.Limit) {
 		return nil
 	}
@@ -95,7 +95,7 @@ func readTail(u Upload) (*wire.Descriptor, error) {
 	}
 	d.Tail = make([]byte, u.Size)
 	_, err := io.ReadFull(u.Body, d.Tail)
-	if err == io.EOF { //nolint:errorlint // ReadFull does not wrap it
+	if err == io.EOF {
 		err = io.ErrUnexpectedEOF
 	}
 	if err != nil {

@@ -51,6 +51,7 @@ type Account struct {
 
 	// Guarded by share.mu.
 	promised int64 // the part of bytes that has yet to arrive
+	firm     bool  // the promise does not lapse
 	waiters  int
 }
 
@@ -154,6 +155,14 @@ func (a *Account) Grow(ctx context.Context, bytes, rest int64) error {
 	defer s.mu.Unlock()
 	a.promised += lacking - bytes
 	return nil
+}
+
+// MakeFirm keeps the account's promise while its client is silent. It is for a transfer that
+// others depend on, and which must therefore never queue behind them.
+func (a *Account) MakeFirm() {
+	a.share.mu.Lock()
+	defer a.share.mu.Unlock()
+	a.firm = true
 }
 
 // Promise waits until the account can Grow by so many more bytes.

@@ -16,8 +16,7 @@ type Budget struct {
 	Connections *Share
 	// Requests is frames, small values, descriptors and replies.
 	Requests *Share
-	// Uploads is blocks that are arriving from clients and origins. Each pool adds
-	// shares of this rank out of its own memory: for whole values first, then for chunks.
+	// Uploads is blocks that are arriving from clients and origins. Each Pool adds to it.
 	Uploads *Share
 	// ToPeers is chunks and long descriptors on their way to another node.
 	ToPeers *Share
@@ -25,6 +24,30 @@ type Budget struct {
 	FromPeers *Share
 	// Reads is blocks that are pinned for a socket, and records read from the disk.
 	Reads *Share
+
+	pools []Pool
+}
+
+// Pool is the part of a pool's own memory that its uploads may take. Both shares rank as
+// Uploads, and Values comes first.
+type Pool struct {
+	// Values is whole uploads whose chunks stay in memory alone until they are complete.
+	Values *Share
+	// Chunks is blocks that are arriving.
+	Chunks *Share
+}
+
+// AddPool returns the shares of a pool with so much memory. It must precede any call of Usage.
+func (b *Budget) AddPool(memory int64) Pool {
+	p := Pool{Values: NewShare(memory / 4 * 3), Chunks: NewShare(memory / 2)}
+	b.pools = append(b.pools, p)
+	return p
+}
+
+// SetAside shrinks the shares as if the pool had so many bytes less.
+func (p Pool) SetAside(bytes int64) {
+	p.Values.SetAside(bytes / 4 * 3)
+	p.Chunks.SetAside(bytes / 2)
 }
 
 // New returns the budget of a node whose memory tier has the given size.

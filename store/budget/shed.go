@@ -76,13 +76,13 @@ type candidate struct {
 }
 
 // takeCensus also takes back what was promised to silent clients, which costs them
-// nothing but their place. Those that cannot be cut keep their promises.
+// nothing but their place.
 func (s *Share) takeCensus(now time.Time) *census {
 	c := new(census)
 	for a := range s.accounts {
 		silence := a.client.silence(now)
 		state, canCut := a.state(silence), a.client.cut != nil && !a.client.ended.Load()
-		if canCut && silence >= promiseTime && a.client.awaiting.Load() > 0 && a.waiters == 0 {
+		if !a.firm && silence >= promiseTime && a.client.awaiting.Load() > 0 && a.waiters == 0 {
 			a.bytes.Add(-a.promised)
 			s.used.Add(-a.promised)
 			a.promised = 0

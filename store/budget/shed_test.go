@@ -82,6 +82,22 @@ func TestStalledClientLosesItsPromiseAndNotItsConnection(t *testing.T) {
 	})
 }
 
+func TestFirmPromiseOutlastsASilence(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := NewShare(2 * chunk)
+		newHolder(t, s).Charge(chunk)
+		peer := stallers(t, s, 1, 0)[0]
+		must(t, peer.Promise(t.Context(), chunk))
+		peer.MakeFirm()
+		ctx, cancel := context.WithTimeout(t.Context(), 3*promiseTime)
+		defer cancel()
+		if newHolder(t, s).Take(ctx, block) == nil {
+			t.Error("another got what was promised")
+		}
+		must(t, peer.Grow(ctx, chunk, chunk))
+	})
+}
+
 func TestIdleClientIsCutHoweverLittleItHolds(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := NewShare(chunk)

@@ -96,7 +96,7 @@ func (r *request) getChunk() error {
 		prefix = append(binary.BigEndian.AppendUint32(nil, uint32(chunk.Descriptor().Size)), chunk.Sums...)
 	}
 	n := int64(chunk.Remaining().Length)
-	if !g.Local || !(g.Hashes || g.NoPromote) { // else it is a peer's
+	if !g.Local || (!g.Hashes && !g.NoPromote) { // else it is a peer's
 		r.s.requests.Sent(chunk.Pool.Index(), n)
 	}
 	return r.sendFrame(chunk.Reader, func(int64) ([]byte, int64) {

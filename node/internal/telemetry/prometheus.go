@@ -99,13 +99,26 @@ func (r *Reporter) WritePrometheus(w io.Writer) {
 	e.counter("panics", "Requests that panicked and lost their connection.", s.Node.Panics)
 	e.gauge("ready", "Whether /ready answers 200.", oneIf(s.Node.Ready))
 	e.gauge("connections", "Open ELCA and HTTP connections.", int64(s.Connections.Open))
-	e.counter("connections_refused", "Connections over the limit.", s.Connections.Refused)
+	e.counter("connections_refused", "Connections turned away, as over the limit.", s.Connections.Refused)
 	e.counter("connections_shed", "Stalled connections closed for their memory.", s.Connections.Shed)
-	e.counter("uploads_aborted", "Idle uploads ended while others waited for memory.", s.Connections.UploadsAborted)
+	e.counter("uploads_aborted", "Stalled uploads ended while others waited for memory.", s.Connections.UploadsAborted)
+	e.budget(s.Budget)
 	e.tiers(s)
 	e.pools(s.Pools)
 	e.cluster(&s.Cluster, nodes.Nodes)
 	e.process()
+}
+
+func (e *exposition) budget(classes map[string]ClassStats) {
+	each := func(name, help string, value func(ClassStats) int64) {
+		e.family(name, "gauge", help)
+		for _, class := range slices.Sorted(maps.Keys(classes)) {
+			e.sample(uint64(value(classes[class])), "class", class)
+		}
+	}
+	each("budget_used_bytes", "Memory in flight, by class.", func(c ClassStats) int64 { return c.UsedBytes })
+	each("budget_limit_bytes", "The memory that a class may take.", func(c ClassStats) int64 { return c.SizeBytes })
+	each("budget_waiting", "Requests and transfers that wait for memory, by class.", func(c ClassStats) int64 { return int64(c.Waiting) })
 }
 
 func (e *exposition) tiers(s *Stats) {

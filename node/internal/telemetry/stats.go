@@ -34,14 +34,15 @@ func (r *Reporter) Footprint() int { return 2<<10*(len(r.Origins)-1) + 256*r.Clu
 type Stats struct {
 	Node NodeStats `json:"node"`
 	Traffic
-	Errors       map[string]uint64 `json:"errors"`
-	GetLatencyMS Latency           `json:"get_latency_ms"`
-	PutLatencyMS Latency           `json:"put_latency_ms"`
-	Memory       MemoryStats       `json:"memory"`
-	Disk         DiskStats         `json:"disk"`
-	Connections  ConnectionStats   `json:"connections"`
-	Cluster      ClusterStats      `json:"cluster"`
-	Pools        []PoolStats       `json:"pools"`
+	Errors       map[string]uint64     `json:"errors"`
+	GetLatencyMS Latency               `json:"get_latency_ms"`
+	PutLatencyMS Latency               `json:"put_latency_ms"`
+	Memory       MemoryStats           `json:"memory"`
+	Disk         DiskStats             `json:"disk"`
+	Connections  ConnectionStats       `json:"connections"`
+	Budget       map[string]ClassStats `json:"budget"`
+	Cluster      ClusterStats          `json:"cluster"`
+	Pools        []PoolStats           `json:"pools"`
 }
 
 // NodeStats says which node is reporting.
@@ -105,6 +106,13 @@ type DiskStats struct {
 	Corruptions   uint64 `json:"corruptions"`
 	WritesRefused uint64 `json:"writes_refused"`
 	WritesFailed  uint64 `json:"writes_failed"`
+}
+
+// ClassStats describes one class of the memory budget.
+type ClassStats struct {
+	UsedBytes int64 `json:"used_bytes"`
+	SizeBytes int64 `json:"size_bytes"`
+	Waiting   int   `json:"waiting"`
 }
 
 // ConnectionStats describes the connections, ELCA and HTTP together.
@@ -178,6 +186,10 @@ func (r *Reporter) stats(nodes *Nodes) *Stats {
 			HedgedReads: c.HedgedReads.Load(), RepeatedWrites: c.Repeated.Load(),
 			Withheld: map[string]uint64{}, Dropped: map[string]uint64{}, PoolsDiffer: map[string][]string{},
 		},
+	}
+	s.Budget = map[string]ClassStats{}
+	for class, u := range r.Store.Budget().Usage() {
+		s.Budget[class] = ClassStats{UsedBytes: u.Used, SizeBytes: u.Size, Waiting: u.Waiting}
 	}
 	for cause := range replication.Causes {
 		s.Cluster.Withheld[cause.String()], s.Cluster.Dropped[cause.String()] = c.Withheld[cause].Load(), c.Dropped[cause].Load()
