@@ -4,11 +4,11 @@ import "slices"
 
 // seeds is the search for the cluster by a node that has no members yet.
 type seeds struct {
-	seeded    bool // there are seeds other than this node
-	seeking   bool // there are seeds, and no member has ever been met
-	addresses []string
-	asked     map[string]bool
-	asking    int
+	seeded        bool // there are seeds other than this node
+	seeking       bool // there are seeds, and no member has ever been met
+	seedAddresses []string
+	asked         map[string]bool
+	asking        int
 }
 
 // maxSeedsAsked bounds the seeds that a new node waits for.
@@ -18,9 +18,9 @@ const maxSeedsAsked = 32
 // that every seed's name was resolved.
 func (m *Machine) SetSeeds(addresses []string, complete bool) {
 	m.post(func() {
-		m.seeds.addresses = slices.DeleteFunc(addresses, func(a string) bool { return a == m.cfg.Address || m.ownAddresses[a] })
-		m.gossip.SetSeeds(m.seeds.addresses)
-		if m.seeded && complete && len(m.seeds.addresses) == 0 { // every seed is this node
+		m.seedAddresses = slices.DeleteFunc(addresses, func(a string) bool { return a == m.cfg.Address || m.ownAddresses[a] })
+		m.gossip.SetSeeds(m.seedAddresses)
+		if m.seeded && complete && len(m.seedAddresses) == 0 { // every seed is this node
 			m.seeded = false
 			m.stopSeeking()
 		}
@@ -40,8 +40,8 @@ func (m *Machine) askSeeds() bool {
 	if s.asked == nil {
 		s.asked = map[string]bool{}
 	}
-	for _, i := range m.cfg.Rand.Perm(len(s.addresses)) {
-		address := s.addresses[i]
+	for _, i := range m.cfg.Rand.Perm(len(s.seedAddresses)) {
+		address := s.seedAddresses[i]
 		if s.asked[address] || len(s.asked) == maxSeedsAsked {
 			continue
 		}
