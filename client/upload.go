@@ -104,7 +104,7 @@ func (c *Client) upload(ctx context.Context, put wire.Put, source chunker, expec
 // putChunk sends a chunk unless its owner has it.
 func (c *Client) putChunk(ctx context.Context, put wire.PutChunk, data []byte, valueSize uint64) error {
 	has := wire.HasChunk{Mode: put.Mode, Pool: put.Pool, ValueSize: valueSize, IDs: put.ID[:]}
-	return c.router.Do(ctx, route.Request{Point: put.ID.Point(), Size: route.Bulk}, func(link route.Link) error {
+	return c.router.Do(ctx, route.Request{Point: put.ID.Point(), Size: route.Bulk, Kind: route.Upload}, func(link route.Link) error {
 		there, err := yesOrNo(link.Call(ctx, wire.TypeHasChunk, has.Append(nil)))
 		if err == nil && !there {
 			_, err = link.Call(ctx, wire.TypePutChunk, put.Append(nil), data)

@@ -5,12 +5,15 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net"
 	"net/http"
 	"slices"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/elcache/elcache/client"
+	"github.com/elcache/elcache/client/transport"
 	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/node/internal/telemetry"
 	"github.com/elcache/elcache/wire"
@@ -34,6 +37,28 @@ func TestClusterFleet(t *testing.T) {
 	together.run("weights set the shares", clusterWeights)
 	together.run("pools differ", clusterPoolsDiffer)
 	together.run("no request waits for the control plane", clusterBusyControlPlane)
+	together.run("a member returns to a node that is full of clients", clusterReturnToAFullNode)
+}
+
+func clusterReturnToAFullNode(t *testing.T) {
+	const limit = 12
+	_, nodes := clusterOf(t, 2, clusterDisk, func(cfg *Config) { cfg.Limits.Connections = limit })
+	nodes[1].Stop()
+	eventually(t, "the member has failed", func() bool { return nodes[0].cluster.View().Alone() })
+	// These come by another address than the member's, as clients would.
+	other := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, 0, 2)}}
+	eventually(t, "the node is full", func() bool {
+		conn, err := transport.Dial(t.Context(), nodes[0].Addr(), transport.Options{Dial: other.DialContext})
+		if errors.Is(err, syscall.EADDRNOTAVAIL) {
+			t.Skip("loopback has only one address here")
+		}
+		if err == nil {
+			t.Cleanup(func() { _ = conn.Close() }) // nothing is in flight
+		}
+		return errors.Is(err, wire.CodeUnavailable)
+	})
+	nodes[1].Start(clusterAddresses(nodes))
+	eventually(t, "the member is ready", nodes[1].Ready)
 }
 
 // A new ring is built on the control plane, which takes a while in a large cluster.

@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/elcache/elcache/wire"
@@ -31,10 +32,11 @@ var errHungUp = errors.New("the node closed the connection")
 // does. Once a call has returned, cancelled or not, the Conn no longer touches
 // anything that was passed to it.
 type Conn struct {
-	socket  net.Conn
-	address string
-	hello   wire.HelloReply
-	stall   time.Duration
+	socket   net.Conn
+	address  string
+	hello    wire.HelloReply
+	stall    time.Duration
+	received atomic.Uint64
 
 	wake    chan struct{} // tells the writer to look at the queue
 	stopped chan struct{} // closed when both goroutines have ended
@@ -120,6 +122,9 @@ func (c *Conn) trim() {
 
 // Hello returns the node's last answer to the greeting.
 func (c *Conn) Hello() wire.HelloReply { return c.hello }
+
+// Received returns how many bytes the node has sent since the greeting.
+func (c *Conn) Received() uint64 { return c.received.Load() }
 
 // Err returns why the connection is broken, or nil while it works.
 func (c *Conn) Err() error {

@@ -239,6 +239,7 @@ func (r *reader) await() error {
 		}
 		_ = r.socket.SetReadDeadline(deadline)
 		n, err := r.socket.Read(r.room())
+		r.received.Add(uint64(n))
 		switch {
 		case n > 0:
 			r.filled(n)
@@ -262,6 +263,7 @@ func (r *reader) receive(p []byte) (int, error) {
 			return 0, errLeaving
 		}
 		n, err := r.socket.Read(p)
+		r.received.Add(uint64(n))
 		switch {
 		case n > 0:
 			return n, nil

@@ -40,6 +40,7 @@ type Cluster struct {
 	view     wire.Cluster
 	script   Script
 	requests []Request
+	stalled  wire.NodeID
 }
 
 // Start runs size active nodes of the given protocol until the test ends. Each
@@ -87,6 +88,13 @@ func (c *Cluster) Edit(edit func(view *wire.Cluster)) {
 	edit(&c.view)
 }
 
+// Stall makes one node answer nothing at all, or none if id is 0.
+func (c *Cluster) Stall(id wire.NodeID) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.stalled = id
+}
+
 // Requests returns all that the script has been asked, in order.
 func (c *Cluster) Requests() []Request {
 	c.mu.Lock()
@@ -128,6 +136,9 @@ func (c *Cluster) serve(id wire.NodeID, conn net.Conn) {
 func (c *Cluster) answer(r Request) ([]byte, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if r.Node == c.stalled {
+		return nil, ErrSilent
+	}
 	switch r.Type {
 	case wire.TypeHello:
 		return (&wire.HelloReply{Node: r.Node, Access: wire.AccessWrite}).Append(nil), nil

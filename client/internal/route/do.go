@@ -18,10 +18,11 @@ type Kind uint8
 
 // The kinds of requests.
 const (
-	Read  Kind = iota // or the upload of a chunk: always
-	Evict             // once it is known to have failed, never after a mere timeout
-	Write             // as Evict, and after a timeout too if the nodes heed its ID
-	Once              // only if it was not applied, or the nodes heed its ID
+	Read   Kind = iota // always, and as soon as its node is silent
+	Upload             // of a chunk: always, but its own bytes may be what keeps the node silent
+	Evict              // once it is known to have failed, never after a mere timeout
+	Write              // as Evict, and after a timeout too if the nodes heed its ID
+	Once               // only if it was not applied, or the nodes heed its ID
 )
 
 func (k Kind) changesValue() bool { return k == Evict || k.hasID() }
@@ -65,7 +66,7 @@ func (r *Router) enter() {
 func (r *Router) rounds(ctx context.Context, h *retry, attempt func(Link) error) error {
 	v, err := r.current(ctx)
 	// An idle client does not follow the cluster, and nodes soon lose track of write IDs with an old clock.
-	if err == nil && h.Kind.hasID() && time.Since(v.fetched) > 5*refreshInterval {
+	if err == nil && h.Kind.hasID() && time.Since(v.fetched) > refreshInterval*3/2 {
 		v, err = r.refreshed(ctx, nil)
 	}
 	if err != nil {
@@ -115,6 +116,10 @@ func (r *Router) rounds(ctx context.Context, h *retry, attempt func(Link) error)
 func (h *retry) try(ctx context.Context, v *view, e *endpoint, patient bool, attempt func(Link) error) (Link, error) {
 	l := e.acquire(h.Size)
 	defer l.load.Add(-1)
+	if h.Kind != Read || patient {
+		l.pinned.Add(1)
+		defer l.pinned.Add(-1)
+	}
 	conn, err := e.connect(ctx, l, patient)
 	if err != nil {
 		return Link{}, err

@@ -45,10 +45,13 @@ func SizeOf(n int) Size {
 // endpoint is the connections to one address. Small requests share one lane,
 // where they are batched, and large ones spread over the others.
 type endpoint struct {
-	router  *Router
-	address string
-	down    atomic.Bool // the last dial failed or is slow: requests go elsewhere
-	lanes   [1 + bulkLanes]lane
+	router   *Router
+	address  string
+	down     atomic.Bool // it is silent, or the last dial failed or is slow: requests go elsewhere
+	pinging  atomic.Bool
+	dialTook atomic.Int64 // the last time, up to a second
+	silence  silence      // belongs to the watcher
+	lanes    [1 + bulkLanes]lane
 
 	mu     sync.Mutex
 	closed bool
@@ -57,6 +60,7 @@ type endpoint struct {
 // lane is a connection that is dialled when it is needed.
 type lane struct {
 	load    atomic.Int32 // requests on it
+	pinned  atomic.Int32 // those of them that silence must not cut off
 	conn    atomic.Pointer[transport.Conn]
 	dialing *dial // guarded by endpoint.mu
 }
@@ -147,7 +151,9 @@ func (e *endpoint) runDial(l *lane, d *dial) {
 		e.down.Store(true)
 		close(d.slow)
 	})
+	began := time.Now()
 	d.conn, d.err = e.router.dial(e.router.ctx, e.address)
+	e.dialTook.Store(int64(min(time.Since(began), time.Second)))
 	if !timer.Stop() {
 		<-d.slow
 	}
@@ -171,15 +177,6 @@ func (r *Router) dial(ctx context.Context, address string) (*transport.Conn, err
 		return nil, fmt.Errorf("%s did not answer within %v", address, dialTimeout)
 	}
 	return conn, err
-}
-
-// probe finds out, in the background, whether an endpoint that is down is back.
-func (e *endpoint) probe() {
-	if e.shared().working() != nil {
-		e.down.Store(false)
-	} else {
-		e.startDial(e.shared())
-	}
 }
 
 // retire takes the connections to the given nodes out of use and soon closes

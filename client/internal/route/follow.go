@@ -51,7 +51,7 @@ func (r *Router) follow() {
 func (r *Router) probeDown() {
 	for _, e := range r.known() {
 		if e.down.Load() {
-			e.probe()
+			e.ping()
 		}
 	}
 }

@@ -49,6 +49,7 @@ func New(addresses []string, options transport.Options) *Router {
 		r.seeds = appendNew(r.seeds, r.endpointAt(address))
 	}
 	r.spawn(r.follow)
+	r.spawn(r.watch)
 	return r
 }
 

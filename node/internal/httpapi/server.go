@@ -273,10 +273,12 @@ func (x *exchange) fail(err error) {
 		status = http.StatusInternalServerError
 		x.Logger.Error("a request failed", "error", err)
 	}
-	switch h := x.w.Header(); status {
-	case http.StatusUnauthorized:
+	switch h := x.w.Header(); {
+	case errors.Is(err, wire.ReasonInDoubt): // a repeat would be a second write
+		h.Set("X-ElCache-Outcome", "unknown")
+	case status == http.StatusUnauthorized:
 		h["Www-Authenticate"] = []string{`Basic realm="ElCache"`, `Bearer realm="ElCache"`}
-	case http.StatusServiceUnavailable:
+	case status == http.StatusServiceUnavailable:
 		h.Set("Retry-After", "1")
 	}
 	x.requests.Failed(code)

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"net/http/httptest"
 	"os"
 	"strings"
 	"testing"
@@ -150,4 +151,16 @@ func FuzzTags(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestOnlyAWriteThatWasNotMadeInvitesARepeat(t *testing.T) {
+	for reason, want := range map[wire.Reason][2]string{wire.ReasonNotApplied: {"1", ""}, wire.ReasonInDoubt: {"", "unknown"}} {
+		w := httptest.NewRecorder()
+		x := &exchange{Server: &Server{requests: telemetry.NewRequests(1)}, w: w}
+		x.fail(&wire.Error{Code: wire.CodeUnavailable, Reason: reason})
+		got := [2]string{w.Header().Get("Retry-After"), w.Header().Get("X-ElCache-Outcome")}
+		if w.Code != http.StatusServiceUnavailable || got != want {
+			t.Errorf("reason %d gives %d with the Retry-After and outcome %q, want 503 and %q", reason, w.Code, got, want)
+		}
+	}
 }

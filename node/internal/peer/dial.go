@@ -20,6 +20,9 @@ var ErrGone = errors.New("the node is gone")
 // ErrRefused says that the two nodes do not share a cluster secret.
 var ErrRefused = errors.New("the node is not a peer")
 
+// ErrFull says that the node takes no more connections.
+var ErrFull = errors.New("the node is full")
+
 // DialSocket connects to a peer, through the member at via unless that is empty, and
 // returns the socket after the greeting. No error of its is a *wire.Error.
 func DialSocket(ctx context.Context, address, via string, o transport.Options) (net.Conn, wire.NodeID, error) {
@@ -40,6 +43,8 @@ func dialError(err error) error {
 		return fmt.Errorf("%w: %s", ErrGone, err.Error())
 	case errors.Is(err, wire.CodeUnauthorized):
 		return fmt.Errorf("%w: %s", ErrRefused, err.Error())
+	case errors.Is(err, wire.CodeUnavailable):
+		return fmt.Errorf("%w: %s", ErrFull, err.Error())
 	}
 	return errors.New(err.Error())
 }

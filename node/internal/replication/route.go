@@ -257,7 +257,7 @@ func (m *Machine) dialFailed(l *link, via string, incarnation uint64, err error)
 		l.refused, l.refusedIn, l.conclusive = gone, incarnation, gone || refused
 	}
 	// A member's silence shows in its state, and a seed may just not be up yet.
-	if refused || (!gone && !m.knowsAddress(l.address)) {
+	if refused || (via == "" && errors.Is(err, peer.ErrFull)) || (!gone && !m.knowsAddress(l.address)) {
 		m.complain(l.address, err)
 	} else {
 		m.log.Debug("cannot connect to a node", "address", l.address, "via", via, "error", err)

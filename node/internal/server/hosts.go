@@ -1,9 +1,15 @@
 package server
 
-import "net"
+import (
+	"maps"
+	"net"
+	"net/netip"
 
-// peerHost is an address from which peers have streams to this node. A peer dials its
-// connections for chunks when it needs them, so a few get in beyond limits.connections.
+	"github.com/elcache/elcache/wire"
+)
+
+// peerHost is an address from which peers have, or had, streams to this node. A peer dials
+// when it has restarted and when it needs chunks, so a few get in beyond limits.connections.
 // Server.mu guards it.
 type peerHost struct{ streams, overLimit int }
 
@@ -19,7 +25,7 @@ func (s *Server) admit(nc net.Conn) *conn {
 	}
 	s.mu.Lock()
 	h := s.hosts[host]
-	room := h != nil && h.overLimit < overLimitPerStream*h.streams
+	room := h != nil && h.overLimit < overLimitPerStream*max(h.streams, 1)
 	if room {
 		h.overLimit++
 	}
@@ -40,6 +46,9 @@ func (c *conn) markStream() {
 		return
 	}
 	if s.hosts[c.host] == nil {
+		if len(s.hosts) >= wire.MaxMembers {
+			maps.DeleteFunc(s.hosts, func(_ netip.Addr, h *peerHost) bool { return *h == peerHost{} })
+		}
 		s.hosts[c.host] = new(peerHost)
 	}
 	// One that got in over the limit must not raise it further.
@@ -57,10 +66,5 @@ func (c *conn) leaveHost() {
 		h.streams--
 	case c.overLimit:
 		h.overLimit--
-	default:
-		return
-	}
-	if *h == (peerHost{}) {
-		delete(c.s.hosts, c.host)
 	}
 }
