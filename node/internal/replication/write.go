@@ -359,7 +359,10 @@ func (s stage) waitsFor() string {
 // fail ends a write with an error of this attempt, which says less if an earlier one
 // is in doubt.
 func (w *write) fail(err error, now time.Time) {
-	if code := wire.CodeOf(err); w.doubt && (code == wire.CodeUnavailable || code == peer.CodeViewsDiffer) && !errors.Is(err, wire.ReasonInDoubt) {
+	code := wire.CodeOf(err)
+	// An isolated node may have asked the other side of a partition, which knows of no earlier attempt.
+	inconclusive := code == wire.CodeUnavailable || code == peer.CodeViewsDiffer || w.s.view.phase == Isolated
+	if w.doubt && inconclusive && !errors.Is(err, wire.ReasonInDoubt) {
 		err = inDoubt(err)
 	}
 	w.finish(err, now)
