@@ -47,7 +47,10 @@ func (w *write) admit(_ *wire.Descriptor, now time.Time) error {
 // carriesID reports whether what is being written is the request's own effect, and not
 // a later one that a repeated request writes again.
 func (w *write) carriesID() bool {
-	return w.request.WriteID.Nonce != 0 && (w.recalled.Version == 0 || w.recalled.Version == w.version)
+	if w.recalled.Version == 0 {
+		return w.request.WriteID.Nonce != 0
+	}
+	return w.recalled.Version == w.version && (w.next != nil || w.request.Op == peer.OpDelete)
 }
 
 // recordsID reports whether the request takes effect on this node, and may come again.

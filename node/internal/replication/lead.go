@@ -319,6 +319,8 @@ func (w *write) complete(current *wire.Descriptor, now time.Time) {
 		w.finish(inDoubt(errors.New("the key changed owners before all of them had it")), now)
 		return
 	}
+	// The key may only have been evicted, so its absence must not outdate the copy of an absent owner.
+	w.version = w.recalled.Version
 	if current != nil {
 		w.version = current.Version
 	}

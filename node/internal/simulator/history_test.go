@@ -32,8 +32,9 @@ type history struct {
 type keyHistory struct {
 	writes []*write
 	// lost is when a fault last took the only current copy, and evicted when eviction took any.
-	lost    time.Duration
-	evicted []time.Duration
+	lost      time.Duration
+	evicted   []time.Duration
+	announced uint64 // the highest version that a past owner was told of
 }
 
 type writeKind uint8
@@ -198,6 +199,8 @@ func (w *world) copiesDue(key string, by time.Duration, nodes int) int {
 		case refused || op.acked < last.began || op == last:
 		case op.kind == deleteOp:
 			return 0
+		case op.acked == never && op.visible == never && h.announced > last.version:
+			return 0 // it has voided the old value, and reached no owner
 		case op.acked == never: // it may be on some owners only
 			due = 1
 		}

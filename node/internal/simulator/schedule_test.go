@@ -294,6 +294,7 @@ func TestSchedulesThatOnceFailed(t *testing.T) {
 		2374:   "a write during a slow lookup turned its hit into a miss",
 		6118:   "a new leader tested a condition while the old leader's write was on its way to the store",
 		28237:  "the far side of a partition refused a write that had been made",
+		34318:  "a repeated append to an evicted key outdated the copy of an absent owner",
 		101842: "a node that joined as a partition healed got no hints",
 	} {
 		s := newSchedule(seed, keys)

@@ -103,6 +103,9 @@ func (p *process) apply(k store.Key, c store.Change) store.Changed {
 	if old != nil && !old.cold && c.Version != 0 && old.Version > c.Version {
 		return store.Changed{Version: old.Version, Existed: true}
 	}
+	if c.Descriptor == nil && c.KeepChunks {
+		w.key(key).announced = max(w.key(key).announced, c.Version)
+	}
 	if c.Version == 0 {
 		c.Version = p.NextVersion(k)
 	}
