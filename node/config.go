@@ -132,6 +132,9 @@ type LimitsConfig struct {
 	StallTimeout time.Duration `toml:"stall_timeout"`
 	// RequestTimeout ends a wait for peers, the disk or memory.
 	RequestTimeout time.Duration `toml:"request_timeout"`
+	// MaxValueSize is the most bytes that clients may put under one key: 0 for
+	// whatever fits, else at least 1 MiB.
+	MaxValueSize int64 `toml:"max_value_size"`
 }
 
 // PoolConfig gives the keys with one prefix their own budgets and behaviour.
@@ -150,6 +153,10 @@ type PoolConfig struct {
 	Policy            string  `toml:"policy"`
 	LRUInsertionPoint float64 `toml:"lru_insertion_point"`
 	SLRUPages         []int   `toml:"slru_pages"`
+
+	// Replicas is how many nodes hold each of the pool's chunks, at most
+	// Cluster.Replicas, which 0 stands for. Descriptors keep Cluster.Replicas.
+	Replicas int `toml:"replicas"`
 
 	// Write is as in DiskConfig.
 	Write string `toml:"write"`

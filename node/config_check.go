@@ -116,6 +116,9 @@ func (k *checker) limits(l LimitsConfig) {
 	k.timer("limits.idle_timeout", l.IdleTimeout)
 	k.timer("limits.stall_timeout", l.StallTimeout)
 	k.timer("limits.request_timeout", l.RequestTimeout)
+	if l.MaxValueSize != 0 {
+		k.budget("limits.max_value_size", l.MaxValueSize)
+	}
 }
 
 // pool checks c.Pools[i], after those before it.
@@ -137,6 +140,9 @@ func (k *checker) pool(c Config, i int) {
 	k.share("memory", p.Memory, memoryLeft, c.Memory.Size)
 	k.share("disk", p.Disk, diskLeft, c.Disk.Size)
 	k.policy("", p.Policy, p.LRUInsertionPoint, p.SLRUPages)
+	if p.Replicas < 0 || p.Replicas > c.Cluster.Replicas {
+		k.failf("replicas", "%d is out of range: use 1 to cluster.replicas, which is %d", p.Replicas, c.Cluster.Replicas)
+	}
 	k.writeMode("write", p.Write, c.Disk)
 	k.notNegative("ttl", int64(p.TTL))
 	k.origin(p)

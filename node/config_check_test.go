@@ -103,6 +103,7 @@ func TestConfigRefusals(t *testing.T) {
 		{`pool = [{prefix = "a", origin = "http://u:hunter2/x@h"}]`, `pool "a": origin`, "not a valid URL"},
 		{`pool = [{prefix = "a", origin = "http://h", origin_headers = {Range = "hunter2"}}]`, `pool "a": origin_headers`, "Range"},
 		{`pool = [{prefix = "a", origin = "http://h", origin_concurrency = -1}]`, `pool "a": origin_concurrency`, "out of range"},
+		{`pool = [{prefix = "a", replicas = 3}]`, `pool "a": replicas`, "1 to cluster.replicas, which is 2"},
 	} {
 		t.Run(c.key, func(t *testing.T) {
 			file := configFile(t, "elcache.toml", c.text)

@@ -96,7 +96,9 @@ func (n *Node) assemble(dial dialer) error {
 	n.onStop(func(context.Context) error { return n.store.Close() })
 
 	requests := telemetry.NewRequests(len(pools))
-	coord := coordinator.New(coordinator.Options{Store: n.store, Pools: pools, Timeout: cfg.Limits.RequestTimeout, Logger: cfg.Logger})
+	coord := coordinator.New(coordinator.Options{
+		Store: n.store, Pools: pools, MaxValueSize: cfg.Limits.MaxValueSize, Timeout: cfg.Limits.RequestTimeout, Logger: cfg.Logger,
+	})
 	n.cluster, err = cluster.New(cluster.Options{
 		Store: n.store, Values: coord, Address: address, Seeds: cfg.Cluster.Seeds,
 		Name: cfg.Cluster.Name, Replicas: cfg.Cluster.Replicas, VirtualNodes: cfg.Cluster.VirtualNodes, Hash: options.Hash,

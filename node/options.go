@@ -43,7 +43,10 @@ func sharedSettings(cfg *Config) peer.Pools {
 		origin, _ := url.Parse(p.Origin) // it has been checked
 		// Credentials may differ, and must not be guessable from gossip.
 		where := (&url.URL{Scheme: origin.Scheme, Host: origin.Host, Path: origin.Path}).String()
-		pools[p.Prefix] = wire.KeyPoint(fmt.Appendf(nil, "%d %q %q", p.TTL, p.Write, where))
+		pools[p.Prefix] = peer.PoolSettings{
+			Hash:     wire.KeyPoint(fmt.Appendf(nil, "%d %q %q", p.TTL, p.Write, where)),
+			Replicas: cmp.Or(p.Replicas, cfg.Cluster.Replicas),
+		}
 	}
 	return pools
 }

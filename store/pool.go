@@ -66,14 +66,6 @@ func (p *Pool) Prefix() string { return p.prefix }
 // Mode returns m, or the pool's write mode if m is wire.WriteDefault.
 func (p *Pool) Mode(m wire.WriteMode) wire.WriteMode { return cmp.Or(m, p.write) }
 
-// Capacity returns a size that no value written in mode m can exceed here.
-func (p *Pool) Capacity(m wire.WriteMode) int64 {
-	if p.toDisk(m) {
-		return max(p.partition.size, p.diskSize)
-	}
-	return p.partition.size
-}
-
 // disk returns the pool's space, or nil without a disk tier.
 func (p *Pool) disk() *disk.Space {
 	if len(p.store.spaces) == 0 {

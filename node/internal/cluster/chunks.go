@@ -21,19 +21,43 @@ type Holding struct {
 // OnChunks carries out op on this node's copies of the chunks and on their
 // owners'. An owner that cannot be reached counts as having none.
 func (c *Cluster) OnChunks(ctx context.Context, op peer.ChunkOp, pool *store.Pool, ids wire.IDs, mode wire.WriteMode) ([]Holding, error) {
-	return c.onChunks(ctx, op, pool, ids, mode, func([]Holding) bool { return false })
+	all := func([]Holding) bool { return false }
+	// Only what makes or keeps a copy is limited to the pool's replicas.
+	if op != peer.ChunksKeep && op != peer.ChunksCommit {
+		return c.onChunks(ctx, op, pool, ids, mode, c.opts.Replicas, all)
+	}
+	replicas := c.replicas.of(pool)
+	holdings, err := c.onChunks(ctx, op, pool, ids, mode, replicas, all)
+	if err != nil || op == peer.ChunksKeep || replicas == c.opts.Replicas {
+		return holdings, err
+	}
+	// A node that had a higher number in force may have left a chunk with a further owner.
+	var missing wire.IDs
+	var places []int
+	for i, h := range holdings {
+		if gone(h) {
+			missing, places = missing.Add(ids.At(i)), append(places, i)
+		}
+	}
+	further, err := c.onChunks(ctx, op, pool, missing, mode, c.opts.Replicas, all)
+	for n, h := range further {
+		holdings[places[n]] = h
+	}
+	return holdings, err
 }
+
+func gone(h Holding) bool { return h.Size() == 0 }
 
 // FirstGone returns the index of the first chunk that none of its owners has, or -1. It
 // does not wait for a slow owner once each chunk has been found on another.
 func (c *Cluster) FirstGone(ctx context.Context, pool *store.Pool, ids wire.IDs) (int, error) {
-	gone := func(h Holding) bool { return h.Size() == 0 }
-	holdings, err := c.onChunks(ctx, peer.ChunksGlance, pool, ids, wire.WriteMemory, func(list []Holding) bool { return !slices.ContainsFunc(list, gone) })
+	holdings, err := c.onChunks(ctx, peer.ChunksGlance, pool, ids, wire.WriteMemory, c.opts.Replicas, func(list []Holding) bool { return !slices.ContainsFunc(list, gone) })
 	return slices.IndexFunc(holdings, gone), err
 }
 
-// onChunks returns early when enough is true of the answers so far.
-func (c *Cluster) onChunks(ctx context.Context, op peer.ChunkOp, pool *store.Pool, ids wire.IDs, mode wire.WriteMode, enough func([]Holding) bool) ([]Holding, error) {
+// onChunks asks the first so many owners of each chunk. It returns early when
+// enough is true of the answers so far.
+func (c *Cluster) onChunks(ctx context.Context, op peer.ChunkOp, pool *store.Pool, ids wire.IDs, mode wire.WriteMode, replicas int, enough func([]Holding) bool) ([]Holding, error) {
 	v, err := c.Current(ctx)
 	if err != nil {
 		return nil, err
@@ -44,9 +68,9 @@ func (c *Cluster) onChunks(ctx context.Context, op peer.ChunkOp, pool *store.Poo
 	for i := range holdings {
 		point := ids.At(i).Point()
 		holdings[i].Everywhere = true
-		owners = v.Owners(owners[:0], point, false)
+		owners = v.FirstOwners(owners[:0], point, replicas)
 		// A reader's copy must not stand in for the owners', which others look for.
-		if v.Owns(point) || op >= peer.ChunksCool {
+		if v.AmongFirst(point, replicas) || op >= peer.ChunksCool {
 			owners = append(owners, nil)
 		}
 		for _, p := range owners {

@@ -64,6 +64,9 @@ type Cluster struct {
 	adopt     func(net.Conn) replication.Conn
 	links     links
 	settings  settingsCheck
+	sizes     wire.Usage // of this node's tiers
+	replicas  poolReplicas
+	unsent    unsentChunks
 	copying   keylock.Table // held while a chunk is fetched for a read
 	repairing keylock.Table // the same for repair, whose rate no read is to wait for
 	pushes    pushQueue
@@ -98,8 +101,12 @@ func New(o Options) (*Cluster, error) {
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.calls.New = func() any { return &call{done: make(chan struct{}, 1)} }
 	c.storePort = newStorePort(c.ctx, &o)
+	c.storePort.walkChunks = c.walkChunks
+	c.replicas.init(&o)
 	c.pushes.init()
-	memory := int(o.Store.Stats().MemorySize)
+	stats := o.Store.Stats()
+	c.sizes = wire.Usage{MemorySize: uint64(stats.MemorySize), DiskSize: uint64(stats.DiskSize)}
+	memory := int(stats.MemorySize)
 	c.Machine = replication.New(replication.Config{
 		Address: o.Address, Name: o.Name, Replicas: o.Replicas, VirtualNodes: o.VirtualNodes, Hash: o.Hash, Weight: o.Weight, Pools: o.Pools.Hash(),
 		Seeded:         slices.ContainsFunc(o.Seeds, func(s string) bool { return s != o.Address }),

@@ -19,8 +19,8 @@ import (
 // one finds what an earlier one cached, and then gets no stage.
 func (c *Cluster) Fetch(ctx context.Context, pool *store.Pool, n store.Need, noPromote bool) (*store.Stage, error) {
 	v, point, from := c.View(), n.ID.Point(), n.First*wire.BlockSize
-	owners := v.Owners(nil, point, true)
-	c.PreferFast(owners[:len(v.Owners(nil, point, false))], time.Now())
+	owners, current := c.holders(v, pool, n.ID)
+	c.PreferFast(owners[:current], time.Now())
 	if len(owners) > 0 && !noPromote {
 		if err := c.copying.Lock(ctx, point); err != nil {
 			return nil, replication.Unavailable("waiting for another read of the chunk", err)
@@ -138,37 +138,4 @@ func (c *Cluster) run(ctx context.Context, f *fetch, pool *store.Pool, n store.N
 	if f.err != nil {
 		st.Close()
 	}
-}
-
-// copyChunk is repair's fetch of a chunk that a member has offered.
-func (c *Cluster) copyChunk(ctx context.Context, from *replication.Peer, chunk peer.OfferedChunk) error {
-	pool, ids, size := c.store.Pool(chunk.Pool), wire.IDs(chunk.ID[:]), int(chunk.Size)
-	mode := replication.RepairMode(pool)
-	// Every holder offers the chunk, and one copy is enough.
-	if err := c.repairing.Lock(ctx, chunk.ID.Point()); err != nil {
-		return err
-	}
-	defer c.repairing.Unlock(chunk.ID.Point())
-	if pool.Chunk(chunk.ID).Covers(0, size) {
-		_, err := pool.Commit(ctx, ids, mode) // it may be in memory only, as a reader's copy
-		return err
-	}
-	if err := c.limiter.WaitN(ctx, size); err != nil {
-		return err
-	}
-	f := &fetch{from: from, link: c.linkTo(from)}
-	c.run(ctx, f, pool, store.Need{ID: chunk.ID, Size: size, Count: wire.Blocks(size)}, true)
-	err := f.err
-	if err == nil {
-		c.RepairedBytes.Add(uint64(f.stage.Len()))
-		err = f.stage.Store(ctx, mode)
-		f.stage.Close()
-	}
-	if err == nil {
-		_, err = pool.Commit(ctx, ids, mode)
-	}
-	if errors.Is(err, wire.CodeNotFound) || errors.Is(err, wire.CodeTooLarge) {
-		return nil // evicted since it was offered, or never to fit here
-	}
-	return err
 }

@@ -40,6 +40,7 @@ func (q *pushQueue) exit(ticket *generation) {
 type push struct {
 	pool   *store.Pool
 	id     wire.ChunkID
+	size   int
 	mode   wire.WriteMode
 	sent   wire.NodeID // the owner that has it already, if it is not this node
 	ticket *generation
@@ -53,8 +54,8 @@ func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, 
 	if err != nil {
 		return err
 	}
-	p := push{pool: pool, id: st.ID(), mode: pool.Mode(mode)}
-	local, owned := p.mode, v.Owns(p.id.Point())
+	p := push{pool: pool, id: st.ID(), size: st.Len(), mode: pool.Mode(mode)}
+	local, owned := p.mode, c.owns(v, pool, p.id)
 	// It is sent from the stage, where nothing can evict it. The peer takes it in a
 	// later class of its budget, so two nodes cannot wait for each other.
 	if p.mode == wire.WriteThrough || !owned {
@@ -106,7 +107,7 @@ func (c *Cluster) placeNow(ctx context.Context, p push, st *store.Stage) (wire.N
 		if err != nil {
 			return 0, err
 		}
-		owners := v.Owners(nil, p.id.Point(), false)
+		owners := c.owners(v, p.pool, p.id)
 		if p.mode != wire.WriteThrough {
 			owners = owners[:min(len(owners), 1)]
 		}
@@ -167,7 +168,7 @@ func (c *Cluster) finishPush(p push) {
 	defer cancel()
 	v := c.View()
 	p.mode = min(p.mode, wire.WriteBack)
-	for _, m := range v.Owners(nil, p.id.Point(), false) {
+	for _, m := range c.owners(v, p.pool, p.id) {
 		if m.ID == p.sent {
 			continue
 		}
@@ -176,10 +177,11 @@ func (c *Cluster) finishPush(p push) {
 			_, err = c.askChunks(ctx, m, p.request(peer.ChunksRelease))
 		}
 		if err != nil && !errors.Is(err, wire.CodeNotFound) && !errors.Is(err, wire.CodeTooLarge) {
+			c.unsent.add(dueChunk{p.pool, p.id, p.size, c.replicas.of(p.pool)})
 			c.OfferAgain(m.ID)
 		}
 	}
-	if !v.Owns(p.id.Point()) {
+	if !c.owns(v, p.pool, p.id) {
 		p.pool.Release(p.id[:]) // this copy was only in transit
 	}
 }

@@ -15,8 +15,8 @@ import (
 // settingsCheck looks for members whose settings work with this node's, but badly.
 type settingsCheck struct {
 	poolsDiffer atomic.Pointer[map[wire.NodeID][]string]
-	differences map[uint64][]string // by the hash in a member's traits
-	lopsided    bool                // has been logged
+	known       map[uint64]peer.Pools // by the hash in a member's traits
+	lopsided    bool                  // has been logged
 }
 
 // PoolsDiffer returns, for each live member whose pools are not this node's, the
@@ -29,6 +29,7 @@ func (c *Cluster) PoolsDiffer() map[wire.NodeID][]string {
 }
 
 func (c *Cluster) settingsLoop() {
+	c.settings.known = map[uint64]peer.Pools{}
 	tick := time.NewTicker(c.opts.GossipInterval)
 	defer tick.Stop()
 	for {
@@ -46,36 +47,37 @@ func (c *Cluster) settingsLoop() {
 
 func (c *Cluster) comparePools() {
 	s, own, before := &c.settings, c.opts.Pools.Hash(), c.PoolsDiffer()
-	differ, inUse := map[wire.NodeID][]string{}, map[uint64][]string{}
-	for _, p := range c.View().Peers() {
+	peers, differ, known := c.View().Peers(), map[wire.NodeID][]string{}, map[uint64]peer.Pools{}
+	for _, p := range peers {
 		hash := p.Traits.Pools
 		if hash == own || hash == 0 {
 			continue
 		}
-		if s.differences[hash] == nil && inUse[hash] == nil {
-			inUse[hash] = c.askPools(p, hash)
-		} else if inUse[hash] == nil {
-			inUse[hash] = s.differences[hash]
+		theirs := s.known[hash]
+		if theirs == nil {
+			theirs = c.askPools(p, hash)
 		}
-		prefixes := inUse[hash]
-		if prefixes == nil {
+		if theirs == nil {
 			continue
 		}
+		s.known[hash], known[hash] = theirs, theirs
+		prefixes := c.opts.Pools.Differences(theirs)
 		differ[p.ID] = prefixes
 		if !slices.Equal(before[p.ID], prefixes) {
-			c.log.Warn("a member's pools differ from this node's: their values' ttl, origin and write mode depend on which node has the key",
+			c.log.Warn("a member's pools differ from this node's: their values' ttl, origin and write mode depend on which node has the key, and the highest replicas holds",
 				"member", p.ID, "address", p.Address, "pools", prefixes)
 		}
 	}
 	if len(before) > 0 && len(differ) == 0 {
 		c.log.Info("all live members have the same pools again")
 	}
-	s.differences = inUse
+	s.known = known
+	c.agreeOnReplicas(peers, known)
 	s.poolsDiffer.Store(&differ)
 }
 
 // askPools returns nil if the member cannot say now.
-func (c *Cluster) askPools(p *replication.Peer, hash uint64) []string {
+func (c *Cluster) askPools(p *replication.Peer, hash uint64) peer.Pools {
 	ctx, cancel := context.WithTimeout(c.ctx, c.opts.FailureTimeout)
 	defer cancel()
 	var theirs peer.Pools
@@ -87,7 +89,7 @@ func (c *Cluster) askPools(p *replication.Peer, hash uint64) []string {
 		c.log.Debug("cannot learn a member's pools", "address", p.Address, "error", err)
 		return nil
 	}
-	return c.opts.Pools.Differences(theirs)
+	return theirs
 }
 
 // maxImbalance is how much more room for its weight one member may have than another.

@@ -18,10 +18,11 @@ import (
 // storePort is the store as the machine needs it: whatever may wait runs on a worker.
 type storePort struct {
 	*store.Store
-	ctx     context.Context
-	timeout time.Duration
-	log     *slog.Logger
-	panics  *atomic.Uint64
+	ctx        context.Context
+	timeout    time.Duration
+	log        *slog.Logger
+	panics     *atomic.Uint64
+	walkChunks func(context.Context, func(dueChunk) error) error
 	// They are apart so that no read waits behind writes that wait for the disk. Their
 	// queues are bounded by what the servers charge for each request.
 	lookups, changes, walks, saves workerpool.Pool
@@ -92,8 +93,8 @@ func (p *storePort) Walk(w replication.Walk, visit func(*replication.Item, func(
 		visit(&item, next)
 		return <-outcome
 	}
-	chunk := func(pool *store.Pool, id wire.ChunkID, size int) error {
-		item.Chunk = peer.OfferedChunk{Pool: []byte(pool.Prefix()), ID: id, Size: uint32(size)}
+	chunk := func(due dueChunk) error {
+		item.Chunk, item.Replicas = due.offered(), due.replicas
 		visit(&item, next)
 		return <-outcome
 	}
@@ -104,7 +105,7 @@ func (p *storePort) Walk(w replication.Walk, visit func(*replication.Item, func(
 		case replication.WalkAudit:
 			done(p.Audit(p.ctx, descriptor))
 		default:
-			done(p.ScanChunks(p.ctx, chunk))
+			done(p.walkChunks(p.ctx, chunk))
 		}
 	})
 }

@@ -18,8 +18,8 @@ func (c *Coordinator) extend(ctx context.Context, k store.Key, old *wire.Descrip
 	added, next := w.Descriptor, *old
 	next.Version, next.Size = 0, old.Size+added.Size
 	next.Fresh, next.Alias, next.Validator = 0, 0, nil // the pool may once have had an origin
-	if next.Size > wire.MaxValue {
-		return nil, wire.Errorf(wire.CodeTooLarge, "the value would grow past the limit of 1 TiB")
+	if err := c.checkSize(k.Pool(), next.Size); err != nil {
+		return nil, err
 	}
 	if next.Size-old.Chunked <= wire.BlockSize && added.Chunked == 0 {
 		next.Tail = slices.Concat(old.Tail, added.Tail)

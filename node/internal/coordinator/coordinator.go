@@ -29,6 +29,8 @@ type Options struct {
 	Store   *store.Store
 	Cluster *cluster.Cluster // which needs the coordinator too, so it may be set after New
 	Pools   []Pool           // by store.Pool.Index
+	// MaxValueSize is the most bytes that clients may put under one key; 0 is no limit.
+	MaxValueSize int64
 	// Timeout bounds each step that waits for peers, the disk or memory.
 	Timeout time.Duration
 	Logger  *slog.Logger

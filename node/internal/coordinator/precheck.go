@@ -13,14 +13,18 @@ import (
 // uploaded and evict others. size is 0 if it is not known. A put that passes is
 // checked again when it is made.
 func (c *Coordinator) Precheck(ctx context.Context, k store.Key, p *wire.Put, size uint64) error {
-	if err := c.checkFit(ctx, k.Pool(), p.Mode, size); err != nil || !p.Conditional() {
+	mayOutgrow := p.Extend && c.MaxValueSize != 0
+	if err := c.checkFit(ctx, k.Pool(), p.Mode, size); err != nil || (!p.Conditional() && !mayOutgrow) {
 		return err
 	}
 	d, err := c.Current(ctx, k)
 	if err != nil && !errors.Is(err, wire.CodeNotFound) {
 		return err
 	}
-	return check(&p.Extras, d)
+	if err := check(&p.Extras, d); err != nil || d == nil || !mayOutgrow {
+		return err
+	}
+	return c.checkSize(k.Pool(), d.Size+size)
 }
 
 // Current returns the head of the descriptor that a write's conditions are about, under

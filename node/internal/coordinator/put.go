@@ -39,38 +39,23 @@ func (c *Coordinator) Footprint(size int) int {
 // Upload reads a value's bytes and puts its chunks in place. Nothing changes for
 // readers until Put. size is -1 if it is not known; abort is as for NewStage.
 func (c *Coordinator) Upload(ctx context.Context, pool *store.Pool, mode wire.WriteMode, body io.Reader, size int64, abort func()) (*wire.Descriptor, error) {
-	room, err := c.room(ctx, pool, mode)
-	if err != nil {
-		return nil, err
+	upload := store.Upload{Body: body, Size: size, Limit: wire.BlockSize, Mode: mode, Abort: abort}
+	if size < 0 || size > wire.BlockSize {
+		var err error
+		if upload.Limit, err = c.largest(ctx, pool, mode); err != nil {
+			return nil, err
+		}
 	}
-	return pool.Split(ctx, store.Upload{
-		Body: body, Size: size, Limit: room, Mode: mode, Abort: abort,
-		Keep: func(st *store.Stage) error { return c.PutChunk(ctx, pool, st, mode, false) },
-	})
-}
-
-// room returns the size that no value can exceed. Other members may be larger, so
-// in a cluster it is only a rough bound.
-func (c *Coordinator) room(ctx context.Context, pool *store.Pool, mode wire.WriteMode) (int64, error) {
-	ctx, cancel := c.step(ctx)
-	defer cancel()
-	v, err := c.Cluster.Current(ctx)
-	if err != nil {
-		return 0, err
+	var placed wire.IDs
+	upload.Keep = func(st *store.Stage) error {
+		placed = placed.Add(st.ID())
+		return c.PutChunk(ctx, pool, st, mode, false)
 	}
-	return min(pool.Capacity(mode)*int64(v.Size()), wire.MaxValue), nil
-}
-
-// checkFit refuses a value that is too large for the pool. Size 0 is unknown.
-func (c *Coordinator) checkFit(ctx context.Context, pool *store.Pool, mode wire.WriteMode, size uint64) error {
-	if size == 0 {
-		return nil
+	d, err := pool.Split(ctx, upload)
+	if errors.Is(err, wire.CodeTooLarge) && len(placed) > 0 {
+		c.releaseSoon(pool, placed) // no commit will follow
 	}
-	room, err := c.room(ctx, pool, mode)
-	if err == nil && size > uint64(room) {
-		return wire.Errorf(wire.CodeTooLarge, "a value of %d bytes does not fit: there is room for at most %d", size, room)
-	}
-	return err
+	return d, err
 }
 
 // PutChunk puts a staged chunk in place, here only if local is set, and closes
@@ -108,6 +93,9 @@ func (c *Coordinator) HasChunks(ctx context.Context, h *wire.HasChunk) ([]byte, 
 // Put makes d, whose chunks are in place, the key's value, or appends it.
 func (c *Coordinator) Put(ctx context.Context, k store.Key, p *wire.Put, d *wire.Descriptor) (wire.PutReply, error) {
 	if err := c.Writable(k.Pool()); err != nil {
+		return wire.PutReply{}, err
+	}
+	if err := c.checkSize(k.Pool(), d.Size); err != nil {
 		return wire.PutReply{}, err
 	}
 	if len(d.IDs) > 0 {

@@ -73,7 +73,7 @@ func samples() []frame {
 		&replicate{Replicate{ID: wire.WriteID{Nonce: 1, Clock: 2, Retry: true}, Version: 8, Key: key}},
 		&Recall{Point: 3, ID: wire.WriteID{Nonce: 1, Clock: 2}},
 		&Recalled{Certain: true, Written: Written{Version: 7}},
-		&Pools{"a/": 1, "b/": 2},
+		&Pools{"a/": {1, 2}, "b/": {2, 2}},
 		&write{Write{Op: OpRefill, Read: &wire.Range{Offset: 1, Length: 2}, Put: wire.Put{Key: key}}},
 		&Follow{Passive: true, Small: true, First: 3, Count: 2, Fill: Fill{Size: 5 << 20, Index: 1, Key: key, Validator: []byte("v")}},
 		&Progress{ID: id, Tier: wire.TierOrigin},
@@ -166,7 +166,7 @@ func TestFramesForProtocol0(t *testing.T) {
 }
 
 func TestPoolsNameTheirDifferences(t *testing.T) {
-	mine, theirs := Pools{"same/": 1, "changed/": 2, "mine/": 3}, Pools{"same/": 1, "changed/": 4, "theirs/": 0}
+	mine, theirs := Pools{"same/": {1, 2}, "changed/": {2, 2}, "mine/": {3, 2}}, Pools{"same/": {1, 2}, "changed/": {4, 2}, "theirs/": {0, 2}}
 	if got := mine.Differences(theirs); !slices.Equal(got, []string{"changed/", "mine/", "theirs/"}) || mine.Hash() == theirs.Hash() {
 		t.Errorf("the differences are %q", got)
 	}

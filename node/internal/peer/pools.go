@@ -8,16 +8,21 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 )
 
-// Pools has, by prefix, a hash of those settings of each pool that must be equal on
-// all members.
+// Pools has, by prefix, those settings of each pool that should be equal on all members.
 //
-//	repeated: str prefix, u64 hash
-type Pools map[string]uint64
+//	repeated: str prefix, u64 hash, u8 replicas
+type Pools map[string]PoolSettings
+
+// PoolSettings is one entry of Pools.
+type PoolSettings struct {
+	Hash     uint64 // of those that are only compared
+	Replicas int    // of its chunks
+}
 
 // Append encodes p.
 func (p Pools) Append(b []byte) []byte {
 	for _, prefix := range slices.Sorted(maps.Keys(p)) {
-		b = AppendNumbers(appendStr(b, []byte(prefix)), p[prefix])
+		b = append(AppendNumbers(appendStr(b, []byte(prefix)), p[prefix].Hash), uint8(p[prefix].Replicas))
 	}
 	return b
 }
@@ -28,10 +33,11 @@ func (p *Pools) Parse(payload []byte) error {
 	for s := cryptobyte.String(payload); !s.Empty(); {
 		var prefix []byte
 		var hash uint64
-		if !readStr(&s, &prefix) || !s.ReadUint64(&hash) {
+		var replicas uint8
+		if !readStr(&s, &prefix) || !s.ReadUint64(&hash) || !s.ReadUint8(&replicas) {
 			return malformed("Pools")
 		}
-		(*p)[string(prefix)] = hash
+		(*p)[string(prefix)] = PoolSettings{hash, int(replicas)}
 	}
 	return nil
 }

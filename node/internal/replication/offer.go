@@ -2,6 +2,7 @@ package replication
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"maps"
 	"slices"
@@ -55,6 +56,15 @@ func (o *offersDue) mayLack(id wire.NodeID, point uint64, replicas int) bool {
 func (m *Machine) OfferAgain(id wire.NodeID) {
 	m.post(func() {
 		m.offers.everythingTo(id)
+		m.changed = true
+	})
+}
+
+// OfferEverything has all that this node holds offered to its owners, since their number
+// has changed.
+func (m *Machine) OfferEverything() {
+	m.post(func() {
+		m.offers.everything()
 		m.changed = true
 	})
 }
@@ -164,8 +174,9 @@ func (o *offering) visit(item *Item, next func(error)) {
 	}
 	var full []wire.NodeID
 	var buf [maxReplicas]wire.NodeID
-	for _, id := range o.view.target.Owners(buf[:0], point, o.view.replicas) {
-		if o.view.Peer(id) != nil && o.due.mayLack(id, point, o.view.replicas) && o.add(id, item) {
+	replicas := cmp.Or(item.Replicas, o.view.replicas)
+	for _, id := range o.view.target.Owners(buf[:0], point, replicas) {
+		if o.view.Peer(id) != nil && o.due.mayLack(id, point, replicas) && o.add(id, item) {
 			full = append(full, id)
 		}
 	}

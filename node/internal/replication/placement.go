@@ -22,7 +22,7 @@ type ringMember struct {
 type memberRing struct {
 	*ring.Ring[wire.NodeID]
 	members []ringMember
-	shares  func() map[wire.NodeID]float64
+	shares  []func() map[wire.NodeID]float64 // for 1, 2, ... replicas
 }
 
 // ringOf returns the ring of members, which is one of the built ones if it can be.
@@ -38,7 +38,9 @@ func (m *Machine) ringOf(members []ringMember, built ...*memberRing) *memberRing
 		ids[i] = member.id
 	}
 	r.Ring = ring.NewWeighted(ids, m.cfg.VirtualNodes, r.weight)
-	r.shares = sync.OnceValue(func() map[wire.NodeID]float64 { return r.Shares(m.cfg.Replicas) })
+	for i := range m.cfg.Replicas {
+		r.shares = append(r.shares, sync.OnceValue(func() map[wire.NodeID]float64 { return r.Shares(i + 1) }))
+	}
 	return r
 }
 

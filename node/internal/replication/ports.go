@@ -63,6 +63,8 @@ const (
 type Item struct {
 	Key   peer.OfferedKey
 	Chunk peer.OfferedChunk
+	// Replicas is how many owners the chunk has, if not the cluster's number.
+	Replicas int
 }
 
 // Values is the part of a write that depends on pools, chunks and origins.

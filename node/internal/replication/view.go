@@ -119,11 +119,17 @@ func (v *View) Peer(id wire.NodeID) *Peer { return v.byID.Get(uint64(id)) }
 
 // Shares returns the part of all keys that each member is to own. The caller must
 // not change the map.
-func (v *View) Shares() map[wire.NodeID]float64 { return v.target.shares() }
+func (v *View) Shares() map[wire.NodeID]float64 { return v.SharesOf(v.replicas) }
+
+// SharesOf is Shares for data with the given number of replicas, at most the cluster's.
+func (v *View) SharesOf(replicas int) map[wire.NodeID]float64 { return v.target.shares[replicas-1]() }
 
 // Owns reports whether this node is an owner of point.
-func (v *View) Owns(point uint64) bool {
-	return v.phase.live() && (v.Alone() || v.has(v.self.ID, point, v.replicas))
+func (v *View) Owns(point uint64) bool { return v.AmongFirst(point, v.replicas) }
+
+// AmongFirst is Owns for data with the given number of replicas.
+func (v *View) AmongFirst(point uint64, replicas int) bool {
+	return v.phase.live() && (v.Alone() || v.has(v.self.ID, point, replicas))
 }
 
 // Leader returns the peer that orders the writes at point, or nil if this node does.
@@ -137,13 +143,22 @@ func (v *View) Leader(point uint64) *Peer {
 // Owners appends the peers that own point to dst, those that have its data first.
 // With past set, those that owned it a moment ago follow.
 func (v *View) Owners(dst []*Peer, point uint64, past bool) []*Peer {
+	return v.owners(dst, point, v.replicas, past)
+}
+
+// FirstOwners is Owners for data with the given number of replicas.
+func (v *View) FirstOwners(dst []*Peer, point uint64, replicas int) []*Peer {
+	return v.owners(dst, point, replicas, false)
+}
+
+func (v *View) owners(dst []*Peer, point uint64, replicas int, past bool) []*Peer {
 	if v.Alone() {
 		return dst
 	}
 	var buf [2 * maxReplicas]wire.NodeID
-	ids := v.appendOwners(buf[:0], point, v.replicas)
+	ids := v.appendOwners(buf[:0], point, replicas)
 	for i := 0; past && i < len(v.past); i++ {
-		ids = v.past[i].appendOwners(ids, point, v.replicas)
+		ids = v.past[i].appendOwners(ids, point, replicas)
 	}
 	for _, id := range ids {
 		if p := v.Peer(id); p != nil {

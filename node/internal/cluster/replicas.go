@@ -1,0 +1,103 @@
+package cluster
+
+import (
+	"cmp"
+	"slices"
+	"sync/atomic"
+
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/replication"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// poolReplicas is how many copies each pool's chunks get. A chunk's owners are the first
+// so many of those that a descriptor at its point would have. Reads look at all of the
+// latter, so nothing is lost while the members disagree, or when the number changes.
+type poolReplicas struct {
+	pools   []*store.Pool
+	inForce atomic.Pointer[[]int] // by store.Pool.Index
+}
+
+func (r *poolReplicas) init(o *Options) {
+	r.pools = o.Store.Pools()
+	counts := r.wanted(o.Pools, o.Replicas)
+	r.inForce.Store(&counts)
+}
+
+// wanted returns the numbers that a member with the given settings asks for.
+func (r *poolReplicas) wanted(settings peer.Pools, most int) []int {
+	counts := make([]int, len(r.pools))
+	for i, p := range r.pools {
+		counts[i] = min(cmp.Or(settings[p.Prefix()].Replicas, most), most)
+	}
+	return counts
+}
+
+func (r *poolReplicas) of(pool *store.Pool) int { return (*r.inForce.Load())[pool.Index()] }
+
+// around returns the fewest and the most copies that a chunk may be due which the
+// store has found in a pool. It may belong to any pool that shares the room.
+func (r *poolReplicas) around(pool *store.Pool) (fewest, most int) {
+	fewest, most = r.of(pool), r.of(pool)
+	for _, other := range r.pools {
+		if pool.SharesChunks(other) {
+			fewest, most = min(fewest, r.of(other)), max(most, r.of(other))
+		}
+	}
+	return fewest, most
+}
+
+// agreeOnReplicas puts in force, for each pool, the highest number that a live member asks
+// for. known has the settings that differ from this node's, by their hashes.
+func (c *Cluster) agreeOnReplicas(peers []*replication.Peer, known map[uint64]peer.Pools) {
+	r, own := &c.replicas, c.opts.Pools.Hash()
+	before, counts := *r.inForce.Load(), r.wanted(c.opts.Pools, c.opts.Replicas)
+	for _, p := range peers {
+		hash, theirs := p.Traits.Pools, before // until it has told its settings
+		if hash == own {
+			continue
+		}
+		// A member of protocol 0 has no hash, and gives every pool the cluster's number.
+		if settings, told := known[hash]; told || hash == 0 {
+			theirs = r.wanted(settings, c.opts.Replicas)
+		}
+		for i := range counts {
+			counts[i] = max(counts[i], theirs[i])
+		}
+	}
+	if slices.Equal(counts, before) {
+		return
+	}
+	r.inForce.Store(&counts)
+	for i, pool := range r.pools {
+		if counts[i] != before[i] {
+			c.log.Info("a pool's chunks get another number of copies: the highest that a live member asks for",
+				"pool", pool.Prefix(), "replicas", counts[i], "before", before[i])
+		}
+	}
+	c.OfferEverything()
+}
+
+// owners returns the other members that own a chunk of a pool.
+func (c *Cluster) owners(v *replication.View, pool *store.Pool, id wire.ChunkID) []*replication.Peer {
+	return v.FirstOwners(nil, id.Point(), c.replicas.of(pool))
+}
+
+// owns reports whether this node is an owner of a chunk of a pool.
+func (c *Cluster) owns(v *replication.View, pool *store.Pool, id wire.ChunkID) bool {
+	return v.AmongFirst(id.Point(), c.replicas.of(pool))
+}
+
+// holders returns the other members that may have a chunk: its owners, and after them
+// those that would own it with more replicas, or did a moment ago.
+func (c *Cluster) holders(v *replication.View, pool *store.Pool, id wire.ChunkID) (list []*replication.Peer, owners int) {
+	list = c.owners(v, pool, id)
+	owners = len(list)
+	for _, p := range v.Owners(nil, id.Point(), true) {
+		if !slices.Contains(list, p) {
+			list = append(list, p)
+		}
+	}
+	return list, owners
+}
