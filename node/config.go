@@ -66,6 +66,9 @@ type DiskConfig struct {
 	Dir string `toml:"dir"`
 	// Size is the tier's budget in bytes: 0 for no disk tier, else at least 1 MiB.
 	Size int64 `toml:"size"`
+	// Policy is auto, arc, lru, 2q, slru or tinylfu; empty is auto. lru and slru
+	// take their settings from MemoryConfig.
+	Policy string `toml:"policy"`
 	// Write is the default write mode: memory, back or through.
 	Write string `toml:"write"`
 	// SyncDelay is the longest that a write in back mode waits for the disk.

@@ -71,6 +71,7 @@ func (k *checker) disk(d DiskConfig) {
 	if d.Size != 0 {
 		k.budget("disk.size", d.Size)
 	}
+	k.add("disk.policy", store.Policy{Name: d.Policy}.Validate())
 	k.writeMode("disk.write", d.Write, d)
 	k.timer("disk.sync_delay", d.SyncDelay)
 	k.notNegative("disk.daily_writes", d.DailyWrites)

@@ -29,6 +29,7 @@ func defaultConfig(memoryLimit int64) Config {
 		},
 		Disk: DiskConfig{
 			Size:      10 << 30,
+			Policy:    "auto",
 			Write:     "back",
 			SyncDelay: time.Second,
 		},

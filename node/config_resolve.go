@@ -65,7 +65,7 @@ func (c Config) complete() (Config, *settings.Error) {
 	} {
 		k.add(p.key, expandHome(p.path))
 	}
-	lowerCase(&c.Node.LogLevel, &c.Node.LogFormat, &c.Memory.Policy, &c.Disk.Write, &c.Cluster.ChunkHash)
+	lowerCase(&c.Node.LogLevel, &c.Node.LogFormat, &c.Memory.Policy, &c.Disk.Policy, &c.Disk.Write, &c.Cluster.ChunkHash)
 	if c.Disk.Dir == "" {
 		if dir, err := os.UserCacheDir(); err == nil {
 			c.Disk.Dir = filepath.Join(dir, "elcache")

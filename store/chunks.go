@@ -87,7 +87,6 @@ func errChunkGone(id wire.ChunkID) error {
 // intent returns how a chunk is to be kept for a value written in the given mode.
 func (p *Pool) intent(id wire.ChunkID, mode wire.WriteMode) (in memory.Intent, sizeOnDisk int) {
 	if sizeOnDisk = p.onDisk(id); sizeOnDisk > 0 {
-		p.disk().TouchChunk(id)
 		return in, sizeOnDisk
 	}
 	return memory.Intent{Dirty: p.toDisk(mode), HoldUntil: p.store.uptime() + uploadHold}, 0
@@ -171,6 +170,7 @@ func (p *Pool) keep(ctx context.Context, ids wire.IDs, mode wire.WriteMode, comm
 	sizes := make([]int32, ids.Len())
 	for i := range sizes {
 		c := p.chunk(ids.At(i), 0)
+		p.expect(c.ID, mode)
 		_, err := whileBusy(ctx, p.chunkShard(c), func() memory.Status {
 			in, onDisk := p.intent(c.ID, mode)
 			in.Commit = commit
@@ -184,6 +184,9 @@ func (p *Pool) keep(ctx context.Context, ids wire.IDs, mode wire.WriteMode, comm
 		if err != nil {
 			return nil, err
 		}
+	}
+	if sp := p.disk(); sp != nil && commit {
+		sp.CommitChunks(ids)
 	}
 	return sizes, nil
 }
@@ -218,6 +221,9 @@ func (p *Pool) Release(ids wire.IDs) {
 	for i := range ids.Len() {
 		c := p.chunk(ids.At(i), 0)
 		p.chunkShard(c).ReleaseChunk(c)
+		if sp := p.disk(); sp != nil {
+			sp.AbandonChunk(c.ID)
+		}
 	}
 }
 

@@ -76,7 +76,8 @@ func TestCrashAtEveryStep(t *testing.T) {
 				bubble(t, func(t *testing.T) {
 					seed, at := seedFor(t), 1
 					for killed := true; killed; at++ {
-						r := prepare(t, Options{Memory: 4 * mib, Disk: 2 * disk, Pools: []PoolOptions{{Prefix: "pool/", Disk: disk}}})
+						policy := Policy{Name: policies[(at+int(seed%64))%len(policies)]}
+						r := prepare(t, Options{Memory: 4 * mib, Disk: 2 * disk, DiskPolicy: policy, Pools: []PoolOptions{{Prefix: "pool/", Disk: disk}}})
 						keys := map[string]*history{}
 						r.fs.KillAt(at)
 						killed = crashScript(r, seed, 40, keys)

@@ -45,9 +45,6 @@ func (s *Store) Lookup(ctx context.Context, k Key, o LookupOptions) (Entry, erro
 		case memory.Nowhere:
 			return Entry{}, wire.CodeNotFound
 		case memory.InMemory:
-			if sp := k.pool.disk(); sp != nil && f.Descriptor.Chunked > 0 && !o.NoPromote {
-				sp.Touch(k.key.Hash)
-			}
 			return Entry{Descriptor: f.Descriptor, Tier: wire.TierMemory, Dirty: f.Dirty}, nil
 		}
 		if o.NoWait {
@@ -85,7 +82,7 @@ func (s *Store) readRecord(ctx context.Context, k Key, loc disk.Loc, e memory.Ex
 		if !k.shard().Promote(k.key, d, e.Range, loc, now) {
 			return nil, disk.ErrGone
 		}
-		sp.Touch(k.key.Hash)
+		sp.Use(k.key.Hash)
 	}
 	if d.Chunked > 0 {
 		body := memory.BodyOf(encoded[len(encoded)-len(d.IDs)-len(d.Tail):])
@@ -152,10 +149,6 @@ func (s *Store) Peek(k *Key, g *wire.Get, now time.Time, dst []byte, p *Peeked) 
 		if p.pinned.Length < q.To-q.From {
 			p.Release()
 			return dst, false
-		}
-		if sp := k.pool.disk(); sp != nil && !g.NoPromote {
-			sp.TouchChunk(q.Chunk.ID)
-			sp.Touch(k.key.Hash)
 		}
 	}
 	if 0 < p.pinned.Length && p.pinned.Length <= copyLimit {

@@ -178,8 +178,10 @@ func TestModel(t *testing.T) {
 						bulky(t)
 					}
 					bubble(t, func(t *testing.T) {
+						o := modelOptions(policy, mode, unit)
+						o.DiskPolicy = o.Policy
 						m := &model{
-							rig: newRig(t, modelOptions(policy, mode, unit)), rng: rand.New(rand.NewPCG(seedFor(t), 0)),
+							rig: newRig(t, o), rng: rand.New(rand.NewPCG(seedFor(t), 0)),
 							values: map[string]modelled{}, roomy: room == "roomy",
 						}
 						for range 1200 / stride {
@@ -216,7 +218,7 @@ func TestConcurrentModel(t *testing.T) {
 	for _, policy := range policies {
 		t.Run(policy, func(t *testing.T) {
 			t.Parallel()
-			o := Options{Memory: 6 * mib, Disk: 12 * mib, Policy: Policy{Name: policy}, SyncDelay: 20 * time.Millisecond, OnEvict: func(Eviction) {}}
+			o := Options{Memory: 6 * mib, Disk: 12 * mib, Policy: Policy{Name: policy}, DiskPolicy: Policy{Name: policy}, SyncDelay: 20 * time.Millisecond, OnEvict: func(Eviction) {}}
 			r, seed := newRig(t, o), seedFor(t)
 			var clock, hits atomic.Int64
 			var acked [keys]atomic.Int64

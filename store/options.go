@@ -25,6 +25,8 @@ type Options struct {
 	// shard 32 MiB gets fewer.
 	Shards int
 	Policy Policy
+	// DiskPolicy decides what leaves the disk. An empty name means auto.
+	DiskPolicy Policy
 	// Write is the default write mode; the zero value means back.
 	Write wire.WriteMode
 	// SyncDelay is the longest that a write in back mode waits for the disk.
@@ -114,6 +116,9 @@ func (o *Options) validate() error {
 			return fmt.Errorf("pool %q: %w", p.Prefix, err)
 		}
 		seen[p.Prefix] = true
+	}
+	if err := o.DiskPolicy.Validate(); err != nil {
+		return fmt.Errorf("disk: %w", err)
 	}
 	return o.Policy.Validate()
 }

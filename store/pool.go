@@ -86,7 +86,7 @@ func (p *Pool) mustSync(m wire.WriteMode) bool {
 }
 
 // freeIndexBytes is how much of a space's index its partition need not pay for.
-const freeIndexBytes = 512 << 10
+const freeIndexBytes = 768 << 10
 
 // plan divides the budgets among the pools.
 func (s *Store) plan() []disk.SpaceOptions {

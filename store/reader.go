@@ -282,9 +282,6 @@ func (r *Reader) pinMemory(ctx context.Context, q *request) error {
 		r.Advance(0)
 		return nil
 	}
-	if sp := r.pool.disk(); sp != nil && use == memory.Begin {
-		sp.TouchChunk(q.ID)
-	}
 	r.readAhead(*q, sequential)
 	return nil
 }
@@ -319,7 +316,9 @@ func (r *Reader) bringFromDisk(ctx context.Context, q *request, direct bool) err
 		p.chunkShard(q.Chunk).PinChunk(q.Chunk, q.from, q.to, memory.Resume, &seen)
 		seen.Release(p.store.arena)
 		p.adoptOnDisk(ctx, q.ID)
-		p.disk().TouchChunk(q.ID)
+		if p.chunkShard(q.Chunk).Presence(q.Chunk, nil).Size == 0 && q.from == 0 {
+			p.disk().UseChunk(q.ID) // memory had no room, so it could not pass the use on
+		}
 	}
 	return nil
 }

@@ -150,6 +150,7 @@ func (st *Stage) Store(ctx context.Context, mode wire.WriteMode) error {
 }
 
 func (p *Pool) storeChunk(ctx context.Context, part *memory.Part, l *lease, mode wire.WriteMode) error {
+	p.expect(part.ID, mode)
 	if err := p.recheck(ctx, part.ID, mode); err != nil {
 		return err
 	}
@@ -167,7 +168,6 @@ func (p *Pool) storeChunk(ctx context.Context, part *memory.Part, l *lease, mode
 	case status != memory.TooLarge:
 		return err
 	case p.onDisk(part.ID) > 0:
-		p.disk().TouchChunk(part.ID)
 		return nil
 	case p.toDisk(mode) && p.store.flusher.Admit(int64(part.Size), false):
 		return p.writeChunk(ctx, part)

@@ -22,6 +22,7 @@ import (
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/disk"
 	"github.com/elcache/elcache/store/internal/memory"
+	"github.com/elcache/elcache/store/internal/policy"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -104,7 +105,7 @@ func (s *Store) openDisk(spaces []disk.SpaceOptions) (err error) {
 		return s.voidDir()
 	}
 	options := disk.Options{
-		Dir: o.Dir, FS: o.fs, Arena: s.arena, Hash: o.Hash, Cluster: o.Cluster, Shards: o.Shards,
+		Dir: o.Dir, FS: o.fs, Arena: s.arena, Hash: o.Hash, Cluster: o.Cluster, Shards: o.Shards, Policy: policy.Config(o.DiskPolicy),
 		Now: o.Now, Logger: o.Logger, Timeout: o.diskTimeout, Spaces: spaces,
 		Route: func(key []byte) int { return int(s.Pool(key).space) },
 	}

@@ -90,11 +90,6 @@ func (c *Coordinator) GetWithin(ctx context.Context, held *governor.Holding, k s
 	return c.Resume(ctx, held, k, g, store.Entry{}, choose)
 }
 
-// Head is GetWithin for a caller that will not choose WantBytes, so that no origin is asked for any.
-func (c *Coordinator) Head(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, choose Choose) (Value, error) {
-	return c.getWithin(ctx, held, k, g, nil, store.Entry{}, choose)
-}
-
 // Resume is GetWithin for a caller that may have looked the descriptor up already.
 func (c *Coordinator) Resume(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, known store.Entry, choose Choose) (Value, error) {
 	// A long suffix would have to be found from the size first.

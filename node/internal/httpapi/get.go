@@ -57,7 +57,7 @@ func (x *exchange) get(k store.Key) error {
 	}
 	open, want := x.Coordinator.GetWithin, coordinator.WantBytes
 	if x.r.Method == http.MethodHead {
-		open, want, g.NoPromote = x.Coordinator.Head, coordinator.WantPresence, true
+		open, want = x.Coordinator.Head, coordinator.WantPresence
 	}
 	// The size is not known yet. If this guess is wrong, the reader looks up again.
 	if guess, _ := parseRanges(x.r.Header.Get("Range"), wire.MaxValue); len(guess) == 1 {

@@ -1,7 +1,7 @@
 // Package chunkdir keeps the chunks of one space, a file each, with an index
-// and an LRU order in memory.
+// in memory.
 //
-// Has, Touch, Cool, Walk and the getters never wait for I/O. Other calls take as
+// Has, Use, Renew, Cool, Walk and the getters never wait for I/O. Other calls take as
 // long as the disk does. All are safe for concurrent use.
 package chunkdir
 
@@ -12,6 +12,7 @@ import (
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/order"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
 )
@@ -39,6 +40,7 @@ type Config struct {
 	Arena   *arena.Arena
 	Hash    wire.Hash
 	Account *ledger.Account
+	Order   *order.Order // is called under a shard's lock
 	Shards  int
 	Mode    vfs.Mode // vfs.Direct, or what stands in for it
 	// Spare is the part of the disk budget that chunks must leave free.
@@ -56,6 +58,8 @@ type Dir struct {
 	count   atomic.Int64
 	cost    atomic.Int64  // all that is taken from the disk budget
 	finds   atomic.Uint32 // of corrupt files
+
+	unranked []File // between Load and Rank, oldest first
 
 	mu        sync.Mutex
 	leftovers []leftover
@@ -102,20 +106,32 @@ func (d *Dir) charge(n int64) {
 }
 
 // Load indexes the space's files among those of an Inventory. If the index has
-// no room for all, the coldest are evicted.
+// no room for all, the oldest are evicted. Rank must follow.
 func (d *Dir) Load(files []File) error {
 	for _, f := range files {
 		if f.Tag != d.Tag {
 			continue
 		}
-		for !d.Account.Index.Fits(EntryCost) && d.Count() > 0 {
-			if _, err := d.Evict(); err != nil {
+		for ; !d.Account.Index.Fits(EntryCost) && len(d.unranked) > 0; d.unranked = d.unranked[1:] {
+			if err := d.evict(d.unranked[0].ID); err != nil {
 				return err
 			}
 		}
 		d.adopt(f)
+		d.unranked = append(d.unranked, f)
 	}
 	return nil
+}
+
+// Rank hands the order the loaded chunks that were last used up to the given stamp.
+func (d *Dir) Rank(until int64) {
+	for ; len(d.unranked) > 0 && d.unranked[0].Stamp <= until; d.unranked = d.unranked[1:] {
+		f := d.unranked[0]
+		d.Order.AddChunk(f.ID, Cost(f.Size), f.Stamp <= guestStamp)
+	}
+	if len(d.unranked) == 0 {
+		d.unranked = nil
+	}
 }
 
 func (d *Dir) adopt(f File) {
@@ -150,7 +166,7 @@ func (d *Dir) Forget() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.charge(-d.cost.Load())
-	d.subdirs, d.leftovers = [subdirs]subdir{}, nil
+	d.subdirs, d.leftovers, d.unranked = [subdirs]subdir{}, nil, nil
 }
 
 // Close releases the index. Calls that are stuck in the disk find it empty.
@@ -161,13 +177,14 @@ func (d *Dir) Close() {
 		s.buckets.Close()
 		clear(s.unsynced)
 		clear(s.restamped)
-		s.closed, s.coldest, s.warmest = true, 0, 0
+		s.closed = true
 	})
 }
 
 func (d *Dir) unindex(s *shard, n uint32) {
 	d.count.Add(-1)
 	d.Account.Index.Add(-EntryCost)
+	d.Order.RemoveChunk(s.at(n).id)
 	s.remove(n)
 }
 
@@ -196,35 +213,29 @@ func (d *Dir) Has(id wire.ChunkID) (size int, ok bool) {
 	return int(e.size), ok
 }
 
-// Touch makes a chunk the last to be evicted.
-func (d *Dir) Touch(id wire.ChunkID) { d.move(id, true) }
+// Use counts a use of a chunk.
+func (d *Dir) Use(id wire.ChunkID) { d.move(id, d.Account.Stamp, d.Order.UseChunk) }
+
+// Renew makes a chunk as recent as one that was just written.
+func (d *Dir) Renew(id wire.ChunkID) { d.move(id, d.Account.Stamp, d.Order.RenewChunk) }
 
 // Cool makes a chunk the next to be evicted.
-func (d *Dir) Cool(id wire.ChunkID) { d.move(id, false) }
+func (d *Dir) Cool(id wire.ChunkID) { d.move(id, func() int64 { return coldStamp }, d.Order.CoolChunk) }
 
-func (d *Dir) move(id wire.ChunkID, warm bool) {
+func (d *Dir) move(id wire.ChunkID, stamp func() int64, reorder func(wire.ChunkID)) {
 	s := d.shardOf(id)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	switch n := s.find(id); {
-	case n == 0:
-	case warm:
-		d.restamp(s, n, d.Account.Stamp())
-	default:
-		d.restamp(s, n, coldStamp)
+	if n := s.find(id); n != 0 {
+		reorder(id)
+		d.restamp(s, n, stamp())
 	}
 }
 
-// restamp moves an entry to the end of the list that its new stamp calls for.
+// restamp has the time of a chunk's file follow, which orders it after a restart.
 func (d *Dir) restamp(s *shard, n uint32, stamp int64) {
 	e := s.at(n)
-	s.join(e.colder, e.warmer)
 	e.stamp = stamp
-	if stamp > guestStamp {
-		s.insert(n, s.warmest, 0)
-	} else {
-		s.insert(n, 0, s.coldest)
-	}
 	// Past the bound, only the order after a restart suffers.
 	if len(s.restamped) < maxRestamped/len(d.shards) {
 		s.restamped[e.id] = struct{}{}

@@ -2,36 +2,41 @@ package chunkdir
 
 import (
 	"errors"
-	"math"
 
 	"github.com/elcache/elcache/store/internal/disk/ledger"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
 )
 
-// Coldest returns the stamp of the chunk that is next to go, if there is one.
-func (d *Dir) Coldest() (stamp int64, ok bool) {
-	e, ok := d.coldest()
-	return e.stamp, ok
-}
-
-func (d *Dir) coldest() (e entry, ok bool) {
-	e.stamp = math.MaxInt64
-	d.each(func(s *shard) {
-		if s.coldest != 0 && s.at(s.coldest).stamp <= e.stamp {
-			e, ok = *s.at(s.coldest), true
+// spent returns the chunk that is next to go, if the policy has given one up.
+func (d *Dir) spent() (e entry, ok bool) {
+	var last wire.ChunkID
+	for { // another writer may take it between the two steps
+		id, ok := d.Order.SpentChunk()
+		if !ok || id == last {
+			return e, false
 		}
-	})
-	return e, ok
+		if e, ok := d.lookup(id); ok {
+			return e, true
+		}
+		last = id
+	}
 }
 
-// Evict removes the coldest chunk, and reports whether there was one.
+// Evict removes a chunk that the policy has given up, and reports whether there was one.
 func (d *Dir) Evict() (did bool, err error) {
-	e, ok := d.coldest()
+	e, ok := d.spent()
 	if !ok {
 		return false, nil
 	}
 	return true, d.drop(e, ledger.Evicted)
+}
+
+func (d *Dir) evict(id wire.ChunkID) error {
+	if e, ok := d.lookup(id); ok {
+		return d.drop(e, ledger.Evicted)
+	}
+	return nil
 }
 
 // Remove removes a chunk that lives on elsewhere, so it counts as no drop.

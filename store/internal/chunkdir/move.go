@@ -21,12 +21,22 @@ func (d *Dir) unassigned(e entry) bool {
 	return coldStamp < e.stamp && e.stamp < d.Account.PoolsChanged.Load()
 }
 
-// ColdestUnassigned returns the chunk that is next to go, if it is unassigned.
-func (d *Dir) ColdestUnassigned() (id wire.ChunkID, size int, ok bool) {
+// SpareUnassigned puts the unassigned chunks among files, which are oldest first,
+// in line to go before all that the policy has.
+func (d *Dir) SpareUnassigned(files []File) {
+	for _, f := range files {
+		if f.Tag == d.Tag && f.Stamp < d.Account.PoolsChanged.Load() {
+			d.Order.SpareChunk(f.ID)
+		}
+	}
+}
+
+// SpentUnassigned returns the chunk that is next to go, if it is unassigned.
+func (d *Dir) SpentUnassigned() (id wire.ChunkID, size int, ok bool) {
 	if d.Account.PoolsChanged.Load() == 0 {
 		return id, 0, false
 	}
-	e, ok := d.coldest()
+	e, ok := d.spent()
 	return e.id, int(e.size), ok && d.unassigned(e)
 }
 
@@ -61,8 +71,7 @@ func (d *Dir) receive(from *Dir, id wire.ChunkID, stamp int64, link bool) error 
 		return d.leave(id)
 	}
 	size := int(e.size)
-	// No stamp is below 0, so nothing is evicted for it.
-	if err := d.pay(Chunk{ID: id, Size: size}, "", 0); err != nil {
+	if err := d.pay(Chunk{ID: id, Size: size}, "", nil); err != nil {
 		from.unhold(id)
 		return cmp.Or(d.leave(id), err)
 	}
@@ -146,6 +155,10 @@ func (d *Dir) publishReceived(e entry) {
 	}
 	s.add(e)
 	d.count.Add(1)
+	d.Order.AddChunk(e.id, Cost(int(e.size)), e.stamp == guestStamp)
+	if e.stamp == guestStamp {
+		d.Order.CoolChunk(e.id)
+	}
 	d.restamp(s, s.find(e.id), e.stamp)
 	// Past the bound, a put that relies on the file still syncs it: it is doubtful.
 	if len(s.unsynced) < maxUnsynced/len(d.shards) {

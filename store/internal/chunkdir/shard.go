@@ -5,33 +5,32 @@ import (
 	"sync"
 
 	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/disk/order"
 	"github.com/elcache/elcache/wire"
 )
 
-// EntryCost is the most memory that the index spends on a chunk, apart from the
-// two partly filled blocks of each shard.
-const EntryCost = 56
+// EntryCost is the most memory that the index and the order spend on a chunk, apart
+// from their partly filled blocks.
+const EntryCost = 46 + order.ItemCost
 
 // entry is linked to others by their numbers, which count from 1.
 type entry struct {
-	id             wire.ChunkID
-	stamp          int64
-	chain          uint32
-	colder, warmer uint32
-	size           uint32
-	life           uint32 // tells it from an earlier entry of the same ID
-	doubtful       bool   // from before the start, so a power cut may have spoiled it
-	soundAt        uint16 // Dir.finds when it was last written or verified
+	id       wire.ChunkID
+	stamp    int64 // of its last use
+	chain    uint32
+	size     uint32
+	life     uint32 // tells it from an earlier entry of the same ID
+	doubtful bool   // from before the start, so a power cut may have spoiled it
+	soundAt  uint16 // Dir.finds when it was last written or verified
 }
 
-// shard has the index and the LRU list of some of the subdirectories.
+// shard has the index of some of the subdirectories.
 type shard struct {
-	mu               sync.Mutex
-	entries          arena.Vector[entry]
-	buckets          arena.Buckets
-	coldest, warmest uint32
-	lives            uint32
-	closed           bool
+	mu      sync.Mutex
+	entries arena.Vector[entry]
+	buckets arena.Buckets
+	lives   uint32
+	closed  bool
 
 	// busy has the chunks whose files are being made, moved or removed. Only one
 	// that is moving away has an entry. Another writer waits on idle.
@@ -85,27 +84,22 @@ func (s *shard) findIdle(id wire.ChunkID) uint32 {
 	}
 }
 
-// add puts e at the warm end.
 func (s *shard) add(e entry) {
 	head := s.buckets.Head(spread(e.id))
 	s.lives++
 	e.chain, e.life = *head, s.lives
 	s.entries.Push(e)
-	n := uint32(s.entries.Len())
-	*head = n
-	s.insert(n, s.warmest, 0)
+	*head = uint32(s.entries.Len())
 	s.fit()
 }
 
 // remove fills the gap with the last entry.
 func (s *shard) remove(n uint32) {
 	e := *s.at(n)
-	s.join(e.colder, e.warmer)
 	*s.link(e.id) = e.chain
 	if last := uint32(s.entries.Len()); n != last {
 		moved := *s.at(last)
 		*s.link(moved.id), *s.at(n) = n, moved
-		s.insert(n, moved.colder, moved.warmer)
 	}
 	s.entries.Pop()
 	s.fit()
@@ -114,22 +108,3 @@ func (s *shard) remove(n uint32) {
 }
 
 func (s *shard) fit() { s.buckets.Fit(s.entries.Len()*3/4+1, s) }
-
-// join makes two entries neighbours; 0 stands for an end of the list.
-func (s *shard) join(colder, warmer uint32) {
-	if colder == 0 {
-		s.coldest = warmer
-	} else {
-		s.at(colder).warmer = warmer
-	}
-	if warmer == 0 {
-		s.warmest = colder
-	} else {
-		s.at(warmer).colder = colder
-	}
-}
-
-func (s *shard) insert(n, colder, warmer uint32) {
-	s.join(colder, n)
-	s.join(n, warmer)
-}

@@ -31,22 +31,22 @@ func (d *Dir) pages(c Chunk, first int) [][]byte {
 	return bufs
 }
 
-// Write stores a chunk, or touches it if it is there. It returns
+// Write stores a chunk, or renews it if it is there. It returns
 // ledger.ErrNoRoom if something must be evicted first.
 //
-// If the coldest chunk is as long and its stamp is below evictBelow, Write evicts
-// it and overwrites its file: freeing and allocating extents cost as much as the
-// write itself.
-func (d *Dir) Write(c Chunk, evictBelow int64) error {
+// If there is no room, Write asks chunkIsNext whether a chunk is the next to go. If
+// that is as long, Write evicts it and overwrites its file: freeing and allocating
+// extents cost as much as the write itself.
+func (d *Dir) Write(c Chunk, chunkIsNext func() bool) error {
 	if present, err := d.enter(c.ID); err != nil {
 		return err
 	} else if present {
-		d.Touch(c.ID)
+		d.Renew(c.ID)
 		return nil
 	}
 	path := d.path(c.ID, c.Size)
 	temp := path + tempSuffix
-	err := d.pay(c, temp, evictBelow)
+	err := d.pay(c, temp, chunkIsNext)
 	if err != nil {
 		return cmp.Or(d.leave(c.ID), err)
 	}
@@ -97,13 +97,13 @@ func (d *Dir) take(n int64) bool {
 }
 
 // pay takes the cost of c from both budgets, or nothing.
-func (d *Dir) pay(c Chunk, temp string, evictBelow int64) error {
+func (d *Dir) pay(c Chunk, temp string, chunkIsNext func() bool) error {
 	if !d.Account.Index.Take(EntryCost, 0) {
 		return ledger.ErrNoRoom
 	}
 	var err error
 	if !d.take(Cost(c.Size)) {
-		err = d.recycle(c, temp, evictBelow)
+		err = d.recycle(c, temp, chunkIsNext)
 	}
 	if err != nil {
 		d.Account.Index.Add(-EntryCost)
@@ -111,13 +111,16 @@ func (d *Dir) pay(c Chunk, temp string, evictBelow int64) error {
 	return err
 }
 
-// recycle renames the coldest chunk's file to temp. Its cost goes with it.
-func (d *Dir) recycle(c Chunk, temp string, evictBelow int64) error {
+// recycle renames a spent chunk's file to temp. Its cost goes with it.
+func (d *Dir) recycle(c Chunk, temp string, chunkIsNext func() bool) error {
 	var victim entry
 	for claimed := false; !claimed; claimed = d.claim(victim) {
+		if chunkIsNext == nil || !d.Account.Disk.Fits(d.Spare) || !chunkIsNext() {
+			return ledger.ErrNoRoom
+		}
 		var ok bool
-		victim, ok = d.coldest()
-		if !ok || victim.stamp >= evictBelow || fileSize(int(victim.size)) != fileSize(c.Size) || !d.Account.Disk.Fits(d.Spare) {
+		victim, ok = d.spent()
+		if !ok || fileSize(int(victim.size)) != fileSize(c.Size) {
 			return ledger.ErrNoRoom
 		}
 	}
@@ -187,6 +190,7 @@ func (d *Dir) publish(c Chunk) (backlog bool) {
 		return false
 	}
 	s.add(entry{id: c.ID, size: uint32(c.Size), stamp: d.Account.Stamp(), soundAt: uint16(d.finds.Load())})
+	d.Order.AddChunk(c.ID, Cost(c.Size), false)
 	d.count.Add(1)
 	s.unsynced[c.ID] = struct{}{}
 	return len(s.unsynced) > maxUnsynced/len(d.shards)

@@ -61,7 +61,7 @@ func (s *Space) chunkNeed(size int) need {
 // findHost returns the chunk that is next to go, if that is unassigned, and
 // another space with free room for it. Otherwise host is nil.
 func (s *Space) findHost() (id wire.ChunkID, host *Space) {
-	id, size, ok := s.chunks.ColdestUnassigned()
+	id, size, ok := s.chunks.SpentUnassigned()
 	if !ok {
 		return id, nil
 	}

@@ -57,10 +57,13 @@ func TestGarbageDisplacesNothing(t *testing.T) {
 	}
 }
 
-func TestTouchedRecordIsKeptOnce(t *testing.T) {
-	r := newRig(t, 2*mib).open()
+func TestUsedRecordOutlivesItsRegionUnderLRU(t *testing.T) {
+	r := newRig(t, 2*mib).withPolicy("lru").open()
 	used, unused := r.put("used", 100), r.put("unused", 100)
-	r.tier.Space(0).Touch(hashOf("used"))
+	for i := range 40 {
+		r.put(key(500+i), 20*kib)
+	}
+	r.tier.Space(0).Use(hashOf("used"))
 	for i := 0; r.get("unused") == unused; i++ {
 		r.put(key(i), 20*kib)
 	}
@@ -75,12 +78,12 @@ func TestTouchedRecordIsKeptOnce(t *testing.T) {
 }
 
 func TestDescriptorOutlivesItsChunks(t *testing.T) {
-	r := newRig(t, 2*mib).open()
+	r := newRig(t, 2*mib).withPolicy("lru").open()
 	version := r.put("large", 100*kib)
 	id := r.opts.Hash.ID(content(version, 100*kib))
 	for i := range 300 {
 		r.put(key(i), 20*kib)
-		r.tier.Space(0).TouchChunk(id)
+		r.tier.Space(0).UseChunk(id)
 	}
 	r.want("large", version)
 	for i := range 300 {
@@ -92,12 +95,12 @@ func TestDescriptorOutlivesItsChunks(t *testing.T) {
 }
 
 func TestChunkOrderSurvivesRestart(t *testing.T) {
-	r := newRig(t, 4*mib).open()
+	r := newRig(t, 4*mib).withPolicy("lru").open()
 	var ids []wire.ChunkID
 	for i := range 10 {
 		ids = append(ids, r.putChunk(uint64(i), 200*kib))
 	}
-	r.tier.Space(0).TouchChunk(ids[0])
+	r.tier.Space(0).UseChunk(ids[0])
 	r.tier.Space(0).CoolChunk(ids[7])
 	r.opts.Shards = 7
 	r.reopen()
@@ -127,12 +130,12 @@ func TestFloodStaysInItsSpace(t *testing.T) {
 func TestIndexCap(t *testing.T) {
 	const n = 30_000
 	r := newRig(t, 256*mib)
-	r.opts.Spaces[0].IndexBytes = 768 * kib
+	r.opts.Spaces[0].IndexBytes = 1280 * kib
 	id := r.open().putChunk(1, 100*kib)
 	r.fill(n, 1, 0)
-	for _, limit := range []int64{768 * kib, 384 * kib} {
+	for _, limit := range []int64{1280 * kib, 640 * kib} {
 		s := r.tier.Space(0)
-		if _, ok := s.HasChunk(id); !ok || s.IndexBytes() > limit || int64(s.Records()) < (limit-192*kib)/40 {
+		if _, ok := s.HasChunk(id); !ok || s.IndexBytes() > limit || int64(s.Records()) < (limit-448*kib)/48 {
 			t.Fatalf("cap %d: %d bytes for %d records; chunk kept: %v", limit, s.IndexBytes(), s.Records(), ok)
 		}
 		r.want(key(n-1), n)

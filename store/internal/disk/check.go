@@ -10,6 +10,8 @@ import (
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/chunkdir"
 	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/order"
+	"github.com/elcache/elcache/store/internal/policy"
 	"github.com/elcache/elcache/store/internal/recordlog"
 	"github.com/elcache/elcache/store/internal/vfs"
 )
@@ -91,8 +93,8 @@ func (c *checker) logs() (err error) {
 		}
 		total, tags = total+size, append(tags, f.Tag)
 	}
-	// An entry is smaller than its record, and untouched blocks cost nothing.
-	a, err := arena.New(int(min(total/arena.BlockSize, 1<<21))+8, false)
+	// An entry is smaller than twice its record, and untouched blocks cost nothing.
+	a, err := arena.New(int(min(2*total/arena.BlockSize, 1<<21))+16, false)
 	if err != nil {
 		return err
 	}
@@ -100,7 +102,12 @@ func (c *checker) logs() (err error) {
 	for _, tag := range slices.Compact(tags) {
 		account := &ledger.Account{Totals: &c.totals}
 		account.Index.SetLimit(unlimited)
-		records, problems, err := recordlog.Check(recordlog.Config{FS: c.FS, Dir: c.path(logsName), Tag: tag, Arena: a, Account: account})
+		ranks, err := order.New(order.Config{Arena: a, Policy: policy.Config{Name: "lru"}, Memory: &account.Index})
+		if err != nil {
+			return err
+		}
+		records, problems, err := recordlog.Check(recordlog.Config{FS: c.FS, Dir: c.path(logsName), Tag: tag, Arena: a, Account: account, Order: ranks})
+		ranks.Close()
 		if err != nil {
 			return err
 		}

@@ -24,11 +24,27 @@ func (s *Space) HasChunk(id wire.ChunkID) (size int, ok bool) {
 	return s.chunks.Has(id)
 }
 
-// TouchChunk makes a chunk the last to be evicted. Reads do not.
-func (s *Space) TouchChunk(id wire.ChunkID) { s.chunks.Touch(id) }
+// UseChunk tells the policy of a use of a chunk. Reads do not.
+func (s *Space) UseChunk(id wire.ChunkID) { s.chunks.Use(id) }
+
+// ExpectChunk says that a value which is being put has this chunk. If it is here
+// it counts as new, and it stays until CommitChunks or AbandonChunk, if it can.
+func (s *Space) ExpectChunk(id wire.ChunkID) {
+	s.order.Expect(id)
+	s.chunks.Renew(id)
+}
+
+// CommitChunks ends a put. Its chunks stay until later puts add up to as many.
+func (s *Space) CommitChunks(ids wire.IDs) { s.order.Commit(ids) }
+
+// AbandonChunk says that no commit will follow ExpectChunk.
+func (s *Space) AbandonChunk(id wire.ChunkID) { s.order.Abandon(id) }
 
 // CoolChunk makes a chunk the next to be evicted.
-func (s *Space) CoolChunk(id wire.ChunkID) { s.chunks.Cool(id) }
+func (s *Space) CoolChunk(id wire.ChunkID) {
+	s.order.Abandon(id)
+	s.chunks.Cool(id)
+}
 
 // Chunks is a bounded step of a walk that starts and ends with a cursor of 0.
 // visit runs under a lock, and must not call the space.
@@ -39,7 +55,7 @@ func (s *Space) Chunks(cursor uint64, visit func(id wire.ChunkID, size int)) (ne
 	return s.chunks.Walk(cursor, visit)
 }
 
-// WriteChunk makes room for a chunk and stores it, or touches it if it is there.
+// WriteChunk makes room for a chunk and stores it, or renews it if it is there.
 // The last block must be zero from the end of the chunk to the next 4 KiB.
 func (s *Space) WriteChunk(ctx context.Context, id wire.ChunkID, size int, sums []byte, blocks []arena.Block) error {
 	if err := checkShape(size, sums, 0, len(blocks)); err != nil {
@@ -57,7 +73,7 @@ func (s *Space) WriteChunk(ctx context.Context, id wire.ChunkID, size int, sums 
 		if err := s.tier.Health(); err != nil {
 			return err
 		}
-		err := s.transfer(ctx, c, func() error { return s.chunks.Write(c, s.evictChunksBelow(s.log.Stats())) })
+		err := s.transfer(ctx, c, func() error { return s.chunks.Write(c, s.chunkIsNext) })
 		if !errors.Is(err, ledger.ErrNoRoom) {
 			return err
 		}

@@ -28,6 +28,8 @@ const (
 	mib = 1 << 20
 )
 
+var policies = []string{"auto", "arc", "lru", "2q", "slru", "tinylfu"}
+
 // rig uses a Tier as the store does. The content of a value follows from its
 // version, so every read is checked.
 type rig struct {
@@ -79,6 +81,11 @@ func (r *rig) end() {
 
 func (r *rig) onRealDisk() *rig {
 	r.fs, r.opts.Dir = nil, filepath.Join(r.TempDir(), "cache")
+	return r
+}
+
+func (r *rig) withPolicy(name string) *rig {
+	r.opts.Policy.Name = name
 	return r
 }
 

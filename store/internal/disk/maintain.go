@@ -31,11 +31,13 @@ func (t *Tier) Maintain(ctx context.Context) {
 
 func (s *Space) maintain(ctx context.Context) error {
 	s.log.Rest()
+	s.order.Tidy()
 	return errors.Join(
 		s.repeat(ctx, choreTime, s.expire),
 		s.repeat(ctx, choreTime, s.compact),
 		s.repeat(ctx, choreTime, s.log.Summarize),
 		s.repeat(ctx, choreTime/10, s.chunks.Restamp),
+		s.saveOrder(ctx, false),
 	)
 }
 

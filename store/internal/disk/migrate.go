@@ -7,6 +7,7 @@ import (
 
 	"github.com/elcache/elcache/store/internal/chunkdir"
 	"github.com/elcache/elcache/store/internal/recordlog"
+	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -61,7 +62,7 @@ func (t *Tier) migrate() error {
 		s := t.spaces[len(t.spaces)-1]
 		t.spaces = t.spaces[:len(t.spaces)-1]
 		s.closeIndexes()
-		if err := s.log.CloseFiles(); err != nil {
+		if err := errors.Join(s.log.CloseFiles(), vfs.Discard(t.opts.FS, s.snapshots.path)); err != nil {
 			return err
 		}
 	}

@@ -81,7 +81,7 @@ func (m *model) step(large int) error {
 		return m.tier.Sync(m.ctx)
 	case n < 4:
 		k := m.keys[m.rng.IntN(len(m.keys))]
-		m.space(k).Touch(hashOf(k))
+		m.space(k).Use(hashOf(k))
 		got, err := m.read(k)
 		if got != 0 && !slices.Contains(m.afterKill[k], got) {
 			m.Fatalf("%s has the stale version %d, want one of %d", k, got, m.afterKill[k])
@@ -149,12 +149,13 @@ func TestAgreesWithModel(t *testing.T) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			size := map[bool]int64{true: 24 * mib, false: mib}[roomy]
 			m := newModel(newRig(t, size).open(), seeded(t, seed), 240)
-			for range 16 / min(stride, 4) {
+			for round := range 16 / min(stride, 4) {
 				for range 150 {
 					if err := m.step(60 * kib); !errors.Is(err, ErrGone) || roomy {
 						m.must(err)
 					}
 				}
+				m.withPolicy(policies[round%len(policies)]) // for the next start
 				allowed := m.afterKill
 				m.verify("live", allowed, roomy)
 				switch m.rng.IntN(3) {
@@ -212,7 +213,7 @@ func TestCrashAtEveryStep(t *testing.T) {
 	for seed := range 2 * *rounds {
 		cut := seed%2 == 1
 		everyStep(t, seed, func(m *model, n int) bool {
-			m.fs.KillAt(n)
+			m.withPolicy(policies[n%len(policies)]).fs.KillAt(n)
 			if m.tryOpen() == nil {
 				m.work()
 			}

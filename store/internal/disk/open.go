@@ -4,13 +4,16 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"math/bits"
 	"slices"
 	"syscall"
+	"time"
 
 	"golang.org/x/sync/semaphore"
 
 	"github.com/elcache/elcache/store/internal/chunkdir"
 	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/order"
 	"github.com/elcache/elcache/store/internal/recordlog"
 	"github.com/elcache/elcache/store/internal/vfs"
 )
@@ -176,6 +179,9 @@ func (t *Tier) openSpaces(h *home, inv *chunkdir.Inventory) error {
 			return err
 		}
 	}
+	for _, s := range t.spaces {
+		s.chunks.SpareUnassigned(inv.Files)
+	}
 	if moving {
 		if err := errors.Join(h.setRouting(0), t.migrate()); err != nil {
 			return err
@@ -218,22 +224,33 @@ func (t *Tier) openSpace(so SpaceOptions, tag uint64, indexLimit int64, inv *chu
 	s.account.Index.SetLimit(indexLimit)
 	s.flushOp = func() error { return t.insist(s.flush) }
 
+	s.epochShift = bits.Len64(uint64(so.Size/64)) - 1
+	var err error
+	s.order, err = order.New(order.Config{Arena: o.Arena, Policy: o.Policy, Capacity: s.diskLimit, Memory: &s.account.Index})
+	if err != nil {
+		return nil, err
+	}
+	s.snapshots = snapshots{path: o.snapshotPath(tag), limit: int(so.snapshotBytes()), last: time.Now()}
+	defer s.recall()()
+
 	logConfig := recordlog.Config{
-		FS: o.FS, Dir: o.path(logsName), Tag: tag, Arena: o.Arena, Account: s.account, RegionSize: so.regionSize(),
+		FS: o.FS, Dir: o.path(logsName), Tag: tag, Arena: o.Arena, Account: s.account, Order: s.order, RegionSize: so.regionSize(),
 	}
 	s.chunks = chunkdir.New(chunkdir.Config{
-		FS: o.FS, Root: o.path(chunksName), Tag: tag, Arena: o.Arena, Hash: o.Hash, Account: s.account,
+		FS: o.FS, Root: o.path(chunksName), Tag: tag, Arena: o.Arena, Hash: o.Hash, Account: s.account, Order: s.order,
 		Shards: shards, Mode: t.chunkMode, Spare: logConfig.Spare(), DirsPaid: so.paysForDirs(),
 	})
 	var damage []string
-	err := s.chunks.Load(inv.Files)
+	err = s.chunks.Load(inv.Files)
 	if err == nil {
-		err = t.insist(func() (err error) { s.log, damage, err = recordlog.Open(logConfig); return err })
+		err = t.insist(func() (err error) { s.log, damage, err = recordlog.Open(logConfig, s.chunks.Rank); return err })
 	}
 	if err != nil {
 		s.chunks.Close()
+		s.order.Close()
 		return nil, err
 	}
+	s.chunks.Rank(math.MaxInt64)
 	for _, d := range damage {
 		o.Logger.Warn("the log on disk is damaged", "dir", o.Dir, "damage", d)
 	}

@@ -10,6 +10,9 @@ import (
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/chunkdir"
 	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/order"
+	"github.com/elcache/elcache/store/internal/policy"
+	"github.com/elcache/elcache/store/internal/recordlog"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
 )
@@ -18,7 +21,7 @@ const (
 	// MinSize is the smallest budget of a space.
 	MinSize = 1 << 20
 	// MinIndexBytes is what a smaller cap on an index is raised to.
-	MinIndexBytes = 4 * arena.BlockSize
+	MinIndexBytes = (5 + order.SpareBlocks) * arena.BlockSize
 
 	defaultTimeout = 10 * time.Second
 )
@@ -31,8 +34,10 @@ type Options struct {
 	Hash    wire.Hash
 	Cluster string
 	Shards  int
-	Now     func() time.Time
-	Logger  *slog.Logger
+	// Policy orders each space. An empty name is auto.
+	Policy policy.Config
+	Now    func() time.Time
+	Logger *slog.Logger
 	// Timeout is how long an operation may take before the disk counts as
 	// hanging. 0 is 10 s.
 	Timeout time.Duration
@@ -79,6 +84,7 @@ func (o *Options) normalize() error {
 		o.Now = time.Now
 	}
 	o.Logger, o.Timeout = cmp.Or(o.Logger, slog.New(slog.DiscardHandler)), cmp.Or(o.Timeout, defaultTimeout)
+	o.Policy.Name = cmp.Or(o.Policy.Name, "auto")
 	switch {
 	case o.Dir == "" || o.Arena == nil:
 		return errors.New("a directory and an arena are needed")
@@ -101,7 +107,7 @@ func (o *Options) normalize() error {
 		}
 		seen[s.tag()] = true
 	}
-	return nil
+	return o.Policy.Validate()
 }
 
 func (o *Options) totalSize() (n int64) {
@@ -133,13 +139,15 @@ func (s SpaceOptions) tag() uint64 {
 
 func (s SpaceOptions) regionSize() int64 { return min(max(s.Size/64, 64<<10), 16<<20) }
 
+func (s SpaceOptions) snapshotBytes() int64 { return vfs.RoundUp(min(s.Size/512, 4<<20)) }
+
 // paysForDirs is whether the space is large enough to keep all subdirectories.
 func (s SpaceOptions) paysForDirs() bool { return s.Size >= 128*chunkdir.DirsCost }
 
-// diskLimit is what is left for regions and chunks after the log's head and the
-// growth of directories, at up to 160 bytes for each file that could fit.
+// diskLimit is what is left for regions and chunks after the log's head, the snapshot
+// and the growth of directories, at up to 160 bytes for each file that could fit.
 func (s SpaceOptions) diskLimit() int64 {
-	n := s.Size - vfs.PageSize - s.Size/chunkdir.MinCost*160
+	n := s.Size - vfs.PageSize - s.snapshotBytes() - s.Size/chunkdir.MinCost*160
 	if s.paysForDirs() {
 		n -= chunkdir.DirsCost
 	}
@@ -152,8 +160,8 @@ func (s SpaceOptions) shards(wanted int) int {
 }
 
 // indexLimit is what is left for entries. The log and each shard hold two partly
-// filled blocks, and those cannot all be empty.
+// filled blocks, the order a few more, and those cannot all be empty.
 func (s SpaceOptions) indexLimit(shards int) int64 {
-	blocks := max(s.IndexBytes, MinIndexBytes)/arena.BlockSize - 2*int64(shards+1)
-	return blocks*arena.BlockSize + arena.BlockSize*15/16
+	blocks := max(s.IndexBytes, MinIndexBytes)/arena.BlockSize - 2*int64(shards+1) - order.SpareBlocks
+	return min(blocks*arena.BlockSize+arena.BlockSize*15/16, order.MaxEntries*recordlog.EntryCost*15/16)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"sync/atomic"
 	"syscall"
 
@@ -169,8 +170,9 @@ func (t *Tier) reloadChunks() error {
 	for _, s := range t.spaces {
 		s.chunks.Forget()
 		err := s.chunks.Load(inv.Files)
+		s.chunks.Rank(math.MaxInt64)
 		for err == nil && !s.account.Disk.Fits(0) && s.chunks.Count() > 0 {
-			_, err = s.chunks.Evict()
+			err = s.evictChunk()
 		}
 		if err != nil {
 			return err

@@ -4,7 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/elcache/elcache/store/internal/chunkdir"
@@ -15,9 +16,9 @@ import (
 // need is an amount of room in the two budgets that someone is waiting for.
 type need struct {
 	disk, index int64
-	// lap is where the log ended when eviction began. Once the floor is there,
-	// every record has had its chance to be kept, and none is any more.
-	lap int64
+	// giveUp is the floor at which every record has twice had its chance to be
+	// kept since eviction began. From there on none is.
+	giveUp int64
 }
 
 func (s *Space) fits(n *need) bool {
@@ -26,13 +27,13 @@ func (s *Space) fits(n *need) bool {
 
 // plan returns which records to keep while evicting for n.
 func (s *Space) plan(n *need, st recordlog.Stats) (p recordlog.Plan, patient bool) {
-	if n.lap == 0 {
-		n.lap = st.Tail
+	if n.giveUp == 0 {
+		n.giveUp = 2*st.Tail - st.Floor
 	}
-	if st.Floor >= n.lap {
+	if st.Floor >= n.giveUp {
 		return p, false
 	}
-	return recordlog.Plan{KeepTouched: true, Needed: s.hasChunksOf}, true
+	return recordlog.Plan{KeepUnspent: true, Needed: s.hasChunksOf}, true
 }
 
 // makeRoom evicts until n fits, a bounded step under each timeout.
@@ -68,7 +69,7 @@ func (s *Space) freeSome(n *need) error {
 	case patient && s.wasteful(st):
 		return s.log.Retire(recordlog.Plan{KeepAll: true})
 	}
-	return s.evictColder(plan, st)
+	return s.evict(plan, st)
 }
 
 // wasteful reports whether compacting the log frees enough for what it copies.
@@ -77,44 +78,96 @@ func (s *Space) wasteful(st recordlog.Stats) bool {
 		(st.Records == 0 && st.Cost > 0)
 }
 
-// evictChunksBelow returns the stamp below which a chunk is the next to go.
-func (s *Space) evictChunksBelow(st recordlog.Stats) int64 {
-	switch _, host := s.findHost(); {
-	case host != nil:
-		return 0
-	case st.Oldest == 0:
-		return math.MaxInt64
-	case s.wasteful(st):
-		return 0
-	}
-	return st.Oldest
+// copiesPerByte is how much the log may copy for each byte that it is offered.
+const copiesPerByte = 4
+
+// copyBudget bounds the wear of keeping old records: the log frees room only at its
+// old end, and has to copy what the policy keeps there.
+type copyBudget struct {
+	declined atomic.Int64
+
+	mu      sync.Mutex
+	highest int64 // the most that was ever left of the budget
 }
 
-func (s *Space) evictColder(plan recordlog.Plan, st recordlog.Stats) error {
-	if did, err := s.spill(); did {
-		return err
+// debt returns how many whole logs the copies are ahead of their budget.
+func (b *copyBudget) debt(st recordlog.Stats) float64 {
+	left := copiesPerByte*(st.Appended+b.declined.Load()) - st.Copied
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.highest = max(b.highest, left)
+	return float64(b.highest-left) / float64(max(st.Cost, 1))
+}
+
+// shortfall returns the weight of records that the policy must yet give up before
+// the log is worth retiring. That grows with the debt, up to the share of the log
+// at which copies keep to their budget.
+func (s *Space) shortfall(st recordlog.Stats) int64 {
+	const maxDebt = 16
+	share := min(s.copying.debt(st)/maxDebt, 1) / (copiesPerByte + 1)
+	return max(s.log.RegionSize, st.Cost/64, int64(share*float64(st.Cost))-st.Garbage) - st.Spent.Weight
+}
+
+// choose asks the policy for victims until a chunk or the oldest region is to go.
+func (s *Space) choose() (chunk bool) {
+	for {
+		if _, ok := s.order.SpentChunk(); ok {
+			return true
+		}
+		if short := s.shortfall(s.log.Stats()); short <= 0 || !s.order.Choose(short) {
+			return false
+		}
 	}
-	if stamp, ok := s.chunks.Coldest(); ok && (st.Oldest == 0 || stamp < st.Oldest) {
-		_, err := s.chunks.Evict()
-		return err
+}
+
+// chunkIsNext reports whether evicting a chunk is the next step to more room.
+func (s *Space) chunkIsNext() bool {
+	if s.wasteful(s.log.Stats()) || !s.choose() {
+		return false
 	}
-	if st.Cost == 0 {
+	_, host := s.findHost()
+	return host == nil
+}
+
+func (s *Space) evict(plan recordlog.Plan, st recordlog.Stats) error {
+	switch {
+	case s.choose():
+		return s.evictChunk()
+	case st.Cost == 0:
 		return ledger.ErrNoRoom
 	}
 	return s.log.Retire(plan)
 }
 
-// freeIndex evicts whichever kind takes most of the index.
-func (s *Space) freeIndex(plan recordlog.Plan, st recordlog.Stats) error {
-	if chunks := int64(s.chunks.Count()) * chunkdir.EntryCost; chunks > s.account.Index.Used()/2 || (chunks > 0 && st.Cost == 0) {
+// evictChunk removes the chunk that the policy wants least, however many records
+// it wants even less.
+func (s *Space) evictChunk() error {
+	for {
 		if did, err := s.spill(); did {
 			return err
 		}
-		_, err := s.chunks.Evict()
-		return err
+		if did, err := s.chunks.Evict(); did {
+			return err
+		}
+		if !s.order.Choose(unlimited) {
+			return nil // another writer has taken the last
+		}
+	}
+}
+
+// freeIndex forgets ghosts, or else evicts whichever kind takes most of the index.
+func (s *Space) freeIndex(plan recordlog.Plan, st recordlog.Stats) error {
+	if s.order.Forget() {
+		return nil
+	}
+	if chunks := int64(s.chunks.Count()) * chunkdir.EntryCost; chunks > s.account.Index.Used()/2 || (chunks > 0 && st.Cost == 0) {
+		return s.evictChunk()
 	}
 	if st.Cost == 0 {
 		return ledger.ErrNoRoom
+	}
+	for st.Spent.Count <= st.Records/8 && s.order.Choose(st.Live/64) {
+		st = s.log.Stats()
 	}
 	plan.Victims = st.Records/16 + 1
 	return s.log.Retire(plan)
@@ -156,7 +209,7 @@ func (s *Space) trim() error {
 		if plan.Victims = st.Records/64 + 1; patient && s.Bytes()-st.Garbage <= target {
 			err = s.log.Retire(recordlog.Plan{KeepAll: true})
 		} else {
-			err = s.evictColder(plan, st)
+			err = s.evict(plan, st)
 		}
 	}
 	if err == nil {

@@ -9,6 +9,7 @@ import (
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/chunkdir"
 	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/order"
 	"github.com/elcache/elcache/store/internal/recordlog"
 	"github.com/elcache/elcache/wire"
 )
@@ -18,11 +19,15 @@ import (
 // The calls that take no context never do I/O or wait for it. The others end at
 // once while the tier is down, and within the timeout if the disk hangs.
 type Space struct {
-	tier    *Tier
-	number  int
-	account *ledger.Account
-	log     *recordlog.Log
-	chunks  *chunkdir.Dir
+	tier       *Tier
+	number     int
+	account    *ledger.Account
+	log        *recordlog.Log
+	chunks     *chunkdir.Dir
+	order      *order.Order
+	snapshots  snapshots
+	copying    copyBudget
+	epochShift int
 
 	diskLimit, indexLimit int64
 
@@ -42,7 +47,7 @@ func (s *Space) Bytes() int64 { return s.account.Disk.Used() }
 
 // IndexBytes returns the arena memory that the indexes hold.
 func (s *Space) IndexBytes() int64 {
-	return int64(s.log.Stats().IndexBlocks+s.chunks.IndexBlocks()) * arena.BlockSize
+	return int64(s.log.Stats().IndexBlocks+s.chunks.IndexBlocks()+s.order.Blocks()) * arena.BlockSize
 }
 
 // Records returns the number of live records.
@@ -63,8 +68,29 @@ func (s *Space) Locate(hash uint64) (Loc, bool) {
 // Prefetch prepares for calls about up to 64 hashes.
 func (s *Space) Prefetch(hashes []uint64) { s.log.Prefetch(hashes) }
 
-// Touch has a record rewritten, once, when its turn comes to be evicted.
-func (s *Space) Touch(hash uint64) { s.log.Touch(hash) }
+// Use tells the policy of a use of a record. Read does not.
+func (s *Space) Use(hash uint64) { s.log.Use(hash) }
+
+// Epoch rises whenever the disk has moved about a 64th of the space's size. The
+// order changes little in between, so one Use of an entry in each epoch is enough.
+func (s *Space) Epoch() uint32 {
+	totals := s.account.Totals
+	return uint32((totals.BytesRead.Load() + totals.BytesWritten.Load()) >> s.epochShift)
+}
+
+// Selective reports, cheaply, whether Declines can be true.
+func (s *Space) Selective() bool { return s.order.Selective() }
+
+// Declines reports whether the policy would give up a record of n bytes almost at
+// once, and then takes it as evicted. Making room for it could cost many copies. A
+// key that is new to the policy is declined only while those are over their budget.
+func (s *Space) Declines(hash uint64, n int) bool {
+	declined := s.order.Declines(hash, recordlog.Cost(n), s.copying.debt(s.log.Stats()) > 1)
+	if declined {
+		s.copying.declined.Add(recordlog.Cost(n))
+	}
+	return declined
+}
 
 // Invalidate kills the record of hash, in any state of the tier. If t is 0, no
 // older record of hash can come back after the process dies. Otherwise that
@@ -179,4 +205,5 @@ func (s *Space) deliver() {
 func (s *Space) closeIndexes() {
 	s.log.CloseIndex()
 	s.chunks.Close()
+	s.order.Close()
 }

@@ -137,10 +137,10 @@ func (t *Tier) finish(ctx context.Context) error {
 	for _, s := range t.spaces {
 		if err == nil && t.Health() == nil {
 			err = errors.Join(s.do(ctx, s.log.Seal), s.repeat(ctx, t.opts.Timeout, s.log.Summarize),
-				s.repeat(ctx, t.opts.Timeout, s.chunks.Restamp))
+				s.repeat(ctx, t.opts.Timeout, s.chunks.Restamp), s.saveOrder(ctx, true))
 		}
 		if vfs.IsFull(err) {
-			err = nil // footers only speed up a start
+			err = nil // none of this is needed for a start
 		}
 	}
 	return err

@@ -176,7 +176,7 @@ func (s *Shard) Sweep(why Occasion, w Writer) {
 		case n.Flags&flagRewritten != 0 && why != Final && i >= forced && s.tick-q.since < TicksPerDelay-1:
 			n.Flags &^= flagRewritten
 			s.queue = append(s.queue, q)
-		case !w.Admit(s.loggedSize(r), n.Flags&flagUsed != 0):
+		case why != Final && s.declined(r, q.space), !w.Admit(s.loggedSize(r), n.Flags&flagUsed != 0):
 			s.markClean(n)
 			n.Flags |= flagRefused
 		default:
@@ -223,6 +223,9 @@ func (s *Shard) appendRecord(r table.Ref, space Space) (need int) {
 	}
 	s.markClean(n)
 	n.Flags &^= flagRefused
+	if n.Flags&flagUsed != 0 {
+		s.tellDisk(r, n, space)
+	}
 	return 0
 }
 
@@ -348,6 +351,9 @@ func (s *Shard) ChunkWritten(c Chunk, onDisk bool) {
 	// Without the flag, the chunk was dropped and stored again, and needs its own write.
 	if r, n, _ := s.findChunk(c); r != 0 && n.Flags&flagWriting != 0 {
 		s.markClean(n)
+		if onDisk && n.Flags&flagUsed != 0 {
+			s.tellDisk(r, n, c.Space)
+		}
 		if onDisk {
 			s.endHold(n, forWriter)
 		}

@@ -87,6 +87,9 @@ func (s *Shard) cache(p Part, a Arrival) {
 	n.Flags |= flagShared
 	if added {
 		e.next = uint32(a.From)
+		if sp := s.space(p.Space); sp != nil {
+			sp.UseChunk(p.ID)
+		}
 	}
 	if a.Sequential && e.next == uint32(a.From) {
 		e.run = sequentialRun

@@ -188,6 +188,7 @@ func (s *Shard) touch(r table.Ref, n *table.Node, space Space) {
 		s.policy.Hit(r)
 	}
 	n.Flags |= flagUsed
+	s.tellDisk(r, n, space)
 	if n.Flags&flagRefused != 0 && s.dirtyRoom(n.Weight()) {
 		s.markDirty(n, space) // it has proved warm, so it gets another chance
 	}

@@ -71,3 +71,6 @@ func (a *arc) Evict(r table.Ref) {
 }
 
 func (a *arc) Forget() bool { return a.forget(arcB1) || a.forget(arcB2) }
+
+func (a *arc) Proven(l table.List) bool { return l == arcT2 }
+func (a *arc) Restore(r table.Ref)      { a.Hit(r) }

@@ -36,6 +36,9 @@ type auto struct {
 
 	coming    int64 // the weight of the announced entry, if it is bound for the window
 	returning bool  // it is bound for autoOften
+	// owed is the weight of such entries for which none behind the window has gone
+	// yet. The disk makes room ahead of need, and so evicts for them later.
+	owed int64
 }
 
 func newAuto(t Entries, capacity int64) *auto {
@@ -97,7 +100,7 @@ func (a *auto) Miss(hash uint64, weight int64) {
 	if !a.trials.favourNew(returningOrOldest) {
 		return
 	}
-	a.coming, a.returning = 0, true
+	a.coming, a.returning, a.owed = 0, true, min(a.owed, a.size()/ticksPerSize)+weight
 	// The further the window was from making this a hit, the less it is worth growing.
 	nearness := edgeShare / max(float64(age-a.age(a.t.Back(autoWindow)))/ticksPerSize, edgeShare)
 	a.resize(a.share(weight) * nearness * nearness)
@@ -189,7 +192,7 @@ func (a *auto) Victim() table.Ref {
 		return a.coldest(autoUnread, autoWindow, autoOnce, autoEdge, autoOften)
 	case t.Weight(autoWindow)+a.coming > a.windowWeight():
 		return a.coldest(autoWindow, autoUnread, autoOnce, autoEdge, autoOften)
-	case provenIsOldest:
+	case provenIsOldest && (a.owed > 0 || unread == 0):
 		return a.provenVictim()
 	}
 	return a.coldest(autoUnread, autoOnce, autoEdge, autoOften, autoWindow)
@@ -207,8 +210,66 @@ func (a *auto) provenVictim() table.Ref {
 }
 
 func (a *auto) Evict(r table.Ref) {
-	a.history.add(a.t.Info(r).Hash, a.now-uint16(a.age(r)), a.t.Len())
+	n := a.t.Info(r)
+	if n.List != autoWindow {
+		a.owed = max(a.owed-n.Weight, 0)
+	}
+	a.history.add(n.Hash, a.now-uint16(a.age(r)), a.t.Len())
 	a.t.Remove(r)
 }
 
 func (a *auto) Forget() bool { return a.history.clear() }
+
+func (a *auto) Proven(l table.List) bool { return l >= autoOnce }
+
+func (a *auto) Restore(r table.Ref) {
+	a.returning = true
+	a.Insert(r)
+}
+
+func (a *auto) Lessons() Lessons {
+	l := Lessons{float32(a.window)}
+	for q, lead := range a.trials.lead {
+		l[1+q] = float32(lead)
+	}
+	return l
+}
+
+func (a *auto) Learn(l Lessons) {
+	if !(l[0] > 0 && l[0] <= 1) { // they are another policy's
+		return
+	}
+	a.window = float64(l[0])
+	for q, lead := range l[1:] {
+		if -1 <= lead && lead <= 1 {
+			a.trials.lead[q] = float64(lead)
+		}
+	}
+}
+
+// Selective is true while the window is tiny and nothing behind it gives way.
+func (a *auto) Selective() bool {
+	return a.window <= 1.0/16 && !a.trials.favourNew(newOrProven) &&
+		(a.share(a.t.Weight(autoUnread)) < edgeShare || !a.trials.favourNew(newOrUnread))
+}
+
+func (a *auto) Declines(hash uint64, weight int64, unknownToo bool) bool {
+	if !a.Selective() || a.resident() < a.full-a.full/16 {
+		return false
+	}
+	age, known := a.history.take(hash, a.now)
+	if !known && !unknownToo {
+		return false
+	}
+	if known && a.soon(age) {
+		a.history.add(hash, a.now-uint16(age), a.t.Len()) // for Miss to find
+		return false
+	}
+	a.trials.see(hash)
+	newcomer := table.Info{Hash: hash, Weight: weight}
+	a.sample(newOrUnread, newcomer, a.t.Back(autoUnread))
+	a.sample(newOrProven, newcomer, a.oldestProven())
+	a.advance(weight)
+	a.history.add(hash, a.now, a.t.Len())
+	return true
+}

@@ -75,3 +75,10 @@ func (c *cache) forget(l table.List) bool {
 func (c *cache) Miss(uint64, int64) {}
 func (c *cache) Evict(r table.Ref)  { c.t.Remove(r) }
 func (c *cache) Forget() bool       { return false }
+
+// The next four are those of a policy that starts afresh and takes every entry.
+
+func (c *cache) Lessons() Lessons                  { return Lessons{} }
+func (c *cache) Learn(Lessons)                     {}
+func (c *cache) Selective() bool                   { return false }
+func (c *cache) Declines(uint64, int64, bool) bool { return false }

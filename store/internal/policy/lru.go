@@ -45,3 +45,6 @@ func (l *lru) moveCut() {
 }
 
 func (l *lru) Victim() table.Ref { return l.coldest(lruCold, lruWarm) }
+
+func (l *lru) Proven(list table.List) bool { return list == lruWarm }
+func (l *lru) Restore(r table.Ref)         { l.Hit(r) }

@@ -47,7 +47,29 @@ type Policy interface {
 	Evict(r table.Ref)
 	// Forget removes one ghost, and reports whether there was any.
 	Forget() bool
+
+	// The rest lets a policy outlive its process.
+
+	// Proven reports whether the entries on l have earned their place by use.
+	Proven(l table.List) bool
+	// Restore is Insert for an entry that was proven. It needs no Miss.
+	Restore(r table.Ref)
+	// Lessons returns what the policy has learnt of the workload, for Learn.
+	Lessons() Lessons
+	Learn(Lessons)
+
+	// The rest spares a user for whom adding an entry is costly.
+
+	// Selective reports whether Declines can be true at present.
+	Selective() bool
+	// Declines reports whether an entry would be evicted almost at once. If so,
+	// the policy takes it as added and evicted. Unless unknownToo is set, that is
+	// only for one that has been evicted before.
+	Declines(hash uint64, weight int64, unknownToo bool) bool
 }
+
+// Lessons is the state of a policy that does not depend on single entries.
+type Lessons [1 + questions]float32
 
 // MaxLists is how many of a table's lists a policy may use.
 const MaxLists = table.Lists - 1

@@ -52,3 +52,10 @@ func (s *slru) Victim() table.Ref {
 	}
 	return 0
 }
+
+func (s *slru) Proven(l table.List) bool { return l > 1 }
+
+func (s *slru) Restore(r table.Ref) {
+	s.Insert(r)
+	s.Hit(r)
+}

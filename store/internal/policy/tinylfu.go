@@ -70,3 +70,11 @@ func (w *tinyLFU) Victim() table.Ref {
 	t.PushFront(lfuProbation, candidate)
 	return victim
 }
+
+func (w *tinyLFU) Proven(l table.List) bool { return l == lfuProtected }
+
+func (w *tinyLFU) Restore(r table.Ref) {
+	w.Miss(w.t.Info(r).Hash, 0)
+	w.t.PushFront(lfuProbation, r)
+	w.Hit(r)
+}

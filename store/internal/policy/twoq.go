@@ -60,3 +60,6 @@ func (q *twoQ) Evict(r table.Ref) {
 }
 
 func (q *twoQ) Forget() bool { return q.forget(twoQA1out) }
+
+func (q *twoQ) Proven(l table.List) bool { return l == twoQAm }
+func (q *twoQ) Restore(r table.Ref)      { q.t.PushFront(twoQAm, r) }

@@ -6,7 +6,7 @@ import "bytes"
 // the number of sound records that Open would find, and what is wrong. What a
 // crash leaves at the end of a log is not wrong.
 func Check(c Config) (records int, problems []string, err error) {
-	p := replay{Log: &Log{Config: c, index: newIndex(c.Arena)}}
+	p := replay{Log: newLog(c)}
 	defer p.CloseIndex()
 	if err := p.run(); err != nil {
 		return 0, nil, err

@@ -25,17 +25,22 @@ func (l *Log) count(e *entry, sign int) {
 	}
 }
 
-func (l *Log) setState(e *entry, s state) {
+func (l *Log) setDead(i int, s state) {
+	e := l.index.at(i)
+	l.index.ranks.Withdraw(i)
 	l.count(e, -1)
 	e.setState(s)
 	l.count(e, 1)
 }
 
-// point makes e, the i-th entry, stand for the live record at pos.
-func (l *Log) point(e *entry, i int, pos int64, sum summary) {
+// point makes the i-th entry stand for the new live record at pos.
+func (l *Log) point(i int, pos int64, sum summary) {
+	e := l.index.at(i)
+	l.index.ranks.Withdraw(i)
 	l.count(e, -1)
 	e.place, e.expiry = place(pos, sum.size, live), sum.expiry
 	l.count(e, 1)
+	l.index.ranks.Admit(i)
 	l.index.schedule(i)
 }
 
@@ -50,7 +55,7 @@ func (l *Log) clearIndex() {
 	l.records, l.liveCost, l.owed = 0, 0, 0
 	if l.index.len() > 0 {
 		l.index.close()
-		l.index = newIndex(l.Arena)
+		l.index = newIndex(l.Arena, l.index.ranks)
 	}
 }
 
@@ -65,18 +70,19 @@ func (l *Log) push(at int) (pos int64) {
 	return pos
 }
 
-// kill buffers a tombstone for e, and reports whether there was room. If there
+// kill buffers a tombstone for the i-th entry, and reports whether there was room. If there
 // was none, the tombstone is owed.
-func (l *Log) kill(e *entry) bool {
+func (l *Log) kill(i int) bool {
+	e := l.index.at(i)
 	if e.state() == buried {
 		return true
 	}
 	at := len(l.filling.data)
 	if at >= l.bufferSize()+tombstoneRoom || !l.Account.Disk.Take(recordCost(headerSize), l.CopyRoom()) {
-		l.setState(e, owed)
+		l.setDead(i, owed)
 		return false
 	}
-	l.count(e, -1)
+	l.setDead(i, buried)
 	l.filling.data = appendHeader(l.filling.data, summary{hash: e.hash, size: headerSize})
 	l.filling.tombstones++
 	e.place = place(l.push(at), headerSize, buried)
@@ -90,7 +96,7 @@ func (l *Log) pay() bool {
 		if l.owedCursor <= 0 || l.owedCursor > l.index.len() {
 			l.owedCursor = l.index.len()
 		}
-		if e := l.index.at(l.owedCursor - 1); e.state() == owed && !l.kill(e) {
+		if i := l.owedCursor - 1; l.index.at(i).state() == owed && !l.kill(i) {
 			return false
 		}
 		l.owedCursor--

@@ -7,6 +7,7 @@ import (
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/order"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/store/internal/vfs/faultfs"
 )
@@ -77,7 +78,11 @@ func openRegion(t testing.TB, a *arena.Arena, region []byte, synced int64) *Log 
 			t.Fatal(err)
 		}
 	}
-	l, _, err := Open(c)
+	var err error
+	if c.Order, err = order.New(order.Config{Arena: a, Capacity: 1 << 30, Memory: &c.Account.Index}); err != nil {
+		t.Fatal(err)
+	}
+	l, _, err := Open(c, nil)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -86,7 +91,7 @@ func openRegion(t testing.TB, a *arena.Arena, region []byte, synced int64) *Log 
 
 // FuzzRegion covers the scanner and the footer, through recovery.
 func FuzzRegion(f *testing.F) {
-	a, err := arena.New(8, false)
+	a, err := arena.New(16, false)
 	if err != nil {
 		f.Fatal(err)
 	}
@@ -96,13 +101,15 @@ func FuzzRegion(f *testing.F) {
 	l := openRegion(f, a, region, int64(end))
 	_, err = l.Summarize()
 	sealed, readErr := vfs.ReadFile(l.FS, l.regionPath(0), 1<<20)
-	if l.CloseIndex(); err != nil || readErr != nil || len(sealed) != len(region)+2*summarySize+trailerSize {
+	l.CloseIndex()
+	if l.Order.Close(); err != nil || readErr != nil || len(sealed) != len(region)+2*summarySize+trailerSize {
 		f.Fatalf("%d bytes with the footer: %v, %v", len(sealed), err, readErr)
 	}
 	f.Add(region, uint16(0))
 	f.Add(sealed, end)
 	f.Fuzz(func(t *testing.T, region []byte, synced uint16) {
 		l := openRegion(t, a, region, int64(synced))
+		defer l.Order.Close()
 		defer l.CloseIndex()
 		for hash, want := range map[uint64]string{1: "first", 2: "second"} {
 			loc, ok := l.Locate(hash)

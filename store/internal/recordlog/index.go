@@ -4,11 +4,12 @@ import (
 	"math"
 
 	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/disk/order"
 )
 
-// EntryCost is the most memory that the index spends on a record, apart from
-// its two partly filled blocks.
-const EntryCost = 31
+// EntryCost is the memory that the index and the order spend on a record, apart
+// from their partly filled blocks. Buckets that are left over take no new memory.
+const EntryCost = 27 + order.RecordCost
 
 // state is that of an entry. An entry stays in the index for as long as a crash
 // could bring a record of its hash back, so that Invalidate can tell.
@@ -16,7 +17,6 @@ type state uint8
 
 const (
 	live    state = iota
-	touched       // live, and used since it was written
 	leaving       // the floor is about to pass its record
 	owed          // dead, and its tombstone did not fit in the buffer yet
 	buried        // dead, and its position is that of its unwritten tombstone
@@ -47,7 +47,7 @@ func place(pos int64, size int, s state) uint64 {
 
 func (e *entry) state() state     { return state(e.place & 7) }
 func (e *entry) setState(s state) { e.place = e.place&^7 | uint64(s) }
-func (e *entry) live() bool       { return e.state() <= touched }
+func (e *entry) live() bool       { return e.state() == live }
 
 // pos restores the high bits from those of the end of the log.
 func (e *entry) pos(tail int64) int64 {
@@ -69,6 +69,7 @@ func (e *entry) size() int {
 type index struct {
 	entries arena.Vector[entry]
 	buckets arena.Buckets
+	ranks   order.Records // has a place for each entry
 	closed  bool
 
 	// soonest has a lower bound on the expiry of each group of entries, so that
@@ -76,11 +77,12 @@ type index struct {
 	soonest []uint32
 }
 
-func newIndex(a *arena.Arena) index {
-	return index{entries: arena.NewVector[entry](a), buckets: arena.NewBuckets(a)}
+func newIndex(a *arena.Arena, ranks order.Records) index {
+	return index{entries: arena.NewVector[entry](a), buckets: arena.NewBuckets(a), ranks: ranks}
 }
 
 func (x *index) close() {
+	x.ranks.Clear()
 	x.entries.Clear()
 	x.buckets.Close()
 	x.closed, x.soonest = true, nil
@@ -88,6 +90,12 @@ func (x *index) close() {
 
 func (x *index) len() int        { return x.entries.Len() }
 func (x *index) at(i int) *entry { return x.entries.At(i) }
+
+// Describe implements order.Index.
+func (x *index) Describe(i int) (hash uint64, weight int64) {
+	e := x.at(i)
+	return e.hash, recordCost(e.size())
+}
 
 // Link implements arena.Chains.
 func (x *index) Link(n uint32) (uint64, *uint32) {
@@ -152,6 +160,7 @@ func (x *index) prefetch(hashes []uint64) {
 func (x *index) add(hash uint64) (*entry, int) {
 	i, head := x.len(), x.buckets.Head(hash)
 	x.entries.Push(entry{hash: hash, next: *head, place: uint64(leaving)})
+	x.ranks.Push()
 	*head = uint32(i + 1)
 	if i/groupSize == len(x.soonest) {
 		x.soonest = append(x.soonest, never)
@@ -161,6 +170,7 @@ func (x *index) add(hash uint64) (*entry, int) {
 }
 
 func (x *index) remove(i int) {
+	x.ranks.Delete(i)
 	e := x.at(i)
 	*x.link(e.hash) = e.next
 	if last := x.len() - 1; i != last {

@@ -5,7 +5,7 @@
 // Records leave from the old end only, by the rise of a durable floor, so that
 // their going uncovers nothing.
 //
-// Locate, Touch, Append, Invalidate and the getters never wait for I/O. Other
+// Locate, Use, Append, Invalidate and the getters never wait for I/O. Other
 // calls take as long as the disk does. All are safe for concurrent use.
 package recordlog
 
@@ -16,6 +16,7 @@ import (
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/order"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
 )
@@ -33,6 +34,7 @@ type Config struct {
 	Tag        uint64 // tells the logs in Dir apart
 	Arena      *arena.Arena
 	Account    *ledger.Account
+	Order      *order.Order // which has no records yet
 	RegionSize int64
 }
 
@@ -81,8 +83,8 @@ type Log struct {
 
 	writeMu sync.Mutex
 
-	// mu guards the rest, and is never held across I/O.
-	mu      sync.Mutex
+	// mu guards the rest, and is never held across I/O. It is the Order's.
+	mu      *sync.Mutex
 	salt    salt // changes only with every lock held
 	index   index
 	regions []*region
@@ -101,9 +103,18 @@ type Log struct {
 	records         int   // live ones
 	liveCost        int64 // of the live records
 	cost            int64 // all that the log has taken from the disk budget
+	copied          int64 // the cost of all the records that Retire has kept
+	appended        int64 // and of those that Append has taken
 	maxVersion      uint64
 	idleAt          int64 // tail at the last Rest
 	broken          error // a failed sync, after which the files cannot be trusted
+}
+
+func newLog(c Config) *Log {
+	l := &Log{Config: c}
+	ranks := c.Order.Records(&l.index)
+	l.mu, l.index = ranks.Mutex(), newIndex(c.Arena, ranks)
+	return l
 }
 
 // Cost returns what a record of n bytes of key and descriptor takes from the
@@ -116,20 +127,21 @@ func (l *Log) bufferSize() int { return int(min(l.RegionSize/4, maxBuffer)) }
 
 // Stats is a snapshot of a log.
 type Stats struct {
-	Records     int
-	IndexBlocks int
-	Live        int64 // the cost of the live records
-	Garbage     int64 // what compaction would free
-	Cost        int64
-	Oldest      int64 // the stamp of the oldest region, or 0 if there is none
-	Floor, Tail int64 // the positions at which it begins and ends
-	MaxVersion  uint64
-	BufferFull  bool
-	Unwritten   bool
-	Unsynced    bool
-	Burying     bool // some tombstone has not reached the system
-	Exposed     bool // a power cut could undo an invalidation that is Covered
-	Broken      error
+	Records          int
+	IndexBlocks      int
+	Live             int64 // the cost of the live records
+	Garbage          int64 // what compaction would free
+	Cost             int64
+	Spent            order.Totals // of the live records that the policy has given up
+	Appended, Copied int64        // costs since the start
+	Floor, Tail      int64        // the positions at which it begins and ends
+	MaxVersion       uint64
+	BufferFull       bool
+	Unwritten        bool
+	Unsynced         bool
+	Burying          bool // some tombstone has not reached the system
+	Exposed          bool // a power cut could undo an invalidation that is Covered
+	Broken           error
 }
 
 // Stats returns the present figures.
@@ -146,9 +158,9 @@ func (l *Log) Stats() Stats {
 		Burying:    l.owed+l.flying.tombstones+l.filling.tombstones > 0,
 		Exposed:    l.synced < l.written && l.Covered(l.durable+1),
 	}
-	if len(l.regions) > 0 {
-		s.Oldest = l.regions[0].stamp
-	}
+	kept := l.index.ranks.Kept()
+	s.Spent = order.Totals{Count: l.records - kept.Count, Weight: l.liveCost - kept.Weight}
+	s.Appended, s.Copied = l.appended, l.copied
 	return s
 }
 
@@ -169,12 +181,12 @@ func (l *Log) Prefetch(hashes []uint64) {
 	l.index.prefetch(hashes)
 }
 
-// Touch lets the record of hash outlive its region, once.
-func (l *Log) Touch(hash uint64) {
+// Use counts a use of the record of hash.
+func (l *Log) Use(hash uint64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if e, _ := l.index.find(hash); e != nil && e.live() {
-		e.setState(touched)
+	if e, i := l.index.find(hash); e != nil && e.live() {
+		l.index.ranks.Use(i)
 	}
 }
 
@@ -199,12 +211,13 @@ func (l *Log) Append(hash uint64, key []byte, version uint64, expiryMs int64, de
 			l.Account.Disk.Add(-recordCost(sum.size))
 			return false
 		}
-		e, i = l.index.add(hash)
+		_, i = l.index.add(hash)
 	}
 	at := len(l.filling.data)
 	l.filling.data = appendBody(appendHeader(l.filling.data, sum), version, key, descriptor)
 	sealBody(l.filling.data[at:])
-	l.point(e, i, l.push(at), sum)
+	l.point(i, l.push(at), sum)
+	l.appended += recordCost(sum.size)
 	l.maxVersion = max(l.maxVersion, version)
 	return true
 }
@@ -214,13 +227,13 @@ func (l *Log) Append(hash uint64, key []byte, version uint64, expiryMs int64, de
 func (l *Log) Invalidate(hash uint64) (existed bool, t Ticket) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	e, _ := l.index.find(hash)
+	e, i := l.index.find(hash)
 	if e == nil && !l.index.closed {
 		return false, 0
 	}
 	if e != nil {
 		existed = e.live()
-		l.kill(e)
+		l.kill(i)
 	}
 	l.issued++
 	return existed, l.issued

@@ -77,8 +77,8 @@ func (l *Log) Read(loc Loc, buf []byte) (Record, error) {
 func (l *Log) drop(loc Loc, key []byte, why ledger.Reason) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if e, _ := l.entryAt(loc.hash, loc.pos); e != nil && e.live() {
-		l.kill(e)
+	if e, i := l.entryAt(loc.hash, loc.pos); e != nil && e.live() {
+		l.kill(i)
 		l.report(loc.hash, key, why)
 	}
 }

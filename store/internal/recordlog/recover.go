@@ -13,8 +13,9 @@ import (
 
 // Open recovers the log, or starts one. It describes the damage that it found.
 // Records that the index budget has no room for are evicted, oldest first.
-func Open(c Config) (l *Log, damage []string, err error) {
-	p := replay{Log: &Log{Config: c, index: newIndex(c.Arena)}}
+// reached hears of the stamp of each region, before the order gets its records.
+func Open(c Config, reached func(stamp int64)) (l *Log, damage []string, err error) {
+	p := replay{Log: newLog(c), reached: reached}
 	switch err = p.run(); {
 	case err == nil && p.headCopies > 0:
 		err = p.repair()
@@ -38,6 +39,7 @@ func Open(c Config) (l *Log, damage []string, err error) {
 // write that a crash tore, and the log ends there.
 type replay struct {
 	*Log
+	reached    func(stamp int64) // may be nil
 	headCopies int
 	torn       bool
 	sizes      map[int64]int64 // of the regions' files, by their start
@@ -91,9 +93,12 @@ func (p *replay) region(file File, limit int64) error {
 	if err != nil {
 		return err
 	}
-	r := &region{start: file.start, end: file.start, stamp: max(info.ModTime, 1)}
+	r := &region{start: file.start, end: file.start}
 	p.regions, p.sizes[r.start] = append(p.regions, r), info.Size
-	p.Account.Observe(r.stamp)
+	p.Account.Observe(info.ModTime)
+	if p.reached != nil {
+		p.reached(info.ModTime)
+	}
 	if limit <= p.floor {
 		return nil
 	}
@@ -135,7 +140,7 @@ func (p *replay) record(r *region, pos int64, sum summary, s *scanner) {
 	if p.torn {
 		// Past the tear only tombstones count. They are written again.
 		if e != nil && sum.tombstone() {
-			p.setState(e, owed)
+			p.setDead(i, owed)
 		}
 		return
 	}
@@ -145,9 +150,9 @@ func (p *replay) record(r *region, pos int64, sum summary, s *scanner) {
 	case !sum.tombstone():
 		if e == nil {
 			p.takeEntry(pos)
-			e, i = p.index.add(sum.hash)
+			_, i = p.index.add(sum.hash)
 		}
-		p.point(e, i, pos, sum)
+		p.point(i, pos, sum)
 	case e != nil:
 		p.remove(i)
 	}

@@ -31,7 +31,6 @@ const (
 type region struct {
 	start, end int64
 	cost       int64 // taken from the disk budget
-	stamp      int64 // of the last write
 	summarized bool  // it has a footer, or is too damaged to get one
 	removed    bool
 

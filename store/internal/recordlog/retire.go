@@ -16,9 +16,9 @@ const maxVictims = 16 << 10
 type Plan struct {
 	// KeepAll makes it a compaction.
 	KeepAll bool
-	// KeepTouched keeps the records that were used since they were written.
-	KeepTouched bool
-	// Needed, if not nil, keeps the records for which it returns true.
+	// KeepUnspent keeps the records that the policy has not given up.
+	KeepUnspent bool
+	// Needed, if not nil, hands the policy back those for which it returns true.
 	Needed func(descriptor []byte) bool
 	// Victims, if not 0, ends the step after that many evictions.
 	Victims int
@@ -82,9 +82,9 @@ func (l *Log) Disown() {
 	defer l.retireMu.Unlock()
 	for cursor := math.MaxInt; l.abandoned && cursor > 0; {
 		l.mu.Lock()
-		cursor = l.sweep(cursor, func(e *entry, _ int) {
+		cursor = l.sweep(cursor, func(e *entry, i int) {
 			if e.state() == leaving {
-				l.setState(e, owed)
+				l.setDead(i, owed)
 			}
 		})
 		l.mu.Unlock()
@@ -128,34 +128,37 @@ func (t *retirement) sift(r *region, from int64) (floor int64, err error) {
 // judge deals with one record, and reports whether the buffer is full.
 func (t *retirement) judge(s *scanner, pos int64, sum summary) (full bool) {
 	t.mu.Lock()
-	e, _ := t.entryAt(sum.hash, pos)
+	e, i := t.entryAt(sum.hash, pos)
+	spent := e != nil && t.index.ranks.Spent(i)
 	t.mu.Unlock()
 	if e == nil {
 		return false
 	}
 	record := s.bytes(pos, sum.size)
 	b, sound := parseBody(record)
-	needed := sound && (t.KeepAll || (t.Needed != nil && t.Needed(b.descriptor)))
+	needed := sound && spent && t.Needed != nil && t.Needed(b.descriptor)
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	e, i := t.entryAt(sum.hash, pos)
+	e, i = t.entryAt(sum.hash, pos)
 	if e == nil {
 		return false
 	}
-	was := e.state()
-	keep := sound && e.live() && (needed || (t.KeepTouched && was == touched))
+	spent = t.index.ranks.Spent(i)
+	keep := sound && e.live() && (needed || t.KeepAll || (t.KeepUnspent && !spent))
 	if keep && t.Account.Disk.Take(recordCost(sum.size), 0) {
 		at := len(t.filling.data)
 		t.filling.data = append(t.filling.data, record...)
-		if t.point(e, i, t.push(at), sum); t.KeepAll {
-			e.setState(was)
+		e.place = place(t.push(at), sum.size, live)
+		t.copied += recordCost(sum.size)
+		if needed && spent {
+			t.index.ranks.Admit(i)
 		}
 		return len(t.filling.data) >= t.bufferSize()
 	}
 	t.hashes = append(t.hashes, sum.hash)
 	if e.live() {
-		t.setState(e, leaving)
+		t.setDead(i, leaving)
 		why := ledger.Evicted
 		if !sound {
 			why = ledger.Corrupt

@@ -126,7 +126,7 @@ func (l *Log) startRegion(pos int64) (*region, error) {
 	if _, err := f.WriteAt(encodeRegionHeader(pos), 0); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
-	r := &region{start: pos, end: pos, cost: regionOverhead, file: f, stamp: l.Account.Stamp()}
+	r := &region{start: pos, end: pos, cost: regionOverhead, file: f}
 	l.Account.Disk.Add(regionOverhead)
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -138,7 +138,6 @@ func (l *Log) startRegion(pos int64) (*region, error) {
 // landed accounts for a written batch, and forgets the entries that its
 // tombstones have made safe to forget.
 func (l *Log) landed(b *batch) {
-	stamp := l.Account.Stamp()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for at := 0; b.tombstones > 0; {
@@ -153,7 +152,7 @@ func (l *Log) landed(b *batch) {
 	}
 	if len(b.data) > 0 {
 		l.written += int64(len(b.data))
-		b.region.end, b.region.stamp = l.written, stamp
+		b.region.end = l.written
 		b.region.cost += b.cost
 	}
 	l.covered.Store(max(l.covered.Load(), uint64(b.ticket)))

@@ -1,0 +1,39 @@
+package coordinator
+
+import (
+	"context"
+
+	"github.com/elcache/elcache/node/internal/governor"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// Head is GetWithin for a caller that will not choose WantBytes, so that nothing is
+// loaded and no origin is asked for bytes. Unless g.NoPromote is set, it counts as a
+// use of the value: a client that finds it there will not upload it again.
+func (c *Coordinator) Head(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, choose Choose) (Value, error) {
+	glance := *g
+	glance.NoPromote = true
+	v, err := c.getWithin(ctx, held, k, &glance, nil, store.Entry{}, choose)
+	if err == nil && !g.NoPromote {
+		c.use(ctx, k, v.Descriptor(), v.Remaining())
+	}
+	return v, err
+}
+
+// use counts a use of this node's copies of a descriptor and of the chunks of a range.
+func (c *Coordinator) use(ctx context.Context, k store.Key, d *wire.Descriptor, span wire.Range) {
+	c.Store.Use(k)
+	for end := min(span.Offset+span.Length, d.Chunked); ; {
+		k.Pool().Use(d.IDs)
+		next := uint64(d.First+d.IDs.Len()) * wire.ChunkSize
+		if next >= end || len(d.IDs) == 0 {
+			return
+		}
+		e, err := c.lookup(ctx, k, store.LookupOptions{Range: wire.Range{Offset: next}, NoPromote: true}, d.Version)
+		if err != nil {
+			return // the value has gone since it was seen, and there is nothing left to keep
+		}
+		d = e.Descriptor
+	}
+}

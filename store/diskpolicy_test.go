@@ -1,0 +1,153 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/elcache/elcache/wire"
+)
+
+// forEachSize runs a test on values that are records, and on values that are chunks.
+// The disk holds about 200 of them, and memory a tenth.
+func forEachSize(t *testing.T, policy string, test func(r *rig, size int)) {
+	bulky(t)
+	t.Parallel()
+	for _, size := range []int{50 * kib, 128 * kib} {
+		t.Run(fmt.Sprint(policy, "/", size), func(t *testing.T) {
+			bubble(t, func(t *testing.T) {
+				test(newRig(t, Options{Memory: int64(24 * size), Disk: int64(240 * size), DiskPolicy: Policy{Name: policy}}), size)
+			})
+		})
+	}
+}
+
+// readOrPut uses the store as a cache in front of something else.
+func (r *rig) readOrPut(prefix string, i, size int) (hit bool) {
+	defer pass(20 * time.Millisecond)
+	key, value := name(prefix, i), filling(prefix, i, size)
+	got, _, err := r.get(key, wire.Range{})
+	if errors.Is(err, wire.CodeNotFound) {
+		r.put(key, value, back)
+	} else if err != nil || !bytes.Equal(got, value) {
+		r.t.Fatalf("%s gives %s and error %v", key, brief(got), err)
+	}
+	return err == nil
+}
+
+func (r *rig) onDisk(prefix string, from, to int) (n int) {
+	for i := from; i < to; i++ {
+		k := r.key(name(prefix, i))
+		e, err := r.Lookup(r.ctx, k, LookupOptions{NoPromote: true})
+		if _, logged := k.pool.disk().Locate(k.Point()); err == nil && logged && (e.Chunked == 0 || k.pool.Chunk(e.IDs.At(0)).Disk) {
+			n++
+		}
+	}
+	return n
+}
+
+func TestDiskKeepsMostOfALoopAsReplayDoes(t *testing.T) {
+	forEachSize(t, "auto", func(r *rig, size int) {
+		const loop, passes = 300, 8
+		var trace []uint64
+		hits, written := 0, uint64(0)
+		for i := range loop * passes {
+			if i == loop*(passes-2) {
+				written = r.Stats().DiskWritten
+			}
+			trace = append(trace, uint64(i%loop))
+			if r.readOrPut("v", i%loop, size) {
+				hits++
+			}
+		}
+		want, err := Policy{Name: "auto"}.Replay(r.onDisk("v", 0, loop), slices.Values(trace))
+		if r.must(err); hits < want-len(trace)/20 || hits < len(trace)/2 {
+			r.t.Errorf("%d hits in %d requests, and replay has %d", hits, len(trace), want)
+		}
+		if written = r.Stats().DiskWritten - written; written > uint64(loop*size) {
+			r.t.Errorf("the last two passes wrote %d bytes", written)
+		}
+	})
+}
+
+func TestHitsInMemoryKeepTheCopyOnDisk(t *testing.T) {
+	for _, policy := range policies {
+		t.Run(policy, func(t *testing.T) {
+			if policy == "2q" {
+				t.Skip("2q ignores the uses of an entry until it has evicted it once")
+			}
+			forEachSize(t, policy, func(r *rig, size int) {
+				for turn := range 100 {
+					for i := range 5 {
+						if !r.readOrPut("hot", i, size) && turn > 0 {
+							r.t.Fatalf("hot value %d misses in turn %d", i, turn)
+						}
+					}
+					for i := range 5 {
+						r.readOrPut("once", 5*turn+i, size)
+					}
+				}
+				if r.crash(); r.onDisk("hot", 0, 5) != 5 {
+					r.t.Errorf("%d of 5 hot values are on the disk", r.onDisk("hot", 0, 5))
+				}
+			})
+		})
+	}
+}
+
+func TestWhatWasProvenBeforeARestartOutlivesAScan(t *testing.T) {
+	forEachSize(t, "auto", func(r *rig, size int) {
+		for turn, stop := range []func(){r.restart, func() { pass(6 * time.Second); r.crash() }} {
+			hot := name("hot", turn)
+			for i := range 3 * 50 {
+				r.readOrPut(hot, i%50, size)
+			}
+			stop()
+			r.fill(name("scan", turn), 400, size, back)
+			if n := r.onDisk(hot, 0, 50); n != 50 {
+				r.t.Errorf("after stop %d, %d of 50 are left", turn, n)
+			}
+		}
+	})
+}
+
+func TestUseKeepsAValueAndLoadsNothing(t *testing.T) {
+	forEachSize(t, "auto", func(r *rig, size int) {
+		r.fill("old", 180, size, through)
+		for i := range 10 {
+			k, ids := r.key(name("old", i)), r.entry(name("old", i)).IDs
+			before := r.Stats()
+			r.Use(k)
+			k.Pool().Use(ids)
+			if after := r.Stats(); after.DiskRead != before.DiskRead || after.MemoryEntries != before.MemoryEntries {
+				r.t.Errorf("before: %+v, after: %+v", before, after)
+			}
+		}
+		r.fill("new", 100, size, through)
+		if used, other, fresh := r.onDisk("old", 0, 10), r.onDisk("old", 10, 30), r.onDisk("new", 0, 100); used != 10 || other != 0 || fresh != 100 {
+			r.t.Errorf("left are %d of 10 used values, %d of the 20 next oldest, and %d of 100 new ones", used, other, fresh)
+		}
+	})
+}
+
+func TestLargePutFitsWhateverThePolicyThinksOfNewChunks(t *testing.T) {
+	bulky(t)
+	t.Parallel()
+	for _, policy := range policies {
+		r := newRig(t, Options{Memory: 8 * mib, Disk: 40 * mib, DiskPolicy: Policy{Name: policy}})
+		r.fill("hot", 32, mib, through)
+		for i := range 2 * 32 {
+			r.want(name("hot", i%32), filling("hot", i%32, mib))
+		}
+		large := slices.Concat(content(1, 7*mib), content(99, 7*mib), content(555, 6*mib))
+		r.put("large", large, through)
+		r.fill("later", 3, wire.ChunkSize, through)
+		if !r.has("large", large) {
+			t.Errorf("%s: the value is gone", policy)
+		}
+		r.stop()
+	}
+}

@@ -1,0 +1,242 @@
+// Package order keeps the records and the chunks of one space under one eviction
+// policy, so that small and large values compete for the same room.
+//
+// The policy's victims do not leave at once. A chunk is spent until its file is
+// removed or overwritten, and a record until the log retires its region. Both are
+// still served, and a use brings them back. Nothing here waits for I/O.
+package order
+
+import (
+	"sync"
+	"sync/atomic"
+
+	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/policy"
+	"github.com/elcache/elcache/store/internal/table"
+	"github.com/elcache/elcache/wire"
+)
+
+const (
+	// RecordCost is the memory that a record takes here, with its part of auto's history.
+	RecordCost = 13
+	// ItemCost is the same for a chunk or a ghost.
+	ItemCost = 44
+	// SpareBlocks is how many partly filled blocks an Order holds at most.
+	SpareBlocks = 4
+)
+
+// Config configures an Order.
+type Config struct {
+	Arena    *arena.Arena
+	Policy   policy.Config
+	Capacity int64
+	// Memory pays for ghosts. Whoever adds a record or a chunk pays for that.
+	Memory *ledger.Budget
+}
+
+// Totals sums up some records.
+type Totals struct {
+	Count  int
+	Weight int64
+}
+
+// Order is safe for concurrent use.
+type Order struct {
+	mu       sync.Mutex
+	x        nodes
+	policy   policy.Policy
+	uploads  uploads
+	recalled filter // during a start, what was proven before it
+	changes  uint64 // of what a snapshot would hold
+	closed   bool
+
+	selective atomic.Bool // the policy's Selective, as of the last Choose
+}
+
+// New returns an empty Order.
+func New(c Config) (*Order, error) {
+	o := &Order{x: nodes{
+		Config: c, records: arena.NewVector[node](c.Arena), items: arena.NewVector[item](c.Arena),
+		history: arena.NewVector[uint64](c.Arena),
+	}}
+	o.x.pinned = o.uploads.pins
+	var err error
+	if o.policy, err = policy.New(c.Policy, &o.x, c.Capacity); err != nil {
+		return nil, err
+	}
+	o.x.buckets = arena.NewBuckets(c.Arena)
+	return o, nil
+}
+
+// Close releases the memory. Calls that are stuck in the disk find the order empty.
+func (o *Order) Close() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	x := &o.x
+	x.records.Clear()
+	x.items.Clear()
+	x.history.Clear()
+	x.buckets.Close()
+	x.Heads, x.listed, x.ghosts, o.closed = table.Heads{}, Totals{}, 0, true
+}
+
+// Blocks returns the number of arena blocks in use.
+func (o *Order) Blocks() int {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.x.records.Blocks() + o.x.items.Blocks() + o.x.history.Blocks() + o.x.buckets.Blocks()
+}
+
+// admit hands the policy an entry that it does not have.
+func (o *Order) admit(r table.Ref) {
+	o.x.unlink(r)
+	o.changes++
+	info := o.x.Info(r)
+	if o.recalled.has(info.Hash) {
+		o.policy.Restore(r)
+		return
+	}
+	if !isItem(r) {
+		o.policy.Miss(info.Hash, info.Weight)
+		o.policy.Insert(r)
+		return
+	}
+	id := o.x.item(r).id
+	o.policy.Miss(info.Hash, info.Weight) // removing a ghost moves an item
+	o.policy.Insert(o.x.findChunk(id))
+}
+
+func (o *Order) spent(r table.Ref) bool {
+	l := o.x.node(r).list()
+	return l == table.NoList || l == spentList
+}
+
+func (o *Order) use(r table.Ref) {
+	if o.spent(r) {
+		o.admit(r)
+		return
+	}
+	o.changes++
+	o.policy.Hit(r)
+}
+
+// Choose has the policy give up one chunk, or else records of about the given
+// weight, or a bounded number of them. It reports whether there was anything.
+func (o *Order) Choose(weight int64) (did bool) {
+	const maxRecords = 1024
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for range maxRecords {
+		r := o.victim()
+		if r == 0 {
+			break
+		}
+		did, weight = true, weight-o.x.Info(r).Weight
+		o.policy.Evict(r)
+		if isItem(r) || weight <= 0 {
+			break
+		}
+	}
+	o.selective.Store(o.policy.Selective())
+	return did
+}
+
+// victim takes a chunk of an upload only if there is nothing else.
+func (o *Order) victim() table.Ref {
+	for range len(o.uploads.chunks)/8 + 1 { // each try passes several pinned chunks
+		if r := o.policy.Victim(); r != 0 {
+			return r
+		}
+	}
+	o.uploads.ignored = true
+	defer func() { o.uploads.ignored = false }()
+	return o.policy.Victim()
+}
+
+// Forget frees the memory of some ghosts, and reports whether there were any.
+func (o *Order) Forget() (did bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for n := 0; n < 256 && o.x.ghosts > 0 && o.policy.Forget(); n++ {
+		did = true
+	}
+	return did
+}
+
+// Selective reports, without the lock, whether Declines can be true.
+func (o *Order) Selective() bool { return o.selective.Load() }
+
+// Declines is the policy's, for a record.
+func (o *Order) Declines(hash uint64, weight int64, unknownToo bool) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return !o.closed && o.policy.Declines(hash, weight, unknownToo)
+}
+
+// AddChunk adds a chunk, unless it is there. A spare one only has room that
+// nothing else wants, until it is used.
+func (o *Order) AddChunk(id wire.ChunkID, weight int64, spare bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.closed || o.x.findChunk(id) != 0 {
+		return
+	}
+	r := o.x.addItem(item{id: id, weight: uint32(weight)})
+	if spare {
+		o.x.PushFront(spentList, r)
+	} else {
+		o.admit(r)
+	}
+}
+
+// withChunk calls op under the lock, if the chunk is there.
+func (o *Order) withChunk(id wire.ChunkID, op func(table.Ref)) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if r := o.x.findChunk(id); r != 0 {
+		op(r)
+	}
+}
+
+// RemoveChunk forgets a chunk.
+func (o *Order) RemoveChunk(id wire.ChunkID) { o.withChunk(id, o.x.removeItem) }
+
+// UseChunk counts a use of a chunk.
+func (o *Order) UseChunk(id wire.ChunkID) { o.withChunk(id, o.use) }
+
+// RenewChunk makes a chunk as recent as a new one, and no more proven than it is.
+func (o *Order) RenewChunk(id wire.ChunkID) {
+	o.withChunk(id, func(r table.Ref) {
+		switch {
+		case o.spent(r):
+			o.admit(r)
+		case o.policy.Proven(o.x.node(r).list()):
+			o.policy.Hit(r)
+		default:
+			o.x.unlink(r)
+			o.policy.Insert(r)
+		}
+	})
+}
+
+// SpareChunk makes a chunk spare, behind those that are so already.
+func (o *Order) SpareChunk(id wire.ChunkID) {
+	o.withChunk(id, func(r table.Ref) { o.x.PushFront(spentList, r) })
+}
+
+// CoolChunk makes a chunk the next to go.
+func (o *Order) CoolChunk(id wire.ChunkID) {
+	o.withChunk(id, func(r table.Ref) { o.x.PushBack(spentList, r) })
+}
+
+// SpentChunk returns the chunk that is next to go, if one is spent.
+func (o *Order) SpentChunk() (id wire.ChunkID, ok bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	r := o.x.Back(spentList)
+	if r == 0 {
+		return id, false
+	}
+	return o.x.item(r).id, true
+}

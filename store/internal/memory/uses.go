@@ -1,0 +1,49 @@
+package memory
+
+import (
+	"github.com/elcache/elcache/store/internal/table"
+)
+
+// Memory absorbs most reads of what is hot, so the disk's policy would take that
+// for idle. A shard therefore passes its uses on, once in each of the disk's epochs.
+
+// tellDisk counts a use of the disk's copy of an entry. If that is yet to be
+// written, flagUsed makes up for it then.
+func (s *Shard) tellDisk(r table.Ref, n *table.Node, space Space) {
+	sp := s.space(space)
+	switch {
+	case sp == nil || n.Pins&pinDirty != 0 || !n.Mark(sp.Epoch()):
+	case n.Flags&flagChunk != 0:
+		sp.UseChunk(s.chunkAt(r).id)
+	default:
+		sp.Use(n.Hash)
+	}
+}
+
+// UseRecord counts a use of k's record in whichever tiers have it, and loads nothing.
+func (s *Shard) UseRecord(k Key) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if r, n := s.resident(k.Hash); r != 0 && n.Flags&flagChunk == 0 {
+		s.touch(r, n, k.Space)
+	} else if sp := s.space(k.Space); sp != nil {
+		sp.Use(k.Hash)
+	}
+}
+
+// UseChunk is UseRecord for a chunk.
+func (s *Shard) UseChunk(c Chunk) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if r, n, _ := s.findChunk(c); r != 0 {
+		s.touch(r, n, c.Space)
+	} else if sp := s.space(c.Space); sp != nil {
+		sp.UseChunk(c.ID)
+	}
+}
+
+// declined reports whether the disk's policy has no use for an unread record.
+func (s *Shard) declined(r table.Ref, space Space) bool {
+	sp, n := s.space(space), s.t.Node(r)
+	return sp != nil && n.Flags&flagUsed == 0 && sp.Selective() && sp.Declines(n.Hash, int(s.loggedSize(r)))
+}

@@ -1,0 +1,22 @@
+package store
+
+import "github.com/elcache/elcache/wire"
+
+// Use counts a use of k's descriptor for the policies of both tiers, as a read
+// does, but loads nothing and never waits for the disk.
+func (s *Store) Use(k Key) { k.shard().UseRecord(k.key) }
+
+// Use is Store.Use for chunks. It passes over those that the pool lacks.
+func (p *Pool) Use(ids wire.IDs) {
+	for i := range ids.Len() {
+		c := p.chunk(ids.At(i), 0)
+		p.chunkShard(c).UseChunk(c)
+	}
+}
+
+// expect tells the disk that a value which is being put has this chunk.
+func (p *Pool) expect(id wire.ChunkID, mode wire.WriteMode) {
+	if p.toDisk(mode) || p.onDisk(id) > 0 {
+		p.disk().ExpectChunk(id)
+	}
+}
