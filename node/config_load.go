@@ -4,6 +4,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/cgroup"
 	"github.com/elcache/elcache/node/internal/settings"
 )
 
@@ -11,7 +12,7 @@ const defaultFailureTimeout = 3 * time.Second
 
 // DefaultConfig returns the settings of a lone node on loopback. Its memory is
 // 1 GiB, or half of the container's limit if that is less.
-func DefaultConfig() Config { return defaultConfig(settings.MemoryLimit(os.DirFS("/"))) }
+func DefaultConfig() Config { return defaultConfig(cgroup.Find(os.DirFS("/")).Limit()) }
 
 func defaultConfig(memoryLimit int64) Config {
 	return Config{

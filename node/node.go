@@ -9,12 +9,14 @@ import (
 	"fmt"
 	"math"
 	"net"
+	"os"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/elcache/elcache/client/transport"
 	"github.com/elcache/elcache/node/internal/auth"
+	"github.com/elcache/elcache/node/internal/cgroup"
 	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/coordinator"
 	"github.com/elcache/elcache/node/internal/governor"
@@ -94,6 +96,7 @@ func (n *Node) assemble(dial dialer) error {
 		return fmt.Errorf("open the cache of memory.size, disk.dir and disk.size: %w", err)
 	}
 	n.onStop(func(context.Context) error { return n.store.Close() })
+	n.watchCgroup()
 
 	requests := telemetry.NewRequests(len(pools))
 	coord := coordinator.New(coordinator.Options{
@@ -111,6 +114,7 @@ func (n *Node) assemble(dial dialer) error {
 	}
 	n.onStop(func(context.Context) error { return n.cluster.Close() })
 	coord.Cluster = n.cluster
+	n.store.SetInCluster(func() bool { return !n.cluster.Solo() })
 	n.onStop(func(context.Context) error { coord.Close(); return nil })
 
 	reporter := &telemetry.Reporter{
@@ -118,6 +122,13 @@ func (n *Node) assemble(dial dialer) error {
 		Origins: origins, Address: address, Started: time.Now(),
 	}
 	return n.serve(coord, reporter, options.Hash, secure)
+}
+
+func (n *Node) watchCgroup() {
+	ctx, cancel := context.WithCancel(context.Background())
+	var watching sync.WaitGroup
+	watching.Go(func() { cgroup.Find(os.DirFS("/")).Watch(ctx, n.store, n.cfg.Memory.Size, n.cfg.Logger) })
+	n.onStop(func(context.Context) error { cancel(); watching.Wait(); return nil })
 }
 
 // serve starts the servers. They stop in the opposite order: HTTP while the node

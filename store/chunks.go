@@ -227,14 +227,19 @@ func (p *Pool) Release(ids wire.IDs) {
 	}
 }
 
-// Cool makes chunks the first to be evicted from both tiers.
+// Cool makes chunks the first to be evicted from both tiers. Those that no other value
+// uses leave memory once nobody reads them.
 func (p *Pool) Cool(ids wire.IDs) {
+	var inMemory int64
 	for i := range ids.Len() {
 		c := p.chunk(ids.At(i), 0)
-		p.chunkShard(c).CoolChunk(c)
+		inMemory += p.chunkShard(c).CoolChunk(c)
 		if sp := p.disk(); sp != nil {
 			sp.CoolChunk(c.ID)
 		}
+	}
+	if inMemory > 0 {
+		p.noteReplaced(ids, inMemory)
 	}
 }
 

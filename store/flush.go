@@ -60,6 +60,8 @@ func (f *flusher) kick() {
 func (f *flusher) start() {
 	s := f.store
 	f.sweepers.Go(func() { f.every(upkeepPeriod, nil, func(bool) { f.expire() }) })
+	round := 0
+	f.sweepers.Go(func() { f.every(upkeepPeriod, nil, func(bool) { round++; s.giveBack(round) }) })
 	if s.tier == nil {
 		return
 	}

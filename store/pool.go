@@ -157,16 +157,21 @@ func (s *Store) openMemory() error {
 	return nil
 }
 
-// chargeIndexes takes the memory of the disk's indexes out of the partition's.
-func (s *Store) chargeIndexes(part *partition) {
+// indexBytes returns what the partition pays for the disk's indexes.
+func (s *Store) indexBytes(part *partition) (bytes int64) {
 	if s.tier == nil {
-		return
+		return 0
 	}
-	var bytes int64
 	for _, i := range part.spaces {
 		bytes += max(s.spaces[i].IndexBytes()-freeIndexBytes, 0)
 	}
-	part.uploads.SetAside(bytes)
+	return bytes
+}
+
+// chargeIndexes takes the memory of the disk's indexes out of the partition's.
+func (s *Store) chargeIndexes(part *partition) {
+	bytes := s.indexBytes(part)
+	part.uploads.SetAside(bytes + s.withheld(part))
 	for _, shard := range part.shards {
 		shard.Lend(bytes / int64(len(part.shards)))
 	}

@@ -52,8 +52,9 @@ type Reader struct {
 	pos, end  uint64
 
 	tier     wire.Tier
-	started  bool // tier is settled
-	chunk    int  // the chunk that was read last
+	started  bool         // tier is settled
+	chunk    int          // the chunk that was read last
+	at       wire.ChunkID // see moveTo
 	ahead    readAhead
 	window   memory.Pinned
 	budgeted int    // blocks of the window budget
@@ -76,6 +77,8 @@ func (r *Reader) Select(span wire.Range) error {
 	if err == nil {
 		r.pos, r.end, r.chunk = start, end, -1
 		r.ahead.reset(start)
+		id, _, _ := r.entry.Chunk(int(start / wire.ChunkSize))
+		r.moveTo(id)
 	}
 	return err
 }
@@ -166,6 +169,7 @@ func (r *Reader) Advance(n int) {
 func (r *Reader) Close() error {
 	r.Advance(0)
 	r.ahead.reset(r.pos)
+	r.moveTo(wire.ChunkID{})
 	return nil
 }
 
@@ -205,6 +209,7 @@ const maxRounds = 8
 func (r *Reader) pinWindow(ctx context.Context, index, want int) error {
 	d := r.entry.Descriptor
 	id, size, _ := d.Chunk(index)
+	r.moveTo(id)
 	q := request{Chunk: r.pool.chunk(id, size), index: index, from: int(r.pos % wire.ChunkSize)}
 	q.end = int(min(r.end-uint64(index)*wire.ChunkSize, uint64(size)))
 	q.to = min(q.from+want, q.end)

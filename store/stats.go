@@ -6,6 +6,7 @@ import "github.com/elcache/elcache/store/internal/disk"
 // descriptors and chunks.
 type Usage struct {
 	MemoryUsed, MemorySize int64
+	MemoryWithheld         int64 // of MemorySize, by Fit
 	MemoryEntries          int64
 	Dirty                  int64 // bytes that wait for the disk
 	MemoryEvictions        uint64
@@ -39,7 +40,7 @@ func (s *Store) Stats() Stats {
 	for _, p := range s.pools {
 		u := &st.Pools[p.index]
 		if p.index == 0 || p.partition != s.partitions[0] {
-			u.MemorySize = p.partition.size
+			u.MemorySize, u.MemoryWithheld = p.partition.size, s.withheld(p.partition)
 			for _, shard := range p.partition.shards {
 				m := shard.Usage()
 				u.add(Usage{MemoryUsed: m.Bytes, MemoryEntries: m.Entries, Dirty: m.Dirty, MemoryEvictions: m.Evictions})
@@ -50,7 +51,7 @@ func (s *Store) Stats() Stats {
 		}
 		st.add(*u)
 	}
-	st.MemorySize = s.opts.Memory
+	st.MemorySize, st.MemoryWithheld = s.opts.Memory, s.shrunkBy.Load()
 	if s.tier != nil {
 		c := s.tier.Counters()
 		st.Direct, st.DiskRead, st.DiskWritten = s.tier.Direct(), c.BytesRead, c.BytesWritten

@@ -40,6 +40,11 @@ type Store struct {
 	budget  *budget.Budget // every block is in a shard, borrowed from one, or counted here
 	aborted atomic.Uint64  // stages that were cut
 
+	reclaimer  reclaimer
+	fitting    sync.Mutex
+	shrunkBy   atomic.Int64 // bytes of Options.Memory that Fit withholds
+	trimFailed atomic.Bool
+
 	flusher flusher
 	opened  time.Time
 
@@ -61,9 +66,10 @@ func Open(o Options) (_ *Store, err error) {
 		o.Shards = usableCores()
 	}
 	s := &Store{
-		opts:   o,
-		opened: o.Now(),
-		budget: budget.New(o.Memory),
+		opts:      o,
+		opened:    o.Now(),
+		budget:    budget.New(o.Memory),
+		reclaimer: reclaimer{chunks: map[wire.ChunkID]reading{}},
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	// The margin is address space only, unless something overshoots for a moment.

@@ -82,6 +82,7 @@ func (s *Store) Get(ctx context.Context, key []byte, span wire.Range) (*Reader, 
 		return nil, err
 	}
 	if missing := r.Missing(); len(missing) > 0 {
+		_ = r.Close() // it cannot fail
 		return nil, errChunkGone(missing.At(0))
 	}
 	return r, nil

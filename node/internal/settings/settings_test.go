@@ -8,7 +8,6 @@ import (
 	"reflect"
 	"strings"
 	"testing"
-	"testing/fstest"
 	"time"
 
 	"golang.org/x/text/encoding"
@@ -234,32 +233,6 @@ func TestDurations(t *testing.T) {
 	for _, text := range []string{"", "30", "1.5", "-1s", "1h30", "1 0s", "1M", "1month", "1,5s", "d", "106752d", "106751d24h"} {
 		if got, err := parseDuration(text); err == nil {
 			t.Errorf("%q is taken for %v", text, got)
-		}
-	}
-}
-
-func TestMemoryLimit(t *testing.T) {
-	const groups, v2, v1 = "proc/self/cgroup", "sys/fs/cgroup/", "sys/fs/cgroup/memory/"
-	for name, c := range map[string]struct {
-		files map[string]string
-		want  int64
-	}{
-		"no groups":        {nil, math.MaxInt64},
-		"v2, no limit":     {map[string]string{groups: "0::/\n", v2 + "memory.max": "max\n"}, math.MaxInt64},
-		"v2, a container":  {map[string]string{groups: "0::/\n", v2 + "memory.max": "512\n"}, 512},
-		"v2, on a parent":  {map[string]string{groups: "0::/a/b\n", v2 + "a/memory.max": "256\n", v2 + "a/b/memory.max": "512\n"}, 256},
-		"v2, outside view": {map[string]string{groups: "0::/../a\n", v2 + "memory.max": "512\n"}, 512},
-		"v1, a container":  {map[string]string{groups: "5:cpu:/x\n4:memory:/docker/1\n0::/\n", v1 + "memory.limit_in_bytes": "512\n"}, 512},
-		"v1, a service": {map[string]string{
-			groups: "4:memory:/a\n", v1 + "memory.limit_in_bytes": "9223372036854771712\n", v1 + "a/memory.limit_in_bytes": "512\n",
-		}, 512},
-	} {
-		root := fstest.MapFS{}
-		for path, text := range c.files {
-			root[path] = &fstest.MapFile{Data: []byte(text)}
-		}
-		if got := MemoryLimit(root); got != c.want {
-			t.Errorf("%s: got %d, want %d", name, got, c.want)
 		}
 	}
 }

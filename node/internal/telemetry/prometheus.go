@@ -123,6 +123,7 @@ func (e *exposition) budget(classes map[string]ClassStats) {
 
 func (e *exposition) tiers(s *Stats) {
 	e.gauge("memory_limit_bytes", "The memory tier's budget.", s.Memory.SizeBytes)
+	e.gauge("memory_withheld_bytes", "The part of the budget that the cgroup has no room for.", s.Memory.WithheldBytes)
 	e.gauge("memory_entries", "Descriptors and chunks in memory.", s.Memory.Entries)
 	e.gauge("memory_dirty_bytes", "Memory that waits for the disk.", s.Memory.DirtyBytes)
 	e.counter("memory_evictions", "Entries evicted from memory.", s.Memory.Evictions)

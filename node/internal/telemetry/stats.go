@@ -90,8 +90,9 @@ type Space struct {
 // MemoryStats describes the memory tier, or a pool's part of it.
 type MemoryStats struct {
 	Space
-	DirtyBytes int64  `json:"dirty_bytes"`
-	Evictions  uint64 `json:"evictions"`
+	WithheldBytes int64  `json:"withheld_bytes"` // of the size, while the cgroup is short of memory
+	DirtyBytes    int64  `json:"dirty_bytes"`
+	Evictions     uint64 `json:"evictions"`
 }
 
 // DiskStats describes the disk tier.
@@ -229,7 +230,9 @@ func (r *Reporter) stats(nodes *Nodes) *Stats {
 }
 
 func memoryStats(u store.Usage) MemoryStats {
-	return MemoryStats{Space: Space{u.MemoryUsed, u.MemorySize, u.MemoryEntries}, DirtyBytes: u.Dirty, Evictions: u.MemoryEvictions}
+	return MemoryStats{
+		Space: Space{u.MemoryUsed, u.MemorySize, u.MemoryEntries}, WithheldBytes: u.MemoryWithheld, DirtyBytes: u.Dirty, Evictions: u.MemoryEvictions,
+	}
 }
 
 func diskSpace(u store.Usage) Space { return Space{u.DiskUsed, u.DiskSize, u.DiskEntries} }

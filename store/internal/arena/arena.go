@@ -21,16 +21,23 @@ type Block uint32
 
 // Arena is one mapping, cut into blocks. It is safe for concurrent use.
 //
-// Freed blocks are reused before untouched ones, so resident memory is the
-// most that was ever in use at once. Keeping that low is the callers' job.
+// Freed blocks are reused before fresh ones, so resident memory is the most that
+// was in use at once since Trim. Keeping that low is the callers' job.
 type Arena struct {
 	mem    []byte
 	refs   []atomic.Int32
 	poison bool
 
-	mu      sync.Mutex
-	free    []Block
-	touched Block // blocks above it have never been handed out
+	trimming sync.Mutex
+
+	mu       sync.Mutex
+	free     []Block  // resident, the last freed on top
+	unused   int      // so many at the bottom of free have been there since the last Trim
+	leaving  int      // blocks that Trim has in hand
+	returned blockSet // what the system has taken back
+	huge     bool     // the mapping asks for huge pages
+	grew     bool     // fresh memory was handed out since the last Trim
+	touched  Block    // blocks above it have never been handed out
 }
 
 // New maps room for the given number of blocks. With poison set, a block is
@@ -40,8 +47,7 @@ func New(blocks int, poison bool) (*Arena, error) {
 	if err != nil {
 		return nil, fmt.Errorf("map %d MiB of memory: %w", blocks*BlockSize>>20, err)
 	}
-	preferHugePages(mem)
-	return &Arena{mem: mem, refs: make([]atomic.Int32, blocks+1), poison: poison}, nil
+	return &Arena{mem: mem, refs: make([]atomic.Int32, blocks+1), poison: poison, returned: blockSet{words: make([]uint64, blocks/64+1)}}, nil
 }
 
 // Close unmaps the arena. It fails, and leaves the memory mapped, if a block
@@ -59,17 +65,29 @@ func (a *Arena) Alloc() Block {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	var b Block
-	switch n := len(a.free); {
-	case n > 0:
-		b, a.free = a.free[n-1], a.free[:n-1]
-	case int(a.touched) < len(a.refs)-1:
-		a.touched++
-		b = a.touched
-	default:
-		panic("arena: out of blocks")
+	if n := len(a.free) - 1; n >= 0 {
+		b, a.free, a.unused = a.free[n], a.free[:n], min(a.unused, n)
+	} else {
+		b = a.fresh()
 	}
 	a.refs[b].Store(1)
 	return b
+}
+
+// fresh returns a block that is not resident.
+func (a *Arena) fresh() Block {
+	if !a.huge {
+		useHugePages(a.mem, true)
+	}
+	a.huge, a.grew = true, true
+	switch {
+	case a.returned.len > 0:
+		return a.returned.takeLowest()
+	case int(a.touched) == len(a.refs)-1:
+		panic("arena: out of blocks")
+	}
+	a.touched++
+	return a.touched
 }
 
 // Pin adds a reference to a block that the caller knows to be in use.
@@ -106,7 +124,7 @@ func (a *Arena) Bytes(b Block) []byte {
 func (a *Arena) InUse() int {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return int(a.touched) - len(a.free)
+	return int(a.touched) - len(a.free) - a.leaving - a.returned.len
 }
 
 // As views the start of b as a T, which must hold no pointers.

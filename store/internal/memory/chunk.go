@@ -48,6 +48,7 @@ type chunkHead struct {
 	next      uint32 // where the last read ended
 	run       uint32 // how many bytes were read in sequence up to there
 	space     Space
+	replaced  bool // the one value that used it is gone
 	announced bool // this run has been reported as sequential
 }
 
@@ -184,6 +185,7 @@ func (s *Shard) KeepChunk(c Chunk, in Intent) (size int, st Status) {
 
 func (s *Shard) keep(r table.Ref, in Intent, again bool) {
 	n := s.t.Node(r)
+	s.chunkAt(r).replaced = false
 	if again {
 		n.Flags |= flagShared
 	}
@@ -202,18 +204,39 @@ func (s *Shard) keep(r table.Ref, in Intent, again bool) {
 }
 
 // CoolChunk makes a chunk the next to be evicted. If the one value that used it
-// is gone before the disk got it, the disk is spared the write.
-func (s *Shard) CoolChunk(c Chunk) {
+// is gone before the disk got it, the disk is spared the write. It returns the memory
+// that the chunk takes.
+func (s *Shard) CoolChunk(c Chunk) (bytes int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	r, n, _ := s.findChunk(c)
+	r, n, e := s.findChunk(c)
 	if r == 0 {
-		return
+		return 0
 	}
 	s.t.PushBack(coldList, r)
+	e.replaced = n.Flags&flagCommitted != 0
 	if n.Flags&(flagShared|flagWriting) == 0 {
 		s.markClean(n)
 		s.unhold(n)
+	}
+	return n.Weight()
+}
+
+// DropReplaced removes a chunk that was cooled, unless another value may use it and
+// the disk does not have it.
+func (s *Shard) DropReplaced(c Chunk) {
+	s.mu.Lock()
+	defer s.unlock()
+	r, n, e := s.findChunk(c)
+	if r == 0 || n.Pins != 0 {
+		return
+	}
+	spare := e.replaced && n.Flags&flagShared == 0
+	if sp := s.space(c.Space); sp != nil && !spare && n.List() == coldList {
+		_, spare = sp.HasChunk(c.ID)
+	}
+	if spare {
+		s.remove(r, Evicted)
 	}
 }
 

@@ -37,7 +37,7 @@ func (s *Shard) queueLimit() int { return int(max(s.Capacity>>11, 4096)) }
 // dirtyRoom reports whether weight more may become dirty. Below half of the limit
 // any entry may, or small writes would starve a chunk in a small shard.
 func (s *Shard) dirtyRoom(weight int64) bool {
-	if (2*s.dirty < s.DirtyLimit || s.dirty+weight <= s.DirtyLimit) && len(s.queue) < s.queueLimit() {
+	if (2*s.dirty < s.dirtyLimit() || s.dirty+weight <= s.dirtyLimit()) && len(s.queue) < s.queueLimit() {
 		return true
 	}
 	s.Kick()
@@ -46,7 +46,7 @@ func (s *Shard) dirtyRoom(weight int64) bool {
 
 // pressure returns the share of the dirty budget in use, in percent.
 func (s *Shard) pressure() int {
-	return max(int(100*s.dirty/s.DirtyLimit), 100*len(s.queue)/s.queueLimit())
+	return max(int(100*s.dirty/s.dirtyLimit()), 100*len(s.queue)/s.queueLimit())
 }
 
 // Sweeps start early from this pressure on, so that writers seldom wait.
@@ -64,7 +64,7 @@ func (s *Shard) markDirty(n *table.Node, space Space) {
 	} else {
 		s.queue = append(s.queue, queued{n.Hash, s.tick, space})
 	}
-	if n.Length == wire.ChunkSize || s.dirty*100 >= s.DirtyLimit*eagerPressure || len(s.queue)*100 >= s.queueLimit()*eagerPressure {
+	if n.Length == wire.ChunkSize || s.dirty*100 >= s.dirtyLimit()*eagerPressure || len(s.queue)*100 >= s.queueLimit()*eagerPressure {
 		s.Kick()
 	}
 }

@@ -34,7 +34,7 @@ func (s *Shard) BeginLoad(c Chunk, first, blocks int) (*Load, <-chan struct{}) {
 		close(done)
 		return nil, done
 	}
-	if s.reserved+blocks+int(s.heldWeight/arena.BlockSize) > s.limit*5/8 || !s.makeRoom(room{blocks: blocks}) {
+	if s.reserved+blocks+int(s.heldWeight/arena.BlockSize) > max(s.limit-s.withheld, min(s.limit, workingBlocks))*5/8 || !s.makeRoom(room{blocks: blocks}) {
 		return nil, nil
 	}
 	s.reserved += blocks

@@ -18,17 +18,18 @@ func (r room) weight() int64 {
 	return int64(r.shape.Bytes() + r.blocks*arena.BlockSize + int(r.slot))
 }
 
-// Lend gives up bytes of the capacity to the disk's index, in place of what was
-// lent before.
-func (s *Shard) Lend(bytes int64) {
-	s.mu.Lock()
-	defer s.unlock()
-	s.limit = int((s.Capacity - min(bytes, s.Capacity/2)) / arena.BlockSize)
-	s.makeRoom(room{})
-}
-
 // stored returns the blocks that the entries take.
 func (s *Shard) stored() int { return s.t.Blocks() + s.rows.Blocks() + s.dataBlocks }
+
+// used adds the blocks that are on their way.
+func (s *Shard) used() int { return s.stored() + s.reserved + s.Lent() }
+
+// Blocks returns what the shard holds, and has lent to what is arriving.
+func (s *Shard) Blocks() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.used()
+}
 
 // fits reports whether an entry that takes so much could ever be admitted.
 func (s *Shard) fits(need room) bool { return need.blocks+min(int(need.slot), 1)+3 <= s.limit }
@@ -47,17 +48,35 @@ func (s *Shard) newBlocks(need room) int {
 
 // makeRoom evicts until need is within the limit. It voids every Ref.
 func (s *Shard) makeRoom(need room) bool {
-	for s.stored()+s.reserved+s.Lent()+s.newBlocks(need) > s.limit {
-		if !s.compact() && !s.evictOne() && !s.policy.Forget() && !s.breakOldestHold() {
+	for s.used()+s.newBlocks(need) > s.allowance() {
+		if !s.freeSome() {
 			s.Kick() // what is left may be dirty
-			return false
+			// Only the budget itself is a reason to refuse, not a shortage outside.
+			return s.used()+s.newBlocks(need) <= s.limit
 		}
 	}
 	return true
 }
 
+// freeSome takes a step towards more room, if there is one. It voids every Ref.
+func (s *Shard) freeSome() bool {
+	return s.compact() || s.evictOne() || s.policy.Forget() || s.breakOldestHold()
+}
+
 // compact frees a block without evicting, if it can. It voids every Ref.
 func (s *Shard) compact() bool { return s.t.Compact() || s.rows.Compact(s.slotMoved) }
+
+// Compact frees some blocks without evicting, and reports whether that was all.
+func (s *Shard) Compact() (done bool) {
+	s.mu.Lock()
+	defer s.unlock()
+	for range lockedBlocks {
+		if !s.compact() {
+			return true
+		}
+	}
+	return false
+}
 
 func (s *Shard) evictOne() bool {
 	if r := s.t.Coldest(coldList); r != 0 {

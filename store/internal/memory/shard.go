@@ -82,7 +82,6 @@ type Shard struct {
 	t          *table.Table
 	rows       *packed.Rows
 	policy     policy.Policy
-	limit      int // in blocks: the capacity, less what the disk's index takes
 	dataBlocks int
 	reserved   int          // blocks that loads are filling
 	lent       atomic.Int64 // blocks that stages have borrowed
@@ -95,6 +94,7 @@ type Shard struct {
 	held       map[uint64]holds // chunk hash to its Intent.HoldUntil
 	heldWeight int64
 	tickets    []disk.Ticket // the latest of each space
+	limits
 	dirtiness
 }
 
@@ -107,7 +107,7 @@ func New(o Options) (*Shard, error) {
 		return nil, err
 	}
 	return &Shard{
-		Options: o, t: t, rows: packed.New(o.Arena), policy: p, limit: int(o.Capacity / arena.BlockSize),
+		Options: o, t: t, rows: packed.New(o.Arena), policy: p, limits: limits{limit: int(o.Capacity / arena.BlockSize)},
 		watches: map[uint64]*watched{}, loading: map[uint64]chan struct{}{}, held: map[uint64]holds{},
 		tickets: make([]disk.Ticket, len(o.Spaces)), dirtiness: dirtiness{dirtyChunks: map[uint64]uint32{}},
 	}, nil

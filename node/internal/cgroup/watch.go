@@ -1,0 +1,55 @@
+package cgroup
+
+import (
+	"context"
+	"log/slog"
+	"time"
+)
+
+const (
+	period = 250 * time.Millisecond
+	// While the group is stalled, memory gives up this part of its size in each period.
+	stalledStep = 128
+	// quietTime is how long memory must have had its full size before that is logged.
+	quietTime = 10 * time.Second
+)
+
+// Tier is the memory that gives way.
+type Tier interface {
+	// Fit is told how many bytes are spare, and returns how many the tier may take now.
+	Fit(spare int64) (limit int64)
+}
+
+// Watch keeps a tier of the given size within the groups' limits, until ctx ends.
+func (gs Groups) Watch(ctx context.Context, tier Tier, size int64, log *slog.Logger) {
+	if len(gs) == 0 {
+		return
+	}
+	tick := time.NewTicker(period)
+	defer tick.Stop()
+	logged := size // the lowest limit that was logged since memory had its full size
+	var shrunk time.Time
+	for {
+		spare, stalled := gs.Spare(), gs.Stalled()
+		if stalled {
+			spare = min(spare, -size/stalledStep)
+		}
+		limit := tier.Fit(spare)
+		switch {
+		case limit < size:
+			shrunk = time.Now()
+			if logged == size || limit < logged/2 {
+				logged = limit
+				log.Warn("the cgroup is short of memory, so the memory tier keeps below memory.size", "limit", limit, "size", size, "stalled", stalled)
+			}
+		case logged < size && time.Since(shrunk) >= quietTime:
+			logged = size
+			log.Info("the memory tier has all of memory.size again", "size", size)
+		}
+		select {
+		case <-tick.C:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
