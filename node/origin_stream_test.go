@@ -145,6 +145,28 @@ func TestOriginBrokenDownloadIsResumedUnseen(t *testing.T) {
 	})
 }
 
+func TestOriginReplyOutlivesTheNodeThatDownloads(t *testing.T) {
+	for _, name := range []string{"ranged", "whole"} {
+		t.Run(name, func(t *testing.T) {
+			originEach(t, nil, func(o *originRig) {
+				if len(o.nodes) == 1 {
+					o.Skip("it takes another node")
+				}
+				data := o.publish(name, mib)
+				o.behave(originPausing(func(r *http.Request) { <-r.Context().Done() }))
+				o.gives(0, name, data, 0, 10)
+				downloader := slices.IndexFunc(o.nodes, func(n *testNode) bool { return n.stats().Pools[1].Origin.Requests > 0 })
+				resp := o.begin(downloader+1, name, data[:originStart]) //nolint:bodyclose // begin does
+				o.behave(originPausing(func(*http.Request) {}))
+				o.nodes[downloader].shut()
+				if rest, err := io.ReadAll(resp.Body); err != nil || !bytes.Equal(rest, data[originStart:]) {
+					o.Errorf("%d more bytes, %v", len(rest), err)
+				}
+			})
+		})
+	}
+}
+
 func TestOriginSmallRangeGetsItsBlocksFirst(t *testing.T) {
 	originEach(t, nil, func(o *originRig) {
 		const size = 11 * mib

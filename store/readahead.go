@@ -93,14 +93,6 @@ func (a *readAhead) current(index int) *prefetch {
 	return nil
 }
 
-// enterChunk is called when q is the first step in its chunk.
-func (r *Reader) enterChunk(q *request) {
-	r.ahead.enter(q.index, r.pool.store.opts.Now())
-	if f := r.ahead.current(q.index); f != nil && f.id.Load() != nil {
-		r.learnID(q, *f.id.Load())
-	}
-}
-
 // holdRest has the rest of q's chunk brought in, and reports whether that will stay until
 // it is read. If not, reading more than the window could be in vain.
 func (r *Reader) holdRest(q *request) bool {

@@ -214,7 +214,10 @@ func (r *Reader) pinWindow(ctx context.Context, index, want int) error {
 	q.end = int(min(r.end-uint64(index)*wire.ChunkSize, uint64(size)))
 	q.to = min(q.from+want, q.end)
 	if r.chunk != index && len(r.ahead.prefetches) > 0 {
-		r.enterChunk(&q)
+		r.ahead.enter(index, r.pool.store.opts.Now())
+	}
+	if f := r.ahead.current(index); f != nil && f.id.Load() != nil {
+		r.learnID(&q, *f.id.Load())
 	}
 	tier := wire.TierMemory
 	for round := 0; r.window.Length == 0; round++ {

@@ -69,9 +69,12 @@ func (c *Coordinator) open(k store.Key, read wire.Range) (answer, error) {
 		}
 	}
 	small := a.Size <= smallBytes || (a.Ranged() && read.Length > 0 && read.Length <= smallBytes)
-	switch {
-	case a.Size >= 0 && ((a.Ranged() && a.offset >= size) || !(small || body.Enlarge())):
-		// Its reader will queue with the other large ones.
+	if a.Size < 0 { // it may be large, but is more likely not to be, so it goes on in any case
+		body.Enlarge()
+	}
+	hasSlot := small || body.Enlarge() // or its reader will queue with the other large ones
+	switch pastEnd := a.Ranged() && a.offset >= size; {
+	case pastEnd || !hasSlot:
 		body.Close()
 		a.open = nil
 		return a, nil

@@ -38,7 +38,9 @@ const (
 type downloads struct {
 	mu      sync.Mutex
 	objects map[string]*object
-	byName  map[wire.ChunkID]*download
+	// byName also has those that were stored within followWait. A reader that was between two
+	// requests then still learns the ID, even if the descriptor has been evicted.
+	byName map[wire.ChunkID]*download
 }
 
 // object is one version of an origin's object, while it has downloads.
@@ -89,6 +91,10 @@ func objectName(f *peer.Fill) string {
 	return string((&peer.Fill{Key: f.Key, Size: f.Size, Validator: f.Validator}).Append(nil))
 }
 
+func downloadName(object string, index int) wire.ChunkID {
+	return wire.HashBLAKE3.Sum(binary.BigEndian.AppendUint32([]byte(object), uint32(index)))
+}
+
 // fillOf names the object that d describes.
 func fillOf(k store.Key, d *wire.Descriptor) *peer.Fill {
 	return &peer.Fill{Key: k.Bytes(), Size: d.Size, Validator: d.Validator}
@@ -135,7 +141,7 @@ func (o *object) setQueue(queue []*download) {
 func (ds *downloads) add(o *object, index int) *download {
 	d := &download{object: o, index: index, size: o.fill(index, wire.ChunkID{}).ChunkSize(), done: make(chan struct{})}
 	d.Download = o.key.Pool().NewDownload(d.size)
-	d.name = wire.HashBLAKE3.Sum(binary.BigEndian.AppendUint32([]byte(o.name), uint32(index)))
+	d.name = downloadName(o.name, index)
 	o.chunks[index], ds.byName[d.name] = d, d
 	return d
 }
@@ -146,8 +152,15 @@ func (c *Coordinator) join(f *peer.Follow) (d *download, isNew bool) {
 	ds, index := &c.downloads, int(f.Index)
 	ds.mu.Lock()
 	defer ds.mu.Unlock()
-	o := ds.objects[objectName(&f.Fill)]
+	name := objectName(&f.Fill)
+	o := ds.objects[name]
+	var earlier *download
+	if f.Resumed && f.ID == (wire.ChunkID{}) {
+		earlier = ds.byName[downloadName(name, index)]
+	}
 	switch {
+	case earlier != nil:
+		d = earlier
 	case o != nil && o.chunks[index] != nil:
 		d = o.chunks[index]
 	case o != nil && o.piece != nil && index >= o.piece.next:
@@ -162,7 +175,7 @@ func (c *Coordinator) join(f *peer.Follow) (d *download, isNew bool) {
 	d.followers++
 	if !f.Ahead && !d.awaited {
 		d.awaited = true
-		o.setQueue(o.queue)
+		d.object.setQueue(d.object.queue)
 	}
 	return d, isNew
 }
@@ -256,13 +269,25 @@ func (ds *downloads) endLocked(d *download, result peer.Progress, err error) {
 		return
 	}
 	delete(o.chunks, d.index)
-	delete(ds.byName, d.name)
+	if d.begun && err == nil {
+		time.AfterFunc(followWait, func() { ds.forget(d) })
+	} else {
+		delete(ds.byName, d.name)
+	}
 	if !d.begun {
 		o.setQueue(slices.DeleteFunc(o.queue, func(other *download) bool { return other == d }))
 	}
 	d.result, d.err = result, err
 	close(d.done)
 	ds.dropIfIdle(o)
+}
+
+func (ds *downloads) forget(d *download) {
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	if ds.byName[d.name] == d {
+		delete(ds.byName, d.name)
+	}
 }
 
 func (ds *downloads) dropIfIdle(o *object) {

@@ -80,6 +80,21 @@ func TestARequestSpansChunksWhileThereIsMuchToDo(t *testing.T) {
 	}
 }
 
+func TestAReaderBetweenTwoRequestsLearnsItsChunksID(t *testing.T) {
+	c := newCoordinator(t)
+	d, id := queue(c, false, 1), wire.ChunkID{7}
+	c.downloads.dequeue(d.object, 1)
+	c.downloads.end(d, peer.Progress{ID: id}, nil)
+	f := &peer.Follow{Passive: true, Fill: *d.object.fill(1, wire.ChunkID{})}
+	if other, _ := c.join(f); other != nil {
+		t.Error("a new reader, who may come after a delete, joins a download that is over")
+	}
+	f.Resumed = true
+	if same, _ := c.join(f); same != d || same.result.ID != id {
+		t.Errorf("its own reader finds %+v", same)
+	}
+}
+
 func TestOnlyADownloadThatHasBegunOutlivesItsFollowers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newCoordinator(t)
@@ -97,7 +112,7 @@ func TestOnlyADownloadThatHasBegunOutlivesItsFollowers(t *testing.T) {
 		}
 		ds.leave(followed)
 		ds.end(begun, peer.Progress{}, nil)
-		time.Sleep(2 * linger)
+		time.Sleep(2 * followWait)
 		if len(ds.objects)+len(ds.byName) > 0 || begun.object.ctx.Err() == nil {
 			t.Errorf("%d objects and %d downloads are left", len(ds.objects), len(ds.byName))
 		}

@@ -83,7 +83,7 @@ func (s *source) fromDownload(ctx context.Context, n store.Need, progress peer.P
 // follow has a chunk fetched. It returns when that is stored or, unless whole is set,
 // when the first needed block has arrived, and then says at which member.
 func (s *source) follow(ctx context.Context, n store.Need, whole bool) (peer.Progress, *replication.Peer, error) {
-	f := &peer.Follow{Ahead: n.Ahead, Small: s.small && !whole, First: n.First}
+	f := &peer.Follow{Ahead: whole, Small: s.small && !whole, First: n.First}
 	if !whole {
 		f.Count = min(n.Count, maxFollowed)
 	}
@@ -117,7 +117,9 @@ func (s *source) followAnywhere(ctx context.Context, f *peer.Follow) (progress p
 	index, leader := int(f.Index), s.key.Point()
 	fetcher := wire.KeyPoint(binary.BigEndian.AppendUint32(bytes.Clone(f.Key), f.Index))
 	point := leader
-	if last := s.following.Load(); last != nil && last.index == index && !wholeOnly(f.Validator) {
+	last := s.following.Load()
+	f.Resumed = last != nil && last.index == index
+	if f.Resumed && !wholeOnly(f.Validator) {
 		point = last.point
 	}
 	for {

@@ -15,6 +15,8 @@ type Follow struct {
 	Passive bool
 	// Ahead says that no reader waits yet, and Small that one waits for just a few blocks.
 	Ahead, Small bool
+	// Resumed says that the reader has had blocks of this chunk from its download.
+	Resumed      bool
 	First, Count int
 	Fill
 }
@@ -23,11 +25,12 @@ const (
 	followPassive = 1 << iota
 	followAhead
 	followSmall
+	followResumed
 )
 
 // Append encodes f.
 func (f *Follow) Append(b []byte) []byte {
-	flags := Flag(f.Passive)*followPassive | Flag(f.Ahead)*followAhead | Flag(f.Small)*followSmall
+	flags := Flag(f.Passive)*followPassive | Flag(f.Ahead)*followAhead | Flag(f.Small)*followSmall | Flag(f.Resumed)*followResumed
 	return f.Fill.Append(append(b, flags, uint8(f.First), uint8(f.Count)))
 }
 
@@ -37,7 +40,8 @@ func (f *Follow) Parse(payload []byte) error {
 		return malformed("Follow")
 	}
 	flags := payload[0]
-	f.Passive, f.Ahead, f.Small = flags&followPassive != 0, flags&followAhead != 0, flags&followSmall != 0
+	f.Passive, f.Ahead = flags&followPassive != 0, flags&followAhead != 0
+	f.Small, f.Resumed = flags&followSmall != 0, flags&followResumed != 0
 	f.First, f.Count = int(payload[1]), int(payload[2])
 	if err := f.Fill.Parse(payload[3:]); err != nil {
 		return err

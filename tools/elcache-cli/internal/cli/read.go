@@ -66,7 +66,7 @@ A get that fails leaves no partial file, and keeps an existing one.`,
 }
 
 // parallelWarming is how many chunks warm asks for at once.
-const parallelWarming = 8
+const parallelWarming = 32
 
 func (a *app) warm() *cobra.Command {
 	return arguments(&cobra.Command{
