@@ -2,6 +2,8 @@ package client_test
 
 import (
 	"bytes"
+	"errors"
+	"io"
 	"strings"
 	"testing"
 
@@ -47,6 +49,37 @@ func TestEveryWriteButEvictHasItsOwnID(t *testing.T) {
 	}
 	if id := lastID(errOf(c.Evict(ctx, "k"))); id != (wire.WriteID{}) {
 		t.Errorf("the eviction has the ID %+v", id)
+	}
+}
+
+func TestAChunkThatWentWithItsNodeIsSentAgain(t *testing.T) {
+	value := make([]byte, wire.ChunkSize+1)
+	for name, c := range map[string]struct {
+		source io.Reader
+		want   error
+	}{"a slice": {}, "a reader that seeks": {source: bytes.NewReader(value)}, "a stream": {bytes.NewBuffer(value), client.ErrUnavailable}} {
+		sent := 0
+		nodes := fakenode.Start(t, 2, 1, func(r fakenode.Request, _ *wire.Cluster) ([]byte, error) {
+			switch {
+			case r.Type == wire.TypePutChunk:
+				sent++
+			case r.Type == wire.TypeCommit && sent < 4:
+				return nil, &wire.Error{Code: wire.CodeUnavailable, Reason: wire.ReasonChunkLost}
+			case r.Type == wire.TypeCommit:
+				return wire.PutReply{Version: 1}.Append(nil), nil
+			}
+			return []byte{0}, nil
+		})
+		cache := connect(t, client.Config{Addresses: nodes.Addresses})
+		var err error
+		if c.source == nil {
+			_, err = cache.Put(t.Context(), "k", value)
+		} else {
+			_, err = cache.PutFrom(t.Context(), "k", c.source)
+		}
+		if !errors.Is(err, c.want) || errors.Is(err, client.ErrInDoubt) {
+			t.Errorf("%s: the error is %v, want %v", name, err, c.want)
+		}
 	}
 }
 

@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 
@@ -47,7 +48,8 @@ func (c *Client) write(ctx context.Context, key string, extend bool, data []byte
 		return Stored{}, err
 	}
 	put.Extend = extend
-	expected := uint64(len(data))
+	expected, whole := uint64(len(data)), data
+	rewind := rewinder(r)
 	if r != nil {
 		expected = uint64(lengthOf(r))
 		if data, err = io.ReadAll(io.LimitReader(r, wire.ChunkSize+1)); err != nil {
@@ -55,17 +57,42 @@ func (c *Client) write(ctx context.Context, key string, extend bool, data []byte
 		}
 	}
 	if len(data) <= wire.ChunkSize {
-		return c.store(ctx, wire.TypePut, put, data, uint64(len(data)))
+		return c.store(ctx, wire.TypePut, put, data, uint64(len(data)), nil)
 	}
 	manifest, err := c.upload(ctx, put, chunker{data, r}, expected)
 	if err != nil {
 		return Stored{}, err
 	}
-	return c.store(ctx, wire.TypeCommit, put, manifest.Append(nil), manifest.Size)
+	// Only the chunks that are missing move again. If the source has changed, the Commit fails.
+	resend := func() bool {
+		if !rewind() {
+			return false
+		}
+		_, err := c.upload(ctx, put, chunker{whole, r}, expected)
+		return err == nil
+	}
+	return c.store(ctx, wire.TypeCommit, put, manifest.Append(nil), manifest.Size, resend)
 }
 
-// store sends a Put or a Commit whose data stands for size bytes.
-func (c *Client) store(ctx context.Context, t wire.Type, put wire.Put, data []byte, size uint64) (Stored, error) {
+// rewinder returns a function that takes r, which may be nil, back to where it is now, and
+// reports whether it could.
+func rewinder(r io.Reader) func() bool {
+	seeker, seeks := r.(io.Seeker)
+	if !seeks {
+		return func() bool { return r == nil }
+	}
+	start, err := seeker.Seek(0, io.SeekCurrent)
+	return func() bool {
+		if err == nil {
+			_, err = seeker.Seek(start, io.SeekStart)
+		}
+		return err == nil
+	}
+}
+
+// store sends a Put or a Commit whose data stands for size bytes. resend, if not nil, sends
+// a Commit's chunks again, and reports whether it could.
+func (c *Client) store(ctx context.Context, t wire.Type, put wire.Put, data []byte, size uint64, resend func() bool) (Stored, error) {
 	request := route.Request{Point: wire.KeyPoint(put.Key), Size: route.SizeOf(len(data)), Kind: route.Write}
 	if put.Extend || put.Conditional() {
 		request.Kind = route.Once
@@ -74,6 +101,9 @@ func (c *Client) store(ctx context.Context, t wire.Type, put wire.Put, data []by
 	err := c.router.Do(ctx, request, func(link route.Link) error {
 		put.Incarnation, put.WriteID = link.Incarnation, link.WriteID
 		payload, err := link.Call(ctx, t, put.Append(scratch(put.Key)), data)
+		if errors.Is(err, wire.ReasonChunkLost) && resend != nil && resend() {
+			payload, err = link.Call(ctx, t, put.Append(scratch(put.Key)), data)
+		}
 		if err != nil {
 			return err
 		}

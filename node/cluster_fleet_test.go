@@ -38,6 +38,34 @@ func TestClusterFleet(t *testing.T) {
 	together.run("pools differ", clusterPoolsDiffer)
 	together.run("no request waits for the control plane", clusterBusyControlPlane)
 	together.run("a member returns to a node that is full of clients", clusterReturnToAFullNode)
+	together.run("a chunk goes with its node before the commit", clusterChunkLost)
+}
+
+func clusterChunkLost(t *testing.T) {
+	_, nodes := clusterOf(t, 3, func(cfg *Config) { cfg.Cluster.FailureTimeout = time.Hour })
+	id := wire.HashFarm.ID(randomBytes(1, wire.ChunkSize))
+	owners := clusterOwners(nodes, id.Point(), 3)
+	conn, err := transport.Dial(t.Context(), owners[2].Addr(), transport.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close() //nolint:errcheck // nothing is in flight
+	commit := func() error {
+		put := wire.Put{Key: []byte("k"), Data: wire.Manifest{Size: wire.ChunkSize, IDs: id[:]}.Append(nil)}
+		_, err := conn.Call(testContext(t), wire.TypeCommit, put.Append(nil))
+		return err
+	}
+	if err := commit(); !errors.Is(err, wire.CodeTooLarge) {
+		t.Errorf("with every owner up, a missing chunk gives %v", err)
+	}
+	owners[0].Kill()
+	if err := commit(); !errors.Is(err, wire.ReasonChunkLost) {
+		t.Errorf("as its owner fails, it gives %v", err)
+	}
+	eventually(t, "the owner has failed", func() bool { return owners[2].cluster.View().Size() == 2 })
+	if err := commit(); !errors.Is(err, wire.ReasonChunkLost) {
+		t.Errorf("after its owner has failed, it gives %v", err)
+	}
 }
 
 func clusterReturnToAFullNode(t *testing.T) {

@@ -62,6 +62,9 @@ const (
 	ReasonCondition
 	// ReasonOldMember: the request needs something that a live member is too old for.
 	ReasonOldMember
+	// ReasonChunkLost: a chunk of the value went with its node. This attempt was not
+	// applied, and can succeed once the chunks have been sent again.
+	ReasonChunkLost
 )
 
 func (r Reason) Error() string { return fmt.Sprintf("error reason %d", uint8(r)) }

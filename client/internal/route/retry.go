@@ -88,7 +88,7 @@ func (h *retry) judgeRefusal(link Link, reason wire.Reason) verdict {
 		}
 		h.id = wire.WriteID{}
 		return renewView
-	case wire.ReasonNotApplied:
+	case wire.ReasonNotApplied, wire.ReasonChunkLost:
 	default:
 		if !h.doubt(link) {
 			return giveUp

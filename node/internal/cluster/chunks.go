@@ -5,6 +5,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/node/internal/replication"
@@ -16,6 +17,7 @@ import (
 type Holding struct {
 	peer.Held       // by the best of them
 	Everywhere bool // every live owner has it
+	Unheard    bool // an owner has not answered
 }
 
 // OnChunks carries out op on this node's copies of the chunks and on their
@@ -52,7 +54,26 @@ func gone(h Holding) bool { return h.Size() == 0 }
 // does not wait for a slow owner once each chunk has been found on another.
 func (c *Cluster) FirstGone(ctx context.Context, pool *store.Pool, ids wire.IDs) (int, error) {
 	holdings, err := c.onChunks(ctx, peer.ChunksGlance, pool, ids, wire.WriteMemory, c.opts.Replicas, func(list []Holding) bool { return !slices.ContainsFunc(list, gone) })
-	return slices.IndexFunc(holdings, gone), err
+	first := slices.IndexFunc(holdings, gone)
+	if first >= 0 && holdings[first].Unheard {
+		c.missUnheard(ids.At(first))
+	}
+	return first, err
+}
+
+// missUnheard accounts for a miss of a chunk that an owner may well have.
+func (c *Cluster) missUnheard(id wire.ChunkID) {
+	c.UnheardChunks.Add(1)
+	c.unheardLog.Do(func() {
+		c.log.Warn("a chunk counts as missing because one of its owners does not answer", "chunk", id)
+	})
+}
+
+// LostWithNode reports whether a chunk is missing, and a node's failure may be why.
+func (c *Cluster) LostWithNode(holdings []Holding) bool {
+	const longUpload = 10 * time.Minute
+	departed := c.LostMemberSince(time.Now().Add(-longUpload))
+	return slices.ContainsFunc(holdings, func(h Holding) bool { return gone(h) && (h.Unheard || departed) })
 }
 
 // onChunks asks the first so many owners of each chunk. It returns early when
@@ -106,6 +127,11 @@ func (c *Cluster) onChunks(ctx context.Context, op peer.ChunkOp, pool *store.Poo
 		// Where the operation promises something of every copy, a refusal counts.
 		if a.err != nil && (a.from == nil || (peer.Answered(a.err) && mode == wire.WriteThrough)) {
 			return nil, a.err
+		}
+		if a.err != nil {
+			for _, index := range asked[a.from] {
+				holdings[index].Unheard = true
+			}
 		}
 		for n, held := range a.held {
 			h := &holdings[asked[a.from][n]]

@@ -52,26 +52,28 @@ type Options struct {
 // Cluster is one node's part in a cluster. A lone node is a cluster of one.
 type Cluster struct {
 	*replication.Machine
-	FetchedBytes atomic.Uint64 // of chunks, for reads
-	PushedBytes  atomic.Uint64 // of chunks, for writes
+	FetchedBytes  atomic.Uint64 // of chunks, for reads
+	PushedBytes   atomic.Uint64 // of chunks, for writes
+	UnheardChunks atomic.Uint64 // misses of a chunk while an owner did not answer
 
 	opts  Options
 	store *store.Store
 	log   *slog.Logger
 
-	clock     clock
-	storePort *storePort
-	adopt     func(net.Conn) replication.Conn
-	links     links
-	settings  settingsCheck
-	sizes     wire.Usage // of this node's tiers
-	replicas  poolReplicas
-	unsent    unsentChunks
-	copying   keylock.Table // held while a chunk is fetched for a read
-	repairing keylock.Table // the same for repair, whose rate no read is to wait for
-	pushes    pushQueue
-	limiter   *rate.Limiter
-	calls     sync.Pool
+	clock      clock
+	storePort  *storePort
+	adopt      func(net.Conn) replication.Conn
+	links      links
+	settings   settingsCheck
+	sizes      wire.Usage // of this node's tiers
+	replicas   poolReplicas
+	unsent     unsentChunks
+	copying    keylock.Table // held while a chunk is fetched for a read
+	repairing  keylock.Table // the same for repair, whose rate no read is to wait for
+	pushes     pushQueue
+	limiter    *rate.Limiter
+	calls      sync.Pool
+	unheardLog rate.Sometimes
 
 	// ctx ends with Interrupt, and stepping with Close.
 	ctx          context.Context
@@ -96,7 +98,7 @@ func (c clock) Wake() {
 func New(o Options) (*Cluster, error) {
 	c := &Cluster{
 		opts: o, store: o.Store, log: o.Logger, clock: make(clock, 1),
-		limiter: rate.NewLimiter(rate.Limit(o.RepairRate), wire.MaxPayload),
+		limiter: rate.NewLimiter(rate.Limit(o.RepairRate), wire.MaxPayload), unheardLog: rate.Sometimes{Interval: time.Minute},
 	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.calls.New = func() any { return &call{done: make(chan struct{}, 1)} }

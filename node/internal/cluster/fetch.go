@@ -67,6 +67,7 @@ func (c *Cluster) fetchFromAny(ctx context.Context, owners []*replication.Peer, 
 			}
 		}
 	}()
+	unheard := false
 	var last *fetch
 	var progress uint64
 	var moved time.Time
@@ -98,6 +99,7 @@ func (c *Cluster) fetchFromAny(ctx context.Context, owners []*replication.Peer, 
 			if !peer.Answered(f.err) && !f.again {
 				owners = append(owners, f.from)
 			}
+			unheard = unheard || (!errors.Is(f.err, wire.CodeNotFound) && (f.again || peer.Answered(f.err)))
 			hedge = f == last && next < distinct
 		case now := <-look:
 			// Other chunks that come from the member show that it is busy, and not slow.
@@ -108,6 +110,9 @@ func (c *Cluster) fetchFromAny(ctx context.Context, owners []*replication.Peer, 
 			c.ObserveLatency(last.from, now.Sub(moved), now)
 			hedge = c.MayHedge(now.Sub(moved))
 		}
+	}
+	if unheard && ctx.Err() == nil {
+		c.missUnheard(n.ID)
 	}
 	return nil
 }

@@ -108,6 +108,8 @@ func (c *Coordinator) Put(ctx context.Context, k store.Key, p *wire.Put, d *wire
 	return wire.PutReply{Version: written.Version, Extended: p.Extend, Size: written.Size}, err
 }
 
+var errChunkLost = &wire.Error{Code: wire.CodeUnavailable, Reason: wire.ReasonChunkLost, Message: "unavailable: a node failed before it had passed on a chunk of the value, so send the value again"}
+
 // commit checks that the chunks of d, which may be an excerpt, are all there.
 func (c *Coordinator) commit(ctx context.Context, pool *store.Pool, d *wire.Descriptor, mode wire.WriteMode) error {
 	if len(d.IDs) == 0 {
@@ -116,8 +118,15 @@ func (c *Coordinator) commit(ctx context.Context, pool *store.Pool, d *wire.Desc
 	ctx, cancel := c.step(ctx)
 	defer cancel()
 	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksCommit, pool, d.IDs, mode)
+	// This node may still be sending its own copy to the other owners.
+	if err == nil && c.Cluster.LostWithNode(holdings) && c.Cluster.Settle(ctx) == nil {
+		holdings, err = c.Cluster.OnChunks(ctx, peer.ChunksCommit, pool, d.IDs, mode)
+	}
 	if err != nil {
 		return err
+	}
+	if c.Cluster.LostWithNode(holdings) {
+		return errChunkLost
 	}
 	sizes := make([]int32, len(holdings))
 	for i, h := range holdings {

@@ -79,6 +79,7 @@ type Machine struct {
 	leaseEnd   atomic.Int64
 	backlogEnd atomic.Int64 // until then, requests may date from before a stall
 	nextStep   atomic.Int64
+	lastLoss   atomic.Int64 // when a member last failed or restarted, or 0
 
 	shards   []*shard
 	hints    *hints

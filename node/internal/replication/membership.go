@@ -3,6 +3,7 @@ package replication
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/elcache/elcache/gossip"
 	"github.com/elcache/elcache/store"
@@ -104,6 +105,7 @@ func (m *Machine) handleEvent(e gossip.Event) {
 	restarted := member.Incarnation != before.Incarnation
 	if wasLive && (member.State == wire.StateFailed || restarted) {
 		m.offers.everyChunk() // the second copies that it had yet to send are lost with it
+		m.lastLoss.Store(max(m.since(m.now), 1))
 	}
 	switch {
 	case member.State == wire.StateLeft:
@@ -114,6 +116,12 @@ func (m *Machine) handleEvent(e gossip.Event) {
 			m.returned = append(m.returned, member)
 		}
 	}
+}
+
+// LostMemberSince reports whether a member has failed or restarted since t.
+func (m *Machine) LostMemberSince(t time.Time) bool {
+	last := m.lastLoss.Load()
+	return last != 0 && last >= m.since(t)
 }
 
 // publish replaces the view.

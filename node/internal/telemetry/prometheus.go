@@ -179,6 +179,7 @@ func (e *exposition) cluster(c *ClusterStats, members []Member) {
 	e.counter("gossip_dropped", "Pushes that came faster than they were merged.", c.GossipDropped)
 	e.counter("rejoins", "Times that this node had to catch up while running.", c.Rejoins)
 	e.counter("peer_hedged_reads", "Reads that asked a second owner because the first was slow.", c.HedgedReads)
+	e.counter("peer_unheard_chunks", "Misses of a chunk while one of its owners did not answer.", c.UnheardChunks)
 	e.counter("repeated_writes", "Attempts at a write that had taken effect already.", c.RepeatedWrites)
 	e.byLabel("descriptors_withheld", "Lookups of a descriptor that this node holds and may not serve.", "cause", c.Withheld)
 	e.byLabel("descriptors_dropped", "Descriptors discarded after a change of members.", "cause", c.Dropped)

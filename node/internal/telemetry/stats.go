@@ -137,6 +137,7 @@ type ClusterStats struct {
 	GossipDropped  uint64 `json:"gossip_dropped"`
 	Rejoins        uint64 `json:"rejoins"`
 	HedgedReads    uint64 `json:"hedged_reads"`
+	UnheardChunks  uint64 `json:"unheard_chunks"`
 	RepeatedWrites uint64 `json:"repeated_writes"`
 	// Withheld and Dropped count descriptors by cause.
 	Withheld map[string]uint64 `json:"withheld"`
@@ -184,7 +185,7 @@ func (r *Reporter) stats(nodes *Nodes) *Stats {
 		Cluster: ClusterStats{
 			Forwarded: c.Forwarded.Load(), FetchedBytes: c.FetchedBytes.Load(), PushedBytes: c.PushedBytes.Load(), RepairedBytes: c.RepairedBytes.Load(),
 			RepairedKeys: c.RepairedKeys.Load(), PeerErrors: c.PeerErrors.Load(), GossipDropped: c.GossipDropped.Load(), Rejoins: c.Rejoins.Load(),
-			HedgedReads: c.HedgedReads.Load(), RepeatedWrites: c.Repeated.Load(),
+			HedgedReads: c.HedgedReads.Load(), UnheardChunks: c.UnheardChunks.Load(), RepeatedWrites: c.Repeated.Load(),
 			Withheld: map[string]uint64{}, Dropped: map[string]uint64{}, PoolsDiffer: map[string][]string{},
 		},
 	}
