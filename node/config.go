@@ -149,6 +149,9 @@ type PoolConfig struct {
 	// the pool shares what no pool has taken.
 	Memory int64 `toml:"memory"`
 	Disk   int64 `toml:"disk"`
+	// Borrow lets the pool use the other pools' idle room until they want it, in
+	// each tier in which it has a budget.
+	Borrow bool `toml:"borrow"`
 
 	// Policy, LRUInsertionPoint and SLRUPages are as in MemoryConfig. They take
 	// effect only with a Memory budget. A pool that names its Policy does not

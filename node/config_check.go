@@ -138,6 +138,9 @@ func (k *checker) pool(c Config, i int) {
 	if p.Disk > 0 && c.Disk.Size == 0 {
 		k.failf("disk", "needs a disk tier, but disk.size is 0")
 	}
+	if p.Borrow && p.Memory == 0 && p.Disk == 0 {
+		k.failf("borrow", "needs a memory or disk budget: without one, the pool shares all that no pool has taken")
+	}
 	k.share("memory", p.Memory, memoryLeft, c.Memory.Size)
 	k.share("disk", p.Disk, diskLeft, c.Disk.Size)
 	k.policy("", p.Policy, p.LRUInsertionPoint, p.SLRUPages)

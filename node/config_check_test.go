@@ -94,6 +94,7 @@ func TestConfigRefusals(t *testing.T) {
 		{`pool = [{prefix = "a", disk = "1GiB"}, {prefix = "b", disk = 9223372036854775807}]`, `pool "b": disk`, "exceed disk.size"},
 		{`pool = [{prefix = "a", memory = 256}]`, `pool "a": memory`, "too small"},
 		{`pool = [{prefix = "a", disk = 256}]`, `pool "a": disk`, "too small"},
+		{"pool = [{prefix = 'a', borrow = true}]", `pool "a": borrow`, "needs a memory or disk budget"},
 		{"disk.size = 0\npool = [{prefix = 'a', disk = '1GiB'}]", `pool "a": disk`, "needs a disk tier"},
 		{"disk.size = 0\npool = [{prefix = 'a', write = 'through'}]", `pool "a": write`, "needs a disk tier"},
 		{`pool = [{prefix = "a", policy = "fifo"}]`, `pool "a": policy`, "unknown policy"},

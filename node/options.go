@@ -27,7 +27,10 @@ func storeOptions(cfg *Config) (o store.Options, err error) {
 		return o, fmt.Errorf("disk.write: %w", err)
 	}
 	for _, p := range cfg.Pools {
-		po := store.PoolOptions{Prefix: p.Prefix, Memory: p.Memory, Disk: p.Disk, Policy: store.Policy{Name: p.Policy, InsertionPoint: p.LRUInsertionPoint, Pages: p.SLRUPages}}
+		po := store.PoolOptions{
+			Prefix: p.Prefix, Memory: p.Memory, Disk: p.Disk, Borrow: p.Borrow,
+			Policy: store.Policy{Name: p.Policy, InsertionPoint: p.LRUInsertionPoint, Pages: p.SLRUPages},
+		}
 		if po.Write, err = wire.ParseWriteMode(p.Write); err != nil {
 			return o, fmt.Errorf("pool %q: %w", p.Prefix, err)
 		}

@@ -13,11 +13,24 @@ const shardOverhead = 4 * wire.BlockSize
 // if it is written in mode m and all else is evicted for it.
 func (p *Pool) Capacity(m wire.WriteMode) int64 {
 	shards := len(p.partition.shards)
-	inMemory := SpreadCapacity(p.partition.size/int64(shards)-shardOverhead, 1/float64(shards), shards)
+	inMemory := SpreadCapacity((p.partition.size+p.borrowable())/int64(shards)-shardOverhead, 1/float64(shards), shards)
 	if p.toDisk(m) {
-		return max(inMemory, p.disk().ChunkCapacity())
+		return max(inMemory, p.disk().ChunkCapacity()+p.disk().Borrowable()/64*63) // less the chunks' hashes and files
 	}
 	return inMemory
+}
+
+// borrowable returns the memory beyond its budget that the pool has, or could get now.
+func (p *Pool) borrowable() int64 {
+	part := p.partition
+	if !part.borrows {
+		return 0
+	}
+	bytes := p.store.commons.Idle() - part.size
+	for _, shard := range part.shards {
+		bytes += blockBytes(shard.Blocks())
+	}
+	return max(bytes, 0)
 }
 
 // SpreadCapacity returns the size of the largest value that is expected to fit when its

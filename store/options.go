@@ -66,7 +66,10 @@ type PoolOptions struct {
 	// Memory and Disk come out of the store's. With 0 the pool shares what is
 	// left with all other keys, and in memory also their policy.
 	Memory, Disk int64
-	Policy       Policy
+	// Borrow lets the pool exceed those budgets by what the other pools leave idle,
+	// until they want it. It needs at least one of the two.
+	Borrow bool
+	Policy Policy
 	// Write is the pool's write mode; the zero value means the store's.
 	Write wire.WriteMode
 }
@@ -107,6 +110,8 @@ func (o *Options) validate() error {
 			err = errors.New("its prefix is empty or repeated")
 		case (p.Memory != 0 && p.Memory < minBudget) || (p.Disk != 0 && p.Disk < minBudget):
 			err = errors.New("a budget must be 0 or at least 1 MiB")
+		case p.Borrow && p.Memory == 0 && p.Disk == 0:
+			err = errors.New("it can borrow only with a budget of its own")
 		case p.Write > wire.WriteThrough:
 			err = fmt.Errorf("unknown write mode %d", p.Write)
 		case memory < 0 || disk < 0:

@@ -29,6 +29,7 @@ type Pool struct {
 type partition struct {
 	size    int64
 	policy  Policy
+	borrows bool
 	shards  []*memory.Shard
 	spaces  []memory.Space // whose indexes it pays for
 	uploads budget.Pool
@@ -98,14 +99,17 @@ func (s *Store) plan() []disk.SpaceOptions {
 	for i, po := range o.Pools {
 		p := &Pool{store: s, index: i + 1, prefix: po.Prefix, write: cmp.Or(po.Write, o.Write), partition: shared}
 		if po.Memory != 0 {
-			p.partition = &partition{size: po.Memory, policy: po.Policy}
+			p.partition = &partition{size: po.Memory, policy: po.Policy, borrows: po.Borrow}
+			if po.Borrow {
+				s.commons = new(memory.Commons)
+			}
 			s.partitions = append(s.partitions, p.partition)
 			shared.size -= po.Memory
 		}
 		if po.Disk != 0 {
 			p.space = memory.Space(len(spaces))
 			p.partition.spaces = append(p.partition.spaces, p.space)
-			spaces = append(spaces, disk.SpaceOptions{Prefix: po.Prefix, Size: po.Disk})
+			spaces = append(spaces, disk.SpaceOptions{Prefix: po.Prefix, Size: po.Disk, Borrows: po.Borrow})
 			spaces[0].Size -= po.Disk
 		}
 		s.pools = append(s.pools, p)
@@ -141,6 +145,7 @@ func (s *Store) openMemory() error {
 		options := memory.Options{
 			Arena: s.arena, Capacity: capacity, Policy: policy.Config(part.policy),
 			DirtyLimit: max(int64(float64(capacity)*o.DirtyShare), 1), Spaces: s.spaces, Kick: s.flusher.kick,
+			Commons: s.commons, Borrows: part.borrows,
 		}
 		if o.OnEvict != nil {
 			options.Departed = func(d memory.Departure) { s.leftMemory(part, d) }

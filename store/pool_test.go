@@ -129,6 +129,7 @@ func TestBadOptions(t *testing.T) {
 		`pool "a": its prefix is empty`: pools(PoolOptions{Prefix: "a"}, PoolOptions{Prefix: "a"}),
 		`pool "a": a budget must be`:    pools(PoolOptions{Prefix: "a", Disk: -mib}),
 		`pool "b": with it the pools'`:  pools(PoolOptions{Prefix: "a", Memory: 5 * mib}, PoolOptions{Prefix: "b", Memory: 5 * mib}),
+		`pool "a": it can borrow only`:  pools(PoolOptions{Prefix: "a", Borrow: true}),
 		`pool "c": with it the pools'`:  pools(PoolOptions{Prefix: "c", Disk: 9 * mib}),
 	} {
 		if _, err := Open(o); err == nil || !strings.Contains(err.Error(), want) {

@@ -55,9 +55,15 @@ func (s *Store) withheld(part *partition) int64 { return int64((1 - s.share()) *
 // giveBack frees the memory that nothing needs, and now and then returns it to the system.
 func (s *Store) giveBack(round int) {
 	s.reclaimReplaced()
+	if s.commons != nil {
+		s.commons.Recall()
+	}
 	for _, part := range s.partitions {
 		for _, shard := range part.shards {
 			for !shard.Compact() && s.ctx.Err() == nil {
+			}
+			if s.commons != nil {
+				shard.Retry()
 			}
 		}
 	}

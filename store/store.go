@@ -34,6 +34,7 @@ type Store struct {
 
 	pools      []*Pool // longest prefix first, so the default pool is last
 	partitions []*partition
+	commons    *memory.Commons // nil if no partition borrows
 	spaces     []*disk.Space
 	versions   versions
 

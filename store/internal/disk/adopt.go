@@ -68,7 +68,7 @@ func (s *Space) findHost() (id wire.ChunkID, host *Space) {
 	for _, other := range s.tier.spaces[:min(len(s.tier.spaces), len(s.tier.opts.Spaces))] {
 		// The budgets' own limits are not set until a start has trimmed each space.
 		n := other.chunkNeed(size)
-		free := other.Bytes()+n.disk+other.log.CopyRoom() <= other.diskLimit && other.account.Index.Used()+n.index <= other.indexLimit
+		free := other.account.Disk.Used()+n.disk+other.log.CopyRoom() <= other.diskLimit && other.account.Index.Used()+n.index <= other.indexLimit
 		if _, has := other.chunks.Has(id); free && !has && other != s {
 			return id, other
 		}

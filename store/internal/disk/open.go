@@ -81,6 +81,7 @@ func (t *Tier) recover(h *home) error {
 	if err := t.openSpaces(h, inv); err != nil {
 		return err
 	}
+	t.renewLoans()
 	for _, s := range t.spaces {
 		if err := t.insist(s.trim); err != nil {
 			return err
@@ -214,7 +215,7 @@ func (t *Tier) configured(tag uint64) bool {
 
 func (t *Tier) openSpace(so SpaceOptions, tag uint64, indexLimit int64, inv *chunkdir.Inventory) (*Space, error) {
 	o := &t.opts
-	s := &Space{tier: t, number: len(t.spaces), account: &ledger.Account{Totals: &t.totals}}
+	s := &Space{tier: t, number: len(t.spaces), borrows: so.Borrows, account: &ledger.Account{Totals: &t.totals}}
 	shards := so.shards(o.Shards)
 	s.diskLimit, s.indexLimit = so.diskLimit(), so.indexLimit(shards)
 	if s.number == 0 {

@@ -64,6 +64,8 @@ type SpaceOptions struct {
 	Size int64
 	// IndexBytes caps the memory of its indexes. Beyond it, the space evicts.
 	IndexBytes int64
+	// Borrows lets it exceed Size by what the other spaces leave idle.
+	Borrows bool
 }
 
 // Reason says why something left the disk.

@@ -19,6 +19,8 @@ type need struct {
 	// giveUp is the floor at which every record has twice had its chance to be
 	// kept since eviction began. From there on none is.
 	giveUp int64
+	// recalls is what was asked of borrowers for it.
+	recalls map[*Space]*need
 }
 
 func (s *Space) fits(n *need) bool {
@@ -57,6 +59,16 @@ func (s *Space) makeRoom(ctx context.Context, n *need) error {
 // freeSome takes one step towards n, or returns ledger.ErrNoRoom if there is
 // nothing to evict.
 func (s *Space) freeSome(n *need) error {
+	if !s.account.Disk.Fits(n.disk) {
+		if did, err := s.gain(n); did {
+			return err
+		}
+	}
+	return s.freeOwn(n)
+}
+
+// freeOwn is freeSome within the space's own entries.
+func (s *Space) freeOwn(n *need) error {
 	s.roomMu.Lock()
 	defer s.roomMu.Unlock()
 	st := s.log.Stats()
@@ -122,7 +134,7 @@ func (s *Space) choose() (chunk bool) {
 
 // chunkIsNext reports whether evicting a chunk is the next step to more room.
 func (s *Space) chunkIsNext() bool {
-	if s.wasteful(s.log.Stats()) || !s.choose() {
+	if s.canGain() || s.wasteful(s.log.Stats()) || !s.choose() {
 		return false
 	}
 	_, host := s.findHost()
@@ -203,10 +215,10 @@ func (s *Space) trim() error {
 	s.account.Index.SetLimit(s.indexLimit)
 	err := s.fitIndex(0)
 	var n need
-	for target := s.diskLimit - s.log.CopyRoom(); err == nil && s.Bytes() > target; {
+	for target := s.diskLimit - s.log.CopyRoom(); err == nil && s.account.Disk.Used() > target; {
 		st := s.log.Stats()
 		plan, patient := s.plan(&n, st)
-		if plan.Victims = st.Records/64 + 1; patient && s.Bytes()-st.Garbage <= target {
+		if plan.Victims = st.Records/64 + 1; patient && s.account.Disk.Used()-st.Garbage <= target {
 			err = s.log.Retire(recordlog.Plan{KeepAll: true})
 		} else {
 			err = s.evict(plan, st)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/elcache/elcache/store/internal/arena"
@@ -30,6 +31,8 @@ type Space struct {
 	epochShift int
 
 	diskLimit, indexLimit int64
+	borrows               bool
+	lent                  atomic.Int64 // to other spaces, or if negative, borrowed; changed under tier.lending
 
 	roomMu  sync.Mutex   // one writer makes room at a time, so that it is made once
 	flushOp func() error // made once, so that Barrier allocates nothing
@@ -41,9 +44,6 @@ func (s *Space) Usable() bool { return s.tier.Health() == nil }
 
 // Down reports whether the tier serves nothing.
 func (s *Space) Down() bool { return s.tier.whileUp() != nil }
-
-// Bytes returns what the records and chunks take from the budget.
-func (s *Space) Bytes() int64 { return s.account.Disk.Used() }
 
 // IndexBytes returns the arena memory that the indexes hold.
 func (s *Space) IndexBytes() int64 {
@@ -85,7 +85,7 @@ func (s *Space) Selective() bool { return s.order.Selective() }
 // once, and then takes it as evicted. Making room for it could cost many copies. A
 // key that is new to the policy is declined only while those are over their budget.
 func (s *Space) Declines(hash uint64, n int) bool {
-	declined := s.order.Declines(hash, recordlog.Cost(n), s.copying.debt(s.log.Stats()) > 1)
+	declined := !s.canGain() && s.order.Declines(hash, recordlog.Cost(n), s.copying.debt(s.log.Stats()) > 1)
 	if declined {
 		s.copying.declined.Add(recordlog.Cost(n))
 	}

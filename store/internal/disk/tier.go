@@ -43,6 +43,7 @@ type Tier struct {
 	upkeep *runner
 
 	scanning *semaphore.Weighted
+	lending  sync.Mutex
 
 	fault  atomic.Pointer[fault] // nil while healthy
 	closed atomic.Bool

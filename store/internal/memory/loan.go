@@ -18,13 +18,17 @@ func (s *Shard) Lent() int { return int(s.lent.Load()) }
 // Repay ends a loan.
 func (s *Shard) Repay(blocks int) {
 	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.unlock()
 	s.lent.Add(-int64(blocks))
 	s.wake()
 }
 
 // Suspend is Repay for a borrower that is about to store its blocks, and so wakes nobody.
-func (s *Shard) Suspend(blocks int) { s.lent.Add(-int64(blocks)) }
+func (s *Shard) Suspend(blocks int) {
+	s.mu.Lock()
+	defer s.unlock()
+	s.lent.Add(-int64(blocks))
+}
 
 // Resume undoes Suspend, for blocks that could not be stored.
 func (s *Shard) Resume(blocks int) {

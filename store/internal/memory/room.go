@@ -48,14 +48,14 @@ func (s *Shard) newBlocks(need room) int {
 
 // makeRoom evicts until need is within the limit. It voids every Ref.
 func (s *Shard) makeRoom(need room) bool {
-	for s.used()+s.newBlocks(need) > s.allowance() {
+	for !s.mayUse(s.used() + s.newBlocks(need)) {
 		if !s.freeSome() {
 			s.Kick() // what is left may be dirty
 			// Only the budget itself is a reason to refuse, not a shortage outside.
 			return s.used()+s.newBlocks(need) <= s.limit
 		}
 	}
-	return true
+	return !s.mustWait(s.newBlocks(need))
 }
 
 // freeSome takes a step towards more room, if there is one. It voids every Ref.

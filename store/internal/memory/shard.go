@@ -69,6 +69,8 @@ type Options struct {
 	Capacity   int64
 	Policy     policy.Config
 	DirtyLimit int64
+	Commons    *Commons // nil if no shard borrows
+	Borrows    bool
 	Spaces     []*disk.Space   // empty without a disk tier
 	Kick       func()          // asks for a sweep; never blocks
 	Departed   func(Departure) // may be nil; called with no lock held
@@ -95,6 +97,7 @@ type Shard struct {
 	heldWeight int64
 	tickets    []disk.Ticket // the latest of each space
 	limits
+	borrowing
 	dirtiness
 }
 
@@ -106,11 +109,15 @@ func New(o Options) (*Shard, error) {
 		t.Close()
 		return nil, err
 	}
-	return &Shard{
+	s := &Shard{
 		Options: o, t: t, rows: packed.New(o.Arena), policy: p, limits: limits{limit: int(o.Capacity / arena.BlockSize)},
 		watches: map[uint64]*watched{}, loading: map[uint64]chan struct{}{}, held: map[uint64]holds{},
 		tickets: make([]disk.Ticket, len(o.Spaces)), dirtiness: dirtiness{dirtyChunks: map[uint64]uint32{}},
-	}, nil
+	}
+	if o.Borrows {
+		o.Commons.borrowers = append(o.Commons.borrowers, s)
+	}
+	return s, nil
 }
 
 // Close releases all of the shard's memory.
@@ -125,8 +132,17 @@ func (s *Shard) Close() {
 	s.t.Close()
 }
 
-// unlock releases the lock, then reports what left while it was held.
+// unlock releases the lock after a change, and gets back the room that it took from borrowers.
 func (s *Shard) unlock() {
+	overdrawn := s.publish()
+	s.unlockAndReport()
+	if overdrawn {
+		s.Commons.Recall()
+	}
+}
+
+// unlockAndReport releases the lock, then reports what left while it was held.
+func (s *Shard) unlockAndReport() {
 	left := s.departures
 	if left == nil {
 		s.mu.Unlock()
