@@ -15,7 +15,7 @@ import (
 func storeOptions(cfg *Config) (o store.Options, err error) {
 	m, d := &cfg.Memory, &cfg.Disk
 	o = store.Options{
-		Memory: m.Size, Disk: d.Size, Dir: d.Dir, Shards: cfg.Node.Shards,
+		Memory: m.Size, Disk: d.Size, Dir: d.Dir, Shards: cfg.Node.Shards, Reload: true,
 		Policy:     store.Policy{Name: m.Policy, InsertionPoint: m.LRUInsertionPoint, Pages: m.SLRUPages},
 		DiskPolicy: store.Policy{Name: d.Policy, InsertionPoint: m.LRUInsertionPoint, Pages: m.SLRUPages},
 		SyncDelay:  d.SyncDelay, DirtyShare: m.DirtyShare, DailyWrites: d.DailyWrites, Cluster: cfg.Cluster.Name, Logger: cfg.Logger,

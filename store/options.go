@@ -38,7 +38,10 @@ type Options struct {
 	// DailyWrites limits the bytes written to the disk in any 24 hours, apart
 	// from invalidations and writes in through mode. 0 is no limit.
 	DailyWrites int64
-	Pools       []PoolOptions
+	// Reload makes Close note the entries that were being read in memory, and Open
+	// load them from the disk again, in the background.
+	Reload bool
+	Pools  []PoolOptions
 
 	// Hash and Cluster are recorded in Dir, which then refuses others.
 	Hash    wire.Hash

@@ -92,6 +92,7 @@ func Open(o Options) (_ *Store, err error) {
 		return nil, err
 	}
 	s.flusher.start()
+	s.startReload()
 	return s, nil
 }
 
@@ -141,6 +142,9 @@ func (s *Store) Close() error {
 	s.cancel()
 	s.background.Wait()
 	s.flusher.stop()
+	if s.opts.Reload && s.tier != nil {
+		s.saveHotSet()
+	}
 	return s.release()
 }
 

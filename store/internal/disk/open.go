@@ -66,6 +66,10 @@ func (t *Tier) recover(h *home) error {
 	if err := o.makeDirs(); err != nil {
 		return err
 	}
+	hot, err := t.takeHotFiles()
+	if err != nil {
+		return err
+	}
 	if h.condemned {
 		if err := t.discardRecords(h); err != nil {
 			return err
@@ -82,7 +86,8 @@ func (t *Tier) recover(h *home) error {
 		return err
 	}
 	t.renewLoans()
-	for _, s := range t.spaces {
+	for i, s := range t.spaces {
+		s.hot = hot[i]
 		if err := t.insist(s.trim); err != nil {
 			return err
 		}

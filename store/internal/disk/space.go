@@ -26,6 +26,7 @@ type Space struct {
 	log        *recordlog.Log
 	chunks     *chunkdir.Dir
 	order      *order.Order
+	hot        HotList // from Open to TakeHot, and from SetHot to Close
 	snapshots  snapshots
 	copying    copyBudget
 	epochShift int

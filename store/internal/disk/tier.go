@@ -138,7 +138,7 @@ func (t *Tier) finish(ctx context.Context) error {
 	for _, s := range t.spaces {
 		if err == nil && t.Health() == nil {
 			err = errors.Join(s.do(ctx, s.log.Seal), s.repeat(ctx, t.opts.Timeout, s.log.Summarize),
-				s.repeat(ctx, t.opts.Timeout, s.chunks.Restamp), s.saveOrder(ctx, true))
+				s.repeat(ctx, t.opts.Timeout, s.chunks.Restamp), s.saveOrder(ctx, true), s.saveHot(ctx))
 		}
 		if vfs.IsFull(err) {
 			err = nil // none of this is needed for a start

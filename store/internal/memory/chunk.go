@@ -67,6 +67,15 @@ type chunk struct {
 
 func (c chunk) whole() bool { return !slices.Contains(c.blocks, 0) }
 
+func (c chunk) presentBits() (bits uint64) {
+	for i, b := range c.blocks {
+		if b != 0 {
+			bits |= 1 << i
+		}
+	}
+	return bits
+}
+
 func chunkShape(size int) table.Shape {
 	return table.ShapeFor(chunkHeadSize+wire.Blocks(size)*(4+wire.IDSize), false)
 }
@@ -275,12 +284,7 @@ func (s *Shard) Presence(c Chunk, sums []byte) (p Presence) {
 		return p
 	}
 	copy(sums, e.sums)
-	for i, b := range e.blocks {
-		if b != 0 {
-			p.Blocks |= 1 << i
-		}
-	}
-	p.Size, p.Dirty = int(n.Length), n.Pins&pinDirty != 0
+	p.Size, p.Blocks, p.Dirty = int(n.Length), e.presentBits(), n.Pins&pinDirty != 0
 	return p
 }
 

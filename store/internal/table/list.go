@@ -37,6 +37,9 @@ func (h *Heads) Ends() *Heads { return h }
 // Warmer returns the entry before r on its list, or 0.
 func (t *Table) Warmer(r Ref) Ref { return t.Node(r).prev }
 
+// Colder returns the entry after r on its list, or 0.
+func (t *Table) Colder(r Ref) Ref { return t.Node(r).next }
+
 // PushFront moves r, from any list or none, to the front of l.
 func (t *Table) PushFront(l List, r Ref) {
 	if t.Heads[l].Front != r {
