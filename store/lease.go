@@ -59,7 +59,8 @@ func (l *lease) openUpload(most int) {
 // reserve gets an empty lease room for blocks from a peer. It never waits for uploads.
 func (l *lease) reserve(ctx context.Context, blocks int) error {
 	share := l.pool.store.budget.FromPeers
-	if !l.openAtOnce(share, blocks) {
+	// They may be a guest's, which are not worth what a loan would evict.
+	if !l.pool.mayTake(blockBytes(blocks)) || !l.openAtOnce(share, blocks) {
 		l.account = share.Open(l.client)
 		if err := l.account.Promise(ctx, blockBytes(blocks)); err != nil {
 			return err

@@ -41,6 +41,9 @@ func (s *Store) Lookup(ctx context.Context, k Key, o LookupOptions) (Entry, erro
 	// means that this has happened again.
 	for range 16 {
 		f := k.shard().Lookup(k.key, excerpt, o.Into, s.nowMillis(), !o.NoPromote)
+		if f.Place != memory.Nowhere && !o.NoPromote {
+			s.logKey(k.key.Hash)
+		}
 		switch f.Place {
 		case memory.Nowhere:
 			return Entry{}, wire.CodeNotFound
@@ -140,6 +143,9 @@ func (s *Store) Peek(k *Key, g *wire.Get, now time.Time, dst []byte, p *Peeked) 
 		return dst, place == memory.Nowhere
 	}
 	p.Version, p.Alias, p.Size = q.Version, q.Alias, q.Size
+	if l := s.hits.Load(); l != nil && !g.NoPromote {
+		l.addKey(k.key.Hash)
+	}
 	if q.Chunk.Size != 0 {
 		use := memory.Instant
 		if g.NoPromote {
@@ -149,6 +155,9 @@ func (s *Store) Peek(k *Key, g *wire.Get, now time.Time, dst []byte, p *Peeked) 
 		if p.pinned.Length < q.To-q.From {
 			p.Release()
 			return dst, false
+		}
+		if !g.NoPromote {
+			k.pool.logChunk(q.Chunk.ID)
 		}
 	}
 	if 0 < p.pinned.Length && p.pinned.Length <= copyLimit {

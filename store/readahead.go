@@ -44,6 +44,7 @@ type readAhead struct {
 type prefetch struct {
 	index   int
 	bytes   int64
+	fetched bool                         // from the source
 	id      atomic.Pointer[wire.ChunkID] // once it is there
 	release context.CancelFunc
 }
@@ -180,8 +181,8 @@ func (r *Reader) prefetch(q request, from, to int, later bool) (*prefetch, bool)
 	if from >= to {
 		return nil, true
 	}
-	f := &prefetch{index: q.index, bytes: int64(to - from)}
-	if !r.takeShare(f.bytes) {
+	f := &prefetch{index: q.index, bytes: int64(to - from), fetched: !state.Disk}
+	if (f.fetched && !r.canKeep(q.ID, f.bytes)) || !r.takeShare(f.bytes) {
 		return nil, false
 	}
 	// The load begins now. One that began after the reader had passed would bring

@@ -226,6 +226,7 @@ func (r *Reader) pinWindow(ctx context.Context, index, want int) error {
 		}
 		if err := r.pinMemory(ctx, &q); err != nil || r.window.Length > 0 {
 			r.settleTier(tier)
+			r.logHit(&q, tier)
 			return err
 		}
 		if round == 0 {
@@ -247,6 +248,7 @@ func (r *Reader) pinWindow(ctx context.Context, index, want int) error {
 		}
 	}
 	r.settleTier(tier)
+	r.logHit(&q, tier)
 	return nil
 }
 

@@ -18,7 +18,8 @@ type Stage struct {
 	pool   *Pool
 	lease  lease
 	part   memory.Part
-	length int // of the bytes in part.Blocks
+	length int  // of the bytes in part.Blocks
+	guest  bool // they have been cached as one
 }
 
 // NewStage returns an empty stage. If its reader stalls, and others wait for memory
@@ -38,7 +39,7 @@ func (p *Pool) NewStage(abort func()) *Stage {
 // Close empties the stage, which can then be filled again.
 func (st *Stage) Close() {
 	st.part.Release(st.pool.store.arena)
-	st.part, st.length = memory.Part{}, 0
+	st.part, st.length, st.guest = memory.Part{}, 0, false
 	st.lease.close()
 }
 
@@ -179,7 +180,13 @@ func (p *Pool) storeChunk(ctx context.Context, part *memory.Part, l *lease, mode
 // It never waits.
 func (st *Stage) Cache() { st.cache(memory.Arrival{From: st.part.First * wire.BlockSize}) }
 
-func (st *Stage) cache(a memory.Arrival) { st.pool.cacheChunk(st.part, a) }
+func (st *Stage) cache(a memory.Arrival) {
+	if st.guest {
+		st.cacheGuest(a)
+	} else {
+		st.pool.cacheChunk(st.part, a)
+	}
+}
 
 func (p *Pool) cacheChunk(part memory.Part, a memory.Arrival) {
 	a.Dirty = p.toDisk(wire.WriteDefault) && p.onDisk(part.ID) == 0

@@ -28,6 +28,8 @@ import (
 
 // Store is safe for concurrent use.
 type Store struct {
+	hits atomic.Pointer[hitLog] // nil unless they are logged
+
 	opts  Options
 	arena *arena.Arena
 	tier  *disk.Tier // nil without a disk

@@ -55,6 +55,7 @@ type Cluster struct {
 	FetchedBytes  atomic.Uint64 // of chunks, for reads
 	PushedBytes   atomic.Uint64 // of chunks, for writes
 	UnheardChunks atomic.Uint64 // misses of a chunk while an owner did not answer
+	HitsHeard     atomic.Uint64 // keys and chunks that other nodes have served
 
 	opts  Options
 	store *store.Store
@@ -68,8 +69,9 @@ type Cluster struct {
 	sizes      wire.Usage // of this node's tiers
 	replicas   poolReplicas
 	unsent     unsentChunks
-	copying    keylock.Table // held while a chunk is fetched for a read
-	repairing  keylock.Table // the same for repair, whose rate no read is to wait for
+	marked     atomic.Pointer[ownership] // what the store's guests were last chosen by
+	copying    keylock.Table             // held while a chunk is fetched for a read
+	repairing  keylock.Table             // the same for repair, whose rate no read is to wait for
 	pushes     pushQueue
 	limiter    *rate.Limiter
 	calls      sync.Pool
@@ -175,6 +177,8 @@ func (c *Cluster) Start(adopt func(net.Conn) replication.Conn) {
 	c.Machine.Start()
 	c.workers.Go(c.upkeepLoop)
 	c.workers.Go(c.settingsLoop)
+	c.workers.Go(c.guestLoop)
+	c.workers.Go(c.hitsLoop)
 	if len(c.opts.Seeds) > 0 {
 		c.workers.Go(c.seedLoop)
 	}

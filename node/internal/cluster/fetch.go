@@ -34,7 +34,11 @@ func (c *Cluster) Fetch(ctx context.Context, pool *store.Pool, n store.Need, noP
 	switch {
 	case st != nil:
 		c.FetchedBytes.Add(uint64(st.Len()))
-		if !noPromote {
+		switch {
+		case noPromote:
+		case c.IsGuest(pool, n.ID):
+			st.CacheGuest()
+		default:
 			st.Cache()
 		}
 		return st, nil

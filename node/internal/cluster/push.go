@@ -3,6 +3,7 @@ package cluster
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync/atomic"
 
 	"github.com/elcache/elcache/node/internal/peer"
@@ -42,7 +43,7 @@ type push struct {
 	id     wire.ChunkID
 	size   int
 	mode   wire.WriteMode
-	sent   wire.NodeID // the owner that has it already, if it is not this node
+	sent   []*replication.Peer // the other owners that have it already
 	ticket *generation
 }
 
@@ -55,24 +56,27 @@ func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, 
 		return err
 	}
 	p := push{pool: pool, id: st.ID(), size: st.Len(), mode: pool.Mode(mode)}
-	local, owned := p.mode, c.owns(v, pool, p.id)
+	owned := c.owns(v, pool, p.id)
 	// It is sent from the stage, where nothing can evict it. The peer takes it in a
 	// later class of its budget, so two nodes cannot wait for each other.
-	if p.mode == wire.WriteThrough || !owned {
-		p.sent, err = c.placeNow(ctx, p, st)
+	if !owned {
+		// The other owners can wait only while a copy here costs no room.
+		later := p.mode != wire.WriteThrough && len(c.owners(v, pool, p.id)) > 1 && st.HoldGuest()
+		p.sent, err = c.placeNow(ctx, p, st, !later)
 		if err != nil {
+			pool.Release(p.id[:])
 			return err
 		}
-	}
-	if !owned {
-		// A copy for the other owners stays off the disk, unless so many wait that
-		// memory might not hold them all.
-		local = min(local, wire.WriteBack)
-		if (c.pushes.count.Load()+1)*wire.ChunkSize <= pool.Capacity(wire.WriteMemory)/4 {
-			local = wire.WriteMemory
+		if !later && len(p.sent) > 0 {
+			st.CacheGuest()
 		}
+		owned = len(p.sent) == 0 // the others have gone meanwhile
+	} else if p.mode == wire.WriteThrough {
+		p.sent, err = c.placeNow(ctx, p, st, true)
 	}
-	err = st.Store(ctx, local)
+	if err == nil && owned {
+		err = st.Store(ctx, p.mode)
+	}
 	st.Close()
 	if err != nil {
 		return err
@@ -100,28 +104,30 @@ func (c *Cluster) Settle(ctx context.Context) error {
 	return nil
 }
 
-// placeNow sends a chunk to one owner, or in through mode to all.
-func (c *Cluster) placeNow(ctx context.Context, p push, st *store.Stage) (wire.NodeID, error) {
+// placeNow sends a chunk to one of its other owners or to all, and returns those.
+func (c *Cluster) placeNow(ctx context.Context, p push, st *store.Stage, all bool) ([]*replication.Peer, error) {
 	for {
 		v, err := c.Current(ctx)
 		if err != nil {
-			return 0, err
+			return nil, err
 		}
 		owners := c.owners(v, p.pool, p.id)
-		if p.mode != wire.WriteThrough {
+		if !all {
 			owners = owners[:min(len(owners), 1)]
 		}
 		errs := each(owners, func(_ int, m *replication.Peer) error { return c.send(ctx, m, p, st) })
-		if err = errors.Join(errs...); err == nil && len(owners) == 0 {
-			return 0, nil
+		err = errors.Join(errs...)
+		// Only through mode needs every owner. One that was missed is tried again later.
+		if first := slices.Index(errs, nil); err != nil && first >= 0 && p.mode != wire.WriteThrough {
+			return owners[first : first+1], nil
 		}
 		switch {
 		case err == nil:
-			return owners[0].ID, nil
+			return owners, nil
 		case peer.Answered(err) && c.View().Digest() == v.Digest():
-			return 0, err
+			return nil, err
 		case pause(ctx, v) != nil:
-			return 0, replication.Unavailable("sending a chunk to its owner", err)
+			return nil, replication.Unavailable("sending a chunk to its owner", err)
 		}
 	}
 }
@@ -169,7 +175,7 @@ func (c *Cluster) finishPush(p push) {
 	v := c.View()
 	p.mode = min(p.mode, wire.WriteBack)
 	for _, m := range c.owners(v, p.pool, p.id) {
-		if m.ID == p.sent {
+		if slices.ContainsFunc(p.sent, func(sent *replication.Peer) bool { return sent.ID == m.ID }) {
 			continue
 		}
 		err := c.send(ctx, m, p, nil)

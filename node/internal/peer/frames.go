@@ -59,13 +59,15 @@ const (
 	TypePools wire.Type = 0x0420
 	// TypeFollow is a Fill that is answered as blocks arrive: Follow, then Progress.
 	TypeFollow wire.Type = 0x0422
+	// TypeHits takes Hits, and returns nothing.
+	TypeHits wire.Type = 0x0424
 )
 
 // Protocol is the revision of these frames, as members announce it in their traits.
 const Protocol = 1
 
 // Owns reports whether t is a type that only nodes send.
-func Owns(t wire.Type) bool { return t >= TypeExchange && t <= TypeFollow && t%2 == 0 }
+func Owns(t wire.Type) bool { return t >= TypeExchange && t <= TypeHits && t%2 == 0 }
 
 // Error codes that pass between nodes only.
 const (

@@ -78,10 +78,20 @@ func (s *Shard) Compact() (done bool) {
 	return false
 }
 
+func (s *Shard) evictCold() bool {
+	// Each try passes several pinned entries.
+	for range s.t.Count(coldList)/8 + 1 {
+		if r := s.t.Coldest(coldList); r != 0 {
+			s.evictions++
+			s.remove(r, Evicted)
+			return true
+		}
+	}
+	return false
+}
+
 func (s *Shard) evictOne() bool {
-	if r := s.t.Coldest(coldList); r != 0 {
-		s.evictions++
-		s.remove(r, Evicted)
+	if s.evictCold() {
 		return true
 	}
 	// Each try passes several pinned entries, so this many get past them all.

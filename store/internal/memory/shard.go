@@ -38,7 +38,7 @@ const (
 	pinInsisted // a record that waits for its writer's Flush
 )
 
-// coldList holds chunks whose value is gone. They leave before the policy is asked.
+// coldList holds chunks whose value is gone, and guests. They leave before the policy is asked.
 const coldList table.List = table.Lists
 
 // Cause says why an entry left.
@@ -198,10 +198,13 @@ func (s *Shard) resident(hash uint64) (table.Ref, *table.Node) {
 
 // touch counts a read of an entry.
 func (s *Shard) touch(r table.Ref, n *table.Node, space Space) {
-	if n.List() == coldList {
-		s.rewarm(r)
-	} else {
+	switch {
+	case n.List() != coldList:
 		s.policy.Hit(r)
+	case s.isGuest(r, n):
+		s.t.PushFront(coldList, r)
+	default:
+		s.rewarm(r)
 	}
 	n.Flags |= flagUsed
 	s.tellDisk(r, n, space)

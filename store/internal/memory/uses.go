@@ -31,6 +31,19 @@ func (s *Shard) UseRecord(k Key) {
 	}
 }
 
+// UsePoint is UseRecord for a caller that has only the key's hash. It does nothing, and
+// returns false, unless memory has the record.
+func (s *Shard) UsePoint(hash uint64, spaceOf func(key []byte) Space) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	r, n := s.resident(hash)
+	if r == 0 || n.Flags&flagChunk != 0 {
+		return false
+	}
+	s.touch(r, n, spaceOf(s.recordAt(r).key))
+	return true
+}
+
 // UseChunk is UseRecord for a chunk.
 func (s *Shard) UseChunk(c Chunk) {
 	s.mu.Lock()

@@ -44,6 +44,7 @@ type item struct {
 	weight uint32
 	node   node
 	ghost  bool
+	guest  bool // see SetGuest
 }
 
 func chunkHash(id wire.ChunkID) uint64 { return binary.BigEndian.Uint64(id[8:]) }

@@ -113,6 +113,10 @@ func (o *Order) spent(r table.Ref) bool {
 }
 
 func (o *Order) use(r table.Ref) {
+	if isItem(r) && o.x.item(r).guest {
+		o.x.PushFront(spentList, r)
+		return
+	}
 	if o.spent(r) {
 		o.admit(r)
 		return
@@ -208,6 +212,7 @@ func (o *Order) UseChunk(id wire.ChunkID) { o.withChunk(id, o.use) }
 // RenewChunk makes a chunk as recent as a new one, and no more proven than it is.
 func (o *Order) RenewChunk(id wire.ChunkID) {
 	o.withChunk(id, func(r table.Ref) {
+		o.x.item(r).guest = false
 		switch {
 		case o.spent(r):
 			o.admit(r)

@@ -1,0 +1,124 @@
+package node
+
+import (
+	"bytes"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// These are scenes in which a cluster must choose what to keep.
+func TestClusterKeeping(t *testing.T) {
+	t.Parallel()
+	together := clusterTogether(t)
+	defer together.wait()
+	together.run("reading through full nodes loses nothing", keepingReadsLoseNothing)
+	together.run("four nodes hold an origin's data once", keepingOriginOnce)
+	together.run("leftovers go first after a join and a restart", keepingLeftoversGoFirst)
+	together.run("a hot value keeps its other copies", keepingHotCopies)
+}
+
+func keepingReadsLoseNothing(t *testing.T) {
+	_, nodes := clusterOf(t, 3, roomOneReplica, func(cfg *Config) { cfg.Memory.Size = 8 * mib })
+	model := clusterModel{}
+	roomValues(nodes, model, "one/", 96, 128<<10) // half of the cluster's memory, and more than a node's
+	model.require(nodes...)
+	model.require(nodes...)
+}
+
+func keepingOriginOnce(t *testing.T) {
+	const size, disk = 128 << 10, 12 * mib
+	const count = 4 * disk * 7 / 10 / size
+	var fetches atomic.Int64
+	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		fetches.Add(1)
+		w.Header().Set("ETag", `"1"`)
+		http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(randomBytes(wire.KeyPoint([]byte(r.URL.Path)), size)))
+	}))
+	t.Cleanup(origin.Close)
+	_, nodes := clusterOf(t, 4, roomDisk, func(cfg *Config) {
+		cfg.Memory.Size, cfg.Disk.Size = 4*mib, disk
+		cfg.Pools = []PoolConfig{{Prefix: "o/", Origin: origin.URL + "/", OriginTimeout: time.Minute, Replicas: 1}}
+	})
+	for pass := range 3 {
+		fetches.Store(0)
+		for i := range count {
+			nodes[(i+pass)%len(nodes)].expect(http.StatusOK, http.MethodGet, fmt.Sprint("/cache/o/", i), nil)
+		}
+		if pass > 0 && fetches.Load() >= count/10 {
+			t.Errorf("pass %d made %d requests of the origin for %d objects", pass, fetches.Load(), count)
+		}
+	}
+}
+
+// flood fills n's own store with chunks that nobody reads, until done is true.
+func (n *clusterNode) flood(done func() bool) {
+	n.t.Helper()
+	eventually(n.t, "the flood has its effect", func() bool {
+		seed := uint64(n.store.Clock())
+		_, err := n.store.Put(testContext(n.t), fmt.Append(nil, "flood", seed), bytes.NewReader(randomBytes(seed, 256<<10)), store.PutOptions{Mode: wire.WriteThrough})
+		if err != nil {
+			n.t.Fatal(err)
+		}
+		return done()
+	})
+}
+
+func keepingLeftoversGoFirst(t *testing.T) {
+	w, nodes := clusterOf(t, 1, roomDisk, func(cfg *Config) { cfg.Cluster.Replicas, cfg.Disk.Size = 1, 12*mib })
+	first, model := nodes[0], clusterModel{}
+	roomValues(nodes, model, "k", 32, 256<<10)
+	roomAwaitCopies(nodes, model, 1)
+	nodes = append(nodes, w.add())
+	nodes[1].Start(clusterAddresses(nodes))
+	clusterSettle(nodes...)
+	first.Stop()
+	first.Start(clusterAddresses(nodes))
+	clusterSettle(nodes...)
+
+	owned, leftovers := clusterModel{}, clusterModel{}
+	for key, value := range model {
+		if clusterOwners(nodes, wire.HashFarm.ID(value).Point(), 1)[0] == first {
+			owned[key] = value
+		} else {
+			leftovers[key] = value
+		}
+	}
+	eventually(t, "the node has sorted its chunks", first.cluster.GuestsMarked)
+	leftovers.require(first)
+	first.flood(func() bool { return roomCopies(nodes[:1], leftovers) <= len(leftovers)/2 })
+	if kept := roomCopies(nodes[:1], owned); kept != len(owned) {
+		t.Errorf("%d of the node's %d own chunks are left", kept, len(owned))
+	}
+}
+
+func keepingHotCopies(t *testing.T) {
+	_, nodes := clusterOf(t, 2, func(cfg *Config) { cfg.Memory.Size = 8 * mib })
+	model, other := clusterModel{}, nodes[1].store
+	roomValues(nodes, model, "hot", 2, roomChunked)
+	roomValues(nodes, model, "cold", 2, roomChunked)
+	clusterRepaired(nodes...)
+	kept := func(key string) (descriptor, chunk bool) {
+		_, err := other.Lookup(testContext(t), other.Key([]byte(key)), store.LookupOptions{NoPromote: true})
+		return err == nil, other.Pool(nil).Chunk(wire.HashFarm.ID(model[key])).Size > 0
+	}
+	nodes[0].expect(http.StatusOK, http.MethodGet, "/cache/hot0", nil)
+	nodes[0].expect(http.StatusOK, http.MethodHead, "/cache/hot1", nil)
+	eventually(t, "the other node hears of the hits", func() bool { return nodes[1].cluster.HitsHeard.Load() >= 4 })
+	nodes[1].flood(func() bool {
+		descriptor, chunk := kept("cold1")
+		return !descriptor && !chunk
+	})
+	for key := range model {
+		if descriptor, chunk := kept(key); strings.HasPrefix(key, "hot") && (!descriptor || !chunk) {
+			t.Errorf("the other node has the descriptor of %s: %v, and its chunk: %v", key, descriptor, chunk)
+		}
+	}
+}

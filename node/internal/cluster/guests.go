@@ -1,0 +1,74 @@
+package cluster
+
+import (
+	"errors"
+	"time"
+
+	"github.com/elcache/elcache/node/internal/replication"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// IsGuest reports whether a copy of a chunk on this node would be one of others' chunks.
+func (c *Cluster) IsGuest(pool *store.Pool, id wire.ChunkID) bool { return !c.owns(c.View(), pool, id) }
+
+// ownership is all that decides which chunks this node owns.
+type ownership struct {
+	digest   uint64
+	replicas *[]int
+}
+
+func (c *Cluster) ownership(v *replication.View) ownership {
+	return ownership{v.Digest(), c.replicas.inForce.Load()}
+}
+
+// GuestsMarked reports whether the store has been told of the present owners.
+func (c *Cluster) GuestsMarked() bool {
+	marked := c.marked.Load()
+	return marked != nil && *marked == c.ownership(c.View())
+}
+
+// guestLoop tells the store which of its chunks are guests, after a start and whenever the
+// owners change. A node that is handing a chunk over still owns it.
+func (c *Cluster) guestLoop() {
+	tick := time.NewTicker(c.opts.GossipInterval)
+	defer tick.Stop()
+	for anyGuests := false; ; {
+		select {
+		case <-tick.C:
+		case <-c.ctx.Done():
+			return
+		}
+		v := c.View()
+		now := c.ownership(v)
+		if c.GuestsMarked() || v.Phase() != replication.Active || (v.Alone() && !anyGuests) {
+			continue
+		}
+		anyGuests = true
+		switch err := c.markGuests(v, now); {
+		case err == nil:
+			c.marked.Store(&now)
+		case errors.Is(err, errOwnersChanged):
+			c.marked.Store(nil)
+		case c.ctx.Err() == nil:
+			c.log.Warn("cannot tell the store which chunks this node owns", "error", err)
+		}
+	}
+}
+
+var errOwnersChanged = errors.New("the chunks' owners have changed")
+
+func (c *Cluster) markGuests(v *replication.View, under ownership) error {
+	return c.store.ScanChunks(c.ctx, func(pool *store.Pool, id wire.ChunkID, _ int) error {
+		if c.ownership(c.View()) != under {
+			return errOwnersChanged
+		}
+		// Between the two it depends on the chunk's pool, which is not known.
+		fewest, most := c.replicas.around(pool)
+		guest := !v.AmongFirst(id.Point(), most)
+		if guest || v.AmongFirst(id.Point(), fewest) {
+			pool.SetGuest(id, guest)
+		}
+		return nil
+	})
+}

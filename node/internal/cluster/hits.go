@@ -1,0 +1,104 @@
+package cluster
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/replication"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
+)
+
+// Reads go to one owner, so the others would take a hot value for idle and evict it. Each
+// node therefore tells them of its hits. That is only advice, and is never repeated.
+
+const (
+	// hitsInterval is the time between batches. With store.MaxHits it bounds their cost.
+	hitsInterval = 200 * time.Millisecond
+	// hitsFanOut is how many members get a batch in that time. A larger cluster waits longer.
+	hitsFanOut = 16
+)
+
+func (c *Cluster) hitsLoop() {
+	var busy sync.Map // the members that have yet to answer
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for {
+		v := c.View()
+		c.store.LogHits(!v.Alone())
+		select {
+		case <-timer.C:
+		case <-v.Replaced():
+			continue
+		case <-c.ctx.Done():
+			return
+		}
+		batches := c.batchHits(v, c.store.TakeHits())
+		for p, batch := range batches {
+			if _, slow := busy.LoadOrStore(p.ID, nil); slow {
+				continue
+			}
+			c.workers.Go(func() {
+				defer busy.Delete(p.ID)
+				c.sendHits(p, batch)
+			})
+		}
+		timer.Reset(hitsInterval * time.Duration(1+len(batches)/hitsFanOut))
+	}
+}
+
+// batchHits sorts hits by their other owners, as far as those know the frame.
+func (c *Cluster) batchHits(v *replication.View, hits store.Hits) map[*replication.Peer]*peer.Hits {
+	batches := map[*replication.Peer]*peer.Hits{}
+	var owners []*replication.Peer
+	add := func(point uint64, replicas int, to func(*peer.Hits)) {
+		owners = v.FirstOwners(owners[:0], point, replicas)
+		for _, p := range owners {
+			if p.Traits.Protocol == 0 {
+				continue
+			}
+			if batches[p] == nil {
+				batches[p] = &peer.Hits{Chunks: map[string]wire.IDs{}}
+			}
+			to(batches[p])
+		}
+	}
+	for _, point := range hits.Keys {
+		add(point, c.opts.Replicas, func(b *peer.Hits) { b.Keys = append(b.Keys, point) })
+	}
+	for pool, ids := range hits.Chunks {
+		for i := range ids.Len() {
+			id, prefix := ids.At(i), pool.Prefix()
+			add(id.Point(), c.replicas.of(pool), func(b *peer.Hits) { b.Chunks[prefix] = b.Chunks[prefix].Add(id) })
+		}
+	}
+	return batches
+}
+
+func (c *Cluster) sendHits(to *replication.Peer, batch *peer.Hits) {
+	ctx, cancel := context.WithTimeout(c.ctx, c.opts.FailureTimeout)
+	defer cancel()
+	if _, err := c.call(ctx, to, peer.LaneLeaf, peer.TypeHits, batch.Append(nil)); err != nil {
+		c.log.Debug("could not tell a member of hits", "address", to.Address, "error", err)
+	}
+}
+
+func (c *Cluster) handleHits(payload []byte) error {
+	var batch peer.Hits
+	if err := batch.Parse(payload); err != nil {
+		return err
+	}
+	hits := store.Hits{Keys: batch.Keys, Chunks: map[*store.Pool]wire.IDs{}}
+	count := len(batch.Keys)
+	for prefix, ids := range batch.Chunks {
+		pool := c.store.Pool([]byte(prefix))
+		hits.Chunks[pool] = slices.Concat(hits.Chunks[pool], ids)
+		count += ids.Len()
+	}
+	c.store.CountHits(hits)
+	c.HitsHeard.Add(uint64(count))
+	return nil
+}

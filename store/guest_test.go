@@ -1,0 +1,144 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"math/rand/v2"
+	"testing"
+
+	"github.com/elcache/elcache/wire"
+)
+
+// guestRig is a store that is given chunks of 1 MiB by their numbers.
+type guestRig struct {
+	*testing.T
+	pool *Pool
+}
+
+func newGuestRig(t *testing.T, o Options) guestRig {
+	s, err := Open(o)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		if err := s.Close(); err != nil {
+			t.Error(err)
+		}
+	})
+	return guestRig{t, s.Pool(nil)}
+}
+
+func (r guestRig) stage(number int, use func(*Stage)) wire.IDs {
+	st := r.pool.NewStage(nil)
+	defer st.Close()
+	if err := errors.Join(st.Reserve(r.Context(), 1<<20), st.Fill(r.Context(), rand.NewChaCha8([32]byte{byte(number)}), 1<<20)); err != nil {
+		r.Fatal(err)
+	}
+	use(st)
+	return wire.IDs(nil).Add(st.ID())
+}
+
+// own puts the chunks from one number to below another.
+func (r guestRig) own(from, to int) (ids wire.IDs) {
+	for number := from; number < to; number++ {
+		var err error
+		id := r.stage(number, func(st *Stage) { err = st.Store(r.Context(), wire.WriteDefault) })
+		if err == nil {
+			_, err = r.pool.Commit(r.Context(), id, wire.WriteDefault)
+		}
+		if err != nil {
+			r.Fatal(err)
+		}
+		ids = append(ids, id...)
+	}
+	return ids
+}
+
+func (r guestRig) count(ids wire.IDs, has func(ChunkState) bool) (count int) {
+	for i := range ids.Len() {
+		if has(r.pool.Chunk(ids.At(i))) {
+			count++
+		}
+	}
+	return count
+}
+
+func chunkPresent(c ChunkState) bool { return c.Size > 0 }
+func chunkOnDisk(c ChunkState) bool  { return c.Disk }
+
+func TestGuestsTakeOnlySpareMemory(t *testing.T) {
+	t.Parallel()
+	r := newGuestRig(t, Options{Memory: 16 << 20})
+	owned := r.own(0, 10)
+	var guests wire.IDs
+	for number := 100; number < 130; number++ {
+		guests = append(guests, r.stage(number, (*Stage).CacheGuest)...)
+		r.pool.Use(guests)
+	}
+	if kept, cached := r.count(owned, chunkPresent), r.count(guests, chunkPresent); kept != 10 || cached < 4 {
+		t.Errorf("%d of 10 owned chunks are left, beside %d guests", kept, cached)
+	}
+	owned = append(owned, r.own(10, 30)...)
+	before := r.count(owned, chunkPresent)
+	r.stage(200, func(st *Stage) {
+		if st.HoldGuest() {
+			t.Error("full memory holds a guest")
+		}
+		st.CacheGuest()
+	})
+	if kept, cached := r.count(owned, chunkPresent), r.count(guests, chunkPresent); kept != before || cached != 0 {
+		t.Errorf("%d of %d owned chunks are left, beside %d guests", kept, before, cached)
+	}
+}
+
+func TestGuestsLeaveTheDiskFirst(t *testing.T) {
+	t.Parallel()
+	r := newGuestRig(t, Options{Memory: 8 << 20, Disk: 24 << 20, Dir: t.TempDir(), Write: wire.WriteThrough})
+	owned, guests := r.own(0, 8), r.own(8, 16)
+	for i := range guests.Len() {
+		r.pool.SetGuest(guests.At(i), true)
+	}
+	r.pool.Use(guests)
+	regained := guests[:wire.IDSize]
+	r.pool.SetGuest(regained.At(0), false)
+	owned = append(append(owned, regained...), r.own(16, 26)...)
+	if kept, left := r.count(owned, chunkOnDisk), r.count(guests, chunkOnDisk); kept != owned.Len() || left == guests.Len() {
+		t.Errorf("the disk has %d of %d owned chunks, and %d of %d guests", kept, owned.Len(), left, guests.Len())
+	}
+}
+
+func TestHitsAreLoggedOnceAndBounded(t *testing.T) {
+	t.Parallel()
+	r := newGuestRig(t, Options{Memory: 16 << 20})
+	s, key := r.pool.store, []byte("k")
+	if _, err := s.Put(t.Context(), key, bytes.NewReader(make([]byte, 1<<20)), PutOptions{}); err != nil {
+		t.Fatal(err)
+	}
+	s.LogHits(true)
+	for round := range 2 {
+		for range 3 {
+			reader, err := s.Get(t.Context(), key, wire.Range{})
+			if err == nil {
+				_, err = io.Copy(io.Discard, reader.Stream(t.Context()))
+			}
+			if err != nil {
+				t.Fatal(err)
+			}
+		}
+		hits := s.TakeHits()
+		if len(hits.Keys) != 1 || hits.Keys[0] != wire.KeyPoint(key) || hits.Chunks[r.pool].Len() != 1 {
+			t.Errorf("round %d logged %+v", round, hits)
+		}
+		s.CountHits(hits)
+		if echo := s.TakeHits(); len(echo.Keys)+len(echo.Chunks) > 0 {
+			t.Errorf("another store's hits were logged: %+v", echo)
+		}
+	}
+	for i := range 3 * MaxHits {
+		s.Use(s.Key([]byte{byte(i), byte(i >> 8)}))
+	}
+	if count := len(s.TakeHits().Keys); count != MaxHits {
+		t.Errorf("%d keys were logged", count)
+	}
+}

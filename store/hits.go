@@ -1,0 +1,147 @@
+package store
+
+import (
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/elcache/elcache/store/internal/memory"
+	"github.com/elcache/elcache/wire"
+)
+
+// MaxHits is about the most keys, and the most chunks, that TakeHits returns. Further hits
+// go unrecorded, so under load the log is a sample in which the hottest entries are likeliest.
+const MaxHits = 4096
+
+// Hits is what has been used, each entry once.
+type Hits struct {
+	Keys   []uint64 // their points
+	Chunks map[*Pool]wire.IDs
+}
+
+// hitLog collects Hits. Only an entry's first hit takes the lock.
+type hitLog struct {
+	keys, chunks hashSet
+
+	mu   sync.Mutex
+	hits Hits
+}
+
+// hashSet is a set of up to about MaxHits hashes, with open addressing.
+type hashSet struct {
+	count atomic.Int32
+	slots [2 * MaxHits]atomic.Uint64
+}
+
+// add reports whether it has added the hash.
+func (s *hashSet) add(hash uint64) bool {
+	const maxProbes = 32
+	if s.count.Load() >= MaxHits {
+		return false
+	}
+	for i := range uint64(maxProbes) {
+		slot := &s.slots[(hash+i)%uint64(len(s.slots))]
+		switch held := slot.Load(); {
+		case held == hash:
+			return false
+		case held == 0 && slot.CompareAndSwap(0, hash):
+			s.count.Add(1)
+			return true
+		}
+	}
+	return false
+}
+
+func (s *hashSet) clear() {
+	if s.count.Load() == 0 {
+		return
+	}
+	for i := range s.slots {
+		if s.slots[i].Load() != 0 {
+			s.slots[i].Store(0)
+		}
+	}
+	s.count.Store(0)
+}
+
+// LogHits turns the log of hits on or off. It has what is read, and what Use is called
+// for, so that other stores with copies can count that too.
+func (s *Store) LogHits(on bool) {
+	if !on {
+		s.hits.Store(nil)
+	} else if s.hits.Load() == nil {
+		s.hits.Store(new(hitLog))
+	}
+}
+
+// TakeHits empties the log of hits, and returns what it had.
+func (s *Store) TakeHits() (hits Hits) {
+	l := s.hits.Load()
+	if l == nil {
+		return hits
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	hits, l.hits = l.hits, hits
+	l.keys.clear()
+	l.chunks.clear()
+	return hits
+}
+
+func (s *Store) logKey(point uint64) {
+	if l := s.hits.Load(); l != nil {
+		l.addKey(point)
+	}
+}
+
+func (l *hitLog) addKey(point uint64) {
+	if !l.keys.add(point) {
+		return
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.hits.Keys = append(l.hits.Keys, point)
+}
+
+func (p *Pool) logChunk(id wire.ChunkID) {
+	l := p.store.hits.Load()
+	if l == nil || !l.chunks.add(p.chunk(id, 0).Hash()) {
+		return
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.hits.Chunks == nil {
+		l.hits.Chunks = map[*Pool]wire.IDs{}
+	}
+	l.hits.Chunks[p] = l.hits.Chunks[p].Add(id)
+}
+
+// logHit logs the first step in a chunk. One that came from the source is a hit there.
+func (r *Reader) logHit(q *request, tier wire.Tier) {
+	if r.noPromote || r.chunk == q.index || tier > wire.TierDisk {
+		return
+	}
+	if f := r.ahead.current(q.index); f == nil || !f.fetched {
+		r.pool.logChunk(q.ID)
+	}
+}
+
+// CountHits counts another store's hits as uses of the copies here. It loads nothing, and
+// does not add them to the log.
+func (s *Store) CountHits(hits Hits) {
+	spaceOf := func(key []byte) memory.Space { return s.Pool(key).space }
+	for _, point := range hits.Keys {
+		inMemory := func(p *partition) bool { return p.shard(point).UsePoint(point, spaceOf) }
+		if !slices.ContainsFunc(s.partitions, inMemory) {
+			for _, sp := range s.spaces {
+				sp.Use(point)
+			}
+		}
+	}
+	for p, ids := range hits.Chunks {
+		for i := range ids.Len() {
+			c := p.chunk(ids.At(i), 0)
+			p.chunkShard(c).UseChunk(c)
+		}
+	}
+}
