@@ -23,6 +23,7 @@ func TestClusterKeeping(t *testing.T) {
 	together.run("four nodes hold an origin's data once", keepingOriginOnce)
 	together.run("leftovers go first after a join and a restart", keepingLeftoversGoFirst)
 	together.run("a hot value keeps its other copies", keepingHotCopies)
+	together.run("a finished read renews its chunks on their owners", keepingRangesReachOwners)
 }
 
 func keepingReadsLoseNothing(t *testing.T) {
@@ -121,4 +122,13 @@ func keepingHotCopies(t *testing.T) {
 			t.Errorf("the other node has the descriptor of %s: %v, and its chunk: %v", key, descriptor, chunk)
 		}
 	}
+}
+
+func keepingRangesReachOwners(t *testing.T) {
+	_, nodes := clusterOf(t, 2)
+	nodes[0].put("k", randomBytes(1, wire.ChunkSize+roomChunked))
+	clusterRepaired(nodes...)
+	nodes[0].get("k")
+	const key, chunks, renewed = 1, 2, 2
+	eventually(t, "the other node hears of the range", func() bool { return nodes[1].cluster.HitsHeard.Load() == key+chunks+renewed })
 }

@@ -3,9 +3,12 @@ package store
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"math/rand/v2"
+	"slices"
 	"testing"
+	"time"
 
 	"github.com/elcache/elcache/wire"
 )
@@ -140,5 +143,74 @@ func TestHitsAreLoggedOnceAndBounded(t *testing.T) {
 	}
 	if count := len(s.TakeHits().Keys); count != MaxHits {
 		t.Errorf("%d keys were logged", count)
+	}
+}
+
+// The chunks are read in turn, as two readers side by side would.
+func TestFinishedRangesAreEvictedTogether(t *testing.T) {
+	t.Parallel()
+	r := newGuestRig(t, Options{Memory: 21 << 20, Shards: 1, Policy: Policy{Name: "lru"}})
+	s := r.pool.store
+	s.LogHits(true)
+	var readers []*Reader
+	for _, key := range []string{"a", "b"} {
+		_, err := s.Put(t.Context(), []byte(key), io.LimitReader(rand.NewChaCha8([32]byte{1: key[0]}), 2*wire.ChunkSize), PutOptions{})
+		if err != nil {
+			t.Fatal(err)
+		}
+		reader, err := s.Get(t.Context(), []byte(key), wire.Range{})
+		if err != nil {
+			t.Fatal(err)
+		}
+		readers = append(readers, reader)
+	}
+	for step := range 4 {
+		if _, err := io.CopyN(io.Discard, readers[step%2].Stream(t.Context()), wire.ChunkSize); err != nil {
+			t.Fatal(err)
+		}
+	}
+	a, b := readers[0].Descriptor().IDs, readers[1].Descriptor().IDs
+	ranges := s.TakeHits().Ranges
+	if !bytes.Equal(ranges[r.pool], slices.Concat(a, b)) {
+		t.Fatalf("the ranges have the chunks %x", ranges[r.pool])
+	}
+	s.CountHits(Hits{Ranges: ranges})
+	for number := 0; r.count(slices.Concat(a, b), chunkPresent) > 2; number++ {
+		r.own(number, number+1)
+	}
+	if kept := r.count(b, chunkPresent); kept != 2 {
+		t.Errorf("the later value has %d of its 2 chunks", kept)
+	}
+}
+
+// BenchmarkPeek shows what the log of hits adds to a hit in memory.
+func BenchmarkPeek(b *testing.B) {
+	s, err := Open(Options{Memory: 64 << 20})
+	if err != nil {
+		b.Fatal(err)
+	}
+	defer s.Close() //nolint:errcheck // it has no disk
+	keys := make([]Key, 100_000)
+	for i := range keys {
+		keys[i] = s.Key(fmt.Append(nil, "key", i))
+		if _, err := s.Put(b.Context(), keys[i].Bytes(), bytes.NewReader(make([]byte, 100)), PutOptions{}); err != nil {
+			b.Fatal(err)
+		}
+	}
+	for _, count := range []int{1000, len(keys)} {
+		for _, logged := range []bool{false, true} {
+			b.Run(fmt.Sprint("keys=", count, "/logged=", logged), func(b *testing.B) {
+				s.LogHits(logged)
+				var get wire.Get
+				var peeked Peeked
+				buf, now := make([]byte, 0, 100), time.Now()
+				for i := 0; b.Loop(); i++ {
+					s.Peek(&keys[i%count], &get, now, buf, &peeked)
+					if i%200_000 == 0 { // a batch at a million hits a second
+						s.CountHits(s.TakeHits())
+					}
+				}
+			})
+		}
 	}
 }

@@ -17,14 +17,20 @@ const MaxHits = 4096
 type Hits struct {
 	Keys   []uint64 // their points
 	Chunks map[*Pool]wire.IDs
+	// Ranges has the chunks of the ranges that were read to their ends, one range after
+	// another. Reads side by side leave their chunks interleaved in a policy's order, and
+	// differently in each store, so each store would evict a part of another value.
+	// Renewing the chunks in this order makes all stores agree on which value is oldest.
+	Ranges map[*Pool]wire.IDs
 }
 
 // hitLog collects Hits. Only an entry's first hit takes the lock.
 type hitLog struct {
-	keys, chunks hashSet
+	keys, chunks, ranges hashSet
 
-	mu   sync.Mutex
-	hits Hits
+	mu          sync.Mutex
+	hits        Hits
+	rangeChunks int
 }
 
 // hashSet is a set of up to about MaxHits hashes, with open addressing.
@@ -85,6 +91,8 @@ func (s *Store) TakeHits() (hits Hits) {
 	hits, l.hits = l.hits, hits
 	l.keys.clear()
 	l.chunks.clear()
+	l.ranges.clear()
+	l.rangeChunks = 0
 	return hits
 }
 
@@ -126,6 +134,26 @@ func (r *Reader) logHit(q *request, tier wire.Tier) {
 	}
 }
 
+// logRange logs the range that r has finished, as far as its descriptor's excerpt goes.
+func (r *Reader) logRange() {
+	l, d := r.pool.store.hits.Load(), r.entry.Descriptor
+	first, end := max(int(r.start/wire.ChunkSize)-d.First, 0), min(wire.Chunks(r.end)-d.First, d.IDs.Len())
+	if l == nil || r.noPromote || end-first < 2 || !l.ranges.add(d.IDs.At(first).Point()^d.IDs.At(end-1).Point()>>1) {
+		return
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.rangeChunks >= MaxHits {
+		return
+	}
+	if l.hits.Ranges == nil {
+		l.hits.Ranges = map[*Pool]wire.IDs{}
+	}
+	end = min(end, first+MaxHits)
+	l.rangeChunks += end - first
+	l.hits.Ranges[r.pool] = append(l.hits.Ranges[r.pool], d.IDs[first*wire.IDSize:end*wire.IDSize]...)
+}
+
 // CountHits counts another store's hits as uses of the copies here. It loads nothing, and
 // does not add them to the log.
 func (s *Store) CountHits(hits Hits) {
@@ -142,6 +170,12 @@ func (s *Store) CountHits(hits Hits) {
 		for i := range ids.Len() {
 			c := p.chunk(ids.At(i), 0)
 			p.chunkShard(c).UseChunk(c)
+		}
+	}
+	for p, ids := range hits.Ranges {
+		for i := range ids.Len() {
+			c := p.chunk(ids.At(i), 0)
+			p.chunkShard(c).RenewChunk(c)
 		}
 	}
 }

@@ -44,12 +44,12 @@ type Fetched struct {
 // following Advance, and what it has read ahead stays for two minutes or until
 // Close. It belongs to one goroutine.
 type Reader struct {
-	pool      *Pool
-	source    Source
-	entry     Entry
-	noPromote bool
-	inRun     bool // see Sequential
-	pos, end  uint64
+	pool            *Pool
+	source          Source
+	entry           Entry
+	noPromote       bool
+	inRun           bool // see Sequential
+	start, pos, end uint64
 
 	tier     wire.Tier
 	started  bool         // tier is settled
@@ -75,7 +75,7 @@ func (r *Reader) Select(span wire.Range) error {
 	r.Advance(0)
 	start, end, err := span.Cut(r.entry.Size)
 	if err == nil {
-		r.pos, r.end, r.chunk = start, end, -1
+		r.start, r.pos, r.end, r.chunk = start, start, end, -1
 		r.ahead.reset(start)
 		id, _, _ := r.entry.Chunk(int(start / wire.ChunkSize))
 		r.moveTo(id)
@@ -153,6 +153,9 @@ func (r *Reader) Advance(n int) {
 	r.pos += uint64(n)
 	if r.pos == r.end {
 		r.ahead.reset(r.pos)
+		if n > 0 {
+			r.logRange()
+		}
 	}
 	r.window.Release(s.arena)
 	if r.budgeted > 0 {

@@ -36,7 +36,9 @@ func (c *Cluster) hitsLoop() {
 		case <-c.ctx.Done():
 			return
 		}
-		batches := c.batchHits(v, c.store.TakeHits())
+		hits := c.store.TakeHits()
+		c.store.CountHits(store.Hits{Ranges: hits.Ranges}) // in the order that the others get
+		batches := c.batchHits(v, hits)
 		for p, batch := range batches {
 			if _, slow := busy.LoadOrStore(p.ID, nil); slow {
 				continue
@@ -61,7 +63,7 @@ func (c *Cluster) batchHits(v *replication.View, hits store.Hits) map[*replicati
 				continue
 			}
 			if batches[p] == nil {
-				batches[p] = &peer.Hits{Chunks: map[string]wire.IDs{}}
+				batches[p] = &peer.Hits{Chunks: map[string]wire.IDs{}, Ranges: map[string]wire.IDs{}}
 			}
 			to(batches[p])
 		}
@@ -69,12 +71,16 @@ func (c *Cluster) batchHits(v *replication.View, hits store.Hits) map[*replicati
 	for _, point := range hits.Keys {
 		add(point, c.opts.Replicas, func(b *peer.Hits) { b.Keys = append(b.Keys, point) })
 	}
-	for pool, ids := range hits.Chunks {
-		for i := range ids.Len() {
-			id, prefix := ids.At(i), pool.Prefix()
-			add(id.Point(), c.replicas.of(pool), func(b *peer.Hits) { b.Chunks[prefix] = b.Chunks[prefix].Add(id) })
+	addChunks := func(pools map[*store.Pool]wire.IDs, list func(*peer.Hits) map[string]wire.IDs) {
+		for pool, ids := range pools {
+			for i := range ids.Len() {
+				id, prefix := ids.At(i), pool.Prefix()
+				add(id.Point(), c.replicas.of(pool), func(b *peer.Hits) { list(b)[prefix] = list(b)[prefix].Add(id) })
+			}
 		}
 	}
+	addChunks(hits.Chunks, func(b *peer.Hits) map[string]wire.IDs { return b.Chunks })
+	addChunks(hits.Ranges, func(b *peer.Hits) map[string]wire.IDs { return b.Ranges })
 	return batches
 }
 
@@ -91,14 +97,16 @@ func (c *Cluster) handleHits(payload []byte) error {
 	if err := batch.Parse(payload); err != nil {
 		return err
 	}
-	hits := store.Hits{Keys: batch.Keys, Chunks: map[*store.Pool]wire.IDs{}}
 	count := len(batch.Keys)
-	for prefix, ids := range batch.Chunks {
-		pool := c.store.Pool([]byte(prefix))
-		hits.Chunks[pool] = slices.Concat(hits.Chunks[pool], ids)
-		count += ids.Len()
+	byPool := func(byPrefix map[string]wire.IDs) map[*store.Pool]wire.IDs {
+		pools := map[*store.Pool]wire.IDs{}
+		for prefix, ids := range byPrefix {
+			pool := c.store.Pool([]byte(prefix))
+			pools[pool], count = slices.Concat(pools[pool], ids), count+ids.Len()
+		}
+		return pools
 	}
-	c.store.CountHits(hits)
+	c.store.CountHits(store.Hits{Keys: batch.Keys, Chunks: byPool(batch.Chunks), Ranges: byPool(batch.Ranges)})
 	c.HitsHeard.Add(uint64(count))
 	return nil
 }

@@ -125,7 +125,11 @@ func (c *Cluster) copyChunk(ctx context.Context, from *replication.Peer, chunk p
 		return err
 	}
 	defer c.repairing.Unlock(chunk.ID.Point())
-	if pool.Chunk(chunk.ID).Covers(0, size) {
+	switch state := pool.Chunk(chunk.ID); {
+	case state.Disk || state.Dirty: // a commit would count one more value as using it
+		pool.SetGuest(chunk.ID, false)
+		return nil
+	case state.Covers(0, size):
 		_, err := pool.Commit(ctx, ids, mode) // it may be in memory only, as a reader's copy
 		return err
 	}

@@ -74,7 +74,7 @@ func samples() []frame {
 		&Recall{Point: 3, ID: wire.WriteID{Nonce: 1, Clock: 2}},
 		&Recalled{Certain: true, Written: Written{Version: 7}},
 		&Pools{"a/": {1, 2}, "b/": {2, 2}},
-		&Hits{Keys: []uint64{1, 2}, Chunks: map[string]wire.IDs{"a/": id[:]}},
+		&Hits{Keys: []uint64{1, 2}, Chunks: map[string]wire.IDs{"a/": id[:]}, Ranges: map[string]wire.IDs{"": id[:]}},
 		&write{Write{Op: OpRefill, Read: &wire.Range{Offset: 1, Length: 2}, Put: wire.Put{Key: key}}},
 		&Follow{Passive: true, Small: true, Resumed: true, First: 3, Count: 2, Fill: Fill{Size: 5 << 20, Index: 1, Key: key, Validator: []byte("v")}},
 		&Progress{ID: id, Tier: wire.TierOrigin},

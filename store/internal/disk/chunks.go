@@ -27,6 +27,9 @@ func (s *Space) HasChunk(id wire.ChunkID) (size int, ok bool) {
 // UseChunk tells the policy of a use of a chunk. Reads do not.
 func (s *Space) UseChunk(id wire.ChunkID) { s.chunks.Use(id) }
 
+// RenewChunk makes a chunk as recent as a new one, and no more proven than it is.
+func (s *Space) RenewChunk(id wire.ChunkID) { s.chunks.Renew(id) }
+
 // ExpectChunk says that a value which is being put has this chunk. If it is here
 // it counts as new, and it stays until CommitChunks or AbandonChunk, if it can.
 func (s *Space) ExpectChunk(id wire.ChunkID) {

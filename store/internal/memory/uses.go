@@ -60,3 +60,20 @@ func (s *Shard) declined(r table.Ref, space Space) bool {
 	sp, n := s.space(space), s.t.Node(r)
 	return sp != nil && n.Flags&flagUsed == 0 && sp.Selective() && sp.Declines(n.Hash, int(s.loggedSize(r)))
 }
+
+// RenewChunk makes a chunk as recent as a new one in both tiers, and no more proven than
+// it is. It leaves guests as they are.
+func (s *Shard) RenewChunk(c Chunk) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if sp := s.space(c.Space); sp != nil && !sp.IsGuest(c.ID) {
+		sp.RenewChunk(c.ID)
+	}
+	switch r, n, _ := s.findChunk(c); {
+	case r == 0 || n.List() == coldList:
+	case s.policy.Proven(n.List()):
+		s.policy.Hit(r)
+	default:
+		s.rewarm(r)
+	}
+}
