@@ -36,7 +36,8 @@ func (s *Store) Fit(spare int64) (limit int64) {
 	for _, part := range s.partitions {
 		s.chargeIndexes(part)
 		for _, shard := range part.shards {
-			for !shard.Shrink(s.share()) && s.ctx.Err() == nil {
+			for done := false; !done && s.ctx.Err() == nil; {
+				done = shard.Shrink(s.share())
 			}
 		}
 	}
@@ -60,7 +61,8 @@ func (s *Store) giveBack(round int) {
 	}
 	for _, part := range s.partitions {
 		for _, shard := range part.shards {
-			for !shard.Compact() && s.ctx.Err() == nil {
+			for done := false; !done && s.ctx.Err() == nil; {
+				done = shard.Compact()
 			}
 			if s.commons != nil {
 				shard.Retry()
