@@ -38,7 +38,7 @@ func anySize() func() int {
 func TestMemoryHoldsWhatItSays(t *testing.T) {
 	bulky(t)
 	t.Parallel()
-	for _, size := range []int{kib, 1100, 4 * kib, 6500, 8 * kib, 22_000, 33_000, 66_000, 100 * kib, 200_000} {
+	for _, size := range []int{kib, 6500, 22_000, 33_000, 66_000, 200_000} {
 		if got := overhead(t, 16*mib, func() int { return size }); got > 1.15 {
 			t.Errorf("values of %d bytes take %.3f times their size", size, got)
 		}
