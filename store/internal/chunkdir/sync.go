@@ -2,6 +2,7 @@ package chunkdir
 
 import (
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
 
@@ -93,7 +94,10 @@ func (d *Dir) syncFile(id wire.ChunkID, check bool) (e entry, needed bool, err e
 		}
 		if err := f.Sync(); err != nil {
 			// A second try could succeed without having saved anything.
-			return errors.Join(err, d.drop(e, ledger.Corrupt))
+			if dropErr := d.drop(e, ledger.Corrupt); dropErr != nil || !vfs.IsUnreadable(err) {
+				return errors.Join(err, dropErr)
+			}
+			return fmt.Errorf("%w: %w", ledger.ErrIsolated, err)
 		}
 		return nil
 	})

@@ -72,6 +72,9 @@ func (t *Tier) report(err error) {
 		func(harmless error) bool { return errors.Is(err, harmless) }):
 	case vfs.IsBusy(err):
 		t.totals.Errors.Add(1) // it will pass, and the caller has the error
+	case errors.Is(err, ledger.ErrIsolated):
+		t.totals.Errors.Add(1)
+		t.opts.Logger.Warn("a chunk could not be synced", "dir", t.opts.Dir, "error", err)
 	default:
 		t.totals.Errors.Add(1)
 		t.degrade(err, !vfs.IsFull(err) || t.distrusted())

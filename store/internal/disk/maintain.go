@@ -11,10 +11,15 @@ import (
 // choreTime is about how long one Maintain spends on each chore of a space.
 const choreTime = 200 * time.Millisecond
 
-// Maintain revives a degraded tier, notices a vanished directory, reclaims
-// expired records and compacts the logs. Call it a few times a second, from one
+// Maintain revives a degraded tier, notices a vanished directory, fits the volume,
+// reclaims expired records and compacts the logs. Call it a few times a second, from one
 // goroutine. Failures show in Health.
 func (t *Tier) Maintain(ctx context.Context) {
+	if t.whileUp() == nil {
+		if err := t.fitVolume(ctx); err != nil {
+			t.opts.Logger.Debug("the disk tier could not be fitted to its volume", "dir", t.opts.Dir, "error", err)
+		}
+	}
 	if t.Health() != nil {
 		t.tryRevival(ctx)
 		return

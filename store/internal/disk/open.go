@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"math/bits"
 	"slices"
 	"syscall"
 	"time"
@@ -48,7 +47,8 @@ func open(o Options) (*Tier, error) {
 	}
 	t := &Tier{opts: o, scanning: semaphore.NewWeighted(1)}
 	t.home.Store(h)
-	t.state = stateFiles{fs: o.FS, dir: o.path(stateName), room: o.stateRoom(), totals: &t.totals}
+	t.opts.FS = vfs.Retrying(o.FS, func() { t.totals.Errors.Add(1) })
+	t.state = stateFiles{fs: t.opts.FS, dir: o.path(stateName), room: o.stateRoom(), totals: &t.totals}
 	t.io = t.newRunner(ioSlots, o.Timeout, t.whileUp)
 	t.upkeep = t.newRunner(1, o.Timeout, t.whileOpen)
 	// A write and then the mark that stands in for it end within one timeout.
@@ -93,7 +93,7 @@ func (t *Tier) recover(h *home) error {
 		}
 		s.account.Reporting = o.OnDrop != nil
 	}
-	return nil
+	return t.measureVolume()
 }
 
 func (t *Tier) discardRecords(h *home) error {
@@ -230,7 +230,7 @@ func (t *Tier) openSpace(so SpaceOptions, tag uint64, indexLimit int64, inv *chu
 	s.account.Index.SetLimit(indexLimit)
 	s.flushOp = func() error { return t.insist(s.flush) }
 
-	s.epochShift = bits.Len64(uint64(so.Size/64)) - 1
+	s.setRoom(s.diskLimit)
 	var err error
 	s.order, err = order.New(order.Config{Arena: o.Arena, Policy: o.Policy, Capacity: s.diskLimit, Memory: &s.account.Index})
 	if err != nil {

@@ -118,7 +118,7 @@ func (t *Tier) mend(wipe bool) error {
 		}
 	}
 	for _, s := range t.spaces {
-		mendLog := s.log.Flush
+		mendLog := s.log.Mend
 		if wipe {
 			mendLog = s.log.Reset
 		}
@@ -188,7 +188,7 @@ func (t *Tier) resumeWrites(full *fault) error {
 		return err
 	}
 	free, err := t.opts.FS.Free(t.opts.Dir)
-	if err != nil || free < t.opts.reserveBytes()+min(t.opts.totalSize()/8, 8<<20) {
+	if err != nil || free < t.opts.freeToResume() {
 		return err
 	}
 	if err := t.opts.writeReserve(t.chunkMode); err != nil {

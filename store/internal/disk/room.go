@@ -86,7 +86,7 @@ func (s *Space) freeOwn(n *need) error {
 
 // wasteful reports whether compacting the log frees enough for what it copies.
 func (s *Space) wasteful(st recordlog.Stats) bool {
-	return st.Garbage > s.diskLimit/5 || st.Garbage > max(st.Live, min(s.log.RegionSize, 1<<20)) ||
+	return st.Garbage > s.room.Load()/5 || st.Garbage > max(st.Live, min(s.log.RegionSize, 1<<20)) ||
 		(st.Records == 0 && st.Cost > 0)
 }
 

@@ -20,16 +20,18 @@ import (
 // The calls that take no context never do I/O or wait for it. The others end at
 // once while the tier is down, and within the timeout if the disk hangs.
 type Space struct {
-	tier       *Tier
-	number     int
-	account    *ledger.Account
-	log        *recordlog.Log
-	chunks     *chunkdir.Dir
-	order      *order.Order
-	hot        HotList // from Open to TakeHot, and from SetHot to Close
-	snapshots  snapshots
-	copying    copyBudget
-	epochShift int
+	tier      *Tier
+	number    int
+	account   *ledger.Account
+	log       *recordlog.Log
+	chunks    *chunkdir.Dir
+	order     *order.Order
+	hot       HotList // from Open to TakeHot, and from SetHot to Close
+	snapshots snapshots
+	copying   copyBudget
+	// room is diskLimit, or less on a volume that does not have that much.
+	room       atomic.Int64
+	epochShift atomic.Int32
 
 	diskLimit, indexLimit int64
 	borrows               bool
@@ -76,7 +78,7 @@ func (s *Space) Use(hash uint64) { s.log.Use(hash) }
 // order changes little in between, so one Use of an entry in each epoch is enough.
 func (s *Space) Epoch() uint32 {
 	totals := s.account.Totals
-	return uint32((totals.BytesRead.Load() + totals.BytesWritten.Load()) >> s.epochShift)
+	return uint32((totals.BytesRead.Load() + totals.BytesWritten.Load()) >> s.epochShift.Load())
 }
 
 // Selective reports, cheaply, whether Declines can be true.

@@ -50,6 +50,8 @@ type Tier struct {
 	lost   atomic.Bool // the directory, or a part of it, is not the one that was opened
 	epoch  atomic.Uint64
 
+	volume volume
+
 	raiseWanted atomic.Bool // see TakesMetadata
 
 	// markMu is held across writes of the mark. While marked is set, the mark has

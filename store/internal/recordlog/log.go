@@ -79,6 +79,9 @@ type Log struct {
 	syncMu   sync.Mutex
 	head     head
 	headFile vfs.File
+	// doubtful says that a sync has failed, so the system may take pages after the
+	// synced position for clean although the disk lacks them.
+	doubtful bool
 	named    int64 // regions that start before it have durable names
 
 	writeMu sync.Mutex
@@ -97,7 +100,8 @@ type Log struct {
 	flying, filling              batch
 
 	issued, durable Ticket
-	owed            int // entries in that state
+	buriedTo        int64 // no written tombstone lies beyond it
+	owed            int   // entries in that state
 	owedCursor      int
 	dueCursor       int
 	records         int   // live ones

@@ -83,7 +83,7 @@ func (p *replay) run() error {
 	if p.tail < p.head.synced {
 		p.gap(p.head.synced)
 	}
-	p.written, p.synced = p.tail, max(p.head.synced, p.floor)
+	p.written, p.buriedTo, p.synced = p.tail, p.tail, max(p.head.synced, p.floor)
 	return nil
 }
 
@@ -264,7 +264,7 @@ func (l *Log) Reset() error {
 		return err
 	}
 	l.mu.Lock()
-	l.broken = nil
+	l.broken, l.doubtful = nil, false
 	l.mu.Unlock()
 	return nil
 }

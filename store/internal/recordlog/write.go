@@ -2,7 +2,6 @@ package recordlog
 
 import (
 	"errors"
-	"fmt"
 
 	"github.com/elcache/elcache/store/internal/disk/ledger"
 	"github.com/elcache/elcache/store/internal/vfs"
@@ -140,6 +139,9 @@ func (l *Log) startRegion(pos int64) (*region, error) {
 func (l *Log) landed(b *batch) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if b.tombstones > 0 {
+		l.buriedTo = l.written + int64(len(b.data))
+	}
 	for at := 0; b.tombstones > 0; {
 		sum, _ := parseSummary(b.data[at+headerSize-summarySize:])
 		if sum.tombstone() {
@@ -160,66 +162,4 @@ func (l *Log) landed(b *batch) {
 		b.data = nil // it grew for one huge record
 	}
 	*b = batch{data: b.data[:0]}
-}
-
-// Sync makes durable what has been flushed. Callers that arrive during a sync
-// share the next one. If the disk fails a sync, the log is broken until Reset:
-// the system may have thrown away tombstones that were acknowledged.
-func (l *Log) Sync() error {
-	l.mu.Lock()
-	target := l.written
-	l.mu.Unlock()
-	l.syncMu.Lock()
-	defer l.syncMu.Unlock()
-
-	l.mu.Lock()
-	err := l.unusable()
-	h, covered := l.head, Ticket(l.covered.Load())
-	h.synced, h.maxVersion = l.written, l.maxVersion
-	first := len(l.regions)
-	for first > 0 && l.regions[first-1].end > l.synced {
-		first--
-	}
-	dirty := append([]*region(nil), l.regions[first:]...)
-	l.mu.Unlock()
-	if err != nil || l.head.synced >= target {
-		return err
-	}
-	if err := l.syncRegions(dirty); err != nil {
-		if !vfs.IsBusy(err) {
-			l.mu.Lock()
-			l.broken = fmt.Errorf("the log could not be synced: %w", err)
-			l.mu.Unlock()
-		}
-		return err
-	}
-	// The head need not be durable: an older one only claims less.
-	if err := l.writeHead(h, false); err != nil {
-		return err
-	}
-	l.mu.Lock()
-	l.synced, l.durable = h.synced, covered
-	l.mu.Unlock()
-	return nil
-}
-
-func (l *Log) syncRegions(dirty []*region) error {
-	named := l.named
-	for _, r := range dirty {
-		if err := l.use(r, vfs.File.Sync); err != nil {
-			return err
-		}
-		// A file that someone has deleted still takes writes, and keeps none.
-		if _, err := l.FS.Stat(l.regionPath(r.start)); err != nil {
-			return err
-		}
-		named = max(named, r.start+1)
-	}
-	if named > l.named {
-		if err := l.FS.SyncDir(l.Dir); err != nil {
-			return err
-		}
-		l.named = named
-	}
-	return nil
 }

@@ -15,6 +15,8 @@ import (
 var (
 	// ErrGone says that a record or a chunk is no longer where it was.
 	ErrGone = errors.New("no longer on disk")
+	// ErrIsolated marks a failure that has cost one chunk, and says nothing of the rest.
+	ErrIsolated = errors.New("the chunk was dropped")
 	// ErrNoRoom says that something must be evicted first.
 	ErrNoRoom = errors.New("no room in the disk budget")
 )
