@@ -151,3 +151,56 @@ func TestLargePutFitsWhateverThePolicyThinksOfNewChunks(t *testing.T) {
 		r.stop()
 	}
 }
+
+func TestOverflowBreaksFewValues(t *testing.T) {
+	bulky(t)
+	t.Parallel()
+	const values, chunks = 4, 3
+	r := newRig(t, Options{Memory: 8 * mib, Disk: 56 * mib})
+	var ids [values]wire.IDs
+	for v := range values {
+		var value []byte
+		for c := range chunks {
+			value = append(value, filling(name("v", v), c, wire.ChunkSize)...)
+		}
+		r.put(name("v", v), value, through)
+		ids[v] = r.entry(name("v", v)).IDs
+	}
+	r.fill("before", 3, mib, through) // these end the pins of the last value
+	for c := range chunks {           // side by side
+		for v := range values {
+			r.Pool(nil).Use(ids[v][c*wire.IDSize:][:wire.IDSize])
+		}
+	}
+	r.fill("after", 12, mib, through)
+	whole := 0
+	for v := range values {
+		if !slices.ContainsFunc([]int{0, 1, 2}, func(c int) bool { return !r.Pool(nil).Chunk(ids[v].At(c)).Disk }) {
+			whole++
+		}
+	}
+	if whole != values-1 {
+		t.Errorf("%d of %d values are whole", whole, values)
+	}
+}
+
+func TestDeleteCoolsOnlyChunksThatNoOtherKeyHas(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		r, size := newRig(t, Options{Memory: 4 * mib, Disk: 8 * mib}), 200*kib
+		r.fill("old", 40, size, through)
+		for i, mode := range []wire.WriteMode{back, through} {
+			r.put(name("twin", i), filling("twin", i, size), mode)
+			r.put(name("alias", i), filling("twin", i, size), mode)
+		}
+		r.put("single", content(1, size), through)
+		single := r.entry("single").IDs.At(0)
+		pass(time.Second)
+		for _, key := range []string{"alias0", "alias1", "single"} {
+			r.remove(key)
+		}
+		r.fill("new", 5, size, through)
+		if twins, kept := r.onDisk("twin", 0, 2), r.Pool(nil).Chunk(single).Disk; twins != 2 || kept {
+			t.Errorf("%d of 2 twins are left; the deleted value's chunk is kept: %v", twins, kept)
+		}
+	})
+}

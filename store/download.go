@@ -81,6 +81,7 @@ func (d *Download) Finish() *Stage {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	clear(d.blocks)
+	d.stage.fetched = true
 	return d.stage
 }
 

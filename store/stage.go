@@ -20,6 +20,8 @@ type Stage struct {
 	part   memory.Part
 	length int  // of the bytes in part.Blocks
 	guest  bool // they have been cached as one
+	// fetched says that the chunk is from an origin, and no part of a put.
+	fetched bool
 }
 
 // NewStage returns an empty stage. If its reader stalls, and others wait for memory
@@ -147,7 +149,11 @@ func (st *Stage) Store(ctx context.Context, mode wire.WriteMode) error {
 	if !st.whole() {
 		return wire.Errorf(wire.CodeBadRequest, "a chunk cannot be empty")
 	}
-	return st.pool.storeChunk(ctx, &st.part, &st.lease, mode)
+	err := st.pool.storeChunk(ctx, &st.part, &st.lease, mode)
+	if err == nil && st.fetched {
+		st.pool.fetched(st.part.Chunk)
+	}
+	return err
 }
 
 func (p *Pool) storeChunk(ctx context.Context, part *memory.Part, l *lease, mode wire.WriteMode) error {

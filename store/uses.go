@@ -1,6 +1,9 @@
 package store
 
-import "github.com/elcache/elcache/wire"
+import (
+	"github.com/elcache/elcache/store/internal/memory"
+	"github.com/elcache/elcache/wire"
+)
 
 // Use counts a use of k's descriptor for the policies of both tiers, as a read
 // does, but loads nothing and never waits for the disk.
@@ -22,5 +25,14 @@ func (p *Pool) Use(ids wire.IDs) {
 func (p *Pool) expect(id wire.ChunkID, mode wire.WriteMode) {
 	if p.toDisk(mode) || p.onDisk(id) > 0 {
 		p.disk().ExpectChunk(id)
+	}
+}
+
+// fetched takes note of a chunk from an origin. The read that asked for it is no
+// second use, and the disk need not pin what can be fetched again.
+func (p *Pool) fetched(c memory.Chunk) {
+	p.chunkShard(c).AwaitFirstRead(c)
+	if sp := p.disk(); sp != nil {
+		sp.AbandonChunk(c.ID)
 	}
 }

@@ -219,8 +219,12 @@ func (d *Dir) Use(id wire.ChunkID) { d.move(id, d.Account.Stamp, d.Order.UseChun
 // Renew makes a chunk as recent as one that was just written.
 func (d *Dir) Renew(id wire.ChunkID) { d.move(id, d.Account.Stamp, d.Order.RenewChunk) }
 
-// Cool makes a chunk the next to be evicted.
-func (d *Dir) Cool(id wire.ChunkID) { d.move(id, func() int64 { return coldStamp }, d.Order.CoolChunk) }
+// Cool makes a chunk the next to be evicted, unless several values may have it.
+func (d *Dir) Cool(id wire.ChunkID) {
+	if !d.Order.Shared(id) {
+		d.move(id, func() int64 { return coldStamp }, d.Order.CoolChunk)
+	}
+}
 
 func (d *Dir) move(id wire.ChunkID, stamp func() int64, reorder func(wire.ChunkID)) {
 	s := d.shardOf(id)

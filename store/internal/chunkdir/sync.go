@@ -92,7 +92,13 @@ func (d *Dir) syncFile(id wire.ChunkID, check bool) (e entry, needed bool, err e
 				return err
 			}
 		}
-		if err := f.Sync(); err != nil {
+		err := f.Sync()
+		if vfs.IsUnreadable(err) && e.doubtful && !check && d.Mode == vfs.Direct {
+			// An earlier run wrote it past the page cache. It stays doubtful, so no put relies on it unchecked.
+			d.Account.Errors.Add(1)
+			return nil
+		}
+		if err != nil {
 			// A second try could succeed without having saved anything.
 			if dropErr := d.drop(e, ledger.Corrupt); dropErr != nil || !vfs.IsUnreadable(err) {
 				return errors.Join(err, dropErr)

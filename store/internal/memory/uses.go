@@ -77,3 +77,12 @@ func (s *Shard) RenewChunk(c Chunk) {
 		s.rewarm(r)
 	}
 }
+
+// AwaitFirstRead keeps a read from the start of a new chunk from counting as a use.
+func (s *Shard) AwaitFirstRead(c Chunk) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if r, _, e := s.findChunk(c); r != 0 && e.next == unread {
+		e.next = 0
+	}
+}

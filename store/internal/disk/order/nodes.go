@@ -39,12 +39,14 @@ func (n *node) list() table.List { return table.List(n[7] >> 4) }
 
 // item is a chunk, or the ghost of a chunk or a record.
 type item struct {
-	id     wire.ChunkID // a ghost's has only the hash
+	id wire.ChunkID // a ghost's has only the hash
+	membership
 	chain  uint32
 	weight uint32
 	node   node
 	ghost  bool
 	guest  bool // see SetGuest
+	uses   uint8
 }
 
 func chunkHash(id wire.ChunkID) uint64 { return binary.BigEndian.Uint64(id[8:]) }

@@ -21,7 +21,7 @@ const (
 	// RecordCost is the memory that a record takes here, with its part of auto's history.
 	RecordCost = 13
 	// ItemCost is the same for a chunk or a ghost.
-	ItemCost = 44
+	ItemCost = 64
 	// SpareBlocks is how many partly filled blocks an Order holds at most.
 	SpareBlocks = 4
 )
@@ -117,6 +117,9 @@ func (o *Order) use(r table.Ref) {
 		o.x.PushFront(spentList, r)
 		return
 	}
+	if isItem(r) {
+		o.x.item(r).countUse()
+	}
 	if o.spent(r) {
 		o.admit(r)
 		return
@@ -125,7 +128,7 @@ func (o *Order) use(r table.Ref) {
 	o.policy.Hit(r)
 }
 
-// Choose has the policy give up one chunk, or else records of about the given
+// Choose has the policy give up one chunk and its siblings, or else records of about the given
 // weight, or a bounded number of them. It reports whether there was anything.
 func (o *Order) Choose(weight int64) (did bool) {
 	const maxRecords = 1024
@@ -137,8 +140,14 @@ func (o *Order) Choose(weight int64) (did bool) {
 			break
 		}
 		did, weight = true, weight-o.x.Info(r).Weight
+		if isItem(r) {
+			victim := *o.x.item(r)
+			o.policy.Evict(r)
+			o.spendSiblings(victim)
+			break
+		}
 		o.policy.Evict(r)
-		if isItem(r) || weight <= 0 {
+		if weight <= 0 {
 			break
 		}
 	}
@@ -186,7 +195,7 @@ func (o *Order) AddChunk(id wire.ChunkID, weight int64, spare bool) {
 	if o.closed || o.x.findChunk(id) != 0 {
 		return
 	}
-	r := o.x.addItem(item{id: id, weight: uint32(weight)})
+	r := o.x.addItem(item{id: id, weight: uint32(weight), membership: o.uploads.arrived(id)})
 	if spare {
 		o.x.PushFront(spentList, r)
 	} else {

@@ -16,20 +16,39 @@ const (
 	maxPins = 1 << 16
 	// pinTime ends the pins that nothing else does.
 	pinTime = time.Hour
+	// writeTime is how long an ended pin keeps its membership for a chunk that is not here.
+	writeTime = 10 * time.Second
 )
 
 type pin struct {
-	until int64 // on the scale of uploads.chunksPut
-	since time.Time
+	until      int64 // on the scale of uploads.chunksPut
+	since      time.Time
+	membership // until the chunk is here
 }
 
 type uploads struct {
-	chunks    map[wire.ChunkID]pin
+	chunks    map[wire.ChunkID]*pin
 	chunksPut int64
 	ignored   bool
 }
 
-func (u *uploads) pins(id wire.ChunkID) bool { return !u.ignored && u.chunks[id].until > u.chunksPut }
+func (u *uploads) pins(id wire.ChunkID) bool {
+	p := u.chunks[id]
+	return p != nil && !u.ignored && p.until > u.chunksPut
+}
+
+func (u *uploads) open(id wire.ChunkID) bool {
+	p := u.chunks[id]
+	return p != nil && p.until == math.MaxInt64
+}
+
+// arrived returns what was said of a chunk before it was written.
+func (u *uploads) arrived(id wire.ChunkID) (m membership) {
+	if p := u.chunks[id]; p != nil {
+		m, p.membership = p.membership, membership{}
+	}
+	return m
+}
 
 // Expect pins a chunk that is being put, whether or not it is here yet.
 func (o *Order) Expect(id wire.ChunkID) {
@@ -37,14 +56,16 @@ func (o *Order) Expect(id wire.ChunkID) {
 	defer o.mu.Unlock()
 	u := &o.uploads
 	if u.chunks == nil {
-		u.chunks = map[wire.ChunkID]pin{}
+		u.chunks = map[wire.ChunkID]*pin{}
 	}
-	if u.chunks[id].until == math.MaxInt64 {
+	if u.open(id) {
 		return
 	}
 	u.chunksPut++
-	if len(u.chunks) < maxPins {
-		u.chunks[id] = pin{math.MaxInt64, time.Now()}
+	if p := u.chunks[id]; p != nil {
+		p.until, p.since = math.MaxInt64, time.Now()
+	} else if len(u.chunks) < maxPins {
+		u.chunks[id] = &pin{until: math.MaxInt64, since: time.Now()}
 	}
 }
 
@@ -53,13 +74,14 @@ func (o *Order) Commit(ids wire.IDs) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	u := &o.uploads
+	o.join(ids)
+	until := u.chunksPut + int64(ids.Len())
+	if ids.Len() == 1 {
+		until = 0
+	}
 	for i := range ids.Len() {
-		p, pinned := u.chunks[ids.At(i)]
-		p.until = u.chunksPut + int64(ids.Len())
-		if pinned && ids.Len() > 1 {
-			u.chunks[ids.At(i)] = p
-		} else {
-			delete(u.chunks, ids.At(i))
+		if p := u.chunks[ids.At(i)]; p != nil {
+			p.until, p.since = until, time.Now()
 		}
 	}
 }
@@ -68,7 +90,7 @@ func (o *Order) Commit(ids wire.IDs) {
 func (o *Order) Abandon(id wire.ChunkID) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.uploads.chunks[id].until == math.MaxInt64 {
+	if o.uploads.open(id) {
 		delete(o.uploads.chunks, id)
 	}
 }
@@ -78,5 +100,8 @@ func (o *Order) Tidy() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	u, now := &o.uploads, time.Now()
-	maps.DeleteFunc(u.chunks, func(_ wire.ChunkID, p pin) bool { return p.until <= u.chunksPut || now.Sub(p.since) > pinTime })
+	maps.DeleteFunc(u.chunks, func(_ wire.ChunkID, p *pin) bool {
+		age := now.Sub(p.since)
+		return age > pinTime || (p.until <= u.chunksPut && (!p.committed || age > writeTime))
+	})
 }
