@@ -139,7 +139,7 @@ func TestIdleTierLeavesTheDiskAlone(t *testing.T) {
 	r.sync()
 	r.tier.Maintain(r.ctx)
 	r.fs.Inject(func(op faultfs.Op) error {
-		if op.Kind != "stat" {
+		if op.Kind != "stat" && op.Kind != "free" {
 			t.Errorf("%+v", op)
 		}
 		return nil

@@ -71,7 +71,7 @@ func TestPassingErrorsCostOnlyWhatTheyTouch(t *testing.T) {
 	r.sync()
 	var calls atomic.Int32
 	r.fs.Inject(func(op faultfs.Op) error {
-		if strings.Contains("read write sync", op.Kind) && calls.Add(1)%7 == 0 {
+		if (op.Kind == "read" || op.Kind == "write" || op.Kind == "sync") && calls.Add(1)%7 == 0 {
 			return syscall.EIO
 		}
 		return nil

@@ -156,8 +156,8 @@ func (x *index) prefetch(hashes []uint64) {
 	}
 }
 
-// add makes an entry for a hash that has none.
-func (x *index) add(hash uint64) (*entry, int) {
+// add makes an entry for a hash that has none, and returns its index.
+func (x *index) add(hash uint64) int {
 	i, head := x.len(), x.buckets.Head(hash)
 	x.entries.Push(entry{hash: hash, next: *head, place: uint64(leaving)})
 	x.ranks.Push()
@@ -166,7 +166,7 @@ func (x *index) add(hash uint64) (*entry, int) {
 		x.soonest = append(x.soonest, never)
 	}
 	x.fit()
-	return x.at(i), i
+	return i
 }
 
 func (x *index) remove(i int) {

@@ -215,7 +215,7 @@ func (l *Log) Append(hash uint64, key []byte, version uint64, expiryMs int64, de
 			l.Account.Disk.Add(-recordCost(sum.size))
 			return false
 		}
-		_, i = l.index.add(hash)
+		i = l.index.add(hash)
 	}
 	at := len(l.filling.data)
 	l.filling.data = appendBody(appendHeader(l.filling.data, sum), version, key, descriptor)

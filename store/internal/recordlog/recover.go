@@ -150,7 +150,7 @@ func (p *replay) record(r *region, pos int64, sum summary, s *scanner) {
 	case !sum.tombstone():
 		if e == nil {
 			p.takeEntry(pos)
-			_, i = p.index.add(sum.hash)
+			i = p.index.add(sum.hash)
 		}
 		p.point(i, pos, sum)
 	case e != nil:
