@@ -137,12 +137,12 @@ func controlsLoseChunks(t testing.TB, nodes []*testNode, key string) {
 	}
 	for _, n := range nodes {
 		k := n.store.Key([]byte(key))
-		k.Pool().Cool(ids)
 		for i := range ids.Len() {
 			eventually(t, "the chunk is evicted", func() bool {
 				if k.Pool().Chunk(ids.At(i)).Size == 0 {
 					return true
 				}
+				k.Pool().Cool(ids) // each time, since other nodes tell of their reads late
 				filler := controlsNoise()[rand.IntN(40*mib):][:2*mib]
 				_, warm := n.store.Lookup(ctx, k, store.LookupOptions{})
 				_, err := n.store.Put(ctx, fmt.Appendf(nil, "%s-%x", key, filler[:8]), bytes.NewReader(filler), store.PutOptions{})

@@ -29,8 +29,8 @@ func (c *Coordinator) extend(ctx context.Context, k store.Key, old *wire.Descrip
 	start := uint64(kept) * wire.ChunkSize
 	// These chunks are about to be replaced, so they are not worth a copy here.
 	before, after := c.reader(k, store.Entry{Descriptor: old}, true), c.reader(k, store.Entry{Descriptor: added}, true)
-	defer before.Close()
-	defer after.Close()
+	defer Value{Reader: before}.Release()
+	defer Value{Reader: after}.Release()
 	if err := before.Select(wire.Range{Offset: start}); err != nil {
 		return nil, err
 	}

@@ -113,6 +113,7 @@ func TestOnlyADownloadThatHasBegunOutlivesItsFollowers(t *testing.T) {
 		ds.leave(followed)
 		ds.end(begun, peer.Progress{}, nil)
 		time.Sleep(2 * followWait)
+		synctest.Wait()
 		if len(ds.objects)+len(ds.byName) > 0 || begun.object.ctx.Err() == nil {
 			t.Errorf("%d objects and %d downloads are left", len(ds.objects), len(ds.byName))
 		}
