@@ -17,8 +17,9 @@ import (
 //
 //	u8 byRanges or inOnePiece | optional: u8 ofOneReply, u64 number | the origin's, which may be empty
 //
-// The number tells one download from another where the origin's validator cannot, so that
-// neither readers nor the descriptor get chunks of two replies.
+// The number tells one download in one piece from another. So neither readers nor the descriptor
+// get chunks of two replies where the origin's validator is not exact, and a read that comes
+// after a delete does not join a download from before it.
 const (
 	byRanges   = 'r'
 	inOnePiece = 'w'
@@ -61,6 +62,9 @@ func (c *Coordinator) describe(k store.Key, a answer, old *wire.Descriptor) *wir
 	}
 	confirmed := old != nil && a.Confirms(originsOf(old.Validator))
 	how := []byte{inOnePiece}
+	if a.inPiece {
+		how = binary.BigEndian.AppendUint64([]byte{inOnePiece, ofOneReply}, c.Store.NextVersion(k))
+	}
 	switch {
 	case next != nil:
 	case confirmed && !a.inPiece:
@@ -69,9 +73,7 @@ func (c *Coordinator) describe(k store.Key, a answer, old *wire.Descriptor) *wir
 		next = old
 	default:
 		next = &wire.Descriptor{Size: size, Chunked: size, IDs: make(wire.IDs, wire.Chunks(size)*wire.IDSize)}
-		if a.inPiece && !a.Exact() {
-			how = binary.BigEndian.AppendUint64([]byte{inOnePiece, ofOneReply}, c.Store.NextVersion(k))
-		} else if !a.inPiece && a.Ranged() {
+		if !a.inPiece && a.Ranged() {
 			how = []byte{byRanges}
 		}
 	}
@@ -105,7 +107,7 @@ func aliasOf(validator []byte, size uint64) uint64 {
 // same in next, which has the same size.
 func agrees(old, next *wire.Descriptor) bool {
 	// Readers of a download that broke off have had bytes that no ID records.
-	if isNumbered(old.Validator) && !isComplete(old) {
+	if isNumbered(old.Validator) && !objectOf(old).Exact() && !isComplete(old) {
 		return false
 	}
 	for i := range old.IDs.Len() {

@@ -64,8 +64,14 @@ type object struct {
 
 // piece is the one reply that gives all of an object's chunks in turn.
 type piece struct {
-	next int // the first chunk that has not begun
-	done chan struct{}
+	next int           // the first chunk that has not begun
+	done chan struct{} // closed by end, once no more chunks are to be waited for
+	end  func()
+}
+
+func newPiece() *piece {
+	done := make(chan struct{})
+	return &piece{done: done, end: sync.OnceFunc(func() { close(done) })}
 }
 
 // download is one chunk of an object.

@@ -235,6 +235,7 @@ func (c *Coordinator) explain(o *object, err error) error {
 	case !errors.Is(err, origin.ErrChanged):
 		return err
 	}
+	c.downloads.abandon(o) // the delete queues behind a refill that waits for it
 	if version := o.version.Load(); version != 0 {
 		c.changes.Do(func() {
 			c.Logger.Info("an object has changed at its origin", "origin", c.originOf(o.key).String(), "key", string(o.key.Bytes()))

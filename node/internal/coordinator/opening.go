@@ -22,11 +22,11 @@ func (c *Coordinator) adopt(k store.Key, a answer, next *wire.Descriptor, descri
 	o.version.Store(next.Alias)
 	index := int(a.offset / wire.ChunkSize)
 	switch {
-	case o.piece != nil || o.chunks[index] != nil: // for a reader of a descriptor that is gone
+	case o.chunks[index] != nil: // for a reader of a descriptor that is gone
 		ds.mu.Unlock()
 		body.Close()
 	case a.inPiece:
-		o.piece = &piece{done: make(chan struct{})}
+		o.piece = newPiece()
 		ds.mu.Unlock()
 		ids := bytes.Clone(next.IDs)
 		c.spawn(func(context.Context) error { return c.receivePiece(o, body, ids, described) }, func(err error) {
@@ -112,9 +112,18 @@ func (c *Coordinator) endPiece(o *object, err error) {
 	for _, d := range o.chunks {
 		ds.endLocked(d, peer.Progress{State: peer.Absent}, err)
 	}
-	close(o.piece.done)
+	o.piece.end()
 	o.piece = nil
 	ds.dropIfIdle(o)
+}
+
+// abandon ends the waits for an object that is coming in one piece, and has changed.
+func (ds *downloads) abandon(o *object) {
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	if o.piece != nil {
+		o.piece.end()
+	}
 }
 
 // pieceOf returns a channel that closes when the object that d describes is no longer coming

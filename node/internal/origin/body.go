@@ -237,6 +237,8 @@ func (b *Body) connectTo(to target, extra http.Header) error {
 			return errOtherValidator
 		case http.StatusRequestedRangeNotSatisfiable, http.StatusNotFound, http.StatusGone:
 			return ErrChanged
+		case http.StatusBadRequest, http.StatusNotImplemented: // a plain GET shows whether Range is the cause
+			return ErrNoRanges
 		}
 		return statusError(r.Response)
 	}

@@ -14,7 +14,7 @@ var (
 	// ErrChanged says that the origin no longer has the version asked for.
 	ErrChanged = errors.New("the object has changed at its origin")
 	// ErrNoRanges says that the object can only be read whole, with OpenWhole: the
-	// origin ignores ranges, does not say which version a range is of, or has
+	// origin ignores or refuses ranges, does not say which version a range is of, or has
 	// servers that disagree on that.
 	ErrNoRanges = errors.New("the origin serves no ranges of the object")
 	// ErrFailed is for an origin that is down or answers wrongly: a 502. A call's

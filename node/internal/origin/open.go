@@ -94,10 +94,14 @@ func (b *Body) openRange(offset, length int64) error {
 		b.Ranges = false
 		return err
 	case http.StatusPartialContent:
-	case http.StatusRequestedRangeNotSatisfiable, // it may be empty, and only a 200 describes it
-		http.StatusBadRequest, http.StatusNotImplemented:
+	case http.StatusRequestedRangeNotSatisfiable: // it may be empty, and only a 200 describes it
 		r.discard()
 		return b.openWhole()
+	case http.StatusBadRequest, http.StatusNotImplemented:
+		r.discard()
+		err := b.openWhole()
+		b.Ranges = false
+		return err
 	default:
 		r.discard()
 		return statusError(r.Response)

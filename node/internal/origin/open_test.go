@@ -35,7 +35,7 @@ func TestTheFirstGetDescribesAnObjectAndGivesItsBytes(t *testing.T) {
 		"more than the range":       {tagged(), 0, 1000, 200_000, 2},
 		"a range past the end":      {tagged(), size, 10, 0, 2},
 		"no ranges":                 {ignoring(tagged(), "Range"), 1000, 10, -1, 1},
-		"ranges are refused":        {refusesRanges, 0, 10, 0, 2},
+		"ranges are refused":        {refusesRanges, 0, 10, -1, 2},
 		"all, without a validator":  {file(content()), 0, 2 * size, -1, 1},
 		"part, without a validator": {file(content()), 0, 10, -1, 2},
 		"part, with a weak tag":     {file(content(), "ETag", `W/"1"`), 0, 10, -1, 2},
@@ -131,4 +131,32 @@ func TestSlotsGoToTheMostUrgent(t *testing.T) {
 			t.Errorf("the order is %q, want %q", granted, want)
 		}
 	})
+}
+
+func TestABurstOfLargeObjectsLeavesHalfTheSlotsToFirstGets(t *testing.T) {
+	for burst, want := range map[int]int{20: 15, 500: 8} {
+		synctest.Test(t, func(t *testing.T) {
+			s := newSlots(16)
+			var downloads atomic.Int32
+			var gets sync.WaitGroup
+			for range burst {
+				gets.Go(func() {
+					if _, err := s.acquire(t.Context(), Small.Fixed, time.Now().Add(time.Hour), time.Hour); err != nil {
+						t.Error(err)
+					}
+					time.Sleep(50 * time.Millisecond)
+					if s.enlarge() {
+						downloads.Add(1) // it outlasts the test
+					} else {
+						s.release(false)
+					}
+				})
+			}
+			time.Sleep(time.Second)
+			if got := int(downloads.Load()); got != want {
+				t.Errorf("of %d first GETs %d go on as downloads, want %d", burst, got, want)
+			}
+			gets.Wait()
+		})
+	}
 }

@@ -133,16 +133,27 @@ func (s *slots) inUse(large bool) *int {
 	return &s.small
 }
 
-// enlarge turns a small request's slot into a large one's, if those have room.
+// enlarge turns a small request's slot into a large one's, if those have room. While small
+// requests have a long queue, they have it only up to their half. Otherwise a burst of first GETs
+// that turn out large would leave that queue a single slot.
 func (s *slots) enlarge() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.large == s.largeLimit {
+	if s.large == s.largeLimit || (s.large >= s.small && s.smallWaiters() >= s.limit) {
 		return false
 	}
 	s.small--
 	s.large++
 	return true
+}
+
+func (s *slots) smallWaiters() (count int) {
+	for _, w := range s.waiters {
+		if !w.priority().large() {
+			count++
+		}
+	}
+	return count
 }
 
 func (s *slots) release(large bool) {
