@@ -63,7 +63,7 @@ func keepingOriginOnce(t *testing.T) {
 func (n *clusterNode) flood(done func() bool) {
 	n.t.Helper()
 	eventually(n.t, "the flood has its effect", func() bool {
-		seed := uint64(n.store.Clock())
+		seed := n.store.Clock()
 		_, err := n.store.Put(testContext(n.t), fmt.Append(nil, "flood", seed), bytes.NewReader(randomBytes(seed, 256<<10)), store.PutOptions{Mode: wire.WriteThrough})
 		if err != nil {
 			n.t.Fatal(err)
