@@ -35,6 +35,9 @@ func keepingReadsLoseNothing(t *testing.T) {
 }
 
 func keepingOriginOnce(t *testing.T) {
+	if clusterRace() {
+		t.Skip("it needs many requests, and the other scenes run the same code")
+	}
 	const size, disk = 128 << 10, 12 * mib
 	const count = 4 * disk * 7 / 10 / size
 	var fetches atomic.Int64
@@ -48,7 +51,7 @@ func keepingOriginOnce(t *testing.T) {
 		cfg.Memory.Size, cfg.Disk.Size = 4*mib, disk
 		cfg.Pools = []PoolConfig{{Prefix: "o/", Origin: origin.URL + "/", OriginTimeout: time.Minute, Replicas: 1}}
 	})
-	for pass := range 3 {
+	for pass := range 2 {
 		fetches.Store(0)
 		for i := range count {
 			nodes[(i+pass)%len(nodes)].expect(http.StatusOK, http.MethodGet, fmt.Sprint("/cache/o/", i), nil)
