@@ -5,6 +5,7 @@ import (
 	"io"
 	"runtime"
 
+	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/memory"
 	"github.com/elcache/elcache/wire"
@@ -15,8 +16,6 @@ const (
 	blocksPerTurn = 8
 	// blocksPerRead are still in the processor's cache when they are hashed.
 	blocksPerRead = 4
-	// leastProgress keeps a sender from holding a chunk's memory for weeks with a byte a second.
-	leastProgress = 4 << 10
 )
 
 // scatterer is a reader that can fill several buffers with one system call.
@@ -83,7 +82,7 @@ func (st *Stage) receive(in *intake) error {
 	for in.filled < min(st.length+arena.BlockSize, in.limit) && !in.ended {
 		room := memory.Pinned{Blocks: open, Skip: in.filled - st.length, Length: end - in.filled}
 		n, err := in.readInto(room.Slices(in.bufs, st.pool.store.arena))
-		if (in.filled+n)/leastProgress > in.filled/leastProgress {
+		if (in.filled+n)/budget.LeastProgress > in.filled/budget.LeastProgress {
 			sender.Moved()
 		}
 		in.filled, in.ended = in.filled+n, err == io.EOF //nolint:errorlint // a wrapped one is a failure

@@ -50,9 +50,5 @@ type upload struct {
 func (u upload) Read(p []byte) (int, error) {
 	c := u.x.conn
 	c.allowRead(c.s.StallTimeout)
-	c.account.Moved()
-	c.account.Await()
-	n, err := u.x.r.Body.Read(p)
-	c.account.Awaited(n)
-	return n, err
+	return u.x.pace.Read(c.account.Client, func() (int, error) { return u.x.r.Body.Read(p) })
 }

@@ -55,9 +55,9 @@ func (x *exchange) get(k store.Key) error {
 	if g.NoPromote, err = x.noPromote(); err != nil {
 		return err
 	}
-	open, want := x.Coordinator.GetWithin, coordinator.WantBytes
+	want := coordinator.WantBytes
 	if x.r.Method == http.MethodHead {
-		open, want = x.Coordinator.Head, coordinator.WantPresence
+		want = coordinator.WantPresence
 	}
 	// The size is not known yet. If this guess is wrong, the reader looks up again.
 	if guess, _ := parseRanges(x.r.Header.Get("Range"), wire.MaxValue); len(guess) == 1 {
@@ -65,7 +65,7 @@ func (x *exchange) get(k store.Key) error {
 	}
 	var a answer
 	var m wire.Metadata
-	v, err := open(x.conn.ctx, &x.held, k, g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
+	v, err := x.open(k, g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
 		a = answer{err: parseStored(&m, d.Metadata)}
 		if a.err == nil {
 			a = decide(x.r.Header, &conditions, d, modified{m.LastModified(d.Version)})
@@ -83,7 +83,7 @@ func (x *exchange) get(k store.Key) error {
 	}
 	defer v.Release()
 	d, h := v.Descriptor(), x.w.Header()
-	describe(h, d, v.First)
+	x.describe(d, v.First)
 	if wire.CodeOf(a.err) == wire.CodePastEnd {
 		h.Set("Content-Range", "bytes */"+strconv.FormatUint(d.Size, 10))
 	}
@@ -104,12 +104,20 @@ func (x *exchange) get(k store.Key) error {
 			h.Set("Content-Range", contentRange(a.ranges[0], d.Size))
 		}
 		metaheader.Write(h, &m, metaheader.UserPrefix)
-		h["Content-Type"] = []string{contentType(d)}
-		h["Content-Length"] = []string{strconv.FormatUint(v.Remaining().Length, 10)}
+		x.set("Content-Type", contentType(d))
+		x.set("Content-Length", strconv.FormatUint(v.Remaining().Length, 10))
 		x.w.WriteHeader(a.status)
 		x.sendRange(k.Pool(), v.Reader)
 	}
 	return nil
+}
+
+// open makes direct calls, since through a method value all that choose uses would go to the heap.
+func (x *exchange) open(k store.Key, g *wire.Get, choose coordinator.Choose) (coordinator.Value, error) {
+	if x.r.Method == http.MethodHead {
+		return x.Coordinator.Head(x.conn.ctx, &x.held, k, g, choose)
+	}
+	return x.Coordinator.GetWithin(x.conn.ctx, &x.held, k, g, choose)
 }
 
 func (x *exchange) noPromote() (bool, error) {
@@ -123,32 +131,31 @@ func (x *exchange) noPromote() (bool, error) {
 
 // describe sets the headers that every answer about a value has. They are spelled
 // as documented, and not as net/http would.
-func describe(h http.Header, d *wire.Descriptor, tier wire.Tier) {
-	h["ETag"] = []string{etag(d.Version)}
-	h["Accept-Ranges"] = []string{"bytes"}
-	h["X-ElCache-Tier"] = []string{tier.String()}
-	h["X-ElCache-Size"] = []string{strconv.FormatUint(d.Size, 10)}
-	h["X-ElCache-Chunks"] = []string{strconv.Itoa(wire.Chunks(d.Chunked))}
-	h["X-ElCache-Flags"] = []string{strconv.FormatUint(uint64(d.Flags), 10)}
+func (x *exchange) describe(d *wire.Descriptor, tier wire.Tier) {
+	x.set("ETag", etag(d.Version))
+	x.set("Accept-Ranges", "bytes")
+	x.set("X-ElCache-Tier", tier.String())
+	x.set("X-ElCache-Size", strconv.FormatUint(d.Size, 10))
+	x.set("X-ElCache-Chunks", strconv.Itoa(wire.Chunks(d.Chunked)))
+	x.set("X-ElCache-Flags", strconv.FormatUint(uint64(d.Flags), 10))
 	if d.Expiry != 0 {
-		h["X-ElCache-TTL"] = []string{strconv.FormatInt(max((d.Expiry-time.Now().UnixMilli()+999)/1000, 1), 10)}
+		x.set("X-ElCache-TTL", strconv.FormatInt(max((d.Expiry-time.Now().UnixMilli()+999)/1000, 1), 10))
 	}
 	// Stored HTML gets an origin of its own, and runs no script.
-	h["Content-Security-Policy"] = []string{"sandbox"}
+	x.set("Content-Security-Policy", "sandbox")
 }
 
 // describeFreshness sets the headers that a client's own cache goes by. An error does
 // not get them, or it would be cached as the value is.
 func (x *exchange) describeFreshness(m *wire.Metadata, version uint64) {
-	h := x.w.Header()
 	if at := m.LastModified(version); !at.IsZero() {
-		h["Last-Modified"] = []string{modified{at}.header(x.start, x.dateDelay())}
+		x.set("Last-Modified", modified{at}.header(x.start, x.dateDelay()))
 	}
 	if m.CacheControl != "" {
-		h["Cache-Control"] = []string{m.CacheControl}
+		x.set("Cache-Control", m.CacheControl)
 	}
 	if m.ETag != "" {
-		h["X-ElCache-Origin-ETag"] = []string{m.ETag}
+		x.set("X-ElCache-Origin-ETag", m.ETag)
 	}
 }
 

@@ -26,6 +26,7 @@ import (
 	"github.com/elcache/elcache/node/internal/statuspage"
 	"github.com/elcache/elcache/node/internal/telemetry"
 	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -108,6 +109,22 @@ type exchange struct {
 	conn  *conn
 	start time.Time
 	held  governor.Holding
+	pace  budget.Pace // of the request's body
+
+	// The values of the response's usual fields, which would take an allocation each.
+	fields     [12]string
+	usedFields int
+}
+
+// set sets a field of the response, under the name as it is spelled.
+func (x *exchange) set(name, value string) {
+	i := x.usedFields
+	if i == len(x.fields) {
+		x.w.Header()[name] = []string{value}
+		return
+	}
+	x.fields[i], x.usedFields = value, i+1
+	x.w.Header()[name] = x.fields[i : i+1 : i+1]
 }
 
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -126,7 +143,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if r.ContentLength != 0 { // net/http reads what is left of a body after the handler
 		x.conn.allowRead(s.StallTimeout)
 	}
-	w.Header()["X-Content-Type-Options"] = []string{"nosniff"}
+	x.set("X-Content-Type-Options", "nosniff")
 	if err := x.route(); err != nil {
 		x.fail(err)
 	}

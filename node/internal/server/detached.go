@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -36,7 +37,8 @@ type input struct {
 	unread  []byte // what the loop had read already
 	charged int    // for that
 	timeout time.Duration
-	resting bool // between frames, where a silent client is not stalled
+	resting bool        // between frames, where a silent client is not stalled
+	pace    budget.Pace // of the present frame
 }
 
 func (in *input) Read(p []byte) (n int, err error) {
@@ -56,15 +58,12 @@ func (in *input) await(read func() (int, error)) (int, error) {
 	if err := in.file.SetReadDeadline(time.Now().Add(in.timeout)); err != nil {
 		return 0, err
 	}
-	in.c.account.Moved() // until now it was the node's turn
 	if in.resting {
+		in.c.account.Moved()
 		defer in.c.account.Moved()
 		return read()
 	}
-	in.c.account.Await()
-	n, err := read()
-	in.c.account.Awaited(n)
-	return n, err
+	return in.pace.Read(in.c.account.Client, read)
 }
 
 // readDetached reads the connection until it ends or can go back to a loop, which
@@ -115,7 +114,8 @@ func (c *conn) readFrames(in *input) error {
 		if waited || size > maxCarry {
 			calm = 0
 		}
-		switch in.timeout, in.resting = c.s.StallTimeout, false; {
+		in.timeout, in.resting, in.pace = c.s.StallTimeout, false, budget.Pace{}
+		switch {
 		case size > readBuffer:
 			err = c.readLarge(r, in)
 		case !idle:
