@@ -2,6 +2,7 @@ package node
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"io"
 	"net/http"
@@ -156,5 +157,63 @@ func slowTransfers(b *testing.B, byHTTP, byELCA, downloads int) {
 		start := time.Now()
 		n.expect(http.StatusCreated, http.MethodPut, "/cache/fast", data[i:][:2*mib])
 		slowest = max(slowest, time.Since(start))
+	}
+}
+
+func TestLimitChunkWiseUploadsToMemoryAloneTakeTurns(t *testing.T) {
+	t.Parallel()
+	cfg := testConfig(t)
+	cfg.Disk.Size = 0
+	c, began := startNode(t, cfg).raw(), time.Now()
+	for _, key := range []string{"a", "b", "c"} {
+		has := wire.HasChunk{Pool: []byte(key), ValueSize: 24 * mib, IDs: make(wire.IDs, 6*wire.IDSize)}
+		c.call(0, frame(wire.TypeHasChunk, 1, has.Append(nil)))
+	}
+	if took := time.Since(began); took < time.Second {
+		t.Errorf("72 MiB were let into 64 after %v, before any of them had stalled", took)
+	}
+}
+
+// A small value is charged in full before it has arrived, so a byte now and then is no progress.
+func TestLimitTricklingSmallPutsGiveWay(t *testing.T) {
+	t.Parallel()
+	const size = 60 * kib
+	for name, begin := range map[string]func(n *testNode) *rawConn{
+		"HTTP": func(n *testNode) *rawConn {
+			c := dialRaw(n.t, "tcp", n.HTTPAddr())
+			c.send(fmt.Appendf(nil, "PUT /cache/k HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n", size))
+			return c
+		},
+		"ELCA": func(n *testNode) *rawConn {
+			c, fields := n.raw(), (&wire.Put{Key: []byte("k")}).Append(nil)
+			c.send(wire.Header{Type: wire.TypePut, Length: uint32(len(fields) + size)}.Append(nil), fields)
+			return c
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			n := startNode(t, testConfig(t))
+			ctx, stop := context.WithTimeout(t.Context(), 25*time.Second) // within stall_timeout
+			var crowd sync.WaitGroup
+			for range 170 {
+				c := begin(n)
+				crowd.Go(func() {
+					for err := error(nil); err == nil && ctx.Err() == nil; time.Sleep(200 * time.Millisecond) {
+						_, err = c.Write([]byte{0})
+					}
+					_ = c.Close() // the node may have closed it
+				})
+			}
+			requests := n.store.Budget().Requests
+			eventually(t, "the crowd has the memory", func() bool { return requests.Free() < 3*size })
+			for range 3 { // they cannot all get in as the newest
+				n.expect(http.StatusCreated, http.MethodPut, "/cache/quick", make([]byte, size))
+			}
+			if ctx.Err() != nil {
+				t.Error("the puts had to wait until the crowd left")
+			}
+			stop()
+			crowd.Wait()
+		})
 	}
 }

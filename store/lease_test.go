@@ -2,7 +2,6 @@ package store
 
 import (
 	"bytes"
-	"errors"
 	"io"
 	"sync"
 	"testing"
@@ -104,39 +103,5 @@ func TestBorrowedRoomBecomesTheChunks(t *testing.T) {
 		if evictions := r.Stats().MemoryEvictions; evictions != 0 {
 			t.Errorf("31 MiB in a pool of 32 evicted %d entries", evictions)
 		}
-	})
-}
-
-// dawdling is a reader that takes a while over every read.
-type dawdling struct{ io.Reader }
-
-func (d dawdling) Read(p []byte) (int, error) {
-	time.Sleep(time.Millisecond)
-	return d.Reader.Read(p)
-}
-
-func TestUploadsToMemoryAloneDoNotEvictEachOthersFirstChunks(t *testing.T) {
-	bulky(t)
-	bubble(t, func(t *testing.T) {
-		const size = 3 * wire.ChunkSize
-		r, data := newRig(t, Options{Memory: 48 * mib}), content(1, size+12)
-		var uploads sync.WaitGroup
-		for i := range 12 {
-			uploads.Go(func() {
-				pool := r.Pool(nil)
-				d, err := pool.Split(r.ctx, Upload{
-					Body: dawdling{bytes.NewReader(data[i:])}, Size: size, Limit: size,
-					Keep: func(st *Stage) error { return st.Store(r.ctx, back) },
-				})
-				var sizes []int32
-				if err == nil {
-					sizes, err = pool.Commit(r.ctx, d.IDs, back)
-				}
-				if err = errors.Join(err, CheckChunks(d, sizes)); err != nil {
-					t.Errorf("upload %d: %v", i, err)
-				}
-			})
-		}
-		uploads.Wait()
 	})
 }

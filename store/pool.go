@@ -34,6 +34,7 @@ type partition struct {
 	spaces  []memory.Space // whose indexes it pays for
 	uploads budget.Pool
 
+	announced announcements
 	readAhead atomic.Int64 // bytes that are being brought in, or held, for readers
 }
 
@@ -141,7 +142,7 @@ func (s *Store) openMemory() error {
 	for _, part := range s.partitions {
 		count := max(min(int64(o.Shards), part.size/minShard), part.size/table.MaxBytes+1)
 		capacity := part.size / count
-		part.uploads = s.budget.AddPool(part.size)
+		part.uploads = s.budget.AddPool(part.size, SpreadCapacity(capacity, 1/float64(count), int(count)))
 		options := memory.Options{
 			Arena: s.arena, Capacity: capacity, Policy: policy.Config(part.policy),
 			DirtyLimit: max(int64(float64(capacity)*o.DirtyShare), 1), Spaces: s.spaces, Kick: s.flusher.kick,

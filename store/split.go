@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -34,9 +33,10 @@ func (p *Pool) Split(ctx context.Context, u Upload) (*wire.Descriptor, error) {
 	}
 	st := p.NewStage(u.Abort)
 	defer st.Close()
-	whole := p.openUnfinished(st, u)
-	if whole != nil {
-		defer whole.Close()
+	// The node's own streams without a length are few and mostly small, and so do not queue.
+	if p.needsClaim(u.Mode, u.Size) && u.Size <= limit && (u.Size >= 0 || u.Abort != nil) {
+		st.claim = p.openClaim(st.lease.client)
+		defer st.claim.account.Close()
 	}
 	d := new(wire.Descriptor)
 	for int64(d.Size) != u.Size {
@@ -44,9 +44,9 @@ func (p *Pool) Split(ctx context.Context, u Upload) (*wire.Descriptor, error) {
 		if u.Size >= 0 {
 			want = min(want, u.Size-int64(d.Size))
 		}
-		if whole != nil {
-			if err := whole.Grow(ctx, want, u.Size-int64(d.Size)); err != nil {
-				return nil, unstaged(err)
+		if st.claim != nil {
+			if err := st.claim.reach(ctx, int64(d.Size)+want, u.Size); err != nil {
+				return nil, err
 			}
 		}
 		if u.Size <= limit {
@@ -75,16 +75,6 @@ func (p *Pool) Split(ctx context.Context, u Upload) (*wire.Descriptor, error) {
 		}
 	}
 	return d, nil
-}
-
-// openUnfinished returns an account for all of an upload whose chunks the disk will not get,
-// or nil. Too many of those at once would evict each other's first chunks, and all fail.
-func (p *Pool) openUnfinished(st *Stage, u Upload) *budget.Account {
-	share := p.partition.uploads.Values
-	if p.toDisk(u.Mode) || u.Size <= wire.ChunkSize || u.Size > min(share.Size()/2, u.Limit) {
-		return nil
-	}
-	return share.Open(st.lease.client)
 }
 
 // readTail reads a value that needs no stage, and so waits for none.

@@ -22,6 +22,9 @@ type Stage struct {
 	guest  bool // they have been cached as one
 	// fetched says that the chunk is from an origin, and no part of a put.
 	fetched bool
+
+	upload *budget.Client // see Continue
+	claim  *claim         // of the stream that Split reads into it, or nil
 }
 
 // NewStage returns an empty stage. If its reader stalls, and others wait for memory
@@ -70,6 +73,14 @@ func (s *Store) alloc(count int) []arena.Block {
 
 // grow waits until the stage may hold need blocks, of most that it will ever have.
 func (st *Stage) grow(ctx context.Context, need, most int) error {
+	if st.claim != nil {
+		if err := st.claim.regain(ctx, st.lease.account); err != nil {
+			return err
+		}
+	}
+	if st.upload != nil {
+		defer st.upload.Yield()()
+	}
 	return unstaged(st.lease.grow(ctx, need, most))
 }
 

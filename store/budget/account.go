@@ -35,6 +35,15 @@ func (c *Client) Awaited(bytes int) {
 	}
 }
 
+// Yield suspends an Await while the client waits for the node, until resume is called.
+func (c *Client) Yield() (resume func()) {
+	c.Awaited(0)
+	return func() {
+		c.Moved()
+		c.Await()
+	}
+}
+
 // SetIdle says whether the client has no request under way, so that a cut costs it nothing.
 func (c *Client) SetIdle(idle bool) { c.idle.Store(idle) }
 
@@ -52,6 +61,7 @@ type Account struct {
 	// Guarded by share.mu.
 	promised int64 // the part of bytes that has yet to arrive
 	firm     bool  // the promise does not lapse
+	soft     bool  // where another's client would be cut, it is emptied
 	waiters  int
 }
 
@@ -65,6 +75,16 @@ func (s *Share) Open(c *Client) *Account {
 func (s *Share) open(c *Client) *Account {
 	a := &Account{share: s, client: c}
 	s.accounts[a] = struct{}{}
+	return a
+}
+
+// OpenSoft is Open for memory that can be taken back from its client, who is therefore never
+// cut for it. The account is emptied instead, and so is to be filled with Reach.
+func (s *Share) OpenSoft(c *Client) *Account {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	a := s.open(c)
+	a.soft = true
 	return a
 }
 
@@ -94,6 +114,9 @@ func (a *Account) Close() {
 
 // Bytes returns what the account holds.
 func (a *Account) Bytes() int64 { return a.bytes.Load() }
+
+// Plenty reports whether half of the account's share is free.
+func (a *Account) Plenty() bool { return a.share.Plenty(0) }
 
 // Charge records bytes that are in use already, or given back if negative.
 func (a *Account) Charge(bytes int64) {
@@ -153,8 +176,34 @@ func (a *Account) Grow(ctx context.Context, bytes, rest int64) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	a.promised += lacking - bytes
+	a.promised = min(a.promised+lacking-bytes, a.bytes.Load()) // a soft one may have been emptied
 	return nil
+}
+
+// Reach is Grow by totals: it makes the account hold bytes, of the most that it will need.
+func (a *Account) Reach(ctx context.Context, bytes, most int64) error {
+	a.share.mu.Lock()
+	held := a.bytes.Load() - a.promised
+	a.share.mu.Unlock()
+	if bytes <= held {
+		return nil
+	}
+	return a.Grow(ctx, bytes-held, most-held)
+}
+
+// DropPromise gives back what was promised to the account and has not arrived.
+func (a *Account) DropPromise() {
+	a.share.mu.Lock()
+	defer a.share.mu.Unlock()
+	a.takeBack(a.promised)
+	a.share.serve()
+}
+
+// takeBack needs the lock. bytes includes all that was promised.
+func (a *Account) takeBack(bytes int64) {
+	a.bytes.Add(-bytes)
+	a.share.used.Add(-bytes)
+	a.promised = 0
 }
 
 // MakeFirm keeps the account's promise while its client is silent. It is for a transfer that

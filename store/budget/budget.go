@@ -37,9 +37,10 @@ type Pool struct {
 	Chunks *Share
 }
 
-// AddPool returns the shares of a pool with so much memory. It must precede any call of Usage.
-func (b *Budget) AddPool(memory int64) Pool {
-	p := Pool{Values: NewShare(memory / 4 * 3), Chunks: NewShare(memory / 2)}
+// AddPool returns the shares of a pool with so much memory, of which chunks can fill capacity
+// before the fullest shard overflows. It must precede any call of Usage.
+func (b *Budget) AddPool(memory, capacity int64) Pool {
+	p := Pool{Values: NewShare(capacity / 4 * 3), Chunks: NewShare(memory / 2)}
 	b.pools = append(b.pools, p)
 	return p
 }

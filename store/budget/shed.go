@@ -66,10 +66,11 @@ type census struct {
 	held       [states]int64
 	candidates []candidate // those that can be cut
 	victims    []*Client
+	emptied    []*Account // soft ones
 }
 
 type candidate struct {
-	client  *Client
+	account *Account
 	state   state
 	bytes   int64
 	silence time.Duration
@@ -83,14 +84,12 @@ func (s *Share) takeCensus(now time.Time) *census {
 		silence := a.client.silence(now)
 		state, canCut := a.state(silence), a.client.cut != nil && !a.client.ended.Load()
 		if !a.firm && silence >= promiseTime && a.client.awaiting.Load() > 0 && a.waiters == 0 {
-			a.bytes.Add(-a.promised)
-			s.used.Add(-a.promised)
-			a.promised = 0
+			a.takeBack(a.promised)
 		}
 		bytes := a.bytes.Load()
 		c.held[state] += bytes
-		if bytes > 0 && canCut {
-			c.candidates = append(c.candidates, candidate{a.client, state, bytes, silence})
+		if bytes > 0 && (canCut || a.soft) {
+			c.candidates = append(c.candidates, candidate{a, state, bytes, silence})
 		}
 	}
 	return c
@@ -109,15 +108,25 @@ func (c *census) cut(last state, more func() bool) {
 	}
 	slices.SortFunc(eligible, func(x, y candidate) int { return cmp.Compare(y.silence, x.silence) })
 	for ; len(eligible) > 0 && more(); eligible = eligible[1:] {
-		x := eligible[0]
-		if x.client.ended.Swap(true) {
-			continue
+		if x := eligible[0]; c.pick(x.account) {
+			c.held[x.state] -= x.bytes
+			c.held[leaving] += x.bytes
 		}
-		x.client.Moved()
-		c.held[x.state] -= x.bytes
-		c.held[leaving] += x.bytes
-		c.victims = append(c.victims, x.client)
 	}
+}
+
+// pick reports false if the account's bytes are on their way back already.
+func (c *census) pick(a *Account) bool {
+	switch {
+	case a.soft && !slices.Contains(c.emptied, a):
+		c.emptied = append(c.emptied, a)
+	case !a.soft && !a.client.ended.Swap(true):
+		a.client.Moved()
+		c.victims = append(c.victims, a.client)
+	default:
+		return false
+	}
+	return true
 }
 
 // chooseVictims is the rule for shedding. When memory is lacking, idle clients are cut,
@@ -140,6 +149,10 @@ func (s *Share) chooseVictims(now time.Time) []*Client {
 	}
 	s.cutForQueue(c, now, blocked)
 	c.cut(moving, func() bool { return s.excess() > c.held[leaving] })
+	for _, a := range c.emptied {
+		a.takeBack(a.bytes.Load())
+	}
+	s.serve()
 	return c.victims
 }
 

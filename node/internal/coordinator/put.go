@@ -79,6 +79,12 @@ func (c *Coordinator) HasChunks(ctx context.Context, h *wire.HasChunk) ([]byte, 
 	if err := c.checkFit(ctx, pool, h.Mode, h.ValueSize); err != nil {
 		return nil, err
 	}
+	// In a cluster the chunks and the commit go to different nodes, and none sees the whole.
+	if c.Cluster.Solo() {
+		if err := pool.Announce(ctx, h.Pool, h.Mode, int64(h.ValueSize), h.IDs.Len()); err != nil {
+			return nil, err
+		}
+	}
 	ctx, cancel := c.step(ctx)
 	defer cancel()
 	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksKeep, pool, h.IDs, h.Mode)

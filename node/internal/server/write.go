@@ -38,7 +38,8 @@ func (c *conn) readUpload(in *bufio.Reader, socket *input, h wire.Header) error 
 	if refusal == nil {
 		r.stage = pool.NewStage(c.abort)
 		want := int(body.N)
-		if refusal = r.fill(body, want); refusal == nil && r.stage.Len() == want {
+		refusal = r.fill(body, want)
+		if refusal == nil && r.stage.Len() == want {
 			c.begin(r, k, true)
 			return nil
 		}
@@ -55,10 +56,14 @@ func (c *conn) readUpload(in *bufio.Reader, socket *input, h wire.Header) error 
 // fill reads r's data into its stage. A peer's copy does not wait behind uploads.
 func (r *request) fill(body io.Reader, size int) error {
 	var p wire.PutChunk
-	if r.header.Type == wire.TypePutChunk && r.peer && p.Parse(r.payload) == nil && p.Local {
+	switch {
+	case r.header.Type != wire.TypePutChunk || p.Parse(r.payload) != nil:
+	case r.peer && p.Local:
 		if err := r.stage.Reserve(r.ctx, size); err != nil {
 			return err
 		}
+	default:
+		r.stage.Continue(p.Pool)
 	}
 	return r.stage.Fill(r.ctx, body, size)
 }
@@ -142,6 +147,9 @@ func (r *request) put() error {
 	k := r.s.Store.Key(p.Key)
 	if err := r.s.Coordinator.Writable(k.Pool()); err != nil {
 		return err
+	}
+	if r.header.Type == wire.TypeCommit {
+		defer k.Pool().EndUpload(p.Key)
 	}
 	// The chunk is placed before the wait for earlier requests, since those may
 	// need the memory that its stage holds.
