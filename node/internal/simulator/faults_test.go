@@ -118,6 +118,7 @@ func (s *schedule) stayAway(n *node) {
 	s.until(s.repaired, func() {
 		s.down--
 		n.discount()
+		n.loseHints()
 		s.lasting(s.upTo(8*failureTimeout), func() {
 			s.until(func() bool { return s.down < s.replicas-1 && !s.exclusive }, func() {
 				s.down++

@@ -31,13 +31,17 @@ func (n *node) wipe() {
 	for _, key := range n.disk.keys() {
 		n.lose(key)
 	}
-	// Its hints go too, so a node that is away may have nobody left to confirm its copies.
 	if len(n.disk.files) > 0 {
-		for _, away := range n.w.those(func(other *node) bool { return other != n && !other.active() }) {
-			away.discount()
-		}
+		n.loseHints()
 	}
 	n.disk = disk{entries: map[string]*entry{}, files: map[string][]byte{}}
+}
+
+// loseHints allows for nodes that are away, which may have nobody left to confirm their copies.
+func (n *node) loseHints() {
+	for _, away := range n.w.those(func(other *node) bool { return other != n && !other.active() }) {
+		away.discount()
+	}
 }
 
 // discount excuses a miss of the keys that no running owner has besides this node.

@@ -89,6 +89,9 @@ func (OS) Free(dir string) (int64, error) {
 	if err := unix.Statfs(dir, &s); err != nil {
 		return 0, &fs.PathError{Op: "statfs", Path: dir, Err: err}
 	}
+	if s.Blocks == 0 { // ramfs and some FUSE filesystems give no size
+		return 1 << 60, nil
+	}
 	return int64(s.Bavail * uint64(s.Bsize)), nil
 }
 
