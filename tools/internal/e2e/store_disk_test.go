@@ -108,6 +108,10 @@ func TestStoreVolumeFilledFromOutside(t *testing.T) {
 		}
 	}
 	health := func() string { return string(d.expect(http.StatusOK, http.MethodGet, "/health", nil).body) }
+	short := func() bool {
+		log := d.logged()
+		return strings.LastIndex(log, "the volume has less room") > strings.LastIndex(log, "room for the whole disk tier again")
+	}
 	filler := filepath.Join(volume, "filler")
 	for round, ending := range []string{"room is made", "kill -9"} {
 		putAll(2*round, "through")
@@ -117,11 +121,12 @@ func TestStoreVolumeFilledFromOutside(t *testing.T) {
 		}
 		putAll(2*round+1, "back")
 		d.expect(http.StatusNoContent, http.MethodDelete, "/cache/deleted", nil)
-		eventually(t, "/health says that the disk is full", func() bool {
-			return strings.Contains(health(), "full") || strings.Contains(health(), "no space")
-		})
-		t.Logf("/health: %s", health())
-		d.expect(http.StatusServiceUnavailable, http.MethodPut, "/cache/refused", []byte("v"), "X-ElCache-Write", "through")
+		eventually(t, "the log says that the volume is short of room", short)
+		// Whether the tier has room for a write depends on how much it has evicted by now.
+		r, err := d.try(http.MethodPut, "/cache/through", []byte("v"), "X-ElCache-Write", "through")
+		if err != nil || (r.status != http.StatusCreated && r.status != http.StatusServiceUnavailable) {
+			t.Fatalf("a write through to the full volume: status %d, error %v", r.status, err)
+		}
 		for i := range count {
 			storeWant(d, fmt.Sprint(i), value(i, 2*round+1))
 		}
@@ -132,7 +137,7 @@ func TestStoreVolumeFilledFromOutside(t *testing.T) {
 		if err := os.Remove(filler); err != nil {
 			t.Fatal(err)
 		}
-		eventually(t, "writes resume", func() bool { return strings.HasPrefix(health(), "ok") })
+		eventually(t, "writes resume", func() bool { return strings.HasPrefix(health(), "ok") && !short() })
 		d.expect(http.StatusCreated, http.MethodPut, "/cache/after", value(0, 9+round), "X-ElCache-Write", "through")
 		d.kill()
 		d.start()

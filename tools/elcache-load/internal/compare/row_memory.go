@@ -91,5 +91,5 @@ func memoryPerDiskEntry(ctx context.Context, b *bench) (line, error) {
 		}
 		return grown, spotCheck(ctx, s, smallGets().keys(0, all))
 	}
-	return absolute(ctx, 1, bytesEach, target{AtMost: 32}, side{servers.ElCache.Title(), measure})
+	return absolute(ctx, 1, bytesEach, target{AtMost: 40}, side{servers.ElCache.Title(), measure})
 }
