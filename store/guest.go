@@ -7,9 +7,12 @@ import (
 
 // A guest is a copy of a chunk that other stores own. In both tiers, guests are evicted
 // before anything else, however often they are read. A new one is never written to the
-// disk, and without a disk tier it gets only spare memory. With one, it takes other memory
-// if no guest is left to replace: its reader has to have it somewhere, and the disk keeps
-// what it displaces.
+// disk, and without a disk tier or an origin it gets only spare memory. With either, it takes
+// other memory if no guest is left to replace: its reader has to have it somewhere, and what
+// it displaces can be had again.
+
+// canRegain reports whether what leaves the pool's memory is not lost.
+func (p *Pool) canRegain() bool { return p.hasOrigin || p.toDisk(wire.WriteDefault) }
 
 // GuestSource is a Source whose chunks may be guests. A Reader does not read those ahead
 // if there is no room to keep them.
@@ -37,7 +40,7 @@ func (st *Stage) cacheGuest(a memory.Arrival) {
 	shard := st.pool.chunkShard(st.part.Chunk)
 	a.Guest = true
 	st.lease.handOver(func() memory.Status {
-		if st.pool.toDisk(wire.WriteDefault) {
+		if st.pool.canRegain() {
 			shard.Cache(st.part, a)
 		} else if !shard.CacheSpare(st.part, a, 0) {
 			return memory.Busy
@@ -55,7 +58,7 @@ func (st *Stage) HoldGuest() bool {
 
 // mayTake reports whether so many bytes of others' chunks may come into memory now.
 func (p *Pool) mayTake(bytes int64) bool {
-	if p.toDisk(wire.WriteDefault) {
+	if p.canRegain() {
 		return true
 	}
 	// Which shard gets them is not always known yet.

@@ -95,6 +95,23 @@ func TestGuestsTakeOnlySpareMemory(t *testing.T) {
 	}
 }
 
+func TestAFullPoolWithAnOriginStillTakesWhatIsBeingRead(t *testing.T) {
+	t.Parallel()
+	r := newGuestRig(t, Options{Memory: 16 << 20, Pools: []PoolOptions{{Prefix: "o/", HasOrigin: true}}})
+	r.pool = r.pool.store.Pool([]byte("o/"))
+	owned := r.own(0, 30)
+	before := r.count(owned, chunkPresent)
+	for number := 100; number < 130; number++ {
+		if r.count(r.stage(number, (*Stage).CacheGuest), chunkPresent) != 1 {
+			t.Fatalf("guest %d was not kept", number)
+		}
+	}
+	// One more makes way for the stage that each guest arrives in.
+	if kept := r.count(owned, chunkPresent); kept < before-2 {
+		t.Errorf("%d of %d owned chunks are left: the guests do not replace each other", kept, before)
+	}
+}
+
 func TestGuestsLeaveTheDiskFirst(t *testing.T) {
 	t.Parallel()
 	r := newGuestRig(t, Options{Memory: 8 << 20, Disk: 24 << 20, Dir: t.TempDir(), Write: wire.WriteThrough})
