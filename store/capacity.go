@@ -36,6 +36,8 @@ func (p *Pool) borrowable() int64 {
 // SpreadCapacity returns the size of the largest value that is expected to fit when its
 // chunks are spread by their hashes over so many places, such as shards or nodes, each
 // of which has room bytes and gets the given share of the chunks.
+//
+// Node only.
 func SpreadCapacity(room int64, share float64, places int) int64 {
 	if share >= 1 {
 		return room
@@ -49,4 +51,6 @@ func SpreadCapacity(room int64, share float64, places int) int64 {
 
 // SharesChunks reports whether the two pools keep their chunks together, so that the
 // store cannot tell whose a chunk is.
+//
+// Node only.
 func (p *Pool) SharesChunks(other *Pool) bool { return p.space == other.space }

@@ -71,6 +71,8 @@ type announced struct {
 // Announce waits until there is room for so many more chunks of the value that a client is
 // uploading to key. size is the value's, or as much of it as the client knows so far.
 // EndUpload gives the room back, and so does a minute without a call.
+//
+// Node only.
 func (p *Pool) Announce(ctx context.Context, key []byte, mode wire.WriteMode, size int64, chunks int) error {
 	if size == wire.ChunkSize { // one chunk alone would come as a plain put
 		size = -1
@@ -155,9 +157,13 @@ func (l *announcements) end(point uint64) {
 }
 
 // EndUpload gives back what Announce has taken for key, if anything.
+//
+// Node only.
 func (p *Pool) EndUpload(key []byte) { p.partition.announced.end(wire.KeyPoint(key)) }
 
 // Continue makes the stage's progress count as that of the upload announced for key, if any.
+//
+// Node only.
 func (st *Stage) Continue(key []byte) {
 	list := &st.pool.partition.announced
 	list.mu.Lock()

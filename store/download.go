@@ -17,6 +17,8 @@ import (
 //
 // The block that comes last is shown to no reader, since it completes the chunk: a
 // reader gets it from the pool, once the chunk has been checked and stored.
+//
+// Node only.
 type Download struct {
 	stage *Stage // has the blocks in the order that they came
 	size  int
@@ -28,6 +30,8 @@ type Download struct {
 }
 
 // NewDownload returns an empty download of a chunk of size bytes.
+//
+// Node only.
 func (p *Pool) NewDownload(size int) *Download {
 	count := wire.Blocks(size)
 	return &Download{stage: p.NewStage(nil), size: size, blocks: make([]arena.Block, count), sums: make([]byte, count*wire.IDSize)}
@@ -112,6 +116,8 @@ func (d *Download) pin(from, to int, p *memory.Pinned) {
 
 // FillArrived reads the blocks that another store's Download has given these hashes for,
 // which are the first of n. The stage can serve a Reader, but cannot be stored or cached.
+//
+// Node only.
 func (st *Stage) FillArrived(ctx context.Context, r io.Reader, n Need, sums []byte) error {
 	length := min(len(sums)/wire.IDSize*wire.BlockSize, n.Size-n.First*wire.BlockSize)
 	if err := st.Fill(ctx, r, length); err != nil {

@@ -16,12 +16,16 @@ func (p *Pool) canRegain() bool { return p.hasOrigin || p.toDisk(wire.WriteDefau
 
 // GuestSource is a Source whose chunks may be guests. A Reader does not read those ahead
 // if there is no room to keep them.
+//
+// Node only.
 type GuestSource interface {
 	IsGuest(id wire.ChunkID) bool
 }
 
 // SetGuest says whether the pool's copy of a chunk is a guest. Storing, keeping or
 // committing a chunk makes it the pool's own, and so does a restart.
+//
+// Node only.
 func (p *Pool) SetGuest(id wire.ChunkID, guest bool) {
 	c := p.chunk(id, 0)
 	p.chunkShard(c).SetGuest(c, guest)
@@ -31,6 +35,8 @@ func (p *Pool) SetGuest(id wire.ChunkID, guest bool) {
 }
 
 // CacheGuest is Cache for blocks that are to be a guest.
+//
+// Node only.
 func (st *Stage) CacheGuest() {
 	st.guest = true
 	st.Cache()
@@ -51,6 +57,8 @@ func (st *Stage) cacheGuest(a memory.Arrival) {
 
 // HoldGuest keeps the staged chunk as a guest until Release, so that it can be sent on
 // later. It reports whether there was spare memory for that.
+//
+// Node only.
 func (st *Stage) HoldGuest() bool {
 	shard := st.pool.chunkShard(st.part.Chunk)
 	return st.whole() && shard.CacheSpare(st.part, memory.Arrival{Guest: true}, st.pool.store.uptime()+uploadHold)

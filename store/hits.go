@@ -11,9 +11,13 @@ import (
 
 // MaxHits is about the most keys, and the most chunks, that TakeHits returns. Further hits
 // go unrecorded, so under load the log is a sample in which the hottest entries are likeliest.
+//
+// Node only.
 const MaxHits = 4096
 
 // Hits is what has been used, each entry once.
+//
+// Node only.
 type Hits struct {
 	Keys   []uint64 // their points
 	Chunks map[*Pool]wire.IDs
@@ -72,6 +76,8 @@ func (s *hashSet) clear() {
 
 // LogHits turns the log of hits on or off. It has what is read, and what Use is called
 // for, so that other stores with copies can count that too.
+//
+// Node only.
 func (s *Store) LogHits(on bool) {
 	if !on {
 		s.hits.Store(nil)
@@ -81,6 +87,8 @@ func (s *Store) LogHits(on bool) {
 }
 
 // TakeHits empties the log of hits, and returns what it had.
+//
+// Node only.
 func (s *Store) TakeHits() (hits Hits) {
 	l := s.hits.Load()
 	if l == nil {
@@ -156,6 +164,8 @@ func (r *Reader) logRange() {
 
 // CountHits counts another store's hits as uses of the copies here. It loads nothing, and
 // does not add them to the log.
+//
+// Node only.
 func (s *Store) CountHits(hits Hits) {
 	spaceOf := func(key []byte) memory.Space { return s.Pool(key).space }
 	for _, point := range hits.Keys {

@@ -52,6 +52,8 @@ type prefetch struct {
 // SetDepth lets r read up to so many chunks ahead, for a source that is slow to answer
 // but can do much at once: one that gives wire.TierOrigin. It then reads some of the first
 // chunk before any other, so that readers who start together all get a connection.
+//
+// Node only.
 func (r *Reader) SetDepth(chunks int) { r.ahead.depth, r.ahead.originDepth = 0, chunks }
 
 // reset lets go of every chunk, and begins a range at pos.
@@ -140,6 +142,8 @@ func (r *Reader) readAhead(q request, sequential bool) {
 
 // Prefetch starts to bring in a range that a later request is expected to read, as far
 // as there is room.
+//
+// Node only.
 func (r *Reader) Prefetch(span wire.Range) {
 	d := r.entry.Descriptor
 	for at, end := span.Offset, min(span.Offset+span.Length, d.Chunked); at < end && !r.noPromote; at = (at/wire.ChunkSize + 1) * wire.ChunkSize {

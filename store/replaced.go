@@ -59,6 +59,8 @@ type reclaimer struct {
 
 // SetInCluster gives the store a way to ask whether other nodes may be reading its
 // values. It then keeps the chunks of a replaced value for some seconds longer.
+//
+// Node only.
 func (s *Store) SetInCluster(is func() bool) { s.reclaimer.inCluster.Store(&is) }
 
 func (c *reclaimer) alone() bool {

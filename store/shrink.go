@@ -15,6 +15,8 @@ const minShare = 1.0 / 16
 // negative, by how many it must shrink. All pools then keep to the same share of their
 // budgets, until the next call. Fit returns what the memory tier may take now, which is
 // Options.Memory if spare is enough.
+//
+// Node only.
 func (s *Store) Fit(spare int64) (limit int64) {
 	s.fitting.Lock()
 	defer s.fitting.Unlock()

@@ -1,10 +1,3 @@
-// Package store is one node's memory and disk tiers. It knows no network.
-//
-// Put, Get and Delete are all that a program needs to use it as a local cache.
-// The other methods work on descriptors and chunks, for a program that spreads
-// values over several stores, as package node does.
-//
-// Errors wrap a wire.Code, so errors.Is(err, wire.CodeNotFound) tells a miss.
 package store
 
 import (
@@ -99,6 +92,8 @@ func Open(o Options) (_ *Store, err error) {
 }
 
 // Budget returns the bounds on memory beside the values, which a node's servers share.
+//
+// Node only.
 func (s *Store) Budget() *budget.Budget { return s.budget }
 
 func usableCores() int {

@@ -7,12 +7,16 @@ import (
 
 // Use counts a use of k's descriptor for the policies of both tiers, as a read
 // does, but loads nothing and never waits for the disk.
+//
+// Node only.
 func (s *Store) Use(k Key) {
 	k.shard().UseRecord(k.key)
 	s.logKey(k.key.Hash)
 }
 
 // Use is Store.Use for chunks. It passes over those that the pool lacks.
+//
+// Node only.
 func (p *Pool) Use(ids wire.IDs) {
 	for i := range ids.Len() {
 		c := p.chunk(ids.At(i), 0)

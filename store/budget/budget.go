@@ -1,5 +1,6 @@
 // Package budget bounds the memory that a node holds beside its cached values.
-// It serves packages store and node, and may change with them.
+//
+// Node only: it serves packages store and node, and may change in any release.
 //
 // The budget has a Share for each class of memory. All shares have one way to
 // wait (share.go) and one rule for cutting clients off (shed.go).
