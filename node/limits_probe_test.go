@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 )
 
 // webNode is a node and the way to its HTTP port, with or without TLS.
@@ -74,6 +75,30 @@ func TestLimitOnConnectionsLetsProbesThrough(t *testing.T) {
 		}
 		n.wantProbesAnswered()
 	})
+}
+
+func TestLimitOnConnectionsLetsProbesPassStalledHandshakes(t *testing.T) {
+	t.Parallel()
+	cfg, trust := secureConfig(t)
+	cfg.Limits.Connections = 1
+	n := webNode{startNode(t, cfg), trust}
+	eventually(t, "the node is ready", n.Ready)
+	if _, err := n.client().Put(testContext(t), "k", nil); err != nil { // its connection stays
+		t.Fatal(err)
+	}
+	for range 1000 {
+		dialRaw(t, "tcp", n.HTTPAddr()).send([]byte("\x16\x03\x01\x02\x00 the start of a ClientHello"))
+	}
+	// If each kept its place for as long as a handshake may take, this would be half a minute.
+	began := time.Now()
+	n.wantProbesAnswered()
+	if took := time.Since(began); took > 20*time.Second {
+		t.Errorf("the probes waited for %v", took)
+	}
+	n.shut()
+	if used := n.store.Budget().Requests.Used(); used != 0 {
+		t.Errorf("%d bytes are still charged", used)
+	}
 }
 
 func TestLimitOnMemoryLetsProbesThroughAndOthersWait(t *testing.T) {

@@ -39,6 +39,7 @@ type conn struct {
 	header    int        // bytes charged for the present request's header
 
 	screening bool   // net/http does not have it yet
+	place     *place // which it has meanwhile
 	screened  int    // bytes read meanwhile
 	unread    []byte // and those that are to be read again
 

@@ -16,11 +16,8 @@ import (
 // A connection that is over the limit, or that there is no memory for, is screened: the
 // node reads just enough of it to tell a probe, which it answers on the spot.
 const (
-	maxScreened = 64
 	// screenTime bounds the handshake and the first bytes, and then again the answer.
 	screenTime = time.Second
-	// screenStep is how long a silent client keeps a place that another waits for.
-	screenStep = 25 * time.Millisecond
 	// screenBytes holds a handshake and the longest TLS record.
 	screenBytes = 32 << 10
 	// sessionCost is what TLS keeps after a handshake, beside buffers for what it has read.
@@ -64,12 +61,8 @@ func (l *listener) screen(c *conn) {
 // The stream is nil for a TLS client that has not begun its handshake.
 func (l *listener) readStart(c *conn) (stream net.Conn, start []byte, err error) {
 	start = make([]byte, probeLength)
-	n := 0
-	err = l.poll(c, func() error {
-		more, err := io.ReadFull(c, start[n:])
-		n += more
-		return err
-	})
+	c.allowRead(screenTime)
+	n, err := io.ReadFull(c, start)
 	silent := errors.Is(err, os.ErrDeadlineExceeded)
 	if silent {
 		err = nil
@@ -93,17 +86,6 @@ func (l *listener) readStart(c *conn) (stream net.Conn, start []byte, err error)
 	return secure, start[:n], err
 }
 
-// poll repeats a read of c that times out, for screenTime or until its place is wanted.
-func (l *listener) poll(c *conn, read func() error) error {
-	for began := time.Now(); ; {
-		c.allowRead(screenStep)
-		err := read()
-		if !errors.Is(err, os.ErrDeadlineExceeded) || l.crowded.Load() || time.Since(began) >= screenTime {
-			return err
-		}
-	}
-}
-
 // enqueue has c wait for memory, and reports false if there is none even for that.
 func (l *listener) enqueue(c *conn, stream net.Conn, start []byte) bool {
 	var e queued
@@ -117,7 +99,11 @@ func (l *listener) enqueue(c *conn, stream net.Conn, start []byte) bool {
 	}
 	ctx, cancel := context.WithTimeout(c.ctx, screenTime)
 	defer cancel()
-	if c.account.Reserve(ctx, e.held) != nil || c.SetDeadline(time.Time{}) != nil {
+	reserve := func() error { return c.account.Reserve(ctx, e.held) }
+	if e.held > 0 && c.place.wait(cancel, reserve) != nil {
+		return false
+	}
+	if c.SetDeadline(time.Time{}) != nil {
 		return false
 	}
 	c.screening = false
@@ -149,18 +135,24 @@ func (l *listener) answer(c *conn, stream net.Conn, method string, status int, l
 	if err != nil || c.CloseWrite() != nil {
 		return
 	}
-	_ = l.poll(c, func() error {
+	c.allowRead(screenTime)
+	_ = c.place.wait(c.endRead, func() error {
 		_, err := io.Copy(io.Discard, struct{ io.Reader }{c.Conn})
 		return err
 	})
 }
 
 // readScreened is Read while the connection has no memory of its own.
-func (c *conn) readScreened(p []byte) (int, error) {
+func (c *conn) readScreened(p []byte) (n int, err error) {
 	if c.screened >= screenBytes {
 		return 0, errLongHandshake
 	}
-	n, err := c.Conn.Read(p)
+	err = c.place.wait(c.endRead, func() error {
+		n, err = c.Conn.Read(p)
+		return err
+	})
 	c.screened += n
 	return n, err
 }
+
+func (c *conn) endRead() { c.allowRead(0) }

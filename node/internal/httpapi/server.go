@@ -78,7 +78,7 @@ func Start(o Options, l net.Listener) *Server {
 		ConnState: func(nc net.Conn, state http.ConnState) { unwrap(nc).enter(state) },
 	}
 	waiting := newQueue(l.Addr())
-	front := &listener{Listener: l, s: s, ctx: ctx, queue: waiting, places: make(chan struct{}, maxScreened)}
+	front := &listener{Listener: l, s: s, ctx: ctx, queue: waiting, places: newPlaces(o.Governor.Budget.Requests)}
 	for _, l := range []net.Listener{front, waiting} {
 		s.running.Go(func() {
 			if err := s.http.Serve(l); !errors.Is(err, http.ErrServerClosed) {
