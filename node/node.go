@@ -21,6 +21,7 @@ import (
 	"github.com/elcache/elcache/node/internal/coordinator"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/httpapi"
+	"github.com/elcache/elcache/node/internal/httpserver"
 	"github.com/elcache/elcache/node/internal/origin"
 	"github.com/elcache/elcache/node/internal/server"
 	"github.com/elcache/elcache/node/internal/telemetry"
@@ -146,11 +147,13 @@ func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporte
 	n.onStop(elca.Close)
 	n.cluster.Start(elca.Adopt)
 	n.onStop(func(ctx context.Context) error { n.cluster.Retire(ctx); return nil })
+	web := httpserver.Options{
+		Governor: reporter.Governor, Requests: reporter.Requests, Hosts: cfg.Auth.Hosts, TLS: secure,
+		IdleTimeout: cfg.Limits.IdleTimeout, StallTimeout: cfg.Limits.StallTimeout, Logger: cfg.Logger,
+	}
 	if n.listeners.http != nil {
 		n.onStop(httpapi.Start(httpapi.Options{
-			Store: n.store, Cluster: n.cluster, Coordinator: coord, Governor: reporter.Governor, Guard: guard, Reporter: reporter,
-			Hosts: cfg.Auth.Hosts, TLS: secure, Pprof: cfg.Node.Pprof,
-			IdleTimeout: cfg.Limits.IdleTimeout, StallTimeout: cfg.Limits.StallTimeout, Logger: cfg.Logger,
+			Options: web, Store: n.store, Cluster: n.cluster, Coordinator: coord, Guard: guard, Reporter: reporter, Pprof: cfg.Node.Pprof,
 		}, n.listeners.http).Close)
 	}
 	return nil

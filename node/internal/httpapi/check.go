@@ -4,6 +4,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/httpserver"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -36,11 +37,11 @@ type checkedSpan struct {
 func (x *exchange) check(k store.Key) error {
 	g := &wire.Get{Key: k.Bytes()}
 	if field := x.r.Header.Get("Range"); field != "" {
-		head, err := x.Coordinator.Check(x.conn.ctx, k, &wire.Get{Key: g.Key, Brief: true})
+		head, err := x.Coordinator.Check(x.Context(), k, &wire.Get{Key: g.Key, Brief: true})
 		if err != nil {
 			return err
 		}
-		ranges, err := parseRanges(field, head.Size)
+		ranges, err := httpserver.ParseRanges(field, head.Size)
 		if err != nil {
 			return err
 		}
@@ -48,7 +49,7 @@ func (x *exchange) check(k store.Key) error {
 			g.Range = ranges[0]
 		}
 	}
-	reply, err := x.Coordinator.Check(x.conn.ctx, k, g)
+	reply, err := x.Coordinator.Check(x.Context(), k, g)
 	if err != nil {
 		return err
 	}

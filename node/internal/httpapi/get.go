@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/elcache/elcache/node/internal/coordinator"
+	"github.com/elcache/elcache/node/internal/httpserver"
 	"github.com/elcache/elcache/node/internal/metaheader"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
@@ -24,19 +25,19 @@ type answer struct {
 }
 
 // decide follows RFC 9110, 13.2.2.
-func decide(h http.Header, c *wire.Extras, d *wire.Descriptor, at modified) answer {
+func decide(h http.Header, c *wire.Extras, d *wire.Descriptor, at httpserver.Modified) answer {
 	match := wire.Extras{IfMatch: c.IfMatch}
-	if changed, ok := at.since(h["If-Unmodified-Since"]); !match.Allows(d.Version) || (len(c.IfMatch) == 0 && ok && changed) {
+	if changed, ok := at.Since(h["If-Unmodified-Since"]); !match.Allows(d.Version) || (len(c.IfMatch) == 0 && ok && changed) {
 		return answer{err: coordinator.ErrCondition}
 	}
-	if changed, ok := at.since(h["If-Modified-Since"]); !c.Allows(d.Version) || (len(h["If-None-Match"]) == 0 && ok && !changed) {
+	if changed, ok := at.Since(h["If-Modified-Since"]); !c.Allows(d.Version) || (len(h["If-None-Match"]) == 0 && ok && !changed) {
 		return answer{status: http.StatusNotModified}
 	}
 	field, ifRange := h.Get("Range"), h.Get("If-Range")
-	if field == "" || (ifRange != "" && ifRange != etag(d.Version) && !at.is(ifRange)) {
+	if field == "" || (ifRange != "" && ifRange != etag(d.Version) && !at.Is(ifRange)) {
 		return answer{status: http.StatusOK}
 	}
-	ranges, err := parseRanges(field, d.Size)
+	ranges, err := httpserver.ParseRanges(field, d.Size)
 	if len(ranges) == 0 {
 		return answer{status: http.StatusOK, err: err}
 	}
@@ -60,7 +61,7 @@ func (x *exchange) get(k store.Key) error {
 		want = coordinator.WantPresence
 	}
 	// The size is not known yet. If this guess is wrong, the reader looks up again.
-	if guess, _ := parseRanges(x.r.Header.Get("Range"), wire.MaxValue); len(guess) == 1 {
+	if guess, _ := httpserver.ParseRanges(x.r.Header.Get("Range"), wire.MaxValue); len(guess) == 1 {
 		g.Range = guess[0]
 	}
 	var a answer
@@ -68,7 +69,7 @@ func (x *exchange) get(k store.Key) error {
 	v, err := x.open(k, g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
 		a = answer{err: parseStored(&m, d.Metadata)}
 		if a.err == nil {
-			a = decide(x.r.Header, &conditions, d, modified{m.LastModified(d.Version)})
+			a = decide(x.r.Header, &conditions, d, httpserver.Modified{At: m.LastModified(d.Version)})
 		}
 		switch {
 		case a.err != nil || a.status == http.StatusNotModified:
@@ -78,7 +79,7 @@ func (x *exchange) get(k store.Key) error {
 		}
 		return wire.Range{}, want
 	})
-	if x.requests.Read(k.Pool().Index(), v.First, x.start, cmp.Or(err, a.err)); err != nil {
+	if x.Requests.Read(k.Pool().Index(), v.First, x.Start, cmp.Or(err, a.err)); err != nil {
 		return err
 	}
 	defer v.Release()
@@ -90,9 +91,7 @@ func (x *exchange) get(k store.Key) error {
 	if a.err != nil {
 		return a.err
 	}
-	if len(d.Metadata) > 0 && !x.conn.chargeMetadata(len(m.User), len(d.Metadata)) {
-		panic(http.ErrAbortHandler)
-	}
+	x.ChargeMetadata(len(m.User), len(d.Metadata))
 	x.describeFreshness(&m, d.Version)
 	switch {
 	case a.status == http.StatusNotModified:
@@ -101,13 +100,13 @@ func (x *exchange) get(k store.Key) error {
 		x.sendParts(k.Pool(), v.Reader, a.ranges, m)
 	default:
 		if a.status == http.StatusPartialContent {
-			h.Set("Content-Range", contentRange(a.ranges[0], d.Size))
+			h.Set("Content-Range", httpserver.ContentRange(a.ranges[0], d.Size))
 		}
 		metaheader.Write(h, &m, metaheader.UserPrefix)
-		x.set("Content-Type", contentType(d))
-		x.set("Content-Length", strconv.FormatUint(v.Remaining().Length, 10))
+		x.Set("Content-Type", contentType(d))
+		x.Set("Content-Length", strconv.FormatUint(v.Remaining().Length, 10))
 		x.w.WriteHeader(a.status)
-		x.sendRange(k.Pool(), v.Reader)
+		x.SendRange(k.Pool(), v.Reader)
 	}
 	return nil
 }
@@ -115,9 +114,9 @@ func (x *exchange) get(k store.Key) error {
 // open makes direct calls, since through a method value all that choose uses would go to the heap.
 func (x *exchange) open(k store.Key, g *wire.Get, choose coordinator.Choose) (coordinator.Value, error) {
 	if x.r.Method == http.MethodHead {
-		return x.Coordinator.Head(x.conn.ctx, &x.held, k, g, choose)
+		return x.Coordinator.Head(x.Context(), &x.Held, k, g, choose)
 	}
-	return x.Coordinator.GetWithin(x.conn.ctx, &x.held, k, g, choose)
+	return x.Coordinator.GetWithin(x.Context(), &x.Held, k, g, choose)
 }
 
 func (x *exchange) noPromote() (bool, error) {
@@ -132,30 +131,29 @@ func (x *exchange) noPromote() (bool, error) {
 // describe sets the headers that every answer about a value has. They are spelled
 // as documented, and not as net/http would.
 func (x *exchange) describe(d *wire.Descriptor, tier wire.Tier) {
-	x.set("ETag", etag(d.Version))
-	x.set("Accept-Ranges", "bytes")
-	x.set("X-ElCache-Tier", tier.String())
-	x.set("X-ElCache-Size", strconv.FormatUint(d.Size, 10))
-	x.set("X-ElCache-Chunks", strconv.Itoa(wire.Chunks(d.Chunked)))
-	x.set("X-ElCache-Flags", strconv.FormatUint(uint64(d.Flags), 10))
+	x.Set("ETag", etag(d.Version))
+	x.Set("Accept-Ranges", "bytes")
+	x.Set("X-ElCache-Tier", tier.String())
+	x.Set("X-ElCache-Size", strconv.FormatUint(d.Size, 10))
+	x.Set("X-ElCache-Chunks", strconv.Itoa(wire.Chunks(d.Chunked)))
+	x.Set("X-ElCache-Flags", strconv.FormatUint(uint64(d.Flags), 10))
 	if d.Expiry != 0 {
-		x.set("X-ElCache-TTL", strconv.FormatInt(max((d.Expiry-time.Now().UnixMilli()+999)/1000, 1), 10))
+		x.Set("X-ElCache-TTL", strconv.FormatInt(max((d.Expiry-time.Now().UnixMilli()+999)/1000, 1), 10))
 	}
-	// Stored HTML gets an origin of its own, and runs no script.
-	x.set("Content-Security-Policy", "sandbox")
+	x.Sandbox()
 }
 
 // describeFreshness sets the headers that a client's own cache goes by. An error does
 // not get them, or it would be cached as the value is.
 func (x *exchange) describeFreshness(m *wire.Metadata, version uint64) {
 	if at := m.LastModified(version); !at.IsZero() {
-		x.set("Last-Modified", modified{at}.header(x.start, x.dateDelay()))
+		x.Set("Last-Modified", httpserver.Modified{At: at}.Header(x.Start, x.Cluster.Solo()))
 	}
 	if m.CacheControl != "" {
-		x.set("Cache-Control", m.CacheControl)
+		x.Set("Cache-Control", m.CacheControl)
 	}
 	if m.ETag != "" {
-		x.set("X-ElCache-Origin-ETag", m.ETag)
+		x.Set("X-ElCache-Origin-ETag", m.ETag)
 	}
 }
 
@@ -171,41 +169,6 @@ func contentType(d *wire.Descriptor) string {
 	return cmp.Or(string(d.ContentType), "application/octet-stream")
 }
 
-func contentRange(r wire.Range, size uint64) string {
-	return fmt.Sprintf("bytes %d-%d/%d", r.Offset, r.Offset+r.Length-1, size)
-}
-
-// sendRange sends the rest of src's range. If that fails the connection is broken
-// off, so that a short body cannot pass for a whole one.
-func (x *exchange) sendRange(pool *store.Pool, src *store.Reader) {
-	// Counted in steps, a long download shows as a rate, and a dropped one as its part.
-	for x.r.Method != http.MethodHead && src.Remaining().Length > 0 {
-		step := int64(min(src.Remaining().Length, wire.ChunkSize))
-		x.requests.Sent(pool.Index(), step)
-		if err := x.copyRange(src, step); err != nil {
-			x.Logger.Debug("a response broke off", "error", err)
-			panic(http.ErrAbortHandler)
-		}
-	}
-}
-
-func (x *exchange) copyRange(src *store.Reader, length int64) error {
-	if x.TLS != nil {
-		_, err := io.CopyN(x.w, src.Stream(x.conn.ctx), length)
-		return err
-	}
-	x.conn.corked = true
-	err := http.NewResponseController(x.w).Flush()
-	if x.conn.corked = false; err != nil {
-		return err
-	}
-	n, err := x.conn.sendValue(x.conn.ctx, src, length)
-	if err == nil {
-		_, err = io.Copy(x.w, sent(n))
-	}
-	return err
-}
-
 // sendParts answers with multipart/byteranges.
 func (x *exchange) sendParts(pool *store.Pool, src *store.Reader, ranges []wire.Range, m wire.Metadata) {
 	d, boundary := src.Descriptor(), rand.Text()
@@ -216,7 +179,7 @@ func (x *exchange) sendParts(pool *store.Pool, src *store.Reader, ranges []wire.
 	}
 	metaheader.Write(x.w.Header(), &m, metaheader.UserPrefix)
 	lead := func(r wire.Range) string {
-		return fmt.Sprintf("\r\n--%s\r\n%s\r\nContent-Range: %s\r\n\r\n", boundary, fields, contentRange(r, d.Size))
+		return fmt.Sprintf("\r\n--%s\r\n%s\r\nContent-Range: %s\r\n\r\n", boundary, fields, httpserver.ContentRange(r, d.Size))
 	}
 	end := "\r\n--" + boundary + "--\r\n"
 	length := uint64(len(end))
@@ -231,7 +194,7 @@ func (x *exchange) sendParts(pool *store.Pool, src *store.Reader, ranges []wire.
 			panic(http.ErrAbortHandler) // cannot be: the ranges are within the size
 		}
 		_, _ = io.WriteString(x.w, lead(r)) // a failure shows in the next write
-		x.sendRange(pool, src)
+		x.SendRange(pool, src)
 	}
 	_, _ = io.WriteString(x.w, end)
 }

@@ -3,163 +3,60 @@
 package httpapi
 
 import (
-	"context"
-	"crypto/tls"
 	"encoding/json"
 	"errors"
-	"fmt"
-	"log/slog"
 	"net"
 	"net/http"
 	"net/http/pprof"
-	"runtime/debug"
-	"strconv"
 	"strings"
-	"sync"
-	"time"
 
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/coordinator"
-	"github.com/elcache/elcache/node/internal/governor"
+	"github.com/elcache/elcache/node/internal/httpserver"
 	"github.com/elcache/elcache/node/internal/origin"
 	"github.com/elcache/elcache/node/internal/statuspage"
 	"github.com/elcache/elcache/node/internal/telemetry"
 	"github.com/elcache/elcache/store"
-	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/wire"
 )
 
-// Options configures a Server.
+// Options configures the HTTP interface.
 type Options struct {
+	httpserver.Options
 	Store       *store.Store
 	Cluster     *cluster.Cluster
 	Coordinator *coordinator.Coordinator
-	Governor    *governor.Governor
 	Guard       *auth.Guard
 	Reporter    *telemetry.Reporter
-	// Hosts are the names, beside localhost, that a loopback listener answers to.
-	Hosts                     []string
-	TLS                       *tls.Config // nil for plain HTTP
-	Pprof                     bool
-	IdleTimeout, StallTimeout time.Duration
-	Logger                    *slog.Logger
+	Pprof       bool
 }
 
-// Server serves one listener.
-type Server struct {
-	Options
-	requests *telemetry.Requests
-	loopback bool
-	origins  *http.CrossOriginProtection
-	http     *http.Server
-	cancel   context.CancelFunc
-	running  sync.WaitGroup // the accept loops and every connection
-}
+// frontend is the interface as httpserver sees it.
+type frontend struct{ Options }
 
-// maxHeaderBytes leaves room for the longest key, all of it percent-encoded.
-const maxHeaderBytes = 32 << 10
-
-// Start serves l, which Close closes.
-func Start(o Options, l net.Listener) *Server {
-	s := &Server{Options: o, requests: o.Reporter.Requests, origins: http.NewCrossOriginProtection()}
-	if addr, ok := l.Addr().(*net.TCPAddr); ok {
-		s.loopback = addr.IP.IsLoopback()
-	}
-	ctx, cancel := context.WithCancel(context.Background())
-	s.cancel = cancel
-	s.http = &http.Server{
-		Handler: s, MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: o.StallTimeout, IdleTimeout: o.IdleTimeout,
-		ErrorLog:    slog.NewLogLogger(o.Logger.Handler(), slog.LevelDebug), // clients' own faults, such as bad handshakes
-		BaseContext: func(net.Listener) context.Context { return ctx },
-		ConnContext: func(ctx context.Context, nc net.Conn) context.Context {
-			return context.WithValue(ctx, connKey{}, unwrap(nc))
-		},
-		ConnState: func(nc net.Conn, state http.ConnState) { unwrap(nc).enter(state) },
-	}
-	waiting := newQueue(l.Addr())
-	front := &listener{Listener: l, s: s, ctx: ctx, queue: waiting, places: newPlaces(o.Governor.Budget.Requests)}
-	for _, l := range []net.Listener{front, waiting} {
-		s.running.Go(func() {
-			if err := s.http.Serve(l); !errors.Is(err, http.ErrServerClosed) {
-				o.Logger.Error("the HTTP server has stopped", "error", err)
-			}
-		})
-	}
-	return s
-}
-
-// Close gives the requests under way until ctx ends, then closes everything and
-// waits until no handler is left.
-func (s *Server) Close(ctx context.Context) error {
-	err := s.http.Shutdown(ctx)
-	if ctx.Err() != nil {
-		err = s.http.Close()
-	}
-	s.cancel()
-	s.running.Wait()
-	return err
+// Start serves l, which closing the server closes.
+func Start(o Options, l net.Listener) *httpserver.Server {
+	return httpserver.Start(o.Options, &frontend{o}, l)
 }
 
 // exchange is one request and its response.
 type exchange struct {
-	*Server
-	w     http.ResponseWriter
-	r     *http.Request
-	conn  *conn
-	start time.Time
-	held  governor.Holding
-	pace  budget.Pace // of the request's body
-
-	// The values of the response's usual fields, which would take an allocation each.
-	fields     [12]string
-	usedFields int
+	*frontend
+	*httpserver.Exchange
+	w http.ResponseWriter
+	r *http.Request
 }
 
-// set sets a field of the response, under the name as it is spelled.
-func (x *exchange) set(name, value string) {
-	i := x.usedFields
-	if i == len(x.fields) {
-		x.w.Header()[name] = []string{value}
-		return
-	}
-	x.fields[i], x.usedFields = value, i+1
-	x.w.Header()[name] = x.fields[i : i+1 : i+1]
-}
-
-func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	x := &exchange{Server: s, w: w, r: r, conn: r.Context().Value(connKey{}).(*conn), start: time.Now()}
-	x.conn.handled = true
-	x.held = x.conn.account.Hold()
-	defer x.held.Set(0)
-	defer x.logPanic()
-	if !x.conn.chargeParsed(r) {
-		panic(http.ErrAbortHandler)
-	}
-	defer x.conn.watchClient(r.Context())()
-	if s.Governor.Tight() { // so that clients who wait to connect get their turn
-		w.Header().Set("Connection", "close")
-	}
-	if r.ContentLength != 0 { // net/http reads what is left of a body after the handler
-		x.conn.allowRead(s.StallTimeout)
-	}
-	x.set("X-Content-Type-Options", "nosniff")
+func (f *frontend) Serve(e *httpserver.Exchange) {
+	x := &exchange{frontend: f, Exchange: e, w: e.Response, r: e.Request}
 	if err := x.route(); err != nil {
 		x.fail(err)
 	}
 }
 
-// logPanic, when deferred, reports a panic. net/http then closes the connection.
-func (x *exchange) logPanic() {
-	p := recover()
-	if p == nil {
-		return
-	}
-	if err, ok := p.(error); !ok || !errors.Is(err, http.ErrAbortHandler) {
-		x.requests.Panics.Add(1)
-		x.Logger.Error("a request panicked: closing its connection", "panic", p, "stack", string(debug.Stack()))
-	}
-	panic(http.ErrAbortHandler)
+func (*frontend) Overloaded(reason string) httpserver.Answer {
+	return text(http.StatusServiceUnavailable, reason)
 }
 
 // route does without ServeMux, which would clean the paths that are keys.
@@ -182,7 +79,7 @@ func (x *exchange) route() error {
 		if err := x.authorize(wire.AccessRead); err != nil {
 			return err
 		}
-		if err := x.held.Await(x.conn.ctx, x.Reporter.Footprint()); err != nil {
+		if err := x.Held.Await(x.Context(), x.Reporter.Footprint()); err != nil {
 			return err
 		}
 	}
@@ -196,7 +93,7 @@ func (x *exchange) page(path string) (serve func(), public bool) {
 	case "/":
 		return func() { statuspage.Serve(x.w) }, false
 	case "/health", "/ready":
-		return func() { x.text(x.probeAnswer(path)) }, true
+		return func() { x.Send(x.Probe(path)) }, true
 	case "/stats":
 		return func() { writeJSON(x, x.Reporter.Stats()) }, false
 	case "/cluster":
@@ -210,21 +107,21 @@ func (x *exchange) page(path string) (serve func(), public bool) {
 	return nil, false
 }
 
-// probeAnswer returns the status and text of /health or /ready, and 0 for any other path.
-func (s *Server) probeAnswer(path string) (status int, line string) {
+// Probe answers /health and /ready.
+func (f *frontend) Probe(path string) httpserver.Answer {
 	switch path {
 	case "/health":
-		if err := s.Store.Health(); err != nil {
-			return http.StatusOK, "degraded: disk: " + err.Error()
+		if err := f.Store.Health(); err != nil {
+			return text(http.StatusOK, "degraded: disk: "+err.Error())
 		}
-		return http.StatusOK, "ok"
+		return text(http.StatusOK, "ok")
 	case "/ready":
-		if !s.Cluster.Ready() {
-			return http.StatusServiceUnavailable, "not ready: this node is still joining its cluster, or is leaving it"
+		if !f.Cluster.Ready() {
+			return text(http.StatusServiceUnavailable, "not ready: this node is still joining its cluster, or is leaving it")
 		}
-		return http.StatusOK, "ready"
+		return text(http.StatusOK, "ready")
 	}
-	return 0, ""
+	return httpserver.Answer{}
 }
 
 func (x *exchange) serveProfile(name string) error {
@@ -242,18 +139,13 @@ func (x *exchange) serveProfile(name string) error {
 	return nil
 }
 
-// A failed write means that the client is gone, and net/http closes the connection.
-
-func (x *exchange) text(status int, line string) {
-	x.w.Header().Set("Content-Type", "text/plain; charset=utf-8")
-	x.w.Header().Set("Content-Length", strconv.Itoa(len(line)+1))
-	x.w.WriteHeader(status)
-	_, _ = fmt.Fprintln(x.w, line)
+func text(status int, line string) httpserver.Answer {
+	return httpserver.Answer{Status: status, ContentType: "text/plain; charset=utf-8", Body: line + "\n"}
 }
 
 func writeJSON[T *telemetry.Stats | *telemetry.Nodes | *checked](x *exchange, body T) {
 	x.w.Header().Set("Content-Type", "application/json")
-	_ = json.NewEncoder(x.w).Encode(body)
+	_ = json.NewEncoder(x.w).Encode(body) // the client is gone, and net/http closes the connection
 }
 
 // statusError is an error whose status does not follow from its code.
@@ -298,6 +190,6 @@ func (x *exchange) fail(err error) {
 	case status == http.StatusServiceUnavailable:
 		h.Set("Retry-After", "1")
 	}
-	x.requests.Failed(code)
-	x.text(status, err.Error())
+	x.Requests.Failed(code)
+	x.Send(text(status, err.Error()))
 }

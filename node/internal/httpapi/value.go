@@ -114,7 +114,7 @@ func (x *exchange) put(k store.Key) error {
 		x.w.Header().Set("Allow", "GET, HEAD, DELETE")
 		return err
 	}
-	ctx := x.conn.ctx
+	ctx := x.Context()
 	// A small body evicts nothing before its put is decided, and is on its way unasked.
 	small := x.r.ContentLength >= 0 && x.r.ContentLength <= wire.BlockSize
 	if !small || x.r.Header.Get("Expect") != "" {
@@ -123,15 +123,15 @@ func (x *exchange) put(k store.Key) error {
 			return err
 		}
 	}
-	body, size, err := x.body()
+	body, size, err := x.Body(x.Coordinator.Footprint)
 	if err != nil {
 		return err
 	}
-	d, err := x.Coordinator.Upload(ctx, k.Pool(), p.Mode, body, size, x.conn.shed)
+	d, err := x.Coordinator.Upload(ctx, k.Pool(), p.Mode, body, size, x.Shed)
 	if err != nil {
 		return err
 	}
-	x.held.Set(x.Coordinator.Footprint(d.HeadBytes() + len(d.IDs) + len(d.Tail)))
+	x.Held.Set(x.Coordinator.Footprint(d.HeadBytes() + len(d.IDs) + len(d.Tail)))
 	var reply wire.PutReply
 	err = x.ifUnmodified(k, &p.Extras, func() (err error) {
 		reply, err = x.commit(k, p, d)
@@ -140,7 +140,7 @@ func (x *exchange) put(k store.Key) error {
 	if err != nil {
 		return err
 	}
-	x.requests.Wrote(k.Pool().Index(), int64(d.Size), x.start)
+	x.Requests.Wrote(k.Pool().Index(), int64(d.Size), x.Start)
 	h := x.w.Header()
 	h["ETag"] = []string{etag(reply.Version)}
 	h["X-ElCache-Size"] = []string{strconv.FormatUint(reply.Size, 10)}
@@ -156,7 +156,7 @@ func (x *exchange) put(k store.Key) error {
 // commit makes the put. Clients send the standard headers unasked, so while the
 // cluster has members that cannot keep them, they are ignored, as those members do.
 func (x *exchange) commit(k store.Key, p *wire.Put, d *wire.Descriptor) (wire.PutReply, error) {
-	reply, err := x.Coordinator.Put(x.conn.ctx, k, p, d)
+	reply, err := x.Coordinator.Put(x.Context(), k, p, d)
 	if !errors.Is(err, wire.ReasonOldMember) {
 		return reply, err
 	}
@@ -164,7 +164,7 @@ func (x *exchange) commit(k store.Key, p *wire.Put, d *wire.Descriptor) (wire.Pu
 		return reply, statusError{err, http.StatusNotImplemented}
 	}
 	p.Metadata = nil
-	return x.Coordinator.Put(x.conn.ctx, k, p, d)
+	return x.Coordinator.Put(x.Context(), k, p, d)
 }
 
 func (x *exchange) delete(k store.Key, query url.Values) (err error) {
@@ -182,13 +182,13 @@ func (x *exchange) delete(k store.Key, query url.Values) (err error) {
 		return err
 	}
 	err = x.ifUnmodified(k, &d.Extras, func() error {
-		_, err := x.Coordinator.Remove(x.conn.ctx, k, d)
+		_, err := x.Coordinator.Remove(x.Context(), k, d)
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	x.requests.Deleted(k.Pool().Index())
+	x.Requests.Deleted(k.Pool().Index())
 	x.w.WriteHeader(http.StatusNoContent)
 	return nil
 }

@@ -1,4 +1,4 @@
-package httpapi
+package httpserver
 
 import (
 	"bytes"
@@ -7,19 +7,20 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// body returns a write's body and its size, or -1, once there is heap for a tail.
-func (x *exchange) body() (_ io.Reader, size int64, _ error) {
-	size = x.r.ContentLength
+// Body returns a write's body and its size, or -1, once there is heap for a tail.
+// footprint gives the heap that a put of a tail of some size takes.
+func (x *Exchange) Body(footprint func(size int) int) (_ io.Reader, size int64, _ error) {
+	size = x.Request.ContentLength
 	switch {
 	case size > wire.BlockSize:
 		return upload{x}, size, nil
 	case size >= 0:
-		return upload{x}, size, x.held.Await(x.conn.ctx, x.Coordinator.Footprint(int(size)))
+		return upload{x}, size, x.Held.Await(x.conn.ctx, footprint(int(size)))
 	}
 	// A small value should not wait for a whole chunk's room, so its size is found first. A
 	// large one keeps that block while it waits, so only memory that is plentiful is used.
 	const peekCost = 3 * wire.BlockSize
-	if !x.Governor.Budget.Requests.Plenty(peekCost) || !x.held.Try(peekCost) {
+	if !x.conn.s.Governor.Budget.Requests.Plenty(peekCost) || !x.Held.Try(peekCost) {
 		return upload{x}, -1, nil
 	}
 	start, err := io.ReadAll(io.LimitReader(upload{x}, wire.BlockSize+1))
@@ -27,11 +28,11 @@ func (x *exchange) body() (_ io.Reader, size int64, _ error) {
 	case err != nil:
 		return nil, 0, wire.Errorf(wire.CodeBadRequest, "the upload broke off: %v", err)
 	case len(start) <= wire.BlockSize:
-		x.held.Set(cap(start) + x.Coordinator.Footprint(len(start)))
+		x.Held.Set(cap(start) + footprint(len(start)))
 		return bytes.NewReader(start), int64(len(start)), nil
 	}
-	x.held.Set(cap(start))
-	return io.MultiReader(bytes.NewReader(start), milestone(func() { x.held.Set(0) }), upload{x}), -1, nil
+	x.Held.Set(cap(start))
+	return io.MultiReader(bytes.NewReader(start), milestone(func() { x.Held.Set(0) }), upload{x}), -1, nil
 }
 
 // milestone is an empty reader that is called when reading gets to it.
@@ -42,13 +43,16 @@ func (m milestone) Read([]byte) (int, error) {
 	return 0, io.EOF
 }
 
+// RawBody returns the body for a caller that counts the memory that it reads it into.
+func (x *Exchange) RawBody() io.Reader { return upload{x} }
+
 // upload reads a request's body under the stall timeout.
 type upload struct {
-	x *exchange
+	x *Exchange
 }
 
 func (u upload) Read(p []byte) (int, error) {
 	c := u.x.conn
 	c.allowRead(c.s.StallTimeout)
-	return u.x.pace.Read(c.account.Client, func() (int, error) { return u.x.r.Body.Read(p) })
+	return u.x.pace.Read(c.account.Client, func() (int, error) { return u.x.Request.Body.Read(p) })
 }

@@ -1,4 +1,4 @@
-package httpapi
+package httpserver
 
 import (
 	"context"
@@ -33,26 +33,26 @@ func (l *listener) screen(c *conn) {
 	stream, start, err := l.readStart(c)
 	method, rest, _ := strings.Cut(string(start), " ")
 	end := strings.IndexAny(rest, " ?")
-	status, line := 0, ""
+	var a Answer
 	if end >= 0 && (method == http.MethodGet || method == http.MethodHead) {
-		status, line = l.s.probeAnswer(rest[:end])
+		a = l.s.front.Probe(rest[:end])
 	}
 	switch {
 	case err != nil:
 		l.s.Logger.Debug("closing a connection that was never served", "reason", err)
 		stream = nil
-	case status != 0:
+	case a.Status != 0:
 	case c.account == nil:
 		l.s.Governor.Refused.Add(1)
-		status, line = http.StatusServiceUnavailable, "too many connections: raise limits.connections"
+		a = l.s.front.Overloaded("too many connections: raise limits.connections")
 	case l.enqueue(c, stream, start):
 		return
 	default:
 		l.s.Governor.Refused.Add(1)
-		status, line = http.StatusServiceUnavailable, "too many connections wait for memory: raise memory.size"
+		a = l.s.front.Overloaded("too many connections wait for memory: raise memory.size")
 	}
 	if stream != nil {
-		l.answer(c, stream, method, status, line)
+		l.answer(c, stream, method, a)
 	}
 	c.release()
 }
@@ -116,14 +116,14 @@ func (l *listener) enqueue(c *conn, stream net.Conn, start []byte) bool {
 
 // answer writes a whole response, and lets the client read it before the socket is closed.
 // Any error means that the client is gone.
-func (l *listener) answer(c *conn, stream net.Conn, method string, status int, line string) {
-	response := fmt.Sprintf("HTTP/1.1 %d %s\r\nConnection: close\r\nCache-Control: no-store\r\n", status, http.StatusText(status))
-	if status == http.StatusServiceUnavailable {
+func (l *listener) answer(c *conn, stream net.Conn, method string, a Answer) {
+	response := fmt.Sprintf("HTTP/1.1 %d %s\r\nConnection: close\r\nCache-Control: no-store\r\n", a.Status, http.StatusText(a.Status))
+	if a.Status == http.StatusServiceUnavailable {
 		response += "Retry-After: 1\r\n"
 	}
-	response += fmt.Sprintf("Content-Type: text/plain; charset=utf-8\r\nContent-Length: %d\r\n\r\n", len(line)+1)
+	response += fmt.Sprintf("Content-Type: %s\r\nContent-Length: %d\r\n\r\n", a.ContentType, len(a.Body))
 	if method != http.MethodHead {
-		response += line + "\n"
+		response += a.Body
 	}
 	err := c.SetWriteDeadline(time.Now().Add(screenTime))
 	if err == nil {

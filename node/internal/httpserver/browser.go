@@ -1,0 +1,42 @@
+package httpserver
+
+import (
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/elcache/elcache/wire"
+)
+
+// CheckSite refuses a write by a page of another site.
+func (x *Exchange) CheckSite() error {
+	if x.conn.s.origins.Check(x.Request) != nil {
+		return wire.Errorf(wire.CodeUnauthorized, "a page of another site may not write to this node")
+	}
+	return nil
+}
+
+// Sandbox gives stored HTML in the response an origin of its own, in which it runs no script.
+func (x *Exchange) Sandbox() { x.Set("Content-Security-Policy", "sandbox") }
+
+// CheckHost keeps a web page from reaching a local node by pointing a name of its
+// own at the loopback address.
+func (x *Exchange) CheckHost() error {
+	if !x.conn.s.loopback {
+		return nil
+	}
+	host, _, err := net.SplitHostPort(x.Request.Host)
+	if err != nil {
+		host = strings.Trim(x.Request.Host, "[]")
+	}
+	if _, err := netip.ParseAddr(host); err == nil {
+		return nil
+	}
+	host = strings.TrimSuffix(strings.ToLower(host), ".")
+	// A name with no dot cannot be registered by a stranger.
+	if !strings.Contains(host, ".") || strings.HasSuffix(host, ".localhost") || slices.ContainsFunc(x.conn.s.Hosts, func(h string) bool { return strings.EqualFold(h, host) }) {
+		return nil
+	}
+	return wire.Errorf(wire.CodeUnauthorized, "this node does not answer to the host %q: add it to auth.hosts", host)
+}

@@ -1,0 +1,68 @@
+package httpserver
+
+import (
+	"net/http"
+	"time"
+)
+
+// An HTTP date names a whole second, in which a key can be written twice. So a value's
+// date is the end of the second of its write, and it is given out only when no other
+// write can fall in that second any more. Until then readers get the second's start,
+// which is before the write, and so validates nothing.
+//
+// A write is stamped before it can be read, and perhaps by another node's clock. These
+// are how much that is allowed for.
+const (
+	lOneDateDelay    = 100 * time.Millisecond
+	clusterDateDelay = time.Second
+)
+
+// Modified is when a value last changed. The zero one is not known, and conditions on
+// it are ignored.
+type Modified struct{ At time.Time }
+
+// date is the first whole second at which the value was as it is.
+func (m Modified) date() time.Time { return m.At.Add(time.Second - 1).Truncate(time.Second) }
+
+// Shown returns the date to give to a read that began at now, on a lone node or in a cluster.
+func (m Modified) Shown(now time.Time, lone bool) time.Time {
+	delay := clusterDateDelay
+	if lone {
+		delay = lOneDateDelay
+	}
+	date := m.date()
+	if !date.Equal(m.At) && now.Before(date.Add(delay)) {
+		date = date.Add(-time.Second)
+	}
+	if date.After(now) { // RFC 9110, 8.8.2.1
+		date = now
+	}
+	return date.UTC()
+}
+
+// Header returns Shown as Last-Modified.
+func (m Modified) Header(now time.Time, lone bool) string {
+	return m.Shown(now, lone).Format(http.TimeFormat)
+}
+
+// Since reports whether the value has changed after the date in a header. ok is false
+// if the header is to be ignored: it is absent, or is not one date.
+func (m Modified) Since(fields []string) (changed, ok bool) {
+	date, ok := OneDate(fields)
+	return m.At.After(date), ok && !m.At.IsZero()
+}
+
+// Is reports whether an If-Range names the value's date.
+func (m Modified) Is(field string) bool {
+	date, err := http.ParseTime(field)
+	return err == nil && !m.At.IsZero() && date.Equal(m.date())
+}
+
+// OneDate returns the date in a header, if it has exactly one.
+func OneDate(fields []string) (time.Time, bool) {
+	if len(fields) != 1 {
+		return time.Time{}, false
+	}
+	date, err := http.ParseTime(fields[0])
+	return date, err == nil
+}

@@ -1,0 +1,97 @@
+package httpserver
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"runtime/debug"
+	"strconv"
+	"time"
+
+	"github.com/elcache/elcache/node/internal/governor"
+	"github.com/elcache/elcache/store/budget"
+)
+
+// Exchange is one request and its response.
+type Exchange struct {
+	Response http.ResponseWriter
+	Request  *http.Request
+	Start    time.Time
+	// Held is the heap that the request holds. It is given back when the request ends.
+	Held governor.Holding
+
+	conn *conn
+	pace budget.Pace // of the request's body
+
+	// The values of the response's usual fields, which would take an allocation each.
+	fields     [12]string
+	usedFields int
+}
+
+// Context ends when the client has gone. Unlike the request's own, it outlasts a half-close.
+func (x *Exchange) Context() context.Context { return x.conn.ctx }
+
+// Shed closes the connection to free its memory. Any goroutine may call it.
+func (x *Exchange) Shed() { x.conn.shed() }
+
+// ChargeMetadata counts a value's metadata, of so many entries and bytes, that the response's
+// header will hold. If there is no memory for it, the request is broken off.
+func (x *Exchange) ChargeMetadata(entries, size int) {
+	if size > 0 && !x.conn.chargeMetadata(entries, size) {
+		panic(http.ErrAbortHandler)
+	}
+}
+
+// Send sends a whole response. A failed write means that the client is gone, and net/http
+// closes the connection.
+func (x *Exchange) Send(a Answer) {
+	x.Response.Header().Set("Content-Type", a.ContentType)
+	x.Response.Header().Set("Content-Length", strconv.Itoa(len(a.Body)))
+	x.Response.WriteHeader(a.Status)
+	_, _ = io.WriteString(x.Response, a.Body)
+}
+
+// Set sets a field of the response, under the name as it is spelled.
+func (x *Exchange) Set(name, value string) {
+	i := x.usedFields
+	if i == len(x.fields) {
+		x.Response.Header()[name] = []string{value}
+		return
+	}
+	x.fields[i], x.usedFields = value, i+1
+	x.Response.Header()[name] = x.fields[i : i+1 : i+1]
+}
+
+func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	x := &Exchange{Response: w, Request: r, conn: r.Context().Value(connKey{}).(*conn), Start: time.Now()}
+	x.conn.handled = true
+	x.Held = x.conn.account.Hold()
+	defer x.Held.Set(0)
+	defer x.logPanic()
+	if !x.conn.chargeParsed(r) {
+		panic(http.ErrAbortHandler)
+	}
+	defer x.conn.watchClient(r.Context())()
+	if s.Governor.Tight() { // so that clients who wait to connect get their turn
+		w.Header().Set("Connection", "close")
+	}
+	if r.ContentLength != 0 { // net/http reads what is left of a body after the handler
+		x.conn.allowRead(s.StallTimeout)
+	}
+	x.Set("X-Content-Type-Options", "nosniff")
+	s.front.Serve(x)
+}
+
+// logPanic, when deferred, reports a panic. net/http then closes the connection.
+func (x *Exchange) logPanic() {
+	p := recover()
+	if p == nil {
+		return
+	}
+	if err, ok := p.(error); !ok || !errors.Is(err, http.ErrAbortHandler) {
+		x.conn.s.Requests.Panics.Add(1)
+		x.conn.s.Logger.Error("a request panicked: closing its connection", "panic", p, "stack", string(debug.Stack()))
+	}
+	panic(http.ErrAbortHandler)
+}

@@ -1,0 +1,102 @@
+// Package httpserver runs net/http for the front ends that speak it, which are the HTTP
+// API and S3. It keeps three invariants for both: every connection and header is counted
+// in the memory budget, a client that stalls is cut off, and a body that breaks off never
+// looks complete.
+package httpserver
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/elcache/elcache/node/internal/governor"
+	"github.com/elcache/elcache/node/internal/telemetry"
+)
+
+// Options configures a Server.
+type Options struct {
+	Governor *governor.Governor
+	Requests *telemetry.Requests
+	// Hosts are the names, beside localhost, that a loopback listener answers to.
+	Hosts                     []string
+	TLS                       *tls.Config // nil for plain HTTP
+	IdleTimeout, StallTimeout time.Duration
+	Logger                    *slog.Logger
+}
+
+// Frontend answers the requests of a Server.
+type Frontend interface {
+	// Serve answers one request.
+	Serve(x *Exchange)
+	// Probe returns the answer to a GET of a health check's path, and a zero Answer for any
+	// other path. It is asked for connections that there is no room to serve.
+	Probe(path string) Answer
+	// Overloaded returns the answer to the other requests on those connections.
+	Overloaded(reason string) Answer
+}
+
+// Answer is a short, whole response.
+type Answer struct {
+	Status            int
+	ContentType, Body string
+}
+
+// Server serves one listener.
+type Server struct {
+	Options
+	front    Frontend
+	loopback bool
+	origins  *http.CrossOriginProtection
+	http     *http.Server
+	cancel   context.CancelFunc
+	running  sync.WaitGroup // the accept loops and every connection
+}
+
+// maxHeaderBytes leaves room for the longest key, all of it percent-encoded.
+const maxHeaderBytes = 32 << 10
+
+// Start serves l, which Close closes.
+func Start(o Options, front Frontend, l net.Listener) *Server {
+	s := &Server{Options: o, front: front, origins: http.NewCrossOriginProtection()}
+	if addr, ok := l.Addr().(*net.TCPAddr); ok {
+		s.loopback = addr.IP.IsLoopback()
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	s.cancel = cancel
+	s.http = &http.Server{
+		Handler: s, MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: o.StallTimeout, IdleTimeout: o.IdleTimeout,
+		ErrorLog:    slog.NewLogLogger(o.Logger.Handler(), slog.LevelDebug), // clients' own faults, such as bad handshakes
+		BaseContext: func(net.Listener) context.Context { return ctx },
+		ConnContext: func(ctx context.Context, nc net.Conn) context.Context {
+			return context.WithValue(ctx, connKey{}, unwrap(nc))
+		},
+		ConnState: func(nc net.Conn, state http.ConnState) { unwrap(nc).enter(state) },
+	}
+	waiting := newQueue(l.Addr())
+	accepting := &listener{Listener: l, s: s, ctx: ctx, queue: waiting, places: newPlaces(o.Governor.Budget.Requests)}
+	for _, l := range []net.Listener{accepting, waiting} {
+		s.running.Go(func() {
+			if err := s.http.Serve(l); !errors.Is(err, http.ErrServerClosed) {
+				o.Logger.Error("the HTTP server has stopped", "error", err)
+			}
+		})
+	}
+	return s
+}
+
+// Close gives the requests under way until ctx ends, then closes everything and
+// waits until no handler is left.
+func (s *Server) Close(ctx context.Context) error {
+	err := s.http.Shutdown(ctx)
+	if ctx.Err() != nil {
+		err = s.http.Close()
+	}
+	s.cancel()
+	s.running.Wait()
+	return err
+}
