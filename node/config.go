@@ -107,7 +107,8 @@ type ClusterConfig struct {
 type AuthConfig struct {
 	// ClusterSecret proves a node to its peers.
 	ClusterSecret string `toml:"cluster_secret,secret"`
-	// WriteToken, if set, is needed for writes. It allows reads too.
+	// WriteToken, if set, is needed for writes. It allows reads too. Like every
+	// token setting it may hold several tokens, one on each line, which all count.
 	WriteToken string `toml:"write_token,secret"`
 	// ReadToken, if set, is needed for reads.
 	ReadToken string `toml:"read_token,secret"`
@@ -169,6 +170,13 @@ type PoolConfig struct {
 	// TTL is the life of a value put without one or, with an Origin, the time
 	// until it is revalidated; 0 is for ever.
 	TTL time.Duration `toml:"ttl"`
+
+	// ReadToken and WriteToken are as in AuthConfig, for this pool alone. They restrict
+	// it even where the node has no tokens, and the node's tokens still cover it.
+	ReadToken      string `toml:"read_token,secret"`
+	WriteToken     string `toml:"write_token,secret"`
+	ReadTokenFile  string `toml:"read_token_file"`
+	WriteTokenFile string `toml:"write_token_file"`
 
 	// Origin is the URL that a miss is read from, with the rest of the key
 	// after Prefix added to its path.

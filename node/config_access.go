@@ -1,16 +1,12 @@
 package node
 
 import (
-	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
-	"unicode"
-
-	"github.com/elcache/elcache/node/internal/settings"
 )
 
 var hostName = regexp.MustCompile(`^[\w.-]{1,253}$`)
@@ -18,13 +14,6 @@ var hostName = regexp.MustCompile(`^[\w.-]{1,253}$`)
 // auth refuses settings that would leave a node open by accident.
 func (k *checker) auth(c Config) {
 	a := c.Auth
-	for _, s := range a.secrets() {
-		if *s.value != "" && *s.file != "" {
-			k.failf(s.key+"_file", "%s is set too: give only one of them", s.key)
-		}
-		k.add(s.key, s.check())
-		k.file(s.key+"_file", *s.file)
-	}
 	for _, host := range a.Hosts {
 		if !validHost(host) {
 			k.failf("auth.hosts", "%.80q is not a host name: give it without a scheme, a port or a wildcard", host)
@@ -42,7 +31,7 @@ func (k *checker) auth(c Config) {
 		}
 	}
 	clustered := len(c.Cluster.Seeds) > 0
-	if clustered && hasWrite && !hasSecret {
+	if clustered && (hasWrite || slices.ContainsFunc(c.Pools, PoolConfig.hasTokens)) && !hasSecret {
 		k.failf("cluster.seeds", "needs auth.cluster_secret: a node with tokens and no secret accepts no peers")
 	}
 
@@ -61,51 +50,6 @@ func (k *checker) auth(c Config) {
 	}
 	exposed("node.listen", c.Node.Listen)
 	exposed("node.http", c.Node.HTTP)
-}
-
-// secretSetting is a secret and the setting that names a file for it instead.
-type secretSetting struct {
-	key         string
-	value, file *string
-	token       bool // it travels in an HTTP header
-}
-
-func (a *AuthConfig) secrets() []secretSetting {
-	return []secretSetting{
-		{"auth.cluster_secret", &a.ClusterSecret, &a.ClusterSecretFile, false},
-		{"auth.write_token", &a.WriteToken, &a.WriteTokenFile, true},
-		{"auth.read_token", &a.ReadToken, &a.ReadTokenFile, true},
-	}
-}
-
-func (s secretSetting) check() error {
-	// A file's secret is trimmed and HTTP trims a header, so it would not match.
-	if *s.value != strings.TrimSpace(*s.value) {
-		return errors.New("starts or ends with a space or a line break")
-	}
-	if s.token && strings.ContainsFunc(*s.value, unicode.IsControl) {
-		return errors.New("holds a line break or another control character, which HTTP cannot carry")
-	}
-	return nil
-}
-
-// read replaces the name of a file with the secret in it.
-func (s secretSetting) read() error {
-	if *s.file == "" {
-		return nil
-	}
-	text, err := settings.ReadText(*s.file)
-	if err != nil {
-		return err
-	}
-	if *s.value = strings.TrimSpace(text); *s.value == "" {
-		return fmt.Errorf("%s is empty", *s.file)
-	}
-	if err := s.check(); err != nil {
-		return fmt.Errorf("%s %w", *s.file, err)
-	}
-	*s.file = ""
-	return nil
 }
 
 // hostPort is an address from the settings. Names in it are not looked up.

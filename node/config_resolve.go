@@ -3,7 +3,6 @@ package node
 import (
 	"cmp"
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -23,13 +22,8 @@ func (c Config) resolve() (Config, error) {
 	if fault != nil {
 		return Config{}, fault
 	}
-	for _, s := range c.Auth.secrets() {
-		if err := s.read(); err != nil {
-			return Config{}, &settings.Error{Key: s.key + "_file", Err: err}
-		}
-	}
-	if a := c.Auth; a.ReadToken != "" && a.ReadToken == a.ClusterSecret && a.ReadToken != a.WriteToken {
-		return Config{}, &settings.Error{Key: "auth.read_token", Err: errors.New("is the same as auth.cluster_secret, so every reader could write")}
+	if fault := c.readSecrets(); fault != nil {
+		return Config{}, fault
 	}
 	if c.Node.TLSCert != "" {
 		if _, err := tls.LoadX509KeyPair(c.Node.TLSCert, c.Node.TLSKey); err != nil {
@@ -44,6 +38,7 @@ func (c Config) resolve() (Config, error) {
 			c.Logger.Warn("a pool's policy has no effect without a memory budget of its own", "pool", p.Prefix, "policy", p.Policy)
 		}
 	}
+	c.warnOfOpenPools()
 	return c, nil
 }
 
@@ -59,9 +54,6 @@ func (c Config) complete() (Config, *settings.Error) {
 		{"node.tls_cert", &c.Node.TLSCert},
 		{"node.tls_key", &c.Node.TLSKey},
 		{"disk.dir", &c.Disk.Dir},
-		{"auth.cluster_secret_file", &c.Auth.ClusterSecretFile},
-		{"auth.write_token_file", &c.Auth.WriteTokenFile},
-		{"auth.read_token_file", &c.Auth.ReadTokenFile},
 	} {
 		k.add(p.key, expandHome(p.path))
 	}
@@ -82,6 +74,7 @@ func (c Config) complete() (Config, *settings.Error) {
 	k.memory(c.Memory)
 	k.disk(c.Disk)
 	k.cluster(c.Cluster)
+	k.secrets(c.Auth.secrets())
 	k.auth(c)
 	k.limits(c.Limits)
 
@@ -92,6 +85,7 @@ func (c Config) complete() (Config, *settings.Error) {
 		k.add("origin_ca", expandHome(&p.OriginCA))
 		lowerCase(&p.Policy, &p.Write)
 		p.inherit(c)
+		k.secrets(p.secrets())
 		k.pool(c, i)
 	}
 	return c, k.fault

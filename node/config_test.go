@@ -187,7 +187,7 @@ func TestConfigSecretFiles(t *testing.T) {
 	if want := (AuthConfig{ClusterSecret: "two\nlines", WriteToken: "w", ReadToken: "r"}); err != nil || !reflect.DeepEqual(got.Auth, want) {
 		t.Errorf("got %+v, %v, want %+v", got.Auth, err, want)
 	}
-	for text, want := range map[string]string{"\n": "is empty", "hunter2\nhunter2": "line break", "hunter2\xff": "not Unicode"} {
+	for text, want := range map[string]string{"\n": "is empty", "hunter2\x01hunter2": "control character", "hunter2\xff": "not Unicode"} {
 		c.Auth = AuthConfig{WriteTokenFile: configFile(t, "write", text)}
 		_, err := c.resolve()
 		checkConfigError(t, err, "auth.write_token_file: "+c.Auth.WriteTokenFile, want)

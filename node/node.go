@@ -33,6 +33,7 @@ import (
 type Node struct {
 	cfg       Config
 	listeners listeners
+	guard     *auth.Guard
 	store     *store.Store
 	cluster   *cluster.Cluster
 
@@ -54,7 +55,7 @@ func start(cfg Config, dial dialer) (_ *Node, err error) {
 	if cfg, err = cfg.resolve(); err != nil {
 		return nil, err
 	}
-	n := &Node{cfg: cfg}
+	n := &Node{cfg: cfg, guard: auth.NewGuard(cfg.guarded())}
 	// The ports come first: requests then wait for recovery and are not refused.
 	if n.listeners, err = listen(&cfg.Node); err != nil {
 		return nil, err
@@ -136,9 +137,8 @@ func (n *Node) watchCgroup() {
 // can still finish its requests, and ELCA only after the peers have been told.
 func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporter, hash wire.Hash, secure *tls.Config) error {
 	cfg := &n.cfg
-	guard := &auth.Guard{ReadToken: cfg.Auth.ReadToken, WriteToken: cfg.Auth.WriteToken, ClusterSecret: cfg.Auth.ClusterSecret}
 	elca, err := server.Start(server.Options{
-		Store: n.store, Cluster: n.cluster, Coordinator: coord, Governor: reporter.Governor, Guard: guard, Reporter: reporter, Hash: hash,
+		Store: n.store, Cluster: n.cluster, Coordinator: coord, Governor: reporter.Governor, Guard: n.guard, Reporter: reporter, Hash: hash,
 		Interrupt: n.cluster.Interrupt, Loops: loops(cfg), IdleTimeout: cfg.Limits.IdleTimeout, StallTimeout: cfg.Limits.StallTimeout, Logger: cfg.Logger,
 	}, n.listeners.speakingELCA()...)
 	if err != nil {
@@ -153,7 +153,7 @@ func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporte
 	}
 	if n.listeners.http != nil {
 		n.onStop(httpapi.Start(httpapi.Options{
-			Options: web, Store: n.store, Cluster: n.cluster, Coordinator: coord, Guard: guard, Reporter: reporter, Pprof: cfg.Node.Pprof,
+			Options: web, Store: n.store, Cluster: n.cluster, Coordinator: coord, Guard: n.guard, Reporter: reporter, Pprof: cfg.Node.Pprof,
 		}, n.listeners.http).Close)
 	}
 	return nil

@@ -1,62 +1,89 @@
 // Package auth decides what a client or a peer may do.
+//
+// A Guard holds the secrets, and gives a caller the Grant of the one that it has proved.
+// A key belongs to the pool with its longest prefix, as in the store. The node's tokens
+// cover every pool, and a pool's tokens only that pool. No token gives less than none.
 package auth
 
 import (
 	"crypto/sha256"
 	"crypto/subtle"
+	"sync/atomic"
 
 	"github.com/elcache/elcache/wire"
 )
 
-// Guard holds a node's secrets. Each may be empty.
-type Guard struct {
-	ReadToken, WriteToken, ClusterSecret string
+// Tokens are those of a node or of a pool. Each list may be empty.
+type Tokens struct{ Read, Write []string }
+
+// Pool is a pool's prefix and its own tokens.
+type Pool struct {
+	Prefix string
+	Tokens
 }
 
-// HasTokens reports whether clients are told apart at all.
-func (g *Guard) HasTokens() bool { return g.ReadToken != "" || g.WriteToken != "" }
+// Secrets are all that a node checks its callers against.
+type Secrets struct {
+	Cluster string
+	Node    Tokens
+	// Pools must hold those without tokens too, since one may lie inside another.
+	Pools []Pool
+}
 
-// Anonymous returns the access of someone who has proved nothing.
-func (g *Guard) Anonymous() wire.Access {
-	switch {
-	case g.ReadToken != "":
-		return wire.AccessNone
-	case g.WriteToken != "":
-		return wire.AccessRead
-	case g.ClusterSecret != "":
-		return wire.AccessWrite
+// Guard holds a node's secrets. It is safe for concurrent use.
+type Guard struct{ rules atomic.Pointer[rules] }
+
+// NewGuard returns a guard with the given secrets.
+func NewGuard(s Secrets) *Guard {
+	g := new(Guard)
+	g.Replace(s)
+	return g
+}
+
+// Replace puts other secrets in force. Grants that were given out follow with Grant.Current.
+func (g *Guard) Replace(s Secrets) {
+	next := newRules(g, s)
+	old := g.rules.Swap(next)
+	if old == nil {
+		return
 	}
-	return wire.AccessPeer
+	old.anonymous.replaced.Store(true)
+	for _, t := range old.tokens {
+		t.replaced.Store(true)
+	}
+}
+
+// Anonymous returns the grant of someone who has proved nothing.
+func (g *Guard) Anonymous() *Grant { return g.rules.Load().anonymous }
+
+// Peer returns the grant of a node that has proved the cluster's secret.
+func Peer() *Grant {
+	return &Grant{node: wire.AccessPeer, least: wire.AccessPeer, most: wire.AccessPeer, identified: true}
 }
 
 var errWrongToken = wire.Errorf(wire.CodeUnauthorized, "unauthorized: the token is wrong")
 
-// Token returns the access that a token gives. A node without tokens ignores it.
-func (g *Guard) Token(token string) (wire.Access, error) {
+// Token returns the grant of a token. A node that has no tokens of its own takes an
+// unknown one for none, since many clients send credentials unasked.
+func (g *Guard) Token(token string) (*Grant, error) {
+	r := g.rules.Load()
+	if len(r.tokens) == 0 {
+		return r.anonymous, nil
+	}
 	// Comparing hashes hides the length too.
 	given := sha256.Sum256([]byte(token))
-	return g.byToken(func(secret string) bool {
-		want := sha256.Sum256([]byte(secret))
-		return subtle.ConstantTimeCompare(given[:], want[:]) == 1
-	})
+	return r.orRefuse(r.find(func(t *Grant) bool { return subtle.ConstantTimeCompare(given[:], t.hash[:]) == 1 }))
 }
 
-func (g *Guard) byToken(matches func(secret string) bool) (wire.Access, error) {
-	write, read := g.WriteToken != "" && matches(g.WriteToken), g.ReadToken != "" && matches(g.ReadToken)
-	switch {
-	case write:
-		return wire.AccessWrite, nil
-	case read:
-		return wire.AccessRead, nil
-	case g.HasTokens():
-		return wire.AccessNone, errWrongToken
-	}
-	return g.Anonymous(), nil
+// Match returns the grant of the first token that matches, for a caller that has signed
+// with one. If none does, it returns the anonymous grant and false.
+func (g *Guard) Match(matches func(secret string) bool) (*Grant, bool) {
+	return g.rules.Load().find(func(t *Grant) bool { return matches(t.token) })
 }
 
-// Verify checks the answer to a challenge, and returns the access that it gives
+// Verify checks the answer to a challenge, and returns the grant that it gives
 // and the node's own proof.
-func (g *Guard) Verify(h *wire.Hello, challenge wire.Nonce) (access wire.Access, proof wire.Proof, err error) {
+func (g *Guard) Verify(h *wire.Hello, challenge wire.Nonce) (grant *Grant, proof wire.Proof, err error) {
 	matches := func(secret string) bool {
 		client, node := h.Prove(secret, challenge)
 		if !client.Equal(h.Proof) {
@@ -65,20 +92,15 @@ func (g *Guard) Verify(h *wire.Hello, challenge wire.Nonce) (access wire.Access,
 		proof = node
 		return true
 	}
+	r := g.rules.Load()
 	switch {
 	case !h.Peer:
-		access, err = g.byToken(matches)
-		return access, proof, err
-	case g.ClusterSecret == "":
-		return 0, proof, wire.Errorf(wire.CodeUnauthorized, "unauthorized: this node has no auth.cluster_secret")
-	case !matches(g.ClusterSecret):
-		return 0, proof, wire.Errorf(wire.CodeUnauthorized, "unauthorized: the cluster secrets differ")
+		grant, err = r.orRefuse(r.find(func(t *Grant) bool { return matches(t.token) }))
+		return grant, proof, err
+	case r.cluster == "":
+		return nil, proof, wire.Errorf(wire.CodeUnauthorized, "unauthorized: this node has no auth.cluster_secret")
+	case !matches(r.cluster):
+		return nil, proof, wire.Errorf(wire.CodeUnauthorized, "unauthorized: the cluster secrets differ")
 	}
-	return wire.AccessPeer, proof, nil
-}
-
-// Refusal returns the error for a request that needs more access than it has.
-func Refusal(need wire.Access) error {
-	what := [...]string{wire.AccessRead: "a token", wire.AccessWrite: "the write token", wire.AccessPeer: "the cluster secret"}[need]
-	return wire.Errorf(wire.CodeUnauthorized, "unauthorized: this request needs %s", what)
+	return Peer(), proof, nil
 }

@@ -199,6 +199,10 @@ func (c *Cluster) onOwnChunks(ctx context.Context, r *peer.Chunks) (held []peer.
 		pool.Release(r.IDs)
 	case peer.ChunksSettle:
 		err = c.Settle(ctx)
+	case peer.ChunksUploaded:
+		for i := range held {
+			held[i] = peer.Held(peer.Flag(c.uploads.has(upload{pool.Index(), r.IDs.At(i)})))
+		}
 	case peer.DescriptorDemote:
 		if err = wire.CheckKey(r.Pool); err == nil {
 			err = c.store.Demote(ctx, c.store.Key(r.Pool))

@@ -69,6 +69,7 @@ type Cluster struct {
 	sizes      wire.Usage // of this node's tiers
 	replicas   poolReplicas
 	unsent     unsentChunks
+	uploads    uploadLog
 	marked     atomic.Pointer[ownership] // what the store's guests were last chosen by
 	copying    keylock.Table             // held while a chunk is fetched for a read
 	repairing  keylock.Table             // the same for repair, whose rate no read is to wait for

@@ -76,7 +76,7 @@ func (x *exchange) route() error {
 		return x.notAllowed("GET, HEAD")
 	}
 	if !public {
-		if err := x.authorize(wire.AccessRead); err != nil {
+		if err := x.authorizeNode(wire.AccessRead); err != nil {
 			return err
 		}
 		if err := x.Held.Await(x.Context(), x.Reporter.Footprint()); err != nil {
@@ -125,7 +125,7 @@ func (f *frontend) Probe(path string) httpserver.Answer {
 }
 
 func (x *exchange) serveProfile(name string) error {
-	if err := x.authorize(wire.AccessWrite); err != nil {
+	if err := x.authorizeNode(wire.AccessWrite); err != nil {
 		return err
 	}
 	switch name {

@@ -23,10 +23,10 @@ func (x *exchange) serveValue(key []byte) error {
 	default:
 		return x.notAllowed("GET, HEAD, PUT, POST, DELETE")
 	}
-	if err := x.authorize(need); err != nil {
+	key = x.keepEncodedSlashes(key)
+	if err := x.authorize(need, key); err != nil {
 		return err
 	}
-	key = x.keepEncodedSlashes(key)
 	if err := wire.CheckKey(key); len(key) > wire.MaxKey {
 		return statusError{err, http.StatusRequestURITooLong}
 	} else if err != nil {

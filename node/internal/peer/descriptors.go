@@ -230,6 +230,8 @@ const (
 	ChunksSettle
 	// DescriptorDemote moves the descriptor of the key in Pool out of memory.
 	DescriptorDemote
+	// ChunksUploaded gives 1 for each chunk that a client has lately sent to the node for the pool.
+	ChunksUploaded
 )
 
 // Chunks acts on a node's own copies.
@@ -245,7 +247,7 @@ func (c *Chunks) Append(b []byte) []byte { return c.HasChunk.Append(append(b, ui
 
 // Parse decodes c.
 func (c *Chunks) Parse(payload []byte) error {
-	if len(payload) == 0 || ChunkOp(payload[0]) > DescriptorDemote {
+	if len(payload) == 0 || ChunkOp(payload[0]) > ChunksUploaded {
 		return malformed("Chunks")
 	}
 	c.Op = ChunkOp(payload[0])

@@ -130,7 +130,7 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
 			c.replies.Receive(h, in[wire.HeaderSize:end], b.now)
 		case c.unsent.Load() > maxUnsent:
 			return in, needDrain
-		case h.Type == peer.TypeRelay && c.access == wire.AccessPeer:
+		case h.Type == peer.TypeRelay && c.grant.Current().Least() == wire.AccessPeer:
 			return in, needRelay
 		case !c.handle(b, h, in[wire.HeaderSize:end]):
 			return in, needWorker

@@ -16,6 +16,7 @@ import (
 	"github.com/panjf2000/gnet/v2"
 	"golang.org/x/sys/unix"
 
+	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/pump"
 	"github.com/elcache/elcache/wire"
@@ -34,7 +35,7 @@ type conn struct {
 	deadline atomic.Int64 // time since the server started, or 0; only while on a loop
 
 	// These belong to the reader, be it a loop or a goroutine.
-	access    wire.Access
+	grant     *auth.Grant
 	challenge wire.Nonce
 	carry     []byte // the start of a small frame
 	round     *round // of its loop
@@ -62,7 +63,7 @@ type conn struct {
 
 // newConn returns a connection with one reference, or nil if there are too many.
 func (s *Server) newConn(open func(closeConn func()) *governor.Account) *conn {
-	c := &conn{s: s, access: s.Guard.Anonymous(), workerDone: make(chan struct{}, 1)}
+	c := &conn{s: s, grant: s.Guard.Anonymous(), workerDone: make(chan struct{}, 1)}
 	c.ctx, c.cancel = context.WithCancel(s.ctx)
 	c.account = open(c.abort)
 	if c.account == nil {
@@ -222,7 +223,7 @@ func (c *conn) patience(inFrame bool) time.Duration {
 	switch {
 	case inFrame:
 		return c.s.StallTimeout
-	case c.access == wire.AccessNone:
+	case c.grant.Most() == wire.AccessNone:
 		return c.s.IdleTimeout
 	}
 	return 0

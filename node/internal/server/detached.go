@@ -208,7 +208,7 @@ func (c *conn) readLarge(r *bufio.Reader, in *input) error {
 		return err
 	}
 	size := wire.HeaderSize + int(h.Length)
-	if err := c.permit(h.Type); err != nil && c.replies == nil {
+	if _, err := c.permitType(h.Type); err != nil && c.replies == nil {
 		c.sendError(h.ID, err)
 		_, err = r.Discard(size)
 		return errors.Join(err, c.awaitDrain())

@@ -8,36 +8,16 @@ import (
 	"github.com/elcache/elcache/node/internal/coordinator"
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/node/internal/replication"
+	"github.com/elcache/elcache/node/internal/reserved"
 	"github.com/elcache/elcache/node/internal/telemetry"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
 
-// permit returns why the connection may not send a type of frame, or nil.
-func (c *conn) permit(t wire.Type) error {
-	var need wire.Access
-	switch t {
-	case wire.TypeHello:
-		return nil
-	case wire.TypeGet, wire.TypeCheck, wire.TypeGetChunk, wire.TypeMembers, wire.TypeStats, wire.TypeList:
-		need = wire.AccessRead
-	case wire.TypePut, wire.TypeCommit, wire.TypeDelete, wire.TypePutChunk, wire.TypeHasChunk, wire.TypeDrain, wire.TypeForget:
-		need = wire.AccessWrite
-	default:
-		if need = wire.AccessPeer; t != wire.TypeGossipPush && !peer.Owns(t) {
-			return wire.Errorf(wire.CodeUnsupported, "unknown frame type %#04x", uint16(t))
-		}
-	}
-	if c.access < need {
-		return auth.Refusal(need)
-	}
-	return nil
-}
-
 // handle answers a frame, parks it or gives it to a worker. It reports false, having done
 // nothing, if that has to wait.
 func (c *conn) handle(b *batch, h wire.Header, payload []byte) bool {
-	done, err := true, c.permit(h.Type)
+	done, err := true, c.permit(h.Type, payload)
 	if err == nil {
 		switch h.Type {
 		case wire.TypeGet, wire.TypeCheck:
@@ -66,20 +46,21 @@ func (c *conn) handle(b *batch, h wire.Header, payload []byte) bool {
 	return done
 }
 
-func (c *conn) handleHello(b *batch, h wire.Header, payload []byte) (err error) {
-	reply := wire.HelloReply{Node: c.s.Cluster.ID(), Hash: c.s.Hash, Access: c.access, Challenge: c.challenge}
+func (c *conn) handleHello(b *batch, h wire.Header, payload []byte) error {
+	reply := wire.HelloReply{Node: c.s.Cluster.ID(), Hash: c.s.Hash, Access: c.grant.Most(), Challenge: c.challenge}
 	if len(payload) > 0 {
 		var hello wire.Hello
 		if err := hello.Parse(payload); err != nil {
 			return err
 		}
-		if reply.Access, reply.Proof, err = c.s.Guard.Verify(&hello, c.challenge); err != nil {
+		grant, proof, err := c.s.Guard.Verify(&hello, c.challenge)
+		if err != nil {
 			if hello.Peer {
 				c.s.Cluster.Refused(err)
 			}
 			return err
 		}
-		c.access = reply.Access
+		c.grant, reply.Access, reply.Proof = grant, grant.Most(), proof
 	}
 	start := len(b.out)
 	b.out = sealFrame(reply.Append(appendReply(b.out, h, 0)), start)
@@ -96,6 +77,9 @@ func (c *conn) handleGet(b *batch, h wire.Header, payload []byte) (bool, error) 
 	g := &b.probe.Get
 	if err := g.Parse(payload); err != nil {
 		return false, err
+	}
+	if reserved.Is(g.Key) {
+		return false, auth.ErrReserved
 	}
 	k := b.key(c.s.Store, g.Key)
 	if h.Type != wire.TypeGet || !c.unordered(k.Point(), false) {
@@ -156,6 +140,9 @@ func (c *conn) handlePut(b *batch, h wire.Header, payload []byte) (bool, error) 
 	if err := w.Put.Parse(payload); err != nil {
 		return false, err
 	}
+	if reserved.Is(w.Key) {
+		return false, auth.ErrReserved
+	}
 	k := b.key(c.s.Store, w.Key)
 	if h.Type != wire.TypePut || len(w.Data) > wire.BlockSize { // it has chunks, which come first
 		return c.dispatch(b, h, payload, k, true), nil
@@ -172,6 +159,9 @@ func (c *conn) handlePut(b *batch, h wire.Header, payload []byte) (bool, error) 
 func (c *conn) handleDelete(b *batch, h wire.Header, payload []byte) (bool, error) {
 	if err := b.delete.Parse(payload); err != nil {
 		return false, err
+	}
+	if reserved.Is(b.delete.Key) {
+		return false, auth.ErrReserved
 	}
 	k := b.key(c.s.Store, b.delete.Key)
 	if b.delete.MemoryOnly {

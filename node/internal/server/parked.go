@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/node/internal/telemetry"
@@ -16,6 +17,7 @@ import (
 // goroutine, and counts as one of its connection's workers.
 type parked struct {
 	c       *conn
+	grant   *auth.Grant // a Get's
 	header  wire.Header
 	start   time.Time
 	cost    int
@@ -37,7 +39,7 @@ func (b *batch) Park() replication.Waiter {
 	p.place, p.pool, p.size, p.extend, p.payload = place{}, 0, 0, false, p.payload[:0]
 	switch f.header.Type {
 	case wire.TypeGet:
-		p.payload = append(p.payload, f.payload...)
+		p.payload, p.grant = append(p.payload, f.payload...), c.grant
 	case wire.TypePut:
 		p.size, p.extend = int64(len(b.write.Data)), b.write.Extend
 	case peer.TypeLookup:
@@ -140,7 +142,7 @@ func (p *parked) gotDescriptor(f *finished, r *replication.Result) {
 		f.frames = appendError(f.frames, p.header.ID, r.Err)
 		return
 	}
-	next := &request{conn: c, header: p.header, payload: bytes.Clone(p.payload), start: p.start, place: p.place, held: c.account.Hold()}
+	next := &request{conn: c, header: p.header, payload: bytes.Clone(p.payload), start: p.start, grant: p.grant, place: p.place, held: c.account.Hold()}
 	p.place = place{}
 	if r.Err == nil && next.held.Try(r.Entry.HeadBytes()+len(r.Entry.IDs)+len(r.Entry.Tail)) {
 		next.known = replication.CloneEntry(r.Entry)

@@ -86,6 +86,11 @@ func (r *request) getChunk() error {
 	if err := g.Parse(r.payload); err != nil {
 		return err
 	}
+	if r.confined() {
+		if err := r.s.Coordinator.CheckChunkOf(r.ctx, g.Pool, g.ID); err != nil {
+			return err
+		}
+	}
 	chunk, err := r.s.Coordinator.GetChunk(r.ctx, &g)
 	if err != nil {
 		return err

@@ -24,7 +24,7 @@ func startBare(t *testing.T) (s *Server, address string) {
 		t.Fatal(err)
 	}
 	s, err = Start(Options{
-		Governor: governor.New(100, budget.New(0)), Guard: new(auth.Guard), Reporter: &telemetry.Reporter{Requests: telemetry.NewRequests(1)},
+		Governor: governor.New(100, budget.New(0)), Guard: auth.NewGuard(auth.Secrets{}), Reporter: &telemetry.Reporter{Requests: telemetry.NewRequests(1)},
 		Interrupt: func() {}, Loops: 1, IdleTimeout: time.Minute, StallTimeout: time.Minute, Logger: slog.New(slog.DiscardHandler),
 	}, l)
 	if err != nil {

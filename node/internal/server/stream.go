@@ -4,8 +4,8 @@ import (
 	"errors"
 	"net"
 
+	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/replication"
-	"github.com/elcache/elcache/wire"
 )
 
 // stream is a connection that this node has made to a peer. Its replies are read on the
@@ -27,7 +27,7 @@ func (s *Server) Adopt(socket net.Conn) replication.Conn {
 		return nil
 	}
 	st := &stream{conn: s.newConn(s.Governor.OpenOwn), socket: socket, wake: make(chan struct{}, 1)}
-	st.access = wire.AccessPeer
+	st.grant = auth.Peer()
 	started := make(chan *replication.Stream, 1)
 	s.workerPool.Run(func() { st.run(started) })
 	return adopted{st, started}

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/store"
@@ -69,7 +70,7 @@ type request struct {
 	header  wire.Header
 	payload []byte
 	start   time.Time
-	peer    bool // the connection had a peer's access
+	grant   *auth.Grant // the connection's when the frame came
 	place   place
 	held    governor.Holding // beyond what the worker is charged
 	known   store.Entry      // a Get's descriptor, if it has been looked up
@@ -77,7 +78,7 @@ type request struct {
 }
 
 func (c *conn) newRequest(h wire.Header, payload []byte, start time.Time) *request {
-	return &request{conn: c, header: h, payload: payload, start: start, peer: c.access == wire.AccessPeer, held: c.account.Hold()}
+	return &request{conn: c, header: h, payload: payload, start: start, grant: c.grant, held: c.account.Hold()}
 }
 
 // dispatch gives a frame to a worker, in order if it is about the key k.
@@ -219,6 +220,9 @@ func (r *request) list() error {
 	}
 	frame, size := wire.ListReply{More: true}, 0
 	err := r.s.Coordinator.List(r.ctx, r.payload, func(v wire.Listed) error {
+		if !r.grant.Allows(wire.AccessRead, v.Key) {
+			return nil
+		}
 		v.Key = bytes.Clone(v.Key)
 		if frame.Values, size = append(frame.Values, v), size+len(v.Key)+26; size < listFrame {
 			return nil

@@ -11,6 +11,7 @@ import (
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/node/internal/pump"
+	"github.com/elcache/elcache/node/internal/reserved"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -58,7 +59,7 @@ func (r *request) fill(body io.Reader, size int) error {
 	var p wire.PutChunk
 	switch {
 	case r.header.Type != wire.TypePutChunk || p.Parse(r.payload) != nil:
-	case r.peer && p.Local:
+	case r.grant.Least() == wire.AccessPeer && p.Local:
 		if err := r.stage.Reserve(r.ctx, size); err != nil {
 			return err
 		}
@@ -119,6 +120,9 @@ func (c *conn) readFields(r io.Reader, t wire.Type) (fields []byte, err error) {
 
 // uploadPool returns the pool that r's data, of the given size, is for.
 func (c *conn) uploadPool(r *request, size int) (pool *store.Pool, key []byte, err error) {
+	if err := c.permit(r.header.Type, r.payload); err != nil {
+		return nil, nil, err
+	}
 	if size > wire.ChunkSize {
 		return nil, nil, errOverChunk(size)
 	}
@@ -130,6 +134,9 @@ func (c *conn) uploadPool(r *request, size int) (pool *store.Pool, key []byte, e
 	var p wire.Put
 	if err := p.Parse(r.payload); err != nil {
 		return nil, nil, err
+	}
+	if reserved.Is(p.Key) {
+		return nil, nil, auth.ErrReserved
 	}
 	pool = c.s.Store.Pool(p.Key)
 	return pool, p.Key, c.s.Coordinator.Writable(pool)
@@ -175,6 +182,9 @@ func (r *request) value(pool *store.Pool, p *wire.Put) (d *wire.Descriptor, rece
 	case r.header.Type == wire.TypeCommit:
 		var m wire.Manifest
 		err = m.Parse(p.Data)
+		if err == nil && r.confined() {
+			err = r.s.Coordinator.CheckUploaded(r.ctx, pool, m.IDs)
+		}
 		return &wire.Descriptor{Size: m.Size, Chunked: m.Size, IDs: m.IDs}, 0, err
 	case r.stage == nil && size <= wire.BlockSize:
 		return &wire.Descriptor{Size: size, Tail: p.Data}, int64(size), nil
@@ -202,7 +212,7 @@ func (r *request) putChunk() error {
 		return err
 	}
 	pool := r.s.Store.Pool(p.Pool)
-	if p.Local && !r.peer {
+	if p.Local && r.grant.Least() < wire.AccessPeer {
 		return auth.Refusal(wire.AccessPeer)
 	}
 	if err := r.s.Coordinator.Writable(pool); err != nil && !p.Local {
@@ -219,6 +229,7 @@ func (r *request) putChunk() error {
 		return err
 	}
 	if !p.Local {
+		r.s.Cluster.NoteUpload(pool, p.ID)
 		r.s.requests.Received(pool.Index(), size)
 	}
 	r.succeed(nil)
@@ -231,6 +242,9 @@ func (r *request) hasChunk() error {
 		return err
 	}
 	has, err := r.s.Coordinator.HasChunks(r.ctx, &h)
+	if r.confined() {
+		clear(has)
+	}
 	if err == nil {
 		r.succeed(has)
 	}

@@ -1,0 +1,121 @@
+package auth
+
+import (
+	"crypto/sha256"
+	"strings"
+	"sync/atomic"
+
+	"github.com/elcache/elcache/node/internal/reserved"
+	"github.com/elcache/elcache/wire"
+)
+
+// Grant is what one caller may do.
+type Grant struct {
+	replaced    atomic.Bool  // the guard has other secrets now
+	least, most wire.Access  // over all keys
+	node        wire.Access  // to the node itself, and to the keys in no pool
+	pools       []poolAccess // longest prefix first; nil if all equal node
+	identified  bool
+
+	guard *Guard
+	token string
+	hash  [sha256.Size]byte
+}
+
+type poolAccess struct {
+	prefix string
+	access wire.Access
+}
+
+// Current returns what g's token gives now, for a connection that outlasts its
+// first request. A token that has been withdrawn counts as none.
+func (g *Grant) Current() *Grant {
+	if g.replaced.Load() {
+		return g.renew()
+	}
+	return g
+}
+
+func (g *Grant) renew() *Grant {
+	next, _ := g.guard.Match(func(secret string) bool { return secret == g.token })
+	return next
+}
+
+// Identified reports whether the caller has proved a secret.
+func (g *Grant) Identified() bool { return g.identified }
+
+// Least returns the access that the caller has to every key, and to the node.
+func (g *Grant) Least() wire.Access { return g.least }
+
+// Most returns the highest access that the caller has to any key.
+func (g *Grant) Most() wire.Access { return g.most }
+
+// at returns the pool that key belongs to. Its prefix is empty if there is none, or
+// if pools make no difference.
+func (g *Grant) at(key []byte) poolAccess {
+	for _, p := range g.pools {
+		if len(key) >= len(p.prefix) && string(key[:len(p.prefix)]) == p.prefix {
+			return p
+		}
+	}
+	return poolAccess{access: g.node}
+}
+
+// Allows reports whether the caller has the given access to a key.
+func (g *Grant) Allows(need wire.Access, key []byte) bool {
+	return g.at(key).access >= need && !reserved.Is(key)
+}
+
+// ErrReserved refuses a key that is for the nodes' own state, whatever the grant.
+var ErrReserved = wire.Errorf(wire.CodeBadRequest, "the key is reserved")
+
+// Permit returns why the caller lacks the given access to a key, or nil.
+func (g *Grant) Permit(need wire.Access, key []byte) error {
+	if reserved.Is(key) {
+		return ErrReserved
+	}
+	return g.at(key).permit(need)
+}
+
+// PermitNode is Permit for the node itself: its statistics, a drain, or a peer's frame.
+func (g *Grant) PermitNode(need wire.Access) error { return poolAccess{access: g.node}.permit(need) }
+
+// PermitAll is Permit for every key under prefix, in the pools inside it too.
+func (g *Grant) PermitAll(need wire.Access, prefix []byte) error {
+	for _, p := range g.pools {
+		if p.access < need && strings.HasPrefix(p.prefix, string(prefix)) {
+			return p.permit(need)
+		}
+	}
+	return g.at(prefix).permit(need)
+}
+
+// PermitAny is Permit for at least one key under prefix. A listing must then
+// leave out the keys that Allows refuses.
+func (g *Grant) PermitAny(need wire.Access, prefix []byte) error {
+	for _, p := range g.pools {
+		if p.access >= need && strings.HasPrefix(p.prefix, string(prefix)) {
+			return nil
+		}
+	}
+	return g.at(prefix).permit(need)
+}
+
+func (p poolAccess) permit(need wire.Access) error {
+	switch {
+	case p.access >= need:
+		return nil
+	case p.prefix == "" || need == wire.AccessPeer:
+		return Refusal(need)
+	}
+	return wire.Errorf(wire.CodeUnauthorized, "unauthorized: this request needs %s of the pool %.80q or of the node", secretFor(need), p.prefix)
+}
+
+// Refusal returns the error for a request that needs more access than it has.
+func Refusal(need wire.Access) error {
+	return wire.Errorf(wire.CodeUnauthorized, "unauthorized: this request needs %s", secretFor(need))
+}
+
+func secretFor(need wire.Access) string {
+	return [...]string{wire.AccessRead: "a token", wire.AccessWrite: "the write token", wire.AccessPeer: "the cluster secret"}[need]
+}
