@@ -168,7 +168,7 @@ type PoolConfig struct {
 	// Write is as in DiskConfig.
 	Write string `toml:"write"`
 	// TTL is the life of a value put without one or, with an Origin, the time
-	// until it is revalidated; 0 is for ever.
+	// until it is revalidated; 0 is for ever, or a minute with an s3:// Origin.
 	TTL time.Duration `toml:"ttl"`
 
 	// ReadToken and WriteToken are as in AuthConfig, for this pool alone. They restrict
@@ -179,7 +179,7 @@ type PoolConfig struct {
 	WriteTokenFile string `toml:"write_token_file"`
 
 	// Origin is the URL that a miss is read from, with the rest of the key
-	// after Prefix added to its path.
+	// after Prefix added to its path. It starts with http://, https:// or s3://.
 	Origin string `toml:"origin,url"`
 	// OriginHeaders go with every request to the Origin's host, and to no other.
 	OriginHeaders map[string]string `toml:"origin_headers,secret"`
@@ -189,4 +189,18 @@ type PoolConfig struct {
 	OriginConcurrency int `toml:"origin_concurrency"`
 	// OriginTimeout is how long the Origin may stay silent; 0 is 10 seconds.
 	OriginTimeout time.Duration `toml:"origin_timeout"`
+
+	// OriginEndpoint is the URL of the store that has an s3:// Origin, if that is not
+	// AWS. Empty takes AWS_ENDPOINT_URL and the like.
+	OriginEndpoint string `toml:"origin_endpoint,url"`
+	// OriginRegion is the bucket's region. Empty takes AWS_REGION and the like, and
+	// the store's own word replaces either.
+	OriginRegion string `toml:"origin_region"`
+	// OriginAccessKey and OriginSecretKey sign the requests to an s3:// Origin. Empty
+	// takes AWS's usual chain of environment, files and roles.
+	OriginAccessKey     string `toml:"origin_access_key"`
+	OriginSecretKey     string `toml:"origin_secret_key,secret"`
+	OriginSecretKeyFile string `toml:"origin_secret_key_file"`
+	// OriginWrites passes the S3 API's puts and deletes on to an s3:// Origin.
+	OriginWrites bool `toml:"origin_writes"`
 }

@@ -150,6 +150,7 @@ func (k *checker) pool(c Config, i int) {
 	k.writeMode("write", p.Write, c.Disk)
 	k.notNegative("ttl", int64(p.TTL))
 	k.origin(p)
+	k.bucketOrigin(c, p)
 }
 
 func (k *checker) share(tier string, size, left, total int64) {

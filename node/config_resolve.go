@@ -105,6 +105,9 @@ func (p *PoolConfig) inherit(c Config) {
 		p.OriginConcurrency = cmp.Or(p.OriginConcurrency, origin.DefaultConcurrency)
 		p.OriginTimeout = cmp.Or(p.OriginTimeout, origin.DefaultTimeout)
 	}
+	if origin.IsS3(p.Origin) {
+		p.TTL = cmp.Or(p.TTL, origin.DefaultS3TTL)
+	}
 }
 
 func lowerCase(choices ...*string) {

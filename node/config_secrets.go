@@ -30,6 +30,7 @@ func (p *PoolConfig) secrets() []secretSetting {
 	return []secretSetting{
 		{"write_token", &p.WriteToken, &p.WriteTokenFile, true},
 		{"read_token", &p.ReadToken, &p.ReadTokenFile, true},
+		{"origin_secret_key", &p.OriginSecretKey, &p.OriginSecretKeyFile, false},
 	}
 }
 

@@ -168,13 +168,14 @@ func (n *Node) openOrigins() ([]coordinator.Pool, []*origin.Origin, error) {
 			var err error
 			o, err = origin.New(origin.Options{
 				URL: p.Origin, Headers: p.OriginHeaders, CAFile: p.OriginCA, Concurrency: p.OriginConcurrency, Timeout: p.OriginTimeout, Logger: n.cfg.Logger,
+				S3: p.s3Options(),
 			})
 			if err != nil {
 				return nil, nil, fmt.Errorf("pool %q: %w", p.Prefix, err)
 			}
 			n.onStop(func(context.Context) error { o.Close(); return nil })
 		}
-		pools, origins = append(pools, coordinator.Pool{TTL: p.TTL, Origin: o}), append(origins, o)
+		pools, origins = append(pools, coordinator.Pool{TTL: p.TTL, Origin: o, OriginWrites: p.OriginWrites}), append(origins, o)
 	}
 	return pools, origins, nil
 }

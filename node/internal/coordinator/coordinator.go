@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -22,6 +23,8 @@ import (
 type Pool struct {
 	TTL    time.Duration
 	Origin *origin.Origin // may be nil
+	// OriginWrites lets WriteOrigin pass writes on. The origin must be a bucket.
+	OriginWrites bool
 }
 
 // Options configures a Coordinator.
@@ -44,6 +47,7 @@ type Coordinator struct {
 	runs      runs
 	flights   flights
 	downloads downloads
+	unsettled atomic.Int64 // writes to origins that expireLater follows up
 
 	// Shared work runs under ctx, so that it outlives whoever asked first.
 	ctx        context.Context

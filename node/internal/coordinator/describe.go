@@ -88,11 +88,16 @@ func (c *Coordinator) describe(k store.Key, a answer, old *wire.Descriptor) *wir
 	}
 	next.Version, next.Validator, next.ContentType = 0, slices.Concat(how, a.Validator), []byte(a.ContentType)
 	next.Metadata = metaheader.Dated(a.Metadata, earlier, old != nil && next.Alias == old.Alias, time.Now())
-	next.Fresh = math.MaxInt64
-	if ttl := c.settings(k.Pool()).TTL; ttl > 0 {
-		next.Fresh = time.Now().Add(ttl).UnixMilli()
-	}
+	next.Fresh = c.freshUntil(k.Pool(), time.Now())
 	return next
+}
+
+// freshUntil returns when an object that its origin has just confirmed is due for revalidation.
+func (c *Coordinator) freshUntil(p *store.Pool, now time.Time) int64 {
+	if ttl := c.settings(p).TTL; ttl > 0 {
+		return now.Add(ttl).UnixMilli()
+	}
+	return math.MaxInt64
 }
 
 // aliasOf names a version of an object without any state, so that the name

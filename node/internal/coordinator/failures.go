@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -13,11 +14,30 @@ import (
 type failures struct {
 	mu      sync.Mutex
 	entries map[wire.ChunkID]failure // by the key's hash
+	// forgotten counts the calls of forget, by the first byte of the key's hash.
+	forgotten [256]uint64
 }
 
 type failure struct {
 	err   error
 	until time.Time
+	// view is the one that it holds under. In another, a different leader may have deleted the key.
+	view *replication.View
+}
+
+// attempt is one request to an origin, from before it is sent.
+type attempt struct {
+	failures  *failures
+	hash      wire.ChunkID
+	forgotten uint64
+	view      *replication.View
+}
+
+func (f *failures) begin(key []byte, view *replication.View) attempt {
+	hash := wire.HashFarm.Sum(key)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return attempt{f, hash, f.forgotten[hash[0]], view}
 }
 
 const (
@@ -28,8 +48,9 @@ const (
 )
 
 // remember keeps err if it is the origin's doing or the object's, and not this node's.
-func (f *failures) remember(key []byte, err error) {
-	d := failureMemory
+// An answer that may be older than a delete of the key is not kept.
+func (a attempt) remember(err error) {
+	f, d := a.failures, failureMemory
 	if errors.Is(err, wire.CodeNotFound) {
 		d = missMemory
 	} else if !down(err) && !errors.Is(err, wire.CodeTooLarge) {
@@ -37,23 +58,29 @@ func (f *failures) remember(key []byte, err error) {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if f.forgotten[a.hash[0]] != a.forgotten {
+		return
+	}
 	if f.entries == nil || len(f.entries) >= maxFailures {
 		f.entries = map[wire.ChunkID]failure{}
 	}
-	f.entries[wire.HashFarm.Sum(key)] = failure{err, time.Now().Add(d)}
+	f.entries[a.hash] = failure{err, time.Now().Add(d), a.view}
 }
 
-func (f *failures) recall(key []byte) error {
+func (a attempt) recall() error {
+	f := a.failures
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if e := f.entries[wire.HashFarm.Sum(key)]; time.Now().Before(e.until) {
+	if e := f.entries[a.hash]; e.view == a.view && time.Now().Before(e.until) {
 		return e.err
 	}
 	return nil
 }
 
 func (f *failures) forget(key []byte) {
+	hash := wire.HashFarm.Sum(key)
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	delete(f.entries, wire.HashFarm.Sum(key))
+	f.forgotten[hash[0]]++
+	delete(f.entries, hash)
 }

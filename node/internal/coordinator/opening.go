@@ -104,7 +104,7 @@ func (ds *downloads) nextOfPiece(o *object, known wire.ChunkID) *download {
 func (c *Coordinator) endPiece(o *object, err error) {
 	if err != nil {
 		err = c.explain(o, err)
-		c.failures.remember(o.key.Bytes(), err)
+		c.failures.begin(o.key.Bytes(), c.Cluster.View()).remember(err)
 	}
 	ds := &c.downloads
 	ds.mu.Lock()

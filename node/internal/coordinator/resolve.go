@@ -75,6 +75,9 @@ func (c *Coordinator) resolve(ctx context.Context, k store.Key, w *peer.Write, o
 	if !c.HasOrigin(k.Pool()) {
 		return replication.Decision{Err: errNoOrigin(k)}
 	}
+	if w.Op == peer.OpExpire || w.Op == peer.OpRenew {
+		return c.refresh(k, w, old)
+	}
 	if old != nil && old.Fresh == 0 { // it was put before the pool had an origin
 		old = nil
 	}
@@ -130,7 +133,8 @@ func (c *Coordinator) resolve(ctx context.Context, k store.Key, w *peer.Write, o
 
 // answerFor consults the origin, unless that has only just failed.
 func (c *Coordinator) answerFor(ctx context.Context, k store.Key, old *wire.Descriptor, w *peer.Write) (a answer, err error) {
-	err = c.failures.recall(k.Bytes())
+	attempt := c.failures.begin(k.Bytes(), c.Cluster.View())
+	err = attempt.recall()
 	if err == nil && old != nil && w.Op != peer.OpRefill {
 		err = c.originOf(k).StillSilent(ctx, nameAtOrigin(k))
 	}
@@ -146,7 +150,7 @@ func (c *Coordinator) answerFor(ctx context.Context, k store.Key, old *wire.Desc
 	if err == nil && a.Size > wire.MaxValue {
 		err = wire.Errorf(wire.CodeTooLarge, "the object at %v has %d bytes, over the limit of 1 TiB", c.originOf(k), a.Size)
 	}
-	c.failures.remember(k.Bytes(), err)
+	attempt.remember(err)
 	return a, err
 }
 

@@ -2,6 +2,7 @@ package coordinator
 
 import (
 	"context"
+	"errors"
 	"runtime/debug"
 	"sync"
 
@@ -70,6 +71,14 @@ func (fs *flights) land(name flightName, f *flight) {
 // share runs do once for all who ask for it at the same time. It goes on when they
 // leave. The pool must have an origin.
 func (c *Coordinator) share(ctx context.Context, pool *store.Pool, name flightName, do func(context.Context) error) error {
+	f := c.flights.find(name, nil)
+	if f != nil {
+		// It began before the caller came, so its miss may be older than a write that the
+		// caller knows of. The next flight of that name begins after this one has ended.
+		if err := f.wait(ctx); !errors.Is(err, wire.CodeNotFound) {
+			return err
+		}
+	}
 	f, room := c.flights.find(name, nil), c.flights.rooms[pool.Index()][name.errand]
 	if f == nil {
 		since, err := room.enter(ctx)
@@ -87,6 +96,10 @@ func (c *Coordinator) share(ctx context.Context, pool *store.Pool, name flightNa
 			}()
 		}
 	}
+	return f.wait(ctx)
+}
+
+func (f *flight) wait(ctx context.Context) error {
 	select {
 	case <-f.done:
 		return f.err

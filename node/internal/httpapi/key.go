@@ -8,7 +8,7 @@ import (
 )
 
 // keepEncodedSlashes returns the key of a request whose path decodes to key. For
-// an origin, a%2Fb and a/b may be two objects, so they get two keys. A client that
+// an HTTP origin, a%2Fb and a/b may be two objects, so they get two keys. A client that
 // encodes the slashes of the pool's prefix too means no such difference.
 func (x *exchange) keepEncodedSlashes(key []byte) []byte {
 	raw, ok := strings.CutPrefix(x.r.URL.RawPath, "/cache/")
@@ -16,7 +16,7 @@ func (x *exchange) keepEncodedSlashes(key []byte) []byte {
 		return key
 	}
 	pool := x.Store.Pool(key)
-	if !x.Coordinator.HasOrigin(pool) {
+	if !x.Coordinator.HasOrigin(pool) || x.Coordinator.HasBucket(pool) {
 		return key
 	}
 	pieces := strings.Split(strings.ReplaceAll(raw, "%2f", "%2F"), "%2F")

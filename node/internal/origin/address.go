@@ -18,9 +18,24 @@ func CheckURL(text string) error {
 }
 
 func parseURL(text string) (*url.URL, error) {
+	switch {
+	case IsS3(text):
+		return parseS3URL(text)
+	case !isHTTP(text):
+		return nil, errors.New("must start with http:// or https://, or with s3://")
+	}
+	return parseHTTPURL(text)
+}
+
+func isHTTP(text string) bool {
+	lower := strings.ToLower(text)
+	return strings.HasPrefix(lower, "http://") || strings.HasPrefix(lower, "https://")
+}
+
+func parseHTTPURL(text string) (*url.URL, error) {
 	u, err := url.Parse(text)
-	switch lower := strings.ToLower(text); {
-	case !strings.HasPrefix(lower, "http://") && !strings.HasPrefix(lower, "https://"):
+	switch {
+	case !isHTTP(text):
 		return nil, errors.New("must start with http:// or https://")
 	case err != nil:
 		return nil, errors.New("is not a valid URL: percent-encode any special characters in it")
@@ -45,6 +60,9 @@ const EncodedSlash = "/.%2F"
 // locate returns the URL of the object called name. The base's path is always
 // taken as a directory, so that /bucket does not lead to /bucket-private.
 func locate(base *url.URL, name string) (*url.URL, error) {
+	if base.Scheme == schemeS3 {
+		return locateInBucket(base, name)
+	}
 	pieces := strings.Split(name, EncodedSlash)
 	escaped := make([]string, len(pieces))
 	for i := range pieces {

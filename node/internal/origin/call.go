@@ -38,6 +38,7 @@ type call struct {
 	tries, silences int
 	waitedASecond   bool
 	asked           bool // it has made a request
+	listing         bool // its replies hold no object's bytes
 	failed          bool // it ended without an answer from the origin
 }
 
@@ -47,6 +48,10 @@ func (o *Origin) begin(ctx context.Context, name, validator []byte, priority fun
 	if err != nil {
 		return nil, err
 	}
+	return o.beginAt(ctx, u, validator, priority)
+}
+
+func (o *Origin) beginAt(ctx context.Context, u *url.URL, validator []byte, priority func() Priority) (*call, error) {
 	version := versionOf(u, validator)
 	// A wait is for the origin's own address, not for where it has redirected to.
 	_, redirected := o.redirects.find(version)

@@ -35,6 +35,7 @@ type fault struct {
 	after     time.Duration // the wait that the origin asked for
 	byQuota   bool          // in a RateLimit field
 	status    int           // of that reply
+	refusal   *Refusal      // a bucket's own words, or nil
 }
 
 func (f *fault) Error() string { return fmt.Sprintf("origin %s %v: %s", f.origin, f.kind, f.reason) }

@@ -21,6 +21,9 @@ var errOtherValidator = errors.New("the reply is of another version")
 // reports whether it did. It stops at an answer with another size than known's or
 // without a validator, since that is a change whichever server gave it.
 func (c *call) survey(known Object, enough func(Object) bool) bool {
+	if c.IsS3() { // its servers agree, so several validators mean several writes
+		return false
+	}
 	for range mirrorTries {
 		c.renew()
 		obj, _, err := c.head(known, closing())

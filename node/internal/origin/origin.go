@@ -1,5 +1,5 @@
 // Package origin reads objects from the HTTP server or object store behind a
-// pool. It gives its caller the bytes of exactly the version and range asked
+// pool, and lists and writes to one that speaks S3. It gives its caller the bytes of exactly the version and range asked
 // for, or an error. It caches nothing.
 //
 // Besides the errors of this package, a call may return wire.CodeNotFound,
@@ -45,6 +45,8 @@ type Options struct {
 	// read of a body. A call gives up after twice as long without progress.
 	Timeout time.Duration
 	Logger  *slog.Logger
+	// S3 is for a URL like s3://bucket/path/.
+	S3 S3Options
 }
 
 // Counters says what an Origin has done so far.
@@ -66,6 +68,7 @@ type Origin struct {
 	warning   rate.Sometimes
 	state     state
 	redirects redirects
+	bucket    *bucket // nil unless base is an s3:// URL
 
 	open  context.Context // ends at Close
 	close context.CancelFunc
@@ -84,10 +87,15 @@ func New(opts Options) (*Origin, error) {
 		timeout: cmp.Or(opts.Timeout, DefaultTimeout),
 		warning: rate.Sometimes{Interval: 10 * time.Second},
 	}
-	if err := o.configure(opts); err != nil {
+	o.open, o.close = context.WithCancel(context.Background())
+	err = o.configure(opts)
+	if err == nil && base.Scheme == schemeS3 {
+		err = o.configureS3(opts.S3)
+	}
+	if err != nil {
+		o.close()
 		return nil, fmt.Errorf("origin %s: %w", o, err)
 	}
-	o.open, o.close = context.WithCancel(context.Background())
 	return o, nil
 }
 
@@ -141,7 +149,11 @@ func (o *Origin) Close() {
 
 // String returns the origin's URL without its credentials or query.
 func (o *Origin) String() string {
-	return (&url.URL{Scheme: o.base.Scheme, Host: o.base.Host, Path: o.base.Path}).String()
+	text := (&url.URL{Scheme: o.base.Scheme, Host: o.base.Host, Path: o.base.Path}).String()
+	if o.IsS3() && o.bucket.endpoint != nil {
+		text += " at " + o.bucket.endpoint.String()
+	}
+	return text
 }
 
 // Counters returns the counts since New.

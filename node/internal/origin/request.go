@@ -99,7 +99,7 @@ func (c *call) roundTrip(req *http.Request) (*reply, error) {
 	c.requests.Add(1)
 	c.asked = true
 	var err error
-	r.Response, err = c.transport.RoundTrip(req.WithContext(r.ctx)) //nolint:bodyclose // reply.close does
+	r.Response, err = c.exchange(req.WithContext(r.ctx)) //nolint:bodyclose // reply.close does
 	r.watch.Stop()
 	if err != nil {
 		defer r.cancel(nil)
@@ -115,7 +115,9 @@ func (r *reply) Read(p []byte) (int, error) {
 	n, err := r.Body.Read(p)
 	r.watch.Stop()
 	if n > 0 {
-		c.bytes.Add(uint64(n))
+		if !c.listing {
+			c.bytes.Add(uint64(n))
+		}
 		c.slots.progress()
 		c.renew()
 	}
@@ -130,6 +132,9 @@ func (r *reply) broken(what string, err error) *fault {
 	netErr, isNet := errors.AsType[net.Error](err)
 	if errors.Is(context.Cause(r.ctx), errSilent) || (isNet && netErr.Timeout()) {
 		return transient(ErrTimeout, what+" (the timeout is "+r.call.timeout.String()+")")
+	}
+	if f, ok := errors.AsType[*fault](err); ok { // a bucket has answered
+		return f
 	}
 	f := failed("%s: %v", what, err)
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)

@@ -113,6 +113,9 @@ const (
 	OpDelete               // Descriptor is nil
 	OpRevalidate           // ask the origin about the key, unless that is fresh
 	OpRefill               // read all of it from the origin, unless it is cached or has another alias than IfMatch's
+	// Only a pool with an s3:// origin has these, and so no member of protocol 0 gets them.
+	OpExpire // make it due for revalidation
+	OpRenew  // put its revalidation off, if IfMatch has the descriptor's own version
 )
 
 // Write is a write on its way to its key's leader. Its chunks are in place.
@@ -142,7 +145,7 @@ func (w *Write) Append(b []byte) []byte {
 
 // Parse decodes w, and its descriptor into d.
 func (w *Write) Parse(payload []byte, d *wire.Descriptor) (err error) {
-	if len(payload) == 0 || Op(payload[0]&^writeHasRead) > OpRefill {
+	if len(payload) == 0 || Op(payload[0]&^writeHasRead) > OpRenew {
 		return malformed("Forward")
 	}
 	rest := payload[1:]
@@ -164,7 +167,7 @@ func (w *Write) Parse(payload []byte, d *wire.Descriptor) (err error) {
 	return err
 }
 
-// FromOrigin reports whether w has the leader consult an origin.
+// FromOrigin reports whether w has the leader consult an origin, or says when it is to do so next.
 func (w *Write) FromOrigin() bool { return w.Op >= OpRevalidate }
 
 // Written answers a Write.
