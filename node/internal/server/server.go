@@ -87,7 +87,10 @@ func Start(o Options, listeners ...net.Listener) (*Server, error) {
 	s.acks.New = func() any { return new(acks) }
 	// gnet's own listeners stop the engine when file descriptors run out, so its
 	// loops are only handed connections that were accepted here.
-	loops, err := gnet.NewClient(&events{}, gnet.WithNumEventLoop(o.Loops), gnet.WithReadBufferCap(loopBuffer), gnet.WithLogger(gnetLogger{o.Logger}))
+	// TCPDelay only has gnet leave the socket alone, on which package net has set TCP_NODELAY.
+	// Setting it again fails on macOS after a reset, and gnet then leaks its descriptor.
+	loops, err := gnet.NewClient(&events{}, gnet.WithNumEventLoop(o.Loops), gnet.WithReadBufferCap(loopBuffer),
+		gnet.WithTCPNoDelay(gnet.TCPDelay), gnet.WithLogger(gnetLogger{o.Logger}))
 	if err == nil {
 		err = loops.Start()
 	}
@@ -226,6 +229,9 @@ func (l gnetLogger) at(level slog.Level, format string, args []any) {
 func (gnetLogger) Debugf(string, ...any) {}
 func (gnetLogger) Infof(string, ...any)  {}
 
-func (l gnetLogger) Warnf(format string, args ...any)  { l.at(slog.LevelWarn, format, args) }
+// gnet warns of an event for a connection that has closed earlier in the same poll. Rounds
+// close connections so, and any client can cause it.
+func (l gnetLogger) Warnf(format string, args ...any) { l.at(slog.LevelDebug, format, args) }
+
 func (l gnetLogger) Errorf(format string, args ...any) { l.at(slog.LevelError, format, args) }
 func (l gnetLogger) Fatalf(format string, args ...any) { l.at(slog.LevelError, format, args) }

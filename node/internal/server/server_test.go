@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/telemetry"
@@ -19,13 +21,17 @@ import (
 // startBare starts a server with no store or cluster, which panics on every request
 // that needs one. The rest of its behaviour is tested through whole nodes, in package node.
 func startBare(t *testing.T) (s *Server, address string) {
+	return startLogging(t, slog.New(slog.DiscardHandler))
+}
+
+func startLogging(t *testing.T, log *slog.Logger) (s *Server, address string) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
 	}
 	s, err = Start(Options{
 		Governor: governor.New(100, budget.New(0)), Guard: auth.NewGuard(auth.Secrets{}), Reporter: &telemetry.Reporter{Requests: telemetry.NewRequests(1)},
-		Interrupt: func() {}, Loops: 1, IdleTimeout: time.Minute, StallTimeout: time.Minute, Logger: slog.New(slog.DiscardHandler),
+		Interrupt: func() {}, Loops: 1, IdleTimeout: time.Minute, StallTimeout: time.Minute, Logger: log,
 	}, l)
 	if err != nil {
 		t.Fatal(err)
@@ -138,6 +144,45 @@ func TestSteadyWritersLeaveRoomForOthers(t *testing.T) {
 		sendLarge(t, address)
 		if s.Governor.Budget.Connections.Free() == 0 {
 			t.Fatal("they keep their buffers between frames")
+		}
+	}
+}
+
+func TestSocketsSendWithoutDelay(t *testing.T) {
+	s, address := startBare(t)
+	sendLarge(t, address)
+	c := s.snapshot()[0]
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if on, err := unix.GetsockoptInt(c.fd, unix.IPPROTO_TCP, unix.TCP_NODELAY); on == 0 || err != nil {
+		t.Errorf("TCP_NODELAY is %d, %v", on, err)
+	}
+}
+
+// failOnLog fails its test with each line that is logged.
+type failOnLog struct{ *testing.T }
+
+func (t failOnLog) Write(line []byte) (int, error) {
+	t.Errorf("logged: %s", line)
+	return len(line), nil
+}
+
+func TestJunkConnectionsThatResetAreNotLogged(t *testing.T) {
+	s, address := startLogging(t, slog.New(slog.NewTextHandler(failOnLog{t}, &slog.HandlerOptions{Level: slog.LevelWarn})))
+	for range 20 {
+		var conns []*net.TCPConn
+		for range 40 {
+			conns = append(conns, dialBare(t, address).(*net.TCPConn))
+		}
+		// The server may have closed any of them first.
+		for _, c := range conns {
+			_, _ = c.Write([]byte("junk"))
+		}
+		for _, c := range conns {
+			_, _ = c.SetLinger(0), c.Close()
+		}
+		for s.Governor.Connections() > 0 {
+			time.Sleep(time.Millisecond)
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package telemetry
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"maps"
@@ -24,6 +25,17 @@ func (e *exposition) family(name, kind, help string) {
 	_, _ = fmt.Fprintf(e.w, "# HELP %s %s\n# TYPE %s %s\n", e.name, help, e.name, kind) // the client is gone
 }
 
+// samplesOnly drops the HELP and TYPE lines that the library adds, each in a write of its
+// own, once an embedding program has called metrics.ExposeMetadata.
+type samplesOnly struct{ io.Writer }
+
+func (w samplesOnly) Write(line []byte) (int, error) {
+	if bytes.HasPrefix(line, []byte("#")) {
+		return len(line), nil
+	}
+	return w.Writer.Write(line)
+}
+
 // labels takes names and values in turn.
 func labels(pairs ...string) string {
 	if len(pairs) == 0 {
@@ -38,7 +50,7 @@ func labels(pairs ...string) string {
 }
 
 func (e *exposition) sample(value uint64, pairs ...string) {
-	metrics.WriteGaugeUint64(e.w, e.name+labels(pairs...), value)
+	metrics.WriteGaugeUint64(samplesOnly{e.w}, e.name+labels(pairs...), value)
 }
 
 func (e *exposition) counter(name, help string, value uint64) {
@@ -65,10 +77,10 @@ func (e *exposition) histogram(name, help string, l Latency) {
 		if i < len(l.Bounds) {
 			le = fmt.Sprint(l.Bounds[i])
 		}
-		metrics.WriteCounterUint64(e.w, e.name+"_bucket"+labels("le", le), count)
+		metrics.WriteCounterUint64(samplesOnly{e.w}, e.name+"_bucket"+labels("le", le), count)
 	}
-	metrics.WriteCounterFloat64(e.w, e.name+"_sum", l.Sum)
-	metrics.WriteCounterUint64(e.w, e.name+"_count", l.Counts[len(l.Counts)-1])
+	metrics.WriteCounterFloat64(samplesOnly{e.w}, e.name+"_sum", l.Sum)
+	metrics.WriteCounterUint64(samplesOnly{e.w}, e.name+"_count", l.Counts[len(l.Counts)-1])
 }
 
 func oneIf(set bool) int64 {

@@ -3,6 +3,8 @@ package telemetry
 import (
 	"strings"
 	"testing"
+
+	"github.com/VictoriaMetrics/metrics"
 )
 
 func TestHistogramText(t *testing.T) {
@@ -19,6 +21,22 @@ elcache_wait_ms_count 4
 `
 	if text.String() != want {
 		t.Errorf("got\n%swant\n%s", &text, want)
+	}
+}
+
+func TestAnEmbeddingProgramsMetadataChangesNothing(t *testing.T) {
+	write := func() string {
+		var text strings.Builder
+		e := exposition{w: &text}
+		e.counter("hits", "Hits.", 1)
+		e.histogram("wait_ms", "Waits.", Latency{Counts: []uint64{1}})
+		return text.String()
+	}
+	want := write()
+	metrics.ExposeMetadata(true)
+	defer metrics.ExposeMetadata(false)
+	if got := write(); got != want {
+		t.Errorf("got\n%swant\n%s", got, want)
 	}
 }
 

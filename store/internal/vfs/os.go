@@ -92,7 +92,7 @@ func (OS) Free(dir string) (int64, error) {
 	if s.Blocks == 0 { // ramfs and some FUSE filesystems give no size
 		return 1 << 60, nil
 	}
-	return int64(s.Bavail * uint64(s.Bsize)), nil
+	return int64(s.Bavail * blockUnit(&s)), nil
 }
 
 func describe(info fs.FileInfo, err error) (Info, error) {
