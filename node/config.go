@@ -10,6 +10,7 @@ import (
 // name in elcache.toml, and docs/configuration.md is the reference.
 type Config struct {
 	Node    NodeConfig    `toml:"node"`
+	S3      S3Config      `toml:"s3"`
 	Memory  MemoryConfig  `toml:"memory"`
 	Disk    DiskConfig    `toml:"disk"`
 	Cluster ClusterConfig `toml:"cluster"`
@@ -43,6 +44,14 @@ type NodeConfig struct { //nolint:revive // named for its section, like the othe
 	LogLevel string `toml:"log_level"`
 	// LogFormat is text or json.
 	LogFormat string `toml:"log_format"`
+}
+
+// S3Config sets up the S3 API, in which the pool with the prefix B/ is the bucket B.
+type S3Config struct {
+	// Listen is the host:port for S3, or empty for none. It speaks HTTPS with Node.TLSCert.
+	Listen string `toml:"listen"`
+	// AnyBucket makes a name that no pool has a bucket of the cache's own.
+	AnyBucket bool `toml:"any_bucket"`
 }
 
 // MemoryConfig sets up the memory tier.

@@ -50,6 +50,7 @@ func (k *checker) auth(c Config) {
 	}
 	exposed("node.listen", c.Node.Listen)
 	exposed("node.http", c.Node.HTTP)
+	exposed("s3.listen", c.S3.Listen)
 }
 
 // hostPort is an address from the settings. Names in it are not looked up.

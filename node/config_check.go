@@ -50,13 +50,24 @@ func (k *checker) node(n NodeConfig) {
 		k.failf("node.tls_cert", "needs node.tls_key")
 	case n.TLSKey != "" && n.TLSCert == "":
 		k.failf("node.tls_key", "needs node.tls_cert")
-	case n.TLSCert != "" && n.HTTP == "":
-		k.failf("node.tls_cert", "needs node.http: only HTTP is encrypted")
 	}
 	k.file("node.tls_cert", n.TLSCert)
 	k.file("node.tls_key", n.TLSKey)
 	k.oneOf("node.log_level", n.LogLevel, "debug", "info", "warn", "error")
 	k.oneOf("node.log_format", n.LogFormat, "text", "json")
+}
+
+func (k *checker) s3(c Config) {
+	listen := c.S3.Listen
+	if listen == "" {
+		if c.Node.TLSCert != "" && c.Node.HTTP == "" {
+			k.failf("node.tls_cert", "needs node.http or s3.listen: only HTTP and S3 are encrypted")
+		}
+		return
+	}
+	if k.address("s3.listen", listen).port != 0 && (listen == c.Node.Listen || listen == c.Node.HTTP) {
+		k.failf("s3.listen", "%s is node.listen or node.http too: each needs its own port", listen)
+	}
 }
 
 func (k *checker) memory(m MemoryConfig) {

@@ -47,4 +47,4 @@ func (k *checker) bucketOrigin(c Config, p PoolConfig) {
 }
 
 // listenAddresses returns the address of each port, or "" for one that is off.
-func (c Config) listenAddresses() []string { return []string{c.Node.Listen, c.Node.HTTP} }
+func (c Config) listenAddresses() []string { return []string{c.Node.Listen, c.Node.HTTP, c.S3.Listen} }

@@ -12,10 +12,10 @@ import (
 
 // listeners are a node's sockets. Only elca is always there.
 type listeners struct {
-	elca, unix, http net.Listener
+	elca, unix, http, s3 net.Listener
 }
 
-func listen(cfg *NodeConfig) (l listeners, err error) {
+func listen(cfg *Config) (l listeners, err error) {
 	open := func(setting, network, address string) net.Listener {
 		if err != nil || address == "" {
 			return nil
@@ -32,9 +32,10 @@ func listen(cfg *NodeConfig) (l listeners, err error) {
 		}
 		return opened
 	}
-	l.elca = open("node.listen", "tcp", cfg.Listen)
-	l.http = open("node.http", "tcp", cfg.HTTP)
-	l.unix = open("node.socket", "unix", cfg.Socket)
+	l.elca = open("node.listen", "tcp", cfg.Node.Listen)
+	l.http = open("node.http", "tcp", cfg.Node.HTTP)
+	l.s3 = open("s3.listen", "tcp", cfg.S3.Listen)
+	l.unix = open("node.socket", "unix", cfg.Node.Socket)
 	if err != nil {
 		return listeners{}, errors.Join(err, l.close())
 	}
@@ -71,7 +72,7 @@ func (l listeners) speakingELCA() []net.Listener {
 
 // close closes those that no server has closed.
 func (l listeners) close() (err error) {
-	for _, each := range []net.Listener{l.elca, l.unix, l.http} {
+	for _, each := range []net.Listener{l.elca, l.unix, l.http, l.s3} {
 		if each == nil {
 			continue
 		}

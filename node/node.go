@@ -1,5 +1,5 @@
-// Package node runs an ElCache node: the store, the cluster, and the ELCA and
-// HTTP servers. Start embeds one in any program, and many fit in one process.
+// Package node runs an ElCache node: the store, the cluster, and the ELCA, HTTP
+// and S3 servers. Start embeds one in any program, and many fit in one process.
 package node
 
 import (
@@ -23,6 +23,7 @@ import (
 	"github.com/elcache/elcache/node/internal/httpapi"
 	"github.com/elcache/elcache/node/internal/httpserver"
 	"github.com/elcache/elcache/node/internal/origin"
+	"github.com/elcache/elcache/node/internal/s3api"
 	"github.com/elcache/elcache/node/internal/server"
 	"github.com/elcache/elcache/node/internal/telemetry"
 	"github.com/elcache/elcache/store"
@@ -57,7 +58,7 @@ func start(cfg Config, dial dialer) (_ *Node, err error) {
 	}
 	n := &Node{cfg: cfg, guard: auth.NewGuard(cfg.guarded())}
 	// The ports come first: requests then wait for recovery and are not refused.
-	if n.listeners, err = listen(&cfg.Node); err != nil {
+	if n.listeners, err = listen(&cfg); err != nil {
 		return nil, err
 	}
 	n.onStop(func(context.Context) error { return n.listeners.close() })
@@ -65,7 +66,7 @@ func start(cfg Config, dial dialer) (_ *Node, err error) {
 		return nil, errors.Join(err, n.stop(0))
 	}
 	stats := n.store.Stats()
-	cfg.Logger.Info("serving", "id", n.cluster.ID(), "listen", n.Addr(), "http", n.HTTPAddr(),
+	cfg.Logger.Info("serving", "id", n.cluster.ID(), "listen", n.Addr(), "http", n.HTTPAddr(), "s3", n.S3Addr(),
 		"shards", stats.Shards, "memory", cfg.Memory.Size, "disk", cfg.Disk.Size, "dir", cfg.Disk.Dir, "recovered", stats.DiskEntries)
 	return n, nil
 }
@@ -156,6 +157,11 @@ func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporte
 			Options: web, Store: n.store, Cluster: n.cluster, Coordinator: coord, Guard: n.guard, Reporter: reporter, Pprof: cfg.Node.Pprof,
 		}, n.listeners.http).Close)
 	}
+	if n.listeners.s3 != nil {
+		n.onStop(s3api.Start(s3api.Options{
+			Options: web, Store: n.store, Coordinator: coord, Guard: n.guard, AnyBucket: cfg.S3.AnyBucket,
+		}, n.listeners.s3).Close)
+	}
 	return nil
 }
 
@@ -184,11 +190,16 @@ func (n *Node) openOrigins() ([]coordinator.Pool, []*origin.Origin, error) {
 func (n *Node) Addr() string { return n.listeners.elca.Addr().String() }
 
 // HTTPAddr returns the host:port on which the node speaks HTTP, or "".
-func (n *Node) HTTPAddr() string {
-	if n.listeners.http == nil {
+func (n *Node) HTTPAddr() string { return addressOf(n.listeners.http) }
+
+// S3Addr returns the host:port on which the node speaks S3, or "".
+func (n *Node) S3Addr() string { return addressOf(n.listeners.s3) }
+
+func addressOf(l net.Listener) string {
+	if l == nil {
 		return ""
 	}
-	return n.listeners.http.Addr().String()
+	return l.Addr().String()
 }
 
 // Ready reports whether the node is active and has its share of the data, as

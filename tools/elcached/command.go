@@ -19,6 +19,7 @@ func settingFlags() []settingFlag {
 	return []settingFlag{
 		{"listen", "node.listen", "the `address` for ELCA (default 127.0.0.1:7890)"},
 		{"http", "node.http", "the `address` for HTTP, or \"\" for none (default 127.0.0.1:8080)"},
+		{"s3", "s3.listen", "the `address` for the S3 API (default none)"},
 		{"advertise", "node.advertise", "the `address` that others dial, where it is not --listen"},
 		{"socket", "node.socket", "the `path` of a Unix socket that speaks ELCA too"},
 		{"shards", "node.shards", "the `number` of shards (default one per usable core)"},

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/elcache/elcache/node/internal/httpserver"
+	"github.com/elcache/elcache/node/internal/metaheader"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -54,7 +55,7 @@ func (x *exchange) check(k store.Key) error {
 		return err
 	}
 	var m wire.Metadata
-	if err := parseStored(&m, reply.Metadata); err != nil {
+	if err := metaheader.ParseStored(&m, reply.Metadata); err != nil {
 		return err
 	}
 	c := &checked{

@@ -26,17 +26,17 @@ type answer struct {
 
 // decide follows RFC 9110, 13.2.2.
 func decide(h http.Header, c *wire.Extras, d *wire.Descriptor, at httpserver.Modified) answer {
-	match := wire.Extras{IfMatch: c.IfMatch}
-	if changed, ok := at.Since(h["If-Unmodified-Since"]); !match.Allows(d.Version) || (len(c.IfMatch) == 0 && ok && changed) {
+	match, noneMatch := wire.Extras{IfMatch: c.IfMatch}, wire.Extras{IfNoneMatch: c.IfNoneMatch}
+	switch at.Status(h, match.Allows(d.Version), !noneMatch.Allows(d.Version)) {
+	case http.StatusPreconditionFailed:
 		return answer{err: coordinator.ErrCondition}
-	}
-	if changed, ok := at.Since(h["If-Modified-Since"]); !c.Allows(d.Version) || (len(h["If-None-Match"]) == 0 && ok && !changed) {
+	case http.StatusNotModified:
 		return answer{status: http.StatusNotModified}
 	}
-	field, ifRange := h.Get("Range"), h.Get("If-Range")
-	if field == "" || (ifRange != "" && ifRange != etag(d.Version) && !at.Is(ifRange)) {
+	if len(h["Range"]) == 0 {
 		return answer{status: http.StatusOK}
 	}
+	field := at.Range(h, etag(d.Version))
 	ranges, err := httpserver.ParseRanges(field, d.Size)
 	if len(ranges) == 0 {
 		return answer{status: http.StatusOK, err: err}
@@ -52,7 +52,7 @@ func (x *exchange) get(k store.Key) error {
 	if x.r.ContentLength != 0 { // or net/http would wait for that body with the value pinned
 		x.w.Header().Set("Connection", "close")
 	}
-	g := &wire.Get{Key: k.Bytes()}
+	g := &wire.Get{Key: k.Bytes(), Range: httpserver.GuessRange(x.r.Header)}
 	if g.NoPromote, err = x.noPromote(); err != nil {
 		return err
 	}
@@ -60,14 +60,10 @@ func (x *exchange) get(k store.Key) error {
 	if x.r.Method == http.MethodHead {
 		want = coordinator.WantPresence
 	}
-	// The size is not known yet. If this guess is wrong, the reader looks up again.
-	if guess, _ := httpserver.ParseRanges(x.r.Header.Get("Range"), wire.MaxValue); len(guess) == 1 {
-		g.Range = guess[0]
-	}
 	var a answer
 	var m wire.Metadata
 	v, err := x.open(k, g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
-		a = answer{err: parseStored(&m, d.Metadata)}
+		a = answer{err: metaheader.ParseStored(&m, d.Metadata)}
 		if a.err == nil {
 			a = decide(x.r.Header, &conditions, d, httpserver.Modified{At: m.LastModified(d.Version)})
 		}
@@ -103,7 +99,7 @@ func (x *exchange) get(k store.Key) error {
 			h.Set("Content-Range", httpserver.ContentRange(a.ranges[0], d.Size))
 		}
 		metaheader.Write(h, &m, metaheader.UserPrefix)
-		x.Set("Content-Type", contentType(d))
+		x.Set("Content-Type", httpserver.ContentType(d))
 		x.Set("Content-Length", strconv.FormatUint(v.Remaining().Length, 10))
 		x.w.WriteHeader(a.status)
 		x.SendRange(k.Pool(), v.Reader)
@@ -157,22 +153,10 @@ func (x *exchange) describeFreshness(m *wire.Metadata, version uint64) {
 	}
 }
 
-// parseStored decodes metadata that was checked when it was stored.
-func parseStored(m *wire.Metadata, encoded []byte) error {
-	if err := m.Parse(encoded); err != nil {
-		return wire.Errorf(wire.CodeInternal, "the value's stored metadata is damaged: %v", err)
-	}
-	return nil
-}
-
-func contentType(d *wire.Descriptor) string {
-	return cmp.Or(string(d.ContentType), "application/octet-stream")
-}
-
 // sendParts answers with multipart/byteranges.
 func (x *exchange) sendParts(pool *store.Pool, src *store.Reader, ranges []wire.Range, m wire.Metadata) {
 	d, boundary := src.Descriptor(), rand.Text()
-	fields := "Content-Type: " + contentType(d)
+	fields := "Content-Type: " + httpserver.ContentType(d)
 	if m.ContentEncoding != "" { // it is the parts that are encoded, and not the body around them
 		fields += "\r\nContent-Encoding: " + m.ContentEncoding
 		m.ContentEncoding = ""

@@ -36,6 +36,9 @@ func (x *exchange) serveValue(key []byte) error {
 	if x.r.URL.RawQuery != "" {
 		query = x.r.URL.Query()
 	}
+	if err := refuseS3(x.r.Header, query, need); err != nil {
+		return err
+	}
 	switch k := x.Store.Key(key); {
 	case need == wire.AccessRead && query.Has("check"):
 		return x.check(k)

@@ -26,17 +26,27 @@ func (x *Exchange) CheckHost() error {
 	if !x.conn.s.loopback {
 		return nil
 	}
-	host, _, err := net.SplitHostPort(x.Request.Host)
-	if err != nil {
-		host = strings.Trim(x.Request.Host, "[]")
-	}
+	host := HostName(x.Request.Host)
 	if _, err := netip.ParseAddr(host); err == nil {
 		return nil
 	}
-	host = strings.TrimSuffix(strings.ToLower(host), ".")
 	// A name with no dot cannot be registered by a stranger.
-	if !strings.Contains(host, ".") || strings.HasSuffix(host, ".localhost") || slices.ContainsFunc(x.conn.s.Hosts, func(h string) bool { return strings.EqualFold(h, host) }) {
+	if !strings.Contains(host, ".") || strings.HasSuffix(host, ".localhost") || x.conn.s.HasHost(host) {
 		return nil
 	}
 	return wire.Errorf(wire.CodeUnauthorized, "this node does not answer to the host %q: add it to auth.hosts", host)
+}
+
+// HostName returns the name or address in a Host header, in lower case and without its port.
+func HostName(field string) string {
+	host, _, err := net.SplitHostPort(field)
+	if err != nil {
+		host = strings.Trim(field, "[]")
+	}
+	return strings.TrimSuffix(strings.ToLower(host), ".")
+}
+
+// HasHost reports whether a name is one of o.Hosts.
+func (o *Options) HasHost(name string) bool {
+	return slices.ContainsFunc(o.Hosts, func(h string) bool { return strings.EqualFold(h, name) })
 }

@@ -52,8 +52,32 @@ func (m Modified) Since(fields []string) (changed, ok bool) {
 	return m.At.After(date), ok && !m.At.IsZero()
 }
 
-// Is reports whether an If-Range names the value's date.
-func (m Modified) Is(field string) bool {
+// Status returns 412, 304 or 200 for a read with the conditions in h (RFC 9110, 13.2.2).
+// match and noneMatch say whether If-Match and If-None-Match name the value's tag.
+func (m Modified) Status(h http.Header, match, noneMatch bool) int {
+	tagged := len(h["If-Match"]) > 0
+	changed, dated := m.Since(h["If-Unmodified-Since"])
+	if (tagged && !match) || (!tagged && dated && changed) {
+		return http.StatusPreconditionFailed
+	}
+	tagged = len(h["If-None-Match"]) > 0
+	changed, dated = m.Since(h["If-Modified-Since"])
+	if noneMatch || (!tagged && dated && !changed) {
+		return http.StatusNotModified
+	}
+	return http.StatusOK
+}
+
+// Range returns the Range header in h, unless an If-Range names neither etag nor the value's date.
+func (m Modified) Range(h http.Header, etag string) string {
+	if ifRange := h.Get("If-Range"); ifRange != "" && ifRange != etag && !m.is(ifRange) {
+		return ""
+	}
+	return h.Get("Range")
+}
+
+// is reports whether an If-Range names the value's date.
+func (m Modified) is(field string) bool {
 	date, err := http.ParseTime(field)
 	return err == nil && !m.At.IsZero() && date.Equal(m.date())
 }

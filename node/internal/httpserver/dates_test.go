@@ -16,11 +16,11 @@ func TestNoDateValidatesALaterWrite(t *testing.T) {
 		second := Modified{first.At.Add(250 + within(3*time.Second))}
 		now := second.At.Add(clusterDateDelay - 250 - within(3*time.Second))
 		date := first.Header(now, false)
-		if changed, ok := second.Since([]string{date}); !ok || !changed || second.Is(date) {
+		if changed, ok := second.Since([]string{date}); !ok || !changed || second.is(date) {
 			t.Fatalf("written at %v and read at %v, its date %s validates a write at %v", first.At, now, date, second.At)
 		}
 		date = first.Header(first.At.Add(time.Second+clusterDateDelay), false)
-		if changed, ok := first.Since([]string{date}); !ok || changed || !first.Is(date) {
+		if changed, ok := first.Since([]string{date}); !ok || changed || !first.is(date) {
 			t.Fatalf("the date %s does not validate a write at %v", date, first.At)
 		}
 	}

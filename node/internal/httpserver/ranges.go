@@ -2,6 +2,7 @@ package httpserver
 
 import (
 	"fmt"
+	"net/http"
 	"strconv"
 	"strings"
 
@@ -11,6 +12,18 @@ import (
 // maxRanges is how many ranges one response has at most. A request for more gets
 // the whole value.
 const maxRanges = 256
+
+// ErrRangeSyntax is the error of a Range header that is malformed.
+var ErrRangeSyntax = wire.Errorf(wire.CodePastEnd, "not a range of bytes")
+
+// GuessRange returns the range that a request is likely to read, before the value's size
+// is known. If the guess is wrong, the reader looks the value up again.
+func GuessRange(h http.Header) wire.Range {
+	if guess, _ := ParseRanges(h.Get("Range"), wire.MaxValue); len(guess) == 1 {
+		return guess[0]
+	}
+	return wire.Range{}
+}
 
 // ParseRanges returns the satisfiable ranges of a Range header for a value of the
 // given size (RFC 9110, 14.1.2). None and no error means that it is to be ignored.
@@ -33,7 +46,7 @@ func ParseRanges(field string, size uint64) (ranges []wire.Range, err error) {
 		case dash && firstOK && to == "":
 			last = size - 1
 		case !dash || !firstOK || !lastOK || last < first:
-			return nil, wire.Errorf(wire.CodePastEnd, "%q is not a range of bytes", spec)
+			return nil, fmt.Errorf("%q is %w", spec, ErrRangeSyntax)
 		}
 		if first < size {
 			r := wire.Range{Offset: first, Length: min(last, size-1) - first + 1}

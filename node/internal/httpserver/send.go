@@ -1,12 +1,18 @@
 package httpserver
 
 import (
+	"cmp"
 	"io"
 	"net/http"
 
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
+
+// ContentType returns the header for a value's bytes.
+func ContentType(d *wire.Descriptor) string {
+	return cmp.Or(string(d.ContentType), "application/octet-stream")
+}
 
 // SendRange sends the rest of src's range. If that fails the connection is broken
 // off, so that a short body cannot pass for a whole one.

@@ -92,3 +92,11 @@ func Write(h http.Header, m *wire.Metadata, userPrefix string) {
 		h[userPrefix+name] = []string{value}
 	}
 }
+
+// ParseStored decodes metadata that was checked when it was stored.
+func ParseStored(m *wire.Metadata, encoded []byte) error {
+	if err := m.Parse(encoded); err != nil {
+		return wire.Errorf(wire.CodeInternal, "the value's stored metadata is damaged: %v", err)
+	}
+	return nil
+}

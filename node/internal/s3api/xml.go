@@ -1,0 +1,27 @@
+package s3api
+
+import (
+	"encoding/xml"
+	"io"
+	"net/http"
+	"time"
+)
+
+const xmlType = "application/xml"
+
+// writeXML answers with 200 and a document whose root element is called root.
+func (x *request) writeXML(root string, body any) {
+	x.Set("Content-Type", xmlType)
+	_, err := io.WriteString(x.w, xml.Header)
+	if err == nil {
+		name := xml.Name{Space: "http://s3.amazonaws.com/doc/2006-03-01/", Local: root}
+		err = xml.NewEncoder(x.w).EncodeElement(body, xml.StartElement{Name: name})
+	}
+	if err != nil { // half a document must not look complete
+		x.Logger.Debug("a response broke off", "error", err)
+		panic(http.ErrAbortHandler)
+	}
+}
+
+// xmlTime returns a time as S3's documents have it.
+func xmlTime(t time.Time) string { return t.UTC().Format("2006-01-02T15:04:05.000Z") }
