@@ -67,6 +67,7 @@ the file. --check lists every setting.`,
 			return nil
 		})
 	}
+	origins := flags.StringArray("origin", nil, originUsage)
 	check := flags.Bool("check", false, "print the effective settings, with secrets hidden, and exit")
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -79,6 +80,9 @@ the file. --check lists every setting.`,
 		cfg, err := node.LoadConfig(*file, environ, overrides)
 		if e, ok := errors.AsType[overrideError](err); ok && e.Override() != "" {
 			return fmt.Errorf("--%s: %w", flagOf[e.Override()], err)
+		}
+		if err == nil {
+			err = addOrigins(&cfg, *origins)
 		}
 		if err != nil {
 			return err
