@@ -70,8 +70,8 @@ func (c Config) complete() (Config, *settings.Error) {
 	}
 	c.Cluster.Weight = cmp.Or(c.Cluster.Weight, 1)
 
-	k.node(c.Node)
 	k.s3(c)
+	k.node(c.Node)
 	k.memory(c.Memory)
 	k.disk(c.Disk)
 	k.cluster(c.Cluster)
