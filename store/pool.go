@@ -147,7 +147,7 @@ func (s *Store) openMemory() error {
 		options := memory.Options{
 			Arena: s.arena, Capacity: capacity, Policy: policy.Config(part.policy),
 			DirtyLimit: max(int64(float64(capacity)*o.DirtyShare), 1), Spaces: s.spaces, Kick: s.flusher.kick,
-			Commons: s.commons, Borrows: part.borrows,
+			Commons: s.commons, Borrows: part.borrows, Index: s.index,
 		}
 		if o.OnEvict != nil {
 			options.Departed = func(d memory.Departure) { s.leftMemory(part, d) }

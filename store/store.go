@@ -14,6 +14,7 @@ import (
 	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/disk"
+	"github.com/elcache/elcache/store/internal/keyindex"
 	"github.com/elcache/elcache/store/internal/memory"
 	"github.com/elcache/elcache/store/internal/policy"
 	"github.com/elcache/elcache/wire"
@@ -32,6 +33,7 @@ type Store struct {
 	commons    *memory.Commons // nil if no partition borrows
 	spaces     []*disk.Space
 	versions   versions
+	index      *keyindex.Index // of the keys in order, while they are being listed
 
 	budget  *budget.Budget // every block is in a shard, borrowed from one, or counted here
 	aborted atomic.Uint64  // stages that were cut
@@ -67,6 +69,7 @@ func Open(o Options) (_ *Store, err error) {
 		budget:    budget.New(o.Memory),
 		reclaimer: reclaimer{chunks: map[wire.ChunkID]reading{}},
 	}
+	s.index = keyindex.New(s.budget.Requests)
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	// The margin is address space only, unless something overshoots for a moment.
 	if s.arena, err = arena.New(blocks(o.Memory+o.Memory/4+128<<20)+16*len(o.Pools), o.poison); err != nil {
@@ -138,6 +141,7 @@ func (s *Store) Close() error {
 	}
 	s.cancel()
 	s.background.Wait()
+	s.index.Reset()
 	s.flusher.stop()
 	if s.opts.Reload && s.tier != nil {
 		s.saveHotSet()

@@ -69,6 +69,7 @@ type Cluster struct {
 	sizes      wire.Usage // of this node's tiers
 	replicas   poolReplicas
 	unsent     unsentChunks
+	losses     losses
 	uploads    uploadLog
 	marked     atomic.Pointer[ownership] // what the store's guests were last chosen by
 	copying    keylock.Table             // held while a chunk is fetched for a read
@@ -180,6 +181,7 @@ func (c *Cluster) Start(adopt func(net.Conn) replication.Conn) {
 	c.workers.Go(c.settingsLoop)
 	c.workers.Go(c.guestLoop)
 	c.workers.Go(c.hitsLoop)
+	c.workers.Go(c.lossLoop)
 	if len(c.opts.Seeds) > 0 {
 		c.workers.Go(c.seedLoop)
 	}

@@ -116,6 +116,9 @@ func each(members []*replication.Peer, do func(i int, p *replication.Peer) error
 
 // Handle answers those requests of peers that are neither the machine's nor the coordinator's.
 func (c *Cluster) Handle(ctx context.Context, t wire.Type, payload []byte) ([]byte, error) {
+	if t == peer.TypeKeys {
+		return c.handleKeys(ctx, payload)
+	}
 	ctx, cancel := context.WithTimeout(ctx, c.opts.RequestTimeout)
 	defer cancel()
 	switch t {

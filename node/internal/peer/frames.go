@@ -61,13 +61,15 @@ const (
 	TypeFollow wire.Type = 0x0422
 	// TypeHits takes Hits, and returns nothing.
 	TypeHits wire.Type = 0x0424
+	// TypeKeys (agreed) lists the node's keys in order: Keys, then KeyList.
+	TypeKeys wire.Type = 0x0426
 )
 
 // Protocol is the revision of these frames, as members announce it in their traits.
 const Protocol = 1
 
 // Owns reports whether t is a type that only nodes send.
-func Owns(t wire.Type) bool { return t >= TypeExchange && t <= TypeHits && t%2 == 0 }
+func Owns(t wire.Type) bool { return t >= TypeExchange && t <= TypeKeys && t%2 == 0 }
 
 // Error codes that pass between nodes only.
 const (

@@ -25,6 +25,7 @@ const (
 	LanePush               // chunks going out
 	LaneFetch              // chunks coming in
 	LaneSettle             // waits for the peer's own LanePush
+	LaneKeys               // waits for a scan of the peer's store
 	lanes
 )
 

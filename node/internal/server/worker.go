@@ -129,6 +129,9 @@ func (r *request) run() {
 	var err error
 	switch t := r.header.Type; {
 	case peer.Owns(t):
+		if t == peer.TypeKeys { // no wait: the member that asks holds its own memory for requests
+			r.held.Set(r.s.Cluster.KeysCost())
+		}
 		var reply []byte
 		if reply, err = r.s.Coordinator.Peer(r.ctx, t, r.payload); err != nil {
 			r.answer([][]byte{appendError(nil, r.header.ID, err)}) // not a client's, so not counted

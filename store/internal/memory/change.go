@@ -116,6 +116,9 @@ func (s *Shard) put(k Key, d *wire.Descriptor, now int64, dirty bool) Status {
 		s.remove(r, Evicted)
 		r = 0
 	}
+	if s.Index.Active() {
+		s.index(k, r)
+	}
 	wasDirty := r != 0 && n.Pins&pinDirty != 0
 	switch {
 	case !s.fits(need):

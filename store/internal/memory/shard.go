@@ -12,6 +12,7 @@ import (
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/disk"
+	"github.com/elcache/elcache/store/internal/keyindex"
 	"github.com/elcache/elcache/store/internal/packed"
 	"github.com/elcache/elcache/store/internal/policy"
 	"github.com/elcache/elcache/store/internal/table"
@@ -71,6 +72,7 @@ type Options struct {
 	DirtyLimit int64
 	Commons    *Commons // nil if no shard borrows
 	Borrows    bool
+	Index      *keyindex.Index // may be nil
 	Spaces     []*disk.Space   // empty without a disk tier
 	Kick       func()          // asks for a sweep; never blocks
 	Departed   func(Departure) // may be nil; called with no lock held

@@ -1,0 +1,213 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/replication"
+	"github.com/elcache/elcache/node/internal/reserved"
+	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/store/budget"
+	"github.com/elcache/elcache/wire"
+)
+
+// Keys returns the first entries of a range, about limit of them or fewer, from all live
+// members under one view. The list is complete below next, or to the end if that is "".
+//
+// An entry is one that a member would serve, so it is as current as a read. With held,
+// the list has no heads, also has what members hold and withhold, and is not failed for
+// the sake of members that are down.
+func (c *Cluster) Keys(ctx context.Context, r wire.KeyRange, limit int, held bool) (entries []peer.KeyEntry, next string, err error) {
+	// A member may have to scan its disk, which takes longer than any other request.
+	ctx, cancel := context.WithTimeout(ctx, budget.MaxWait)
+	defer cancel()
+	var lists []peer.KeyList
+	err = c.whileViewsDiffer(ctx, "the listing may be incomplete", func(v *replication.View) (err error) {
+		lists, err = c.askForKeys(ctx, v, c.keysRequest(v, r, limit, held))
+		if err == nil && !held {
+			err = c.checkComplete(lists)
+		}
+		return err
+	})
+	if err != nil {
+		return nil, "", err
+	}
+	entries, next = mergeKeys(lists)
+	if !held {
+		entries, err = c.addHeads(ctx, entries)
+	}
+	return entries, next, err
+}
+
+// whileViewsDiffer repeats a request to all members while one of them is unreachable
+// or has another view, for the request timeout from the first such failure.
+func (c *Cluster) whileViewsDiffer(ctx context.Context, what string, try func(*replication.View) error) error {
+	var deadline time.Time
+	for {
+		v, routable := c.Routable(time.Now())
+		err := error(replication.ErrRetry)
+		if routable {
+			err = try(v)
+		}
+		switch {
+		case err == nil:
+			return nil
+		case v.Phase().Retired():
+			return replication.ErrRetired
+		case deadline.IsZero():
+			deadline = time.Now().Add(c.opts.RequestTimeout)
+		}
+		passing := !peer.Answered(err) || errors.Is(err, peer.CodeViewsDiffer) || errors.Is(err, wire.ReasonNotApplied)
+		if !passing || time.Now().After(deadline) || pause(ctx, v) != nil {
+			return replication.Unavailable(what, err)
+		}
+	}
+}
+
+// keysRequest asks each member for a little more than its part of the entries.
+func (c *Cluster) keysRequest(v *replication.View, r wire.KeyRange, limit int, held bool) *peer.Keys {
+	part := min(limit, limit*c.opts.Replicas/v.Size()*5/4+8)
+	return &peer.Keys{Digest: v.Digest(), Held: held, Limit: uint32(part), Bytes: uint32(peer.MaxKeysBytes / v.Size()), KeyRange: r}
+}
+
+func (c *Cluster) askForKeys(ctx context.Context, v *replication.View, q *peer.Keys) ([]peer.KeyList, error) {
+	members := slices.Clone(v.Peers())
+	if v.Live() {
+		members = append(members, nil)
+	}
+	lists, payload := make([]peer.KeyList, len(members)), q.Append(nil)
+	errs := each(members, func(i int, p *replication.Peer) (err error) {
+		switch {
+		case p == nil:
+			lists[i], err = c.ownKeys(ctx, q)
+		case p.Traits.Protocol == 0:
+			lists[i], err = c.keysOfProtocol0(ctx, p, q)
+		default:
+			var reply []byte
+			if reply, err = c.call(ctx, p, peer.LaneKeys, peer.TypeKeys, payload); err == nil {
+				err = lists[i].Parse(reply, int(q.Limit))
+			}
+		}
+		return err
+	})
+	if c.View().Digest() != v.Digest() { // keys may have moved between the answers
+		return nil, replication.ErrRetry
+	}
+	return lists, cmp.Or(errs...)
+}
+
+// checkComplete fails if every owner of some key may be unable to show it.
+func (c *Cluster) checkComplete(lists []peer.KeyList) error {
+	var failed, partial int
+	for i := range lists {
+		failed, partial = max(failed, int(lists[i].Unrepaired)), partial+int(peer.Flag(lists[i].Partial))
+	}
+	switch {
+	case failed >= c.opts.Replicas:
+		return wire.Errorf(wire.CodeUnavailable, "failed members (%d) may have the only copies of keys: start them, or forget them with elcache-cli", failed)
+	case failed+partial >= c.opts.Replicas || partial == len(lists):
+		return wire.Errorf(peer.CodeViewsDiffer, "members have failed (%d), or are catching up or without their disk (%d)", failed, partial)
+	}
+	return nil
+}
+
+// mergeKeys goes as far as every list is complete.
+func mergeKeys(lists []peer.KeyList) (entries []peer.KeyEntry, next string) {
+	for i := range lists {
+		if end := lists[i].Next; end != "" && (next == "" || end < next) {
+			next = end
+		}
+		entries = append(entries, lists[i].Entries...)
+	}
+	entries = slices.DeleteFunc(entries, func(e peer.KeyEntry) bool { return next != "" && e.Key >= next })
+	slices.SortFunc(entries, func(a, b peer.KeyEntry) int {
+		return cmp.Or(strings.Compare(a.Key, b.Key), cmp.Compare(b.Head.Version, a.Head.Version))
+	})
+	return slices.CompactFunc(entries, func(a, b peer.KeyEntry) bool { return a.Key == b.Key }), next
+}
+
+// KeysCost is the memory that answering another member's Keys takes.
+func (c *Cluster) KeysCost() int { return 2 * peer.MaxKeysBytes / c.View().Size() }
+
+func (c *Cluster) handleKeys(ctx context.Context, payload []byte) ([]byte, error) {
+	var q peer.Keys
+	if err := q.Parse(payload); err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, budget.MaxWait)
+	defer cancel()
+	list, err := c.ownKeys(ctx, &q)
+	if err != nil {
+		return nil, err
+	}
+	return list.Append(nil), nil
+}
+
+var errListFull = errors.New("the list is full")
+
+func (c *Cluster) ownKeys(ctx context.Context, q *peer.Keys) (list peer.KeyList, err error) {
+	before, err := c.Agreed(q.Digest, time.Now())
+	if err != nil {
+		return list, err
+	}
+	list.Unrepaired = uint16(len(c.Unrepaired()))
+	if before.Phase() == replication.CatchingUp && !q.Held {
+		list.Partial = true
+		return list, nil
+	}
+	bytes := 0
+	whole, err := c.store.Ascend(ctx, q.KeyRange, func(k store.Key) (bool, error) {
+		if !q.Held && reserved.Is(k.Bytes()) {
+			return false, nil
+		}
+		e := peer.KeyEntry{Key: string(k.Bytes())}
+		if len(list.Entries) == int(q.Limit) || bytes >= int(q.Bytes) {
+			list.Next = cmp.Or(q.CommonPrefix(e.Key), e.Key)
+			return false, errListFull
+		}
+		found, err := c.ownHead(ctx, k, q.Held)
+		if errors.Is(err, wire.CodeNotFound) {
+			return false, nil
+		} else if err != nil {
+			return false, err
+		}
+		if common := q.CommonPrefix(e.Key); common != "" {
+			e.Key, e.Common = common, true
+		} else if !q.Held {
+			e.Head = headOf(found.Descriptor)
+		}
+		list.Entries, bytes = append(list.Entries, e), bytes+e.Cost()
+		return true, nil
+	})
+	if err != nil && !errors.Is(err, errListFull) {
+		return list, err
+	}
+	list.Partial = !whole || before.Withholds()
+	_, err = c.Agreed(q.Digest, time.Now())
+	return list, err
+}
+
+// ownHead looks a key up on this node alone.
+func (c *Cluster) ownHead(ctx context.Context, key store.Key, held bool) (store.Entry, error) {
+	if held {
+		return c.store.Lookup(ctx, key, replication.HeadOnly)
+	}
+	k := c.calls.Get().(*call)
+	k.key = key
+	k.read = replication.LocalHead(&k.key)
+	r := c.result(ctx, k, c.Read(&k.read, time.Now(), k, &k.inline))
+	return r.Entry, r.Err
+}
+
+// headOf returns a head that keeps none of d's memory alive.
+func headOf(d *wire.Descriptor) wire.Descriptor {
+	head := *d
+	head.CloneHead()
+	head.First, head.IDs, head.Tail = 0, nil, nil
+	return head
+}

@@ -1,0 +1,93 @@
+package store
+
+import (
+	"errors"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/elcache/elcache/wire"
+)
+
+func (r *rig) ascend(prefix string) (keys []string) {
+	r.t.Helper()
+	whole, err := r.Ascend(r.ctx, wire.KeyRange{Prefix: prefix}, func(k Key) (bool, error) {
+		_, err := r.Lookup(r.ctx, k, LookupOptions{NoPromote: true})
+		if errors.Is(err, wire.CodeNotFound) {
+			return false, nil
+		}
+		keys = append(keys, string(k.Bytes()))
+		return true, err
+	})
+	if err != nil || !whole {
+		r.t.Fatalf("listing %q: whole %v, error %v", prefix, whole, err)
+	}
+	return keys
+}
+
+func TestAscendFollowsBothTiers(t *testing.T) {
+	t.Parallel()
+	r, random := newRig(t, Options{Memory: 16 * mib, Disk: 64 * mib}), rand.New(rand.NewPCG(seedFor(t), 0))
+	expires := map[string]bool{}
+	for step := range 1500 {
+		key := name("k/", random.IntN(100))
+		switch choice := random.IntN(100); {
+		case choice < 40:
+			r.put(key, content(step, 10), wire.WriteBack)
+			expires[key] = false
+		case choice < 50:
+			r.must(r.tryPut(key, nil, PutOptions{TTL: time.Hour}))
+			expires[key] = true
+		case choice < 70:
+			r.remove(key)
+			delete(expires, key)
+		case choice < 85:
+			r.must(r.Demote(r.ctx, r.key(key)))
+		case choice < 87:
+			r.skew.Add(int64(2 * time.Hour))
+			maps.DeleteFunc(expires, func(_ string, soon bool) bool { return soon })
+		case choice < 88:
+			r.restart()
+		case choice < 91:
+			r.index.Reset()
+		default:
+			if got, want := r.ascend("k/"), slices.Sorted(maps.Keys(expires)); !slices.Equal(got, want) {
+				t.Fatalf("step %d lists %q, want %q", step, got, want)
+			}
+		}
+	}
+}
+
+func TestAscendMissesNoKeyThatMovesDuringItsScan(t *testing.T) {
+	t.Parallel()
+	const count = 300
+	r := newRig(t, Options{Memory: 16 * mib, Disk: 64 * mib})
+	r.fill("k/", count, 10, wire.WriteBack)
+	var mover sync.WaitGroup
+	defer mover.Wait()
+	done := make(chan struct{})
+	defer close(done)
+	mover.Go(func() {
+		for i := 0; ; i++ {
+			select {
+			case <-done:
+				return
+			default:
+			}
+			err := r.tryPut(name("k/", i%count), nil, PutOptions{})
+			if err = errors.Join(err, r.demote(name("k/", (i+7)%count))); err != nil {
+				t.Error(err)
+				return
+			}
+		}
+	})
+	for range 50 {
+		r.index.Reset()
+		if keys := r.ascend("k/"); len(keys) != count {
+			t.Fatalf("%d of %d keys are listed", len(keys), count)
+		}
+	}
+}
