@@ -50,6 +50,7 @@ func (p *Payload) describe(req *http.Request) {
 	req.ContentLength = p.Size
 	if p.Size > expectFrom {
 		h.Set("Expect", "100-continue")
+		req.ProtoMajor, req.ProtoMinor = 1, 1 // or net/http does not wait
 	}
 	if p.trailerLength() == 0 {
 		h.Set(payloadHashHeader, cmp.Or(h.Get(payloadHashHeader), "UNSIGNED-PAYLOAD"))
