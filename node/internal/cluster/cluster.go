@@ -117,7 +117,8 @@ func New(o Options) (*Cluster, error) {
 		Address: o.Address, Name: o.Name, Replicas: o.Replicas, VirtualNodes: o.VirtualNodes, Hash: o.Hash, Weight: o.Weight, Pools: o.Pools.Hash(),
 		Seeded:         slices.ContainsFunc(o.Seeds, func(s string) bool { return s != o.Address }),
 		GossipInterval: o.GossipInterval, FailureTimeout: o.FailureTimeout, RequestTimeout: o.RequestTimeout, RepairRate: o.RepairRate,
-		Shards: 16, HintLimit: min(1<<16+memory>>13, peer.MaxHints), WriteIDLimit: min(1<<16+memory>>12, 1<<20),
+		WriteIDAge: 2 * time.Second, // the Go client reads the clock every second
+		Shards:     16, HintLimit: min(1<<16+memory>>13, peer.MaxHints), WriteIDLimit: min(1<<16+memory>>12, 1<<20),
 		Saved: c.storePort.saved(), Incarnation: uint64(time.Now().UnixMilli()),
 		Clock: c.clock, Store: c.storePort, Values: o.Values, Network: network{c},
 		Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())), Logger: o.Logger,

@@ -174,7 +174,7 @@ func (c *Cluster) finishPush(p push) {
 	defer cancel()
 	v := c.View()
 	p.mode = min(p.mode, wire.WriteBack)
-	for _, m := range c.owners(v, p.pool, p.id) {
+	for _, m := range c.recipients(v, p.pool, p.id) {
 		if slices.ContainsFunc(p.sent, func(sent *replication.Peer) bool { return sent.ID == m.ID }) {
 			continue
 		}

@@ -17,12 +17,15 @@ import (
 type poolReplicas struct {
 	pools   []*store.Pool
 	inForce atomic.Pointer[[]int] // by store.Pool.Index
+	// heeded has the hashes of the settings that inForce takes into account.
+	heeded atomic.Pointer[[]uint64]
 }
 
 func (r *poolReplicas) init(o *Options) {
 	r.pools = o.Store.Pools()
 	counts := r.wanted(o.Pools, o.Replicas)
 	r.inForce.Store(&counts)
+	r.heeded.Store(&[]uint64{o.Pools.Hash()})
 }
 
 // wanted returns the numbers that a member with the given settings asks for.
@@ -53,6 +56,7 @@ func (r *poolReplicas) around(pool *store.Pool) (fewest, most int) {
 func (c *Cluster) agreeOnReplicas(peers []*replication.Peer, known map[uint64]peer.Pools) {
 	r, own := &c.replicas, c.opts.Pools.Hash()
 	before, counts := *r.inForce.Load(), r.wanted(c.opts.Pools, c.opts.Replicas)
+	heeded := []uint64{own}
 	for _, p := range peers {
 		hash, theirs := p.Traits.Pools, before // until it has told its settings
 		if hash == own {
@@ -61,15 +65,18 @@ func (c *Cluster) agreeOnReplicas(peers []*replication.Peer, known map[uint64]pe
 		// A member of protocol 0 has no hash, and gives every pool the cluster's number.
 		if settings, told := known[hash]; told || hash == 0 {
 			theirs = r.wanted(settings, c.opts.Replicas)
+			heeded = append(heeded, hash)
 		}
 		for i := range counts {
 			counts[i] = max(counts[i], theirs[i])
 		}
 	}
+	slices.Sort(heeded)
+	r.inForce.Store(&counts)
+	r.heeded.Store(new(slices.Compact(heeded)))
 	if slices.Equal(counts, before) {
 		return
 	}
-	r.inForce.Store(&counts)
 	for i, pool := range r.pools {
 		if counts[i] != before[i] {
 			c.log.Info("a pool's chunks get another number of copies: the highest that a live member asks for",
@@ -82,6 +89,16 @@ func (c *Cluster) agreeOnReplicas(peers []*replication.Peer, known map[uint64]pe
 // owners returns the other members that own a chunk of a pool.
 func (c *Cluster) owners(v *replication.View, pool *store.Pool, id wire.ChunkID) []*replication.Peer {
 	return v.FirstOwners(nil, id.Point(), c.replicas.of(pool))
+}
+
+// recipients returns the other members that are to get a new chunk. A member whose settings
+// are not known yet may ask for every copy, and the others may have made their offers already.
+func (c *Cluster) recipients(v *replication.View, pool *store.Pool, id wire.ChunkID) []*replication.Peer {
+	heeded := *c.replicas.heeded.Load()
+	if slices.ContainsFunc(v.Peers(), func(p *replication.Peer) bool { return !slices.Contains(heeded, p.Traits.Pools) }) {
+		return v.Owners(nil, id.Point(), false)
+	}
+	return c.owners(v, pool, id)
 }
 
 // owns reports whether this node is an owner of a chunk of a pool.

@@ -41,22 +41,27 @@ func (r *Recall) Parse(payload []byte) error {
 
 // Recalled answers a Recall.
 //
-//	u8 certain | Written
+//	u8 flags: 1 certain, 2 last | Written
 type Recalled struct {
 	// Certain says that the node would know of any attempt that took effect.
 	Certain bool
+	// Last says that the node lost the lead during an attempt, and that no write to the
+	// key has followed.
+	Last bool
 	// Written has a version if the node has applied the write.
 	Written
 }
 
 // Append encodes r.
-func (r Recalled) Append(b []byte) []byte { return r.Written.Append(append(b, Flag(r.Certain))) }
+func (r Recalled) Append(b []byte) []byte {
+	return r.Written.Append(append(b, Flag(r.Certain)|Flag(r.Last)<<1))
+}
 
 // Parse decodes r.
 func (r *Recalled) Parse(payload []byte) error {
 	if len(payload) == 0 {
 		return malformed("Recall reply")
 	}
-	r.Certain = payload[0] != 0
+	r.Certain, r.Last = payload[0]&1 != 0, payload[0]&2 != 0
 	return r.Written.Parse(payload[1:])
 }

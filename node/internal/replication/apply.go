@@ -33,6 +33,9 @@ func (w *write) admit(_ *wire.Descriptor, now time.Time) error {
 	if watched := s.watches.Get(w.key.Point()); watched != nil {
 		watched.writes++
 	}
+	if s.deposed != nil {
+		s.deposed.follow(w.key.Point())
+	}
 	// The record comes first, since the write can be read before the store reports it.
 	if id := w.request.WriteID; w.recordsID() {
 		if w.version == 0 {

@@ -29,6 +29,7 @@ type lead struct {
 	restamp  bool   // the version is this write's own, and must end above all others
 	highest  uint64 // that an owner holds
 	sent     bool   // an owner may have applied it
+	recorded bool   // in shard.deposed
 	extended bool   // its deadline
 	existed  bool
 	decision Decision
@@ -69,7 +70,7 @@ func (w *write) release(failed bool) (next *write) {
 	if w.decision.Release != nil {
 		w.decision.Release()
 	}
-	if failed && w.sent {
+	if failed && w.sent && !w.recorded {
 		s.applied.abandoned = max(s.applied.abandoned, w.request.WriteID.Clock)
 	}
 	if !w.inQueue {
@@ -115,6 +116,7 @@ func (w *write) leadUnder(now time.Time) {
 // could bring it back after a later delete.
 func (w *write) depose(now time.Time) {
 	sent := w.sent
+	w.recorded = sent && w.recalled.Version == 0 && w.s.recordDeposed(w)
 	if w.role == forwarded && sent {
 		w.finish(peer.ErrDeposed, now)
 		return
@@ -212,6 +214,7 @@ func (w *write) note(owner wire.NodeID, r peer.Recalled) {
 		w.recalled.Certain = true
 		w.kept = w.kept || r.Version != 0
 	}
+	w.recalled.Last = w.recalled.Last || r.Last
 	if r.Version == 0 && (r.Certain || w.view.mayHaveLed(owner, w.key.Point(), w.request.WriteID.Clock)) {
 		w.missed = true
 	}
@@ -224,9 +227,13 @@ func (w *write) recalledAll(now time.Time) {
 	// A member of protocol 0 may have led an earlier attempt, and passed no ID on.
 	id, v := w.request.WriteID, w.s.view
 	unrecorded := id.Retry && !w.plain() && (!v.upgraded || id.Clock <= v.upgradedAt)
-	if (w.recalled.Certain && !unrecorded) || w.recalled.Version != 0 {
+	switch {
+	case w.recalled.Last && w.plain(): // to make it again undoes nothing, whomever it has reached
+		w.recalled = peer.Recalled{}
 		w.prepare(now)
-	} else {
+	case (w.recalled.Certain && !unrecorded) || w.recalled.Version != 0:
+		w.prepare(now)
+	default:
 		w.fail(errStaleWriteID, now)
 	}
 }

@@ -27,6 +27,7 @@ type Config struct {
 	GossipInterval time.Duration
 	FailureTimeout time.Duration
 	RequestTimeout time.Duration
+	WriteIDAge     time.Duration // how old the clock in a client's write ID can be
 	RepairRate     int64
 
 	Shards       int // a power of two

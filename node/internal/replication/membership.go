@@ -15,6 +15,7 @@ type membership struct {
 	phase    Phase
 	known    map[wire.NodeID]wire.Member // the others, as of the last event
 	held     placement                   // the last in which this node was live
+	placed   time.Time                   // when that last changed
 	past     []pastPlacement
 	returned []wire.Member // since the last view
 	horizon  uint64
@@ -236,6 +237,7 @@ func (m *Machine) hold(p placement) {
 	if p == old || old.serving == nil {
 		return
 	}
+	m.placed = m.now
 	// An old owner hears of the change within the failure timeout, or has failed.
 	m.past = append(m.past, pastPlacement{old, m.now.Add(2 * m.cfg.FailureTimeout), m.clockMark()})
 	if len(m.past) > maxPast {

@@ -268,7 +268,13 @@ func (v *View) HasSuccessor() bool {
 	return slices.ContainsFunc(v.peers, func(p *Peer) bool { return p.State < wire.StateLeaving })
 }
 
+// leave ends a drain. What this node knows of earlier writes goes with it, so it stays
+// until every write that a client may repeat has gone to its successors too.
 func (m *Machine) leave(t *task, done func(error)) {
+	if wait := m.placed.Add(m.cfg.WriteIDAge).Sub(m.now); wait > 0 {
+		m.after(wait, func() { done(nil) })
+		return
+	}
 	m.cfg.Network.FlushChunks(m.posting(func(err error) {
 		if err != nil {
 			done(err)

@@ -20,6 +20,7 @@ type shard struct {
 	changes hashmap.Map[change] // likewise for the store
 	watches hashmap.Map[watch]
 	applied writeIDs
+	deposed deposedWrites
 	named   uint64 // the nonce of the last write that this shard named
 
 	// For barriers.
@@ -126,6 +127,9 @@ func (s *shard) eachParked(due func(*parking) bool, do func(operation)) {
 func (s *shard) setView(v *View, now time.Time) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.deposed != nil && (v.digest != s.view.digest || len(v.past) == 0) {
+		s.forgetDeposed()
+	}
 	s.view = v
 	s.eachParked(func(*parking) bool { return true }, func(op operation) { op.viewChanged(now) })
 }

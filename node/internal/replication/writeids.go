@@ -106,7 +106,9 @@ func (s *shard) recall(point uint64, id wire.WriteID, forPeer bool) (r peer.Reca
 	r = s.applied.find(id)
 	r.Certain = r.Certain && v.phase.serving() && id.Clock > v.horizon
 	// An attempt that this node gave up on as the leader may be on the other owners only.
-	gaveUp := id.Clock <= s.applied.abandoned
+	deposed, last := s.deposed.find(point, id)
+	gaveUp := deposed || id.Clock <= s.applied.abandoned
+	r.Last = last
 	led = !gaveUp
 	for i := range v.past {
 		p := &v.past[i]

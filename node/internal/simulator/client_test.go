@@ -68,8 +68,9 @@ func (w *world) attempt(op *write, p *process, x wire.Extras, delay time.Duratio
 
 // writeOnce makes a write as an HTTP client does: with no ID, and no second attempt.
 func (w *world) writeOnce(n *node, op *write) {
-	w.attempt(op, n.process, wire.Extras{}, w.latency(), func(written peer.Written, err error) {
-		op.doubt = inDoubt(err)
+	p := n.process
+	w.attempt(op, p, wire.Extras{}, w.latency(), func(written peer.Written, err error) {
+		op.doubt, op.noMember = inDoubt(err), p.View().Phase().Retired()
 		w.end(op, written, err)
 	})
 }
@@ -112,6 +113,7 @@ func (r *retrier) try() {
 	nodes := w.those((*node).up)
 	r.tries++
 	if len(nodes) == 0 || r.tries > 6 || r.id.Nonce == 0 {
+		op.noMember = true
 		w.end(op, peer.Written{}, wire.CodeUnavailable)
 		return
 	}
@@ -130,6 +132,13 @@ func (r *retrier) try() {
 		w.after(w.upTo(5*time.Millisecond), nil, broken)
 	}
 	w.after(2*failureTimeout, nil, broken)
+	if w.writeIDAge > 0 { // no machine goes silent, so a process that ends resets its connections
+		w.after(gossipInterval, nil, func() {
+			if p.ended {
+				broken()
+			}
+		})
+	}
 	r.id.Retry = op.doubt
 	w.attempt(op, p, wire.Extras{WriteID: r.id}, delay, func(written peer.Written, err error) {
 		if ended {

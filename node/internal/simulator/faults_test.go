@@ -221,6 +221,16 @@ func (s *schedule) drain() {
 	})
 }
 
+func (s *schedule) joinOrDrain() {
+	if s.changing {
+		return
+	}
+	pick(s.world, []fault{(*schedule).join, (*schedule).drain})(s)
+	// The next change waits until no write's ID can be from before this one's end.
+	s.changing = true
+	s.until(func() bool { return len(s.busy) == 0 }, func() { s.lasting(s.writeIDAge, func() { s.changing = false }) })
+}
+
 // restartAll stops every node and starts it again, perhaps at another's address.
 func (s *schedule) restartAll() {
 	nodes := s.members()

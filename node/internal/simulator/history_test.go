@@ -58,6 +58,7 @@ type write struct {
 	version      uint64
 	ended        bool
 	doubt        bool // an attempt may have taken effect without saying so
+	noMember     bool // the client gave up without an answer from a member
 	err          error
 }
 

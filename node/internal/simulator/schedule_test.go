@@ -25,6 +25,8 @@ const (
 	busyKeys, quietKeys = 6, 24
 	// restLimit is how long the cluster may take to come to rest after its last fault.
 	restLimit = 40 * failureTimeout
+	// Of this many schedules, one is orderly.
+	orderlyEvery = 8
 )
 
 // schedule is one random run of a world.
@@ -38,6 +40,8 @@ type schedule struct {
 	cuts      int
 	exclusive bool // a fault is under way that no other may overlap
 	weighted  bool
+	orderly   bool // nodes only join and leave, one at a time
+	changing  bool
 }
 
 func keyMaker(t testing.TB) *store.Store {
@@ -67,6 +71,10 @@ func newSchedule(seed uint64, keys *store.Store) *schedule {
 	s.faults = slices.DeleteFunc(slices.Clone(ordinary), func(fault) bool { return s.chance(0.3) })
 	if len(s.faults) == 0 || s.chance(0.1) {
 		s.faults = append(s.faults, partitions...)
+	}
+	if seed%orderlyEvery == 0 {
+		s.orderly, s.faults, s.hintLimit = true, []fault{(*schedule).joinOrDrain}, roomyHints
+		s.writeIDAge = failureTimeout
 	}
 	return s
 }
@@ -116,6 +124,24 @@ func (s *schedule) play() {
 	}
 	if s.rest() {
 		s.checkAtRest()
+	}
+	if s.orderly {
+		s.checkPlainWrites()
+	}
+}
+
+// checkPlainWrites finds a plain put or delete that a member has failed. A new owner cannot
+// tell what became of a client's broken attempt if the key has no other.
+func (s *schedule) checkPlainWrites() {
+	if s.replicas == 1 && s.clientResets > 0 {
+		return
+	}
+	for i := range busyKeys + quietKeys {
+		for _, op := range s.key(keyName(i)).writes {
+			if op.kind != appendOp && op.ifMatch == 0 && op.err != nil && !op.noMember {
+				s.violate("%v has failed, though nodes only joined and left: %v", op, op.err)
+			}
+		}
 	}
 }
 

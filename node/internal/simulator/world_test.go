@@ -16,12 +16,17 @@ const (
 	requestTimeout = 5 * time.Second
 )
 
+// roomyHints is a bound on hints that no schedule reaches.
+const roomyHints = 1000
+
 // world is a cluster, its network and its clients.
 type world struct {
 	rand     *rand.Rand
 	keys     *store.Store // only makes keys
 	replicas int
-	nodes    []*node
+	// writeIDAge is 0 in most schedules, since safety must not depend on it.
+	writeIDAge time.Duration
+	nodes      []*node
 	network
 	history
 
@@ -50,7 +55,7 @@ func (e *event) before(other *event) bool {
 func newWorld(seed uint64, keys *store.Store, replicas int) *world {
 	w := &world{rand: rand.New(rand.NewPCG(seed, 0)), keys: keys, replicas: replicas}
 	w.blocked, w.byKey = map[[2]*node]bool{}, map[string]*keyHistory{}
-	w.names, w.hintLimit = map[string]string{}, 1000
+	w.names, w.hintLimit = map[string]string{}, roomyHints
 	return w
 }
 
