@@ -318,7 +318,10 @@ func TestSchedulesThatOnceFailed(t *testing.T) {
 	keys := keyMaker(t)
 	for seed, fault := range map[uint64]string{
 		2374:   "a write during a slow lookup turned its hit into a miss",
+		3760:   "a new leader could not tell what had become of its predecessor's last write",
+		5472:   "a drained node left with the only knowledge of a write that was then repeated",
 		6118:   "a new leader tested a condition while the old leader's write was on its way to the store",
+		7552:   "a late copy of an old write passed for the one that its deposed leader had left",
 		28237:  "the far side of a partition refused a write that had been made",
 		34318:  "a repeated append to an evicted key outdated the copy of an absent owner",
 		101842: "a node that joined as a partition healed got no hints",
