@@ -71,14 +71,14 @@ func TestLimitPausingUploadsAreNotCut(t *testing.T) {
 
 // paced gives its bytes as a link of linkRate would.
 type paced struct {
-	io.ReadSeeker
+	io.Reader
 	due time.Time
 }
 
 const linkRate = 1e6
 
 func (p *paced) Read(b []byte) (int, error) {
-	n, err := p.ReadSeeker.Read(b)
+	n, err := p.Reader.Read(b)
 	if late := time.Now().Add(-50 * time.Millisecond); p.due.Before(late) {
 		p.due = late
 	}
@@ -95,7 +95,7 @@ func TestLimitUploadsBeyondTheBudgetAllFinish(t *testing.T) {
 		u := n.beginUpload(fmt.Sprint(i), i%2 == 0)
 		// The slow start has all of them under way together.
 		uploads.Go(func() {
-			u.finish(io.MultiReader(&paced{ReadSeeker: bytes.NewReader(data[i:][:200*kib])}, bytes.NewReader(data[i:][200*kib:4*mib])))
+			u.finish(io.MultiReader(&paced{Reader: bytes.NewReader(data[i:][:200*kib])}, bytes.NewReader(data[i:][200*kib:4*mib])))
 		})
 	}
 	uploads.Wait()
@@ -118,7 +118,11 @@ func slowTransfers(b *testing.B, byHTTP, byELCA, downloads int) {
 	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("ETag", `"1"`)
 		w.Header().Set("Content-Type", "application/octet-stream")
-		http.ServeContent(w, r, "", time.Time{}, &paced{ReadSeeker: bytes.NewReader(data[mib-wire.KeyPoint([]byte(r.URL.Path))%(512*kib):][:4*mib])})
+		object := bytes.NewReader(data[mib-wire.KeyPoint([]byte(r.URL.Path))%(512*kib):][:4*mib])
+		http.ServeContent(w, r, "", time.Time{}, struct {
+			io.Reader
+			io.Seeker
+		}{&paced{Reader: object}, object})
 	}))
 	defer origin.Close()
 	cfg := testConfig(b)
@@ -130,7 +134,7 @@ func slowTransfers(b *testing.B, byHTTP, byELCA, downloads int) {
 	began, done := time.Now(), make(chan time.Duration)
 	for i := range byHTTP + byELCA {
 		u := n.beginUpload(fmt.Sprint(i), i >= byHTTP)
-		transfers.Go(func() { u.finish(&paced{ReadSeeker: bytes.NewReader(data[i:][:4*mib])}) })
+		transfers.Go(func() { u.finish(&paced{Reader: bytes.NewReader(data[i:][:4*mib])}) })
 	}
 	for i := range downloads {
 		c := dialRaw(b, "tcp", n.HTTPAddr())
@@ -158,6 +162,45 @@ func slowTransfers(b *testing.B, byHTTP, byELCA, downloads int) {
 		n.expect(http.StatusCreated, http.MethodPut, "/cache/fast", data[i:][:2*mib])
 		slowest = max(slowest, time.Since(start))
 	}
+}
+
+// BenchmarkSlowReaders has 60 clients read a value each from the disk at 1 MB/s. The values take
+// twice the memory. It reports the bytes read from the disk against those served.
+func BenchmarkSlowReaders(b *testing.B) {
+	for _, memory := range []int{256 * mib, 1024 * mib} {
+		b.Run(fmt.Sprintf("memory=%dMiB", memory/mib), func(b *testing.B) {
+			for b.Loop() {
+				slowReaders(b, memory)
+			}
+		})
+	}
+}
+
+func slowReaders(b *testing.B, memory int) {
+	const readers = 60
+	size := (2*memory/readers/wire.ChunkSize + 1) * wire.ChunkSize
+	cfg := testConfig(b)
+	cfg.Memory.Size, cfg.Disk.Size = int64(memory), int64(2*readers*size)
+	n, data := startNode(b, cfg), randomBytes(1, size+readers)
+	defer n.shut()
+	for i := range readers {
+		n.expect(http.StatusCreated, http.MethodPut, fmt.Sprint("/cache/", i), data[i:][:size], "X-ElCache-Write", "through")
+		n.expect(http.StatusNoContent, http.MethodDelete, fmt.Sprint("/cache/", i, "?tier=memory"), nil)
+	}
+	before := n.store.Stats().DiskRead
+	var reads sync.WaitGroup
+	for i := range readers {
+		c := dialRaw(b, "tcp", n.HTTPAddr())
+		c.send(fmt.Appendf(nil, "GET /cache/%d HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n", i))
+		reads.Go(func() {
+			if got, err := io.Copy(io.Discard, &paced{Reader: c}); got < int64(size) {
+				b.Errorf("reader %d: %d bytes, %v", i, got, err)
+			}
+		})
+	}
+	reads.Wait()
+	b.ReportMetric(float64(n.store.Stats().DiskRead-before)/float64(readers*size), "disk-bytes/byte")
+	b.ReportMetric(0, "ns/op")
 }
 
 func TestLimitChunkWiseUploadsToMemoryAloneTakeTurns(t *testing.T) {
@@ -216,4 +259,28 @@ func TestLimitTricklingSmallPutsGiveWay(t *testing.T) {
 			crowd.Wait()
 		})
 	}
+}
+
+func TestLimitUploadsToAClusterWithoutDisksTakeTurns(t *testing.T) {
+	t.Parallel()
+	nodes := startCluster(t, 3, func(cfg *Config) {
+		controlsPatient(cfg)
+		cfg.Cluster.Name, cfg.Disk.Size = t.Name(), 0
+	})
+	const size = 16 * mib
+	c, noise := nodes[0].client(), controlsNoise()
+	var uploads sync.WaitGroup
+	for i := range 24 { // four times what the nodes can hold
+		uploads.Go(func() {
+			key, data := fmt.Sprint(i), noise[i:][:size]
+			if i%4 > 0 {
+				if _, err := c.Put(testContext(t), key, data); err != nil {
+					t.Errorf("by ELCA: %v", err)
+				}
+			} else if r, err := nodes[i%3].try(http.MethodPut, "/cache/"+key, data); err != nil || r.status != http.StatusCreated {
+				t.Errorf("by HTTP: %d %s, %v", r.status, r.body, err)
+			}
+		})
+	}
+	uploads.Wait()
 }

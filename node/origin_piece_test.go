@@ -29,11 +29,7 @@ func TestOriginReadAfterADeleteHasItsOwnDownload(t *testing.T) {
 		old, gate := o.publish("a", 4*mib+200*kib), make(chan struct{})
 		o.behave(originStallsOnce(func(r *http.Request) { originAwait(gate, r) }))
 		begun := o.begin(0, "a", old[:4*mib+wire.BlockSize]) //nolint:bodyclose // begin does
-		// The change that only a delete can show.
-		data := o.publish("a", len(old))
-		o.mu.Lock()
-		o.objects["/bucket/a"] = originObject{data, `"v1"`}
-		o.mu.Unlock()
+		data := o.replaceUnseen("a")
 		o.nodes[0].expect(http.StatusNoContent, http.MethodDelete, "/cache/o/a", nil)
 		o.givesEverywhere("a", data)
 		close(gate)
@@ -44,6 +40,20 @@ func TestOriginReadAfterADeleteHasItsOwnDownload(t *testing.T) {
 	})
 }
 
+// loseHeldChunks has all that has been stored of a download evicted.
+func (o *originRig) loseHeldChunks(name string) {
+	o.awaitCached(name, 0)
+	for _, n := range o.nodes {
+		if err := n.cluster.Settle(testContext(o)); err != nil {
+			o.Fatal(err)
+		}
+	}
+	for _, n := range o.nodes {
+		n.store.Key([]byte("o/" + name)).Pool().Release(controlsChunks(o, o.nodes, "o/"+name))
+	}
+	controlsLoseChunks(o, o.nodes, "o/"+name)
+}
+
 func TestOriginChangeEndsTheWaitForADownload(t *testing.T) {
 	originEach(t, func(cfg *Config) { originNoDisk(cfg); cfg.Memory.Size = 24 * mib }, func(o *originRig) {
 		old, gate := o.publish("a", 4*mib+200*kib), make(chan struct{})
@@ -52,16 +62,7 @@ func TestOriginChangeEndsTheWaitForADownload(t *testing.T) {
 			panic(http.ErrAbortHandler)
 		}))
 		o.gives(0, "a", old, 0, 10)
-		o.awaitCached("a", 0)
-		for _, n := range o.nodes {
-			if err := n.cluster.Settle(testContext(o)); err != nil {
-				o.Fatal(err)
-			}
-		}
-		for _, n := range o.nodes {
-			n.store.Key([]byte("o/a")).Pool().Release(controlsChunks(o, o.nodes, "o/a"))
-		}
-		controlsLoseChunks(o, o.nodes, "o/a")
+		o.loseHeldChunks("a")
 		data := o.publish("a", len(old))
 		var reader sync.WaitGroup
 		reader.Go(func() { o.gives(0, "a", data, 0, 10) })

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"slices"
@@ -69,21 +70,66 @@ func TestOriginFetchesOnlyWhatIsNeeded(t *testing.T) {
 func TestOriginReadsAhead(t *testing.T) {
 	originEach(t, nil, func(o *originRig) {
 		const size = 12*mib + 1
-		for _, c := range []struct{ step, steps, ahead int }{{64 * kib, 8, 1}, {mib, 3, 1}, {4 * mib, 3, 3}} {
+		// The coordinator sees the small reads of a chunk that is arriving, and the store those of one
+		// that it has. Each needs 256 KiB of a run, so the test decides at which step the chunk is stored.
+		for n, c := range []struct{ step, steps, arriving, ahead int }{{64 * kib, 8, 8, 1}, {64 * kib, 8, 1, 1}, {mib, 3, 1, 1}, {4 * mib, 3, 1, 3}} {
 			for _, way := range []int{0, len(o.nodes)} {
 				if way > 0 && controlsRaced() {
 					break
 				}
-				name := strconv.Itoa(c.step + way)
+				name, gate := fmt.Sprint(n, "-", way), make(chan struct{})
 				data := o.publish(name, size)
+				o.behave(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
+					serve(&originPauser{w, c.arriving * c.step, func() { originAwait(gate, r) }}, r)
+				})
 				for i := range c.steps {
 					o.gives(way, name, data, i*c.step, c.step)
+					if i+1 == c.arriving {
+						close(gate)
+						o.awaitCached(name, 0)
+					}
 				}
 				eventually(o, name+" is read ahead", func() bool {
 					return o.askedFor(name, size, c.ahead*wire.ChunkSize)
 				})
+				// Chunks that are on their way take the memory that the next run needs to be read ahead.
+				for chunk := range max(c.ahead, 2) + 1 {
+					o.awaitCached(name, chunk*wire.ChunkSize)
+				}
 			}
 		}
+	})
+}
+
+func TestOriginReadsAheadOnceThereIsRoom(t *testing.T) {
+	originEach(t, func(cfg *Config) { cfg.Memory.Size = 20 * mib }, func(o *originRig) {
+		const size, step = 12 * mib, 64 * kib
+		gate := make(chan struct{})
+		o.behave(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
+			if !strings.HasPrefix(r.Header.Get("Range"), "bytes=0-") {
+				originAwait(gate, r)
+			}
+			serve(w, r)
+		})
+		first, data := o.publish("first", size), o.publish("a", size)
+		beginRun := func(name string, data []byte) {
+			o.gives(0, name, data, 0, step)
+			o.awaitCached(name, 0)
+			for i := 1; i < 8; i++ {
+				o.gives(0, name, data, i*step, step)
+			}
+		}
+		beginRun("first", first)
+		beginRun("a", data)
+		if o.askedFor("a", size, wire.ChunkSize) {
+			o.Fatal("the first run has left room for the second")
+		}
+		close(gate)
+		o.givesEverywhere("first", first)
+		for at := 8 * step; at < wire.ChunkSize; at += step {
+			o.gives(0, "a", data, at, step)
+		}
+		eventually(o, "the last run is read ahead", func() bool { return o.askedFor("a", size, wire.ChunkSize) })
 	})
 }
 

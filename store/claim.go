@@ -14,9 +14,15 @@ import (
 // loses its place, and not its connection.
 type claim struct {
 	account     *budget.Account
-	most        int64 // that one upload counts for
-	bytes, size int64 // of the last reach
+	most        int64   // that one upload counts for
+	bytes, size int64   // of the last reach
+	part        float64 // of each byte that counts, where other stores take the rest
 }
+
+// InMemoryAlone reports whether the disk will not get values that are written in mode.
+//
+// Node only.
+func (p *Pool) InMemoryAlone(mode wire.WriteMode) bool { return !p.toDisk(mode) }
 
 // needsClaim reports whether a value of that size, or -1, is several chunks in memory alone.
 func (p *Pool) needsClaim(mode wire.WriteMode, size int64) bool {
@@ -25,18 +31,19 @@ func (p *Pool) needsClaim(mode wire.WriteMode, size int64) bool {
 
 func (p *Pool) openClaim(client *budget.Client) *claim {
 	share := p.partition.uploads.Values
-	return &claim{account: share.OpenSoft(client), most: share.Size() / 2}
+	return &claim{account: share.OpenSoft(client), most: share.Size() / 2, part: 1}
 }
 
 // reach waits until an upload of that size, or -1, may have stored so many bytes.
 func (c *claim) reach(ctx context.Context, bytes, size int64) error {
 	c.bytes, c.size = bytes, size
+	counted := func(bytes int64) int64 { return min(int64(float64(bytes)*c.part), c.most) }
 	if size >= 0 {
-		return unstaged(c.account.Reach(ctx, min(bytes, c.most), min(size, c.most)))
+		return unstaged(c.account.Reach(ctx, counted(bytes), counted(size)))
 	}
 	// It goes on only if it could be of the largest size, but most are far smaller.
 	defer c.account.DropPromise()
-	return unstaged(c.account.Reach(ctx, min(bytes, c.most), c.most))
+	return unstaged(c.account.Reach(ctx, counted(bytes), c.most))
 }
 
 // regain waits for a place that was lost within a chunk. That is against the budget's ranks, so
@@ -70,17 +77,18 @@ type announced struct {
 
 // Announce waits until there is room for so many more chunks of the value that a client is
 // uploading to key. size is the value's, or as much of it as the client knows so far.
+// capacity is what Capacity is for all the stores that the chunks are spread over.
 // EndUpload gives the room back, and so does a minute without a call.
 //
 // Node only.
-func (p *Pool) Announce(ctx context.Context, key []byte, mode wire.WriteMode, size int64, chunks int) error {
+func (p *Pool) Announce(ctx context.Context, key []byte, mode wire.WriteMode, size int64, chunks int, capacity int64) error {
 	if size == wire.ChunkSize { // one chunk alone would come as a plain put
 		size = -1
 	}
 	if !p.needsClaim(mode, size) {
 		return nil
 	}
-	u, bytes := p.announce(wire.KeyPoint(key), size, int64(chunks)*wire.ChunkSize)
+	u, bytes := p.announce(wire.KeyPoint(key), size, int64(chunks)*wire.ChunkSize, float64(p.Capacity(mode))/float64(max(capacity, 1)))
 	if u == nil {
 		return nil
 	}
@@ -102,7 +110,7 @@ func (p *Pool) Announce(ctx context.Context, key []byte, mode wire.WriteMode, si
 }
 
 // announce joins an upload, and returns it with the bytes that it has announced in all.
-func (p *Pool) announce(point uint64, size, more int64) (*announced, int64) {
+func (p *Pool) announce(point uint64, size, more int64, part float64) (*announced, int64) {
 	list := &p.partition.announced
 	list.mu.Lock()
 	defer list.mu.Unlock()
@@ -114,6 +122,7 @@ func (p *Pool) announce(point uint64, size, more int64) (*announced, int64) {
 		client := budget.NewClient(nil)
 		client.Await()
 		u = &announced{claim: p.openClaim(client), client: client, turn: make(chan struct{}, 1), size: size, users: 1}
+		u.claim.part = part
 		u.expiry = time.AfterFunc(uploadHold, func() { list.end(point) })
 		if list.uploads == nil {
 			list.uploads = map[uint64]*announced{}
@@ -161,14 +170,32 @@ func (l *announcements) end(point uint64) {
 // Node only.
 func (p *Pool) EndUpload(key []byte) { p.partition.announced.end(wire.KeyPoint(key)) }
 
+// clientOf returns the client of the upload announced for key, or nil.
+func (l *announcements) clientOf(key []byte) *budget.Client {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if u := l.uploads[wire.KeyPoint(key)]; u != nil {
+		return u.client
+	}
+	return nil
+}
+
 // Continue makes the stage's progress count as that of the upload announced for key, if any.
 //
 // Node only.
-func (st *Stage) Continue(key []byte) {
-	list := &st.pool.partition.announced
-	list.mu.Lock()
-	defer list.mu.Unlock()
-	if u := list.uploads[wire.KeyPoint(key)]; u != nil {
-		st.upload = u.client
+func (st *Stage) Continue(key []byte) { st.upload = st.pool.partition.announced.clientOf(key) }
+
+// UploadMoved is Continue for a stage in another store.
+//
+// Node only.
+func (p *Pool) UploadMoved(key []byte) {
+	if client := p.partition.announced.clientOf(key); client != nil {
+		client.Moved()
 	}
 }
+
+// Stalled returns a function, which any goroutine may call, that reports whether the stage's
+// sender has stalled.
+//
+// Node only.
+func (st *Stage) Stalled() func() bool { return st.lease.client.Stalled }

@@ -50,7 +50,7 @@ func (r *rig) chunkWise(data []byte, sized bool) error {
 		if sized {
 			size = len(data)
 		}
-		r.must(pool.Announce(r.ctx, key, back, int64(size), 1))
+		r.must(pool.Announce(r.ctx, key, back, int64(size), 1, pool.Capacity(back)))
 		st.Continue(key)
 		r.must(st.Fill(r.ctx, dawdling{bytes.NewReader(data[at:])}, wire.ChunkSize))
 		r.must(st.Store(r.ctx, back))
@@ -137,7 +137,7 @@ func TestAbandonedAnnouncementsGiveWayAndExpire(t *testing.T) {
 	bubble(t, func(t *testing.T) {
 		r := newRig(t, Options{Memory: 64 * mib, Shards: 1})
 		announce := func(ctx context.Context, key string) error {
-			return r.Pool(nil).Announce(ctx, []byte(key), back, 24*mib, 6)
+			return r.Pool(nil).Announce(ctx, []byte(key), back, 24*mib, 6, r.Pool(nil).Capacity(back))
 		}
 		r.must(errors.Join(announce(r.ctx, "a"), announce(r.ctx, "b")))
 		brief, cancel := context.WithTimeout(r.ctx, 500*time.Millisecond)

@@ -40,27 +40,71 @@ func (p *Pool) NewDownload(size int) *Download {
 // Fill reads the chunk's bytes [from, to) from r. Both are the edges of blocks. It takes
 // memory for one block at a time, and may wait for it.
 func (d *Download) Fill(ctx context.Context, r io.Reader, from, to int) error {
-	st, s := d.stage, d.stage.pool.store
 	for i := from / wire.BlockSize; i < wire.Blocks(to); i++ {
-		if err := st.grow(ctx, len(st.part.Blocks)+1, len(d.blocks)); err != nil {
+		data, err := d.nextBlock(ctx, i)
+		if err == nil {
+			_, err = io.ReadFull(r, data)
+		}
+		if err != nil {
 			return err
 		}
-		block := s.arena.Alloc()
-		st.part.Blocks = append(st.part.Blocks, block)
-		data := s.arena.Bytes(block)[:min(wire.BlockSize, d.size-i*wire.BlockSize)]
-		if _, err := io.ReadFull(r, data); err != nil {
-			return err
-		}
-		st.length += len(data)
-		d.add(i, block, s.opts.Hash.Sum(data))
+		d.add(i, data)
 	}
 	return nil
 }
 
-func (d *Download) add(i int, block arena.Block, sum wire.ChunkID) {
+// FillToEnd is Fill for all of a chunk that is shorter, or even empty, if r ends sooner.
+func (d *Download) FillToEnd(ctx context.Context, r io.Reader) error {
+	for i := 0; d.stage.length < d.size; i++ {
+		data, err := d.nextBlock(ctx, i)
+		filled := 0
+		for n := 0; err == nil && filled < len(data); filled += n {
+			n, err = r.Read(data[filled:])
+		}
+		if err != nil && err != io.EOF { //nolint:errorlint // a wrapped one is a failure
+			return err
+		}
+		if err != nil {
+			d.endAt(d.stage.length + filled)
+		}
+		if filled > 0 {
+			d.add(i, data[:filled])
+		}
+	}
+	return nil
+}
+
+// nextBlock returns the memory for block i.
+func (d *Download) nextBlock(ctx context.Context, i int) ([]byte, error) {
+	st, blocks := d.stage, d.stage.pool.store.arena
+	if err := st.grow(ctx, len(st.part.Blocks)+1, len(d.blocks)); err != nil {
+		return nil, err
+	}
+	block := blocks.Alloc()
+	st.part.Blocks = append(st.part.Blocks, block)
+	return blocks.Bytes(block)[:min(wire.BlockSize, d.size-i*wire.BlockSize)], nil
+}
+
+// endAt shortens a chunk whose blocks have come in order.
+func (d *Download) endAt(size int) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.blocks[i] = block
+	count := wire.Blocks(size)
+	d.size, d.blocks, d.sums = size, d.blocks[:count], d.sums[:count*wire.IDSize]
+	if d.stage.length == size { // the last block has stayed empty
+		d.stage.trim()
+		d.complete()
+	}
+}
+
+// add shows block i, which is the last that nextBlock has given, and has been filled with data.
+func (d *Download) add(i int, data []byte) {
+	st := d.stage
+	sum := st.pool.store.opts.Hash.Sum(data)
+	st.length += len(data)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.blocks[i] = st.part.Blocks[len(st.part.Blocks)-1]
 	copy(d.sums[i*wire.IDSize:], sum[:])
 	if d.stage.length == d.size {
 		d.complete()
@@ -101,10 +145,26 @@ func (d *Download) Arrived(first, count int) (sums []byte, more <-chan struct{})
 	if end > first {
 		return bytes.Clone(d.sums[first*wire.IDSize : end*wire.IDSize]), nil
 	}
+	return nil, d.nextArrival()
+}
+
+// CopyArrived is Arrived for the bytes from offset to the end of their block.
+func (d *Download) CopyArrived(offset int) (data []byte, more <-chan struct{}) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if i := offset / wire.BlockSize; offset < d.size && d.blocks[i] != 0 {
+		block := d.stage.pool.store.arena.Bytes(d.blocks[i])[:min(wire.BlockSize, d.size-i*wire.BlockSize)]
+		return bytes.Clone(block[offset%wire.BlockSize:]), nil
+	}
+	return nil, d.nextArrival()
+}
+
+// nextArrival needs d.mu.
+func (d *Download) nextArrival() <-chan struct{} {
 	if d.arrival == nil {
 		d.arrival = make(chan struct{})
 	}
-	return nil, d.arrival
+	return d.arrival
 }
 
 // pin pins the chunk's bytes [from, to), as far as they can be read now.

@@ -141,10 +141,10 @@ func (r *Reader) readAhead(q request, sequential bool) {
 }
 
 // Prefetch starts to bring in a range that a later request is expected to read, as far
-// as there is room.
+// as there is room. It returns the part that there was no room for.
 //
 // Node only.
-func (r *Reader) Prefetch(span wire.Range) {
+func (r *Reader) Prefetch(span wire.Range) (left wire.Range) {
 	d := r.entry.Descriptor
 	for at, end := span.Offset, min(span.Offset+span.Length, d.Chunked); at < end && !r.noPromote; at = (at/wire.ChunkSize + 1) * wire.ChunkSize {
 		index := int(at / wire.ChunkSize)
@@ -153,9 +153,10 @@ func (r *Reader) Prefetch(span wire.Range) {
 			_, ok = r.prefetch(request{Chunk: r.pool.chunk(id, size), index: index}, int(at%wire.ChunkSize), size, true)
 		}
 		if !ok {
-			return
+			return wire.Range{Offset: at, Length: span.Offset + span.Length - at}
 		}
 	}
+	return wire.Range{}
 }
 
 // takeShare reports whether a reader may hold so many more bytes. Each leaves an eighth as

@@ -20,6 +20,9 @@ type Upload struct {
 	Mode wire.WriteMode
 	// Abort is as for NewStage.
 	Abort func()
+	// Admit, if set, waits before each chunk of a value that needs a place among the uploads
+	// to memory alone. The pool then keeps no such place itself.
+	Admit func(*Stage) error
 	// Keep stores one chunk. The stage is emptied when it returns.
 	Keep func(*Stage) error
 }
@@ -34,7 +37,8 @@ func (p *Pool) Split(ctx context.Context, u Upload) (*wire.Descriptor, error) {
 	st := p.NewStage(u.Abort)
 	defer st.Close()
 	// The node's own streams without a length are few and mostly small, and so do not queue.
-	if p.needsClaim(u.Mode, u.Size) && u.Size <= limit && (u.Size >= 0 || u.Abort != nil) {
+	queues := p.needsClaim(u.Mode, u.Size) && u.Size <= limit && (u.Size >= 0 || u.Abort != nil)
+	if queues && u.Admit == nil {
 		st.claim = p.openClaim(st.lease.client)
 		defer st.claim.account.Close()
 	}
@@ -44,10 +48,14 @@ func (p *Pool) Split(ctx context.Context, u Upload) (*wire.Descriptor, error) {
 		if u.Size >= 0 {
 			want = min(want, u.Size-int64(d.Size))
 		}
+		var err error
 		if st.claim != nil {
-			if err := st.claim.reach(ctx, int64(d.Size)+want, u.Size); err != nil {
-				return nil, err
-			}
+			err = st.claim.reach(ctx, int64(d.Size)+want, u.Size)
+		} else if queues {
+			err = u.Admit(st)
+		}
+		if err != nil {
+			return nil, err
 		}
 		if u.Size <= limit {
 			if err := st.Fill(ctx, u.Body, int(want)); err != nil {

@@ -47,6 +47,9 @@ func (c *Client) Yield() (resume func()) {
 // SetIdle says whether the client has no request under way, so that a cut costs it nothing.
 func (c *Client) SetIdle(idle bool) { c.idle.Store(idle) }
 
+// Stalled reports whether the node has been waiting for the client for a second.
+func (c *Client) Stalled() bool { return c.awaiting.Load() > 0 && c.silence(time.Now()) >= stallTime }
+
 // silence returns how long ago the client last moved.
 func (c *Client) silence(now time.Time) time.Duration {
 	return now.Sub(c.created) - time.Duration(c.moved.Load())

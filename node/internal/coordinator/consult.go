@@ -2,7 +2,7 @@ package coordinator
 
 import (
 	"context"
-	"errors"
+	"time"
 
 	"github.com/elcache/elcache/node/internal/origin"
 	"github.com/elcache/elcache/node/internal/peer"
@@ -13,7 +13,8 @@ import (
 // answer is what an origin has said of an object. At most one of body and open is set.
 type answer struct {
 	origin.Object
-	body *wire.Descriptor // if it has been read in one piece; its chunks are in place
+	body  *wire.Descriptor // if it has been read in one piece; its chunks are in place
+	reply uint64           // the number that readers may have followed that read by, or 0
 	// open is a reply that is still to be read: all of the object if inPiece is set, else
 	// from offset to the end of that chunk.
 	open    *origin.Body
@@ -27,16 +28,20 @@ func nameAtOrigin(k store.Key) []byte { return k.Bytes()[len(k.Pool().Prefix()):
 
 // consult asks the origin what w needs to know about k. old is k's descriptor, or nil.
 func (c *Coordinator) consult(ctx context.Context, k store.Key, old *wire.Descriptor, w *peer.Write) (a answer, err error) {
-	o, known := c.originOf(k), objectOf(old)
-	switch {
+	o, known, asked := c.originOf(k), objectOf(old), time.Now().Add(-w.Waited)
+	// A body outlives the write that asks for it.
+	ctx, lasting := origin.AskedAt(ctx, asked), origin.AskedAt(c.ctx, asked)
+	switch r := c.wholeReadOf(k.Bytes()); {
+	case r != nil:
+		return c.resultOf(ctx, r, 0)
 	case w.Op == peer.OpRefill:
-		return c.openWhole(k, old, w.Read != nil)
+		return c.openWhole(lasting, k, old, w.Read != nil)
 	case w.Read != nil && old == nil:
-		a, err = c.open(k, *w.Read)
+		a, err = c.open(lasting, k, *w.Read)
 	default:
 		a.Object, err = o.Revalidate(ctx, nameAtOrigin(k), known)
 		if err == nil && a.Size < 0 { // there is no other way to learn it
-			return c.openWhole(k, nil, false)
+			return c.openWhole(lasting, k, nil, false)
 		}
 	}
 	return a, err
@@ -48,7 +53,7 @@ func isSuffix(span wire.Range) bool {
 }
 
 // open learns of an object from a GET for the start of a reader's range.
-func (c *Coordinator) open(k store.Key, read wire.Range) (answer, error) {
+func (c *Coordinator) open(ctx context.Context, k store.Key, read wire.Range) (answer, error) {
 	startOf := func(offset uint64) uint64 {
 		return offset/wire.ChunkSize*wire.ChunkSize + uint64(firstFetched(int(offset%wire.ChunkSize)))
 	}
@@ -57,7 +62,7 @@ func (c *Coordinator) open(k store.Key, read wire.Range) (answer, error) {
 	if isSuffix(read) { // its first block is wanted whole
 		offset, length = -1, int64(read.Length)+wire.BlockSize
 	}
-	body, err := c.originOf(k).Open(c.ctx, nameAtOrigin(k), offset, length)
+	body, err := c.originOf(k).Open(ctx, nameAtOrigin(k), offset, length)
 	if err != nil {
 		return answer{}, err
 	}
@@ -85,7 +90,7 @@ func (c *Coordinator) open(k store.Key, read wire.Range) (answer, error) {
 }
 
 // openWhole makes a plain GET. stream is as for inOnePiece.
-func (c *Coordinator) openWhole(k store.Key, old *wire.Descriptor, stream bool) (answer, error) {
+func (c *Coordinator) openWhole(ctx context.Context, k store.Key, old *wire.Descriptor, stream bool) (answer, error) {
 	// Only a read by ranges can have sent bytes that the rest must be of one version with.
 	known, priority := objectOf(old), origin.Awaited
 	if !known.Ranges {
@@ -94,7 +99,7 @@ func (c *Coordinator) openWhole(k store.Key, old *wire.Descriptor, stream bool) 
 	if old != nil && old.Size <= smallBytes {
 		priority = origin.Small
 	}
-	body, err := c.originOf(k).OpenWhole(c.ctx, nameAtOrigin(k), known, priority)
+	body, err := c.originOf(k).OpenWhole(ctx, nameAtOrigin(k), known, priority)
 	if err != nil {
 		return answer{}, err
 	}
@@ -102,44 +107,22 @@ func (c *Coordinator) openWhole(k store.Key, old *wire.Descriptor, stream bool) 
 }
 
 // inOnePiece takes over a whole body. If stream is set, it leaves that to be read while
-// readers follow, unless the descriptor depends on the bytes: on their number, on the few
+// readers follow the descriptor, unless that depends on the bytes: on their number, on the few
 // that go into it, or on whether they are those of old.
-func (c *Coordinator) inOnePiece(k store.Key, body *origin.Body, old *wire.Descriptor, stream bool) (a answer, err error) {
+func (c *Coordinator) inOnePiece(k store.Key, body *origin.Body, old *wire.Descriptor, stream bool) (answer, error) {
 	toCompare := old != nil && !body.Exact() && int64(old.Size) == body.Size && isComplete(old)
-	if stream && body.Size > wire.BlockSize && !toCompare {
-		a.Object = body.Object
-		err = c.checkFit(c.ctx, k.Pool(), wire.WriteDefault, uint64(body.Size))
-		if err == nil {
-			a.open, a.inPiece = body, true
-			return a, nil
-		}
+	switch {
+	case 0 <= body.Size && body.Size <= wire.BlockSize:
+		defer body.Close()
+		return c.readWhole(newWholeRead(c.ctx, k), body)
+	case !stream || body.Size < 0 || toCompare:
+		return c.resultOf(c.ctx, c.beginWholeRead(k, body), keyHold)
+	}
+	a := answer{Object: body.Object}
+	if err := c.checkFit(c.ctx, k.Pool(), wire.WriteDefault, uint64(body.Size)); err != nil {
 		body.Close()
-	} else {
-		a, err = c.readWhole(k.Pool(), body)
+		return a, c.explainUnfit(k, err)
 	}
-	if errors.Is(err, wire.CodeTooLarge) {
-		err = wire.Errorf(wire.CodeTooLarge, "%v gives no ranges or no single validator, so the object must be cached whole, but %v", c.originOf(k), err)
-	}
-	return a, err
-}
-
-// readWhole puts all of an object in place, and closes its body.
-func (c *Coordinator) readWhole(pool *store.Pool, body *origin.Body) (a answer, err error) {
-	defer body.Close()
-	ctx, cancel := context.WithTimeout(c.ctx, originWait)
-	defer cancel()
-	for {
-		a.Object = body.Object
-		a.body, err = c.Upload(ctx, pool, wire.WriteDefault, body, body.Size, nil)
-		if body.Err() == nil {
-			break
-		}
-		if err := body.Restart(); err != nil {
-			return answer{}, err
-		}
-	}
-	if err == nil {
-		err = c.commit(ctx, pool, a.body, wire.WriteDefault)
-	}
-	return a, err
+	a.open, a.inPiece = body, true
+	return a, nil
 }

@@ -42,12 +42,13 @@ type Options struct {
 // Coordinator is safe for concurrent use.
 type Coordinator struct {
 	Options
-	failures  failures
-	changes   rate.Sometimes // of the log
-	runs      runs
-	flights   flights
-	downloads downloads
-	unsettled atomic.Int64 // writes to origins that expireLater follows up
+	failures   failures
+	changes    rate.Sometimes // of the log
+	runs       runs
+	flights    flights
+	downloads  downloads
+	wholeReads wholeReads
+	unsettled  atomic.Int64 // writes to origins that expireLater follows up
 
 	// Shared work runs under ctx, so that it outlives whoever asked first.
 	ctx        context.Context
@@ -62,6 +63,7 @@ func New(o Options) *Coordinator {
 	c.flights.init(o.Pools)
 	c.changes.Interval = 10 * time.Second
 	c.downloads.objects, c.downloads.byName = map[string]*object{}, map[wire.ChunkID]*download{}
+	c.wholeReads.byKey = map[string]*wholeRead{}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	return c
 }
@@ -109,11 +111,16 @@ func (c *Coordinator) expiry(p *store.Pool, ttl uint32, now time.Time) int64 {
 
 // Peer answers a request of another node that needs a goroutine.
 func (c *Coordinator) Peer(ctx context.Context, t wire.Type, payload []byte) ([]byte, error) {
-	if t != peer.TypeFill && t != peer.TypeFollow {
-		return c.Cluster.Handle(ctx, t, payload)
+	switch t {
+	case peer.TypeFill, peer.TypeFollow:
+		reply, err := c.handleFollow(ctx, t, payload)
+		return reply, forPeer(err)
+	case peer.TypeStream:
+		return c.handleStream(ctx, payload)
+	case peer.TypeClaim:
+		return c.handleClaim(ctx, payload)
 	}
-	reply, err := c.handleFollow(ctx, t, payload)
-	return reply, forPeer(err)
+	return c.Cluster.Handle(ctx, t, payload)
 }
 
 // forPeer gives an origin's failure a code, so that it survives the way to another node.

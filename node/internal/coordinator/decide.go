@@ -19,6 +19,7 @@ func (c *Coordinator) Label(k *store.Key, p *wire.Put, d *wire.Descriptor, now t
 		d.Expiry, d.ContentType, d.Flags, d.Metadata = c.expiry(k.Pool(), p.TTL, now), p.ContentType, p.Flags, p.Metadata
 	} else if c.HasOrigin(k.Pool()) {
 		c.failures.forget(k.Bytes())
+		c.wholeReads.drop(k.Bytes(), nil)
 	}
 }
 

@@ -15,20 +15,32 @@ import (
 
 // A descriptor's validator says how the object is read, and ends in the origin's.
 //
-//	u8 byRanges or inOnePiece | optional: u8 ofOneReply, u64 number | the origin's, which may be empty
+//	u8 byRanges or inOnePiece | optional: u8 numbered, u64 number | the origin's, which may be empty
 //
-// The number tells one download in one piece from another. So neither readers nor the descriptor
-// get chunks of two replies where the origin's validator is not exact, and a read that comes
-// after a delete does not join a download from before it.
+// The number is new whenever an object's chunks begin anew. So neither readers nor the descriptor
+// get chunks of two replies where the origin's validator is not exact, and neither gets those
+// of a download from before a delete.
 const (
 	byRanges   = 'r'
 	inOnePiece = 'w'
-	ofOneReply = '#'
+	numbered   = '#'
 )
 
 func wholeOnly(validator []byte) bool { return len(validator) > 0 && validator[0] == inOnePiece }
 
-func isNumbered(validator []byte) bool { return len(validator) >= 10 && validator[1] == ofOneReply }
+func isNumbered(validator []byte) bool { return len(validator) >= 10 && validator[1] == numbered }
+
+func withNumber(how byte, number uint64) []byte {
+	return binary.BigEndian.AppendUint64([]byte{how, numbered}, number)
+}
+
+// numberOf returns the number in a descriptor's validator, or 0.
+func numberOf(validator []byte) uint64 {
+	if !isNumbered(validator) {
+		return 0
+	}
+	return binary.BigEndian.Uint64(validator[2:])
+}
 
 // originsOf returns the origin's part of a descriptor's validator.
 func originsOf(validator []byte) []byte {
@@ -63,7 +75,9 @@ func (c *Coordinator) describe(k store.Key, a answer, old *wire.Descriptor) *wir
 	confirmed := old != nil && a.Confirms(originsOf(old.Validator))
 	how := []byte{inOnePiece}
 	if a.inPiece {
-		how = binary.BigEndian.AppendUint64([]byte{inOnePiece, ofOneReply}, c.Store.NextVersion(k))
+		how = withNumber(inOnePiece, c.Store.NextVersion(k))
+	} else if a.reply != 0 {
+		how = withNumber(inOnePiece, a.reply)
 	}
 	switch {
 	case next != nil:
@@ -73,7 +87,11 @@ func (c *Coordinator) describe(k store.Key, a answer, old *wire.Descriptor) *wir
 		next = old
 	default:
 		next = &wire.Descriptor{Size: size, Chunked: size, IDs: make(wire.IDs, wire.Chunks(size)*wire.IDSize)}
-		if !a.inPiece && a.Ranged() {
+		switch {
+		case a.inPiece || !a.Ranged():
+		case c.Cluster.View().Upgraded():
+			how = withNumber(byRanges, c.Store.NextVersion(k))
+		default: // protocol 0 would take the number for a part of the origin's validator
 			how = []byte{byRanges}
 		}
 	}

@@ -70,10 +70,8 @@ func (c *Coordinator) start(d *download, smallRange bool) error {
 		return err
 	case stored:
 		c.downloads.end(d, peer.Progress{ID: d.known, Tier: wire.TierPeer}, nil)
-	case o.size <= smallBytes:
+	case o.size <= smallBytes || smallRange:
 		c.work(o, origin.Small.Fixed, func() []*download { return c.downloads.begin(d) })
-	case smallRange:
-		c.work(o, origin.SmallRange.Fixed, func() []*download { return c.downloads.begin(d) })
 	case c.downloads.enqueue(d):
 		c.work(o, o.priority, func() []*download { return c.downloads.dequeue(o, c.originOf(o.key).Concurrency()) })
 	}

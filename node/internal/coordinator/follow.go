@@ -171,7 +171,7 @@ func (s *source) fromOnePiece(ctx context.Context, n store.Need, tried []byte) (
 			return none, nil
 		}
 	}
-	return none, c.ask(ctx, s.key, refilling, s.version, &span)
+	return none, c.ask(ctx, s.key, refilling, s.version, &span, nil)
 }
 
 // awaitFirstGap waits for the first block of r's range that no node has, unless reading

@@ -133,7 +133,7 @@ func (c *Coordinator) lookupAfter(ctx context.Context, k store.Key, e store.Entr
 		e, err = c.Cluster.Lookup(ctx, k, o)
 	}
 	if c.HasOrigin(k.Pool()) {
-		e, err = c.lookupThrough(ctx, k, o, read, e, err)
+		e, err = c.lookupThrough(ctx, k, o, read, e, err, nil)
 	}
 	if err != nil {
 		return store.Entry{}, err
@@ -228,7 +228,7 @@ func (c *Coordinator) readAheadOfRun(ctx context.Context, src *source, r *store.
 		}
 		r = src.pool.NewReader(store.Entry{Descriptor: excerpt}, src, false)
 	}
-	r.Prefetch(span)
+	c.runs.putOff(src.key, r.Prefetch(span))
 }
 
 // presence returns where the first byte of v's range is, without reading it.

@@ -45,6 +45,7 @@ func (c *Coordinator) Upload(ctx context.Context, pool *store.Pool, mode wire.Wr
 		if upload.Limit, err = c.largest(ctx, pool, mode); err != nil {
 			return nil, err
 		}
+		defer c.admitInCluster(ctx, pool, &upload)()
 	}
 	var placed wire.IDs
 	upload.Keep = func(st *store.Stage) error {
@@ -79,11 +80,8 @@ func (c *Coordinator) HasChunks(ctx context.Context, h *wire.HasChunk) ([]byte, 
 	if err := c.checkFit(ctx, pool, h.Mode, h.ValueSize); err != nil {
 		return nil, err
 	}
-	// In a cluster the chunks and the commit go to different nodes, and none sees the whole.
-	if c.Cluster.Solo() {
-		if err := pool.Announce(ctx, h.Pool, h.Mode, int64(h.ValueSize), h.IDs.Len()); err != nil {
-			return nil, err
-		}
+	if err := c.admit(ctx, pool, h.Pool, h.Mode, int64(h.ValueSize), h.IDs.Len()); err != nil {
+		return nil, err
 	}
 	ctx, cancel := c.step(ctx)
 	defer cancel()

@@ -24,8 +24,8 @@ const (
 
 // lookupThrough has the key's leader ask the origin if the lookup that gave e and
 // err found the descriptor missing or due for revalidation. read is the range whose bytes are
-// wanted, or nil.
-func (c *Coordinator) lookupThrough(ctx context.Context, k store.Key, o store.LookupOptions, read *wire.Range, e store.Entry, err error) (store.Entry, error) {
+// wanted, or nil. served is as for ask.
+func (c *Coordinator) lookupThrough(ctx context.Context, k store.Key, o store.LookupOptions, read *wire.Range, e store.Entry, err error, served func() bool) (store.Entry, error) {
 	if err == nil && e.Fresh > time.Now().UnixMilli() {
 		return e, nil
 	}
@@ -38,7 +38,7 @@ func (c *Coordinator) lookupThrough(ctx context.Context, k store.Key, o store.Lo
 	}
 	// A miss right after the origin was asked means a delete or an eviction.
 	for range 8 {
-		if err := c.ask(ctx, k, why, 0, read); err != nil {
+		if err := c.ask(ctx, k, why, 0, read, served); err != nil {
 			return store.Entry{}, err
 		}
 		if e, err = c.Cluster.Lookup(ctx, k, o); errors.Is(err, wire.CodeNotFound) {
@@ -52,8 +52,22 @@ func (c *Coordinator) lookupThrough(ctx context.Context, k store.Key, o store.Lo
 	return store.Entry{}, wire.Errorf(wire.CodeUnavailable, "unavailable: the key keeps being deleted or evicted before it can be read")
 }
 
-// ask has the key's leader consult the origin. version is as for OpRefill, and read as in peer.Write.
-func (c *Coordinator) ask(ctx context.Context, k store.Key, why errand, version uint64, read *wire.Range) error {
+// ask has the key's leader consult the origin, and waits while the object is arriving. That ends
+// with peer.ErrArriving once served, which may be nil, reports true. version is as for OpRefill, and
+// read as in peer.Write.
+func (c *Coordinator) ask(ctx context.Context, k store.Key, why errand, version uint64, read *wire.Range, served func() bool) error {
+	for began := time.Now(); ; {
+		err := c.askOnce(ctx, k, why, version, read)
+		if !errors.Is(err, peer.ReasonArriving) || (served != nil && served()) {
+			return err
+		}
+		if err := pause(ctx, time.Since(began)); err != nil {
+			return err
+		}
+	}
+}
+
+func (c *Coordinator) askOnce(ctx context.Context, k store.Key, why errand, version uint64, read *wire.Range) error {
 	w := &peer.Write{Op: peer.OpRevalidate, Put: wire.Put{Key: bytes.Clone(k.Bytes())}}
 	if why == refilling {
 		w.Op = peer.OpRefill
@@ -66,7 +80,11 @@ func (c *Coordinator) ask(ctx context.Context, k store.Key, why errand, version 
 	if read != nil {
 		w.Read = new(*read)
 	}
-	return c.share(ctx, k.Pool(), name, func(ctx context.Context) error { return c.route(ctx, c.Store.Key(w.Key), w) })
+	asked := time.Now()
+	return c.share(ctx, k.Pool(), name, func(ctx context.Context) error {
+		w.Waited = time.Since(asked)
+		return c.route(ctx, c.Store.Key(w.Key), w)
+	})
 }
 
 // resolve is the leader's side of ask.
@@ -85,6 +103,9 @@ func (c *Coordinator) resolve(ctx context.Context, k store.Key, w *peer.Write, o
 		return replication.Decision{Err: err}
 	}
 	a, failure := c.answerFor(ctx, k, old, w)
+	if errors.Is(failure, peer.ReasonArriving) {
+		return replication.Decision{Err: failure}
+	}
 	defer func() {
 		if a.open != nil {
 			a.open.Close()
@@ -156,7 +177,7 @@ func (c *Coordinator) answerFor(ctx context.Context, k store.Key, old *wire.Desc
 
 // resolved reports whether an earlier request has done what w asks for.
 func (c *Coordinator) resolved(ctx context.Context, k store.Key, d *wire.Descriptor, w *peer.Write) (bool, error) {
-	if d == nil {
+	if d == nil || c.wholeReadOf(k.Bytes()).hasResult() {
 		return false, nil
 	}
 	index := 0
@@ -176,12 +197,10 @@ func (c *Coordinator) resolved(ctx context.Context, k store.Key, d *wire.Descrip
 	if done || err != nil || piece == nil {
 		return done, err
 	}
-	select {
-	case <-piece:
-		return c.isAllStored(ctx, k, w.Read)
-	case <-ctx.Done():
-		return false, errLeft(ctx)
+	if err := c.awaitHolding(ctx, piece, 0); err != nil {
+		return false, err
 	}
+	return c.isAllStored(ctx, k, w.Read)
 }
 
 // isAllStored reports whether k has a value with the chunk that read starts in, or with all

@@ -58,6 +58,19 @@ func (rs *runs) note(k store.Key, span wire.Range, continued bool, depth int, no
 	return wire.Range{Offset: from, Length: to - from}
 }
 
+// putOff has the end of a range that note has returned, which may be empty, returned again
+// at the run's next read.
+func (rs *runs) putOff(k store.Key, left wire.Range) {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	set := &rs.sets[k.Point()%uint64(len(rs.sets))]
+	for i := range set {
+		if r := &set[i]; r.point == k.Point() && r.fetched == left.Offset+left.Length {
+			r.fetched = left.Offset
+		}
+	}
+}
+
 // find returns the run that a read at offset goes on with, or else a new one.
 func (rs *runs) find(point, offset uint64, continued bool) *run {
 	set := &rs.sets[point%uint64(len(rs.sets))]

@@ -87,7 +87,7 @@ func (c *Coordinator) share(ctx context.Context, pool *store.Pool, name flightNa
 		}
 		own := newFlight()
 		if f = c.flights.find(name, own); f != own {
-			<-room.places
+			room.places.Give(1)
 		} else {
 			go func() {
 				own.err = c.fly(do)

@@ -62,7 +62,7 @@ func (x *exchange) get(k store.Key) error {
 	}
 	var a answer
 	var m wire.Metadata
-	v, err := x.open(k, g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
+	v, stream, err := x.open(k, g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
 		a = answer{err: metaheader.ParseStored(&m, d.Metadata)}
 		if a.err == nil {
 			a = decide(x.r.Header, &conditions, d, httpserver.Modified{At: m.LastModified(d.Version)})
@@ -77,6 +77,9 @@ func (x *exchange) get(k store.Key) error {
 	})
 	if x.Requests.Read(k.Pool().Index(), v.First, x.Start, cmp.Or(err, a.err)); err != nil {
 		return err
+	}
+	if stream != nil {
+		return x.sendStream(k.Pool(), stream)
 	}
 	defer v.Release()
 	d, h := v.Descriptor(), x.w.Header()
@@ -108,11 +111,16 @@ func (x *exchange) get(k store.Key) error {
 }
 
 // open makes direct calls, since through a method value all that choose uses would go to the heap.
-func (x *exchange) open(k store.Key, g *wire.Get, choose coordinator.Choose) (coordinator.Value, error) {
-	if x.r.Method == http.MethodHead {
-		return x.Coordinator.Head(x.Context(), &x.Held, k, g, choose)
+func (x *exchange) open(k store.Key, g *wire.Get, choose coordinator.Choose) (v coordinator.Value, _ *coordinator.Stream, err error) {
+	switch {
+	case x.r.Method == http.MethodHead:
+		v, err = x.Coordinator.Head(x.Context(), &x.Held, k, g, choose)
+	case x.Coordinator.HasOrigin(k.Pool()) && x.takesStream():
+		return x.Coordinator.GetOrStream(x.Context(), &x.Held, k, g, choose)
+	default:
+		v, err = x.Coordinator.GetWithin(x.Context(), &x.Held, k, g, choose)
 	}
-	return x.Coordinator.GetWithin(x.Context(), &x.Held, k, g, choose)
+	return v, nil, err
 }
 
 func (x *exchange) noPromote() (bool, error) {

@@ -93,9 +93,11 @@ func TestSlotsGoToTheMostUrgent(t *testing.T) {
 		s := newSlots(4)
 		var mu sync.Mutex
 		var granted []string
+		ctx := t.Context()
 		ask := func(name string, priority func() Priority) {
+			ctx := ctx
 			go func() {
-				if _, err := s.acquire(t.Context(), priority, time.Now().Add(time.Hour), time.Hour); err == nil {
+				if _, err := s.acquire(ctx, priority, time.Now().Add(time.Hour), time.Hour); err == nil {
 					mu.Lock()
 					defer mu.Unlock()
 					granted = append(granted, name)
@@ -117,16 +119,17 @@ func TestSlotsGoToTheMostUrgent(t *testing.T) {
 		if s.enlarge() {
 			t.Error("large requests have all the slots")
 		}
-		ask("range", SmallRange.Fixed)
 		ask("small 2", Small.Fixed)
 		ask("small 3", Small.Fixed)
+		ctx = AskedAt(ctx, time.Now().Add(-time.Second))
+		ask("waited elsewhere", Small.Fixed)
 		rising.Store(int32(Awaited))
 		release(true)
 		release(true) // small requests now have more than half
 		release(false)
 		release(false)
 		release(false)
-		want := []string{"ahead 1", "ahead 2", "ahead 3", "small 1", "small 2", "rising", "small 3", "range", "ahead 4"}
+		want := []string{"ahead 1", "ahead 2", "ahead 3", "small 1", "small 3", "rising", "waited elsewhere", "small 2", "ahead 4"}
 		if !slices.Equal(granted, want) {
 			t.Errorf("the order is %q, want %q", granted, want)
 		}

@@ -3,6 +3,7 @@ package origin
 import (
 	"context"
 	"slices"
+	"sort"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -11,12 +12,13 @@ import (
 // Priority orders the requests that wait for a slot.
 type Priority uint8
 
-// The priorities, most urgent first. The first two are small, and the others large.
+// The priorities, most urgent first. The first is small, and the others large.
 const (
-	Small      Priority = iota // a HEAD, a small object, or one whose size is not known yet
-	SmallRange                 // a few blocks that a reader waits for, and then the rest of their chunk
-	Awaited                    // a download that a reader waits for
-	Ahead                      // read-ahead
+	// Small is for a HEAD, a small object, one whose size is not known yet, or a few blocks
+	// that a reader waits for and then the rest of their chunk.
+	Small   Priority = iota
+	Awaited          // a download that a reader waits for
+	Ahead            // read-ahead
 )
 
 func (p Priority) large() bool { return p >= Awaited }
@@ -30,8 +32,9 @@ type slots struct {
 	limit, largeLimit int
 
 	mu           sync.Mutex
-	small, large int // in use
-	waiters      []*waiter
+	small, large int       // in use
+	waiters      []*waiter // by when they were asked for
+	newest       bool      // which of the small ones has its turn
 
 	epoch time.Time
 	moved atomic.Int64 // when any request last made progress, as a time since epoch
@@ -39,7 +42,15 @@ type slots struct {
 
 type waiter struct {
 	priority func() Priority // may rise while it waits, but stays small or large
+	asked    time.Time
 	granted  chan struct{}
+}
+
+type askedKey struct{}
+
+// AskedAt returns a context for calls whose reader has been waiting since t, in other queues.
+func AskedAt(ctx context.Context, t time.Time) context.Context {
+	return context.WithValue(ctx, askedKey{}, t)
 }
 
 func newSlots(n int) *slots {
@@ -53,9 +64,14 @@ func (s *slots) progress() { s.moved.Store(int64(time.Since(s.epoch))) }
 // the progress of any other request. So a queue for a busy origin may be long,
 // and one for a silent origin fails all at once. It returns the new deadline.
 func (s *slots) acquire(ctx context.Context, priority func() Priority, deadline time.Time, patience time.Duration) (time.Time, error) {
-	w := &waiter{priority, make(chan struct{})}
+	asked, ok := ctx.Value(askedKey{}).(time.Time)
+	if !ok {
+		asked = time.Now()
+	}
+	w := &waiter{priority, asked, make(chan struct{})}
 	s.mu.Lock()
-	s.waiters = append(s.waiters, w)
+	place := sort.Search(len(s.waiters), func(i int) bool { return s.waiters[i].asked.After(asked) })
+	s.waiters = slices.Insert(s.waiters, place, w)
 	s.grant()
 	s.mu.Unlock()
 	extend := func() {
@@ -99,26 +115,34 @@ func (s *slots) grant() {
 			return
 		}
 		w := s.waiters[i]
-		*s.inUse(w.priority().large())++
+		large := w.priority().large()
+		*s.inUse(large)++
+		if !large {
+			s.newest = !s.newest
+		}
 		s.waiters = slices.Delete(s.waiters, i, i+1)
 		close(w.granted)
 	}
 }
 
-// next returns the index of the waiter whose turn it is, or -1.
+// next returns the index of the waiter whose turn it is, or -1. Of the small ones, the oldest
+// and the newest take turns. A first GET's size is unknown, and so a small object need not
+// outwait a burst of large ones.
 func (s *slots) next() int {
-	oldest := [...]int{Small: -1, SmallRange: -1, Awaited: -1, Ahead: -1}
-	for i, w := range slices.Backward(s.waiters) {
-		oldest[w.priority()] = i
+	turn := [...]int{Small: -1, Awaited: -1, Ahead: -1}
+	for i, w := range s.waiters {
+		if p := w.priority(); turn[p] < 0 || (p == Small && s.newest) {
+			turn[p] = i
+		}
 	}
 	if s.large == s.largeLimit {
-		oldest[Awaited], oldest[Ahead] = -1, -1
+		turn[Awaited], turn[Ahead] = -1, -1
 	}
 	// Otherwise a steady flow of small objects would shut large ones out.
-	if oldest[Awaited] >= 0 && s.small > s.large {
-		return oldest[Awaited]
+	if turn[Awaited] >= 0 && s.small > s.large {
+		return turn[Awaited]
 	}
-	for _, i := range oldest {
+	for _, i := range turn {
 		if i >= 0 {
 			return i
 		}

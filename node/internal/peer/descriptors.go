@@ -2,6 +2,8 @@ package peer
 
 import (
 	"encoding/binary"
+	"math"
+	"time"
 
 	"golang.org/x/crypto/cryptobyte"
 
@@ -120,42 +122,60 @@ const (
 
 // Write is a write on its way to its key's leader. Its chunks are in place.
 //
-//	u8 op | op&0x80: u64 offset, u64 length | wire.Put, whose data is the descriptor if there is one
+//	u8 op | op&0x80: u64 offset, u64 length | op&0x40: u64 milliseconds waited | wire.Put, whose data is the descriptor if there is one
 type Write struct {
 	Op Op
 	// Read, for a write from an origin, is what a reader is waiting to follow. Without it,
 	// no bytes are left to arrive after the answer. It needs protocol 1.
 	Read *wire.Range
+	// Waited is how long that reader has queued at the sender. It needs protocol 1.
+	Waited time.Duration
 	wire.Put
 	Descriptor *wire.Descriptor
 }
 
-const writeHasRead = 0x80
+const (
+	writeHasRead   = 0x80
+	writeHasWaited = 0x40
+	writeOpMask    = 0x3F
+)
 
 // Append encodes w.
 func (w *Write) Append(b []byte) []byte {
 	put := w.Put
 	put.Data = nil
-	b = append(b, uint8(w.Op)|Flag(w.Read != nil)*writeHasRead)
+	waited := uint64(w.Waited.Milliseconds())
+	b = append(b, uint8(w.Op)|Flag(w.Read != nil)*writeHasRead|Flag(waited > 0)*writeHasWaited)
 	if w.Read != nil {
 		b = AppendNumbers(b, w.Read.Offset, w.Read.Length)
+	}
+	if waited > 0 {
+		b = AppendNumbers(b, waited)
 	}
 	return appendOptional(put.Append(b), w.Descriptor)
 }
 
 // Parse decodes w, and its descriptor into d.
 func (w *Write) Parse(payload []byte, d *wire.Descriptor) (err error) {
-	if len(payload) == 0 || Op(payload[0]&^writeHasRead) > OpRenew {
+	if len(payload) == 0 || Op(payload[0]&writeOpMask) > OpRenew {
 		return malformed("Forward")
 	}
 	rest := payload[1:]
-	w.Op, w.Read = Op(payload[0]&^writeHasRead), nil
+	w.Op, w.Read, w.Waited = Op(payload[0]&writeOpMask), nil, 0
 	if payload[0]&writeHasRead != 0 {
 		w.Read = new(wire.Range)
 		rest, err = ParseNumbers(rest, &w.Read.Offset, &w.Read.Length)
 		if err != nil {
 			return err
 		}
+	}
+	if payload[0]&writeHasWaited != 0 {
+		var waited uint64
+		rest, err = ParseNumbers(rest, &waited)
+		if err != nil {
+			return err
+		}
+		w.Waited = time.Duration(min(waited, math.MaxUint32)) * time.Millisecond
 	}
 	if err := w.Put.Parse(rest); err != nil {
 		return err

@@ -63,13 +63,17 @@ const (
 	TypeHits wire.Type = 0x0424
 	// TypeKeys (agreed) lists the node's keys in order: Keys, then KeyList.
 	TypeKeys wire.Type = 0x0426
+	// TypeStream reads an object without a length while it arrives: Stream, then Streamed.
+	TypeStream wire.Type = 0x0428
+	// TypeClaim admits an upload to memory alone: Claim, then a u8.
+	TypeClaim wire.Type = 0x042A
 )
 
 // Protocol is the revision of these frames, as members announce it in their traits.
 const Protocol = 1
 
 // Owns reports whether t is a type that only nodes send.
-func Owns(t wire.Type) bool { return t >= TypeExchange && t <= TypeKeys && t%2 == 0 }
+func Owns(t wire.Type) bool { return t >= TypeExchange && t <= TypeClaim && t%2 == 0 }
 
 // Error codes that pass between nodes only.
 const (
@@ -85,6 +89,8 @@ const (
 	ReasonDeposed wire.Reason = 128 + iota
 	// ReasonNoRanges: the origin gives the object only in one piece.
 	ReasonNoRanges
+	// ReasonArriving: see ErrArriving.
+	ReasonArriving
 )
 
 // ErrorOf returns the frame that reports err.

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/elcache/elcache/wire"
 )
@@ -71,6 +72,10 @@ func samples() []frame {
 		&heldList{5 | HeldDirty, 0},
 		&Lookup{Digest: 5, Get: wire.Get{Key: key}},
 		&replicate{Replicate{ID: wire.WriteID{Nonce: 1, Clock: 2, Retry: true}, Version: 8, Key: key}},
+		&Stream{Reply: 4, Offset: 5, Key: key},
+		&Streamed{Reply: 4, Chunk: id, ContentType: []byte("a/b"), Metadata: []byte("m"), Data: []byte("data")},
+		&Claim{Op: ClaimMoved, Mode: wire.WriteMemory, Size: -1, Chunks: 2, Pool: []byte("p/"), Name: key},
+		&write{Write{Op: OpRevalidate, Waited: 3 * time.Millisecond, Put: wire.Put{Key: key}}},
 		&Recall{Point: 3, ID: wire.WriteID{Nonce: 1, Clock: 2}},
 		&Recalled{Certain: true, Written: Written{Version: 7}},
 		&Pools{"a/": {1, 2}, "b/": {2, 2}},

@@ -41,7 +41,7 @@ func WithoutMetadata(d *wire.Descriptor) *wire.Descriptor {
 // For returns w as a member with the given traits can read it.
 func (w Write) For(t wire.Traits) Write {
 	if t.Protocol == 0 {
-		w.Read, w.Metadata, w.Descriptor = nil, nil, WithoutMetadata(w.Descriptor)
+		w.Read, w.Waited, w.Metadata, w.Descriptor = nil, 0, nil, WithoutMetadata(w.Descriptor)
 	}
 	return w
 }

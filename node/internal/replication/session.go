@@ -78,7 +78,8 @@ func (s *Session) open(payload []byte) error {
 // Handles reports whether requests of type t are for Handle.
 func Handles(t wire.Type) bool {
 	switch t {
-	case peer.TypeChunks, peer.TypeFill, peer.TypeFollow, peer.TypeLearn, peer.TypeRelay, peer.TypePools, peer.TypeHits, peer.TypeKeys:
+	case peer.TypeChunks, peer.TypeFill, peer.TypeFollow, peer.TypeLearn, peer.TypeRelay, peer.TypePools, peer.TypeHits, peer.TypeKeys,
+		peer.TypeStream, peer.TypeClaim:
 		return false
 	}
 	return peer.Owns(t)

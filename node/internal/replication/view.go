@@ -99,6 +99,9 @@ func (v *View) Replaced() <-chan struct{} { return v.replaced }
 // Digest is equal in views that have the same live members in the same states.
 func (v *View) Digest() uint64 { return v.digest }
 
+// Upgraded reports whether every live member speaks protocol 1.
+func (v *View) Upgraded() bool { return v.upgraded }
+
 // Alone reports whether no other member is live.
 func (v *View) Alone() bool { return len(v.peers) == 0 }
 

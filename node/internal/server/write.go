@@ -64,7 +64,7 @@ func (r *request) fill(body io.Reader, size int) error {
 			return err
 		}
 	default:
-		r.stage.Continue(p.Pool)
+		defer r.s.Coordinator.ContinueUpload(r.s.Store.Pool(p.Pool), p.Pool, p.Mode, r.stage)()
 	}
 	return r.stage.Fill(r.ctx, body, size)
 }
@@ -156,7 +156,7 @@ func (r *request) put() error {
 		return err
 	}
 	if r.header.Type == wire.TypeCommit {
-		defer k.Pool().EndUpload(p.Key)
+		defer r.s.Coordinator.EndUpload(k.Pool(), p.Key, p.Mode)
 	}
 	// The chunk is placed before the wait for earlier requests, since those may
 	// need the memory that its stage holds.
