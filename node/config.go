@@ -145,6 +145,8 @@ type LimitsConfig struct {
 	StallTimeout time.Duration `toml:"stall_timeout"`
 	// RequestTimeout ends a wait for peers, the disk or memory.
 	RequestTimeout time.Duration `toml:"request_timeout"`
+	// ShutdownTimeout is how long FinishTransfers, and so SIGTERM, lets running transfers finish.
+	ShutdownTimeout time.Duration `toml:"shutdown_timeout"`
 	// MaxValueSize is the most bytes that clients may put under one key: 0 for
 	// whatever fits, else at least 1 MiB.
 	MaxValueSize int64 `toml:"max_value_size"`

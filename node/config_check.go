@@ -128,6 +128,9 @@ func (k *checker) limits(l LimitsConfig) {
 	k.timer("limits.idle_timeout", l.IdleTimeout)
 	k.timer("limits.stall_timeout", l.StallTimeout)
 	k.timer("limits.request_timeout", l.RequestTimeout)
+	if l.ShutdownTimeout != 0 {
+		k.timer("limits.shutdown_timeout", l.ShutdownTimeout)
+	}
 	if l.MaxValueSize != 0 {
 		k.budget("limits.max_value_size", l.MaxValueSize)
 	}

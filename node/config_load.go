@@ -45,9 +45,10 @@ func defaultConfig(memoryLimit int64) Config {
 			ChunkHash:      "farm",
 		},
 		Limits: LimitsConfig{
-			IdleTimeout:    10 * time.Minute,
-			StallTimeout:   time.Minute,
-			RequestTimeout: 30 * time.Second,
+			IdleTimeout:     10 * time.Minute,
+			StallTimeout:    time.Minute,
+			RequestTimeout:  30 * time.Second,
+			ShutdownTimeout: 25 * time.Second,
 		},
 	}
 }

@@ -2,14 +2,13 @@ package node
 
 import (
 	"cmp"
-	"crypto/tls"
 	"fmt"
-	"log/slog"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 
+	"github.com/elcache/elcache/node/internal/certs"
 	"github.com/elcache/elcache/node/internal/origin"
 	"github.com/elcache/elcache/node/internal/settings"
 )
@@ -26,8 +25,8 @@ func (c Config) resolve() (Config, error) {
 		return Config{}, fault
 	}
 	if c.Node.TLSCert != "" {
-		if _, err := tls.LoadX509KeyPair(c.Node.TLSCert, c.Node.TLSKey); err != nil {
-			return Config{}, fmt.Errorf("node.tls_cert (%s) and node.tls_key (%s): %w", c.Node.TLSCert, c.Node.TLSKey, err)
+		if _, err := certs.Load(c.certFiles()); err != nil {
+			return Config{}, err
 		}
 	}
 	if c.Logger == nil {
@@ -128,13 +127,4 @@ func expandHome(path *string) error {
 	}
 	*path = filepath.Join(home, (*path)[1:])
 	return nil
-}
-
-func (n NodeConfig) logger() *slog.Logger {
-	levels := map[string]slog.Level{"debug": slog.LevelDebug, "info": slog.LevelInfo, "warn": slog.LevelWarn, "error": slog.LevelError}
-	options := &slog.HandlerOptions{Level: levels[n.LogLevel]}
-	if n.LogFormat == "json" {
-		return slog.New(slog.NewJSONHandler(os.Stderr, options))
-	}
-	return slog.New(slog.NewTextHandler(os.Stderr, options))
 }

@@ -4,18 +4,17 @@ package node
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"math"
 	"net"
 	"os"
-	"slices"
 	"sync"
 	"time"
 
 	"github.com/elcache/elcache/client/transport"
 	"github.com/elcache/elcache/node/internal/auth"
+	"github.com/elcache/elcache/node/internal/certs"
 	"github.com/elcache/elcache/node/internal/cgroup"
 	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/coordinator"
@@ -26,17 +25,26 @@ import (
 	"github.com/elcache/elcache/node/internal/s3api"
 	"github.com/elcache/elcache/node/internal/server"
 	"github.com/elcache/elcache/node/internal/telemetry"
+	"github.com/elcache/elcache/node/internal/transfers"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
 
 // Node is a running node.
 type Node struct {
-	cfg       Config
+	cfg       Config // as at the start
 	listeners listeners
 	guard     *auth.Guard
 	store     *store.Store
 	cluster   *cluster.Cluster
+	origins   []*origin.Origin // by store.Pool.Index
+	certs     certs.Holder
+	transfers *transfers.Tracker
+	web       []*httpserver.Server
+
+	reloading sync.Mutex
+	inForce   Config // cfg with what has been reloaded since
+	closed    bool
 
 	// stops undoes the start, last first. Its context ends with the grace that
 	// the requests under way get.
@@ -56,7 +64,7 @@ func start(cfg Config, dial dialer) (_ *Node, err error) {
 	if cfg, err = cfg.resolve(); err != nil {
 		return nil, err
 	}
-	n := &Node{cfg: cfg, guard: auth.NewGuard(cfg.guarded())}
+	n := &Node{cfg: cfg, inForce: cfg, transfers: transfers.NewTracker(), guard: auth.NewGuard(cfg.guarded())}
 	// The ports come first: requests then wait for recovery and are not refused.
 	if n.listeners, err = listen(&cfg); err != nil {
 		return nil, err
@@ -83,13 +91,9 @@ func (n *Node) assemble(dial dialer) error {
 	if err != nil {
 		return err
 	}
-	var secure *tls.Config
-	if cfg.Node.TLSCert != "" {
-		cert, err := tls.LoadX509KeyPair(cfg.Node.TLSCert, cfg.Node.TLSKey)
-		if err != nil {
-			return fmt.Errorf("node.tls_cert: %w", err)
-		}
-		secure = &tls.Config{Certificates: []tls.Certificate{cert}, MinVersion: tls.VersionTLS12}
+	n.origins = origins
+	if err := n.apply(n.inForce); err != nil {
+		return err
 	}
 	address, err := advertised(cfg, n.listeners.elca.Addr())
 	if err != nil {
@@ -122,9 +126,9 @@ func (n *Node) assemble(dial dialer) error {
 
 	reporter := &telemetry.Reporter{
 		Requests: requests, Store: n.store, Cluster: n.cluster, Governor: governor.New(cfg.Limits.Connections, n.store.Budget()),
-		Origins: origins, Address: address, Started: time.Now(),
+		Transfers: n.transfers, Origins: origins, Address: address, Started: time.Now(),
 	}
-	return n.serve(coord, reporter, options.Hash, secure)
+	return n.serve(coord, reporter, options.Hash)
 }
 
 func (n *Node) watchCgroup() {
@@ -136,10 +140,11 @@ func (n *Node) watchCgroup() {
 
 // serve starts the servers. They stop in the opposite order: HTTP while the node
 // can still finish its requests, and ELCA only after the peers have been told.
-func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporter, hash wire.Hash, secure *tls.Config) error {
+func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporter, hash wire.Hash) error {
 	cfg := &n.cfg
 	elca, err := server.Start(server.Options{
 		Store: n.store, Cluster: n.cluster, Coordinator: coord, Governor: reporter.Governor, Guard: n.guard, Reporter: reporter, Hash: hash,
+		Transfers: n.transfers,
 		Interrupt: n.cluster.Interrupt, Loops: loops(cfg), IdleTimeout: cfg.Limits.IdleTimeout, StallTimeout: cfg.Limits.StallTimeout, Logger: cfg.Logger,
 	}, n.listeners.speakingELCA()...)
 	if err != nil {
@@ -149,18 +154,24 @@ func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporte
 	n.cluster.Start(elca.Adopt)
 	n.onStop(func(ctx context.Context) error { n.cluster.Retire(ctx); return nil })
 	web := httpserver.Options{
-		Governor: reporter.Governor, Requests: reporter.Requests, Hosts: cfg.Auth.Hosts, TLS: secure,
+		Governor: reporter.Governor, Requests: reporter.Requests, Hosts: cfg.Auth.Hosts, Transfers: n.transfers,
 		IdleTimeout: cfg.Limits.IdleTimeout, StallTimeout: cfg.Limits.StallTimeout, Logger: cfg.Logger,
 	}
+	if cfg.Node.TLSCert != "" {
+		web.TLS = n.certs.Server()
+	}
 	if n.listeners.http != nil {
-		n.onStop(httpapi.Start(httpapi.Options{
+		n.web = append(n.web, httpapi.Start(httpapi.Options{
 			Options: web, Store: n.store, Cluster: n.cluster, Coordinator: coord, Guard: n.guard, Reporter: reporter, Pprof: cfg.Node.Pprof,
-		}, n.listeners.http).Close)
+		}, n.listeners.http))
 	}
 	if n.listeners.s3 != nil {
-		n.onStop(s3api.Start(s3api.Options{
+		n.web = append(n.web, s3api.Start(s3api.Options{
 			Options: web, Store: n.store, Coordinator: coord, Guard: n.guard, AnyBucket: cfg.S3.AnyBucket,
-		}, n.listeners.s3).Close)
+		}, n.listeners.s3))
+	}
+	for _, s := range n.web {
+		n.onStop(s.Close)
 	}
 	return nil
 }
@@ -204,27 +215,4 @@ func addressOf(l net.Listener) string {
 
 // Ready reports whether the node is active and has its share of the data, as
 // /ready does.
-func (n *Node) Ready() bool { return n.cluster.Ready() }
-
-// stopGrace is how long each step of a stop waits for the work under way.
-const stopGrace = 2 * time.Second
-
-// Close stops the node. Requests under way get a few seconds, the peers are told,
-// and all that is dirty is written to the disk. It may be called more than once.
-func (n *Node) Close() error {
-	n.once.Do(func() {
-		if n.err = n.stop(stopGrace); n.err == nil {
-			n.cfg.Logger.Info("stopped")
-		}
-	})
-	return n.err
-}
-
-func (n *Node) stop(grace time.Duration) (err error) {
-	for _, stop := range slices.Backward(n.stops) {
-		ctx, cancel := context.WithTimeout(context.Background(), grace)
-		err = errors.Join(err, stop(ctx))
-		cancel()
-	}
-	return err
-}
+func (n *Node) Ready() bool { return n.cluster.Ready() && !n.transfers.Stopping() }

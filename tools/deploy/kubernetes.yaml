@@ -85,8 +85,8 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
-      # A stop writes out all that waits for the disk.
-      terminationGracePeriodSeconds: 120
+      # For the sleep below, limits.shutdown_timeout, and writing out all that waits for the disk.
+      terminationGracePeriodSeconds: 150
       securityContext:
         runAsNonRoot: true
         runAsUser: 65532
@@ -124,6 +124,11 @@ spec:
               containerPort: 7890
             - name: http
               containerPort: 8080
+          # Services stop sending to a pod only some seconds after its stop has begun.
+          lifecycle:
+            preStop:
+              sleep:
+                seconds: 10
           # /health answers once the disk tier is recovered. This allows 15 minutes.
           startupProbe:
             httpGet:

@@ -32,11 +32,12 @@ func settingFlags() []settingFlag {
 }
 
 // newCommand returns the command line, which ends by calling run.
-func newCommand(environ []string, run func(node.Config) error) *cobra.Command {
+func newCommand(environ []string, run func(node.Config, loader) error) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "elcached",
 		Short: "Run an ElCache node",
-		Long: `Run an ElCache node until SIGTERM or SIGINT.
+		Long: `Run an ElCache node until SIGTERM or SIGINT. SIGHUP reloads its tokens,
+certificates, origins' credentials and logging.
 
 Flags win over the environment (ELCACHE_MEMORY_SIZE and so on), which wins over
 the file. --check lists every setting.`,
@@ -70,6 +71,16 @@ the file. --check lists every setting.`,
 	origins := flags.StringArray("origin", nil, originUsage)
 	check := flags.Bool("check", false, "print the effective settings, with secrets hidden, and exit")
 
+	load := func() (node.Config, error) {
+		cfg, err := node.LoadConfig(*file, environ, overrides)
+		if e, ok := errors.AsType[overrideError](err); ok && e.Override() != "" {
+			return cfg, fmt.Errorf("--%s: %w", flagOf[e.Override()], err)
+		}
+		if err == nil {
+			err = addOrigins(&cfg, *origins)
+		}
+		return cfg, err
+	}
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if !flags.Changed("config") {
 			*file = lookup(environ, "ELCACHE_CONFIG")
@@ -77,18 +88,12 @@ the file. --check lists every setting.`,
 		for _, warning := range misnamed(environ) {
 			cmd.PrintErrln("elcached:", warning)
 		}
-		cfg, err := node.LoadConfig(*file, environ, overrides)
-		if e, ok := errors.AsType[overrideError](err); ok && e.Override() != "" {
-			return fmt.Errorf("--%s: %w", flagOf[e.Override()], err)
-		}
-		if err == nil {
-			err = addOrigins(&cfg, *origins)
-		}
+		cfg, err := load()
 		if err != nil {
 			return err
 		}
 		if !*check {
-			return run(cfg)
+			return run(cfg, load)
 		}
 		text, err := cfg.Describe()
 		if err == nil {

@@ -14,7 +14,7 @@ import (
 // execute returns what the command would start a node with, if anything, and
 // what it prints.
 func execute(environ []string, args ...string) (started *node.Config, output string, err error) {
-	cmd := newCommand(environ, func(cfg node.Config) error {
+	cmd := newCommand(environ, func(cfg node.Config, _ loader) error {
 		started = &cfg
 		return nil
 	})

@@ -1,11 +1,14 @@
-// Command elcached runs one ElCache node until it gets SIGTERM or SIGINT.
+// Command elcached runs one ElCache node until it gets SIGTERM or SIGINT. SIGHUP
+// reloads its settings.
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
 	"os/signal"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/elcache/elcache/node"
@@ -18,34 +21,57 @@ func main() {
 	}
 }
 
-// serve runs a node until a signal stops it. A second signal gives up on the
-// clean stop.
-func serve(cfg node.Config) error {
+// loader reads the settings from the file, the environment and the flags.
+type loader = func() (node.Config, error)
+
+// serve runs a node until a signal stops it. Each further signal ends a wait: first that
+// for the transfers, if any are running, and then that for the disk.
+func serve(cfg node.Config, load loader) error {
 	tuneRuntime(&cfg)
-	// Caught from the start, so that one sent during recovery still stops cleanly.
-	signals := make(chan os.Signal, 2)
-	signal.Notify(signals, syscall.SIGTERM, os.Interrupt)
-	defer signal.Stop(signals)
+	// Caught from the start, so that one sent during recovery is acted on afterwards.
+	stops, hangups := make(chan os.Signal, 2), make(chan os.Signal, 1)
+	signal.Notify(stops, syscall.SIGTERM, os.Interrupt)
+	signal.Notify(hangups, syscall.SIGHUP)
+	// A log whose reader has gone, as after a hangup, must not end the node unflushed.
+	signal.Ignore(syscall.SIGPIPE)
 
 	stop, done := make(chan struct{}), make(chan error, 1)
+	patience, giveUp := context.WithCancel(context.Background())
+	defer giveUp()
+	var finishing atomic.Bool
 	go func() {
 		n, err := node.Start(cfg)
-		if err == nil {
-			<-stop
-			err = n.Close()
+		if err != nil {
+			done <- err
+			return
 		}
-		done <- err
+		// On its own goroutine, since a secret's file may be a pipe that nobody writes to again.
+		go func() {
+			for range hangups {
+				_ = n.Reload(load) // it logs its error
+			}
+		}()
+		<-stop
+		finishing.Store(true)
+		n.FinishTransfers(patience)
+		finishing.Store(false)
+		done <- n.Close()
 	}()
 	select {
 	case err := <-done:
 		return err
-	case <-signals:
+	case <-stops:
 		close(stop)
 	}
-	select {
-	case err := <-done:
-		return err
-	case <-signals:
-		return errors.New("ended by a second signal, before everything was flushed")
+	for {
+		select {
+		case err := <-done:
+			return err
+		case <-stops:
+		}
+		if !finishing.Swap(false) {
+			return errors.New("ended by a second signal, before everything was flushed")
+		}
+		giveUp()
 	}
 }

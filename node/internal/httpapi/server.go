@@ -116,9 +116,13 @@ func (f *frontend) Probe(path string) httpserver.Answer {
 		}
 		return text(http.StatusOK, "ok")
 	case "/ready":
+		if f.Transfers.Stopping() {
+			return text(http.StatusServiceUnavailable, "not ready: this node is stopping")
+		}
 		if !f.Cluster.Ready() {
 			return text(http.StatusServiceUnavailable, "not ready: this node is still joining its cluster, or is leaving it")
 		}
+		f.Transfers.Probed()
 		return text(http.StatusOK, "ready")
 	}
 	return httpserver.Answer{}

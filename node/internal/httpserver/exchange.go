@@ -65,6 +65,7 @@ func (x *Exchange) Set(name, value string) {
 
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	x := &Exchange{Response: w, Request: r, conn: r.Context().Value(connKey{}).(*conn), Start: time.Now()}
+	defer s.Transfers.Begin().End()
 	x.conn.handled = true
 	x.Held = x.conn.account.Hold()
 	defer x.Held.Set(0)
@@ -73,7 +74,8 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		panic(http.ErrAbortHandler)
 	}
 	defer x.conn.watchClient(r.Context())()
-	if s.Governor.Tight() { // so that clients who wait to connect get their turn
+	// So that clients who wait to connect get their turn, or this one goes to another node.
+	if s.Governor.Tight() || s.Transfers.Stopping() {
 		w.Header().Set("Connection", "close")
 	}
 	if r.ContentLength != 0 { // net/http reads what is left of a body after the handler

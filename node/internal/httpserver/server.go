@@ -16,12 +16,14 @@ import (
 
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/telemetry"
+	"github.com/elcache/elcache/node/internal/transfers"
 )
 
 // Options configures a Server.
 type Options struct {
-	Governor *governor.Governor
-	Requests *telemetry.Requests
+	Governor  *governor.Governor
+	Requests  *telemetry.Requests
+	Transfers *transfers.Tracker
 	// Hosts are the names, beside localhost, that a loopback listener answers to.
 	Hosts                     []string
 	TLS                       *tls.Config // nil for plain HTTP
@@ -90,7 +92,7 @@ func Start(o Options, front Frontend, l net.Listener) *Server {
 }
 
 // Close gives the requests under way until ctx ends, then closes everything and
-// waits until no handler is left.
+// waits until no handler is left. It may be called again.
 func (s *Server) Close(ctx context.Context) error {
 	err := s.http.Shutdown(ctx)
 	if ctx.Err() != nil {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/telemetry"
+	"github.com/elcache/elcache/node/internal/transfers"
 	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/wire"
 )
@@ -39,7 +40,7 @@ func startBare(t *testing.T) (s *Server, address string) {
 		t.Fatal(err)
 	}
 	s = Start(Options{
-		Governor: governor.New(10, budget.New(0)), Requests: telemetry.NewRequests(1),
+		Governor: governor.New(10, budget.New(0)), Requests: telemetry.NewRequests(1), Transfers: transfers.NewTracker(),
 		IdleTimeout: time.Hour, StallTimeout: time.Hour, Logger: slog.New(slog.DiscardHandler),
 	}, bare{}, l)
 	t.Cleanup(func() {

@@ -48,6 +48,7 @@ func (o *Origin) begin(ctx context.Context, name, validator []byte, priority fun
 	if err != nil {
 		return nil, err
 	}
+	u.RawQuery = o.credentials.Load().query
 	return o.beginAt(ctx, u, validator, priority)
 }
 

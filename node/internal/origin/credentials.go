@@ -19,6 +19,39 @@ var (
 	ownHeader = regexp.MustCompile(`(?i)^(Range|If-.*|Accept-Encoding|Connection|Content-Length|Transfer-Encoding|TE|Upgrade)$`)
 )
 
+// Credentials are what goes with every request to an origin's own server.
+type Credentials struct {
+	headers http.Header
+	query   string
+}
+
+// ParseCredentials takes Options.URL and Options.Headers.
+func ParseCredentials(address string, headers map[string]string) (*Credentials, error) {
+	u, err := parseURL(address)
+	if err != nil {
+		return nil, fmt.Errorf("the origin %w", err)
+	}
+	parsed, err := parseHeaders(headers)
+	if err != nil {
+		return nil, err
+	}
+	if u.User != nil && parsed.Get("Authorization") == "" {
+		password, _ := u.User.Password()
+		(&http.Request{Header: parsed}).SetBasicAuth(u.User.Username(), password)
+	}
+	return &Credentials{parsed, u.RawQuery}, nil
+}
+
+// SetCredentials replaces the origin's credentials for later calls.
+func (o *Origin) SetCredentials(c *Credentials) { o.credentials.Store(c) }
+
+// SamePlace reports whether two origins' URLs are valid, and differ at most in their credentials.
+func SamePlace(a, b string) bool {
+	u, errU := parseURL(a)
+	v, errV := parseURL(b)
+	return errU == nil && errV == nil && u.Scheme == v.Scheme && u.Host == v.Host && u.EscapedPath() == v.EscapedPath()
+}
+
 // CheckHeaders reports why headers cannot go with every request. The error
 // shows no value.
 func CheckHeaders(headers map[string]string) error {

@@ -59,16 +59,16 @@ type Counters struct {
 
 // Origin is one HTTP server or bucket. It is safe for concurrent use.
 type Origin struct {
-	base      *url.URL // without user and password, which are in headers
-	headers   http.Header
-	timeout   time.Duration
-	transport *http.Transport
-	slots     *slots
-	log       *slog.Logger
-	warning   rate.Sometimes
-	state     state
-	redirects redirects
-	bucket    *bucket // nil unless base is an s3:// URL
+	base        *url.URL // without user, password and query
+	credentials atomic.Pointer[Credentials]
+	timeout     time.Duration
+	transport   *http.Transport
+	slots       *slots
+	log         *slog.Logger
+	warning     rate.Sometimes
+	state       state
+	redirects   redirects
+	bucket      *bucket // nil unless base is an s3:// URL
 
 	open  context.Context // ends at Close
 	close context.CancelFunc
@@ -103,14 +103,12 @@ func (o *Origin) configure(opts Options) (err error) {
 	if opts.Concurrency < 0 || opts.Timeout < 0 {
 		return errors.New("the concurrency and the timeout must not be negative")
 	}
-	if o.headers, err = parseHeaders(opts.Headers); err != nil {
+	credentials, err := ParseCredentials(opts.URL, opts.Headers)
+	if err != nil {
 		return err
 	}
-	if user := o.base.User; user != nil && o.headers.Get("Authorization") == "" {
-		password, _ := user.Password()
-		(&http.Request{Header: o.headers}).SetBasicAuth(user.Username(), password)
-	}
-	o.base.User = nil
+	o.SetCredentials(credentials)
+	o.base.User, o.base.RawQuery = nil, ""
 
 	trust := &tls.Config{MinVersion: tls.VersionTLS12}
 	if opts.CAFile != "" {

@@ -71,8 +71,9 @@ func (c *call) request(method string, to target, header http.Header) *http.Reque
 		"User-Agent":      {"elcache"},
 	}}
 	if to.trusted {
-		maps.Copy(req.Header, c.headers)
-		req.Host = c.headers.Get("Host")
+		headers := c.credentials.Load().headers
+		maps.Copy(req.Header, headers)
+		req.Host = headers.Get("Host")
 	}
 	maps.Copy(req.Header, header)
 	req.Close = header.Get("Connection") == "close"

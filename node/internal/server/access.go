@@ -1,6 +1,8 @@
 package server
 
 import (
+	"errors"
+
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/wire"
@@ -42,49 +44,58 @@ func (c *conn) permit(t wire.Type, payload []byte) error {
 	return permitPool(c.grant, need, t, payload)
 }
 
-// permitPool checks the pool that a frame names. A type that is not listed here is
-// taken to concern every pool.
+// permitPool checks the pool that a frame names. One that names none, and is not
+// listed here, is taken to concern every pool.
 func permitPool(g *auth.Grant, need wire.Access, t wire.Type, payload []byte) error {
-	var key []byte
-	var err error
 	switch t {
-	case wire.TypeGet, wire.TypeCheck:
-		var f wire.Get
-		err = f.Parse(payload)
-		key = f.Key
-	case wire.TypePut, wire.TypeCommit:
-		var f wire.Put
-		err = f.Parse(payload)
-		key = f.Key
-	case wire.TypeDelete:
-		var f wire.Delete
-		err = f.Parse(payload)
-		key = f.Key
-	case wire.TypeGetChunk:
-		var f wire.GetChunk
-		err = f.Parse(payload)
-		key = f.Pool
-	case wire.TypePutChunk:
-		var f wire.PutChunk
-		err = f.Parse(payload)
-		key = f.Pool
-	case wire.TypeHasChunk:
-		var f wire.HasChunk
-		err = f.Parse(payload)
-		key = f.Pool
 	case wire.TypeList:
 		return g.PermitAny(need, payload)
 	case wire.TypeMembers: // every client routes by them
 		return nil
 	case wire.TypeStats, wire.TypeDrain, wire.TypeForget:
 		return g.PermitNode(need)
-	default:
-		return g.PermitAll(need, nil)
 	}
-	if err != nil {
+	key, err := keyOf(t, payload)
+	switch {
+	case errors.Is(err, errNoKey):
+		return g.PermitAll(need, nil)
+	case err != nil:
 		return err
 	}
 	return g.Permit(need, key)
+}
+
+var errNoKey = errors.New("this type of frame names no key")
+
+// keyOf returns the key that a client's frame names. For a chunk, that is any key of its pool.
+func keyOf(t wire.Type, payload []byte) ([]byte, error) {
+	switch t {
+	case wire.TypeGet, wire.TypeCheck:
+		var f wire.Get
+		err := f.Parse(payload)
+		return f.Key, err
+	case wire.TypePut, wire.TypeCommit:
+		var f wire.Put
+		err := f.Parse(payload)
+		return f.Key, err
+	case wire.TypeDelete:
+		var f wire.Delete
+		err := f.Parse(payload)
+		return f.Key, err
+	case wire.TypeGetChunk:
+		var f wire.GetChunk
+		err := f.Parse(payload)
+		return f.Pool, err
+	case wire.TypePutChunk:
+		var f wire.PutChunk
+		err := f.Parse(payload)
+		return f.Pool, err
+	case wire.TypeHasChunk:
+		var f wire.HasChunk
+		err := f.Parse(payload)
+		return f.Pool, err
+	}
+	return nil, errNoKey
 }
 
 // confined reports whether some pool is closed to the request's client. All pools share

@@ -214,6 +214,7 @@ func (c *conn) readLarge(r *bufio.Reader, in *input) error {
 		return errors.Join(err, c.awaitDrain())
 	}
 	if c.replies == nil && (h.Type == wire.TypePutChunk || (h.Type == wire.TypePut && size > mediumFrame)) {
+		defer c.s.Transfers.Begin().End()
 		return c.readUpload(r, in, h)
 	}
 	charge, err := c.reserveFrame(h.Type)

@@ -71,6 +71,10 @@ func (r *request) get() error {
 		r.succeed(d.Append(reply.Append(nil)))
 		return nil
 	}
+	span := v.Remaining()
+	if more := span.Offset+span.Length < d.Size; d.Size > wire.ChunkSize && (span.Length >= wire.ChunkSize || !more) {
+		defer r.step(g.Key, more)
+	}
 	for reply.More = true; reply.More && err == nil; {
 		err = r.sendFrame(v.Reader, func(window int64) ([]byte, int64) {
 			reply.More = uint64(window) < v.Remaining().Length

@@ -25,6 +25,7 @@ import (
 	"github.com/elcache/elcache/node/internal/coordinator"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/telemetry"
+	"github.com/elcache/elcache/node/internal/transfers"
 	"github.com/elcache/elcache/node/internal/workerpool"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
@@ -38,6 +39,7 @@ type Options struct {
 	Governor    *governor.Governor
 	Guard       *auth.Guard
 	Reporter    *telemetry.Reporter
+	Transfers   *transfers.Tracker
 	// Interrupt must end the requests that are parked.
 	Interrupt func()
 	Hash      wire.Hash

@@ -14,6 +14,7 @@ import (
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/telemetry"
+	"github.com/elcache/elcache/node/internal/transfers"
 	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/wire"
 )
@@ -31,7 +32,7 @@ func startLogging(t *testing.T, log *slog.Logger) (s *Server, address string) {
 	}
 	s, err = Start(Options{
 		Governor: governor.New(100, budget.New(0)), Guard: auth.NewGuard(auth.Secrets{}), Reporter: &telemetry.Reporter{Requests: telemetry.NewRequests(1)},
-		Interrupt: func() {}, Loops: 1, IdleTimeout: time.Minute, StallTimeout: time.Minute, Logger: log,
+		Transfers: transfers.NewTracker(), Interrupt: func() {}, Loops: 1, IdleTimeout: time.Minute, StallTimeout: time.Minute, Logger: log,
 	}, l)
 	if err != nil {
 		t.Fatal(err)

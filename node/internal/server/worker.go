@@ -126,6 +126,7 @@ func (r *request) end() {
 
 func (r *request) run() {
 	defer r.end()
+	defer r.s.Transfers.Begin().End()
 	var err error
 	switch t := r.header.Type; {
 	case peer.Owns(t):
@@ -160,8 +161,20 @@ func (r *request) run() {
 	default:
 		err = r.administer()
 	}
+	if t := r.header.Type; t == wire.TypeHasChunk || t == wire.TypePutChunk || t == wire.TypeCommit {
+		key, _ := keyOf(t, r.payload) // a frame that does not parse has been refused
+		r.step(key, err == nil && t != wire.TypeCommit)
+	}
 	if err != nil {
 		r.sendError(r.header.ID, err)
+	}
+}
+
+// step records one request of a large value's transfer, which a lone node lets finish when
+// it stops. In a cluster the client goes on with another node.
+func (r *request) step(key []byte, more bool) {
+	if r.s.Cluster.Solo() {
+		r.s.Transfers.Step(key, more)
 	}
 }
 

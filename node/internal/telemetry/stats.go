@@ -12,20 +12,25 @@ import (
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/origin"
 	"github.com/elcache/elcache/node/internal/replication"
+	"github.com/elcache/elcache/node/internal/transfers"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
 
 // Reporter gathers a node's figures.
 type Reporter struct {
-	Requests *Requests
-	Store    *store.Store
-	Cluster  *cluster.Cluster
-	Governor *governor.Governor
-	Origins  []*origin.Origin // by pool; nil where there is none
-	Address  string
-	Started  time.Time
+	Requests  *Requests
+	Store     *store.Store
+	Cluster   *cluster.Cluster
+	Governor  *governor.Governor
+	Transfers *transfers.Tracker
+	Origins   []*origin.Origin // by pool; nil where there is none
+	Address   string
+	Started   time.Time
 }
+
+// Ready reports whether the node has its share of the data, and is not stopping.
+func (r *Reporter) Ready() bool { return r.Cluster.Ready() && !r.Transfers.Stopping() }
 
 // Footprint returns about how much heap a report takes until it is sent.
 func (r *Reporter) Footprint() int { return 2<<10*(len(r.Origins)-1) + 256*r.Cluster.View().Known() }
@@ -170,7 +175,7 @@ func (r *Reporter) stats(nodes *Nodes) *Stats {
 	st, c := r.Store.Stats(), r.Cluster
 	s := &Stats{
 		Node: NodeStats{
-			ID: c.ID().String(), Address: r.Address, Ready: c.Ready(), UptimeSeconds: time.Since(r.Started).Seconds(),
+			ID: c.ID().String(), Address: r.Address, Ready: r.Ready(), UptimeSeconds: time.Since(r.Started).Seconds(),
 			CPU: strings.TrimSpace(cpuid.CPU.BrandName), Shards: st.Shards, Goroutines: runtime.NumGoroutine(), Panics: r.Requests.Panics.Load(),
 		},
 		Errors:       map[string]uint64{},

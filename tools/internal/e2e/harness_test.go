@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -93,7 +94,8 @@ type daemon struct {
 	addr, http, dir string
 	// args come after the harness's own, so they win. Both apply at the next start.
 	args, env []string
-	bin       string // the directory of its program
+	bin       string      // the directory of its program
+	trust     *tls.Config // if it speaks HTTPS
 
 	log    string
 	cmd    *exec.Cmd
@@ -240,7 +242,11 @@ var web = &http.Client{Timeout: 2 * time.Minute, Transport: &http.Transport{MaxI
 
 // try makes an HTTP request. headers are names and values in turn.
 func (d *daemon) try(method, path string, body []byte, headers ...string) (response, error) {
-	req, err := http.NewRequest(method, "http://"+d.http+path, bytes.NewReader(body))
+	scheme, web := "http://", web
+	if d.trust != nil {
+		scheme, web = "https://", &http.Client{Timeout: web.Timeout, Transport: &http.Transport{TLSClientConfig: d.trust, DisableKeepAlives: true}}
+	}
+	req, err := http.NewRequest(method, scheme+d.http+path, bytes.NewReader(body))
 	if err != nil {
 		return response{}, err
 	}
@@ -320,7 +326,11 @@ func (d *daemon) peakMemory() int64 { return d.procField("status", "VmHWM") * ki
 // dial returns a client that is given the nodes' addresses.
 func dial(t testing.TB, nodes ...*daemon) *client.Client {
 	t.Helper()
-	var config client.Config
+	return dialWith(t, client.Config{}, nodes...)
+}
+
+func dialWith(t testing.TB, config client.Config, nodes ...*daemon) *client.Client {
+	t.Helper()
 	for _, d := range nodes {
 		config.Addresses = append(config.Addresses, d.addr)
 	}
