@@ -76,6 +76,10 @@ func TestConfigRefusals(t *testing.T) {
 
 		{`node.listen = "0.0.0.0:7890"`, "node.listen", "set auth.write_token, or set auth.open"},
 		{`node.http = ":8080"`, "node.http", "not a loopback address"},
+		{`s3.listen = ":9000"`, "s3.listen", "not a loopback address"},
+		{`s3.listen = "9000"`, "s3.listen", "not a host:port"},
+		{`s3.listen = "127.0.0.1:8080"`, "s3.listen", "needs its own port"},
+		{"s3.listen = ':9000'\nauth.write_token = 'w'\npool = [{prefix = 'a', origin = 's3://b'}]", `pool "a": origin`, "would be public"},
 		{`node.http = "localhost.example:8080"`, "node.http", "not a loopback address"},
 		{"node.listen = ':1'\ncluster.seeds = ['a:1']", "node.listen", "auth.write_token and auth.cluster_secret"},
 		{"node.listen = ':1'\nauth.cluster_secret = 'hunter2'", "node.listen", "auth.write_token"},

@@ -124,6 +124,7 @@ func (x *request) fail(err error) {
 		x.Set("X-ElCache-Outcome", "unknown")
 	}
 	x.Requests.Failed(e.class())
+	x.Requests.S3.Failed(e.code)
 	// A name that is cut short keeps the answer small, however it has to be escaped.
 	x.Send(e.answer(errorBody{BucketName: fmt.Sprintf("%.255s", x.bucket), Key: fmt.Sprintf("%.1024s", x.name)}))
 }

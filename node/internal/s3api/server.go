@@ -63,6 +63,7 @@ type request struct {
 
 func (f *frontend) Serve(e *httpserver.Exchange) {
 	x := &request{frontend: f, Exchange: e, w: e.Response, r: e.Request}
+	f.Requests.S3.Began(e.Request.Method)
 	if err := x.serve(); err != nil {
 		x.fail(err)
 	}

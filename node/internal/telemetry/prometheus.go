@@ -106,6 +106,8 @@ func (r *Reporter) WritePrometheus(w io.Writer) {
 
 	e.byLabel("tier_hits", "Hits by the tier that had the first byte.", "tier", s.HitsByTier)
 	e.byLabel("request_errors", "Client requests that failed, other than misses.", "code", s.Errors)
+	e.byLabel("s3_requests", "Requests to the S3 port.", "method", s.S3.Requests)
+	e.byLabel("s3_errors", "Errors that the S3 port has sent, by S3's code.", "code", s.S3.Errors)
 	e.counter("puts", "Puts and appends acknowledged to clients.", s.Puts)
 	e.counter("deletes", "Deletes acknowledged to clients.", s.Deletes)
 	e.counter("panics", "Requests that panicked and lost their connection.", s.Node.Panics)

@@ -56,6 +56,7 @@ type Requests struct {
 	stripes [16]stripe
 	errors  [wire.CodeInternal + 1]atomic.Uint64
 	Panics  atomic.Uint64
+	S3      S3Requests
 }
 
 // NewRequests returns counters for so many pools.

@@ -40,6 +40,7 @@ type Stats struct {
 	Node NodeStats `json:"node"`
 	Traffic
 	Errors       map[string]uint64     `json:"errors"`
+	S3           S3Stats               `json:"s3"`
 	GetLatencyMS Latency               `json:"get_latency_ms"`
 	PutLatencyMS Latency               `json:"put_latency_ms"`
 	Memory       MemoryStats           `json:"memory"`
@@ -103,15 +104,16 @@ type MemoryStats struct {
 // DiskStats describes the disk tier.
 type DiskStats struct {
 	Space
-	Degraded      string `json:"degraded,omitempty"`
-	DirectIO      bool   `json:"direct_io"`
-	ReadBytes     uint64 `json:"read_bytes"`
-	WrittenBytes  uint64 `json:"written_bytes"`
-	Evictions     uint64 `json:"evictions"`
-	Errors        uint64 `json:"errors"`
-	Corruptions   uint64 `json:"corruptions"`
-	WritesRefused uint64 `json:"writes_refused"`
-	WritesFailed  uint64 `json:"writes_failed"`
+	Degraded      string  `json:"degraded,omitempty"`
+	DirectIO      bool    `json:"direct_io"`
+	ReadBytes     uint64  `json:"read_bytes"`
+	WrittenBytes  uint64  `json:"written_bytes"`
+	Evictions     uint64  `json:"evictions"`
+	Errors        uint64  `json:"errors"`
+	S3            S3Stats `json:"s3"`
+	Corruptions   uint64  `json:"corruptions"`
+	WritesRefused uint64  `json:"writes_refused"`
+	WritesFailed  uint64  `json:"writes_failed"`
 }
 
 // ClassStats describes one class of the memory budget.
@@ -179,6 +181,7 @@ func (r *Reporter) stats(nodes *Nodes) *Stats {
 			CPU: strings.TrimSpace(cpuid.CPU.BrandName), Shards: st.Shards, Goroutines: runtime.NumGoroutine(), Panics: r.Requests.Panics.Load(),
 		},
 		Errors:       map[string]uint64{},
+		S3:           r.Requests.S3.stats(),
 		GetLatencyMS: r.Requests.latency(func(s *stripe) *histogram { return &s.get }),
 		PutLatencyMS: r.Requests.latency(func(s *stripe) *histogram { return &s.put }),
 		Memory:       memoryStats(st.Usage),

@@ -37,6 +37,9 @@ func (c *version4) digest(r *http.Request, query url.Values) {
 // sentPath returns the path as the client encoded it.
 func sentPath(r *http.Request) string { return cmp.Or(r.URL.RawPath, r.URL.EscapedPath()) }
 
+// EscapePath percent-encodes a key as S3 does. A space is %20, which every decoder reads as one.
+func EscapePath(key string) string { return string(appendEscaped(nil, key, true)) }
+
 // appendEscaped percent-encodes all but the unreserved characters of RFC 3986.
 func appendEscaped(b []byte, text string, keepSlashes bool) []byte {
 	const digits = "0123456789ABCDEF"
