@@ -6,6 +6,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/node/internal/reserved"
 	"github.com/elcache/elcache/store"
@@ -103,13 +104,16 @@ func (m *Multipart) Precheck(ctx context.Context, size uint64) error {
 
 // AddPart makes d, whose chunks are in place, the part with p's number, in place of any earlier
 // one. It sets p's size and time, and gives the upload life from now on.
-func (m *Multipart) AddPart(ctx context.Context, p *Part, d *wire.Descriptor, life time.Duration) (err error) {
+func (m *Multipart) AddPart(ctx context.Context, held *governor.Holding, p *Part, d *wire.Descriptor, life time.Duration) (err error) {
 	p.Size, p.Modified = d.Size, time.Now()
 	p.ids, err = m.withoutTail(ctx, d)
 	if err != nil {
 		return err
 	}
 	entry := p.append(nil)
+	if err := held.Await(ctx, m.c.Footprint(wire.BlockSize+len(entry))); err != nil { // an append copies the log's tail
+		return err
+	}
 	put := &wire.Put{Key: m.log.Bytes(), Extend: true, TTL: seconds(life), Extras: wire.Extras{IfMatch: []uint64{wire.AnyVersion}}}
 	_, err = m.c.Put(ctx, m.log, put, &wire.Descriptor{Size: uint64(len(entry)), Tail: entry})
 	if errors.Is(noUpload(err), ErrNoUpload) {

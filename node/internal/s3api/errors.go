@@ -9,6 +9,7 @@ import (
 	"github.com/elcache/elcache/node/internal/coordinator"
 	"github.com/elcache/elcache/node/internal/httpserver"
 	"github.com/elcache/elcache/node/internal/origin"
+	"github.com/elcache/elcache/node/internal/s3api/payload"
 	"github.com/elcache/elcache/node/internal/s3api/signature"
 	"github.com/elcache/elcache/wire"
 )
@@ -46,7 +47,15 @@ func translate(err error) *apiError {
 		return &apiError{e.Status, e.Code, e.Message}
 	}
 	as := func(status int, code string) *apiError { return &apiError{status, code, err.Error()} }
+	if e, ok := errors.AsType[*payload.Error](err); ok {
+		return &apiError{e.Status(), e.Code, e.Message}
+	}
+	if _, ok := errors.AsType[coordinator.EvictedPart](err); ok {
+		return as(http.StatusBadRequest, "InvalidPart")
+	}
 	switch {
+	case errors.Is(err, coordinator.ErrNoUpload):
+		return as(http.StatusNotFound, "NoSuchUpload")
 	case coordinator.FailedCondition(err):
 		return as(http.StatusPreconditionFailed, "PreconditionFailed")
 	case errors.Is(err, origin.ErrFailed):
@@ -115,16 +124,22 @@ func (e *apiError) answer(body errorBody) httpserver.Answer {
 	return httpserver.Answer{Status: e.status, ContentType: xmlType, Body: xml.Header + string(text)}
 }
 
-func (x *request) fail(err error) {
+// count translates an error that the client is about to get, and records it.
+func (x *request) count(err error) *apiError {
 	e := translate(err)
 	if e.status == http.StatusInternalServerError {
 		x.Logger.Error("a request failed", "error", err)
 	}
+	x.Requests.Failed(e.class())
+	x.Requests.S3.Failed(e.code)
+	return e
+}
+
+func (x *request) fail(err error) {
+	e := x.count(err)
 	if errors.Is(err, wire.ReasonInDoubt) {
 		x.Set("X-ElCache-Outcome", "unknown")
 	}
-	x.Requests.Failed(e.class())
-	x.Requests.S3.Failed(e.code)
 	// A name that is cut short keeps the answer small, however it has to be escaped.
 	x.Send(e.answer(errorBody{BucketName: fmt.Sprintf("%.255s", x.bucket), Key: fmt.Sprintf("%.1024s", x.name)}))
 }

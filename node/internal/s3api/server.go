@@ -7,9 +7,11 @@
 package s3api
 
 import (
+	"cmp"
 	"net"
 	"net/http"
 	"net/url"
+	"time"
 
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/coordinator"
@@ -26,6 +28,8 @@ type Options struct {
 	Guard       *auth.Guard
 	// AnyBucket makes a name that no pool has a bucket of the cache's own.
 	AnyBucket bool
+	// UploadTTL is how long a multipart upload lasts without a new part.
+	UploadTTL time.Duration
 }
 
 // frontend is the API as httpserver sees it.
@@ -37,6 +41,7 @@ type frontend struct {
 
 // Start serves l, which closing the server closes.
 func Start(o Options, l net.Listener) *httpserver.Server {
+	o.UploadTTL = cmp.Or(o.UploadTTL, 24*time.Hour)
 	return httpserver.Start(o.Options, &frontend{Options: o, buckets: bucketsOf(o.Store.Pools())}, l)
 }
 

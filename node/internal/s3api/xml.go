@@ -7,16 +7,20 @@ import (
 	"time"
 )
 
-const xmlType = "application/xml"
+const (
+	xmlType  = "application/xml"
+	xmlSpace = "http://s3.amazonaws.com/doc/2006-03-01/"
+)
 
 // writeXML answers with 200 and a document whose root element is called root.
 func (x *request) writeXML(root string, body any) {
 	x.Set("Content-Type", xmlType)
-	_, err := io.WriteString(x.w, xml.Header)
-	if err == nil {
-		name := xml.Name{Space: "http://s3.amazonaws.com/doc/2006-03-01/", Local: root}
-		err = xml.NewEncoder(x.w).EncodeElement(body, xml.StartElement{Name: name})
-	}
+	_, _ = io.WriteString(x.w, xml.Header) // if it fails, so does the rest
+	x.encodeXML(xml.Name{Space: xmlSpace, Local: root}, body)
+}
+
+func (x *request) encodeXML(root xml.Name, body any) {
+	err := xml.NewEncoder(x.w).EncodeElement(body, xml.StartElement{Name: root})
 	if err != nil { // half a document must not look complete
 		x.Logger.Debug("a response broke off", "error", err)
 		panic(http.ErrAbortHandler)

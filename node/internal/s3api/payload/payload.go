@@ -30,6 +30,17 @@ type Error struct {
 
 func (e *Error) Error() string { return e.Message }
 
+// Status returns the HTTP status that S3 has for e.
+func (e *Error) Status() int {
+	switch e.Code {
+	case "SignatureDoesNotMatch":
+		return http.StatusForbidden
+	case "NotImplemented":
+		return http.StatusNotImplemented
+	}
+	return http.StatusBadRequest
+}
+
 func errorf(code, format string, args ...any) error {
 	return &Error{code, fmt.Sprintf(format, args...)}
 }

@@ -1,0 +1,114 @@
+package s3api
+
+import (
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+)
+
+const (
+	copySourceHeader = "X-Amz-Copy-Source"
+	algorithmHeader  = "X-Amz-Checksum-Algorithm"
+	checksumType     = "X-Amz-Checksum-Type"
+)
+
+// headerGroups is a set of the groups of headers that writes take.
+type headerGroups uint16
+
+const (
+	bodyHeaders       headerGroups = 1 << iota // checksums
+	objectHeaders                              // what is stored with an object
+	conditionHeaders                           // on the object that is written
+	sourceHeaders                              // the source of a copy, and conditions on it
+	sourceRangeHeader                          // of a part's copy
+	directiveHeaders                           // what a copy takes from its source
+	algorithmHeaders                           // the checksum that is to be computed
+	completionHeaders                          // of a multipart upload
+
+	// harmless headers ask for nothing, or only for what is the default.
+	harmless
+	// unsupported headers ask for what no operation does.
+	unsupported
+)
+
+// groupOf classifies a header. An x-amz header that is not known may ask for anything.
+func groupOf(name string, values []string) headerGroups {
+	only := func(group headerGroups, allowed ...string) headerGroups {
+		if len(values) == 1 && slices.Contains(allowed, values[0]) {
+			return group
+		}
+		return unsupported
+	}
+	switch name {
+	case "If-Match":
+		return conditionHeaders
+	case "If-None-Match":
+		return only(conditionHeaders, "*")
+	case "If-Modified-Since", "If-Unmodified-Since", "Content-Range":
+		return unsupported
+	}
+	name, isAmz := strings.CutPrefix(name, "X-Amz-")
+	switch {
+	case !isAmz:
+		return harmless
+	case strings.HasPrefix(name, "Meta-"):
+		return objectHeaders
+	}
+	switch name {
+	case "Date", "Content-Sha256", "Security-Token", "Region-Set", "User-Agent", "Api-Version", "Request-Payer",
+		"Decoded-Content-Length", "Trailer", "Sdk-Checksum-Algorithm":
+		return harmless
+	case "Acl":
+		return only(harmless, "private")
+	case "Tagging":
+		return only(harmless, "")
+	case "Bucket-Object-Lock-Enabled":
+		return only(harmless, "false")
+	case "Object-Ownership":
+		return only(harmless, "BucketOwnerEnforced")
+	case "Storage-Class":
+		return only(objectHeaders, "STANDARD")
+	case "Checksum-Crc32", "Checksum-Crc32c", "Checksum-Crc64nvme", "Checksum-Sha1", "Checksum-Sha256":
+		return bodyHeaders
+	case "Checksum-Algorithm", "Checksum-Type":
+		return algorithmHeaders
+	case "Mp-Object-Size":
+		return completionHeaders
+	case "Copy-Source", "Copy-Source-If-Match", "Copy-Source-If-None-Match", "Copy-Source-If-Modified-Since", "Copy-Source-If-Unmodified-Since":
+		return sourceHeaders
+	case "Copy-Source-Range":
+		return sourceRangeHeader
+	case "Metadata-Directive", "Tagging-Directive":
+		return directiveHeaders
+	}
+	return unsupported
+}
+
+// acceptHeaders refuses a request that has a header outside the given groups.
+func (x *request) acceptHeaders(groups headerGroups) error {
+	h := x.r.Header
+	if groups&bodyHeaders != 0 { // some clients name the algorithm beside the checksum
+		groups |= algorithmHeaders
+	}
+	for _, name := range slices.Sorted(maps.Keys(h)) {
+		if groupOf(name, h[name])&(groups|harmless) == 0 {
+			return notImplemented("this use of the header " + strings.ToLower(name))
+		}
+	}
+	if len(h["If-None-Match"]) > 0 && (len(h["If-Match"]) > 0 || x.r.Method == http.MethodDelete) {
+		return notImplemented("this use of the header if-none-match")
+	}
+	return nil
+}
+
+// headersIn returns a copy of the request's headers of the given groups.
+func (x *request) headersIn(groups headerGroups) http.Header {
+	h := http.Header{}
+	for name, values := range x.r.Header {
+		if groupOf(name, values)&groups != 0 {
+			h[name] = values
+		}
+	}
+	return h
+}
