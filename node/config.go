@@ -52,6 +52,8 @@ type S3Config struct {
 	Listen string `toml:"listen"`
 	// AnyBucket makes a name that no pool has a bucket of the cache's own.
 	AnyBucket bool `toml:"any_bucket"`
+	// UploadTTL is how long a multipart upload to a bucket of the cache's own lasts without a new part.
+	UploadTTL time.Duration `toml:"upload_ttl"`
 }
 
 // MemoryConfig sets up the memory tier.

@@ -65,6 +65,7 @@ func (k *checker) s3(c Config) {
 		}
 		return
 	}
+	k.timer("s3.upload_ttl", c.S3.UploadTTL)
 	if k.address("s3.listen", listen).port != 0 && (listen == c.Node.Listen || listen == c.Node.HTTP) {
 		k.failf("s3.listen", "%s is node.listen or node.http too: each needs its own port", listen)
 	}

@@ -22,6 +22,7 @@ func defaultConfig(memoryLimit int64) Config {
 			LogLevel:  "info",
 			LogFormat: "text",
 		},
+		S3: S3Config{UploadTTL: 24 * time.Hour},
 		Memory: MemoryConfig{
 			Size:       max(minBudget, min(1<<30, memoryLimit/2)),
 			Policy:     "arc",

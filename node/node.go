@@ -167,7 +167,7 @@ func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporte
 	}
 	if n.listeners.s3 != nil {
 		n.web = append(n.web, s3api.Start(s3api.Options{
-			Options: web, Store: n.store, Coordinator: coord, Guard: n.guard, AnyBucket: cfg.S3.AnyBucket,
+			Options: web, Store: n.store, Coordinator: coord, Guard: n.guard, AnyBucket: cfg.S3.AnyBucket, UploadTTL: cfg.S3.UploadTTL,
 		}, n.listeners.s3))
 	}
 	for _, s := range n.web {

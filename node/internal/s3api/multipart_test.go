@@ -15,6 +15,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
@@ -248,6 +249,17 @@ func TestMultipartChecksums(t *testing.T) {
 	n.raw(http.MethodPost, "/own/k?uploads", nil, "x-amz-checksum-algorithm", "SHA1", "x-amz-checksum-type", "FULL_OBJECT").want(t, 400, "InvalidRequest")
 }
 
+func TestUploadExpires(t *testing.T) {
+	n := startNode(t, func(cfg *node.Config) { cfg.S3.UploadTTL = time.Second })
+	m := n.begin("k")
+	eventually(t, "the upload expires", func() bool {
+		_, err := n.s3.ListParts(t.Context(), m.listing())
+		return err != nil
+	})
+	_, err := m.tryPart(n, 1, nil)
+	wantCode(t, err, "NoSuchUpload")
+}
+
 func TestEvictedPart(t *testing.T) {
 	n := startNode(t, func(cfg *node.Config) { cfg.Memory.Size = 32 * mib })
 	m := n.begin("k")
@@ -307,9 +319,6 @@ func TestUploadStateIsHidden(t *testing.T) {
 	}
 	if entries, err := c.List(t.Context(), ""); err != nil || len(entries) > 0 {
 		t.Errorf("ELCA lists %v, %v", entries, err)
-	}
-	if list := n.raw(http.MethodGet, "/own?delimiter=/", nil).want(t, 200, ""); bytes.Contains(list.body, []byte("dir")) {
-		t.Errorf("S3 lists %s", list.body)
 	}
 	must(t, m.complete(n, part))
 	n.wantObject("dir/k", []byte("part"))

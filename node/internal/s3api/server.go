@@ -7,7 +7,6 @@
 package s3api
 
 import (
-	"cmp"
 	"net"
 	"net/http"
 	"net/url"
@@ -41,7 +40,6 @@ type frontend struct {
 
 // Start serves l, which closing the server closes.
 func Start(o Options, l net.Listener) *httpserver.Server {
-	o.UploadTTL = cmp.Or(o.UploadTTL, 24*time.Hour)
 	return httpserver.Start(o.Options, &frontend{Options: o, buckets: bucketsOf(o.Store.Pools())}, l)
 }
 
