@@ -320,6 +320,9 @@ func TestUploadStateIsHidden(t *testing.T) {
 	if entries, err := c.List(t.Context(), ""); err != nil || len(entries) > 0 {
 		t.Errorf("ELCA lists %v, %v", entries, err)
 	}
+	if list := n.raw(http.MethodGet, "/own?delimiter=/", nil).want(t, 200, ""); bytes.Contains(list.body, []byte("dir")) {
+		t.Errorf("S3 lists %s", list.body)
+	}
 	must(t, m.complete(n, part))
 	n.wantObject("dir/k", []byte("part"))
 }
