@@ -59,10 +59,13 @@ func (b *bench) installed(programs ...servers.Program) (found []servers.Program,
 
 func (l load) target(s *servers.Server, speaks protocol.Name) driver.Target {
 	addr := s.Addr
-	if speaks == protocol.HTTP {
+	switch speaks {
+	case protocol.HTTP:
 		addr = s.HTTPAddr
+	case protocol.S3:
+		addr = s.S3Addr
 	}
-	return driver.Target{Protocol: speaks, Addrs: []string{addr}, Connections: l.connections, Depth: l.depth, Threads: 1, Timeout: patience}
+	return driver.Target{Protocol: speaks, Addrs: []string{addr}, Token: s.Token, Connections: l.connections, Depth: l.depth, Threads: 1, Timeout: patience}
 }
 
 func (l load) lasting(d time.Duration) driver.Job {

@@ -29,7 +29,7 @@ func execute(t *testing.T, args string) (string, error) {
 }
 
 func TestARowOfEachKind(t *testing.T) {
-	rows := []string{"http-4m", "memory", "restart", "disk-write", "beside-get", "client-4m", "entries", "replicate-4m", "put-stopped", "cold-get", "cold-first", "cold-range-cluster"}
+	rows := []string{"http-4m", "s3-100k", "memory", "restart", "disk-write", "beside-get", "client-4m", "entries", "replicate-4m", "put-stopped", "cold-get", "cold-first", "cold-range-cluster"}
 	out, err := execute(t, "--json --rows "+strings.Join(rows, ","))
 	var r report
 	if err = errors.Join(err, json.Unmarshal([]byte(out), &r)); err != nil || len(r.Lines) != len(rows) || r.Hardware == "" {

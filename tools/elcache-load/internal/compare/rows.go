@@ -77,6 +77,8 @@ func allRows() []row {
 		{"get-64k", "Get 64 KiB, 16 connections", againstPeers(gets(64*kib, 2048, 16, 1), protocol.ELCA, caches, target{AtLeast: 1})},
 		{"get-4m", "Get 4 MiB, 4 connections", againstPeers(large, protocol.ELCA, everyone, target{AtLeast: 0.95})},
 		{"http-4m", "HTTP GET 4 MiB, 4 connections", againstPeers(large, protocol.HTTP, []servers.Program{servers.Nginx}, target{AtLeast: 0.9})},
+		{"s3-100k", "Signed S3 GET 100 KiB, 16 connections", signedAndPlain(gets(100*kib, 512, 16, 1), 1.25)},
+		{"s3-4m", "Signed S3 GET 4 MiB, 4 connections", signedAndPlain(large, 1.05)},
 		{"put-4m", "Put 4 MiB of new content, 4 connections", againstPeers(large.puts(), protocol.ELCA, caches, target{AtLeast: 0.65})},
 
 		{"memory", "Memory per entry, a million 128 B values", memoryPerEntry(caches)},

@@ -37,7 +37,7 @@ type Target struct {
 func (t Target) validate() error {
 	const maxConnections = 1 << 20
 	switch {
-	case !slices.Contains([]protocol.Name{protocol.ELCA, protocol.Memcached, protocol.Redis, protocol.HTTP, GoClient}, t.Protocol):
+	case !slices.Contains([]protocol.Name{protocol.ELCA, protocol.Memcached, protocol.Redis, protocol.HTTP, protocol.S3, GoClient}, t.Protocol):
 		return fmt.Errorf("unknown protocol %q: use elca, http, memcached, redis or client", t.Protocol)
 	case len(t.Addrs) == 0 || slices.Contains(t.Addrs, ""):
 		return errors.New("an address is missing")

@@ -20,6 +20,7 @@ func startNode(t *testing.T, hash string) map[protocol.Name]Target {
 	config.Node.Listen, config.Node.HTTP, config.Node.Socket = "127.0.0.1:0", "127.0.0.1:0", filepath.Join(t.TempDir(), "s")
 	config.Memory.Size, config.Disk.Size, config.Disk.Dir = 512<<20, 0, t.TempDir()
 	config.Auth.WriteToken, config.Cluster.ChunkHash, config.Logger = token, hash, slog.New(slog.DiscardHandler)
+	config.S3.Listen, config.S3.AnyBucket = "127.0.0.1:0", true
 	n, err := node.Start(config)
 	if err != nil {
 		t.Fatal(err)
@@ -31,7 +32,7 @@ func startNode(t *testing.T, hash string) map[protocol.Name]Target {
 	})
 	targets := map[protocol.Name]Target{}
 	for name, addrs := range map[protocol.Name][]string{
-		protocol.ELCA: {n.Addr(), config.Node.Socket}, protocol.HTTP: {n.HTTPAddr()}, GoClient: {n.Addr()},
+		protocol.ELCA: {n.Addr(), config.Node.Socket}, protocol.HTTP: {n.HTTPAddr()}, protocol.S3: {n.S3Addr()}, GoClient: {n.Addr()},
 	} {
 		targets[name] = Target{Protocol: name, Addrs: addrs, Token: token, Connections: 2, Depth: 1, Threads: 1, Timeout: time.Minute}
 	}
@@ -52,6 +53,7 @@ func TestNode(t *testing.T) {
 
 func TestWhatOneDriverPutsAnotherCanCheck(t *testing.T) {
 	targets, m := startNode(t, "blake3"), mix(5<<20, 1, 1)
+	m.Prefix = "bucket/"
 	if r, err := Once(t.Context(), targets[protocol.ELCA], Fill(m)); err != nil || r.Puts != 1 {
 		t.Fatalf("%+v, %v", r, err)
 	}

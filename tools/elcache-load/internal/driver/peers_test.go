@@ -26,7 +26,7 @@ func exercise(t *testing.T, target Target, sizes string, ranges bool) {
 	if m.Sizes, err = workload.ParseSizes(sizes); err != nil {
 		t.Fatal(err)
 	}
-	m.Prefix = string(target.Protocol) + "/"
+	m.Prefix = "by-" + string(target.Protocol) + "/"
 	expect := func(step string, job Job, ok func(Result) bool) {
 		t.Helper()
 		if r, err := d.Run(t.Context(), job); err != nil || r.Err() != nil || r.Ops != job.Count || !ok(r) {

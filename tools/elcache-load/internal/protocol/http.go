@@ -33,7 +33,11 @@ func (h *http) request(s *Session, c *Call) {
 	if c.Put {
 		start = "PUT /cache/"
 	}
-	b := append(s.plan.AppendKey(append(s.own, start...), c.Key), h.headers...)
+	finishRequest(s, c, append(s.plan.AppendKey(append(s.own, start...), c.Key), h.headers...))
+}
+
+// finishRequest adds c's length or range, and its body, to the request that b ends with.
+func finishRequest(s *Session, c *Call, b []byte) {
 	if c.Put {
 		b = append(strconv.AppendUint(append(b, "Content-Length: "...), c.Size, 10), crlf...)
 	} else if c.Ranged() {

@@ -1,5 +1,5 @@
 // Package protocol speaks the client's side of ELCA, memcached's meta commands,
-// RESP and HTTP/1.1 behind one Session. Apart from a greeting it does no I/O:
+// RESP, HTTP/1.1 and S3 behind one Session. Apart from a greeting it does no I/O:
 // requests come out as byte slices, and replies go in, cut anywhere.
 package protocol
 
@@ -22,6 +22,7 @@ const (
 	Memcached Name = "memcached"
 	Redis     Name = "redis"
 	HTTP      Name = "http"
+	S3        Name = "s3"
 )
 
 const (
@@ -123,6 +124,8 @@ func New(name Name, host string, depth int) (*Session, error) {
 		s.dialect = new(redis)
 	case HTTP:
 		s.dialect = &http{host: host}
+	case S3:
+		s.dialect = &s3{http: http{host: host}}
 	default:
 		return nil, fmt.Errorf("unknown protocol %q", name)
 	}

@@ -49,7 +49,7 @@ func Command() *cobra.Command {
 	}
 	f := cmd.Flags()
 	f.SortFlags = false
-	f.StringVar((*string)(&o.target.Protocol), "protocol", string(protocol.ELCA), "elca, http, memcached, redis, or client for ElCache's Go client")
+	f.StringVar((*string)(&o.target.Protocol), "protocol", string(protocol.ELCA), "elca, http, s3, memcached, redis, or client for ElCache's Go client")
 	f.StringSliceVar(&o.target.Addrs, "addr", nil, "host:port or a socket's path; connections take several in turn (default: the protocol's port on 127.0.0.1)")
 	f.StringVar(&o.target.Token, "token", "", "ElCache's token, or Redis's password")
 	f.IntVarP(&o.target.Connections, "connections", "c", 8, "connections")
@@ -80,7 +80,7 @@ func (o *options) complete() (err error) {
 		return fmt.Errorf("--range: %q is not a size", o.ranges)
 	}
 	if len(o.target.Addrs) == 0 {
-		ports := map[protocol.Name]string{protocol.HTTP: "8080", protocol.Memcached: "11211", protocol.Redis: "6379"}
+		ports := map[protocol.Name]string{protocol.HTTP: "8080", protocol.S3: "9000", protocol.Memcached: "11211", protocol.Redis: "6379"}
 		o.target.Addrs = []string{"127.0.0.1:" + cmp.Or(ports[o.target.Protocol], "7890")}
 	}
 	return o.job.Validate()

@@ -20,6 +20,8 @@ type Node struct {
 	Memory int64
 	Disk   int64  // 0: no disk tier
 	Origin string // if set, the URL that OriginPool reads through to
+	Token  string // if set, every read and write needs it
+	S3     bool   // it speaks S3, and has every bucket
 	seed   string
 }
 
@@ -38,6 +40,16 @@ func (g *Group) StartNode(ctx context.Context, n Node) (*Server, error) {
 	s.args = []string{
 		"--listen", s.Addr, "--http", s.HTTPAddr, "--dir", filepath.Join(s.dir, "data"),
 		"--memory", strconv.FormatInt(n.Memory, 10), "--disk", strconv.FormatInt(n.Disk, 10),
+	}
+	if n.S3 {
+		s.S3Addr, err = g.freeAddr()
+		if err != nil {
+			return nil, err
+		}
+		s.args, s.env = append(s.args, "--s3", s.S3Addr), append(s.env, "ELCACHE_S3_ANY_BUCKET=true")
+	}
+	if n.Token != "" {
+		s.Token, s.env = n.Token, append(s.env, "ELCACHE_AUTH_READ_TOKEN="+n.Token, "ELCACHE_AUTH_WRITE_TOKEN="+n.Token)
 	}
 	if n.seed != "" {
 		s.args = append(s.args, "--seeds", n.seed)

@@ -120,6 +120,8 @@ type Server struct {
 	Protocol protocol.Name
 	Addr     string
 	HTTPAddr string // if it speaks HTTP
+	S3Addr   string // if it speaks S3
+	Token    string // if it needs one
 
 	group     *Group
 	dir       string
