@@ -21,7 +21,7 @@ func FuzzXMLBody(f *testing.F) {
 	f.Add(`<?xml version="1.0"?><L xmlns="x"><Part><ETag>&quot;a&quot;</ETag><PartNumber> 1 </PartNumber><ChecksumSHA1>a</ChecksumSHA1></Part></L>`)
 	f.Add(`<!DOCTYPE L [<!ENTITY a "b">]><L><Part><![CDATA[<]]>&a;</Part></L>`)
 	f.Fuzz(func(t *testing.T, document string) {
-		err := decodeList(strings.NewReader(document), "L", func(e *element) error {
+		err := decodeList(newBoundedXML(strings.NewReader(document)), "L", func(e *element) error {
 			p, err := parseChosenPart(e)
 			if err == nil && (p.PartNumber < 1 || p.PartNumber > maxParts) {
 				t.Errorf("part %d was accepted", p.PartNumber)

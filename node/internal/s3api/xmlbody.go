@@ -57,11 +57,15 @@ func (x *request) readXML(h http.Header, more int, root string, each func(*eleme
 	if err := x.Held.Await(x.Context(), int(cost)+more); err != nil {
 		return err
 	}
-	return decodeList(body, root, each)
+	in := newBoundedXML(body)
+	if err := decodeList(in, root, each); err != nil {
+		return err
+	}
+	// The work that follows may take long, so what only the decoder needed is given back.
+	return x.Held.Await(x.Context(), 2*in.total+more)
 }
 
-func decodeList(r io.Reader, root string, each func(*element) error) error {
-	in := &boundedXML{in: bufio.NewReader(r)}
+func decodeList(in *boundedXML, root string, each func(*element) error) error {
 	decoder := xml.NewDecoder(in)
 	var open []element // the root, an element and a field
 	for ended := false; ; {
@@ -118,6 +122,8 @@ type boundedXML struct {
 	total, run int
 	err        error
 }
+
+func newBoundedXML(r io.Reader) *boundedXML { return &boundedXML{in: bufio.NewReader(r)} }
 
 func (b *boundedXML) ReadByte() (c byte, _ error) {
 	c, b.err = b.in.ReadByte()
