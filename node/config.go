@@ -44,6 +44,8 @@ type NodeConfig struct { //nolint:revive // named for its section, like the othe
 	LogLevel string `toml:"log_level"`
 	// LogFormat is text or json.
 	LogFormat string `toml:"log_format"`
+	// AccessLog is a file, or "-" for standard error, that gets a line for each client request.
+	AccessLog string `toml:"access_log"`
 }
 
 // S3Config sets up the S3 API, in which the pool with the prefix B/ is the bucket B.

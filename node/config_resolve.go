@@ -52,6 +52,7 @@ func (c Config) complete() (Config, *settings.Error) {
 		{"node.socket", &c.Node.Socket},
 		{"node.tls_cert", &c.Node.TLSCert},
 		{"node.tls_key", &c.Node.TLSKey},
+		{"node.access_log", &c.Node.AccessLog},
 		{"disk.dir", &c.Disk.Dir},
 	} {
 		k.add(p.key, expandHome(p.path))

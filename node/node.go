@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/elcache/elcache/client/transport"
+	"github.com/elcache/elcache/node/internal/accesslog"
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/certs"
 	"github.com/elcache/elcache/node/internal/cgroup"
@@ -40,6 +41,7 @@ type Node struct {
 	origins   []*origin.Origin // by store.Pool.Index
 	certs     certs.Holder
 	transfers *transfers.Tracker
+	accessLog *accesslog.Log
 	web       []*httpserver.Server
 
 	reloading sync.Mutex
@@ -91,7 +93,8 @@ func (n *Node) assemble(dial dialer) error {
 	if err != nil {
 		return err
 	}
-	n.origins = origins
+	n.origins, n.accessLog = origins, accesslog.New(cfg.Logger)
+	n.onStop(func(ctx context.Context) error { n.accessLog.Close(ctx); return nil })
 	if err := n.apply(n.inForce); err != nil {
 		return err
 	}
@@ -126,7 +129,7 @@ func (n *Node) assemble(dial dialer) error {
 
 	reporter := &telemetry.Reporter{
 		Requests: requests, Store: n.store, Cluster: n.cluster, Governor: governor.New(cfg.Limits.Connections, n.store.Budget()),
-		Transfers: n.transfers, Origins: origins, Address: address, Started: time.Now(),
+		Transfers: n.transfers, AccessLog: n.accessLog, Origins: origins, Address: address, Started: time.Now(),
 	}
 	return n.serve(coord, reporter, options.Hash)
 }
@@ -144,7 +147,7 @@ func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporte
 	cfg := &n.cfg
 	elca, err := server.Start(server.Options{
 		Store: n.store, Cluster: n.cluster, Coordinator: coord, Governor: reporter.Governor, Guard: n.guard, Reporter: reporter, Hash: hash,
-		Transfers: n.transfers,
+		Transfers: n.transfers, AccessLog: n.accessLog,
 		Interrupt: n.cluster.Interrupt, Loops: loops(cfg), IdleTimeout: cfg.Limits.IdleTimeout, StallTimeout: cfg.Limits.StallTimeout, Logger: cfg.Logger,
 	}, n.listeners.speakingELCA()...)
 	if err != nil {
@@ -154,7 +157,7 @@ func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporte
 	n.cluster.Start(elca.Adopt)
 	n.onStop(func(ctx context.Context) error { n.cluster.Retire(ctx); return nil })
 	web := httpserver.Options{
-		Governor: reporter.Governor, Requests: reporter.Requests, Hosts: cfg.Auth.Hosts, Transfers: n.transfers,
+		Governor: reporter.Governor, Requests: reporter.Requests, Hosts: cfg.Auth.Hosts, Transfers: n.transfers, AccessLog: n.accessLog,
 		IdleTimeout: cfg.Limits.IdleTimeout, StallTimeout: cfg.Limits.StallTimeout, Logger: cfg.Logger,
 	}
 	if cfg.Node.TLSCert != "" {

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"slices"
 
+	"github.com/elcache/elcache/node/internal/accesslog"
 	"github.com/elcache/elcache/node/internal/certs"
 	"github.com/elcache/elcache/node/internal/origin"
 	"github.com/elcache/elcache/node/internal/settings"
@@ -13,7 +14,8 @@ import (
 
 // Reload calls load, and puts in force those of its settings that can change while the node
 // runs: tokens, certificates, origins' credentials, logging and limits.shutdown_timeout. The
-// files that they name are read again. Each other setting that has changed is logged as
+// files that they name are read again, and the access log is reopened. Each
+// other setting that has changed is logged as
 // needing a restart. After an error, which is logged too, the node is as it was.
 func (n *Node) Reload(load func() (Config, error)) error {
 	log := n.cfg.Logger
@@ -58,7 +60,7 @@ func (n *Node) reload(load func() (Config, error)) (needRestart []string, err er
 // withReloadable returns c with those settings of from that need no restart. Both are resolved.
 func (c Config) withReloadable(from Config) Config {
 	c.Auth.ReadToken, c.Auth.WriteToken, c.Auth.Open = from.Auth.ReadToken, from.Auth.WriteToken, from.Auth.Open
-	c.Node.LogLevel, c.Node.LogFormat = from.Node.LogLevel, from.Node.LogFormat
+	c.Node.LogLevel, c.Node.LogFormat, c.Node.AccessLog = from.Node.LogLevel, from.Node.LogFormat, from.Node.AccessLog
 	c.Limits.ShutdownTimeout = from.Limits.ShutdownTimeout
 	if c.Node.TLSCert != "" && from.Node.TLSCert != "" {
 		c.Node.TLSCert, c.Node.TLSKey = from.Node.TLSCert, from.Node.TLSKey
@@ -97,7 +99,12 @@ func (n *Node) apply(next Config) (err error) {
 			return fmt.Errorf("pool %q: %w", p.Prefix, err)
 		}
 	}
+	file, err := accesslog.Open(next.Node.AccessLog)
+	if err != nil {
+		return fmt.Errorf("node.access_log: %w", err)
+	}
 
+	n.accessLog.Switch(file, next.Node.LogFormat == "json")
 	n.certs.Replace(bundle)
 	n.guard.Replace(next.guarded())
 	if own, ok := next.Logger.Handler().(logHandler); ok {

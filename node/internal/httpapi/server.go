@@ -37,6 +37,7 @@ type frontend struct{ Options }
 
 // Start serves l, which closing the server closes.
 func Start(o Options, l net.Listener) *httpserver.Server {
+	o.API = "http"
 	return httpserver.Start(o.Options, &frontend{o}, l)
 }
 
@@ -63,6 +64,7 @@ func (*frontend) Overloaded(reason string) httpserver.Answer {
 func (x *exchange) route() error {
 	path, method := x.r.URL.Path, x.r.Method
 	if key, ok := strings.CutPrefix(path, "/cache/"); ok {
+		x.Key = key
 		return x.serveValue([]byte(key))
 	}
 	if x.Pprof && strings.HasPrefix(path, "/debug/pprof/") {

@@ -54,5 +54,7 @@ type upload struct {
 func (u upload) Read(p []byte) (int, error) {
 	c := u.x.conn
 	c.allowRead(c.s.StallTimeout)
-	return u.x.pace.Read(c.account.Client, func() (int, error) { return u.x.Request.Body.Read(p) })
+	n, err := u.x.pace.Read(c.account.Client, func() (int, error) { return u.x.Request.Body.Read(p) })
+	u.x.received += int64(n)
+	return n, err
 }

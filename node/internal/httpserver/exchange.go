@@ -20,9 +20,12 @@ type Exchange struct {
 	Start    time.Time
 	// Held is the heap that the request holds. It is given back when the request ends.
 	Held governor.Holding
+	// The front end sets Key, and for S3 Bucket, for the access log. Without them it shows the path.
+	Bucket, Key string
 
-	conn *conn
-	pace budget.Pace // of the request's body
+	conn     *conn
+	pace     budget.Pace // of the request's body
+	received int64       // bytes of it
 
 	// The values of the response's usual fields, which would take an allocation each.
 	fields     [12]string
@@ -82,7 +85,11 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		x.conn.allowRead(s.StallTimeout)
 	}
 	x.Set("X-Content-Type-Options", "nosniff")
-	s.front.Serve(x)
+	if s.AccessLog.On() {
+		s.serveLogged(x)
+	} else {
+		s.front.Serve(x)
+	}
 }
 
 // logPanic, when deferred, reports a panic. net/http then closes the connection.

@@ -14,6 +14,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/accesslog"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/telemetry"
 	"github.com/elcache/elcache/node/internal/transfers"
@@ -24,6 +25,9 @@ type Options struct {
 	Governor  *governor.Governor
 	Requests  *telemetry.Requests
 	Transfers *transfers.Tracker
+	AccessLog *accesslog.Log
+	// API names the front end in the access log.
+	API string
 	// Hosts are the names, beside localhost, that a loopback listener answers to.
 	Hosts                     []string
 	TLS                       *tls.Config // nil for plain HTTP

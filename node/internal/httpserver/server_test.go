@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/accesslog"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/telemetry"
 	"github.com/elcache/elcache/node/internal/transfers"
@@ -40,7 +41,7 @@ func startBare(t *testing.T) (s *Server, address string) {
 		t.Fatal(err)
 	}
 	s = Start(Options{
-		Governor: governor.New(10, budget.New(0)), Requests: telemetry.NewRequests(1), Transfers: transfers.NewTracker(),
+		Governor: governor.New(10, budget.New(0)), Requests: telemetry.NewRequests(1), Transfers: transfers.NewTracker(), AccessLog: new(accesslog.Log),
 		IdleTimeout: time.Hour, StallTimeout: time.Hour, Logger: slog.New(slog.DiscardHandler),
 	}, bare{}, l)
 	t.Cleanup(func() {

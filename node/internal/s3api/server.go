@@ -40,6 +40,7 @@ type frontend struct {
 
 // Start serves l, which closing the server closes.
 func Start(o Options, l net.Listener) *httpserver.Server {
+	o.API = "s3"
 	return httpserver.Start(o.Options, &frontend{Options: o, buckets: bucketsOf(o.Store.Pools())}, l)
 }
 
@@ -84,6 +85,7 @@ func (x *request) serve() error {
 	if err := x.parseTarget(hosted); err != nil {
 		return err
 	}
+	x.Bucket, x.Key = x.bucket, x.name
 	x.authenticate(hosted)
 	if err := x.checkBrowser(trusted); err != nil {
 		return err

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/accesslog"
 	"github.com/elcache/elcache/node/internal/coordinator"
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/node/internal/replication"
@@ -24,9 +25,10 @@ type batch struct {
 	acks   *acks
 	tally  telemetry.Tally
 
-	conn   *conn // whose frames are being handled
-	frame  frame // the one in hand, for Park
-	parked bool  // one of the connection's has
+	conn   *conn            // whose frames are being handled
+	frame  frame            // the one in hand, for Park
+	parked bool             // one of the connection's has
+	entry  *accesslog.Entry // of the frame in hand, until something takes it
 
 	probe      coordinator.Probe
 	read       replication.Read
@@ -75,6 +77,7 @@ func (b *batch) discard() {
 		b.out, b.acks = b.out[:0], new(acks)
 		b.probe.Release()
 	}
+	b.entry = nil
 }
 
 // flushBatch writes the gathered replies, and what the last one has pinned.
@@ -114,6 +117,7 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
 		return in, aborted
 	}
 	b.conn, b.parked = c, false
+	logging := c.s.AccessLog.On()
 	for b.ahead = nil; len(in) >= wire.HeaderSize; b.ahead = b.ahead[min(1, len(b.ahead)):] {
 		if len(b.ahead) == 0 && c.replies == nil {
 			b.ahead = c.s.prefetch(b, in)
@@ -132,6 +136,10 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
 			return in, needDrain
 		case h.Type == peer.TypeRelay && c.grant.Current().Least() == wire.AccessPeer:
 			return in, needRelay
+		case logging:
+			if !c.handleLogged(b, h, in[wire.HeaderSize:end]) {
+				return in, needWorker
+			}
 		case !c.handle(b, h, in[wire.HeaderSize:end]):
 			return in, needWorker
 		}

@@ -26,6 +26,7 @@ import (
 type conn struct {
 	s       *Server
 	account *governor.Account
+	remote  net.Addr // nil if this node has dialled
 	ctx     context.Context
 	cancel  context.CancelFunc
 	// refs counts the reader, the workers and the flusher. The last one closes the

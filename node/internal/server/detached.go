@@ -209,6 +209,7 @@ func (c *conn) readLarge(r *bufio.Reader, in *input) error {
 	}
 	size := wire.HeaderSize + int(h.Length)
 	if _, err := c.permitType(h.Type); err != nil && c.replies == nil {
+		c.logOutcome(c.newEntry(h, nil, time.Now()), err)
 		c.sendError(h.ID, err)
 		_, err = r.Discard(size)
 		return errors.Join(err, c.awaitDrain())

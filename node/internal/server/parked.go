@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/accesslog"
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/node/internal/replication"
@@ -22,9 +23,10 @@ type parked struct {
 	start   time.Time
 	cost    int
 	place   place
-	pool    int    // its index
-	size    int64  // of a Put's data
-	extend  bool   // a Put appends
+	pool    int   // its index
+	size    int64 // of a Put's data
+	extend  bool  // a Put appends
+	entry   *accesslog.Entry
 	payload []byte // a Get's
 }
 
@@ -37,6 +39,7 @@ func (b *batch) Park() replication.Waiter {
 	p := c.s.parked.Get().(*parked)
 	p.c, p.header, p.start, p.cost = c, f.header, b.now, parkedCost+c.s.Coordinator.Footprint(len(f.payload))
 	p.place, p.pool, p.size, p.extend, p.payload = place{}, 0, 0, false, p.payload[:0]
+	p.entry = b.takeEntry()
 	switch f.header.Type {
 	case wire.TypeGet:
 		p.payload, p.grant = append(p.payload, f.payload...), c.grant
@@ -107,6 +110,9 @@ func (p *parked) Done(r *replication.Result) {
 			work.Add(-1)
 		}
 	}
+	if p.entry != nil {
+		c.logReply(p.entry, f.frames[before:])
+	}
 	f.count, f.cost = f.count+1, f.cost+p.cost
 	c.gathering.Add(int64(len(f.frames) - before))
 	c.finishedMu.Unlock()
@@ -143,7 +149,7 @@ func (p *parked) gotDescriptor(f *finished, r *replication.Result) {
 		return
 	}
 	next := &request{conn: c, header: p.header, payload: bytes.Clone(p.payload), start: p.start, grant: p.grant, place: p.place, held: c.account.Hold()}
-	p.place = place{}
+	next.entry, p.entry, p.place = p.entry, nil, place{}
 	if r.Err == nil && next.held.Try(r.Entry.HeadBytes()+len(r.Entry.IDs)+len(r.Entry.Tail)) {
 		next.known = replication.CloneEntry(r.Entry)
 	}

@@ -78,7 +78,7 @@ func (r *request) get() error {
 	for reply.More = true; reply.More && err == nil; {
 		err = r.sendFrame(v.Reader, func(window int64) ([]byte, int64) {
 			reply.More = uint64(window) < v.Remaining().Length
-			r.s.requests.Sent(pool, window)
+			r.countSent(pool, window)
 			return reply.Append(appendReply(nil, r.header, wire.GetReplySize+int(window))), window
 		})
 	}
@@ -106,7 +106,7 @@ func (r *request) getChunk() error {
 	}
 	n := int64(chunk.Remaining().Length)
 	if !g.Local || (!g.Hashes && !g.NoPromote) { // else it is a peer's
-		r.s.requests.Sent(chunk.Pool.Index(), n)
+		r.countSent(chunk.Pool.Index(), n)
 	}
 	return r.sendFrame(chunk.Reader, func(int64) ([]byte, int64) {
 		return append(appendReply(nil, r.header, len(prefix)+int(n)), prefix...), n

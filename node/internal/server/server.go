@@ -20,6 +20,7 @@ import (
 
 	"github.com/panjf2000/gnet/v2"
 
+	"github.com/elcache/elcache/node/internal/accesslog"
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/coordinator"
@@ -40,6 +41,7 @@ type Options struct {
 	Guard       *auth.Guard
 	Reporter    *telemetry.Reporter
 	Transfers   *transfers.Tracker
+	AccessLog   *accesslog.Log
 	// Interrupt must end the requests that are parked.
 	Interrupt func()
 	Hash      wire.Hash
@@ -128,6 +130,7 @@ func (s *Server) accept(l net.Listener) {
 			_ = nc.Close()
 			continue
 		}
+		c.remote = nc.RemoteAddr()
 		slots <- struct{}{}
 		go func() {
 			defer func() { <-slots }()

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/elcache/elcache/node/internal/accesslog"
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/telemetry"
@@ -32,7 +33,7 @@ func startLogging(t *testing.T, log *slog.Logger) (s *Server, address string) {
 	}
 	s, err = Start(Options{
 		Governor: governor.New(100, budget.New(0)), Guard: auth.NewGuard(auth.Secrets{}), Reporter: &telemetry.Reporter{Requests: telemetry.NewRequests(1)},
-		Transfers: transfers.NewTracker(), Interrupt: func() {}, Loops: 1, IdleTimeout: time.Minute, StallTimeout: time.Minute, Logger: log,
+		Transfers: transfers.NewTracker(), AccessLog: new(accesslog.Log), Interrupt: func() {}, Loops: 1, IdleTimeout: time.Minute, StallTimeout: time.Minute, Logger: log,
 	}, l)
 	if err != nil {
 		t.Fatal(err)

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/accesslog"
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/peer"
@@ -72,6 +73,7 @@ type request struct {
 	start   time.Time
 	grant   *auth.Grant // the connection's when the frame came
 	place   place
+	entry   *accesslog.Entry // nil unless it is logged
 	held    governor.Holding // beyond what the worker is charged
 	known   store.Entry      // a Get's descriptor, if it has been looked up
 	stage   *store.Stage     // the data of a large frame, which payload then lacks
@@ -86,7 +88,9 @@ func (c *conn) dispatch(b *batch, h wire.Header, payload []byte, k *store.Key, w
 	if !c.hasWorker() {
 		return false
 	}
-	c.begin(c.newRequest(h, bytes.Clone(payload), b.now), k, write)
+	r := c.newRequest(h, bytes.Clone(payload), b.now)
+	r.entry = b.takeEntry()
+	c.begin(r, k, write)
 	return true
 }
 
@@ -165,8 +169,17 @@ func (r *request) run() {
 		key, _ := keyOf(t, r.payload) // a frame that does not parse has been refused
 		r.step(key, err == nil && t != wire.TypeCommit)
 	}
+	r.logOutcome(r.entry, err)
 	if err != nil {
 		r.sendError(r.header.ID, err)
+	}
+}
+
+// countSent counts bytes of a value that go to the client.
+func (r *request) countSent(pool int, bytes int64) {
+	r.s.requests.Sent(pool, bytes)
+	if r.entry != nil {
+		r.entry.Sent += bytes
 	}
 }
 

@@ -30,6 +30,7 @@ func (c *conn) readUpload(in *bufio.Reader, socket *input, h wire.Header) error 
 	if err != nil {
 		return err
 	}
+	r.entry = c.newEntry(h, r.payload, r.start)
 	var k *store.Key
 	pool, key, refusal := c.uploadPool(r, int(body.N))
 	if key != nil {
@@ -46,9 +47,14 @@ func (c *conn) readUpload(in *bufio.Reader, socket *input, h wire.Header) error 
 		}
 		r.stage.Close()
 		if !errors.Is(refusal, wire.CodeUnavailable) { // the socket has failed or ended
+			if r.entry != nil {
+				r.entry.Received, r.entry.Aborted = r.entry.Received-body.N, true
+			}
+			c.logOutcome(r.entry, wire.CodeBadRequest)
 			return errors.Join(refusal, io.ErrUnexpectedEOF)
 		}
 	}
+	c.logOutcome(r.entry, refusal)
 	c.sendError(h.ID, refusal)
 	_, err = in.Discard(int(body.N))
 	return err

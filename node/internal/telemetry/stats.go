@@ -8,6 +8,7 @@ import (
 
 	"github.com/klauspost/cpuid/v2"
 
+	"github.com/elcache/elcache/node/internal/accesslog"
 	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/origin"
@@ -24,6 +25,7 @@ type Reporter struct {
 	Cluster   *cluster.Cluster
 	Governor  *governor.Governor
 	Transfers *transfers.Tracker
+	AccessLog *accesslog.Log
 	Origins   []*origin.Origin // by pool; nil where there is none
 	Address   string
 	Started   time.Time
@@ -53,14 +55,15 @@ type Stats struct {
 
 // NodeStats says which node is reporting.
 type NodeStats struct {
-	ID            string  `json:"id"`
-	Address       string  `json:"address"`
-	Ready         bool    `json:"ready"`
-	UptimeSeconds float64 `json:"uptime_seconds"`
-	CPU           string  `json:"cpu"`
-	Shards        int     `json:"shards"`
-	Goroutines    int     `json:"goroutines"`
-	Panics        uint64  `json:"panics"`
+	ID               string  `json:"id"`
+	Address          string  `json:"address"`
+	Ready            bool    `json:"ready"`
+	UptimeSeconds    float64 `json:"uptime_seconds"`
+	CPU              string  `json:"cpu"`
+	Shards           int     `json:"shards"`
+	Goroutines       int     `json:"goroutines"`
+	Panics           uint64  `json:"panics"`
+	AccessLogDropped uint64  `json:"access_log_dropped"`
 }
 
 // Traffic counts client requests.
@@ -179,6 +182,7 @@ func (r *Reporter) stats(nodes *Nodes) *Stats {
 		Node: NodeStats{
 			ID: c.ID().String(), Address: r.Address, Ready: r.Ready(), UptimeSeconds: time.Since(r.Started).Seconds(),
 			CPU: strings.TrimSpace(cpuid.CPU.BrandName), Shards: st.Shards, Goroutines: runtime.NumGoroutine(), Panics: r.Requests.Panics.Load(),
+			AccessLogDropped: r.AccessLog.Dropped(),
 		},
 		Errors:       map[string]uint64{},
 		S3:           r.Requests.S3.stats(),
