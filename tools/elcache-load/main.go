@@ -40,6 +40,9 @@ func main() {
 	if err == nil {
 		return
 	}
+	if status, ok := errors.AsType[compare.ExitStatus](err); ok {
+		os.Exit(int(status))
+	}
 	fmt.Fprintln(os.Stderr, "elcache-load:", err)
 	if errors.Is(err, driver.ErrWrong) {
 		os.Exit(1)

@@ -186,7 +186,7 @@ func (l load) unit() unit {
 	switch {
 	case l.connections*l.depth == 1:
 		return microseconds
-	case l.Sizes.Max() > smallSize:
+	case l.Sizes.Max() > 4*kib:
 		return mibPerSecond
 	}
 	return opsPerSecond

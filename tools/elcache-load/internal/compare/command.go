@@ -13,7 +13,6 @@ import (
 	"log"
 	"os/exec"
 	"path/filepath"
-
 	"time"
 
 	"github.com/spf13/cobra"
@@ -27,6 +26,7 @@ type options struct {
 	duration      time.Duration
 	scale         float64
 	elcached, dir string
+	congestion    string
 	json          bool
 }
 
@@ -36,7 +36,7 @@ func Command() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "compare",
 		Short: "Start ElCache and its peers, measure them in turn, and print ratios",
-		Long: "Start ElCache, memcached, Redis and nginx on loopback, measure them in turn, and print ratios.\n\nRows:\n" +
+		Long: "Start ElCache, memcached, Redis and nginx on this machine, measure them in turn, and print ratios.\n\nRows:\n" +
 			describeRows(),
 		Example: `  elcache-load compare
   elcache-load compare --rows 'get-*,memory' --rounds 15 --json`,
@@ -51,6 +51,7 @@ func Command() *cobra.Command {
 	f.IntVar(&o.rounds, "rounds", 9, "rounds for each row")
 	f.DurationVar(&o.duration, "duration", 500*time.Millisecond, "of each side's turn in a round")
 	f.Float64Var(&o.scale, "scale", 1, "multiplies the entries, data and connections of the large rows; the targets are meant for 1")
+	f.StringVar(&o.congestion, "congestion", "reno", "TCP congestion control for every server, set in a network namespace of its own; \"host\" stays in this network")
 	f.StringVar(&o.elcached, "elcached", "", "path of elcached (default: beside this program, else on PATH, else built from the checkout)")
 	f.StringVar(&o.dir, "dir", "", "where to make the temporary directory, on the disk to measure (default: the system's)")
 	f.BoolVar(&o.json, "json", false, "print JSON instead of a Markdown table")
@@ -62,6 +63,8 @@ func (o *options) validate() error {
 	switch {
 	case o.rounds < 1 || o.rounds > maxRounds:
 		return fmt.Errorf("--rounds must be from 1 to %d", maxRounds)
+	case o.congestion == "":
+		return errors.New("--congestion must name a congestion control, or be host")
 	case o.duration < time.Millisecond:
 		return errors.New("--duration must be at least 1ms")
 	case !(o.scale > 0 && o.scale <= maxScale):
@@ -90,6 +93,11 @@ func (o *options) run(ctx context.Context, out, progress io.Writer) (err error) 
 	if err = errors.Join(err, o.validate()); err != nil {
 		return err
 	}
+	if servers.Isolated() {
+		if err := o.setUpNetwork(progress); err != nil {
+			return err
+		}
+	}
 	paths, err := o.programs()
 	if err != nil {
 		return err
@@ -109,6 +117,13 @@ func (o *options) run(ctx context.Context, out, progress io.Writer) (err error) 
 		if err := group.BuildElCache(ctx); err != nil {
 			return fmt.Errorf("elcached is neither beside this program nor on PATH, so name it with --elcached or run in a checkout: %w", err)
 		}
+	}
+	if o.congestion != hostNetwork && !servers.Isolated() {
+		err := runIsolated(ctx, group.Path(servers.ElCache), out, progress)
+		if !errors.Is(err, servers.ErrNoNamespace) {
+			return err
+		}
+		b.progress.Printf("staying in the host's network: %v", err)
 	}
 	report, err := b.newReport(ctx, serverCore, loadCore)
 	if err != nil {

@@ -12,6 +12,8 @@ import (
 	"github.com/elcache/elcache/tools/elcache-load/internal/servers"
 )
 
+const tiny = "--rounds 1 --duration 10ms --scale 0.002"
+
 // execute runs a tiny comparison, and checks that it leaves no files.
 func execute(t *testing.T, args string) (string, error) {
 	t.Helper()
@@ -20,7 +22,7 @@ func execute(t *testing.T, args string) (string, error) {
 	cmd.SilenceUsage, cmd.SilenceErrors = true, true
 	cmd.SetOut(&out)
 	cmd.SetErr(io.Discard)
-	cmd.SetArgs(append([]string{"--dir", dir}, strings.Fields("--rounds 1 --duration 10ms --scale 0.002 "+args)...))
+	cmd.SetArgs(append([]string{"--dir", dir}, strings.Fields(tiny+" --congestion host "+args)...))
 	err := cmd.ExecuteContext(t.Context())
 	if left, readErr := os.ReadDir(dir); readErr != nil || len(left) > 0 {
 		t.Errorf("left behind: %v, %v", left, readErr)
@@ -29,7 +31,7 @@ func execute(t *testing.T, args string) (string, error) {
 }
 
 func TestARowOfEachKind(t *testing.T) {
-	rows := []string{"http-4m", "s3-100k", "memory", "restart", "disk-write", "beside-get", "client-4m", "entries", "replicate-4m", "put-stopped", "cold-get", "cold-first", "cold-range-cluster"}
+	rows := []string{"http-4m", "s3-100k", "memory", "restart", "disk-read-4k", "disk-write", "beside-get", "client-4m", "entries", "replicate-4m", "put-stopped", "cold-get", "cold-first", "cold-range-cluster"}
 	out, err := execute(t, "--json --rows "+strings.Join(rows, ","))
 	var r report
 	if err = errors.Join(err, json.Unmarshal([]byte(out), &r)); err != nil || len(r.Lines) != len(rows) || r.Hardware == "" {

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"os"
 	"runtime"
 	"strconv"
 	"strings"
@@ -24,6 +23,7 @@ const saturated = 0.95
 type report struct {
 	Hardware string   `json:"hardware"`
 	Pinning  string   `json:"pinning"`
+	Network  string   `json:"network"`
 	Programs []string `json:"programs"`
 	Missing  []string `json:"missing,omitempty"`
 	Rounds   int      `json:"rounds"`
@@ -35,6 +35,7 @@ type report struct {
 func (b *bench) newReport(ctx context.Context, serverCore, loadCore int) (*report, error) {
 	r := &report{
 		Hardware: hardware(), Rounds: b.rounds, Seconds: b.duration.Seconds(), Scale: b.scale,
+		Network: describeNetwork(servers.Isolated(), servers.Congestion()),
 		Pinning: fmt.Sprintf("servers on core %d, load on core %d", serverCore, loadCore),
 	}
 	if serverCore == servers.NoCore {
@@ -66,9 +67,6 @@ func hardware() string {
 		parts = append(parts, "virtual machine")
 	}
 	parts = append(parts, runtime.GOOS+"/"+runtime.GOARCH)
-	if name, err := os.ReadFile("/proc/sys/net/ipv4/tcp_congestion_control"); err == nil { // only Linux tells
-		parts = append(parts, "TCP "+strings.TrimSpace(string(name)))
-	}
 	return strings.Join(parts, ", ")
 }
 
@@ -79,7 +77,7 @@ func (r *report) write(out io.Writer, asJSON bool) error {
 		return encoder.Encode(r)
 	}
 	var b strings.Builder
-	fmt.Fprintf(&b, "- Hardware: %s; %s\n- Programs: %s\n", r.Hardware, r.Pinning, strings.Join(r.Programs, ", "))
+	fmt.Fprintf(&b, "- Hardware: %s; %s\n- Network: %s\n- Programs: %s\n", r.Hardware, r.Pinning, r.Network, strings.Join(r.Programs, ", "))
 	if len(r.Missing) > 0 {
 		fmt.Fprintf(&b, "- Not installed: %s\n", strings.Join(r.Missing, ", "))
 	}
@@ -87,7 +85,7 @@ func (r *report) write(out io.Writer, asJSON bool) error {
 	if r.Scale != 1 {
 		fmt.Fprintf(&b, "- Scale: %v times the entries, data and connections named below. The targets are meant for 1.\n", r.Scale)
 	}
-	b.WriteString("\n| Row | Work | Measured | p99, µs | Server CPU, µs/op | Result | Spread | Target | Verdict |\n")
+	b.WriteString("\n| Row | Work | Measured | Server CPU, µs/op | p99, µs | Result | Spread | Target | Verdict |\n")
 	b.WriteString("|---|---|---|---|---|---|---|---|---|\n")
 	var notes []string
 	for _, l := range r.Lines {
@@ -121,9 +119,15 @@ func (l line) cells() []string {
 	if l.Target.P99NoWorse {
 		goal += ", p99 no worse"
 	}
+	if l.Target.CPUAtMost > 0 {
+		goal += ", CPU ≤ " + times.format(l.Target.CPUAtMost)
+	}
+	if l.CPURatio > 0 {
+		result += " at " + times.format(l.CPURatio) + " CPU"
+	}
 	return []string{
 		l.Row, l.Work, strings.Join(measured, "; "),
-		l.perSide(func(s series) float64 { return s.P99 }), l.perSide(func(s series) float64 { return s.CPU }),
+		l.perSide(func(s series) float64 { return s.CPU }), l.perSide(func(s series) float64 { return s.P99 }),
 		result, spread, goal, string(l.Verdict),
 	}
 }

@@ -87,6 +87,7 @@ type target struct {
 	AtLeast    float64 `json:"at_least,omitempty"`
 	AtMost     float64 `json:"at_most,omitempty"`
 	P99NoWorse bool    `json:"p99_no_worse,omitempty"`
+	CPUAtMost  float64 `json:"cpu_at_most,omitempty"` // of the other side's, for each operation
 }
 
 type verdict string
@@ -106,7 +107,8 @@ type line struct {
 	Low        float64  `json:"low"`
 	High       float64  `json:"high"`
 	ResultUnit unit     `json:"result_unit,omitempty"`
-	Against    string   `json:"against,omitempty"` // the side that a ratio is to
+	Against    string   `json:"against,omitempty"`   // the side that a ratio is to
+	CPURatio   float64  `json:"cpu_ratio,omitempty"` // to that side's time for each operation
 	Target     target   `json:"target,omitzero"`
 	Verdict    verdict  `json:"verdict,omitempty"`
 	Note       string   `json:"note,omitempty"`
@@ -144,10 +146,27 @@ func ratio(ctx context.Context, rounds int, u unit, t target, sides ...side) (li
 		}
 		ratios[i] /= r.Value
 	}
-	if l = judge(l, ratios); t.P99NoWorse && all[0].P99 > best.P99 {
+	l = judge(l, ratios)
+	l.CPURatio = cpuRatio(all[0], best)
+	switch {
+	case t.P99NoWorse && all[0].P99 > best.P99:
 		l.Verdict, l.Note = missed, "p99 is worse than that of "+best.Name
+	case t.CPUAtMost > 0 && l.CPURatio > t.CPUAtMost:
+		l.Verdict, l.Note = missed, fmt.Sprintf("it takes %s the CPU of %s", times.format(l.CPURatio), best.Name)
 	}
 	return l, nil
+}
+
+// cpuRatio returns the median of the rounds' ratios, or 0 if a side's time is not known.
+func cpuRatio(ours, theirs series) float64 {
+	ratios := make([]float64, len(ours.Rounds))
+	for i, r := range theirs.Rounds {
+		if r.CPU <= 0 {
+			return 0
+		}
+		ratios[i] = ours.Rounds[i].CPU / r.CPU
+	}
+	return median(ratios)
 }
 
 func judge(l line, results []float64) line {

@@ -51,7 +51,7 @@ func TestTableRow(t *testing.T) {
 	}
 	l.Row, l.Work = "row", "Work"
 	var out strings.Builder
-	const want = "| row | Work | a: 2,500k ops/s; b: 1,000k ops/s | 250 / - |  | 2.50x | 2.00 to 3.00 | ≥ 1.50x | met |\n"
+	const want = "| row | Work | a: 2,500k ops/s; b: 1,000k ops/s |  | 250 / - | 2.50x | 2.00 to 3.00 | ≥ 1.50x | met |\n"
 	if err := (&report{Lines: []line{l}}).write(&out, false); err != nil || !strings.HasSuffix(out.String(), want) {
 		t.Errorf("%v:\n%s", err, &out)
 	}
@@ -65,6 +65,18 @@ func TestSelectRows(t *testing.T) {
 	for _, patterns := range [][]string{nil, {"get", "nothing"}, {"["}} {
 		if _, err := selectRows(patterns); err == nil {
 			t.Errorf("%q passed", patterns)
+		}
+	}
+}
+
+func TestCPUIsHeldToTheSamePeerAsTheRate(t *testing.T) {
+	steady := func(name string, rate, cpu float64) side {
+		return side{name, func(context.Context) (sample, error) { return sample{Value: rate, CPU: cpu}, nil }}
+	}
+	for most, want := range map[float64]verdict{0.8: met, 0.7: missed} {
+		l, err := ratio(t.Context(), 3, mibPerSecond, target{AtLeast: 1, CPUAtMost: most}, steady("a", 30, 75), steady("b", 10, 50), steady("c", 20, 100))
+		if err != nil || l.CPURatio != 0.75 || l.Verdict != want {
+			t.Errorf("at most %v: %+v, %v", most, l, err)
 		}
 	}
 }

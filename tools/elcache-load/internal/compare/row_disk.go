@@ -61,10 +61,38 @@ func (b *bench) nodeWithDiskEntries(ctx context.Context, n servers.Node, entries
 }
 
 func diskRead(ctx context.Context, b *bench) (line, error) {
+	l, _, _ := b.diskLoad()
+	pass := driver.Job{Mix: l.Mix, Pace: workload.Pace{Count: l.Keys}}
+	return b.readsAgainstFio(ctx, l, pass, target{AtLeast: diskTarget}, func(ctx context.Context, files *servers.Disk) (servers.DiskRate, error) {
+		return files.Read(ctx)
+	})
+}
+
+// diskRandom reads values of one size at random, with as many in flight as fio has.
+func diskRandom(size uint64) measurement {
+	const depth = 8
+	return func(ctx context.Context, b *bench) (line, error) {
+		_, _, total := b.diskLoad()
+		l := gets(size, uint64(total)/size, diskStreams, depth)
+		return b.readsAgainstFio(ctx, l, l.lasting(b.duration), target{AtLeast: 0.8}, func(ctx context.Context, files *servers.Disk) (servers.DiskRate, error) {
+			return files.ReadRandom(ctx, size, depth, b.duration)
+		})
+	}
+}
+
+func fioSample(rate servers.DiskRate, u unit) sample {
+	if u == opsPerSecond {
+		return sample{Value: rate.OpsPerSecond, CPU: rate.CPU}
+	}
+	return sample{Value: rate.MiBPerSecond, CPU: rate.CPU}
+}
+
+// readsAgainstFio puts l's keys on a node's disk, and as much in fio's files.
+func (b *bench) readsAgainstFio(ctx context.Context, l load, job driver.Job, t target, read func(context.Context, *servers.Disk) (servers.DiskRate, error)) (line, error) {
 	if _, err := b.installed(servers.Fio); err != nil {
 		return line{}, err
 	}
-	l, node, size := b.diskLoad()
+	_, node, size := b.diskLoad()
 	files, err := b.group.NewDisk(diskStreams, size)
 	if err != nil {
 		return line{}, err
@@ -84,13 +112,11 @@ func diskRead(ctx context.Context, b *bench) (line, error) {
 		return line{}, err
 	}
 	c := lone(s.Program.Title(), s, l)
-	return ratio(ctx, b.rounds, mibPerSecond, target{AtLeast: diskTarget},
-		side{c.name, func(ctx context.Context) (sample, error) {
-			return c.turn(ctx, d, driver.Job{Mix: l.Mix, Pace: workload.Pace{Count: l.Keys}})
-		}},
+	return ratio(ctx, b.rounds, l.unit(), t,
+		side{c.name, func(ctx context.Context) (sample, error) { return c.turn(ctx, d, job) }},
 		side{servers.Fio.Title(), func(ctx context.Context) (sample, error) {
-			rate, err := files.Read(ctx)
-			return sample{Value: rate}, err
+			rate, err := read(ctx, files)
+			return fioSample(rate, l.unit()), err
 		}})
 }
 
@@ -132,23 +158,25 @@ func diskWrite(ctx context.Context, b *bench) (line, error) {
 			return sample{}, err
 		}
 		rate, err := files.Write(ctx)
-		return sample{Value: rate}, cmp.Or(err, b.clear())
+		return fioSample(rate, mibPerSecond), cmp.Or(err, b.clear())
 	}
 	return ratio(ctx, b.rounds, mibPerSecond, target{AtLeast: diskTarget}, side{servers.ElCache.Title(), ours}, side{servers.Fio.Title(), fio})
 }
 
 // diskOnAndOff has long turns, or the writing could all be put off until after them.
-func diskOnAndOff(ctx context.Context, b *bench) (line, error) {
-	l := smallGets().puts()
-	on, err := b.nodeWithDiskEntries(ctx, servers.Node{Memory: memory, Disk: 2 * gib}, l.Keys)
-	if err != nil {
-		return line{}, err
+func diskOnAndOff(keys uint64) measurement {
+	return func(ctx context.Context, b *bench) (line, error) {
+		l := smallGets().puts().keys(0, b.scaled(keys))
+		on, err := b.nodeWithDiskEntries(ctx, servers.Node{Memory: memory, Disk: 2 * gib}, l.Keys)
+		if err != nil {
+			return line{}, err
+		}
+		off, err := b.filledNode(ctx, servers.Node{Memory: memory}, l)
+		if err != nil {
+			return line{}, err
+		}
+		withDisk := lone("on", on, l)
+		withDisk.settle = func(ctx context.Context) error { return flush(ctx, on, l) }
+		return b.race(ctx, 3*b.duration, target{AtLeast: 0.5}, withDisk, lone("off", off, l))
 	}
-	off, err := b.filledNode(ctx, servers.Node{Memory: memory}, l)
-	if err != nil {
-		return line{}, err
-	}
-	withDisk := lone("on", on, l)
-	withDisk.settle = func(ctx context.Context) error { return flush(ctx, on, l) }
-	return b.race(ctx, 3*b.duration, target{AtLeast: 0.5}, withDisk, lone("off", off, l))
 }

@@ -65,28 +65,47 @@ func (l load) keys(first, n uint64) load {
 func allRows() []row {
 	caches := []servers.Program{servers.Memcached, servers.Redis}
 	everyone := []servers.Program{servers.Memcached, servers.Redis, servers.Nginx}
+	nginx := []servers.Program{servers.Nginx}
 	small, large := smallGets(), largeGets()
+	get := againstPeers(small.over(32, 1), protocol.ELCA, caches, target{AtLeast: 1.15, P99NoWorse: true})
+	get4M := againstPeers(large, protocol.ELCA, everyone, target{AtLeast: 1.1, CPUAtMost: 0.8})
+	put4M := againstPeers(large.puts(), protocol.ELCA, caches, target{AtLeast: 0.8})
+	// No row has more keys than nginx keeps files open.
+	http4K := againstPeers(gets(4*kib, 500, 32, 1), protocol.HTTP, nginx, target{AtLeast: 1.1})
+	http4M := againstPeers(large, protocol.HTTP, nginx, target{AtLeast: 1.1, CPUAtMost: 0.8})
 	firstByte := coldRead{size: gib, span: wire.Range{Length: 1}, hangUp: true}
 	// The range lies deep inside a chunk, so that reading up to it from the chunk's start shows.
 	smallRange := coldRead{size: gib, span: wire.Range{Offset: gib/2 + 3*mib + 100*kib, Length: 4 * kib}}
 	smallObject := coldRead{size: 100 * kib}
 	return []row{
-		{"get", "Get 128 B, 32 connections", againstPeers(small.over(32, 1), protocol.ELCA, caches, target{AtLeast: 1, P99NoWorse: true})},
+		{"get", "Get 128 B, 32 connections", get},
 		{"get-pipelined", "Get 128 B, 8 x 32 deep", againstPeers(small, protocol.ELCA, caches, target{AtLeast: 2})},
-		{"put-pipelined", "Put 128 B, 8 x 32 deep", againstPeers(small.puts(), protocol.ELCA, caches, target{AtLeast: 1.5})},
+		{"put-pipelined", "Put 128 B, 8 x 32 deep", againstPeers(small.puts(), protocol.ELCA, caches, target{AtLeast: 1.9})},
 		{"get-64k", "Get 64 KiB, 16 connections", againstPeers(gets(64*kib, 2048, 16, 1), protocol.ELCA, caches, target{AtLeast: 1})},
-		{"get-4m", "Get 4 MiB, 4 connections", againstPeers(large, protocol.ELCA, everyone, target{AtLeast: 0.95})},
-		{"http-4m", "HTTP GET 4 MiB, 4 connections", againstPeers(large, protocol.HTTP, []servers.Program{servers.Nginx}, target{AtLeast: 0.9})},
+		{"get-4m", "Get 4 MiB, 4 connections", get4M},
+		{"put-4m", "Put 4 MiB of new content, 4 connections", put4M},
+		{"http-4k", "HTTP GET 4 KiB, 32 connections", http4K},
+		{"http-100k", "HTTP GET 100 KiB, 16 connections", againstPeers(gets(100*kib, 500, 16, 1), protocol.HTTP, nginx, target{AtLeast: 1.1})},
+		{"http-1m", "HTTP GET 1 MiB, 8 connections", againstPeers(gets(mib, 128, 8, 1), protocol.HTTP, nginx, target{AtLeast: 1.1})},
+		{"http-4m", "HTTP GET 4 MiB, 4 connections", http4M},
 		{"s3-100k", "Signed S3 GET 100 KiB, 16 connections", signedAndPlain(gets(100*kib, 512, 16, 1), 1.25)},
 		{"s3-4m", "Signed S3 GET 4 MiB, 4 connections", signedAndPlain(large, 1.05)},
-		{"put-4m", "Put 4 MiB of new content, 4 connections", againstPeers(large.puts(), protocol.ELCA, caches, target{AtLeast: 0.65})},
+
+		{"veth-get", "Get 128 B, 32 connections, across a veth pair", acrossVeth(get)},
+		{"veth-get-4m", "Get 4 MiB, 4 connections, across a veth pair", acrossVeth(get4M)},
+		{"veth-put-4m", "Put 4 MiB of new content, 4 connections, across a veth pair", acrossVeth(put4M)},
+		{"veth-http-4k", "HTTP GET 4 KiB, 32 connections, across a veth pair", acrossVeth(http4K)},
+		{"veth-http-4m", "HTTP GET 4 MiB, 4 connections, across a veth pair", acrossVeth(http4M)},
 
 		{"memory", "Memory per entry, a million 128 B values", memoryPerEntry(caches)},
 		{"memory-on-disk", "Memory per entry that is only on disk", memoryPerDiskEntry},
 		{"restart", "Hits again after kill -9, a million entries", restart},
 		{"disk-read", "Get 4 MiB from disk, data ten times the memory", diskRead},
+		{"disk-read-4k", "Get 4 KiB from disk at random, 4 x 8 deep", diskRandom(4 * kib)},
+		{"disk-read-100k", "Get 100 KiB from disk at random, 4 x 8 deep", diskRandom(100 * kib)},
 		{"disk-write", "Put 4 MiB to disk, data ten times the memory", diskWrite},
-		{"disk-put", "Put 128 B, 8 x 32 deep, disk tier on and off", diskOnAndOff},
+		{"disk-put", "Put 128 B, 8 x 32 deep, disk tier on and off", diskOnAndOff(100_000)},
+		{"disk-put-million", "Put 128 B, 8 x 32 deep, a million keys, disk tier on and off", diskOnAndOff(1_000_000)},
 		{"beside-get", "Get 128 B p99 beside saturating 4 MiB Gets", beside(large, 0)},
 		{"beside-put", "Get 128 B p99 beside saturating 4 MiB Puts", beside(large.puts(), 0)},
 		{"beside-flush", "Get 128 B p99 beside saturating 4 MiB Puts to disk", beside(large.puts(), 2*gib)},

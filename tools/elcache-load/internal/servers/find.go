@@ -15,7 +15,7 @@ import (
 // lie beside the running executable.
 func Find() map[Program]string {
 	paths := make(map[Program]string)
-	for _, p := range []Program{ElCache, Memcached, Redis, Nginx, Fio, Aria2} {
+	for _, p := range []Program{ElCache, Memcached, Redis, Nginx, Fio, Aria2, IP} {
 		// Debian puts nginx where a user's PATH does not reach.
 		places := []string{string(p), filepath.Join("/usr/sbin", string(p))}
 		if self, err := os.Executable(); err == nil && p == ElCache {

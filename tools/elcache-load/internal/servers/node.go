@@ -51,6 +51,9 @@ func (g *Group) StartNode(ctx context.Context, n Node) (*Server, error) {
 	if n.Token != "" {
 		s.Token, s.env = n.Token, append(s.env, "ELCACHE_AUTH_READ_TOKEN="+n.Token, "ELCACHE_AUTH_WRITE_TOKEN="+n.Token)
 	}
+	if g.far != nil {
+		s.env = append(s.env, "ELCACHE_AUTH_OPEN=true") // only the load can reach it
+	}
 	if n.seed != "" {
 		s.args = append(s.args, "--seeds", n.seed)
 	}

@@ -62,7 +62,7 @@ func (g *Group) Start(ctx context.Context, p Program, memory int64, tuning Tunin
 
 func configureMemcached(s *Server, port string, memory int64) error {
 	s.args = []string{
-		"--listen=127.0.0.1", "--port=" + port, "--udp-port=0", "--threads=1",
+		"--listen=" + s.group.host(), "--port=" + port, "--udp-port=0", "--threads=1",
 		"--memory-limit=" + strconv.FormatInt(memory>>20, 10), "--max-item-size=8m",
 		// By default it leaves a connection after 20 requests, which splits a pipeline's replies.
 		"--max-reqs-per-event=" + strconv.Itoa(protocol.MaxDepth),
@@ -75,7 +75,7 @@ func configureMemcached(s *Server, port string, memory int64) error {
 
 func configureRedis(s *Server, port string, memory int64) error {
 	s.args = []string{
-		"--bind", "127.0.0.1", "--port", port, "--save", "", "--appendonly", "no",
+		"--bind", s.group.host(), "--protected-mode", "no", "--port", port, "--save", "", "--appendonly", "no",
 		"--maxmemory", strconv.FormatInt(memory, 10), "--maxmemory-policy", "allkeys-lru",
 	}
 	return nil
@@ -104,7 +104,7 @@ http {
 	uwsgi_temp_path uwsgi;
 	scgi_temp_path scgi;
 	server {
-		listen 127.0.0.1:%s;
+		listen %s;
 		root files;
 		dav_methods PUT;
 		create_full_put_path on;
@@ -112,8 +112,8 @@ http {
 }
 `
 
-func configureNginx(s *Server, port string, _ int64) error {
+func configureNginx(s *Server, _ string, _ int64) error {
 	config := filepath.Join(s.dir, "nginx.conf")
 	s.HTTPAddr, s.args = s.Addr, []string{"-p", s.dir, "-c", config, "-e", "stderr"}
-	return os.WriteFile(config, fmt.Appendf(nil, nginxConfig, port), 0o600)
+	return os.WriteFile(config, fmt.Appendf(nil, nginxConfig, s.Addr), 0o600)
 }

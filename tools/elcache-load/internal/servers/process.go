@@ -1,5 +1,5 @@
 // Package servers starts ElCache, its peers, fio and aria2 as child processes, on
-// loopback and in directories of their own, measures them, and stops them.
+// loopback or across a veth pair and in directories of their own, measures them, and stops them.
 package servers
 
 import (
@@ -13,6 +13,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -31,6 +32,7 @@ const (
 	Nginx     Program = "nginx"
 	Fio       Program = "fio"
 	Aria2     Program = "aria2c"
+	IP        Program = "ip"
 )
 
 // Title returns p's name in prose.
@@ -59,6 +61,7 @@ type Group struct {
 	core    int
 	servers []*Server
 	ports   []string
+	far     *namespace // see UseVeth
 }
 
 // NewGroup returns a group that runs the executables at paths on the given
@@ -77,13 +80,17 @@ func NewGroup(paths map[Program]string, parent string, core int) (*Group, error)
 // Has reports whether p can be started.
 func (g *Group) Has(p Program) bool { return g.paths[p] != "" }
 
+// Path returns p's executable.
+func (g *Group) Path(p Program) string { return g.paths[p] }
+
 // Clear kills the servers and removes their files. g can be used again.
 func (g *Group) Clear() error {
 	var err error
 	for _, s := range g.servers {
 		err = errors.Join(err, s.Kill(), os.RemoveAll(s.dir))
 	}
-	g.servers, g.ports = nil, nil
+	err = errors.Join(err, g.far.close())
+	g.servers, g.ports, g.far = nil, nil, nil
 	return err
 }
 
@@ -99,14 +106,14 @@ func (g *Group) Crashes() error {
 	return err
 }
 
-// freeAddr returns a loopback address that nothing listens on, and that g has
+// freeAddr returns an address that nothing listens on, and that g has
 // not given out already.
 func (g *Group) freeAddr() (string, error) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		return "", err
 	}
-	addr := l.Addr().String()
+	addr := net.JoinHostPort(g.host(), strconv.Itoa(l.Addr().(*net.TCPAddr).Port))
 	if slices.Contains(g.ports, addr) {
 		addr, err = g.freeAddr()
 	}
@@ -157,7 +164,8 @@ func (s *Server) launch() error {
 	cmd.Dir, cmd.Stdout, cmd.Stderr = s.dir, log, log
 	// The user's own settings must not reach a node: seeds would join it to a real cluster.
 	cmd.Env = append(slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "ELCACHE_") }), s.env...)
-	if err = start(cmd, s.group.core); cmd.Process != nil {
+	err = s.group.far.enter(func() error { return start(cmd, s.group.core) })
+	if cmd.Process != nil {
 		s.cmd, s.exited, s.expected = cmd, make(chan struct{}), false
 		go func() {
 			s.exitErr = cmd.Wait()
