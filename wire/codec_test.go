@@ -175,6 +175,10 @@ func TestRoundTrips(t *testing.T) {
 	roundTrip(t, putChunks)
 	roundTrip(t, hasChunks)
 	roundTrip(t, listReplies)
+	roundTrip(t, keyRequests)
+	roundTrip(t, keyReplies)
+	roundTrip(t, prefixDeletes)
+	roundTrip(t, prefixDeleteReplies)
 	roundTrip(t, clusters)
 	roundTrip(t, descriptors)
 }

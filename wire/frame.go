@@ -49,6 +49,10 @@ const (
 	TypeDrain      Type = 0x0306
 	TypeForget     Type = 0x0308
 	TypeError      Type = 0xFFFF
+
+	// A node of protocol 0 answers these with CodeUnsupported.
+	TypeKeys         Type = 0x030A
+	TypeDeletePrefix Type = 0x030C
 )
 
 // Reply returns the type of a successful answer to a request of type t.

@@ -53,6 +53,11 @@ func FuzzListReply(f *testing.F)  { fuzz(f, listReplies) }
 func FuzzMetadata(f *testing.F)   { fuzz(f, metadataSamples) }
 func FuzzCluster(f *testing.F)    { fuzz(f, clusters) }
 
+func FuzzKeys(f *testing.F)              { fuzz(f, keyRequests) }
+func FuzzKeysReply(f *testing.F)         { fuzz(f, keyReplies) }
+func FuzzDeletePrefix(f *testing.F)      { fuzz(f, prefixDeletes) }
+func FuzzDeletePrefixReply(f *testing.F) { fuzz(f, prefixDeleteReplies) }
+
 func FuzzDescriptor(f *testing.F) {
 	fuzz(f, descriptors, func(t *testing.T, d *wire.Descriptor, input []byte) {
 		var head wire.Descriptor

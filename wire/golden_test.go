@@ -74,6 +74,8 @@ func documentedFrames() map[string][]byte {
 		"put-chunk":      frame(wire.TypePutChunk, (&wire.PutChunk{ID: id, Pool: key, Data: hello}).Append(nil)),
 		"commit":         frame(wire.TypeCommit, (&wire.Put{Key: key}).Append(nil), wire.Manifest{Size: 5, IDs: id[:]}.Append(nil)),
 		"get-chunk":      frame(wire.TypeGetChunk, (&wire.GetChunk{ID: id, Offset: 1, Length: 3, NoPromote: true, Pool: key}).Append(nil)),
+		"keys":           frame(wire.TypeKeys, (&wire.Keys{CountCached: true, Limit: 1000, Prefix: "k", Delimiter: "/"}).Append(nil)),
+		"delete-prefix":  frame(wire.TypeDeletePrefix, (&wire.DeletePrefix{Prefix: []byte("k")}).Append(nil)),
 		"list-reply":     frame(wire.TypeList.Reply(), (&wire.ListReply{Values: []wire.Listed{{Key: key, Version: 43, Size: 6}}}).Append(nil)),
 		"members-reply":  frame(wire.TypeMembers.Reply(), cluster.Append(nil)),
 	}

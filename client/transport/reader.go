@@ -113,9 +113,9 @@ func (r *reader) deliver(h wire.Header) (claimed bool, err error) {
 }
 
 // announcesMore reports whether the current frame says that others follow it.
-// That keeps the slot of an abandoned Get or List taken until its reply ends.
+// That keeps the slot of an abandoned request taken until its reply ends.
 func (r *reader) announcesMore(h wire.Header) (bool, error) {
-	if r.left == 0 || (h.Type != wire.TypeGet.Reply() && h.Type != wire.TypeList.Reply()) {
+	if r.left == 0 || (h.Type != wire.TypeGet.Reply() && h.Type != wire.TypeList.Reply() && h.Type != wire.TypeDeletePrefix.Reply()) {
 		return false, nil
 	}
 	if len(r.unread) == 0 {

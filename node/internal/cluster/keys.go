@@ -19,9 +19,9 @@ import (
 // Keys returns the first entries of a range, about limit of them or fewer, from all live
 // members under one view. The list is complete below next, or to the end if that is "".
 //
-// An entry is one that a member would serve, so it is as current as a read. With held,
-// the list has no heads, also has what members hold and withhold, and is not failed for
-// the sake of members that are down.
+// An entry is one that a member would serve, so it is as current as a read. held is for a
+// caller that deletes them: the list then has no heads, has what members withhold too,
+// and does not fail for the sake of members that are down.
 func (c *Cluster) Keys(ctx context.Context, r wire.KeyRange, limit int, held bool) (entries []peer.KeyEntry, next string, err error) {
 	// A member may have to scan its disk, which takes longer than any other request.
 	ctx, cancel := context.WithTimeout(ctx, budget.MaxWait)
@@ -75,11 +75,17 @@ func (c *Cluster) keysRequest(v *replication.View, r wire.KeyRange, limit int, h
 	return &peer.Keys{Digest: v.Digest(), Held: held, Limit: uint32(part), Bytes: uint32(peer.MaxKeysBytes / v.Size()), KeyRange: r}
 }
 
-func (c *Cluster) askForKeys(ctx context.Context, v *replication.View, q *peer.Keys) ([]peer.KeyList, error) {
+// liveMembers returns the peers, and nil for this node if it is live.
+func liveMembers(v *replication.View) []*replication.Peer {
 	members := slices.Clone(v.Peers())
 	if v.Live() {
 		members = append(members, nil)
 	}
+	return members
+}
+
+func (c *Cluster) askForKeys(ctx context.Context, v *replication.View, q *peer.Keys) ([]peer.KeyList, error) {
+	members := liveMembers(v)
 	lists, payload := make([]peer.KeyList, len(members)), q.Append(nil)
 	errs := each(members, func(i int, p *replication.Peer) (err error) {
 		switch {
@@ -186,6 +192,12 @@ func (c *Cluster) ownKeys(ctx context.Context, q *peer.Keys) (list peer.KeyList,
 	})
 	if err != nil && !errors.Is(err, errListFull) {
 		return list, err
+	}
+	if q.Held && !whole && list.Next == "" {
+		// The keys on a disk that is down cannot be named, so it must never serve them again.
+		if err := c.store.Audit(ctx, func([]byte, *wire.Descriptor) error { return nil }); err != nil {
+			return list, err
+		}
 	}
 	list.Partial = !whole || before.Withholds()
 	_, err = c.Agreed(q.Digest, time.Now())

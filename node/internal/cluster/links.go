@@ -126,6 +126,8 @@ func (c *Cluster) Handle(ctx context.Context, t wire.Type, payload []byte) ([]by
 		return c.handleChunks(ctx, payload)
 	case peer.TypeLearn:
 		return nil, c.handleLearn(ctx, payload)
+	case peer.TypeHintPrefix:
+		return nil, c.handleHintPrefix(ctx, payload)
 	case peer.TypeHits:
 		return nil, c.handleHits(payload)
 	case peer.TypePools:

@@ -15,15 +15,29 @@ import (
 
 // serveValue answers a request under /cache/.
 func (x *exchange) serveValue(key []byte) error {
+	key = x.keepEncodedSlashes(key)
 	need := wire.AccessWrite
 	switch x.r.Method {
+	case methodPropfind:
+		return x.propfind(key)
+	case methodMkcol:
+		return x.mkcol(key)
 	case http.MethodGet, http.MethodHead:
 		need = wire.AccessRead
 	case http.MethodPut, http.MethodPost, http.MethodDelete:
 	default:
 		return x.notAllowed("GET, HEAD, PUT, POST, DELETE")
 	}
-	key = x.keepEncodedSlashes(key)
+	var query url.Values
+	if x.r.URL.RawQuery != "" {
+		query = x.r.URL.Query()
+	}
+	switch {
+	case need == wire.AccessRead && query.Has("list"):
+		return x.list(key, query)
+	case x.r.Method == http.MethodDelete && query.Has("prefix"):
+		return x.deletePrefix(key)
+	}
 	if err := x.authorize(need, key); err != nil {
 		return err
 	}
@@ -31,10 +45,6 @@ func (x *exchange) serveValue(key []byte) error {
 		return statusError{err, http.StatusRequestURITooLong}
 	} else if err != nil {
 		return err
-	}
-	var query url.Values
-	if x.r.URL.RawQuery != "" {
-		query = x.r.URL.Query()
 	}
 	if err := refuseS3(x.r.Header, query, need); err != nil {
 		return err
@@ -84,8 +94,10 @@ func (x *exchange) parsePut(k store.Key) (p *wire.Put, err error) {
 	if p.Extras, err = conditionsOf(h); err != nil {
 		return nil, err
 	}
-	if p.TTL, err = x.number("X-ElCache-TTL"); err != nil {
-		return nil, err
+	if field := h.Get("X-ElCache-TTL"); field != "" {
+		if p.TTL, err = wire.ParseTTL(field); err != nil {
+			return nil, wire.Errorf(wire.CodeBadRequest, "X-ElCache-TTL is %q: %v", field, err)
+		}
 	}
 	if p.Flags, err = x.number("X-ElCache-Flags"); err != nil {
 		return nil, err

@@ -67,13 +67,16 @@ const (
 	TypeStream wire.Type = 0x0428
 	// TypeClaim admits an upload to memory alone: Claim, then a u8.
 	TypeClaim wire.Type = 0x042A
+	// TypeHintPrefix (agreed) takes the u64 hash and version of a Hint for a prefix, and is
+	// answered once the node keeps that for the members that are down.
+	TypeHintPrefix wire.Type = 0x042C
 )
 
 // Protocol is the revision of these frames, as members announce it in their traits.
 const Protocol = 1
 
 // Owns reports whether t is a type that only nodes send.
-func Owns(t wire.Type) bool { return t >= TypeExchange && t <= TypeClaim && t%2 == 0 }
+func Owns(t wire.Type) bool { return t >= TypeExchange && t <= TypeHintPrefix && t%2 == 0 }
 
 // Error codes that pass between nodes only.
 const (

@@ -31,6 +31,10 @@ func (l *copiedList) Parse(payload []byte) (err error) {
 	return err
 }
 
+type keyList struct{ KeyList }
+
+func (l *keyList) Parse(payload []byte) error { return l.KeyList.Parse(payload, 10) }
+
 type heldList []Held
 
 func (l *heldList) Append(b []byte) []byte { return AppendHeld(b, *l) }
@@ -82,6 +86,8 @@ func samples() []frame {
 		&Hits{Keys: []uint64{1, 2}, Chunks: map[string]wire.IDs{"a/": id[:]}, Ranges: map[string]wire.IDs{"": id[:]}},
 		&write{Write{Op: OpRefill, Read: &wire.Range{Offset: 1, Length: 2}, Put: wire.Put{Key: key}}},
 		&Follow{Passive: true, Small: true, Resumed: true, First: 3, Count: 2, Fill: Fill{Size: 5 << 20, Index: 1, Key: key, Validator: []byte("v")}},
+		&Keys{Digest: 1, Held: true, Limit: 2, Bytes: 3, KeyRange: wire.KeyRange{Prefix: "p", Delimiter: "/", From: "pa", To: "pz"}},
+		&keyList{KeyList{Partial: true, Unrepaired: 1, Next: "z", Entries: []KeyEntry{{Key: "d/", Common: true}, {Key: "k", Head: wire.Descriptor{Version: 7}}}}},
 		&Progress{ID: id, Tier: wire.TierOrigin},
 		&Progress{ID: id, State: Arrived, Sums: id[:]},
 	}

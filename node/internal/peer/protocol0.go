@@ -1,6 +1,10 @@
 package peer
 
-import "github.com/elcache/elcache/wire"
+import (
+	"slices"
+
+	"github.com/elcache/elcache/wire"
+)
 
 // This file is all that is needed to work with members of protocol 0. They take
 // the same frames, without the fields that say that they need protocol 1.
@@ -66,6 +70,7 @@ func (l Lookup) For(t wire.Traits) Lookup {
 func (h Hints) For(t wire.Traits) Hints {
 	if t.Protocol == 0 {
 		h.Doubtful, h.LostEarlier = false, false
+		h.Lost = h.Lost || slices.ContainsFunc(h.List, Hint.ForPrefix) // it would take that for a key's
 	}
 	return h
 }

@@ -18,6 +18,7 @@ type catchUp struct {
 	unread      map[wire.NodeID]bool   // whose hints are to be read, once they are live
 	unconfirmed map[wire.NodeID]uint64 // whose hints were read, in which incarnation of this node
 	talking     map[wire.NodeID]bool   // who is being asked for hints, or told that they are applied
+	prefixDrops
 }
 
 // beginCatchUp is called when this node's incarnation has risen.
@@ -109,10 +110,16 @@ func (m *Machine) askForHints(v *View, p *Peer) {
 		if err == nil {
 			err = hints.Parse(reply)
 		}
-		if err == nil {
-			m.takeHints(v, p, hints)
+		if err != nil {
+			m.endTalk(p.ID, err)
+			return
 		}
-		m.endTalk(p.ID, err)
+		m.dropPrefixes(hints.List, func(err error) {
+			if err == nil {
+				m.takeHints(v, p, hints)
+			}
+			m.endTalk(p.ID, err)
+		})
 	})
 }
 

@@ -169,18 +169,27 @@ func (m *Machine) handOff(t *task, done func(error)) {
 	m.sweep(t, v, func(_ standing, point uint64) bool { return !v.Owns(point) }, finish)
 }
 
-// sweep durably drops the descriptors for which doomed is true. Their chunks stay
-// warm: other nodes' descriptors may name them.
+// sweep discards descriptors by their standing in v.
 func (m *Machine) sweep(t *task, v *View, doomed func(s standing, point uint64) bool, then func(error)) {
+	m.discard(t, func(held peer.OfferedKey) (Cause, bool) {
+		point := wire.KeyPoint(held.Key)
+		s, cause := v.standing(point, held.Version)
+		return cause, doomed(s, point)
+	}, then)
+}
+
+// discard durably drops the descriptors for which judge is true. Their chunks stay
+// warm: other nodes' descriptors may name them.
+func (m *Machine) discard(t *task, judge func(held peer.OfferedKey) (Cause, bool), then func(error)) {
 	var dropped [Causes]uint64
 	visit := func(item *Item, next func(error)) {
-		point, version := wire.KeyPoint(item.Key.Key), item.Key.Version
-		s, cause := v.standing(point, version)
+		version := item.Key.Version
+		cause, doomed := judge(item.Key)
 		switch {
 		case t.cancelled.Load():
 			next(errCancelled)
 			return
-		case !doomed(s, point):
+		case !doomed:
 			next(nil)
 			return
 		}

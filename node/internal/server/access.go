@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"errors"
 
 	"github.com/elcache/elcache/node/internal/auth"
@@ -13,9 +14,9 @@ func accessFor(t wire.Type) (_ wire.Access, known bool) {
 	switch t {
 	case wire.TypeHello:
 		return wire.AccessNone, true
-	case wire.TypeGet, wire.TypeCheck, wire.TypeGetChunk, wire.TypeMembers, wire.TypeStats, wire.TypeList:
+	case wire.TypeGet, wire.TypeCheck, wire.TypeGetChunk, wire.TypeMembers, wire.TypeStats, wire.TypeList, wire.TypeKeys:
 		return wire.AccessRead, true
-	case wire.TypePut, wire.TypeCommit, wire.TypeDelete, wire.TypePutChunk, wire.TypeHasChunk, wire.TypeDrain, wire.TypeForget:
+	case wire.TypePut, wire.TypeCommit, wire.TypeDelete, wire.TypePutChunk, wire.TypeHasChunk, wire.TypeDrain, wire.TypeForget, wire.TypeDeletePrefix:
 		return wire.AccessWrite, true
 	}
 	return wire.AccessPeer, t == wire.TypeGossipPush || peer.Owns(t)
@@ -50,6 +51,14 @@ func permitPool(g *auth.Grant, need wire.Access, t wire.Type, payload []byte) er
 	switch t {
 	case wire.TypeList:
 		return g.PermitAny(need, payload)
+	case wire.TypeKeys:
+		var f wire.Keys
+		err := f.Parse(payload)
+		return cmp.Or(err, g.PermitAny(need, []byte(f.Prefix)))
+	case wire.TypeDeletePrefix:
+		var f wire.DeletePrefix
+		err := f.Parse(payload)
+		return cmp.Or(err, g.PermitAll(need, f.Prefix))
 	case wire.TypeMembers: // every client routes by them
 		return nil
 	case wire.TypeStats, wire.TypeDrain, wire.TypeForget:

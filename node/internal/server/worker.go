@@ -162,6 +162,10 @@ func (r *request) run() {
 		err = r.forget()
 	case t == wire.TypeList:
 		err = r.list()
+	case t == wire.TypeKeys:
+		err = r.keys()
+	case t == wire.TypeDeletePrefix:
+		err = r.deletePrefix()
 	default:
 		err = r.administer()
 	}
