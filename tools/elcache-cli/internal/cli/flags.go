@@ -2,7 +2,6 @@ package cli
 
 import (
 	"errors"
-	"math"
 	"strconv"
 	"strings"
 	"time"
@@ -92,23 +91,12 @@ func (w *writeFlags) forPut(cmd *cobra.Command) {
 	cmd.MarkFlagsMutuallyExclusive("if-absent", "if-version", "if-present")
 }
 
-// parseTTL takes a bare number as seconds, as the X-ElCache-TTL header does.
 func parseTTL(s string) (time.Duration, error) {
-	if s == "never" {
+	seconds, err := wire.ParseTTL(s)
+	if seconds == wire.TTLNever {
 		return client.Forever, nil
 	}
-	if seconds, err := strconv.ParseUint(s, 10, 32); err == nil {
-		return time.Duration(seconds) * time.Second, nil
-	}
-	ttl, err := time.ParseDuration(s)
-	if days, ok := strings.CutSuffix(s, "d"); ok && strings.Trim(days, "0123456789.") == "" {
-		ttl, err = time.ParseDuration(days + "h")
-		ttl = 24 * min(ttl, math.MaxInt64/24)
-	}
-	if err != nil || ttl < 0 {
-		return 0, errors.New("use seconds, a time such as 90s, 12h or 7d, or never")
-	}
-	return ttl, nil
+	return time.Duration(seconds) * time.Second, err
 }
 
 // byteRange is the value of --range, written as in HTTP.

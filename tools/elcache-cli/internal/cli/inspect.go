@@ -6,7 +6,6 @@ import (
 	"maps"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -106,31 +105,6 @@ func (a *app) stat() *cobra.Command {
 			}
 			s := statusOf(args[0], info, spans)
 			return a.print(s, s.String())
-		}),
-	})
-}
-
-func (a *app) list() *cobra.Command {
-	return arguments(&cobra.Command{
-		Use:   "list [PREFIX]",
-		Short: "List the keys in the whole cluster",
-		Example: `  elcache-cli list models/
-  elcache-cli list --json | jq -r '.[].key'`,
-		RunE: a.connected(func(ctx context.Context, c *client.Client, args []string) error {
-			entries, err := c.List(ctx, strings.Join(args, ""))
-			if err != nil {
-				return err
-			}
-			result := make([]summary, len(entries))
-			var rows table
-			for i, e := range entries {
-				result[i] = summary{keyed: keyOf(e.Key), Version: e.Version, Size: e.Size, Expires: e.Expiry}
-				if i == 0 {
-					rows.add("SIZE", "EXPIRES", "KEY")
-				}
-				rows.add(readable(e.Size), expiry(e.Expiry), printable(e.Key))
-			}
-			return a.print(result, rows.String())
 		}),
 	})
 }

@@ -88,19 +88,26 @@ func (a *app) showsProgress() bool { return !a.json && isTerminal(a.stderr) }
 
 // progress starts a bar for total bytes, or -1 if that is not known.
 func (a *app) progress(total int64) progress {
+	return a.bar(total, progressbar.OptionShowBytes(true), progressbar.OptionUseIECUnits(true))
+}
+
+// counter starts a bar for an unknown number of things.
+func (a *app) counter(things string) progress {
+	return a.bar(-1, progressbar.OptionShowIts(), progressbar.OptionSetItsString(things))
+}
+
+func (a *app) bar(total int64, options ...progressbar.Option) progress {
 	if !a.showsProgress() || total == 0 {
 		return progress{}
 	}
-	return progress{progressbar.NewOptions64(total,
+	return progress{progressbar.NewOptions64(total, append(options,
 		progressbar.OptionSetWriter(a.stderr),
-		progressbar.OptionShowBytes(true),
-		progressbar.OptionUseIECUnits(true),
 		progressbar.OptionShowCount(),
 		progressbar.OptionSetWidth(24),
 		progressbar.OptionThrottle(100*time.Millisecond),
 		progressbar.OptionSetSpinnerChangeInterval(0),
 		progressbar.OptionClearOnFinish(),
-	)}
+	)...)}
 }
 
 func (p progress) Write(b []byte) (int, error) {
@@ -111,6 +118,12 @@ func (p progress) Write(b []byte) (int, error) {
 func (p progress) add(n int64) {
 	if p.bar != nil {
 		_ = p.bar.Add64(n)
+	}
+}
+
+func (p progress) set(n int64) {
+	if p.bar != nil {
+		_ = p.bar.Set64(n)
 	}
 }
 

@@ -32,7 +32,7 @@ func (a *app) save(ctx context.Context, name string, write func(io.Writer) error
 	switch {
 	case a.isStdout(name):
 	case errors.Is(err, fs.ErrNotExist):
-		return replace(name, nil, write)
+		return replace(anywhere{}, name, nil, write)
 	case err != nil:
 		return err
 	case old.IsDir():
@@ -41,7 +41,7 @@ func (a *app) save(ctx context.Context, name string, write func(io.Writer) error
 		if name, err = filepath.EvalSymlinks(name); err != nil {
 			return err
 		}
-		return replace(name, old, write)
+		return replace(anywhere{}, name, old, write)
 	default:
 		stream = func() error {
 			f, err := os.OpenFile(name, os.O_WRONLY, 0)
@@ -55,15 +55,30 @@ func (a *app) save(ctx context.Context, name string, write func(io.Writer) error
 	return err
 }
 
+// files is where replace may write: anywhere, or inside an os.Root.
+type files interface {
+	OpenFile(name string, flag int, mode fs.FileMode) (*os.File, error)
+	Rename(from, to string) error
+	Remove(name string) error
+}
+
+type anywhere struct{}
+
+func (anywhere) OpenFile(name string, flag int, mode fs.FileMode) (*os.File, error) {
+	return os.OpenFile(name, flag, mode)
+}
+func (anywhere) Rename(from, to string) error { return os.Rename(from, to) }
+func (anywhere) Remove(name string) error     { return os.Remove(name) }
+
 // replace writes a file beside name and renames it. old is nil if there is no
 // file of that name yet.
-func replace(name string, old fs.FileInfo, write func(io.Writer) error) error {
+func replace(in files, name string, old fs.FileInfo, write func(io.Writer) error) error {
 	mode := fs.FileMode(0o666)
 	if old != nil {
 		mode = old.Mode().Perm()
 	}
 	part := filepath.Join(filepath.Dir(name), ".elcache-"+rand.Text()+".part")
-	f, err := os.OpenFile(part, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
+	f, err := in.OpenFile(part, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
 	if err != nil {
 		return fmt.Errorf("cannot create %s: %w", name, errors.Unwrap(err))
 	}
@@ -71,10 +86,10 @@ func replace(name string, old fs.FileInfo, write func(io.Writer) error) error {
 		err = f.Chmod(mode) // the umask may have narrowed it
 	}
 	if err = cmp.Or(err, f.Close()); err == nil {
-		err = os.Rename(part, name)
+		err = in.Rename(part, name)
 	}
 	if err != nil {
-		return errors.Join(err, os.Remove(part))
+		return errors.Join(err, in.Remove(part))
 	}
 	return nil
 }
