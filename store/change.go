@@ -166,20 +166,34 @@ func (s *Store) stamp(hash uint64, now int64) uint64 { return s.versions.next(ha
 // TryApply is Apply for a value without chunks, or for a removal. It never waits
 // or allocates, and does nothing unless ok is true. The change may be
 // acknowledged once the receipt is settled.
-func (s *Store) TryApply(k Key, c Change, now time.Time) (_ Changed, _ Receipt, ok bool) {
+func (s *Store) TryApply(k Key, c Change, now time.Time) (changed Changed, receipt Receipt, ok bool) {
+	ok = s.TryChange(&k, &c, now, &changed, &receipt)
+	return changed, receipt, ok
+}
+
+// TryChange is TryApply by pointers, since copying these structures is a tenth of a small
+// put's time. It fills in the outcome if it reports true.
+//
+// Node only.
+func (s *Store) TryChange(k *Key, c *Change, now time.Time, changed *Changed, receipt *Receipt) bool {
 	d := c.Descriptor
 	if c.Unless != nil || k.pool.mustSync(c.Mode) || (d != nil && (d.Chunked != 0 || !d.Whole())) {
-		return Changed{}, Receipt{}, false
+		return false
 	}
 	s.Observe(c.Version)
-	o, status := k.shard().Apply(k.key, &memory.Change{
-		Descriptor: d, Version: c.Version, Stamp: s.stamp, Now: now.UnixNano(), Dirty: k.pool.toDisk(c.Mode), Quick: true,
-	})
+	var change memory.Change // a literal would be built and then copied
+	change.Descriptor, change.Version, change.Stamp, change.Now = d, c.Version, s.stamp, now.UnixNano()
+	change.Dirty, change.Quick = k.pool.toDisk(c.Mode), true
+	o, status := k.shard().Apply(k.key, &change)
 	if status != memory.Done {
-		return Changed{}, Receipt{}, false
+		return false
 	}
-	s.replacedOnDisk(k, o, d == nil)
-	return Changed{Version: o.Version, Existed: o.Existed}, Receipt{k.pool.disk(), o.Ticket}, true
+	if s.opts.OnEvict != nil {
+		s.replacedOnDisk(*k, o, d == nil)
+	}
+	changed.Version, changed.Existed = o.Version, o.Existed
+	receipt.space, receipt.ticket = k.pool.disk(), o.Ticket
+	return true
 }
 
 // Receipt stands for the invalidation of an older version on the disk.

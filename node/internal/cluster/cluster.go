@@ -9,8 +9,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math/bits"
 	"math/rand/v2"
 	"net"
+	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -118,7 +120,7 @@ func New(o Options) (*Cluster, error) {
 		Seeded:         slices.ContainsFunc(o.Seeds, func(s string) bool { return s != o.Address }),
 		GossipInterval: o.GossipInterval, FailureTimeout: o.FailureTimeout, RequestTimeout: o.RequestTimeout, RepairRate: o.RepairRate,
 		WriteIDAge: 2 * time.Second, // the Go client reads the clock every second
-		Shards:     16, HintLimit: min(1<<16+memory>>13, peer.MaxHints), WriteIDLimit: min(1<<16+memory>>12, 1<<20),
+		Shards:     shardsFor(runtime.GOMAXPROCS(0)), HintLimit: min(1<<16+memory>>13, peer.MaxHints), WriteIDLimit: min(1<<16+memory>>12, 1<<20),
 		Saved: c.storePort.saved(), Incarnation: uint64(time.Now().UnixMilli()),
 		Clock: c.clock, Store: c.storePort, Values: o.Values, Network: network{c},
 		Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())), Logger: o.Logger,
@@ -324,3 +326,7 @@ func (c *Cluster) Drain(ctx context.Context) error {
 		}
 	}
 }
+
+// shardsFor returns enough shards that cores seldom meet in one. More would only spread
+// a core's work over more of its cache.
+func shardsFor(cores int) int { return min(1<<bits.Len(uint(4*(cores-1))), 64) }

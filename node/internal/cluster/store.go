@@ -52,13 +52,6 @@ func confined[T store.Changed | store.Entry](p *storePort, do func() (T, error))
 	return do()
 }
 
-// TryApply takes pointers, since copying these structures is a tenth of a small put's time.
-func (p *storePort) TryApply(k *store.Key, c *store.Change, now time.Time, changed *store.Changed, receipt *store.Receipt) bool {
-	made, r, ok := p.Store.TryApply(*k, *c, now)
-	changed.Version, changed.Existed, *receipt = made.Version, made.Existed, r
-	return ok
-}
-
 func (p *storePort) Apply(k store.Key, c store.Change, done func(store.Changed, error)) {
 	ctx, cancel := context.WithTimeout(p.ctx, p.timeout)
 	p.changes.Run(func() {

@@ -12,7 +12,9 @@ import (
 // applyHere makes a write on this node, be it the leader or a replica.
 func (w *write) applyHere(now time.Time) {
 	c := &w.change
-	c.owner, c.key, c.changed, c.receipt = w, w.key, store.Changed{}, store.Receipt{}
+	c.owner, c.key = w, w.key
+	c.changed = store.Changed{} // in one statement, these would be copied from temporaries
+	c.receipt = store.Receipt{}
 	c.Descriptor, c.Version, c.Mode, c.KeepChunks = w.next, w.version, w.request.Mode, false
 	if w.role == asReplica && !w.view.Owns(w.key.Point()) { // a recent owner: later writes will pass it by
 		c.Descriptor, c.KeepChunks = nil, true

@@ -91,7 +91,7 @@ func (s *shard) modify(c *change, old *wire.Descriptor, now time.Time) bool {
 	if c.err != nil {
 		return true
 	}
-	if s.m.store.TryApply(c.key, &c.Change, now, &c.changed, &c.receipt) {
+	if s.m.store.TryChange(c.key, &c.Change, now, &c.changed, &c.receipt) {
 		return true
 	}
 	c.owner.park(now)

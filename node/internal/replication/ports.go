@@ -30,8 +30,8 @@ type Store interface {
 	SetVersionTag(tag int)
 	Health() error
 
-	// TryApply fills in the outcome if it reports true.
-	TryApply(k *store.Key, c *store.Change, now time.Time, changed *store.Changed, receipt *store.Receipt) bool
+	// TryChange fills in the outcome if it reports true.
+	TryChange(k *store.Key, c *store.Change, now time.Time, changed *store.Changed, receipt *store.Receipt) bool
 	Apply(k store.Key, c store.Change, done func(store.Changed, error))
 	// TryLookup fails with ErrMustWait where Lookup has to read the disk.
 	TryLookup(k store.Key, o store.LookupOptions) (store.Entry, error)

@@ -389,7 +389,9 @@ func (w *write) recycle() {
 		w.copies = nil
 	}
 	w.caller, w.request, w.key, w.session, w.view, w.ownID, w.doubt = nil, nil, nil, nil, nil, false, false
-	w.lead, w.change.Descriptor = lead{}, nil
-	w.result.Err, w.result.Written, w.result.Receipt = nil, peer.Written{}, store.Receipt{}
+	w.change.Descriptor, w.result.Err = nil, nil
+	w.lead = lead{}
+	w.result.Written = peer.Written{}
+	w.result.Receipt = store.Receipt{}
 	s.spareWrites = append(s.spareWrites, w)
 }

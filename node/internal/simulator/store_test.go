@@ -85,7 +85,7 @@ func (p *process) Health() error         { return nil }
 func (p *process) StateLimit() int64     { return 1 << 20 }
 func (p *process) StateEpoch() uint64    { return 0 }
 
-func (p *process) TryApply(k *store.Key, c *store.Change, _ time.Time, changed *store.Changed, _ *store.Receipt) bool {
+func (p *process) TryChange(k *store.Key, c *store.Change, _ time.Time, changed *store.Changed, _ *store.Receipt) bool {
 	if p.node.w.chance(p.node.w.diskBound) {
 		return false
 	}
