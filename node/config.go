@@ -183,7 +183,7 @@ type PoolConfig struct {
 	// Write is as in DiskConfig.
 	Write string `toml:"write"`
 	// TTL is the life of a value put without one or, with an Origin, the time
-	// until it is revalidated; 0 is for ever, or a minute with an s3:// Origin.
+	// until it is revalidated; 0 is for ever, or a minute with an s3:// Origin or a hub.
 	TTL time.Duration `toml:"ttl"`
 
 	// ReadToken and WriteToken are as in AuthConfig, for this pool alone. They restrict
@@ -196,6 +196,8 @@ type PoolConfig struct {
 	// Origin is the URL that a miss is read from, with the rest of the key
 	// after Prefix added to its path. It starts with http://, https:// or s3://.
 	Origin string `toml:"origin,url"`
+	// OriginKind is "huggingface" if the Origin is a model hub, and else empty.
+	OriginKind string `toml:"origin_kind"`
 	// OriginHeaders go with every request to the Origin's host, and to no other.
 	OriginHeaders map[string]string `toml:"origin_headers,secret"`
 	// OriginCA is a PEM file of further authorities to trust for the Origin.

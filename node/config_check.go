@@ -166,6 +166,7 @@ func (k *checker) pool(c Config, i int) {
 	k.notNegative("ttl", int64(p.TTL))
 	k.origin(p)
 	k.bucketOrigin(c, p)
+	k.originKind(p)
 }
 
 func (k *checker) share(tier string, size, left, total int64) {

@@ -46,5 +46,17 @@ func (k *checker) bucketOrigin(c Config, p PoolConfig) {
 	}
 }
 
+func (k *checker) originKind(p PoolConfig) {
+	switch {
+	case p.OriginKind == "":
+	case p.OriginKind != origin.KindHuggingFace:
+		k.failf("origin_kind", "is %q, but must be %q or empty", p.OriginKind, origin.KindHuggingFace)
+	case p.Origin == "" || origin.IsS3(p.Origin):
+		k.failf("origin_kind", "needs the hub's address as origin, like https://huggingface.co")
+	case !strings.HasSuffix(p.Prefix, "/"):
+		k.failf("origin_kind", "needs a prefix that ends in a slash, since clients add one to their endpoint")
+	}
+}
+
 // listenAddresses returns the address of each port, or "" for one that is off.
 func (c Config) listenAddresses() []string { return []string{c.Node.Listen, c.Node.HTTP, c.S3.Listen} }

@@ -106,7 +106,7 @@ func (p *PoolConfig) inherit(c Config) {
 		p.OriginConcurrency = cmp.Or(p.OriginConcurrency, origin.DefaultConcurrency)
 		p.OriginTimeout = cmp.Or(p.OriginTimeout, origin.DefaultTimeout)
 	}
-	if origin.IsS3(p.Origin) {
+	if origin.IsS3(p.Origin) || p.OriginKind != "" {
 		p.TTL = cmp.Or(p.TTL, origin.DefaultS3TTL)
 	}
 }

@@ -188,7 +188,7 @@ func (n *Node) openOrigins() ([]coordinator.Pool, []*origin.Origin, error) {
 			var err error
 			o, err = origin.New(origin.Options{
 				URL: p.Origin, Headers: p.OriginHeaders, CAFile: p.OriginCA, Concurrency: p.OriginConcurrency, Timeout: p.OriginTimeout, Logger: n.cfg.Logger,
-				S3: p.s3Options(),
+				Kind: p.OriginKind, S3: p.s3Options(),
 			})
 			if err != nil {
 				return nil, nil, fmt.Errorf("pool %q: %w", p.Prefix, err)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -188,4 +189,31 @@ func TestOriginObjectWithoutALengthIsReadWhileItsChunksAreStored(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestOriginObjectWithoutALengthNeedsOnlyItsLeader(t *testing.T) {
+	for _, leaderStops := range []bool{false, true} {
+		t.Run(fmt.Sprint("leader=", leaderStops), func(t *testing.T) {
+			originEach(t, nil, func(o *originRig) {
+				if len(o.nodes) == 1 {
+					o.Skip("it takes other nodes")
+				}
+				data, gate := o.publish("a", mib), make(chan struct{})
+				o.behave(originWithoutLength(func(r *http.Request) { originAwait(gate, r) }))
+				_ = o.begin(0, "a", data[:originStart]).Body.Close() // it has been read as far as it matters
+				leader := slices.IndexFunc(o.nodes, func(n *testNode) bool { return n.stats().Pools[1].Origin.Requests > 0 })
+				reader, stops := (leader+1)%3, (leader+2)%3
+				if leaderStops {
+					stops = leader
+				}
+				resp := o.begin(reader, "a", data[:originStart]) //nolint:bodyclose // begin does
+				o.nodes[stops].shut()
+				close(gate)
+				if rest, err := io.ReadAll(resp.Body); (err != nil) != leaderStops || (err == nil && !bytes.Equal(rest, data[originStart:])) {
+					o.Errorf("%d more bytes, %v", len(rest), err)
+				}
+				o.gives(reader, "a", data, 0, -1)
+			})
+		})
+	}
 }

@@ -34,6 +34,8 @@ func (c *Coordinator) consult(ctx context.Context, k store.Key, old *wire.Descri
 	switch r := c.wholeReadOf(k.Bytes()); {
 	case r != nil:
 		return c.resultOf(ctx, r, 0)
+	case c.isDocument(k):
+		return c.openDocument(lasting, k, old)
 	case w.Op == peer.OpRefill:
 		return c.openWhole(lasting, k, old, w.Read != nil)
 	case w.Read != nil && old == nil:

@@ -106,7 +106,7 @@ func (c *Coordinator) describe(k store.Key, a answer, old *wire.Descriptor) *wir
 	}
 	next.Version, next.Validator, next.ContentType = 0, slices.Concat(how, a.Validator), []byte(a.ContentType)
 	next.Metadata = metaheader.Dated(a.Metadata, earlier, old != nil && next.Alias == old.Alias, time.Now())
-	next.Fresh = c.freshUntil(k.Pool(), time.Now())
+	next.Fresh = c.freshAtHub(k, &a.Metadata, time.Now())
 	return next
 }
 

@@ -65,7 +65,11 @@ func (x *exchange) route() error {
 	path, method := x.r.URL.Path, x.r.Method
 	if key, ok := strings.CutPrefix(path, "/cache/"); ok {
 		x.Key = key
-		return x.serveValue([]byte(key))
+		value := []byte(key)
+		if hub := x.forHub(value); hub != nil {
+			return hub.serve()
+		}
+		return x.serveValue(value)
 	}
 	if x.Pprof && strings.HasPrefix(path, "/debug/pprof/") {
 		return x.serveProfile(strings.TrimPrefix(path, "/debug/pprof/"))

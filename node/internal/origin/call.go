@@ -6,6 +6,8 @@ import (
 	"math/rand/v2"
 	"net/url"
 	"time"
+
+	"github.com/elcache/elcache/node/internal/hub"
 )
 
 const (
@@ -28,6 +30,9 @@ type call struct {
 	url     *url.URL
 	version versionID
 
+	document *hub.Request // if the object is a hub's document
+	hasCopy  bool         // see OpenDocument
+
 	priority func() Priority
 	holding  bool // it has a slot
 	// streaming keeps the slot between tries. The consumer may hold memory that
@@ -44,12 +49,15 @@ type call struct {
 
 // begin starts a call. validator is that of the version that it reads, if it names one.
 func (o *Origin) begin(ctx context.Context, name, validator []byte, priority func() Priority) (*call, error) {
-	u, err := locate(o.base, string(name))
+	u, document, err := o.locateObject(name)
 	if err != nil {
 		return nil, err
 	}
-	u.RawQuery = o.credentials.Load().query
-	return o.beginAt(ctx, u, validator, priority)
+	c, err := o.beginAt(ctx, u, validator, priority)
+	if err == nil {
+		c.document = document
+	}
+	return c, err
 }
 
 func (o *Origin) beginAt(ctx context.Context, u *url.URL, validator []byte, priority func() Priority) (*call, error) {

@@ -13,14 +13,14 @@ import (
 )
 
 // hub redirects to a content server, whose addresses can be made to expire.
-type hub struct {
+type modelHub struct {
 	*Origin
 	lookups, signature atomic.Int64
 	limited            atomic.Bool
 }
 
-func newHub(t *testing.T, expired http.HandlerFunc) *hub {
-	h := new(hub)
+func newHub(t *testing.T, expired http.HandlerFunc) *modelHub {
+	h := new(modelHub)
 	content := serve(t, expecting(t, false, func(w http.ResponseWriter, r *http.Request) {
 		if r.URL.Path != fmt.Sprint("/", h.signature.Load()) {
 			expired(w, r)
@@ -39,7 +39,7 @@ func newHub(t *testing.T, expired http.HandlerFunc) *hub {
 	return h
 }
 
-func (h *hub) wantLookups(t *testing.T, want int64) {
+func (h *modelHub) wantLookups(t *testing.T, want int64) {
 	t.Helper()
 	if got := h.lookups.Load(); got != want {
 		t.Errorf("%d look-ups, want %d", got, want)

@@ -45,6 +45,8 @@ type Options struct {
 	// read of a body. A call gives up after twice as long without progress.
 	Timeout time.Duration
 	Logger  *slog.Logger
+	// Kind is empty, or KindHuggingFace.
+	Kind string
 	// S3 is for a URL like s3://bucket/path/.
 	S3 S3Options
 }
@@ -61,6 +63,7 @@ type Counters struct {
 type Origin struct {
 	base        *url.URL // without user, password and query
 	credentials atomic.Pointer[Credentials]
+	kind        string
 	timeout     time.Duration
 	transport   *http.Transport
 	slots       *slots
@@ -84,6 +87,7 @@ func New(opts Options) (*Origin, error) {
 	}
 	o := &Origin{
 		base:    base,
+		kind:    opts.Kind,
 		timeout: cmp.Or(opts.Timeout, DefaultTimeout),
 		warning: rate.Sometimes{Interval: 10 * time.Second},
 	}

@@ -29,6 +29,9 @@ type reply struct {
 
 // send makes a request for the call's object.
 func (c *call) send(method string, header http.Header) (*reply, error) {
+	if c.document != nil {
+		return c.askHub()
+	}
 	return c.sendTo(target{c.url, true}, method, header)
 }
 
@@ -36,16 +39,13 @@ func (c *call) send(method string, header http.Header) (*reply, error) {
 // which would pass the fixed headers on to other hosts, name the URL and its
 // query in a Referer, and put URLs in its errors.
 func (c *call) sendTo(to target, method string, header http.Header) (*reply, error) {
-	own := to.url == c.url
+	own := to.url == c.url && c.document == nil
 	for hops := range 1 + maxRedirects {
 		r, err := c.roundTrip(c.request(method, to, header))
 		if err != nil {
 			return nil, err
 		}
-		switch r.StatusCode {
-		case http.StatusMovedPermanently, http.StatusFound, http.StatusSeeOther,
-			http.StatusTemporaryRedirect, http.StatusPermanentRedirect:
-		default:
+		if !isRedirect(r.StatusCode) || c.describesFile(r) {
 			r.target, r.redirected = to, hops > 0
 			if own && r.StatusCode < http.StatusMultipleChoices {
 				c.redirects.answered(r.redirected)
@@ -64,6 +64,14 @@ func (c *call) sendTo(to target, method string, header http.Header) (*reply, err
 	return nil, failed("it redirected more than %d times", maxRedirects)
 }
 
+func isRedirect(status int) bool {
+	switch status {
+	case http.StatusMovedPermanently, http.StatusFound, http.StatusSeeOther, http.StatusTemporaryRedirect, http.StatusPermanentRedirect:
+		return true
+	}
+	return false
+}
+
 func (c *call) request(method string, to target, header http.Header) *http.Request {
 	// Without Accept-Encoding a server is free to compress.
 	req := &http.Request{Method: method, URL: to.url, Header: http.Header{
@@ -76,6 +84,7 @@ func (c *call) request(method string, to target, header http.Header) *http.Reque
 		req.Host = headers.Get("Host")
 	}
 	maps.Copy(req.Header, header)
+	c.setBody(req)
 	req.Close = header.Get("Connection") == "close"
 	// net/http would make the URL that a proxy is given out of req.Host, and so
 	// send the request, with its credentials, to another server.
@@ -149,14 +158,18 @@ func (r *reply) close() {
 	r.cancel(nil)
 }
 
-// discard closes a reply whose body is of no use. It reads a short one that
-// is already there, which saves the connection.
+// discard closes a reply whose body is of no use.
 func (r *reply) discard() {
+	r.drain()
+	r.close()
+}
+
+// drain reads a short body that is already there, which saves the connection.
+func (r *reply) drain() {
 	const short, brief = 4 << 10, 20 * time.Millisecond
 	if r.ContentLength <= short {
 		r.watch.Reset(brief)
 		_, _ = io.CopyN(io.Discard, r.Body, short+1) // a failure costs only the connection
 		r.watch.Stop()
 	}
-	r.close()
 }
