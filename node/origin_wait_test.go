@@ -217,3 +217,14 @@ func TestOriginObjectWithoutALengthNeedsOnlyItsLeader(t *testing.T) {
 		})
 	}
 }
+
+func TestOriginReaderOfAnObjectWithoutALengthCanLeave(t *testing.T) {
+	originEach(t, func(cfg *Config) { cfg.Pools[0].OriginTimeout = time.Hour }, func(o *originRig) {
+		data := o.publish("a", mib)
+		o.behave(originWithoutLength(func(r *http.Request) { <-r.Context().Done() }))
+		for node, n := range o.nodes {
+			_ = o.begin(node, "a", data[:originStart]).Body.Close() // it has been read as far as it matters
+			eventually(o, "its request has ended", func() bool { return n.store.Budget().Requests.Used() < wire.BlockSize })
+		}
+	})
+}

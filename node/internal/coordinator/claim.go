@@ -37,7 +37,7 @@ func (c *Coordinator) admit(ctx context.Context, pool *store.Pool, name []byte, 
 	if c.admits(pool) {
 		return c.admitHere(ctx, claim)
 	}
-	for !c.sendClaim(ctx, claim) {
+	for ctx.Err() == nil && !c.sendClaim(ctx, claim) {
 		claim.Chunks = 0
 	}
 	if ctx.Err() != nil {

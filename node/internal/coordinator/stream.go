@@ -94,6 +94,8 @@ func (s *Stream) findNext() error {
 	switch {
 	case err != nil:
 		return err
+	case s.ctx.Err() != nil:
+		return errLeft(s.ctx)
 	case next.Reply != s.reply:
 		return s.openRest()
 	case next.Chunk != wire.ChunkID{}:
