@@ -118,7 +118,7 @@ func TestLimitsMultipartUploadsThatStall(t *testing.T) {
 		}
 		const head = "%s /own/%s HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n"
 		crowd.add(address, fmt.Appendf(nil, head, "PUT", target+"&partNumber=1", 8*mib), large[i:][:[]int{0, 100 * kib, mib}[i%3]])
-		if i%10 == 0 {
+		if i%scaled(70, 10) == 0 {
 			crowd.add(address, fmt.Appendf(nil, head, "POST", target, 4*mib), list)
 		}
 	}
