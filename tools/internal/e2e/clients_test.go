@@ -4,9 +4,11 @@ import (
 	"bytes"
 	"fmt"
 	"net/http"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"testing/fstest"
 )
 
 const clientsTokens = `
@@ -144,8 +146,25 @@ func TestClientsRecipesRunAsWritten(t *testing.T) {
 	readmeWrite(t, dir, "weights.bin", randomBytes(3, 13*mib))
 	readmeWrite(t, dir, "main.c", []byte("int main(void) { return 0; }\n"))
 	env := append(clientsCcacheEnv(t), "HOME="+dir, "XDG_CONFIG_HOME="+filepath.Join(dir, ".config"))
+	env = append(env, clientsGoProject(t, dir)...)
 	run(t, readmeCommand(t, dir, env, "sh", "-ec", readmeScript(t, "docs/recipes.md", nodes...)))
-	if entries, err := dial(t, nodes...).List(t.Context(), "ccache/"); err != nil || len(entries) == 0 {
-		t.Errorf("ccache stored %v: %v", entries, err)
+	for _, prefix := range []string{"ccache/", "go/"} {
+		if entries, err := dial(t, nodes...).List(t.Context(), prefix); err != nil || len(entries) == 0 {
+			t.Errorf("the keys under %s are %v: %v", prefix, entries, err)
+		}
 	}
+}
+
+// clientsGoProject writes a module that needs no standard library into a home directory, and
+// returns the go command's environment. Telemetry would leave a process writing there.
+func clientsGoProject(t *testing.T, home string) []string {
+	err := os.CopyFS(home, fstest.MapFS{
+		"project/go.mod":            {Data: []byte("module example.com/project\n")},
+		"project/project.go":        {Data: []byte("package project\n")},
+		".config/go/telemetry/mode": {Data: []byte("off")},
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return []string{"PATH=" + binDir + ":" + os.Getenv("PATH"), "XDG_CACHE_HOME=" + filepath.Join(home, ".cache"), "GOFLAGS=", "GOTOOLCHAIN=local"}
 }

@@ -44,12 +44,13 @@ func readmeMatches(t testing.TB, pattern, text string) (found []string) {
 	return found
 }
 
-// readmeScript returns a page's shell blocks, with the nodes' HTTP addresses for the default ones.
+// readmeScript returns a page's shell blocks, with the nodes' addresses for the default ones.
 func readmeScript(t testing.TB, page string, nodes ...*daemon) string {
 	t.Helper()
 	script := strings.Join(readmeMatches(t, "(?s)```sh\n(.*?)```", readmeFile(t, checkout, page)), "")
 	for i, d := range nodes {
 		script = strings.ReplaceAll(script, fmt.Sprint("127.0.0.1:", 8080+i), d.http)
+		script = strings.ReplaceAll(script, fmt.Sprint("127.0.0.1:", 7890+i), d.addr)
 	}
 	if port := regexp.MustCompile(`(?m)^[^#\n]*:(808|789)\d\b`).FindString(script); port != "" {
 		t.Fatalf("%s would reach a real port: %s", page, port)

@@ -76,7 +76,7 @@ The exit status is 0 on success, 1 on a miss and 2 on an error.`,
 	flags.BoolVar(&a.json, "json", false, "print JSON, for scripts")
 	flags.DurationVar(&a.timeout, "timeout", 0, "give up after this long, such as 30s (default never)")
 	root.AddCommand(a.put(), a.get(), a.append(), a.delete(), a.stat(), a.list(), a.warm(),
-		a.nodes(), a.stats(), a.drain(), a.forget(), a.fsck())
+		a.nodes(), a.stats(), a.drain(), a.forget(), a.fsck(), a.gocacheprog())
 	// Left as they are, these answer an unknown shell or command with help and status 0.
 	root.SetOut(a.stdout)
 	root.InitDefaultHelpCmd()
