@@ -75,9 +75,24 @@ func (r *Router) rounds(ctx context.Context, h *retry, attempt func(Link) error)
 	var list [8]*endpoint
 	for round := 0; ; round++ {
 		var stale *endpoint
-		for _, e := range v.candidates(list[:0], h.Point) {
+		candidates, owners := v.candidates(list[:0], h.Point)
+		// A chunk may have fewer owners than a key, and its time is mostly the link's.
+		timed := h.Kind == Read && h.Size != Bulk && owners > 1
+		var began time.Duration
+		if timed {
+			began = time.Since(r.started)
+			preferFast(candidates[:owners], began)
+		}
+		for _, e := range candidates {
 			var link Link
 			link, err = h.try(ctx, v, e, round > 0, attempt)
+			if timed {
+				ended := time.Since(r.started)
+				if err == nil || answered(err) { // silence is the watcher's matter
+					e.latency.observe(ended-began, ended)
+				}
+				began = ended
+			}
 			if err == nil {
 				return nil
 			}

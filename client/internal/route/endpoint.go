@@ -51,6 +51,7 @@ type endpoint struct {
 	pinging  atomic.Bool
 	dialTook atomic.Int64 // the last time, up to a second
 	silence  silence      // belongs to the watcher
+	latency  latency
 	lanes    [1 + bulkLanes]lane
 
 	mu     sync.Mutex

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/elcache/elcache/client/transport"
 	"github.com/elcache/elcache/wire"
@@ -25,6 +26,7 @@ var (
 type Router struct {
 	options transport.Options
 	seeds   []*endpoint
+	started time.Time
 
 	view   atomic.Pointer[view] // nil until a node has answered
 	active atomic.Int64         // requests under way
@@ -43,7 +45,7 @@ type Router struct {
 // New returns a Router that finds the cluster through the given addresses. It
 // does not connect until it is used.
 func New(addresses []string, options transport.Options) *Router {
-	r := &Router{options: options, wake: make(chan struct{}, 1), endpoints: map[string]*endpoint{}}
+	r := &Router{options: options, started: time.Now(), wake: make(chan struct{}, 1), endpoints: map[string]*endpoint{}}
 	r.ctx, r.stop = context.WithCancel(context.Background())
 	for _, address := range addresses {
 		r.seeds = appendNew(r.seeds, r.endpointAt(address))

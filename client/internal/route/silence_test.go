@@ -49,7 +49,8 @@ func TestAReadWaitsForANodeThatAnswersPings(t *testing.T) {
 		t.Fatal(err)
 	}
 	// The checks are made by hand, each once the last ping is back, so load cannot fake a stall.
-	e := r.view.Load().candidates(nil, 0)[0]
+	candidates, _ := r.view.Load().candidates(nil, 0)
+	e := candidates[0]
 	idle := &endpoint{router: r, address: e.address}
 	defer idle.close()
 	l := idle.acquire(Bulk)

@@ -98,8 +98,8 @@ func (v *view) lists(node wire.NodeID) bool {
 
 // candidates appends the endpoints to try for a point: its owners, and then a
 // few others, since any node answers any request. It skips those that are down.
-// dst must be empty.
-func (v *view) candidates(dst []*endpoint, point uint64) []*endpoint {
+// dst must be empty. The first so many of the list are owners.
+func (v *view) candidates(dst []*endpoint, point uint64) (list []*endpoint, owners int) {
 	if !v.alone() {
 		var ids [8]wire.NodeID
 		for _, id := range v.ring.Owners(ids[:0], point, v.cluster.Replicas) {
@@ -108,7 +108,7 @@ func (v *view) candidates(dst []*endpoint, point uint64) []*endpoint {
 			}
 		}
 	}
-	owners := len(dst)
+	owners = len(dst)
 	for _, e := range v.order {
 		if len(dst) == owners+maxStandIns {
 			break
@@ -117,7 +117,7 @@ func (v *view) candidates(dst []*endpoint, point uint64) []*endpoint {
 			dst = appendNew(dst, e)
 		}
 	}
-	return dst
+	return dst, owners
 }
 
 // incarnation returns what a write must name when it goes to the given node at
