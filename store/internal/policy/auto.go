@@ -72,10 +72,28 @@ func (a *auto) oldestProven() table.Ref { return a.older(a.t.Back(autoOnce), a.o
 func (a *auto) oldest() table.Ref       { return a.older(a.t.Back(autoUnread), a.oldestProven()) }
 
 func (a *auto) share(weight int64) float64 { return float64(weight) / float64(max(a.size(), 1)) }
-func (a *auto) windowWeight() int64        { return int64(a.window * float64(a.full)) }
+func (a *auto) windowWeight() int64        { return int64(a.openWindow() * float64(a.full)) }
+
+// looping reports whether new entries are nearly always asked for in the order that they
+// came. A window would then give up each of them shortly before its turn.
+func (a *auto) looping() bool { return !a.trials.favourNew(newOrWindow) }
+
+// openWindow returns the window's share now. A loop closes it, and leaves what has been
+// learnt of its size for the workload that follows.
+func (a *auto) openWindow() float64 {
+	if a.looping() {
+		return minWindow
+	}
+	return a.window
+}
+
+// keepsUnread reports whether old unread entries are worth more than new ones.
+func (a *auto) keepsUnread() bool { return a.looping() || !a.trials.favourNew(newOrUnread) }
 
 func (a *auto) resize(by float64) {
-	a.window = min(max(a.window+windowStep*by, minWindow), 1-minWindow)
+	if !a.looping() {
+		a.window = min(max(a.window+windowStep*by, minWindow), 1-minWindow)
+	}
 }
 
 // sample starts a trial now and then.
@@ -92,18 +110,20 @@ func (a *auto) soon(age int) bool { return age+1 < a.age(a.oldest()) }
 func (a *auto) Miss(hash uint64, weight int64) {
 	a.coming, a.returning = weight, false
 	a.trials.see(hash)
+	newcomer := table.Info{Hash: hash, Weight: weight}
+	a.sample(newOrWindow, newcomer, a.t.Back(autoWindow))
 	age, known := a.history.take(hash, a.now)
 	if !known || !a.soon(age) {
 		return
 	}
-	a.sample(returningOrOldest, table.Info{Hash: hash, Weight: weight}, a.oldest())
-	if !a.trials.favourNew(returningOrOldest) {
-		return
-	}
-	a.coming, a.returning, a.owed = 0, true, min(a.owed, a.size()/ticksPerSize)+weight
 	// The further the window was from making this a hit, the less it is worth growing.
 	nearness := edgeShare / max(float64(age-a.age(a.t.Back(autoWindow)))/ticksPerSize, edgeShare)
 	a.resize(a.share(weight) * nearness * nearness)
+	a.sample(returningOrOldest, newcomer, a.oldest())
+	// The worse such entries do against the oldest, the sooner one has to be back.
+	if float64(age) < 2*a.trials.margin(returningOrOldest)*float64(a.age(a.oldest())) {
+		a.coming, a.returning, a.owed = 0, true, min(a.owed, a.size()/ticksPerSize)+weight
+	}
 }
 
 func (a *auto) Insert(r table.Ref) {
@@ -142,7 +162,7 @@ func (a *auto) balance() {
 		t.PushFront(autoUnread, r)
 	}
 	size := float64(a.size())
-	safe := int64((1-a.window-edgeShare)*size) - t.Weight(autoOnce)
+	safe := int64((1-a.openWindow()-edgeShare)*size) - t.Weight(autoOnce)
 	a.spill(autoOften, autoEdge, max(safe, t.Weight(autoOften)+t.Weight(autoEdge)-int64(edgeShare*size), 0))
 }
 
@@ -168,7 +188,7 @@ func (a *auto) Hit(r table.Ref) {
 func (a *auto) atRisk(r table.Ref, l table.List) bool {
 	switch l {
 	case autoUnread:
-		return !a.trials.favourNew(newOrUnread)
+		return a.keepsUnread()
 	case autoOnce:
 		age := a.age(r)
 		return age > 0 && 10*age >= 7*a.age(a.oldestProven()) && a.share(a.t.Weight(autoUnread)) < edgeShare
@@ -188,7 +208,7 @@ func (a *auto) Victim() table.Ref {
 	switch {
 	case provenIsOldest && a.trials.favourNew(newOrProven):
 		return a.provenVictim()
-	case unread != 0 && a.trials.favourNew(newOrUnread):
+	case unread != 0 && !a.keepsUnread():
 		return a.coldest(autoUnread, autoWindow, autoOnce, autoEdge, autoOften)
 	case t.Weight(autoWindow)+a.coming > a.windowWeight():
 		return a.coldest(autoWindow, autoUnread, autoOnce, autoEdge, autoOften)
@@ -249,8 +269,8 @@ func (a *auto) Learn(l Lessons) {
 
 // Selective is true while the window is tiny and nothing behind it gives way.
 func (a *auto) Selective() bool {
-	return a.window <= 1.0/16 && !a.trials.favourNew(newOrProven) &&
-		(a.share(a.t.Weight(autoUnread)) < edgeShare || !a.trials.favourNew(newOrUnread))
+	return a.openWindow() <= 1.0/16 && !a.trials.favourNew(newOrProven) &&
+		(a.share(a.t.Weight(autoUnread)) < edgeShare || a.keepsUnread())
 }
 
 func (a *auto) Declines(hash uint64, weight int64, unknownToo bool) bool {
@@ -267,6 +287,7 @@ func (a *auto) Declines(hash uint64, weight int64, unknownToo bool) bool {
 	}
 	a.trials.see(hash)
 	newcomer := table.Info{Hash: hash, Weight: weight}
+	a.sample(newOrWindow, newcomer, a.t.Back(autoWindow))
 	a.sample(newOrUnread, newcomer, a.t.Back(autoUnread))
 	a.sample(newOrProven, newcomer, a.oldestProven())
 	a.advance(weight)

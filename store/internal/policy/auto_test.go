@@ -1,15 +1,17 @@
 package policy
 
 import (
+	"fmt"
 	"slices"
 	"testing"
 
 	"github.com/elcache/elcache/store/internal/arena"
 )
 
-// wantNearBest fails if auto is more than so many points behind another policy.
-func wantNearBest(t *testing.T, name string, entries int, keys []uint64, points float64) {
+// wantNearBest fails if auto is more than 3 points behind another policy.
+func wantNearBest(t *testing.T, name string, entries int, keys []uint64) {
 	t.Helper()
+	const points = 3
 	percent := func(policy string) float64 {
 		hits, err := Replay(Config{Name: policy}, entries, slices.Values(keys))
 		if err != nil {
@@ -27,12 +29,10 @@ func wantNearBest(t *testing.T, name string, entries int, keys []uint64, points 
 
 func TestAutoIsNearTheBestOnSeededWorkloads(t *testing.T) {
 	const entries = 500
-	for name, keys := range workloads(2, entries) {
-		points := 3.0
-		if name == "popular, loops" { // each phase ends about when auto has adapted to it
-			points = 6
+	for _, seed := range []uint64{2, 3} {
+		for name, keys := range workloads(seed, entries) {
+			wantNearBest(t, fmt.Sprint(name, ", seed ", seed), entries, keys)
 		}
-		wantNearBest(t, name, entries, keys, points)
 	}
 }
 
@@ -45,7 +45,7 @@ func TestAutoIsNearTheBestOnPublishedTraces(t *testing.T) {
 			keys = slices.Repeat(keys, 10)
 		}
 		for _, entries := range sizes {
-			wantNearBest(t, name, entries, keys, 3)
+			wantNearBest(t, name, entries, keys)
 		}
 	}
 }

@@ -9,6 +9,7 @@ const (
 	newOrProven                       // the same, or the oldest proven one
 	returningOrOldest                 // an entry that is back soon after its eviction, or the oldest of all
 	onceOrOften                       // the oldest entry that was used again once, or the oldest that was used more
+	newOrWindow                       // an entry that is arriving, or the oldest in the window
 	questions
 )
 
@@ -22,8 +23,10 @@ func (q question) presumption() (lead, fade float64) {
 		return 0.1, 0.002
 	case newOrProven:
 		return -0.4, 0.04
+	case newOrWindow: // only a loop gets beyond this
+		return 0.5, 0.002
 	case returningOrOldest:
-		return 0.3, 0.02
+		return 0.4, 0.02
 	}
 	return 0.35, 0.002
 }
@@ -55,10 +58,13 @@ type trials struct {
 	filter   [1 << filterShift / 64]uint64 // has a bit set for each hash in an open trial
 }
 
-func (t *trials) favourNew(q question) bool {
+// margin returns by how much newcomers are ahead, with the presumption.
+func (t *trials) margin(q question) float64 {
 	presumed, _ := q.presumption()
-	return t.lead[q]+presumed > 0
+	return t.lead[q] + presumed
 }
+
+func (t *trials) favourNew(q question) bool { return t.margin(q) > 0 }
 
 // due reports whether to sample a newcomer that takes the given share of the size.
 func (t *trials) due(q question, share float64) bool {

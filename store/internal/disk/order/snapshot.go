@@ -13,7 +13,7 @@ import (
 // A snapshot says what the policy has learnt, and which entries are proven. It
 // only steers eviction, so one that is old, missing or damaged does no harm.
 //
-//	"ELCO" | u16 format | u16 0 | 5 x f32 policy.Lessons | Bloom filter of the
+//	"ELCO" | u16 format | u16 0 | 6 x f32 policy.Lessons | Bloom filter of the
 //	proven hashes | u32 CRC-32C of all before
 const (
 	snapshotMagic = "ELCO\x00\x01\x00\x00"
