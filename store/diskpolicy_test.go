@@ -204,3 +204,22 @@ func TestDeleteCoolsOnlyChunksThatNoOtherKeyHas(t *testing.T) {
 		}
 	})
 }
+
+// The first release gave the index half of the memory, at 31 bytes for a record.
+func TestIndexHoldsAsManyRecordsAsTheFirstReleaseKept(t *testing.T) {
+	bulky(t)
+	t.Parallel()
+	const memory = 8 * mib
+	const records = (memory/2 + 512*kib - 3*wire.BlockSize) / 31
+	r := newRig(t, Options{Memory: 2 * memory, Disk: 256 * mib, Shards: 1})
+	for i := range records {
+		r.put(name("k", i), []byte("v"), back)
+	}
+	r.o.Memory = memory
+	r.restart()
+	if kept := r.Stats().DiskEntries; kept != records {
+		t.Errorf("%d of %d records are left", kept, records)
+	}
+	r.put("large", content(1, 9*mib), back) // in the memory that the index leaves
+	r.want("large", content(1, 9*mib))
+}

@@ -1,7 +1,7 @@
 package store
 
 import (
-	"bytes"
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -30,12 +30,13 @@ type flusher struct {
 	queue     chan claimed
 	sweepers  sync.WaitGroup
 	writers   sync.WaitGroup
+	turns     atomic.Uint64 // see memory.Claimed
 	unwritten atomic.Uint64 // entries that the disk failed to take
 }
 
 type claimed struct {
-	pool  *Pool
-	chunk memory.Chunk
+	pool *Pool
+	memory.Claimed
 }
 
 func (f *flusher) init(s *Store) {
@@ -129,7 +130,8 @@ func (f *flusher) sweep(why memory.Occasion) {
 	}
 }
 
-// sweepChunks writes dirty chunks in the order of their files.
+// sweepChunks writes dirty chunks in the order that they came, since that is
+// how the disk's policy learns the order of the requests.
 func (f *flusher) sweepChunks(why memory.Occasion) {
 	var all []claimed
 	for _, part := range f.store.partitions {
@@ -139,7 +141,7 @@ func (f *flusher) sweepChunks(why memory.Occasion) {
 			}
 		}
 	}
-	slices.SortFunc(all, func(a, b claimed) int { return bytes.Compare(a.chunk.ID[:], b.chunk.ID[:]) })
+	slices.SortFunc(all, func(a, b claimed) int { return cmp.Compare(a.Turn, b.Turn) })
 	for _, c := range all {
 		f.queue <- c
 	}
@@ -149,11 +151,11 @@ func (f *flusher) sweepChunks(why memory.Occasion) {
 // and Close loses nothing.
 func (f *flusher) writeChunks() {
 	for c := range f.queue {
-		err := c.pool.persist(context.Background(), c.chunk.ID)
+		err := c.pool.persist(context.Background(), c.ID)
 		if err != nil {
 			f.unwritten.Add(1)
 		}
-		c.pool.chunkShard(c.chunk).ChunkWritten(c.chunk, err == nil)
+		c.pool.chunkShard(c.Chunk).ChunkWritten(c.Chunk, err == nil)
 	}
 }
 

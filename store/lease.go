@@ -39,7 +39,10 @@ func (l *lease) openAtOnce(share *budget.Share, blocks int) bool {
 }
 
 // lends reports whether the partition is large enough to lend so many blocks to one stage.
-func (p *partition) lends(blocks int) bool { return 2*blockBytes(blocks) <= p.uploads.Chunks.Size() }
+func (p *partition) lends(blocks int) bool {
+	chunks := p.uploads.Chunks
+	return blockBytes(blocks) <= min(chunks.Size()/2, chunks.Limit())
+}
 
 // openUpload picks where an upload of at most so many blocks gets them. Large ones wait
 // for their pool and small ones for the common share, so the small pass the large.

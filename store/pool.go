@@ -125,7 +125,7 @@ func (s *Store) plan() []disk.SpaceOptions {
 	}
 	for _, part := range s.partitions {
 		for _, i := range part.spaces {
-			spaces[i].IndexBytes = freeIndexBytes + part.size/2/int64(len(part.spaces))
+			spaces[i].IndexBytes = freeIndexBytes + memory.MostLent(part.size)/int64(len(part.spaces))
 		}
 	}
 	for _, p := range s.pools {
@@ -147,7 +147,7 @@ func (s *Store) openMemory() error {
 		options := memory.Options{
 			Arena: s.arena, Capacity: capacity, Policy: policy.Config(part.policy),
 			DirtyLimit: max(int64(float64(capacity)*o.DirtyShare), 1), Spaces: s.spaces, Kick: s.flusher.kick,
-			Commons: s.commons, Borrows: part.borrows, Index: s.index,
+			Turns: &s.flusher.turns, Commons: s.commons, Borrows: part.borrows, Index: s.index,
 		}
 		if o.OnEvict != nil {
 			options.Departed = func(d memory.Departure) { s.leftMemory(part, d) }
@@ -178,7 +178,8 @@ func (s *Store) indexBytes(part *partition) (bytes int64) {
 // chargeIndexes takes the memory of the disk's indexes out of the partition's.
 func (s *Store) chargeIndexes(part *partition) {
 	bytes := s.indexBytes(part)
-	part.uploads.SetAside(bytes + s.withheld(part))
+	// A shortage outside comes suddenly, and must leave room for the chunks under way.
+	part.uploads.SetAside(max(bytes, min(bytes+s.withheld(part), part.size/2)))
 	for _, shard := range part.shards {
 		shard.Lend(bytes / int64(len(part.shards)))
 	}

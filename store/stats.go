@@ -11,6 +11,7 @@ type Usage struct {
 	Dirty                  int64 // bytes that wait for the disk
 	MemoryEvictions        uint64
 	DiskUsed, DiskSize     int64
+	DiskWithheld           int64 // of DiskSize, because the volume has less room
 	DiskEntries            int64
 }
 
@@ -48,6 +49,7 @@ func (s *Store) Stats() Stats {
 		}
 		if sp := p.disk(); sp != nil && (p.index == 0 || p.space != 0) {
 			u.DiskSize, u.DiskUsed, u.DiskEntries = p.diskSize, sp.Bytes(), int64(sp.Records()+sp.ChunkCount())
+			u.DiskWithheld = sp.Withheld()
 		}
 		st.add(*u)
 	}
@@ -68,6 +70,7 @@ func (u *Usage) add(v Usage) {
 	u.MemoryEvictions += v.MemoryEvictions
 	u.DiskUsed += v.DiskUsed
 	u.DiskSize += v.DiskSize
+	u.DiskWithheld += v.DiskWithheld
 	u.DiskEntries += v.DiskEntries
 }
 

@@ -49,7 +49,7 @@ func (b *Budget) AddPool(memory, capacity int64) Pool {
 // SetAside shrinks the shares as if the pool had so many bytes less.
 func (p Pool) SetAside(bytes int64) {
 	p.Values.SetAside(bytes / 4 * 3)
-	p.Chunks.SetAside(bytes / 2)
+	p.Chunks.setAside(min(bytes/2, p.Chunks.size/4*3))
 }
 
 // New returns the budget of a node whose memory tier has the given size.

@@ -42,6 +42,9 @@ func NewShare(size int64) *Share {
 // Size returns what the share was made with.
 func (s *Share) Size() int64 { return s.size }
 
+// Limit is Size, less what is set aside.
+func (s *Share) Limit() int64 { return s.limit.Load() }
+
 // Used returns the bytes that are held or promised.
 func (s *Share) Used() int64 { return s.used.Load() }
 
@@ -59,8 +62,10 @@ func (s *Share) Plenty(bytes int64) bool { return s.Free()-bytes >= s.limit.Load
 
 // SetAside takes bytes, at most half, out of the share, in place of what was set
 // aside before. It is for memory that no wait or cut would bring back.
-func (s *Share) SetAside(bytes int64) {
-	s.limit.Store(s.size - min(bytes, s.size/2))
+func (s *Share) SetAside(bytes int64) { s.setAside(min(bytes, s.size/2)) }
+
+func (s *Share) setAside(bytes int64) {
+	s.limit.Store(s.size - bytes)
 	s.release(0)
 	s.charge(0)
 }

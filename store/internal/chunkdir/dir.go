@@ -146,11 +146,12 @@ func (d *Dir) adopt(f File) {
 		f.Share += vfs.PageSize
 	}
 	sub.cost += f.Share
-	d.charge(Cost(f.Size) + f.Share)
+	e := entry{id: f.ID, size: uint32(f.Size), stamp: max(f.Stamp, coldStamp), doubtful: true, compact: d.isCompact(f.Size, f.Used)}
+	d.charge(e.cost() + f.Share)
 	d.Account.Index.Add(EntryCost)
 	d.Account.Observe(f.Stamp)
 	d.count.Add(1)
-	s.add(entry{id: f.ID, size: uint32(f.Size), stamp: max(f.Stamp, coldStamp), doubtful: true})
+	s.add(e)
 	if time.Since(time.Unix(0, f.Stamp)) < writebackTime && len(s.unsynced) < maxUnsynced/len(d.shards) {
 		s.unsynced[f.ID] = struct{}{}
 	}

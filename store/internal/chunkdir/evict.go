@@ -73,8 +73,7 @@ func (d *Dir) claim(e entry) bool {
 }
 
 func (d *Dir) discard(e entry) error {
-	size := int(e.size)
-	return errors.Join(d.unlink(d.path(e.id, size), Cost(size)), d.leave(e.id))
+	return errors.Join(d.unlink(d.path(e.id, int(e.size)), e.cost()), d.leave(e.id))
 }
 
 // unlink removes a file and gives its cost back, now or in Sweep.

@@ -29,13 +29,27 @@ const (
 
 func fileSize(size int) int64 { return headerSize + vfs.RoundUp(int64(size)) }
 
-// Cost returns what a chunk takes from the disk budget. A file in more than four
-// pieces takes a block for their list.
+// Cost returns the most that a chunk takes from the disk budget. A file in more than
+// four pieces takes a block for their list.
 func Cost(size int) int64 {
 	if n := fileSize(size); n > MinCost {
 		return n + vfs.PageSize
 	}
 	return MinCost
+}
+
+// cost is Cost, less that block if the file is known to do without.
+func (e *entry) cost() int64 {
+	if e.compact {
+		return max(fileSize(int(e.size)), MinCost)
+	}
+	return Cost(int(e.size))
+}
+
+// isCompact reports whether a file that du counts as used takes nothing beside its pages.
+// Only a direct write has been given all of its blocks by the time that it returns.
+func (d *Dir) isCompact(size int, used int64) bool {
+	return d.Mode == vfs.Direct && used == fileSize(size)
 }
 
 func checksum(b []byte) uint32 { return crc32.Checksum(b, crc32.MakeTable(crc32.Castagnoli)) }

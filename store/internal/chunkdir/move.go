@@ -85,7 +85,8 @@ func (d *Dir) receive(from *Dir, id wire.ChunkID, stamp int64, link bool) error 
 		}
 		return errors.Join(err, d.leave(id))
 	}
-	d.publishReceived(entry{id: id, size: e.size, stamp: stamp, doubtful: true})
+	d.charge(e.cost() - Cost(size))
+	d.publishReceived(entry{id: id, size: e.size, stamp: stamp, doubtful: true, compact: e.compact})
 	if !moved {
 		from.unhold(id)
 		return nil
@@ -140,7 +141,7 @@ func (d *Dir) releaseMoved(e entry) error {
 		d.unindex(s, n)
 	}
 	s.mu.Unlock()
-	d.charge(-Cost(int(e.size)))
+	d.charge(-e.cost())
 	return d.leave(e.id)
 }
 

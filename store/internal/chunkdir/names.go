@@ -34,6 +34,7 @@ type File struct {
 	Size  int
 	Tag   uint64
 	Stamp int64
+	Used  int64 // as du counts it
 	// Share is its part of what its directory has grown by.
 	Share int64
 }
@@ -114,7 +115,7 @@ func (inv *Inventory) list(fsys vfs.FS, root, dir string) error {
 		case info.Size != fileSize(f.Size):
 			inv.Short = append(inv.Short, path)
 		default:
-			f.Stamp = info.ModTime
+			f.Stamp, f.Used = info.ModTime, info.Used
 			inv.Files = append(inv.Files, f)
 		}
 	}

@@ -11,7 +11,7 @@ import (
 
 // EntryCost is the most memory that the index and the order spend on a chunk, apart
 // from their partly filled blocks.
-const EntryCost = 46 + order.ItemCost
+const EntryCost = 43 + order.ItemCost
 
 // entry is linked to others by their numbers, which count from 1.
 type entry struct {
@@ -21,6 +21,7 @@ type entry struct {
 	size     uint32
 	life     uint32 // tells it from an earlier entry of the same ID
 	doubtful bool   // from before the start, so a power cut may have spoiled it
+	compact  bool   // see cost
 	soundAt  uint16 // Dir.finds when it was last written or verified
 }
 

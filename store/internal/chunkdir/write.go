@@ -50,14 +50,15 @@ func (d *Dir) Write(c Chunk, chunkIsNext func() bool) error {
 	if err != nil {
 		return cmp.Or(d.leave(c.ID), err)
 	}
-	if err = d.fill(c, temp); err == nil {
+	used, err := d.fill(c, temp)
+	if err == nil {
 		err = d.FS.Rename(temp, path)
 	}
 	if err != nil {
 		d.Account.Index.Add(-EntryCost)
 		return errors.Join(err, d.unlink(temp, Cost(c.Size)), d.leave(c.ID))
 	}
-	if backlog := d.publish(c); backlog {
+	if backlog := d.publish(c, d.isCompact(c.Size, used)); backlog {
 		if err := d.Sync([]wire.ChunkID{c.ID}, false); !errors.Is(err, ledger.ErrGone) {
 			return err
 		}
@@ -139,6 +140,7 @@ func (d *Dir) recycle(c Chunk, temp string, chunkIsNext func() bool) error {
 	if err != nil {
 		return errors.Join(err, d.discard(victim))
 	}
+	d.charge(Cost(c.Size) - victim.cost()) // at most a page of what is kept spare
 	if err := d.leave(victim.id); err != nil {
 		return errors.Join(err, d.unlink(temp, Cost(c.Size)))
 	}
@@ -166,21 +168,25 @@ func (d *Dir) inSubdir(id wire.ChunkID, op func() error) error {
 	return err
 }
 
-func (d *Dir) fill(c Chunk, temp string) error {
+// fill writes the file, and returns its size as du counts it.
+func (d *Dir) fill(c Chunk, temp string) (used int64, err error) {
 	bufs := append([][]byte{encodeHeader(c.ID, c.Size, c.Sums)}, d.pages(c, 0)...)
-	return d.inSubdir(c.ID, func() error {
+	err = d.inSubdir(c.ID, func() error {
 		return vfs.With(d.FS, temp, vfs.Create|d.Mode, func(f vfs.File) error {
-			err := f.WriteV(bufs, 0)
-			if err == nil {
-				d.Account.BytesWritten.Add(uint64(fileSize(c.Size)))
+			if err := f.WriteV(bufs, 0); err != nil {
+				return err
 			}
+			d.Account.BytesWritten.Add(uint64(fileSize(c.Size)))
+			info, err := f.Stat()
+			used = info.Used
 			return err
 		})
 	})
+	return used, err
 }
 
 // publish indexes a written chunk, and reports whether too many await a sync.
-func (d *Dir) publish(c Chunk) (backlog bool) {
+func (d *Dir) publish(c Chunk, compact bool) (backlog bool) {
 	s := d.shardOf(c.ID)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -189,7 +195,9 @@ func (d *Dir) publish(c Chunk) (backlog bool) {
 	if s.closed {
 		return false
 	}
-	s.add(entry{id: c.ID, size: uint32(c.Size), stamp: d.Account.Stamp(), soundAt: uint16(d.finds.Load())})
+	e := entry{id: c.ID, size: uint32(c.Size), stamp: d.Account.Stamp(), compact: compact, soundAt: uint16(d.finds.Load())}
+	d.charge(e.cost() - Cost(c.Size))
+	s.add(e)
 	d.Order.AddChunk(c.ID, Cost(c.Size), false)
 	d.count.Add(1)
 	s.unsynced[c.ID] = struct{}{}

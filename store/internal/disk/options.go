@@ -139,7 +139,11 @@ func (s SpaceOptions) tag() uint64 {
 	return wire.KeyPoint([]byte(s.Prefix)) | 1
 }
 
-func (s SpaceOptions) regionSize() int64 { return min(max(s.Size/64, 64<<10), 16<<20) }
+// regionSize is also about the room that the log's copies keep from data. So it is a
+// small part of the budget, unless that would make retiring a region cost too many syncs.
+func (s SpaceOptions) regionSize() int64 {
+	return min(max(s.Size/256, min(s.Size/64, 256<<10), 64<<10), 16<<20)
+}
 
 func (s SpaceOptions) snapshotBytes() int64 { return vfs.RoundUp(min(s.Size/512, 4<<20)) }
 

@@ -137,7 +137,10 @@ func (s *stateFiles) replace(name string, encoded []byte) error {
 		return err
 	}
 	temp := filepath.Join(s.dir, stateTemp)
-	err := vfs.With(s.fs, temp, vfs.Create, func(f vfs.File) error { return vfs.Replace(f, encoded) })
+	// All of the file is written again, so here even a failed sync can be repeated.
+	err := vfs.Retry(func() { s.totals.Errors.Add(1) }, func() error {
+		return vfs.With(s.fs, temp, vfs.Create, func(f vfs.File) error { return vfs.Replace(f, encoded) })
+	})
 	if err == nil {
 		err = s.fs.Rename(temp, s.path(name))
 	}
@@ -198,11 +201,31 @@ func (s *stateFiles) sync() error {
 			_, err := file.WriteAt(encodeStateHeader(f.size), 0)
 			return err
 		})
+		if vfs.IsUnreadable(err) {
+			err = s.rewrite(name, err)
+		}
 		if err != nil {
 			return err
 		}
 		f.dirty = false
 	}
 	s.dirty.Store(false)
+	return nil
+}
+
+// rewrite makes up for a sync that failed with cause, after which the system may have
+// dropped the appends. If all can still be read back, they go into a new file.
+func (s *stateFiles) rewrite(name string, cause error) error {
+	s.totals.Errors.Add(1)
+	data, end, err := s.parse(name)
+	if err == nil && int64(end) < s.files[name].size {
+		err = fmt.Errorf("%s has lost its end", s.path(name))
+	}
+	if err == nil {
+		err = s.replace(name, encodeState(data))
+	}
+	if err != nil {
+		return fmt.Errorf("%w; nor could it be written anew: %v", cause, err) //nolint:errorlint // this must not pass for a harmless error
+	}
 	return nil
 }

@@ -28,6 +28,9 @@ func (s *Space) setRoom(n int64) {
 	s.epochShift.Store(int32(bits.Len64(uint64(n/64)) - 1))
 }
 
+// Withheld returns the part of the space's budget that the volume has no room for.
+func (s *Space) Withheld() int64 { return s.diskLimit - s.room.Load() }
+
 // measureVolume gives each space its room and its limit. It evicts nothing.
 func (t *Tier) measureVolume() error {
 	free, err := t.opts.FS.Free(t.opts.Dir)

@@ -37,8 +37,14 @@ func TestTierFitsItsVolume(t *testing.T) {
 		r.fs.SetCapacity(32 * mib) // someone else has taken the rest
 		r.maintainUntil("shrunk", func() bool { used, _ := r.fs.Used(); return used < 15*mib && r.tier.Health() == nil })
 		fill(4 * mib)
+		if withheld := r.tier.Space(0).Withheld(); withheld < 220*mib {
+			t.Errorf("%d bytes are withheld", withheld)
+		}
 		r.fs.SetCapacity(1 << 30)
 		r.tier.Maintain(r.ctx)
+		if withheld := r.tier.Space(0).Withheld(); withheld != 0 {
+			t.Errorf("%d bytes are withheld on a large volume", withheld)
+		}
 		if used := fill(30 * mib); used < 32*mib || !strings.Contains(log.String(), "whole disk tier again") {
 			t.Errorf("%d bytes are used. Log: %s", used, &log)
 		}
@@ -111,4 +117,51 @@ func TestFailedSyncOfNewRecordsVoidsNothing(t *testing.T) {
 	r.cutPower(1)
 	r.open().want("old", old)
 	r.want("new", fresh)
+}
+
+func TestFailedSyncOfAStateFileVoidsRecordsOnlyIfItIsLost(t *testing.T) {
+	for _, lost := range []bool{false, true} {
+		r := newRig(t, 4*mib).open()
+		version := r.put("k", 10)
+		r.must(r.tier.SaveState(r.ctx, "hints", []byte("saved")))
+		r.sync()
+		r.must(r.tier.AppendState(r.ctx, "hints", []byte(", appended")))
+		if path := r.files("hints")[0]; lost {
+			r.flip(path, len(r.readFile(path))-1)
+		}
+		var syncs atomic.Int32
+		r.fs.Inject(func(op faultfs.Op) error { // the file's, and the first of its replacement
+			if op.Kind == "sync" && strings.Contains(op.Path, stateSuffix) && syncs.Add(1) <= 2 {
+				return syscall.EIO
+			}
+			return nil
+		})
+		if err := r.tier.Sync(r.ctx); (err != nil) != lost || (r.tier.Health() != nil) != lost {
+			t.Fatalf("lost: %v; error %v, health %v", lost, err, r.tier.Health())
+		}
+		r.cutPower(1)
+		want := "saved, appended"
+		if lost {
+			version, want = 0, ""
+		}
+		r.open().want("k", version)
+		if got := r.state("hints"); got != want {
+			t.Errorf("lost: %v; the state is %q", lost, got)
+		}
+	}
+}
+
+// A file in many pieces takes a block for their list, which this filesystem never needs.
+func TestChunksAreChargedWhatTheyTake(t *testing.T) {
+	const count, size = 20, 128 * kib
+	r := newRig(t, 256*mib).open()
+	for i := range count {
+		r.putChunk(uint64(1+i), size)
+	}
+	for range 2 {
+		if used := r.tier.Space(0).account.Disk.Used(); used != count*(size+4*kib) {
+			t.Errorf("%d bytes are charged", used)
+		}
+		r.reopen()
+	}
 }

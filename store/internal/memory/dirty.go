@@ -21,14 +21,20 @@ type queued struct {
 	space Space
 }
 
+// dirtyChunk says when a chunk began to wait for the disk.
+type dirtyChunk struct {
+	since uint32 // tick
+	turn  uint64 // from Options.Turns
+}
+
 // dirtiness tracks what the disk has yet to get. Dirty entries are pinned.
 type dirtiness struct {
 	dirty       int64
 	tick        uint32
 	queue       []queued
 	spare       []queued
-	dirtyChunks map[uint64]uint32 // hash to tick
-	drained     chan struct{}     // closed when there may be more room
+	dirtyChunks map[uint64]dirtyChunk // by hash
+	drained     chan struct{}         // closed when there may be more room
 }
 
 // queueLimit bounds the queue's memory to about 2% of the capacity.
@@ -60,7 +66,7 @@ func (s *Shard) markDirty(n *table.Node, space Space) {
 	n.Flags &^= flagRewritten | flagRefused
 	s.dirty += n.Weight()
 	if n.Flags&flagChunk != 0 {
-		s.dirtyChunks[n.Hash] = s.tick
+		s.dirtyChunks[n.Hash] = dirtyChunk{s.tick, s.Turns.Add(1)}
 	} else {
 		s.queue = append(s.queue, queued{n.Hash, s.tick, space})
 	}
@@ -280,25 +286,31 @@ func (s *Shard) Flush(k Key, w Writer) bool {
 	}
 }
 
+// Claimed is a dirty chunk that is to be written. Turn rises in the order that chunks became dirty.
+type Claimed struct {
+	Chunk
+	Turn uint64
+}
+
 // ClaimChunks adds to dst the dirty chunks that are to be written now; each
 // needs a call of ChunkWritten. A short chunk may be the end of a value that is
 // still growing, so it waits for as long as it can.
-func (s *Shard) ClaimChunks(dst []Chunk, why Occasion, w Writer) []Chunk {
+func (s *Shard) ClaimChunks(dst []Claimed, why Occasion, w Writer) []Claimed {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	all := why == Final || s.pressure() >= eagerPressure || s.drained != nil
-	for hash, since := range s.dirtyChunks {
+	for hash, dirty := range s.dirtyChunks {
 		r, n := s.resident(hash)
 		switch {
 		case n.Flags&flagWriting != 0:
-		case !all && n.Length < wire.ChunkSize && s.tick-since < TicksPerDelay-2:
+		case !all && n.Length < wire.ChunkSize && s.tick-dirty.since < TicksPerDelay-2:
 		case !w.Admit(int64(n.Length), n.Flags&flagUsed != 0):
 			s.markClean(n)
 			n.Flags |= flagRefused
 		default:
 			n.Flags |= flagWriting
 			e := s.chunkAt(r)
-			dst = append(dst, Chunk{ID: e.id, Size: int(n.Length), Space: e.space})
+			dst = append(dst, Claimed{Chunk{ID: e.id, Size: int(n.Length), Space: e.space}, dirty.turn})
 		}
 	}
 	return dst

@@ -35,12 +35,16 @@ func (s *Shard) dirtyLimit() int64 {
 	return max(int64(float64(s.DirtyLimit)*s.share), 1)
 }
 
+// MostLent returns how much of a memory budget the disk's index may take. With less, a
+// directory from before the disk had a policy might not open whole.
+func MostLent(capacity int64) int64 { return capacity / 4 * 3 }
+
 // Lend gives up bytes of the capacity to the disk's index, in place of what was
 // lent before.
 func (s *Shard) Lend(bytes int64) {
 	s.mu.Lock()
 	defer s.unlock()
-	s.limit = int((s.Capacity - min(bytes, s.Capacity/2)) / arena.BlockSize)
+	s.limit = int((s.Capacity - min(bytes, MostLent(s.Capacity))) / arena.BlockSize)
 	s.makeRoom(room{})
 }
 

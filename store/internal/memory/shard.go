@@ -74,6 +74,7 @@ type Options struct {
 	Borrows    bool
 	Index      *keyindex.Index // may be nil
 	Spaces     []*disk.Space   // empty without a disk tier
+	Turns      *atomic.Uint64  // numbers the dirty chunks of all shards
 	Kick       func()          // asks for a sweep; never blocks
 	Departed   func(Departure) // may be nil; called with no lock held
 }
@@ -114,7 +115,7 @@ func New(o Options) (*Shard, error) {
 	s := &Shard{
 		Options: o, t: t, rows: packed.New(o.Arena), policy: p, limits: limits{limit: int(o.Capacity / arena.BlockSize)},
 		watches: map[uint64]*watched{}, loading: map[uint64]chan struct{}{}, held: map[uint64]holds{},
-		tickets: make([]disk.Ticket, len(o.Spaces)), dirtiness: dirtiness{dirtyChunks: map[uint64]uint32{}},
+		tickets: make([]disk.Ticket, len(o.Spaces)), dirtiness: dirtiness{dirtyChunks: map[uint64]dirtyChunk{}},
 	}
 	if o.Borrows {
 		o.Commons.borrowers = append(o.Commons.borrowers, s)

@@ -39,6 +39,9 @@ type auto struct {
 	// owed is the weight of such entries for which none behind the window has gone
 	// yet. The disk makes room ahead of need, and so evicts for them later.
 	owed int64
+	// vacated is the weight that has left the window for entries that are yet to be
+	// inserted. Without it, each batch of writes would replace some of a loop's entries.
+	vacated int64
 }
 
 func newAuto(t Entries, capacity int64) *auto {
@@ -127,7 +130,9 @@ func (a *auto) Miss(hash uint64, weight int64) {
 }
 
 func (a *auto) Insert(r table.Ref) {
-	a.advance(a.t.Info(r).Weight)
+	weight := a.t.Info(r).Weight
+	a.advance(weight)
+	a.vacated = max(a.vacated-weight, 0)
 	if a.returning {
 		a.place(autoOften, r)
 	} else {
@@ -210,7 +215,7 @@ func (a *auto) Victim() table.Ref {
 		return a.provenVictim()
 	case unread != 0 && !a.keepsUnread():
 		return a.coldest(autoUnread, autoWindow, autoOnce, autoEdge, autoOften)
-	case t.Weight(autoWindow)+a.coming > a.windowWeight():
+	case t.Weight(autoWindow)+max(a.coming, a.vacated) > a.windowWeight():
 		return a.coldest(autoWindow, autoUnread, autoOnce, autoEdge, autoOften)
 	case provenIsOldest && (a.owed > 0 || unread == 0):
 		return a.provenVictim()
@@ -231,7 +236,9 @@ func (a *auto) provenVictim() table.Ref {
 
 func (a *auto) Evict(r table.Ref) {
 	n := a.t.Info(r)
-	if n.List != autoWindow {
+	if n.List == autoWindow {
+		a.vacated = min(a.vacated+n.Weight, a.size()/ticksPerSize)
+	} else {
 		a.owed = max(a.owed-n.Weight, 0)
 	}
 	a.history.add(n.Hash, a.now-uint16(a.age(r)), a.t.Len())

@@ -73,6 +73,33 @@ func TestAutoKeepsPartOfALoop(t *testing.T) {
 	})
 }
 
+// The disk makes room for several writes at once, before the policy hears of any.
+func TestAutoKeepsALoopThatIsWrittenInBatches(t *testing.T) {
+	const entries, loop, batch, passes = 1000, 1500, 8, 10
+	h := newHarness(t, Config{Name: "auto"}, entries)
+	var missed []uint64
+	hits := 0
+	for i := range loop * passes {
+		if r := h.find(uint64(i % loop)); r != 0 {
+			h.Hit(r)
+			hits += i / (loop * (passes - 1))
+			continue
+		}
+		missed = append(missed, uint64(i%loop))
+		if len(missed) < batch {
+			continue
+		}
+		for ; h.used+batch > entries; h.used-- {
+			h.Evict(h.Victim())
+		}
+		h.read(missed...)
+		missed = missed[:0]
+	}
+	if hits < entries*97/100 {
+		t.Errorf("the last pass has %d hits, of a possible %d", hits, entries)
+	}
+}
+
 func TestHistoryIsSmallAndSurvivesResizing(t *testing.T) {
 	const entries, evicted = 200_000, 20_000
 	h := history{newHarness(t, Config{}, 1).t.History()}

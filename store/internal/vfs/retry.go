@@ -14,6 +14,9 @@ const (
 // fail with an I/O error. repeated hears of each such error.
 func Retrying(fsys FS, repeated func()) FS { return retryingFS{fsys, retrier{repeated}} }
 
+// Retry repeats an operation in the same way.
+func Retry(repeated func(), op func() error) error { return retrier{repeated}.try(op) }
+
 type retrier struct{ repeated func() }
 
 func (r retrier) try(op func() error) error {

@@ -9,14 +9,12 @@ import (
 // spent, and stays so when it is used. RenewChunk ends that too.
 func (o *Order) SetGuest(id wire.ChunkID, guest bool) {
 	o.withChunk(id, func(r table.Ref) {
-		it := o.x.item(r)
-		if it.guest == guest {
-			return
-		}
-		it.guest = guest
-		if guest {
+		switch it := o.x.item(r); {
+		case guest && it.kind == ownChunk:
+			it.kind = guestChunk
 			o.x.PushFront(spentList, r)
-		} else {
+		case !guest && it.kind == guestChunk:
+			it.kind = ownChunk
 			o.admit(r)
 		}
 	})
@@ -24,6 +22,6 @@ func (o *Order) SetGuest(id wire.ChunkID, guest bool) {
 
 // IsGuest reports whether the chunk is here as a guest.
 func (o *Order) IsGuest(id wire.ChunkID) (guest bool) {
-	o.withChunk(id, func(r table.Ref) { guest = o.x.item(r).guest })
+	o.withChunk(id, func(r table.Ref) { guest = o.x.item(r).kind == guestChunk })
 	return guest
 }

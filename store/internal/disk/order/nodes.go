@@ -39,15 +39,22 @@ func (n *node) list() table.List { return table.List(n[7] >> 4) }
 
 // item is a chunk, or the ghost of a chunk or a record.
 type item struct {
-	id wire.ChunkID // a ghost's has only the hash
-	membership
+	id     wire.ChunkID // a ghost's has only the hash
 	chain  uint32
 	weight uint32
 	node   node
-	ghost  bool
-	guest  bool // see SetGuest
-	uses   uint8
+	membership
+	kind kind
+	uses uint8
 }
+
+type kind uint8
+
+const (
+	ownChunk   kind = iota
+	guestChunk      // see SetGuest
+	ghost
+)
 
 func chunkHash(id wire.ChunkID) uint64 { return binary.BigEndian.Uint64(id[8:]) }
 
@@ -173,7 +180,7 @@ func (x *nodes) Remove(r table.Ref) {
 	switch {
 	case !isItem(r):
 		x.unlink(r)
-	case x.item(r).ghost:
+	case x.item(r).kind == ghost:
 		x.removeItem(r)
 	default:
 		x.PushFront(spentList, r)
@@ -186,7 +193,7 @@ func (x *nodes) Bury(r table.Ref, l table.List) {
 	x.Remove(r)
 	if x.FindGhost(info.Hash) == 0 && x.Memory.Take(ItemCost, 0) {
 		x.ghosts++
-		x.PushFront(l, x.addItem(item{id: ghostID(info.Hash), weight: uint32(info.Weight), ghost: true}))
+		x.PushFront(l, x.addItem(item{id: ghostID(info.Hash), weight: uint32(info.Weight), kind: ghost}))
 	}
 }
 
@@ -200,15 +207,15 @@ func (x *nodes) FindGhost(hash uint64) table.Ref {
 // Link implements arena.Chains.
 func (x *nodes) Link(r uint32) (uint64, *uint32) {
 	it := x.item(table.Ref(r))
-	return chunkHash(it.id), &it.chain
+	return shortID(it.id).hash(), &it.chain
 }
 
 // chain returns the field that holds the Ref of an item, or 0.
-func (x *nodes) chain(id wire.ChunkID, ghost bool) *uint32 {
-	p := x.buckets.Head(chunkHash(id))
+func (x *nodes) chain(id wire.ChunkID, ofGhost bool) *uint32 {
+	p := x.buckets.Head(shortID(id).hash())
 	for *p != 0 {
 		it := x.item(table.Ref(*p))
-		if it.id == id && it.ghost == ghost {
+		if it.id == id && (it.kind == ghost) == ofGhost {
 			break
 		}
 		p = &it.chain
@@ -226,7 +233,7 @@ func (x *nodes) findChunk(id wire.ChunkID) table.Ref {
 func (x *nodes) lastItem() table.Ref { return table.Ref(MaxEntries + x.items.Len()) }
 
 func (x *nodes) addItem(it item) table.Ref {
-	head := x.buckets.Head(chunkHash(it.id))
+	head := x.buckets.Head(shortID(it.id).hash())
 	it.chain = *head
 	x.items.Push(it)
 	*head = uint32(x.lastItem())
@@ -238,13 +245,13 @@ func (x *nodes) addItem(it item) table.Ref {
 func (x *nodes) removeItem(r table.Ref) {
 	x.unlink(r)
 	it := x.item(r)
-	if it.ghost {
+	if it.kind == ghost {
 		x.ghosts--
 		x.Memory.Add(-ItemCost)
 	}
-	*x.chain(it.id, it.ghost) = it.chain
+	*x.chain(it.id, it.kind == ghost) = it.chain
 	if last := x.item(x.lastItem()); last != it {
-		*x.chain(last.id, last.ghost) = uint32(r)
+		*x.chain(last.id, last.kind == ghost) = uint32(r)
 		*it = *last
 		x.moved(r)
 	}

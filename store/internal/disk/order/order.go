@@ -21,7 +21,7 @@ const (
 	// RecordCost is the memory that a record takes here, with its part of auto's history.
 	RecordCost = 13
 	// ItemCost is the same for a chunk or a ghost.
-	ItemCost = 64
+	ItemCost = 47
 	// SpareBlocks is how many partly filled blocks an Order holds at most.
 	SpareBlocks = 4
 )
@@ -113,7 +113,7 @@ func (o *Order) spent(r table.Ref) bool {
 }
 
 func (o *Order) use(r table.Ref) {
-	if isItem(r) && o.x.item(r).guest {
+	if isItem(r) && o.x.item(r).kind == guestChunk {
 		o.x.PushFront(spentList, r)
 		return
 	}
@@ -221,7 +221,7 @@ func (o *Order) UseChunk(id wire.ChunkID) { o.withChunk(id, o.use) }
 // RenewChunk makes a chunk as recent as a new one, and no more proven than it is.
 func (o *Order) RenewChunk(id wire.ChunkID) {
 	o.withChunk(id, func(r table.Ref) {
-		o.x.item(r).guest = false
+		o.x.item(r).kind = ownChunk
 		switch {
 		case o.spent(r):
 			o.admit(r)

@@ -77,7 +77,7 @@ func (r *rig) check(t *testing.T, chunks map[uint64]bool) {
 			head.Back, head.Len, head.Weight = at, head.Len+1, head.Weight+info.Weight
 			if !isItem(at) {
 				kept = Totals{kept.Count + 1, kept.Weight + info.Weight}
-			} else if !x.item(at).ghost && chunks[info.Hash] {
+			} else if x.item(at).kind != ghost && chunks[info.Hash] {
 				items++
 			}
 			at = colder
@@ -162,5 +162,54 @@ func TestSnapshotBringsBackWhatWasProven(t *testing.T) {
 	}
 	if !ok || proven[0] != 500 || proven[1] > 5 {
 		t.Errorf("valid: %v; proven are %d of 500 used records, and %d of 500 others", ok, proven[0], proven[1])
+	}
+}
+
+func TestChunksTakeTheirCostWithAFullHistory(t *testing.T) {
+	const n = 200_000
+	r := newRig(t, "auto")
+	for i := range uint64(n) {
+		r.AddChunk(chunkID(i), 20_000, false)
+	}
+	r.Choose(1)
+	if got := r.Blocks() * arena.BlockSize; r.x.history.Len() == 0 || got > n*ItemCost+SpareBlocks*arena.BlockSize {
+		t.Errorf("%d bytes for %d chunks", got, n)
+	}
+}
+
+func TestSnapshotBringsBackWhichChunksBelongTogether(t *testing.T) {
+	addAll := func(r *rig) {
+		for n := range uint64(9) {
+			r.AddChunk(chunkID(1+n), 20_000, false)
+		}
+	}
+	commit := func(r *rig, numbers ...uint64) {
+		var ids wire.IDs
+		for _, n := range numbers {
+			ids = ids.Add(chunkID(n))
+		}
+		r.Commit(ids)
+	}
+	before, after := newRig(t, "lru"), newRig(t, "lru")
+	addAll(before)
+	commit(before, 1, 3, 5, 7)
+	commit(before, 2, 4, 5, 6)
+	commit(before, 8)
+	commit(before, 9)
+	done, _ := after.Recall(before.Snapshot(4096))
+	addAll(after)
+	done()
+	commit(after, 9)
+	if !after.Shared(chunkID(5)) || after.Shared(chunkID(8)) || !after.Shared(chunkID(9)) {
+		t.Error("the shared chunks are not 5 and 9")
+	}
+	after.Choose(1)
+	var spent []uint64
+	for id, ok := after.SpentChunk(); ok; id, ok = after.SpentChunk() {
+		spent = append(spent, chunkHash(id))
+		after.RemoveChunk(id)
+	}
+	if !slices.Equal(spent, []uint64{1, 3, 7}) {
+		t.Errorf("the first victim took the chunks %v", spent)
 	}
 }

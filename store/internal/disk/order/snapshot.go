@@ -10,14 +10,17 @@ import (
 	"github.com/elcache/elcache/store/internal/table"
 )
 
-// A snapshot says what the policy has learnt, and which entries are proven. It
-// only steers eviction, so one that is old, missing or damaged does no harm.
+// A snapshot says what the policy has learnt, which chunks belong together, and which
+// entries are proven. It only steers eviction, so one that is old, missing or damaged
+// does no harm.
 //
-//	"ELCO" | u16 format | u16 0 | 6 x f32 policy.Lessons | Bloom filter of the
-//	proven hashes | u32 CRC-32C of all before
+//	"ELCO" | u16 format | u16 0 | 6 x f32 policy.Lessons | u32 count | members |
+//	Bloom filter of the proven hashes | u32 CRC-32C of all before
+//	member: 4 bytes of its ID | 4 of the next in its value | u8 commits
 const (
-	snapshotMagic = "ELCO\x00\x01\x00\x00"
-	filterOffset  = len(snapshotMagic) + 4*len(policy.Lessons{})
+	snapshotMagic = "ELCO\x00\x02\x00\x00"
+	membersOffset = len(snapshotMagic) + 4*len(policy.Lessons{}) + 4
+	memberSize    = 9
 	// A filter has from 4 to 16 bits for each hash, and so errs in 16% to 0.3% of cases.
 	filterProbes = 4
 )
@@ -60,7 +63,6 @@ func (o *Order) Changes() (changes uint64, entries int) {
 // Snapshot returns a snapshot of at most limit bytes, or nil if there is nothing
 // to tell. It holds the lock only for short steps.
 func (o *Order) Snapshot(limit int) []byte {
-	const step = 4096
 	o.mu.Lock()
 	lessons, proven := o.policy.Lessons(), 0
 	for l := table.List(1); l <= policy.MaxLists; l++ {
@@ -69,32 +71,55 @@ func (o *Order) Snapshot(limit int) []byte {
 		}
 	}
 	o.mu.Unlock()
-	if proven == 0 {
+	members := o.members(limit / 2)
+	if proven == 0 && len(members) == 0 {
 		return nil
 	}
-	size := min(filterOffset+2*proven+64, limit-4)
+	size := min(membersOffset+len(members)+2*proven+64, limit-4)
 	b := append(make([]byte, 0, size+4), snapshotMagic...)
 	for _, lesson := range lessons {
 		b = binary.BigEndian.AppendUint32(b, math.Float32bits(lesson))
 	}
-	b = b[:size]
-	f := filter(b[filterOffset:])
-	// Entries move only downwards, so a walk from the top meets all that stay.
-	for r, room := table.Ref(refMask), 2*len(f); r > 0 && room > 0; {
+	b = append(binary.BigEndian.AppendUint32(b, uint32(len(members)/memberSize)), members...)
+	f := filter(b[len(b):size])
+	room := 2 * len(f)
+	o.walk(func(r table.Ref) bool {
+		if o.policy.Proven(o.x.node(r).list()) {
+			f.add(o.x.Info(r).Hash)
+			room--
+		}
+		return room > 0
+	})
+	return binary.BigEndian.AppendUint32(b[:size], checksum(b[:size]))
+}
+
+// members encodes the chunks that are in a ring or shared, in at most limit bytes.
+func (o *Order) members(limit int) (b []byte) {
+	o.walk(func(r table.Ref) bool {
+		if !isItem(r) {
+			return false
+		}
+		if it := o.x.item(r); it.next != (short{}) || it.shared() {
+			id := shortID(it.id)
+			b = append(append(append(b, id[:]...), it.next[:]...), it.commits)
+		}
+		return len(b)+memberSize <= limit
+	})
+	return b
+}
+
+// walk visits the items and then the records, under the lock, until visit returns false.
+// Entries move only downwards, so a walk from the top meets all that stay.
+func (o *Order) walk(visit func(table.Ref) (more bool)) {
+	const step = 4096
+	for r, more := table.Ref(refMask), true; more; {
 		o.mu.Lock()
-		for n := 0; n < step && room > 0; n++ {
+		for n := 0; n < step && more; n++ {
 			r = o.x.below(r)
-			if r == 0 {
-				break
-			}
-			if o.policy.Proven(o.x.node(r).list()) {
-				f.add(o.x.Info(r).Hash)
-				room--
-			}
+			more = r != 0 && visit(r)
 		}
 		o.mu.Unlock()
 	}
-	return binary.BigEndian.AppendUint32(b, checksum(b))
 }
 
 // below returns the highest Ref in use under r, or 0.
@@ -109,22 +134,41 @@ func (x *nodes) below(r table.Ref) table.Ref {
 // Recall applies a snapshot to the entries that are added until done is called.
 // It reports whether the snapshot is valid.
 func (o *Order) Recall(b []byte) (done func(), ok bool) {
-	done = func() {
-		o.mu.Lock()
-		defer o.mu.Unlock()
-		o.recalled, o.changes = nil, 0
-	}
-	end := len(b) - 4
-	if end < filterOffset || string(b[:len(snapshotMagic)]) != snapshotMagic || binary.BigEndian.Uint32(b[end:]) != checksum(b[:end]) {
-		return done, false
-	}
-	var lessons policy.Lessons
-	for i := range lessons {
-		lessons[i] = math.Float32frombits(binary.BigEndian.Uint32(b[len(snapshotMagic)+4*i:]))
-	}
+	lessons, members, proven, ok := parseSnapshot(b)
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.policy.Learn(lessons)
-	o.recalled = b[filterOffset:end]
-	return done, true
+	o.recalled = proven
+	return func() { o.endRecall(members) }, ok
+}
+
+func (o *Order) endRecall(members []byte) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.recalled, o.changes = nil, 0
+	// Some value may have each chunk, so a put that finds one there makes it shared.
+	for i := range o.x.items.Len() {
+		o.x.items.At(i).commits = 1
+	}
+	for ; len(members) > 0 && !o.closed; members = members[memberSize:] {
+		if r := o.x.findShort(short(members)); r != 0 {
+			o.x.item(r).membership = membership{next: short(members[4:]), commits: min(members[8], 2)}
+		}
+	}
+}
+
+func parseSnapshot(b []byte) (lessons policy.Lessons, members []byte, proven filter, ok bool) {
+	end := len(b) - 4
+	if end < membersOffset || string(b[:len(snapshotMagic)]) != snapshotMagic || binary.BigEndian.Uint32(b[end:]) != checksum(b[:end]) {
+		return lessons, nil, nil, false
+	}
+	length := memberSize * int64(binary.BigEndian.Uint32(b[membersOffset-4:]))
+	rest := b[membersOffset:end]
+	if length > int64(len(rest)) {
+		return lessons, nil, nil, false
+	}
+	for i := range lessons {
+		lessons[i] = math.Float32frombits(binary.BigEndian.Uint32(b[len(snapshotMagic)+4*i:]))
+	}
+	return lessons, rest[:length], rest[length:], true
 }

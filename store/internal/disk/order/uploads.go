@@ -75,6 +75,7 @@ func (o *Order) Commit(ids wire.IDs) {
 	defer o.mu.Unlock()
 	u := &o.uploads
 	o.join(ids)
+	o.changes++
 	until := u.chunksPut + int64(ids.Len())
 	if ids.Len() == 1 {
 		until = 0
@@ -102,6 +103,6 @@ func (o *Order) Tidy() {
 	u, now := &o.uploads, time.Now()
 	maps.DeleteFunc(u.chunks, func(_ wire.ChunkID, p *pin) bool {
 		age := now.Sub(p.since)
-		return age > pinTime || (p.until <= u.chunksPut && (!p.committed || age > writeTime))
+		return age > pinTime || (p.until <= u.chunksPut && (p.commits == 0 || age > writeTime))
 	})
 }

@@ -1,6 +1,7 @@
 package order
 
 import (
+	"encoding/binary"
 	"math"
 
 	"github.com/elcache/elcache/store/internal/table"
@@ -11,12 +12,22 @@ import (
 // the policy gives one up, the others follow it, and an overflow breaks few values.
 // Chunks from an origin are never committed, and go one by one.
 
-// membership is what commits since the start have said of a chunk.
+// short is the end of a chunk's ID. Among a million chunks, one in 4,000 has the same as
+// another, and may cost that one's value its place.
+type short [4]byte
+
+func shortID(id wire.ChunkID) short { return short(id[wire.IDSize-4:]) }
+
+func (s short) hash() uint64 { return uint64(binary.BigEndian.Uint32(s[:])) }
+
+// membership is what commits have said of a chunk.
 type membership struct {
-	next      uint64 // the hash of the value's next chunk, in a ring, or 0
-	committed bool
-	shared    bool // it has been committed again, so several values may have it
+	next    short // the value's next chunk, in a ring, or zero
+	commits uint8 // up to 2
 }
+
+// shared reports whether several values may have the chunk.
+func (m membership) shared() bool { return m.commits > 1 }
 
 // membershipOf finds the membership in the chunk's item, or else in its pin.
 func (o *Order) membershipOf(id wire.ChunkID) *membership {
@@ -29,19 +40,22 @@ func (o *Order) membershipOf(id wire.ChunkID) *membership {
 	return nil
 }
 
-// join makes a ring of the chunks that no earlier value has.
+// join counts a commit of each chunk, and makes a ring of those that are in none.
 func (o *Order) join(ids wire.IDs) {
-	var first uint64
+	var first short
 	var last *membership
 	for i := range ids.Len() {
-		switch m, hash := o.membershipOf(ids.At(i)), chunkHash(ids.At(i)); {
-		case m == nil:
-		case m.committed:
-			m.shared = true
+		m, id := o.membershipOf(ids.At(i)), shortID(ids.At(i))
+		if m == nil {
+			continue
+		}
+		m.commits = min(m.commits+1, 2)
+		switch {
+		case m.next != short{} || m == last:
 		case last == nil:
-			m.committed, first, last = true, hash, m
+			first, last = id, m
 		default:
-			m.committed, m.next, last.next, last = true, first, hash, m
+			m.next, last.next, last = first, id, m
 		}
 	}
 }
@@ -50,22 +64,22 @@ func (o *Order) join(ids wire.IDs) {
 // other values have, and those that are read more, such as an index at the end.
 func (o *Order) spendSiblings(victim item) {
 	x := &o.x
-	for hash := victim.next; hash != 0; {
-		r := x.findByHash(hash)
+	for next := victim.next; next != (short{}); {
+		r := x.findShort(next)
 		if r == 0 {
 			return
 		}
 		it := x.item(r)
-		hash, it.next = it.next, 0
-		if !it.shared && int(it.uses) <= int(victim.uses)+1 && !o.spent(r) && !x.pinned(it.id) {
+		next, it.next = it.next, short{}
+		if !it.shared() && int(it.uses) <= int(victim.uses)+1 && !o.spent(r) && !x.pinned(it.id) {
 			x.PushFront(spentList, r)
 		}
 	}
 }
 
-func (x *nodes) findByHash(hash uint64) table.Ref {
-	for r := table.Ref(*x.buckets.Head(hash)); r != 0; r = table.Ref(x.item(r).chain) {
-		if it := x.item(r); !it.ghost && chunkHash(it.id) == hash {
+func (x *nodes) findShort(id short) table.Ref {
+	for r := table.Ref(*x.buckets.Head(id.hash())); r != 0; r = table.Ref(x.item(r).chain) {
+		if it := x.item(r); it.kind != ghost && shortID(it.id) == id {
 			return r
 		}
 	}
@@ -80,6 +94,6 @@ func (it *item) countUse() {
 
 // Shared reports whether several values may have a chunk.
 func (o *Order) Shared(id wire.ChunkID) (shared bool) {
-	o.withChunk(id, func(r table.Ref) { shared = o.x.item(r).shared })
+	o.withChunk(id, func(r table.Ref) { shared = o.x.item(r).shared() })
 	return shared
 }
