@@ -7,6 +7,7 @@ import (
 	"os"
 	"slices"
 	"strconv"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -16,8 +17,11 @@ import (
 )
 
 func clusterCheck(t *testing.T, seed uint64, replicas int, withoutHints bool, faults ...stalecheck.Fault) *stalecheck.Report {
+	policies := []string{"auto", "arc", "lru", "2q", "slru", "tinylfu"}
+	var added atomic.Uint64
 	w := newClusterNet(t, clusterQuick, clusterDisk, func(cfg *Config) {
 		cfg.Cluster.Replicas = replicas
+		cfg.Disk.Policy = policies[(3*seed+added.Add(1))%uint64(len(policies))] // so that two seeds meet them all
 		cfg.Pools = []PoolConfig{{Prefix: stalecheck.FrailPrefix, Memory: stalecheck.FrailMemory, Policy: "lru", Write: "memory"}}
 	})
 	if withoutHints {

@@ -28,7 +28,7 @@ func storeOptions(cfg *Config) (o store.Options, err error) {
 	}
 	for _, p := range cfg.Pools {
 		po := store.PoolOptions{
-			Prefix: p.Prefix, Memory: p.Memory, Disk: p.Disk, Borrow: p.Borrow, HasOrigin: p.Origin != "",
+			Prefix: p.Prefix, Memory: p.Memory, Disk: p.Disk, Borrow: p.Borrow,
 			Policy: store.Policy{Name: p.Policy, InsertionPoint: p.LRUInsertionPoint, Pages: p.SLRUPages},
 		}
 		if po.Write, err = wire.ParseWriteMode(p.Write); err != nil {

@@ -1,18 +1,25 @@
 package store
 
 import (
+	"context"
+	"slices"
+
 	"github.com/elcache/elcache/store/internal/memory"
 	"github.com/elcache/elcache/wire"
 )
 
 // A guest is a copy of a chunk that other stores own. In both tiers, guests are evicted
 // before anything else, however often they are read. A new one is never written to the
-// disk, and without a disk tier or an origin it gets only spare memory. With either, it takes
-// other memory if no guest is left to replace: its reader has to have it somewhere, and what
-// it displaces can be had again.
+// disk, and costs the store nothing that it has: it gets spare memory, or that of entries
+// which the disk has too. The exception is a read that is filling the cache from an origin,
+// whose chunks take memory as those of an upload do.
 
-// canRegain reports whether what leaves the pool's memory is not lost.
-func (p *Pool) canRegain() bool { return p.hasOrigin || p.toDisk(wire.WriteDefault) }
+func (p *Pool) guestReach() memory.Reach {
+	if p.toDisk(wire.WriteDefault) {
+		return memory.Backed
+	}
+	return memory.Spare
+}
 
 // GuestSource is a Source whose chunks may be guests. A Reader does not read those ahead
 // if there is no room to keep them.
@@ -34,6 +41,14 @@ func (p *Pool) SetGuest(id wire.ChunkID, guest bool) {
 	}
 }
 
+// ReserveGuest is Reserve for the blocks of n, which are to be a guest.
+//
+// Node only.
+func (st *Stage) ReserveGuest(ctx context.Context, n Need) error {
+	st.filling = n.filling
+	return unstaged(st.lease.reserve(ctx, n.Count, !n.filling))
+}
+
 // CacheGuest is Cache for blocks that are to be a guest.
 //
 // Node only.
@@ -44,11 +59,11 @@ func (st *Stage) CacheGuest() {
 
 func (st *Stage) cacheGuest(a memory.Arrival) {
 	shard := st.pool.chunkShard(st.part.Chunk)
-	a.Guest = true
 	st.lease.handOver(func() memory.Status {
-		if st.pool.canRegain() {
+		if st.fetched || st.filling {
+			a.Guest = true
 			shard.Cache(st.part, a)
-		} else if !shard.CacheSpare(st.part, a, 0) {
+		} else if !shard.CacheGuest(st.part, a, st.pool.guestReach(), 0) {
 			return memory.Busy
 		}
 		return memory.Done
@@ -61,25 +76,15 @@ func (st *Stage) cacheGuest(a memory.Arrival) {
 // Node only.
 func (st *Stage) HoldGuest() bool {
 	shard := st.pool.chunkShard(st.part.Chunk)
-	return st.whole() && shard.CacheSpare(st.part, memory.Arrival{Guest: true}, st.pool.store.uptime()+uploadHold)
+	return st.whole() && shard.CacheGuest(st.part, memory.Arrival{}, memory.Spare, st.pool.store.uptime()+uploadHold)
 }
 
-// mayTake reports whether so many bytes of others' chunks may come into memory now.
-func (p *Pool) mayTake(bytes int64) bool {
-	if p.canRegain() {
-		return true
-	}
-	// Which shard gets them is not always known yet.
-	for _, shard := range p.partition.shards {
-		if shard.SpareBytes() < bytes {
-			return false
-		}
-	}
-	return true
-}
-
-// canKeep reports whether so many more bytes of a chunk from r's source would stay in memory.
+// canKeep reports whether so many more bytes of a chunk from r's source are likely to stay in memory.
 func (r *Reader) canKeep(id wire.ChunkID, bytes int64) bool {
 	source, ok := r.source.(GuestSource)
-	return !ok || !source.IsGuest(id) || r.pool.mayTake(bytes+wire.ChunkSize)
+	if !ok || !source.IsGuest(id) || r.ahead.filling || r.pool.guestReach() == memory.Backed {
+		return true
+	}
+	// Other chunks are on their way, and take their memory from any shard.
+	return !slices.ContainsFunc(r.pool.partition.shards, func(s *memory.Shard) bool { return s.SpareBytes() < bytes+wire.ChunkSize })
 }

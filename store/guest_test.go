@@ -2,11 +2,14 @@ package store
 
 import (
 	"bytes"
+	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -95,21 +98,113 @@ func TestGuestsTakeOnlySpareMemory(t *testing.T) {
 	}
 }
 
-func TestAFullPoolWithAnOriginStillTakesWhatIsBeingRead(t *testing.T) {
-	t.Parallel()
-	r := newGuestRig(t, Options{Memory: 16 << 20, Pools: []PoolOptions{{Prefix: "o/", HasOrigin: true}}})
-	r.pool = r.pool.store.Pool([]byte("o/"))
-	owned := r.own(0, 30)
-	before := r.count(owned, chunkPresent)
-	for number := 100; number < 130; number++ {
-		if r.count(r.stage(number, (*Stage).CacheGuest), chunkPresent) != 1 {
-			t.Fatalf("guest %d was not kept", number)
+// otherStore is the Source of a value whose chunks are all guests.
+type otherStore struct {
+	localSource
+	pool  *Pool
+	tier  wire.Tier
+	ahead atomic.Int32 // calls for read-ahead
+}
+
+func (*otherStore) IsGuest(wire.ChunkID) bool { return true }
+
+func (o *otherStore) Fetch(ctx context.Context, n Need) (Fetched, error) {
+	if n.Ahead {
+		o.ahead.Add(1)
+	}
+	data := content(1000+n.Index, n.Size)
+	reply := binary.BigEndian.AppendUint32(nil, uint32(n.Size))
+	reply = slices.Concat(reply, blockSums(data), data[n.First*wire.BlockSize:][:n.Count*wire.BlockSize])
+	st := o.pool.NewStage(nil)
+	err := st.ReserveGuest(ctx, n)
+	if err == nil {
+		err = st.FillPart(ctx, bytes.NewReader(reply), len(reply), n.ID, n.First)
+	}
+	if err != nil {
+		st.Close()
+		return Fetched{}, err
+	}
+	st.CacheGuest()
+	return Fetched{ID: n.ID, Stage: st, Tier: o.tier}, nil
+}
+
+func blockSums(data []byte) (sums wire.IDs) {
+	for block := range slices.Chunk(data, wire.BlockSize) {
+		sums = sums.Add(Options{}.Hash.Sum(block))
+	}
+	return sums
+}
+
+// readOthers reads a value of others' chunks from a tier, and returns how many were read ahead.
+func (r *rig) readOthers(pool *Pool, tier wire.Tier) int {
+	const chunks = 6
+	d := &wire.Descriptor{Size: chunks * wire.ChunkSize, Chunked: chunks * wire.ChunkSize}
+	for i := range chunks {
+		d.IDs = d.IDs.Add(r.opts.Hash.Sum(blockSums(content(1000+i, wire.ChunkSize))))
+	}
+	source := &otherStore{pool: pool, tier: tier}
+	reader := pool.NewReader(Entry{Descriptor: d}, source, false)
+	_, err := io.Copy(io.Discard, reader.Stream(r.ctx))
+	r.must(errors.Join(err, reader.Close()))
+	return int(source.ahead.Load())
+}
+
+func TestReadingOthersChunksLosesNothing(t *testing.T) {
+	bulky(t)
+	for _, disk := range []int64{0, 128 * mib} {
+		t.Run(fmt.Sprint("disk=", disk), func(t *testing.T) {
+			bubble(t, func(t *testing.T) {
+				r := newRig(t, Options{Memory: 32 * mib, Disk: disk})
+				for i := range 30 { // every other one is in memory alone
+					r.put(name("v", i), filling("v", i, mib), modes[i%2])
+				}
+				pass(10 * time.Second)
+				ahead := r.readOthers(r.Pool(nil), wire.TierPeer)
+				pass(time.Second)
+				if kept := r.holds("v", 30, mib); kept != 30 || (ahead > 0) != (disk > 0) {
+					t.Errorf("%d of 30 values are left, after %d chunks were read ahead", kept, ahead)
+				}
+			})
+		})
+	}
+}
+
+func TestAFullPoolReadsAheadWhileItFillsFromAnOrigin(t *testing.T) {
+	bulky(t)
+	bubble(t, func(t *testing.T) {
+		r := newRig(t, Options{Memory: 32 * mib})
+		r.fill("v", 40, mib, inMemory)
+		if ahead := r.readOthers(r.Pool(nil), wire.TierOrigin); ahead < 4 {
+			t.Errorf("%d of 6 chunks were read ahead", ahead)
 		}
+	})
+}
+
+func TestEveryExcerptOfALongReadIsLogged(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, Options{Memory: 64 * mib})
+	r.put("k", content(1, 4*wire.ChunkSize), inMemory)
+	r.LogHits(true)
+	e := r.entry("k")
+	all := e.IDs
+	e.IDs = all[:2*wire.IDSize]
+	reader := r.Pool(nil).NewReader(e, localSource{r.key("k"), e.Version}, false)
+	_, err := io.Copy(io.Discard, reader.Stream(r.ctx))
+	r.must(errors.Join(err, reader.Close()))
+	if logged := r.TakeHits().Ranges[r.Pool(nil)]; !bytes.HasPrefix(logged, all[:2*wire.IDSize]) || !bytes.HasSuffix(logged, all[2*wire.IDSize:]) || logged.Len() > 6 {
+		t.Errorf("logged %x of %x", logged, all)
 	}
-	// One more makes way for the stage that each guest arrives in.
-	if kept := r.count(owned, chunkPresent); kept < before-2 {
-		t.Errorf("%d of %d owned chunks are left: the guests do not replace each other", kept, before)
-	}
+}
+
+func TestDeleteLeavesATwinWarmInMemory(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, Options{Memory: 16 * mib, Policy: Policy{Name: "lru"}})
+	r.fill("old", 14, mib, inMemory)
+	r.put("twin", content(1, mib), inMemory)
+	r.put("alias", content(1, mib), inMemory)
+	r.remove("alias")
+	r.fill("new", 4, mib, inMemory)
+	r.want("twin", content(1, mib))
 }
 
 func TestGuestsLeaveTheDiskFirst(t *testing.T) {

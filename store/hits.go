@@ -142,11 +142,20 @@ func (r *Reader) logHit(q *request, tier wire.Tier) {
 	}
 }
 
-// logRange logs the range that r has finished, as far as its descriptor's excerpt goes.
+// logRange logs what r has read of its descriptor's excerpt.
 func (r *Reader) logRange() {
-	l, d := r.pool.store.hits.Load(), r.entry.Descriptor
-	first, end := max(int(r.start/wire.ChunkSize)-d.First, 0), min(wire.Chunks(r.end)-d.First, d.IDs.Len())
-	if l == nil || r.noPromote || end-first < 2 || !l.ranges.add(d.IDs.At(first).Point()^d.IDs.At(end-1).Point()>>1) {
+	if !r.noPromote && r.pos > r.start {
+		r.pool.LogRange(r.entry.Descriptor, wire.Range{Offset: r.start, Length: r.pos - r.start})
+	}
+}
+
+// LogRange adds a range that has been read to the log of hits, as far as the excerpt d goes.
+//
+// Node only.
+func (p *Pool) LogRange(d *wire.Descriptor, span wire.Range) {
+	l := p.store.hits.Load()
+	first, end := max(int(span.Offset/wire.ChunkSize)-d.First, 0), min(wire.Chunks(span.Offset+span.Length)-d.First, d.IDs.Len())
+	if l == nil || end-first < 2 || !l.ranges.add(d.IDs.At(first).Point()^d.IDs.At(end-1).Point()>>1) {
 		return
 	}
 	l.mu.Lock()
@@ -159,7 +168,7 @@ func (r *Reader) logRange() {
 	}
 	end = min(end, first+MaxHits)
 	l.rangeChunks += end - first
-	l.hits.Ranges[r.pool] = append(l.hits.Ranges[r.pool], d.IDs[first*wire.IDSize:end*wire.IDSize]...)
+	l.hits.Ranges[p] = append(l.hits.Ranges[p], d.IDs[first*wire.IDSize:end*wire.IDSize]...)
 }
 
 // CountHits counts another store's hits as uses of the copies here. It loads nothing, and

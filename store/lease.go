@@ -22,7 +22,8 @@ type lease struct {
 	blocks  int
 	// loan is the blocks borrowed from each of the pool's shards. A chunk's own shard
 	// is not known before its last byte. It is nil outside the pool.
-	loan []int
+	loan    []int
+	prepaid bool // the loan covers all the blocks that are to come
 }
 
 // openAtOnce opens the account with room for all the blocks, if the share or else the
@@ -60,10 +61,12 @@ func (l *lease) openUpload(most int) {
 }
 
 // reserve gets an empty lease room for blocks from a peer. It never waits for uploads.
-func (l *lease) reserve(ctx context.Context, blocks int) error {
+func (l *lease) reserve(ctx context.Context, blocks int, forGuest bool) error {
 	share := l.pool.store.budget.FromPeers
-	// They may be a guest's, which are not worth what a loan would evict.
-	if !l.pool.mayTake(blockBytes(blocks)) || !l.openAtOnce(share, blocks) {
+	if l.openAtOnce(share, blocks) && l.loan != nil && forGuest && !l.borrowForGuest(blocks) {
+		l.close()
+	}
+	if l.account == nil {
 		l.account = share.Open(l.client)
 		if err := l.account.Promise(ctx, blockBytes(blocks)); err != nil {
 			return err
@@ -85,7 +88,7 @@ func (l *lease) grow(ctx context.Context, need, most int) error {
 	if err := l.account.Grow(ctx, blockBytes(more), blockBytes(most-l.blocks)); err != nil {
 		return err
 	}
-	if l.loan != nil {
+	if l.loan != nil && !l.prepaid {
 		if err := l.borrow(ctx, more); err != nil {
 			return err
 		}
@@ -112,6 +115,17 @@ func (l *lease) borrow(ctx context.Context, blocks int) error {
 	}
 	l.loan[least] += blocks
 	return nil
+}
+
+// borrowForGuest borrows all the blocks now, if a shard has them within a guest's reach.
+func (l *lease) borrowForGuest(blocks int) bool {
+	for i, shard := range l.pool.partition.shards {
+		if shard.Lent()+blocks <= int(shard.Capacity/2/wire.BlockSize) && shard.BorrowForGuest(blocks, l.pool.guestReach()) {
+			l.loan[i], l.prepaid = blocks, true
+			break
+		}
+	}
+	return l.prepaid
 }
 
 func (l *lease) eachLoan(do func(shard *memory.Shard, blocks int)) {
@@ -141,6 +155,6 @@ func (l *lease) close() {
 	if l.account != nil {
 		l.eachLoan((*memory.Shard).Repay)
 		l.account.Close()
-		l.account, l.blocks, l.loan = nil, 0, nil
+		l.account, l.blocks, l.loan, l.prepaid = nil, 0, nil, false
 	}
 }

@@ -72,9 +72,7 @@ type PoolOptions struct {
 	// Borrow lets the pool exceed those budgets by what the other pools leave idle,
 	// until they want it. It needs at least one of the two.
 	Borrow bool
-	// HasOrigin says that evicted chunks can be fetched again.
-	HasOrigin bool
-	Policy    Policy
+	Policy Policy
 	// Write is the pool's write mode; the zero value means the store's.
 	Write wire.WriteMode
 }

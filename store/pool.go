@@ -23,7 +23,6 @@ type Pool struct {
 	partition *partition
 	space     memory.Space
 	diskSize  int64
-	hasOrigin bool
 }
 
 // partition is a memory budget, cut into shards.
@@ -99,7 +98,7 @@ func (s *Store) plan() []disk.SpaceOptions {
 	s.pools = []*Pool{{store: s, write: o.Write, partition: shared}}
 	spaces := []disk.SpaceOptions{{Size: o.Disk}}
 	for i, po := range o.Pools {
-		p := &Pool{store: s, index: i + 1, prefix: po.Prefix, hasOrigin: po.HasOrigin, write: cmp.Or(po.Write, o.Write), partition: shared}
+		p := &Pool{store: s, index: i + 1, prefix: po.Prefix, write: cmp.Or(po.Write, o.Write), partition: shared}
 		if po.Memory != 0 {
 			p.partition = &partition{size: po.Memory, policy: po.Policy, borrows: po.Borrow}
 			if po.Borrow {

@@ -34,6 +34,7 @@ const (
 type readAhead struct {
 	depth       int
 	originDepth int         // its limit while the chunks come from an origin
+	filling     bool        // its last chunk came from one
 	next        int         // the first chunk that has not been considered
 	prefetches  []*prefetch // by their index
 	grownAt     uint64      // the reader's position
@@ -44,8 +45,8 @@ type readAhead struct {
 type prefetch struct {
 	index   int
 	bytes   int64
-	fetched bool                         // from the source
-	id      atomic.Pointer[wire.ChunkID] // once it is there
+	fetched bool                    // from the source
+	result  atomic.Pointer[Fetched] // its ID and tier, once it is there
 	release context.CancelFunc
 }
 
@@ -207,31 +208,31 @@ func (r *Reader) prefetch(q request, from, to int, later bool) (*prefetch, bool)
 	}
 	ctx, cancel := context.WithTimeout(s.ctx, rangeHold)
 	f.release = cancel
-	need, arrival := q.need(from, to), memory.Arrival{From: from, Sequential: later, HoldUntil: s.uptime() + hold}
+	need, arrival := r.need(&q, from, to), memory.Arrival{From: from, Sequential: later, HoldUntil: s.uptime() + hold}
 	need.Ahead = true
 	s.background.Go(func() {
 		defer p.partition.readAhead.Add(-f.bytes)
 		defer cancel()
-		id, err := p.bringIn(ctx, l, source, need, arrival)
+		got, err := p.bringIn(ctx, l, source, need, arrival)
 		if err != nil || later { // an error is left for the reader to meet, if it gets that far
 			return
 		}
-		f.id.Store(&id)
+		f.result.Store(&got)
 		<-ctx.Done()
-		c := p.chunk(id, 0)
+		c := p.chunk(got.ID, 0)
 		p.chunkShard(c).EndReaderHold(c)
 	})
 	return f, true
 }
 
-// bringIn puts blocks in memory, by the load l or else from the source, and returns their chunk's ID.
-func (p *Pool) bringIn(ctx context.Context, l *loading, source Source, n Need, a memory.Arrival) (wire.ChunkID, error) {
+// bringIn puts blocks in memory, by the load l or else from the source, and returns their chunk's ID and tier.
+func (p *Pool) bringIn(ctx context.Context, l *loading, source Source, n Need, a memory.Arrival) (Fetched, error) {
 	if l != nil {
-		return n.ID, p.finishLoad(p.store.ctx, l, a) // other readers may be waiting for it
+		return Fetched{ID: n.ID, Tier: wire.TierDisk}, p.finishLoad(p.store.ctx, l, a) // other readers may be waiting for it
 	}
 	f, err := source.Fetch(ctx, n)
 	if err != nil {
-		return n.ID, err
+		return Fetched{}, err
 	}
 	if f.Stage != nil {
 		f.Stage.cache(a)
@@ -240,5 +241,5 @@ func (p *Pool) bringIn(ctx context.Context, l *loading, source Source, n Need, a
 		c := p.chunk(f.ID, n.Size)
 		p.chunkShard(c).HoldForReader(c, a.HoldUntil)
 	}
-	return f.ID, nil
+	return Fetched{ID: f.ID, Tier: f.Tier}, nil
 }

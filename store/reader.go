@@ -26,6 +26,8 @@ type Need struct {
 	First, Count int
 	// Ahead is set if no reader waits yet. A Download is then of no use.
 	Ahead bool
+
+	filling bool // the read is filling the cache from an origin
 }
 
 // Fetched answers a Need.
@@ -127,6 +129,7 @@ func (r *Reader) Next(ctx context.Context, limit int) ([][]byte, error) {
 	d, want := r.entry.Descriptor, int(min(r.end-r.pos, uint64(limit), maxWindow))
 	index := int(r.pos / wire.ChunkSize)
 	if _, _, ok := d.Chunk(index); (r.pos < d.Chunked && !ok) || (r.pos >= d.Chunked && len(d.Tail) == 0) {
+		r.logRange()
 		var err error
 		if d, err = r.source.Describe(ctx, r.Remaining()); err != nil {
 			return nil, err
@@ -219,8 +222,9 @@ func (r *Reader) pinWindow(ctx context.Context, index, want int) error {
 	if r.chunk != index && len(r.ahead.prefetches) > 0 {
 		r.ahead.enter(index, r.pool.store.opts.Now())
 	}
-	if f := r.ahead.current(index); f != nil && f.id.Load() != nil {
-		r.learnID(&q, *f.id.Load())
+	if f := r.ahead.current(index); f != nil && f.result.Load() != nil {
+		r.learnID(&q, f.result.Load().ID)
+		r.ahead.filling = f.result.Load().Tier == wire.TierOrigin
 	}
 	tier := wire.TierMemory
 	for round := 0; r.window.Length == 0; round++ {
@@ -245,6 +249,7 @@ func (r *Reader) pinWindow(ctx context.Context, index, want int) error {
 		if err != nil {
 			return err
 		}
+		r.ahead.filling = tier == wire.TierOrigin
 		// A full window from a download was there before the reader came.
 		if !q.arriving || r.window.Length < q.to-q.from {
 			r.ahead.waited(r.pos, tier)
@@ -342,7 +347,7 @@ func (r *Reader) pinPart(part *memory.Part, q *request) {
 }
 
 func (r *Reader) bringFromSource(ctx context.Context, q *request) (wire.Tier, error) {
-	f, err := r.source.Fetch(ctx, q.need(q.from, q.end))
+	f, err := r.source.Fetch(ctx, r.need(q, q.from, q.end))
 	if err != nil {
 		return 0, err
 	}
@@ -380,7 +385,8 @@ func (r *Reader) learnID(q *request, id wire.ChunkID) {
 	}
 }
 
-func (q *request) need(from, to int) Need {
+func (r *Reader) need(q *request, from, to int) Need {
 	first := from / wire.BlockSize
-	return Need{Index: q.index, ID: q.ID, Size: q.Size, First: first, Count: wire.Blocks(to) - first}
+	filling := r.ahead.filling || q.ID == wire.ChunkID{}
+	return Need{Index: q.index, ID: q.ID, Size: q.Size, First: first, Count: wire.Blocks(to) - first, filling: filling}
 }

@@ -22,6 +22,7 @@ type Stage struct {
 	guest  bool // they have been cached as one
 	// fetched says that the chunk is from an origin, and no part of a put.
 	fetched bool
+	filling bool // see Need
 
 	upload *budget.Client // see Continue
 	claim  *claim         // of the stream that Split reads into it, or nil
@@ -44,7 +45,7 @@ func (p *Pool) NewStage(abort func()) *Stage {
 // Close empties the stage, which can then be filled again.
 func (st *Stage) Close() {
 	st.part.Release(st.pool.store.arena)
-	st.part, st.length, st.guest = memory.Part{}, 0, false
+	st.part, st.length, st.guest, st.filling = memory.Part{}, 0, false, false
 	st.lease.close()
 }
 
@@ -95,7 +96,7 @@ func unstaged(err error) error {
 // empty stage with no more than that waits for nothing but its reader. It is for
 // a fast reader, such as a peer, and never waits for uploads.
 func (st *Stage) Reserve(ctx context.Context, size int) error {
-	return unstaged(st.lease.reserve(ctx, wire.Blocks(size)))
+	return unstaged(st.lease.reserve(ctx, wire.Blocks(size), false))
 }
 
 // Fill reads a chunk from r: limit bytes, at most wire.ChunkSize, or fewer if r

@@ -28,7 +28,8 @@ type Get struct {
 	// Brief, in a Check, leaves out the spans. In a Get it lets a node of a
 	// cluster answer a range of several chunks with their descriptor.
 	Brief bool
-	// Continued marks a later request of one read, which is not counted again.
+	// Continued marks a later request of one read, which is not counted again. In a brief
+	// Check it says that the range has just been read from the chunks' owners.
 	Continued bool
 }
 

@@ -121,6 +121,13 @@ func (c *Cluster) fetchFromAny(ctx context.Context, owners []*replication.Peer, 
 	return nil
 }
 
+func (c *Cluster) reserve(ctx context.Context, st *store.Stage, pool *store.Pool, n store.Need) error {
+	if c.IsGuest(pool, n.ID) {
+		return st.ReserveGuest(ctx, n)
+	}
+	return st.Reserve(ctx, n.Count*wire.BlockSize)
+}
+
 // run gives f a stage with the needed blocks, checked against the ID, or an error.
 func (c *Cluster) run(ctx context.Context, f *fetch, pool *store.Pool, n store.Need, noPromote bool) {
 	length := n.Count * wire.BlockSize
@@ -132,7 +139,7 @@ func (c *Cluster) run(ctx context.Context, f *fetch, pool *store.Pool, n store.N
 	f.sent.Store(true) // the dial counts too
 	err := f.link.Use(ctx, peer.LaneFetch, func(conn *transport.Conn) error {
 		f.sent.Store(false)
-		if err := st.Reserve(ctx, length); err != nil {
+		if err := c.reserve(ctx, st, pool, n); err != nil {
 			return err
 		}
 		f.sent.Store(true)

@@ -11,13 +11,16 @@ import (
 )
 
 // Check describes a value and, unless g is brief, where the range's bytes are.
-// It warms nothing.
+// It warms nothing, unless g is continued.
 func (c *Coordinator) Check(ctx context.Context, k store.Key, g *wire.Get) (*wire.CheckReply, error) {
 	lookup := func(o store.LookupOptions) (store.Entry, error) { return c.lookup(ctx, k, o, g.Version) }
 	if g.Brief {
 		e, err := lookup(replication.HeadOnly)
 		if err != nil {
 			return nil, err
+		}
+		if g.Continued && !g.NoPromote {
+			c.renew(ctx, k, g.Range, e.Descriptor)
 		}
 		return c.report(ctx, k, g, e)
 	}
@@ -27,6 +30,17 @@ func (c *Coordinator) Check(ctx context.Context, k store.Key, g *wire.Get) (*wir
 	}
 	defer done()
 	return c.report(ctx, k, g, e)
+}
+
+// renew logs a range that a client has read from the chunks' owners, as if this node had served it.
+func (c *Coordinator) renew(ctx context.Context, k store.Key, span wire.Range, head *wire.Descriptor) {
+	start, end, err := span.Cut(head.Size)
+	if err != nil {
+		return // the reply says so
+	}
+	c.eachExcerpt(ctx, k, head.Version, start, min(end, head.Chunked), func(d *wire.Descriptor) {
+		k.Pool().LogRange(d, wire.Range{Offset: start, Length: end - start})
+	})
 }
 
 func (c *Coordinator) report(ctx context.Context, k store.Key, g *wire.Get, e store.Entry) (*wire.CheckReply, error) {

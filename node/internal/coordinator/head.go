@@ -24,16 +24,21 @@ func (c *Coordinator) Head(ctx context.Context, held *governor.Holding, k store.
 // use counts a use of this node's copies of a descriptor and of the chunks of a range.
 func (c *Coordinator) use(ctx context.Context, k store.Key, d *wire.Descriptor, span wire.Range) {
 	c.Store.Use(k)
-	for end := min(span.Offset+span.Length, d.Chunked); ; {
-		k.Pool().Use(d.IDs)
+	k.Pool().Use(d.IDs)
+	if len(d.IDs) > 0 {
 		next := uint64(d.First+d.IDs.Len()) * wire.ChunkSize
-		if next >= end || len(d.IDs) == 0 {
-			return
-		}
-		e, err := c.lookup(ctx, k, store.LookupOptions{Range: wire.Range{Offset: next}, NoPromote: true}, d.Version)
-		if err != nil {
+		c.eachExcerpt(ctx, k, d.Version, next, min(span.Offset+span.Length, d.Chunked), func(d *wire.Descriptor) { k.Pool().Use(d.IDs) })
+	}
+}
+
+// eachExcerpt visits the excerpts of one version that name the chunks of the bytes [from, to).
+func (c *Coordinator) eachExcerpt(ctx context.Context, k store.Key, version, from, to uint64, visit func(*wire.Descriptor)) {
+	for from < to {
+		e, err := c.lookup(ctx, k, store.LookupOptions{Range: wire.Range{Offset: from}, NoPromote: true}, version)
+		if err != nil || len(e.IDs) == 0 {
 			return // the value has gone since it was seen, and there is nothing left to keep
 		}
-		d = e.Descriptor
+		visit(e.Descriptor)
+		from = uint64(e.First+e.IDs.Len()) * wire.ChunkSize
 	}
 }

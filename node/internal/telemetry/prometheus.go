@@ -143,6 +143,7 @@ func (e *exposition) tiers(s *Stats) {
 	e.gauge("memory_dirty_bytes", "Memory that waits for the disk.", s.Memory.DirtyBytes)
 	e.counter("memory_evictions", "Entries evicted from memory.", s.Memory.Evictions)
 	e.gauge("disk_limit_bytes", "The disk tier's budget.", s.Disk.SizeBytes)
+	e.gauge("disk_withheld_bytes", "The part of the budget that the volume has no room for.", s.Disk.WithheldBytes)
 	e.gauge("disk_entries", "Descriptors and chunks on the disk.", s.Disk.Entries)
 	e.gauge("disk_degraded", "Whether the disk is full, failing, hanging or gone.", oneIf(s.Disk.Degraded != ""))
 	e.counter("disk_read_bytes", "Bytes read from the disk.", s.Disk.ReadBytes)

@@ -107,6 +107,7 @@ type MemoryStats struct {
 // DiskStats describes the disk tier.
 type DiskStats struct {
 	Space
+	WithheldBytes int64   `json:"withheld_bytes"` // of the size, while the volume has less room
 	Degraded      string  `json:"degraded,omitempty"`
 	DirectIO      bool    `json:"direct_io"`
 	ReadBytes     uint64  `json:"read_bytes"`
@@ -190,7 +191,8 @@ func (r *Reporter) stats(nodes *Nodes) *Stats {
 		PutLatencyMS: r.Requests.latency(func(s *stripe) *histogram { return &s.put }),
 		Memory:       memoryStats(st.Usage),
 		Disk: DiskStats{
-			Space: diskSpace(st.Usage), DirectIO: st.Direct, ReadBytes: st.DiskRead, WrittenBytes: st.DiskWritten, Evictions: st.DiskEvictions,
+			Space: diskSpace(st.Usage), WithheldBytes: st.DiskWithheld, DirectIO: st.Direct,
+			ReadBytes: st.DiskRead, WrittenBytes: st.DiskWritten, Evictions: st.DiskEvictions,
 			Errors: st.DiskErrors, Corruptions: st.Corruptions, WritesRefused: st.WritesRefused, WritesFailed: st.WritesFailed,
 		},
 		Connections: ConnectionStats{Open: r.Governor.Connections(), Refused: r.Governor.Refused.Load(), Shed: r.Governor.Shed.Load(), UploadsAborted: st.UploadsAborted},

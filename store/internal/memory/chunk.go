@@ -48,9 +48,10 @@ type chunkHead struct {
 	next      uint32 // where the last read ended
 	run       uint32 // how many bytes were read in sequence up to there
 	space     Space
-	replaced  bool // the one value that used it is gone
-	announced bool // this run has been reported as sequential
-	guest     bool // see guest.go
+	replaced  bool  // the one value that used it is gone
+	announced bool  // this run has been reported as sequential
+	guest     bool  // see guest.go
+	values    uint8 // that are known to use it, up to 2
 }
 
 const (
@@ -117,12 +118,8 @@ func (s *Shard) attach(p Part) (r table.Ref, added bool, st Status) {
 		clear(e.blocks)
 		copy(e.sums, p.Sums)
 	} else {
-		missing := room{blocks: need.blocks - present(e.blocks[p.First:][:need.blocks])}
-		if e.blocks[len(e.blocks)-1] == 0 {
-			missing.slot = need.slot
-		}
 		n.Pins |= pinBusy
-		ok := s.makeRoom(missing)
+		ok := s.makeRoom(s.lacking(p))
 		r, n, e = s.findChunk(p.Chunk)
 		if n.Pins &^= pinBusy; !ok {
 			return 0, false, Busy
@@ -141,6 +138,20 @@ func (s *Shard) attach(p Part) (r table.Ref, added bool, st Status) {
 	}
 	s.reweigh(r, s.roomOf(r).weight())
 	return r, added, Done
+}
+
+// lacking returns the room that attach needs for p.
+func (s *Shard) lacking(p Part) room {
+	need := p.room()
+	r, _, e := s.findChunk(p.Chunk)
+	if r == 0 {
+		return need
+	}
+	missing := room{blocks: need.blocks - present(e.blocks[p.First:][:need.blocks])}
+	if e.blocks[len(e.blocks)-1] == 0 {
+		missing.slot = need.slot
+	}
+	return missing
 }
 
 func present(blocks []arena.Block) (n int) {
@@ -208,22 +219,24 @@ func (s *Shard) keep(r table.Ref, in Intent, again bool) {
 	}
 	if in.Commit {
 		n.Flags |= flagCommitted
+		s.chunkAt(r).values = min(s.chunkAt(r).values+1, 2)
 		s.endHold(n, forWriter)
 	} else if in.HoldUntil != 0 {
 		s.hold(n, forWriter, in.HoldUntil)
 	}
 }
 
-// CoolChunk makes a chunk the next to be evicted. If the one value that used it
-// is gone before the disk got it, the disk is spared the write. It returns the memory
-// that the chunk takes.
+// CoolChunk makes a chunk the next to be evicted, unless several values have it. If the one
+// value that used it is gone before the disk got it, the disk is spared the write. It returns
+// the memory that the chunk takes, or 0 if it stays as it is.
 func (s *Shard) CoolChunk(c Chunk) (bytes int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	r, n, e := s.findChunk(c)
-	if r == 0 {
+	if r == 0 || e.values > 1 {
 		return 0
 	}
+	e.values = 0
 	s.t.PushBack(coldList, r)
 	e.replaced = n.Flags&flagCommitted != 0
 	if n.Flags&(flagShared|flagWriting) == 0 {

@@ -1,9 +1,11 @@
 package memory
 
 import (
+	"slices"
 	"time"
 
 	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/disk"
 	"github.com/elcache/elcache/store/internal/table"
 )
 
@@ -49,28 +51,85 @@ func (s *Shard) spareBytes() int64 {
 
 func (s *Shard) freeBlocks() int { return s.allowance() - s.used() }
 
-// makeSpareRoom is makeRoom that evicts only from the cold list.
-func (s *Shard) makeSpareRoom(need room) bool {
+// Reach is what may be evicted for a guest.
+type Reach uint8
+
+// The reaches.
+const (
+	Spare  Reach = iota // the cold list
+	Backed              // also what the disk has, and the store therefore keeps
+)
+
+// makeGuestRoom is makeRoom within a reach.
+func (s *Shard) makeGuestRoom(need room, reach Reach) bool {
 	for s.freeBlocks() < s.newBlocks(need) {
-		if !s.compact() && !s.evictCold() {
+		if !s.compact() && !s.evictCold() && (reach == Spare || !s.evictBacked()) {
 			return false
 		}
 	}
 	return true
 }
 
-// CacheSpare is Cache that takes only free room, and that of the cold list. It reports
-// whether there was enough. Unless forWriterUntil is 0, it holds the chunk as PutChunk does.
-func (s *Shard) CacheSpare(p Part, a Arrival, forWriterUntil time.Duration) bool {
+// evictBacked evicts the first of the policy's next few victims that the disk has.
+func (s *Shard) evictBacked() bool {
+	var buf [32]*table.Node
+	passed, r := buf[:0], table.Ref(0)
+	for range cap(passed) {
+		r = s.policy.Victim()
+		if r == 0 {
+			continue
+		}
+		if s.onDisk(r) {
+			break
+		}
+		n := s.t.Node(r)
+		n.Pins |= pinBusy
+		passed, r = append(passed, n), 0
+	}
+	for _, n := range passed {
+		n.Pins &^= pinBusy
+	}
+	if r != 0 {
+		s.evict(r)
+	}
+	return r != 0
+}
+
+func (s *Shard) onDisk(r table.Ref) (has bool) {
+	n := s.t.Node(r)
+	if n.Flags&flagChunk == 0 {
+		return slices.ContainsFunc(s.Spaces, func(sp *disk.Space) bool { _, ok := sp.Locate(n.Hash); return ok })
+	}
+	if c := s.chunkAt(r); s.space(c.space) != nil {
+		_, has = s.space(c.space).HasChunk(c.id)
+	}
+	return has
+}
+
+// CacheGuest is Cache for a guest, and reports whether there was room within reach. Unless
+// forWriterUntil is 0, it holds the chunk as PutChunk does.
+func (s *Shard) CacheGuest(p Part, a Arrival, reach Reach, forWriterUntil time.Duration) bool {
 	s.mu.Lock()
 	defer s.unlock()
-	if !s.makeSpareRoom(p.room()) {
+	if !s.makeGuestRoom(s.lacking(p), reach) {
 		return false
 	}
+	a.Guest = true
 	s.cache(p, a)
 	r, n, _ := s.findChunk(p.Chunk)
 	if r != 0 && forWriterUntil != 0 {
 		s.hold(n, forWriter, forWriterUntil)
 	}
 	return r != 0
+}
+
+// BorrowForGuest is Borrow within a reach, and reports whether there was room.
+func (s *Shard) BorrowForGuest(blocks int, reach Reach) bool {
+	s.mu.Lock()
+	defer s.unlock()
+	if !s.makeGuestRoom(room{blocks: blocks}, reach) {
+		return false
+	}
+	s.lent.Add(int64(blocks))
+	return true
 }

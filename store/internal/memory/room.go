@@ -97,11 +97,16 @@ func (s *Shard) evictOne() bool {
 	// Each try passes several pinned entries, so this many get past them all.
 	for range s.ghostless/8 + 2 {
 		if r := s.policy.Victim(); r != 0 {
-			s.evictions++
-			s.vacate(r, Evicted)
-			s.policy.Evict(r)
+			s.evict(r)
 			return true
 		}
 	}
 	return false
+}
+
+// evict removes the policy's last victim.
+func (s *Shard) evict(r table.Ref) {
+	s.evictions++
+	s.vacate(r, Evicted)
+	s.policy.Evict(r)
 }

@@ -35,7 +35,7 @@ const (
 const (
 	pinDirty = 1 << iota
 	pinHeld
-	pinBusy     // while room is made for it to grow
+	pinBusy     // while room is made, and not at its cost
 	pinInsisted // a record that waits for its writer's Flush
 )
 

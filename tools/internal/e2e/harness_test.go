@@ -279,6 +279,7 @@ type stats struct {
 	Hits, Misses int64
 	Memory, Disk struct {
 		Used         int64 `json:"used_bytes"`
+		Withheld     int64 `json:"withheld_bytes"`
 		Dirty        int64 `json:"dirty_bytes"`
 		Read         int64 `json:"read_bytes"`
 		Written      int64 `json:"written_bytes"`

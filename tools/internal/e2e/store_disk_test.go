@@ -113,20 +113,36 @@ func TestStoreVolumeFilledFromOutside(t *testing.T) {
 		return strings.LastIndex(log, "the volume has less room") > strings.LastIndex(log, "room for the whole disk tier again")
 	}
 	filler := filepath.Join(volume, "filler")
-	for round, ending := range []string{"room is made", "kill -9"} {
-		putAll(2*round, "through")
-		d.expect(http.StatusCreated, http.MethodPut, "/cache/deleted", []byte("v"), "X-ElCache-Write", "through")
+	fill := func() {
 		if err := os.WriteFile(filler, make([]byte, 48*mib), 0o600); !errors.Is(err, syscall.ENOSPC) {
 			t.Fatalf("filling the volume: %v", err)
 		}
+	}
+	makeRoom := func() {
+		if err := os.Remove(filler); err != nil {
+			t.Fatal(err)
+		}
+		eventually(t, "writes resume", func() bool {
+			return strings.HasPrefix(health(), "ok") && !short() && d.stats().Disk.Withheld == 0
+		})
+	}
+	// An empty tier has nothing to evict.
+	fill()
+	d.expect(http.StatusServiceUnavailable, http.MethodPut, "/cache/through", randomBytes(1, mib), "X-ElCache-Write", "through")
+	makeRoom()
+	for round, ending := range []string{"room is made", "kill -9"} {
+		d.expect(http.StatusCreated, http.MethodPut, "/cache/evicted", randomBytes(uint64(2+round), 18*mib), "X-ElCache-Write", "through")
+		putAll(2*round, "through")
+		d.expect(http.StatusCreated, http.MethodPut, "/cache/deleted", []byte("v"), "X-ElCache-Write", "through")
+		fill()
 		putAll(2*round+1, "back")
 		d.expect(http.StatusNoContent, http.MethodDelete, "/cache/deleted", nil)
 		eventually(t, "the log says that the volume is short of room", short)
-		// Whether the tier has room for a write depends on how much it has evicted by now.
-		r, err := d.try(http.MethodPut, "/cache/through", []byte("v"), "X-ElCache-Write", "through")
-		if err != nil || (r.status != http.StatusCreated && r.status != http.StatusServiceUnavailable) {
-			t.Fatalf("a write through to the full volume: status %d, error %v", r.status, err)
-		}
+		eventually(t, "the tier has evicted to fit", func() bool {
+			s := d.stats().Disk
+			return s.Withheld > 0 && s.Used+s.Withheld <= 32*mib && strings.HasPrefix(health(), "ok")
+		})
+		d.expect(http.StatusCreated, http.MethodPut, "/cache/through", []byte("v"), "X-ElCache-Write", "through")
 		for i := range count {
 			storeWant(d, fmt.Sprint(i), value(i, 2*round+1))
 		}
@@ -134,10 +150,7 @@ func TestStoreVolumeFilledFromOutside(t *testing.T) {
 			d.kill()
 			d.start()
 		}
-		if err := os.Remove(filler); err != nil {
-			t.Fatal(err)
-		}
-		eventually(t, "writes resume", func() bool { return strings.HasPrefix(health(), "ok") && !short() })
+		makeRoom()
 		d.expect(http.StatusCreated, http.MethodPut, "/cache/after", value(0, 9+round), "X-ElCache-Write", "through")
 		d.kill()
 		d.start()
