@@ -91,3 +91,55 @@ func TestAscendMissesNoKeyThatMovesDuringItsScan(t *testing.T) {
 		}
 	}
 }
+
+// BenchmarkAscend lists a million keys in pages of 1,000, of which most are only on the disk
+// with the smaller memory, and puts new keys with and without the index.
+func BenchmarkAscend(b *testing.B) {
+	const count = 1_000_000
+	key := func(i int) string { return name("data/set/", i%1000) + name("/part-", i) + ".parquet" }
+	for _, memory := range []int64{96, 1024} {
+		r := newRig(b, Options{Memory: memory * mib, Disk: 4096 * mib, Dir: b.TempDir()})
+		for i := range count {
+			r.put(key(i), content(i, 100), wire.WriteBack)
+		}
+		b.Run(name("list/MiB=", int(memory)), func(b *testing.B) {
+			for b.Loop() {
+				r.index.Reset()
+				listed := 0
+				for from, full := "", errors.New("the page is full"); ; {
+					page := 0
+					_, err := r.Ascend(r.ctx, wire.KeyRange{From: from}, func(k Key) (bool, error) {
+						if page == 1000 {
+							from = string(k.Bytes())
+							return false, full
+						}
+						page++
+						_, err := r.Lookup(r.ctx, k, LookupOptions{NoPromote: true})
+						return true, err
+					})
+					listed += page
+					if !errors.Is(err, full) {
+						r.must(err)
+						break
+					}
+				}
+				b.ReportMetric(float64(listed), "keys")
+			}
+		})
+		next := count
+		for _, mode := range []string{"plain", "indexed"} {
+			b.Run(name("put/"+mode+"/MiB=", int(memory)), func(b *testing.B) {
+				r.index.Reset()
+				for b.Loop() {
+					if mode == "indexed" && !r.index.Active() {
+						b.StopTimer()
+						r.ascend("data/set/0/")
+						b.StartTimer()
+					}
+					r.put(key(next), content(next, 100), wire.WriteMemory)
+					next++
+				}
+			})
+		}
+	}
+}

@@ -48,7 +48,8 @@ func (c *Cluster) Keys(ctx context.Context, r wire.KeyRange, limit int, held boo
 // or has another view, for the request timeout from the first such failure.
 func (c *Cluster) whileViewsDiffer(ctx context.Context, what string, try func(*replication.View) error) error {
 	var deadline time.Time
-	for {
+	// Each try costs every member a page, so they grow further apart.
+	for delay := 10 * time.Millisecond; ; delay = min(2*delay, time.Second/2) {
 		v, routable := c.Routable(time.Now())
 		err := error(replication.ErrRetry)
 		if routable {
@@ -63,8 +64,13 @@ func (c *Cluster) whileViewsDiffer(ctx context.Context, what string, try func(*r
 			deadline = time.Now().Add(c.opts.RequestTimeout)
 		}
 		passing := !peer.Answered(err) || errors.Is(err, peer.CodeViewsDiffer) || errors.Is(err, wire.ReasonNotApplied)
-		if !passing || time.Now().After(deadline) || pause(ctx, v) != nil {
+		if !passing || time.Now().After(deadline) || ctx.Err() != nil {
 			return replication.Unavailable(what, err)
+		}
+		select {
+		case <-v.Replaced():
+		case <-time.After(delay):
+		case <-ctx.Done():
 		}
 	}
 }

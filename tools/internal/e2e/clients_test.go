@@ -141,13 +141,14 @@ func TestClientsRecipesRunAsWritten(t *testing.T) {
 	for _, program := range []string{"curl", "aria2c", "ccache", "cc"} {
 		need(t, program)
 	}
-	pool := readmeMatches(t, "(?s)```toml\n(.*?)```", readmeFile(t, checkout, "docs/recipes.md"))[0]
+	pool := readmeBlocks(t, recipe(t, "Keeping clients apart"), "toml")
 	nodes, dir := startCluster(t, 3, append(configFile(t, pool), "--memory", "256MiB")...), t.TempDir()
 	readmeWrite(t, dir, "weights.bin", randomBytes(3, 13*mib))
 	readmeWrite(t, dir, "main.c", []byte("int main(void) { return 0; }\n"))
 	env := append(clientsCcacheEnv(t), "HOME="+dir, "XDG_CONFIG_HOME="+filepath.Join(dir, ".config"))
 	env = append(env, clientsGoProject(t, dir)...)
-	run(t, readmeCommand(t, dir, env, "sh", "-ec", readmeScript(t, "docs/recipes.md", nodes...)))
+	sections := recipe(t, "curl") + recipe(t, "aria2") + recipe(t, "ccache") + recipe(t, "Go") // TestRecipes has the others
+	run(t, readmeCommand(t, dir, env, "sh", "-ec", readmeBlocks(t, sections, "sh", nodes...)))
 	for _, prefix := range []string{"ccache/", "go/"} {
 		if entries, err := dial(t, nodes...).List(t.Context(), prefix); err != nil || len(entries) == 0 {
 			t.Errorf("the keys under %s are %v: %v", prefix, entries, err)

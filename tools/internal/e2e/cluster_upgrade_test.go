@@ -59,6 +59,7 @@ func TestClusterUpgrade(t *testing.T) {
 			release := buildRelease(t, commit)
 			t.Run("faults", func(t *testing.T) { upgradeFrom(t, release) })
 			t.Run("metadata", func(t *testing.T) { upgradeToMetadata(t, release) })
+			t.Run("listing", func(t *testing.T) { upgradeToListing(t, release) })
 		})
 	}
 }

@@ -47,13 +47,19 @@ func readmeMatches(t testing.TB, pattern, text string) (found []string) {
 // readmeScript returns a page's shell blocks, with the nodes' addresses for the default ones.
 func readmeScript(t testing.TB, page string, nodes ...*daemon) string {
 	t.Helper()
-	script := strings.Join(readmeMatches(t, "(?s)```sh\n(.*?)```", readmeFile(t, checkout, page)), "")
+	return readmeBlocks(t, readmeFile(t, checkout, page), "sh", nodes...)
+}
+
+// readmeBlocks is readmeScript for the blocks in one language of a part of a page.
+func readmeBlocks(t testing.TB, text, language string, nodes ...*daemon) string {
+	t.Helper()
+	script := strings.Join(readmeMatches(t, "(?s)```"+language+"\n(.*?)```", text), "")
 	for i, d := range nodes {
 		script = strings.ReplaceAll(script, fmt.Sprint("127.0.0.1:", 8080+i), d.http)
 		script = strings.ReplaceAll(script, fmt.Sprint("127.0.0.1:", 7890+i), d.addr)
 	}
 	if port := regexp.MustCompile(`(?m)^[^#\n]*:(808|789)\d\b`).FindString(script); port != "" {
-		t.Fatalf("%s would reach a real port: %s", page, port)
+		t.Fatalf("the docs would reach a real port: %s", port)
 	}
 	return script
 }
