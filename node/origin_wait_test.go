@@ -2,8 +2,10 @@ package node
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"slices"
 	"strconv"
@@ -220,10 +222,16 @@ func TestOriginObjectWithoutALengthNeedsOnlyItsLeader(t *testing.T) {
 
 func TestOriginReaderOfAnObjectWithoutALengthCanLeave(t *testing.T) {
 	originEach(t, func(cfg *Config) { cfg.Pools[0].OriginTimeout = time.Hour }, func(o *originRig) {
-		data := o.publish("a", mib)
+		o.publish("a", mib)
 		o.behave(originWithoutLength(func(r *http.Request) { <-r.Context().Done() }))
-		for node, n := range o.nodes {
-			_ = o.begin(node, "a", data[:originStart]).Body.Close() // it has been read as far as it matters
+		for _, n := range o.nodes {
+			c := dialRaw(o, "tcp", n.HTTPAddr())
+			c.send([]byte("GET /cache/o/a HTTP/1.1\r\nHost: localhost\r\n\r\n"))
+			_, err := io.CopyN(io.Discard, c, originStart)
+			// It leaves with a reset, since a plain close looks like a half-close.
+			if err := errors.Join(err, c.Conn.(*net.TCPConn).SetLinger(0), c.Close()); err != nil {
+				o.Fatal(err)
+			}
 			eventually(o, "its request has ended", func() bool { return n.store.Budget().Requests.Used() < wire.BlockSize })
 		}
 	})

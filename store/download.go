@@ -58,8 +58,10 @@ func (d *Download) FillToEnd(ctx context.Context, r io.Reader) error {
 	for i := 0; d.stage.length < d.size; i++ {
 		data, err := d.nextBlock(ctx, i)
 		filled := 0
-		for n := 0; err == nil && filled < len(data); filled += n {
+		for err == nil && filled < len(data) {
+			var n int
 			n, err = r.Read(data[filled:])
+			filled += n
 		}
 		if err != nil && err != io.EOF { //nolint:errorlint // a wrapped one is a failure
 			return err
