@@ -11,6 +11,7 @@ package client
 
 import (
 	"context"
+	"crypto/tls"
 	"net"
 	"slices"
 	"sync"
@@ -60,6 +61,10 @@ type Config struct {
 	Addresses []string
 	// Token is the read or write token, where the nodes have one.
 	Token string
+	// TLS, unless it is nil, encrypts every connection but those to Unix sockets. The nodes
+	// need node.elca_tls. Without a ServerName, each node's certificate must name the host
+	// that it advertises, and the one that Addresses gives for it.
+	TLS *tls.Config
 	// Dial opens sockets, which must honour deadlines. The default is a
 	// net.Dialer.
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
@@ -76,7 +81,23 @@ func New(config Config) (*Client, error) {
 	if len(config.Addresses) == 0 || slices.Contains(config.Addresses, "") {
 		return nil, wire.Errorf(ErrBadRequest, "a client needs the address of at least one node, and no empty ones")
 	}
-	return &Client{router: route.New(config.Addresses, transport.Options{Token: config.Token, Dial: config.Dial})}, nil
+	return &Client{router: route.New(config.Addresses, transport.Options{Token: config.Token, Dial: config.dial})}, nil
+}
+
+func (c Config) dial(ctx context.Context, network, address string) (net.Conn, error) {
+	dial := c.Dial
+	if dial == nil {
+		dial = new(net.Dialer).DialContext
+	}
+	socket, err := dial(ctx, network, address)
+	if err != nil || c.TLS == nil || network == "unix" {
+		return socket, err
+	}
+	config := c.TLS.Clone()
+	if config.ServerName == "" {
+		config.ServerName, _, _ = net.SplitHostPort(address) // without a name the handshake fails, and says so
+	}
+	return transport.Secure(ctx, socket, config)
 }
 
 // Dial is New, but fails unless a node answers now. ctx bounds only that wait.

@@ -21,6 +21,8 @@ type Config struct {
 	// Logger gets the node's log. If it is nil the node logs to standard
 	// error, as Node.LogLevel and Node.LogFormat say.
 	Logger *slog.Logger `toml:"-"`
+	// Version is what the node reports as its own. Empty is this module's in the program.
+	Version string `toml:"-"`
 }
 
 // NodeConfig says where a node listens and how it reports.
@@ -35,9 +37,11 @@ type NodeConfig struct { //nolint:revive // named for its section, like the othe
 	Socket string `toml:"socket"`
 	// Shards divides the memory tier; 0 is one per usable core.
 	Shards int `toml:"shards"`
-	// TLSCert and TLSKey are PEM files that turn HTTP into HTTPS.
+	// TLSCert and TLSKey are PEM files that turn HTTP and S3 into HTTPS.
 	TLSCert string `toml:"tls_cert"`
 	TLSKey  string `toml:"tls_key"`
+	// ELCATLS is off, optional or required, for clients and peers; empty is off. It needs TLSCert.
+	ELCATLS string `toml:"elca_tls"`
 	// Pprof serves Go's profiles under /debug/pprof/.
 	Pprof bool `toml:"pprof"`
 	// LogLevel is debug, info, warn or error.
@@ -113,6 +117,9 @@ type ClusterConfig struct {
 	RepairRate int64 `toml:"repair_rate"`
 	// ChunkHash is farm or blake3.
 	ChunkHash string `toml:"chunk_hash"`
+	// TLSCA is a PEM file of the authorities that peers' certificates are checked against.
+	// Without it, peers must have this node's own certificate.
+	TLSCA string `toml:"tls_ca"`
 }
 
 // AuthConfig says who may use a node. Each secret is given directly or as the

@@ -45,14 +45,6 @@ func (k *checker) node(n NodeConfig) {
 		k.failf("node.socket", "the path has %d bytes, and this system allows a socket %d", len(n.Socket), longest)
 	}
 	k.between("node.shards", n.Shards, 0, 256)
-	switch {
-	case n.TLSCert != "" && n.TLSKey == "":
-		k.failf("node.tls_cert", "needs node.tls_key")
-	case n.TLSKey != "" && n.TLSCert == "":
-		k.failf("node.tls_key", "needs node.tls_cert")
-	}
-	k.file("node.tls_cert", n.TLSCert)
-	k.file("node.tls_key", n.TLSKey)
 	k.oneOf("node.log_level", n.LogLevel, "debug", "info", "warn", "error")
 	k.oneOf("node.log_format", n.LogFormat, "text", "json")
 }
@@ -60,9 +52,6 @@ func (k *checker) node(n NodeConfig) {
 func (k *checker) s3(c Config) {
 	listen := c.S3.Listen
 	if listen == "" {
-		if c.Node.TLSCert != "" && c.Node.HTTP == "" {
-			k.failf("node.tls_cert", "needs node.http or s3.listen: only HTTP and S3 are encrypted")
-		}
 		return
 	}
 	k.timer("s3.upload_ttl", c.S3.UploadTTL)

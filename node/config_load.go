@@ -19,6 +19,7 @@ func defaultConfig(memoryLimit int64) Config {
 		Node: NodeConfig{
 			Listen:    "127.0.0.1:7890",
 			HTTP:      "127.0.0.1:8080",
+			ELCATLS:   tlsOff,
 			LogLevel:  "info",
 			LogFormat: "text",
 		},

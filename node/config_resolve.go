@@ -53,11 +53,13 @@ func (c Config) complete() (Config, *settings.Error) {
 		{"node.tls_cert", &c.Node.TLSCert},
 		{"node.tls_key", &c.Node.TLSKey},
 		{"node.access_log", &c.Node.AccessLog},
+		{"cluster.tls_ca", &c.Cluster.TLSCA},
 		{"disk.dir", &c.Disk.Dir},
 	} {
 		k.add(p.key, expandHome(p.path))
 	}
-	lowerCase(&c.Node.LogLevel, &c.Node.LogFormat, &c.Memory.Policy, &c.Disk.Policy, &c.Disk.Write, &c.Cluster.ChunkHash)
+	c.Node.ELCATLS = cmp.Or(c.Node.ELCATLS, tlsOff)
+	lowerCase(&c.Node.ELCATLS, &c.Node.LogLevel, &c.Node.LogFormat, &c.Memory.Policy, &c.Disk.Policy, &c.Disk.Write, &c.Cluster.ChunkHash)
 	if c.Disk.Dir == "" {
 		if dir, err := os.UserCacheDir(); err == nil {
 			c.Disk.Dir = filepath.Join(dir, "elcache")
@@ -72,6 +74,7 @@ func (c Config) complete() (Config, *settings.Error) {
 
 	k.s3(c)
 	k.node(c.Node)
+	k.tls(c)
 	k.memory(c.Memory)
 	k.disk(c.Disk)
 	k.cluster(c.Cluster)

@@ -106,18 +106,19 @@ func (n *Node) assemble(dial dialer) error {
 		return fmt.Errorf("open the cache of memory.size, disk.dir and disk.size: %w", err)
 	}
 	n.onStop(func(context.Context) error { return n.store.Close() })
-	n.watchCgroup()
+	n.inBackground(func(ctx context.Context) { cgroup.Find(os.DirFS("/")).Watch(ctx, n.store, cfg.Memory.Size, cfg.Logger) })
 
 	requests := telemetry.NewRequests(len(pools))
 	coord := coordinator.New(coordinator.Options{
 		Store: n.store, Pools: pools, MaxValueSize: cfg.Limits.MaxValueSize, Timeout: cfg.Limits.RequestTimeout, Logger: cfg.Logger,
 	})
+	connections := governor.New(cfg.Limits.Connections, n.store.Budget())
 	n.cluster, err = cluster.New(cluster.Options{
 		Store: n.store, Values: coord, Address: address, Seeds: cfg.Cluster.Seeds,
 		Name: cfg.Cluster.Name, Replicas: cfg.Cluster.Replicas, VirtualNodes: cfg.Cluster.VirtualNodes, Hash: options.Hash,
 		GossipInterval: cfg.Cluster.GossipInterval, FailureTimeout: cfg.Cluster.FailureTimeout, RequestTimeout: cfg.Limits.RequestTimeout,
 		RepairRate: cfg.Cluster.RepairRate, Weight: uint32(math.Round(cfg.Cluster.Weight * 1000)), Pools: sharedSettings(cfg), Logger: cfg.Logger, Panics: &requests.Panics,
-		Transport: transport.Options{ClusterSecret: cfg.Auth.ClusterSecret, Dial: dial, StallTimeout: cfg.Limits.StallTimeout},
+		Transport: transport.Options{ClusterSecret: cfg.Auth.ClusterSecret, Dial: n.securing(dial, connections), StallTimeout: cfg.Limits.StallTimeout},
 	})
 	if err != nil {
 		return err
@@ -128,16 +129,18 @@ func (n *Node) assemble(dial dialer) error {
 	n.onStop(func(context.Context) error { coord.Close(); return nil })
 
 	reporter := &telemetry.Reporter{
-		Requests: requests, Store: n.store, Cluster: n.cluster, Governor: governor.New(cfg.Limits.Connections, n.store.Budget()),
-		Transfers: n.transfers, AccessLog: n.accessLog, Origins: origins, Address: address, Started: time.Now(),
+		Requests: requests, Store: n.store, Cluster: n.cluster, Governor: connections,
+		Transfers: n.transfers, AccessLog: n.accessLog, Origins: origins, Address: address, Version: cfg.version(), Started: time.Now(),
 	}
+	n.inBackground(reporter.Watch)
 	return n.serve(coord, reporter, options.Hash)
 }
 
-func (n *Node) watchCgroup() {
+// inBackground runs watch until the node stops.
+func (n *Node) inBackground(watch func(context.Context)) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var watching sync.WaitGroup
-	watching.Go(func() { cgroup.Find(os.DirFS("/")).Watch(ctx, n.store, n.cfg.Memory.Size, n.cfg.Logger) })
+	watching.Go(func() { watch(ctx) })
 	n.onStop(func(context.Context) error { cancel(); watching.Wait(); return nil })
 }
 
@@ -147,7 +150,7 @@ func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporte
 	cfg := &n.cfg
 	elca, err := server.Start(server.Options{
 		Store: n.store, Cluster: n.cluster, Coordinator: coord, Governor: reporter.Governor, Guard: n.guard, Reporter: reporter, Hash: hash,
-		Transfers: n.transfers, AccessLog: n.accessLog,
+		Transfers: n.transfers, AccessLog: n.accessLog, TLS: n.elcaTLS(),
 		Interrupt: n.cluster.Interrupt, Loops: loops(cfg), IdleTimeout: cfg.Limits.IdleTimeout, StallTimeout: cfg.Limits.StallTimeout, Logger: cfg.Logger,
 	}, n.listeners.speakingELCA()...)
 	if err != nil {

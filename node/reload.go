@@ -61,6 +61,7 @@ func (n *Node) reload(load func() (Config, error)) (needRestart []string, err er
 func (c Config) withReloadable(from Config) Config {
 	c.Auth.ReadToken, c.Auth.WriteToken, c.Auth.Open = from.Auth.ReadToken, from.Auth.WriteToken, from.Auth.Open
 	c.Node.LogLevel, c.Node.LogFormat, c.Node.AccessLog = from.Node.LogLevel, from.Node.LogFormat, from.Node.AccessLog
+	c.Cluster.TLSCA = from.Cluster.TLSCA
 	c.Limits.ShutdownTimeout = from.Limits.ShutdownTimeout
 	if c.Node.TLSCert != "" && from.Node.TLSCert != "" {
 		c.Node.TLSCert, c.Node.TLSKey = from.Node.TLSCert, from.Node.TLSKey
@@ -121,8 +122,4 @@ func (n *Node) apply(next Config) (err error) {
 		}
 	}
 	return nil
-}
-
-func (c *Config) certFiles() certs.Files {
-	return certs.Files{Cert: c.Node.TLSCert, Key: c.Node.TLSKey}
 }

@@ -17,12 +17,11 @@ func (n *Node) FinishTransfers(ctx context.Context) {
 	n.reloading.Unlock()
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	notice := min(n.transfers.Stop(), timeout/2)
-	n.cfg.Logger.Info("stopping once the transfers under way have ended", "timeout", timeout, "wait_for_balancers", notice)
-	select {
-	case <-time.After(notice):
-	case <-ctx.Done():
-	}
+	n.transfers.Stop()
+	n.cfg.Logger.Info("stopping once the transfers under way have ended", "timeout", timeout)
+	notice, cancelNotice := context.WithTimeout(ctx, timeout/2)
+	defer cancelNotice()
+	n.transfers.WaitForBalancers(notice)
 	// The ports stay open meanwhile, so that /ready can answer.
 	n.transfers.Wait(ctx)
 	// HTTP is then refused, so that none begins which might not finish.

@@ -65,6 +65,8 @@ const (
 	// ReasonChunkLost: a chunk of the value went with its node. This attempt was not
 	// applied, and can succeed once the chunks have been sent again.
 	ReasonChunkLost
+	// ReasonNeedsTLS: the node takes no connection without TLS.
+	ReasonNeedsTLS
 )
 
 func (r Reason) Error() string { return fmt.Sprintf("error reason %d", uint8(r)) }

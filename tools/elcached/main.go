@@ -12,6 +12,7 @@ import (
 	"syscall"
 
 	"github.com/elcache/elcache/node"
+	"github.com/elcache/elcache/tools/internal/version"
 )
 
 func main() {
@@ -28,6 +29,7 @@ type loader = func() (node.Config, error)
 // for the transfers, if any are running, and then that for the disk.
 func serve(cfg node.Config, load loader) error {
 	tuneRuntime(&cfg)
+	cfg.Version = version.String()
 	// Caught from the start, so that one sent during recovery is acted on afterwards.
 	stops, hangups := make(chan os.Signal, 2), make(chan os.Signal, 1)
 	signal.Notify(stops, syscall.SIGTERM, os.Interrupt)

@@ -1,18 +1,27 @@
-// Package certs holds a node's certificate, which can be replaced while it serves.
-// Connections that are open keep the one that they were made with.
+// Package certs holds a node's certificate and its peers' authority, which can be replaced
+// while it serves. Connections that are open keep those that they were made with.
+//
+// A peer is known by its authority alone, and not by a name: nodes dial each other at
+// whatever address a seed's name resolves to.
 package certs
 
 import (
 	"crypto/tls"
+	"crypto/x509"
+	"errors"
 	"fmt"
+	"os"
 	"sync/atomic"
 )
 
-// Files names the PEM files of a Bundle.
-type Files struct{ Cert, Key string }
+// Files names the PEM files of a Bundle. Without a CA, peers must have the node's own certificate.
+type Files struct{ Cert, Key, CA string }
 
 // Bundle is what a node's files held when they were read.
-type Bundle struct{ cert tls.Certificate }
+type Bundle struct {
+	cert  tls.Certificate
+	peers *x509.CertPool
+}
 
 // Load reads the files. Its errors name the settings.
 func Load(f Files) (*Bundle, error) {
@@ -20,7 +29,23 @@ func Load(f Files) (*Bundle, error) {
 	if err != nil {
 		return nil, fmt.Errorf("node.tls_cert (%s) and node.tls_key (%s): %w", f.Cert, f.Key, err)
 	}
-	return &Bundle{cert: cert}, nil
+	b := &Bundle{cert: cert, peers: x509.NewCertPool()}
+	if f.CA == "" {
+		own, err := x509.ParseCertificate(cert.Certificate[0])
+		if err != nil {
+			return nil, fmt.Errorf("node.tls_cert: %w", err)
+		}
+		b.peers.AddCert(own)
+		return b, nil
+	}
+	pem, err := os.ReadFile(f.CA)
+	if err != nil {
+		return nil, fmt.Errorf("cluster.tls_ca: %w", err)
+	}
+	if !b.peers.AppendCertsFromPEM(pem) {
+		return nil, fmt.Errorf("cluster.tls_ca: %s holds no PEM certificate", f.CA)
+	}
+	return b, nil
 }
 
 // Holder has the bundle that is in force. It must be given one before it is used.
@@ -35,4 +60,42 @@ func (h *Holder) Server() *tls.Config {
 		MinVersion:     tls.VersionTLS12,
 		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return &h.bundle.Load().cert, nil },
 	}
+}
+
+// ServerForPeers is Server for a listener that peers use too. Clients need no certificate,
+// so its caller asks CheckPeer who has connected.
+func (h *Holder) ServerForPeers() *tls.Config {
+	config := h.Server()
+	config.ClientAuth, config.SessionTicketsDisabled = tls.RequestClientCert, true
+	return config
+}
+
+// ToPeer returns the settings for dialling a peer.
+func (h *Holder) ToPeer() *tls.Config {
+	return &tls.Config{
+		MinVersion:           tls.VersionTLS13,
+		InsecureSkipVerify:   true, // CheckPeer verifies instead, without a name
+		VerifyConnection:     h.CheckPeer,
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &h.bundle.Load().cert, nil },
+	}
+}
+
+// ErrStranger is wrapped by the errors of CheckPeer.
+var ErrStranger = errors.New("the certificate is not one that cluster.tls_ca accepts")
+
+// CheckPeer returns why the other end of a connection is no peer, or nil. A node has one
+// certificate for both ends, so it is checked as a server's.
+func (h *Holder) CheckPeer(state tls.ConnectionState) error {
+	chain := state.PeerCertificates
+	if len(chain) == 0 {
+		return fmt.Errorf("%w: there is none", ErrStranger)
+	}
+	options := x509.VerifyOptions{Roots: h.bundle.Load().peers, Intermediates: x509.NewCertPool()}
+	for _, cert := range chain[1:] {
+		options.Intermediates.AddCert(cert)
+	}
+	if _, err := chain[0].Verify(options); err != nil {
+		return fmt.Errorf("%w: %w", ErrStranger, err)
+	}
+	return nil
 }

@@ -74,6 +74,9 @@ func (x *exchange) route() error {
 	if x.Pprof && strings.HasPrefix(path, "/debug/pprof/") {
 		return x.serveProfile(strings.TrimPrefix(path, "/debug/pprof/"))
 	}
+	if path == "/top" || path == "/history" {
+		return x.serveActivity(path)
+	}
 	serve, public := x.page(path)
 	if serve == nil {
 		return wire.Errorf(wire.CodeNotFound, "no such page: values are under /cache/")
@@ -123,6 +126,7 @@ func (f *frontend) Probe(path string) httpserver.Answer {
 		return text(http.StatusOK, "ok")
 	case "/ready":
 		if f.Transfers.Stopping() {
+			f.Transfers.Probed()
 			return text(http.StatusServiceUnavailable, "not ready: this node is stopping")
 		}
 		if !f.Cluster.Ready() {

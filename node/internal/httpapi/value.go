@@ -28,6 +28,7 @@ func (x *exchange) serveValue(key []byte) error {
 	default:
 		return x.notAllowed("GET, HEAD, PUT, POST, DELETE")
 	}
+	x.Requests.Hot.Note(key)
 	var query url.Values
 	if x.r.URL.RawQuery != "" {
 		query = x.r.URL.Query()

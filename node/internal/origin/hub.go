@@ -51,15 +51,16 @@ func (o *Origin) locateObject(name []byte) (*url.URL, *hub.Request, error) {
 		return nil, nil, wire.Errorf(wire.CodeBadRequest, "a Hugging Face pool serves only a repository's files, as OWNER/NAME/resolve/REVISION/PATH, "+
 			"and over HTTP its info, revision, tree, paths-info, refs and commits")
 	}
+	u := *o.base
+	u.RawQuery = o.credentials.Load().query
 	if !ok || request.Call == hub.File {
-		u, err := locate(o.base, string(name))
-		return u, nil, err
+		located, err := locate(&u, string(name))
+		return located, nil, err
 	}
 	path, query := request.URL()
 	if hasDotSegment(path) {
 		return nil, nil, wire.Errorf(wire.CodeBadRequest, "the revision or the path has a segment . or ..")
 	}
-	u := *o.base
 	u.RawPath = strings.TrimSuffix(u.EscapedPath(), "/") + "/" + path
 	u.Path, _ = url.PathUnescape(u.RawPath) // both parts have just been encoded
 	u.RawQuery = strings.Trim(u.RawQuery+"&"+query, "&")

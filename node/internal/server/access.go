@@ -14,7 +14,7 @@ func accessFor(t wire.Type) (_ wire.Access, known bool) {
 	switch t {
 	case wire.TypeHello:
 		return wire.AccessNone, true
-	case wire.TypeGet, wire.TypeCheck, wire.TypeGetChunk, wire.TypeMembers, wire.TypeStats, wire.TypeList, wire.TypeKeys:
+	case wire.TypeGet, wire.TypeCheck, wire.TypeGetChunk, wire.TypeMembers, wire.TypeStats, wire.TypeList, wire.TypeKeys, wire.TypeTop:
 		return wire.AccessRead, true
 	case wire.TypePut, wire.TypeCommit, wire.TypeDelete, wire.TypePutChunk, wire.TypeHasChunk, wire.TypeDrain, wire.TypeForget, wire.TypeDeletePrefix:
 		return wire.AccessWrite, true
@@ -59,7 +59,7 @@ func permitPool(g *auth.Grant, need wire.Access, t wire.Type, payload []byte) er
 		var f wire.DeletePrefix
 		err := f.Parse(payload)
 		return cmp.Or(err, g.PermitAll(need, f.Prefix))
-	case wire.TypeMembers: // every client routes by them
+	case wire.TypeMembers, wire.TypeTop: // every client routes by the one, and the other is filtered
 		return nil
 	case wire.TypeStats, wire.TypeDrain, wire.TypeForget:
 		return g.PermitNode(need)

@@ -41,6 +41,20 @@ func (c *conn) newEntry(h wire.Header, payload []byte, start time.Time) *accessl
 		}
 	case wire.TypeList:
 		key = payload
+	case wire.TypeTop:
+		if len(payload) > 0 {
+			return nil
+		}
+	case wire.TypeKeys:
+		var q wire.Keys
+		if q.Parse(payload) == nil {
+			key = []byte(q.Prefix)
+		}
+	case wire.TypeDeletePrefix:
+		var d wire.DeletePrefix
+		if d.Parse(payload) == nil {
+			key = d.Prefix
+		}
 	}
 	e.Key = string(key[:min(len(key), wire.MaxKey)])
 	return e
@@ -69,6 +83,12 @@ func operation(t wire.Type) string {
 		return "Stats"
 	case wire.TypeList:
 		return "List"
+	case wire.TypeKeys:
+		return "Keys"
+	case wire.TypeDeletePrefix:
+		return "DeletePrefix"
+	case wire.TypeTop:
+		return "Top"
 	case wire.TypeDrain:
 		return "Drain"
 	case wire.TypeForget:

@@ -16,14 +16,15 @@ import (
 // batch is the scratch space for the frames of one read. Their replies leave in
 // one write.
 type batch struct {
-	now    time.Time // taken after the read, so a lease that holds now covers its requests
-	out    []byte
-	joined []byte
-	parts  [][]byte
-	keys   [64]store.Key
-	ahead  []store.Key // in keys: those of the frame in hand and the next, if prefetched
-	acks   *acks
-	tally  telemetry.Tally
+	now     time.Time // taken after the read, so a lease that holds now covers its requests
+	out     []byte
+	joined  []byte
+	parts   [][]byte
+	keys    [64]store.Key
+	ahead   []store.Key // in keys: those of the frame in hand and the next, if prefetched
+	acks    *acks
+	tally   telemetry.Tally
+	sampler telemetry.Sampler
 
 	conn   *conn            // whose frames are being handled
 	frame  frame            // the one in hand, for Park
@@ -55,6 +56,7 @@ const flushAt = 32 << 10
 func (s *Server) beginBatch(now time.Time) *batch {
 	b := s.batches.Get().(*batch)
 	b.now = now
+	s.requests.Hot.Tune(&b.sampler)
 	return b
 }
 
@@ -134,7 +136,7 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
 			c.replies.Receive(h, in[wire.HeaderSize:end], b.now)
 		case c.unsent.Load() > maxUnsent:
 			return in, needDrain
-		case h.Type == peer.TypeRelay && c.grant.Current().Least() == wire.AccessPeer:
+		case h.Type == peer.TypeRelay && c.permit(h.Type, nil) == nil:
 			return in, needRelay
 		case logging:
 			if !c.handleLogged(b, h, in[wire.HeaderSize:end]) {

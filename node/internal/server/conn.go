@@ -32,11 +32,13 @@ type conn struct {
 	// refs counts the reader, the workers and the flusher. The last one closes the
 	// socket, so replies still go out after the client has closed its half.
 	refs     atomic.Int32
+	holders  atomic.Int32 // of the account: the references together, and a tunnel's goroutines
 	opens    atomic.Int32 // times that a loop took it
 	deadline atomic.Int64 // time since the server started, or 0; only while on a loop
 
 	// These belong to the reader, be it a loop or a goroutine.
 	grant     *auth.Grant
+	stranger  error // why its certificate, or lack of one, rules out a peer
 	challenge wire.Nonce
 	carry     []byte // the start of a small frame
 	round     *round // of its loop
@@ -46,13 +48,14 @@ type conn struct {
 
 	// fd is for writing. It is gnet's own until another goroutine needs it, and
 	// from then on a duplicate, which gnet's closing cannot free for reuse.
-	fd     int
-	mu     sync.Mutex
-	loop   gnet.Conn // nil while detached
-	shared bool      // fd is the duplicate
-	file   *os.File  // fd under Go's poller, once something has had to wait for it
-	pump   *pump.Pump
-	closed bool
+	fd        int
+	mu        sync.Mutex
+	loop      gnet.Conn // nil while detached
+	shared    bool      // fd is the duplicate
+	file      *os.File  // fd under Go's poller, once something has had to wait for it
+	pump      *pump.Pump
+	closed    bool
+	cutTunnel func() // nil without TLS
 
 	output
 	order
@@ -74,6 +77,7 @@ func (s *Server) newConn(open func(closeConn func()) *governor.Account) *conn {
 	c.turn = make(chan struct{}, 1)
 	_, _ = rand.Read(c.challenge[:]) // documented never to fail
 	c.refs.Store(1)
+	c.holders.Store(1)
 	s.running.Add(1)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -101,6 +105,13 @@ func (c *conn) unref() {
 	if c.session != nil {
 		c.session.Close()
 	}
+	c.release()
+}
+
+func (c *conn) release() {
+	if c.holders.Add(-1) > 0 {
+		return
+	}
 	c.account.Close()
 	c.s.mu.Lock()
 	delete(c.s.conns, c)
@@ -114,6 +125,9 @@ func (c *conn) abort() {
 	c.cancel()
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.cutTunnel != nil {
+		c.cutTunnel()
+	}
 	// Either call fails only if the connection is already on its way out.
 	if c.shared && !c.closed {
 		_ = unix.Shutdown(c.fd, unix.SHUT_RDWR)

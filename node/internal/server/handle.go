@@ -54,6 +54,9 @@ func (c *conn) handleHello(b *batch, h wire.Header, payload []byte) error {
 			return err
 		}
 		grant, proof, err := c.s.Guard.Verify(&hello, c.challenge)
+		if err == nil && hello.Peer {
+			err = c.refuseStranger()
+		}
 		if err != nil {
 			if hello.Peer {
 				c.s.Cluster.Refused(err)
@@ -61,6 +64,9 @@ func (c *conn) handleHello(b *batch, h wire.Header, payload []byte) error {
 			return err
 		}
 		c.grant, reply.Access, reply.Proof = grant, grant.Most(), proof
+	}
+	if c.stranger != nil {
+		reply.Access = min(reply.Access, wire.AccessWrite)
 	}
 	start := len(b.out)
 	b.out = sealFrame(reply.Append(appendReply(b.out, h, 0)), start)
@@ -80,6 +86,9 @@ func (c *conn) handleGet(b *batch, h wire.Header, payload []byte) (bool, error) 
 	}
 	if reserved.Is(g.Key) {
 		return false, auth.ErrReserved
+	}
+	if b.sampler.Due() && !g.Continued {
+		c.s.requests.Hot.Sample(&b.sampler, g.Key)
 	}
 	k := b.key(c.s.Store, g.Key)
 	if h.Type != wire.TypeGet || !c.unordered(k.Point(), false) {
@@ -143,6 +152,9 @@ func (c *conn) handlePut(b *batch, h wire.Header, payload []byte) (bool, error) 
 	if reserved.Is(w.Key) {
 		return false, auth.ErrReserved
 	}
+	if b.sampler.Due() {
+		c.s.requests.Hot.Sample(&b.sampler, w.Key)
+	}
 	k := b.key(c.s.Store, w.Key)
 	if h.Type != wire.TypePut || len(w.Data) > wire.BlockSize { // it has chunks, which come first
 		return c.dispatch(b, h, payload, k, true), nil
@@ -162,6 +174,9 @@ func (c *conn) handleDelete(b *batch, h wire.Header, payload []byte) (bool, erro
 	}
 	if reserved.Is(b.delete.Key) {
 		return false, auth.ErrReserved
+	}
+	if b.sampler.Due() {
+		c.s.requests.Hot.Sample(&b.sampler, b.delete.Key)
 	}
 	k := b.key(c.s.Store, b.delete.Key)
 	if b.delete.MemoryOnly {

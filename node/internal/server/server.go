@@ -42,6 +42,7 @@ type Options struct {
 	Reporter    *telemetry.Reporter
 	Transfers   *transfers.Tracker
 	AccessLog   *accesslog.Log
+	TLS         *TLS // nil for none
 	// Interrupt must end the requests that are parked.
 	Interrupt func()
 	Hash      wire.Hash
@@ -131,13 +132,22 @@ func (s *Server) accept(l net.Listener) {
 			continue
 		}
 		c.remote = nc.RemoteAddr()
+		// A Unix socket has no network to cross. A slow handshake must take no slot.
+		if tcp, ok := nc.(*net.TCPConn); ok && s.TLS != nil {
+			go func() { s.reportDropped(s.acceptSecure(c, tcp)) }()
+			continue
+		}
 		slots <- struct{}{}
 		go func() {
 			defer func() { <-slots }()
-			if err := s.enroll(c, nc); err != nil && !errors.Is(err, net.ErrClosed) {
-				s.Logger.Warn("dropped a new connection", "error", err)
-			}
+			s.reportDropped(s.enroll(c, nc))
 		}()
+	}
+}
+
+func (s *Server) reportDropped(err error) {
+	if err != nil && !errors.Is(err, net.ErrClosed) {
+		s.Logger.Warn("dropped a new connection", "error", err)
 	}
 }
 

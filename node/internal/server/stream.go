@@ -3,6 +3,7 @@ package server
 import (
 	"errors"
 	"net"
+	"syscall"
 
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/replication"
@@ -59,7 +60,10 @@ func (st *stream) run(started <-chan *replication.Stream) {
 		_ = st.socket.Close() // it has carried nothing
 		return
 	}
-	err := st.shareSocket(st.socket)
+	err := st.unwrap()
+	if err == nil {
+		err = st.shareSocket(st.socket)
+	}
 	if err == nil {
 		st.refs.Add(1)
 		err = st.s.enroll(st.conn, st.socket)
@@ -68,6 +72,19 @@ func (st *stream) run(started <-chan *replication.Stream) {
 		err = st.writeRequests()
 	}
 	st.replies.Broken(err)
+}
+
+// unwrap puts a tunnel in the place of a socket that encrypts. It closes that if it fails.
+func (st *stream) unwrap() error {
+	if _, plain := st.socket.(syscall.Conn); plain {
+		return nil
+	}
+	near, err := st.openTunnel(st.socket, st.socket)
+	if err != nil {
+		return errors.Join(err, st.socket.Close())
+	}
+	st.socket = near
+	return nil
 }
 
 var errStreamEnded = errors.New("the connection was closed")

@@ -158,6 +158,8 @@ func (r *request) run() {
 		err = r.putChunk()
 	case t == wire.TypeHasChunk:
 		err = r.hasChunk()
+	case t == wire.TypeTop:
+		err = r.top()
 	case t == wire.TypeForget:
 		err = r.forget()
 	case t == wire.TypeList:

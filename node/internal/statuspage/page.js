@@ -1,6 +1,6 @@
 // Polls the node, and shows what it says.
 
-const pollMillis = 1000, patienceMillis = 4000, chartMillis = 60000;
+const pollMillis = 1000, patienceMillis = 4000, chartMillis = 300000;
 const tiers = ["memory", "disk", "peer", "origin"];
 const [memoryColour, diskColour] = [colour(0), colour(1)];
 
@@ -58,6 +58,17 @@ function rates(before, after) {
   };
 }
 
+// Returns the samples of the minutes before the given /stats, which was read at the given time.
+async function earlier(stats, at) {
+  const lines = (await (await ask("history")).text()).split("\n").filter(Boolean);
+  const readings = lines.map((line) => JSON.parse(line)).filter((past) => past.uptime_seconds < stats.node.uptime_seconds).map((past) => ({
+    ...past, node: past, errors: [past.errors],
+    get_latency_ms: { bounds: stats.get_latency_ms.bounds, counts: past.get_counts },
+    put_latency_ms: { bounds: stats.put_latency_ms.bounds, counts: past.put_counts },
+  }));
+  return readings.slice(1).map((after, i) => ({ ...rates(readings[i], after), at: at - 1000 * (stats.node.uptime_seconds - after.uptime_seconds) }));
+}
+
 function chart({ title, headline, unit, format, least, floor, base = 1000, stacked, series }, samples) {
   const now = samples.at(-1), fields = series.map(([, field]) => field);
   const height = (sample, i) => fields.slice(stacked ? 0 : i, i + 1).reduce((sum, field) => sum + sample[field], 0);
@@ -71,8 +82,8 @@ function chart({ title, headline, unit, format, least, floor, base = 1000, stack
     el("h2", "", title),
     figure(format(now[headline]), unit),
     el("p", "axis", el("span", "", format(top)), el("span", "", floor ? "log scale" : "")),
-    plot(lines.reverse(), stacked ? 1 : floor ? 0 : 0.1, `${title} in the last minute`),
-    el("p", "axis", el("span", "", "1 min ago"), el("span", "", "now")),
+    plot(lines.reverse(), stacked ? 1 : floor ? 0 : 0.1, `${title} in the last 5 minutes`),
+    el("p", "axis", el("span", "", "5 min ago"), el("span", "", "now")),
     el("div", stacked ? "legend many" : "legend", ...legend));
 }
 
@@ -136,7 +147,7 @@ function troubles({ node, disk }, { nodes }) {
   const failed = nodes.filter((m) => m.state === "failed").length;
   return [
     disk.degraded && ["warn", "Degraded", "The disk is degraded, and memory keeps serving.", disk.degraded],
-    !node.ready && ["warn", "Not ready", "This node is not ready.", "It is still joining its cluster, or is leaving it."],
+    !node.ready && ["warn", "Not ready", "This node is not ready.", "It is still joining its cluster, is leaving it, or is stopping."],
     failed > 0 && ["warn", "Member down", counted(failed, "member has", "members have") + " failed.", "The others share the keys meanwhile."],
   ].filter(Boolean);
 }
@@ -145,7 +156,7 @@ function showNode(stats, cluster) {
   const { node } = stats;
   show("address", node.address);
   show("about", [
-    "Node " + node.id, "up " + duration(node.uptime_seconds), counted(stats.connections.open, "connection", "connections"),
+    "ElCache " + node.version, "node " + node.id, "up " + duration(node.uptime_seconds), counted(stats.connections.open, "connection", "connections"),
     counted(node.shards, "shard", "shards"), node.cpu,
   ].filter(Boolean).join(" · "));
   showCluster(cluster);
@@ -153,10 +164,27 @@ function showNode(stats, cluster) {
   showNotices(troubles(stats, cluster), node.address);
 }
 
-async function read(path) {
+async function ask(path) {
   const response = await fetch(base + path, { signal: AbortSignal.timeout(patienceMillis) });
   if (!response.ok) throw Object.assign(new Error(`The answer to /${path} was HTTP ${response.status}.`), { status: response.status });
-  return response.json();
+  return response;
+}
+
+const read = async (path) => (await ask(path)).json();
+
+// The node waits for the other members, so the rest of the page must not wait for this.
+let askingTop = false;
+async function refreshTop() {
+  if (askingTop) return;
+  askingTop = true;
+  const activity = document.getElementById("activity");
+  try {
+    showTop(await read("top"));
+    activity.hidden = false;
+  } catch {
+    activity.hidden = true; // the poll of /stats says what is wrong
+  }
+  askingTop = false;
 }
 
 async function watch() {
@@ -169,6 +197,11 @@ async function watch() {
       const [stats, cluster] = await Promise.all([read("stats"), read("cluster")]);
       // Counters start again with the process, and a load balancer may change the node.
       if (previous?.node.id === stats.node.id && previous.node.uptime_seconds < stats.node.uptime_seconds) sample = rates(previous, stats);
+      if (!heard) {
+        samples = await earlier(stats, performance.now());
+        sample = samples.at(-1) ?? sample;
+      }
+      refreshTop();
       showNode(stats, cluster);
       [previous, heard] = [stats, { at: new Date(), address: stats.node.address }];
       main.hidden = false;

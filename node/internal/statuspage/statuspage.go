@@ -1,5 +1,5 @@
 // Package statuspage holds the page that a node serves at /. It is one document,
-// which loads nothing but /stats and /cluster.
+// which loads nothing but /stats, /cluster, /history and /top.
 package statuspage
 
 import (
@@ -18,6 +18,8 @@ var (
 	style string
 	//go:embed draw.js
 	drawScript string
+	//go:embed top.js
+	topScript string
 	//go:embed page.js
 	pageScript string
 )
@@ -25,7 +27,7 @@ var (
 // Serve answers with the page. Its policy allows only the page's own style and
 // script, and forbids that script to turn text into markup.
 func Serve(w http.ResponseWriter) {
-	script := drawScript + pageScript
+	script := drawScript + topScript + pageScript
 	h := w.Header()
 	h.Set("Content-Type", "text/html; charset=utf-8")
 	h.Set("Referrer-Policy", "no-referrer")

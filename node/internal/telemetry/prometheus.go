@@ -112,6 +112,8 @@ func (r *Reporter) WritePrometheus(w io.Writer) {
 	e.counter("deletes", "Deletes acknowledged to clients.", s.Deletes)
 	e.counter("panics", "Requests that panicked and lost their connection.", s.Node.Panics)
 	e.counter("access_log_dropped", "Lines that the access log has lost.", s.Node.AccessLogDropped)
+	e.family("build_info", "gauge", "Always 1, with the node's version.")
+	e.sample(1, "version", s.Node.Version)
 	e.gauge("ready", "Whether /ready answers 200.", oneIf(s.Node.Ready))
 	e.gauge("connections", "Open ELCA and HTTP connections.", int64(s.Connections.Open))
 	e.counter("connections_refused", "Connections turned away, as over the limit.", s.Connections.Refused)

@@ -55,6 +55,7 @@ type stripe struct {
 type Requests struct {
 	stripes [16]stripe
 	errors  [wire.CodeInternal + 1]atomic.Uint64
+	Hot     Hot
 	Panics  atomic.Uint64
 	S3      S3Requests
 }

@@ -28,7 +28,11 @@ type Reporter struct {
 	AccessLog *accesslog.Log
 	Origins   []*origin.Origin // by pool; nil where there is none
 	Address   string
+	Version   string
 	Started   time.Time
+
+	history history
+	others  others
 }
 
 // Ready reports whether the node has its share of the data, and is not stopping.
@@ -57,6 +61,7 @@ type Stats struct {
 type NodeStats struct {
 	ID               string  `json:"id"`
 	Address          string  `json:"address"`
+	Version          string  `json:"version"`
 	Ready            bool    `json:"ready"`
 	UptimeSeconds    float64 `json:"uptime_seconds"`
 	CPU              string  `json:"cpu"`
@@ -181,7 +186,7 @@ func (r *Reporter) stats(nodes *Nodes) *Stats {
 	st, c := r.Store.Stats(), r.Cluster
 	s := &Stats{
 		Node: NodeStats{
-			ID: c.ID().String(), Address: r.Address, Ready: r.Ready(), UptimeSeconds: time.Since(r.Started).Seconds(),
+			ID: c.ID().String(), Address: r.Address, Version: r.Version, Ready: r.Ready(), UptimeSeconds: time.Since(r.Started).Seconds(),
 			CPU: strings.TrimSpace(cpuid.CPU.BrandName), Shards: st.Shards, Goroutines: runtime.NumGoroutine(), Panics: r.Requests.Panics.Load(),
 			AccessLogDropped: r.AccessLog.Dropped(),
 		},

@@ -1,6 +1,7 @@
 package transfers
 
 import (
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -45,26 +46,43 @@ func TestWaitCoversASeriesBetweenItsRequests(t *testing.T) {
 	})
 }
 
-func TestNoticeFollowsTheProbes(t *testing.T) {
-	for _, c := range []struct {
-		probes             int
-		gap, silence, want time.Duration
+func TestOnlySteadyProbersAreWaitedFor(t *testing.T) {
+	const ms, s = time.Millisecond, time.Second
+	for name, c := range map[string]struct {
+		gaps    []time.Duration // they repeat
+		before  int             // probes before the stop
+		goingOn bool
+		want    time.Duration
 	}{
-		{2, time.Second, 0, 0},
-		{20, 2 * time.Second, time.Second, 8 * time.Second},
-		{20, time.Millisecond, 0, minNotice},
-		{20, time.Second, time.Minute, 0},
+		"two probes":      {[]time.Duration{s}, 2, true, 0},
+		"one balancer":    {[]time.Duration{2 * s, 2*s + 40*ms, 2 * s}, 20, true, 8 * s},
+		"two balancers":   {[]time.Duration{10 * ms, 1990 * ms}, 20, true, 8 * s},
+		"a fast one":      {[]time.Duration{ms, 30 * ms, 7 * ms, 90 * ms, 2 * ms}, 20, true, minNotice},
+		"one that leaves": {[]time.Duration{2 * s}, 20, false, 2500 * ms},
+		"a script":        {[]time.Duration{s, 5 * s, ms, 3 * s, 2 * s, 9 * s, 4 * s}, 20, true, 0},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			tracker := NewTracker()
-			for range c.probes {
-				time.Sleep(c.gap)
+			tracker, probes := NewTracker(), 0
+			probe := func() {
+				time.Sleep(c.gaps[probes%len(c.gaps)])
 				tracker.Probed()
+				probes++
 			}
-			time.Sleep(c.silence)
-			if got := tracker.Stop(); got != c.want || !tracker.Stopping() {
-				t.Errorf("%+v: got %v", c, got)
+			for range c.before {
+				probe()
 			}
+			var probing sync.WaitGroup
+			probing.Go(func() {
+				for c.goingOn && probes < 100 {
+					probe()
+				}
+			})
+			start := time.Now()
+			tracker.WaitForBalancers(t.Context())
+			if got := time.Since(start); got != c.want {
+				t.Errorf("%s: it waited %v", name, got)
+			}
+			probing.Wait()
 		})
 	}
 }

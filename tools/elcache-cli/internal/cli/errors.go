@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/elcache/elcache/client"
+	"github.com/elcache/elcache/wire"
 )
 
 const (
@@ -40,6 +41,8 @@ func (a *app) advise(cmd *cobra.Command, err error) string {
 		return fmt.Sprintf("Run '%s --help' for usage.", cmd.CommandPath())
 	case errors.Is(err, client.ErrInDoubt):
 		return "Look at the key with 'elcache-cli stat' before you repeat the command."
+	case errors.Is(err, wire.ReasonNeedsTLS):
+		return "Add --tls, or --tls-ca for an authority of your own."
 	case errors.Is(err, client.ErrUnauthorized) && a.token == "":
 		return "Give the node's token with --token or ELCACHE_TOKEN."
 	case errors.Is(err, client.ErrUnauthorized):

@@ -32,6 +32,7 @@ type app struct {
 	stdout, stderr io.Writer
 
 	address, token string
+	tls            tlsFlags
 	json           bool
 	timeout        time.Duration
 
@@ -73,10 +74,11 @@ The exit status is 0 on success, 1 on a miss and 2 on an error.`,
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.address, "addr", "", "nodes, as `host:port` or a socket's path, separated by commas (default $ELCACHE_ADDR, else "+defaultAddress+")")
 	flags.StringVar(&a.token, "token", "", "the read or write `token` (default $ELCACHE_TOKEN)")
+	a.tls.define(root)
 	flags.BoolVar(&a.json, "json", false, "print JSON, for scripts")
 	flags.DurationVar(&a.timeout, "timeout", 0, "give up after this long, such as 30s (default never)")
 	root.AddCommand(a.put(), a.get(), a.append(), a.delete(), a.stat(), a.list(), a.warm(),
-		a.nodes(), a.stats(), a.drain(), a.forget(), a.fsck(), a.gocacheprog())
+		a.nodes(), a.stats(), a.top(), a.drain(), a.forget(), a.fsck(), a.gocacheprog())
 	// Left as they are, these answer an unknown shell or command with help and status 0.
 	root.SetOut(a.stdout)
 	root.InitDefaultHelpCmd()
@@ -134,7 +136,11 @@ func (a *app) connected(run action) func(*cobra.Command, []string) error {
 		}
 		// A node trims its token files, so a line end is never part of a token.
 		a.token = strings.TrimSpace(cmp.Or(a.token, os.Getenv("ELCACHE_TOKEN")))
-		c, err := client.New(client.Config{Addresses: addresses, Token: a.token})
+		secure, err := a.tls.config()
+		if err != nil {
+			return err
+		}
+		c, err := client.New(client.Config{Addresses: addresses, Token: a.token, TLS: secure})
 		if err != nil {
 			return err
 		}

@@ -42,7 +42,7 @@ func openClients(ctx context.Context, t Target) (Driver, error) {
 	defer cancel()
 	d := &clients{target: t, callers: make([]caller, t.Connections*t.Depth)}
 	for range t.Connections {
-		c, err := client.Dial(ctx, client.Config{Addresses: t.Addrs, Token: t.Token})
+		c, err := client.Dial(ctx, client.Config{Addresses: t.Addrs, Token: t.Token, TLS: t.TLS})
 		if err != nil {
 			return nil, errors.Join(err, d.Close())
 		}

@@ -8,6 +8,7 @@ package driver
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"slices"
@@ -27,9 +28,10 @@ type Target struct {
 	// them in turn.
 	Addrs       []string
 	Token       string
-	Connections int // for GoClient, the number of clients
-	Depth       int // requests in flight on each; for GoClient, goroutines
-	Threads     int // event loops of the raw driver
+	TLS         *tls.Config // for GoClient only
+	Connections int         // for GoClient, the number of clients
+	Depth       int         // requests in flight on each; for GoClient, goroutines
+	Threads     int         // event loops of the raw driver
 	// Timeout is how long a connection with requests in flight may be silent.
 	Timeout time.Duration
 }
@@ -47,6 +49,8 @@ func (t Target) validate() error {
 		return fmt.Errorf("the depth must be from 1 to %d", protocol.MaxDepth)
 	case t.Threads < 1 || t.Threads > t.Connections:
 		return errors.New("the number of threads must be from 1 to the number of connections")
+	case t.TLS != nil && t.Protocol != GoClient:
+		return errors.New("TLS needs the protocol client")
 	case t.Timeout <= 0:
 		return errors.New("the timeout must be above 0")
 	}

@@ -18,12 +18,14 @@ import (
 	"github.com/elcache/elcache/tools/elcache-load/internal/driver"
 	"github.com/elcache/elcache/tools/elcache-load/internal/protocol"
 	"github.com/elcache/elcache/tools/elcache-load/internal/workload"
+	"github.com/elcache/elcache/tools/internal/trust"
 )
 
 type options struct {
 	target        driver.Target
 	job           driver.Job
 	sizes, ranges string
+	tlsCA         string
 	prefill, json bool
 }
 
@@ -52,6 +54,7 @@ func Command() *cobra.Command {
 	f.StringVar((*string)(&o.target.Protocol), "protocol", string(protocol.ELCA), "elca, http, s3, memcached, redis, or client for ElCache's Go client")
 	f.StringSliceVar(&o.target.Addrs, "addr", nil, "host:port or a socket's path; connections take several in turn (default: the protocol's port on 127.0.0.1)")
 	f.StringVar(&o.target.Token, "token", "", "ElCache's token, or Redis's password")
+	f.StringVar(&o.tlsCA, "tls-ca", "", "use TLS, and trust the authorities in this PEM file; for the protocol client")
 	f.IntVarP(&o.target.Connections, "connections", "c", 8, "connections")
 	f.IntVarP(&o.target.Depth, "depth", "p", 1, "requests in flight on each connection")
 	f.IntVar(&o.target.Threads, "threads", 1, "event loops to spread the connections over")
@@ -78,6 +81,11 @@ func (o *options) complete() (err error) {
 	}
 	if o.job.Range, err = humanize.ParseBytes(o.ranges); err != nil {
 		return fmt.Errorf("--range: %q is not a size", o.ranges)
+	}
+	if o.tlsCA != "" {
+		if o.target.TLS, err = trust.File(o.tlsCA); err != nil {
+			return fmt.Errorf("--tls-ca: %w", err)
+		}
 	}
 	if len(o.target.Addrs) == 0 {
 		ports := map[protocol.Name]string{protocol.HTTP: "8080", protocol.S3: "9000", protocol.Memcached: "11211", protocol.Redis: "6379"}

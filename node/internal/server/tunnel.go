@@ -1,0 +1,101 @@
+package server
+
+import (
+	"errors"
+	"io"
+	"net"
+	"os"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// The loops and the pump work on descriptors. So an encrypted connection is served through
+// a tunnel: a pair of Unix sockets, with a goroutine for each direction that carries bytes
+// between the pair's far end and TLS. Plain connections pay nothing for that.
+
+const (
+	// inwardBuffer is the longest TLS record, which is the most that one read gives.
+	inwardBuffer  = 16 << 10
+	outwardBuffer = 32 << 10
+	tunnelCost    = inwardBuffer + outwardBuffer + 2*stackCost
+	// lastReplies is how long an aborted connection's tunnel may pass on what it holds.
+	lastReplies = time.Second
+)
+
+// openTunnel returns the socket that stands for secure. Closing outer must end all use of
+// secure. Unless there is an error, the tunnel closes both.
+func (c *conn) openTunnel(secure net.Conn, outer io.Closer) (net.Conn, error) {
+	if err := c.afford(tunnelCost); err != nil {
+		return nil, err
+	}
+	near, far, err := socketPair()
+	if err != nil {
+		return nil, err
+	}
+	// An error in either direction reaches the server as the end of its socket.
+	cut := func() { _, _ = outer.Close(), far.Close() }
+	c.mu.Lock()
+	c.cutTunnel = sync.OnceFunc(func() { time.AfterFunc(lastReplies, cut) })
+	c.mu.Unlock()
+	c.holders.Add(2)
+	go func() {
+		defer c.release()
+		_, _ = io.CopyBuffer(struct{ io.Writer }{far}, struct{ io.Reader }{secure}, make([]byte, inwardBuffer))
+		_ = far.CloseWrite()
+	}()
+	go func() {
+		defer c.release()
+		defer cut()
+		_, err := io.CopyBuffer(patientWriter{secure, c.s.StallTimeout}, struct{ io.Reader }{far}, make([]byte, outwardBuffer))
+		if err == nil {
+			_ = secure.Close()
+		}
+	}()
+	return near, nil
+}
+
+// patientWriter gives each write so long.
+type patientWriter struct {
+	to       net.Conn
+	patience time.Duration
+}
+
+func (w patientWriter) Write(p []byte) (int, error) {
+	if err := w.to.SetWriteDeadline(time.Now().Add(w.patience)); err != nil {
+		return 0, err
+	}
+	return w.to.Write(p)
+}
+
+// socketPair returns two connected sockets.
+func socketPair() (a, b *net.UnixConn, _ error) {
+	syscall.ForkLock.RLock() // macOS cannot make them close on exec at once
+	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM, 0)
+	if err == nil {
+		unix.CloseOnExec(fds[0])
+		unix.CloseOnExec(fds[1])
+	}
+	syscall.ForkLock.RUnlock()
+	if err != nil {
+		return nil, nil, os.NewSyscallError("socketpair", err)
+	}
+	var ends []*net.UnixConn
+	for _, fd := range fds {
+		file := os.NewFile(uintptr(fd), "tunnel")
+		end, failure := net.FileConn(file)
+		if failure == nil {
+			ends = append(ends, end.(*net.UnixConn))
+		}
+		err = errors.Join(err, failure, file.Close())
+	}
+	if err != nil {
+		for _, end := range ends {
+			err = errors.Join(err, end.Close())
+		}
+		return nil, nil, err
+	}
+	return ends[0], ends[1], nil
+}
