@@ -43,7 +43,8 @@ func (c *Coordinator) WritesThrough(p *store.Pool) bool { return c.settings(p).O
 // WriteOrigin has the origin carry out w. When it returns a reply that says so, no node
 // serves what the key held before: see invalidate.go. An error of w.Body is returned as it is.
 func (c *Coordinator) WriteOrigin(ctx context.Context, w *OriginWrite) (*OriginReply, error) {
-	if !c.WritesThrough(w.Key.Pool()) {
+	onlyAsks := w.Method == http.MethodGet && c.HasBucket(w.Key.Pool())
+	if !onlyAsks && !c.WritesThrough(w.Key.Pool()) {
 		return nil, wire.Errorf(wire.CodeUnsupported, "the pool %q does not have origin_writes", w.Key.Pool().Prefix())
 	}
 	var keys []store.Key

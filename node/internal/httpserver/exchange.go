@@ -77,6 +77,11 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		panic(http.ErrAbortHandler)
 	}
 	defer x.conn.watchClient(r.Context())()
+	// net/http invites only a body that is not empty. botocore takes the answer that it gets
+	// in place of the invitation for the next request's too, and then waits for ever.
+	if r.ContentLength == 0 && r.ProtoAtLeast(1, 1) && len(r.Header["Expect"]) > 0 {
+		w.WriteHeader(http.StatusContinue)
+	}
 	// So that clients who wait to connect get their turn, or this one goes to another node.
 	if s.Governor.Tight() || s.Transfers.Stopping() {
 		w.Header().Set("Connection", "close")

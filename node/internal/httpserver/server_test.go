@@ -74,6 +74,20 @@ func TestPanicCostsOneConnection(t *testing.T) {
 	}
 }
 
+func TestAnEmptyBodyIsInvitedToo(t *testing.T) {
+	_, address := startBare(t)
+	client, err := net.Dial("tcp", address)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer client.Close() //nolint:errcheck // the server has closed it
+	_, err = io.WriteString(client, "PUT /k HTTP/1.1\r\nHost: localhost\r\nContent-Length: 0\r\nExpect: 100-continue\r\nConnection: close\r\n\r\n")
+	reply, readErr := io.ReadAll(client)
+	if err := errors.Join(err, readErr); err != nil || !strings.HasPrefix(string(reply), "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 404 ") {
+		t.Errorf("got %q, %v", reply, err)
+	}
+}
+
 // overdrawn is the most that connections can hold of the smallest budget.
 const overdrawn = 12 << 20 * 11 / 8
 

@@ -200,19 +200,3 @@ func (x *request) dateOf(m httpserver.Modified) time.Time {
 	}
 	return m.Shown(x.Start, x.Coordinator.Cluster.Solo())
 }
-
-// getTagging answers GetObjectTagging, which the aws CLI calls before a copy.
-func (x *request) getTagging() error {
-	k, err := x.locate(x.bucket, x.name, wire.AccessRead)
-	if err := cmp.Or(err, x.accept("tagging")); err != nil {
-		return err
-	}
-	v, err := x.Coordinator.Head(x.Context(), &x.Held, k, &wire.Get{Key: k.Bytes(), NoPromote: true},
-		func(*wire.Descriptor) (wire.Range, coordinator.Want) { return wire.Range{}, coordinator.WantPresence })
-	if err != nil {
-		return err
-	}
-	v.Release()
-	x.writeXML("Tagging", struct{ TagSet struct{} }{})
-	return nil
-}

@@ -119,6 +119,24 @@ func TestS3RangesCostTheOriginOnlyTheirChunks(t *testing.T) {
 	}
 }
 
+func TestS3NeverHidesAnOriginsTags(t *testing.T) {
+	t.Parallel()
+	store := startObjectStore(t)
+	service := startS3Service(t, "http", store.pool(""))
+	for key, tags := range map[string]string{"plain": "", "tagged": "team=vision"} {
+		_, err := store.direct.PutObject(t.Context(), &s3.PutObjectInput{Bucket: new(privateBucket), Key: &key, Tagging: &tags})
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	for key, want := range map[string]string{"plain": "", "tagged": "NotImplemented", "absent": "NoSuchKey"} {
+		_, err := service.s3.GetObjectTagging(t.Context(), &s3.GetObjectTaggingInput{Bucket: new(privateBucket), Key: &key})
+		if (err == nil) != (want == "") || !strings.Contains(fmt.Sprint(err), want) {
+			t.Errorf("the tags of %s give the error %v, want %q", key, err, want)
+		}
+	}
+}
+
 // The README's two lines are the whole set-up, given AWS's variables for a key and a store.
 func TestReadmeS3Example(t *testing.T) {
 	t.Parallel()

@@ -144,7 +144,7 @@ func (r *toolRun) run(args ...string) string {
 	cmd := isolated(r.t, r.home, env, args...)
 	out, err := cmd.CombinedOutput()
 	if err != nil || strings.Contains(string(out), "WARNING") || strings.Contains(string(out), "ERROR") {
-		r.t.Fatalf("%q: %v\n%.4000s", args, err, out)
+		r.t.Fatalf("%q: %v; its output ends:\n%s", args, err, out[max(len(out)-4000, 0):])
 	}
 	return string(out)
 }
@@ -202,7 +202,7 @@ func useAWS(r *toolRun, program string) {
 		return r.run(append([]string{program, "--endpoint-url", r.url, "--ca-bundle", r.authority, "s3"}, args...)...)
 	}
 	root := "s3://" + r.bucket + "/"
-	aws("sync", "up", root+"dir")
+	aws("sync", "--no-progress", "up", root+"dir")
 	if again := aws("sync", "up", root+"dir"); again != "" {
 		r.t.Errorf("a second sync has work to do: %s", again)
 	}

@@ -41,6 +41,8 @@ def work():
         s3.download_file(bucket, key, str(path))
 
     body = pathlib.Path("up/100%").read_bytes()
+    # The next request takes the same connection, and hangs unless this one got a 100 Continue.
+    s3.put_object(Bucket=bucket, Key=odd_key, Body=b"")
     etag = s3.put_object(Bucket=bucket, Key=odd_key, Body=body, ContentType="text/x", Metadata={"note": "a b"})["ETag"]
     got = s3.get_object(Bucket=bucket, Key=odd_key, Range="bytes=5-9", IfMatch=etag)
     assert (got["Body"].read(), got["ContentType"], got["Metadata"]) == (body[5:10], "text/x", {"note": "a b"}), got
