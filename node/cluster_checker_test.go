@@ -16,13 +16,25 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
+func checkerPool(cfg *Config) {
+	cfg.Pools = []PoolConfig{{Prefix: stalecheck.FrailPrefix, Memory: stalecheck.FrailMemory, Policy: "lru", Write: "memory"}}
+}
+
+// clusterSeed returns ELCACHE_SEED, or else the given one.
+func clusterSeed(otherwise uint64) uint64 {
+	seed, err := strconv.ParseUint(os.Getenv("ELCACHE_SEED"), 10, 64)
+	if err != nil {
+		return otherwise
+	}
+	return seed
+}
+
 func clusterCheck(t *testing.T, seed uint64, replicas int, withoutHints bool, faults ...stalecheck.Fault) *stalecheck.Report {
 	policies := []string{"auto", "arc", "lru", "2q", "slru", "tinylfu"}
 	var added atomic.Uint64
-	w := newClusterNet(t, clusterQuick, clusterDisk, func(cfg *Config) {
+	w := newClusterNet(t, clusterQuick, clusterDisk, checkerPool, func(cfg *Config) {
 		cfg.Cluster.Replicas = replicas
 		cfg.Disk.Policy = policies[(3*seed+added.Add(1))%uint64(len(policies))] // so that two seeds meet them all
-		cfg.Pools = []PoolConfig{{Prefix: stalecheck.FrailPrefix, Memory: stalecheck.FrailMemory, Policy: "lru", Write: "memory"}}
 	})
 	if withoutHints {
 		w.tamper = askForAnothersHints
@@ -47,7 +59,7 @@ func askForAnothersHints(_ *clusterRelay, data []byte) {
 func TestClusterSchedules(t *testing.T) {
 	t.Parallel()
 	seeds := []uint64{1, 2}
-	if seed, err := strconv.ParseUint(os.Getenv("ELCACHE_SEED"), 10, 64); err == nil {
+	if seed := clusterSeed(0); seed != 0 {
 		seeds = []uint64{seed}
 	} else if clusterRace() {
 		seeds = seeds[:1]

@@ -48,6 +48,7 @@ type clusterNode struct {
 	*testNode
 	net       *clusterNet
 	elca, web string
+	s3        string
 	cfg       Config
 	up        bool
 	frozen    bool   // its traffic
@@ -155,6 +156,7 @@ func (w *clusterNet) add() *clusterNode {
 	w.change(func() {
 		w.nodes = append(w.nodes, n)
 		n.elca, n.web = fmt.Sprint("127.0.0.1:", len(w.nodes)), fmt.Sprint("127.0.0.1:", 1000+len(w.nodes))
+		n.s3 = fmt.Sprint("127.0.0.1:", 2000+len(w.nodes))
 	})
 	n.cfg.Node.Advertise, n.cfg.Logger = n.elca, n.cfg.Logger.With("node", n.elca)
 	n.cfg.Disk.Size, n.cfg.Cluster.FailureTimeout, n.cfg.Limits.RequestTimeout = 0, 30*time.Second, time.Minute
@@ -189,7 +191,7 @@ func (w *clusterNet) connect(ctx context.Context, from *clusterNode, address str
 	target := w.real[address]
 	r := &clusterRelay{from: from}
 	for _, n := range w.nodes {
-		if n.elca == address || n.web == address {
+		if n.elca == address || n.web == address || n.s3 == address {
 			r.to = n
 		}
 	}
@@ -282,6 +284,8 @@ func (w *clusterNet) heal() { w.change(func() { clear(w.blocked) }) }
 
 func (n *clusterNode) Addresses() (elca, http string) { return n.elca, n.web }
 
+func (n *clusterNode) S3Address() string { return n.s3 }
+
 func (n *clusterNode) Start(seeds []string) {
 	n.cfg.Cluster.Seeds = seeds
 	n.net.change(func() { n.up = true })
@@ -291,7 +295,7 @@ func (n *clusterNode) Start(seeds []string) {
 		<-listed
 		return n.net.connect(ctx, n, address)
 	})
-	n.net.change(func() { n.net.real[n.elca], n.net.real[n.web] = n.Addr(), n.HTTPAddr() })
+	n.net.change(func() { n.net.real[n.elca], n.net.real[n.web], n.net.real[n.s3] = n.Addr(), n.HTTPAddr(), n.S3Addr() })
 	close(listed)
 	n.net.t.Cleanup(n.unplug)
 }
@@ -299,6 +303,7 @@ func (n *clusterNode) Start(seeds []string) {
 func (n *clusterNode) unlist() {
 	delete(n.net.real, n.elca)
 	delete(n.net.real, n.web)
+	delete(n.net.real, n.s3)
 }
 
 func (n *clusterNode) unplug() {

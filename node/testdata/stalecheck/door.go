@@ -56,32 +56,39 @@ type HTTPDoor struct {
 
 func (d HTTPDoor) String() string { return "HTTP at " + d.Address }
 
-// do returns the body and the ETag of a response with a status of 2xx.
+// do is send for a response whose ETag, if it has one, is a version.
 func (d HTTPDoor) do(ctx context.Context, method, path string, body []byte, mode wire.WriteMode) ([]byte, uint64, error) {
+	data, etag, err := d.send(ctx, method, path, body, mode)
+	if err != nil || etag == "" {
+		return data, 0, err
+	}
+	version, err := strconv.ParseUint(strings.Trim(etag, `"`), 10, 64)
+	return data, version, err
+}
+
+// send returns the body and the ETag of a response with a status of 2xx.
+func (d HTTPDoor) send(ctx context.Context, method, path string, body []byte, mode wire.WriteMode) ([]byte, string, error) {
 	req, err := http.NewRequestWithContext(ctx, method, "http://"+d.Address+path, bytes.NewReader(body))
 	if err != nil {
-		return nil, 0, err
+		return nil, "", err
 	}
 	if mode != wire.WriteDefault {
 		req.Header.Set("X-ElCache-Write", mode.String())
 	}
 	resp, err := d.Client.Do(req)
 	if err != nil {
-		return nil, 0, err
+		return nil, "", err
 	}
 	data, err := io.ReadAll(resp.Body)
 	switch err = errors.Join(err, resp.Body.Close()); {
 	case err != nil:
-		return nil, 0, err
+		return nil, "", err
 	case resp.StatusCode == http.StatusNotFound:
-		return nil, 0, wire.Errorf(wire.CodeNotFound, "%s", bytes.TrimSpace(data))
+		return nil, "", wire.Errorf(wire.CodeNotFound, "%s", bytes.TrimSpace(data))
 	case resp.StatusCode/100 != 2:
-		return nil, 0, fmt.Errorf("%s: %s", resp.Status, bytes.TrimSpace(data))
-	case resp.Header.Get("ETag") == "":
-		return data, 0, nil
+		return nil, "", fmt.Errorf("%s: %s", resp.Status, bytes.TrimSpace(data))
 	}
-	version, err := strconv.ParseUint(strings.Trim(resp.Header.Get("ETag"), `"`), 10, 64)
-	return data, version, err
+	return data, resp.Header.Get("ETag"), nil
 }
 
 // Get implements Door.

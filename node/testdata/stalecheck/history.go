@@ -9,6 +9,8 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
+	"slices"
+	"strings"
 	"sync"
 )
 
@@ -91,6 +93,21 @@ func (r *register) value(w *write) []byte {
 }
 
 func (r *register) body(w *write) []byte { return r.pad[w.serial%(padSlack/2):][:w.size-stampSize] }
+
+// hasOrigin reports whether the key is written through to an origin. Then only S3 can write
+// it, its versions have no order, and a miss says that the origin has no such object.
+func (r *register) hasOrigin() bool { return strings.HasPrefix(r.key, OriginPrefix) }
+
+// judgeMiss returns what is wrong with a miss of a read that began at f, or nil.
+func (r *register) judgeMiss(f floor) *Violation {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	mayBeLast := func(w *write) bool { return w.size == 0 && (w.acked == 0 || w.acked >= f.began) }
+	if !r.hasOrigin() || f.began == 0 || slices.ContainsFunc(r.writes, mayBeLast) {
+		return nil
+	}
+	return &Violation{true, r.key + " was a miss, after a put to its origin was acknowledged"}
+}
 
 // Violation is a read that breaks a promise.
 type Violation struct {

@@ -35,6 +35,9 @@ func (r *run) makeKeys() {
 		return list
 	}
 	r.hot, r.cold, r.frail = group("hot/", hotKeys), group("cold/", coldKeys), group(FrailPrefix, frailKeys)
+	if r.S3 {
+		r.hot, r.cold = append(r.hot, group(OriginPrefix+"hot/", hotKeys)...), append(r.cold, group(OriginPrefix+"cold/", coldKeys/2)...)
+	}
 }
 
 func (r *run) count(field *int) {
@@ -50,19 +53,31 @@ func (r *run) read(ctx context.Context, d Door, k *register) (missed bool) {
 	switch {
 	case errors.Is(err, wire.CodeNotFound):
 		r.count(&r.report.Misses)
+		r.record(d, k.judgeMiss(demand))
 		return true
 	case err != nil:
 		r.count(&r.report.Failed)
 		return false
 	}
 	r.count(&r.report.Hits)
-	if v := k.judge(demand, value, version); v != nil {
-		v.text = fmt.Sprintf("%s: through %v, %s", time.Now().Format("15:04:05.000"), d, v.text)
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		r.report.Violations = append(r.report.Violations, v)
-	}
+	r.record(d, k.judge(demand, value, version))
 	return false
+}
+
+// record takes a violation, or nil.
+func (r *run) record(d Door, v *Violation) {
+	if v == nil {
+		return
+	}
+	v.text = fmt.Sprintf("%s: through %v, %s", time.Now().Format("15:04:05.000"), d, v.text)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.report.Violations = append(r.report.Violations, v)
+}
+
+func canWrite(d Door, k *register) bool {
+	_, isS3 := d.(S3Door)
+	return isS3 || !k.hasOrigin()
 }
 
 // write puts size bytes, or deletes if size is 0.
@@ -106,6 +121,7 @@ func anyMode(dice *rand.Rand) wire.WriteMode {
 // its own, so that a node that is frozen holds up no others.
 func (r *run) load(ctx context.Context, d Door) {
 	readable := slices.Concat(r.hot, r.hot, r.hot, r.cold) // a read would keep a frail key warm
+	writable := slices.DeleteFunc(slices.Clone(r.hot), func(k *register) bool { return !canWrite(d, k) })
 	repeat := func(pause time.Duration, do func(*rand.Rand)) {
 		dice := rand.New(rand.NewPCG(r.Seed, r.dice.Uint64()))
 		r.workers.Go(func() {
@@ -119,7 +135,7 @@ func (r *run) load(ctx context.Context, d Door) {
 	}
 	repeat(r.Pace, func(dice *rand.Rand) { r.read(ctx, d, pick(dice, readable)) })
 	repeat(4*r.Pace, func(dice *rand.Rand) {
-		_ = r.write(ctx, d, pick(dice, r.hot), r.anySize(dice, d), anyMode(dice)) // counted
+		_ = r.write(ctx, d, pick(dice, writable), r.anySize(dice, d), anyMode(dice)) // counted
 	})
 }
 
@@ -128,7 +144,7 @@ func (r *run) rewrite(keys []*register, choose func(Door) (size int, mode wire.W
 	var writers sync.WaitGroup
 	defer writers.Wait()
 	for _, k := range keys {
-		d := pick(r.dice, r.doors())
+		d := pick(r.dice, slices.DeleteFunc(r.doors(), func(d Door) bool { return !canWrite(d, k) }))
 		size, mode := choose(d)
 		writers.Go(func() {
 			var err error

@@ -60,6 +60,8 @@ type Config struct {
 	Pace time.Duration
 	// Light leaves out the values of several chunks.
 	Light bool
+	// S3 adds a door by S3 to each node, which must be an S3Node, and keys under OriginPrefix.
+	S3 bool
 	// Settled, if set, is called under load before the first fault and after each.
 	Settled func()
 }
@@ -104,11 +106,12 @@ type member struct {
 	Node
 	web    HTTPDoor
 	elca   *ELCADoor
+	s3     []Door             // one, or none
 	retire context.CancelFunc // ends its load
 	away   bool
 }
 
-func (m *member) doors() []Door { return []Door{m.web, m.elca} }
+func (m *member) doors() []Door { return append([]Door{m.web, m.elca}, m.s3...) }
 
 type run struct {
 	Config
@@ -197,6 +200,9 @@ func (r *run) add() *member {
 	n := r.NewNode()
 	elca, web := n.Addresses()
 	m := &member{Node: n, web: HTTPDoor{r.web, web}, elca: &ELCADoor{Address: elca, Options: transport.Options{Dial: r.Dial}}}
+	if r.S3 {
+		m.s3 = []Door{S3Door{HTTPDoor{r.web, n.(S3Node).S3Address()}}}
+	}
 	r.t.Cleanup(m.elca.Close)
 	m.Start(r.addresses())
 	r.members = append(r.members, m)
