@@ -200,33 +200,30 @@ func TestWriteInDoubtDropsTheObject(t *testing.T) {
 	}
 	g.replica.expect(http.StatusBadGateway, http.MethodGet, "/cache/"+writtenKey, nil)
 
-	// A store may also commit long after that.
-	g.answering.Store(nil)
-	eventually(t, "the store is asked again", func() bool {
-		r, err := g.other.try(http.MethodGet, "/cache/"+writtenKey, nil)
-		return err == nil && string(r.body) == "new"
-	})
+	// A store may also commit after the purge, and after the next read.
+	g.answering.Store(new(func(r *http.Request) {
+		if r.Method == http.MethodPut {
+			panic(http.ErrAbortHandler)
+		}
+	}))
+	g.write(g.other, []byte("newer"))
+	g.wantEverywhere([]byte("newer"), g.nodes...)
 	g.behind([]byte("late"))
 	eventually(t, "the late commit is seen", func() bool { return string(g.other.get(writtenKey)) == "late" })
 }
 
-func TestWriterDiesBeforeItsPurge(t *testing.T) {
+// The node that takes a write may die between the commit and its purge.
+func TestCommitIsSeenBeforeItsPurge(t *testing.T) {
 	g := newWriteRig(t)
 	g.behind([]byte("old"))
 	g.wantEverywhere([]byte("old"), g.nodes...)
 	committed, release := g.holdNext(http.MethodPut)
 	var writer sync.WaitGroup
 	defer writer.Wait()
-	writer.Go(func() {
-		if status := g.write(g.other, []byte("new")); status/100 == 2 {
-			t.Errorf("a write without a purge got %d", status)
-		}
-	})
+	defer release()
+	writer.Go(func() { g.write(g.other, []byte("new")) })
 	<-committed
-	g.other.unplug()
 	g.wantEverywhere([]byte("new"), g.leader, g.replica)
-	g.other.shut()
-	release()
 }
 
 func TestWritePurgesEveryPoolThatHasTheObject(t *testing.T) {

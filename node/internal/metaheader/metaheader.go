@@ -44,6 +44,10 @@ func OfOrigin(h http.Header) wire.Metadata {
 		m = Read(h, "X-Amz-Meta-")
 	}
 	m.ETag = h.Get("ETag")
+	// Some stores keep the framing of the upload as if it were the object's encoding.
+	if rest, framed := strings.CutPrefix(m.ContentEncoding, "aws-chunked"); framed {
+		m.ContentEncoding = strings.TrimLeft(rest, ", ")
+	}
 	for _, text := range []*string{&m.ETag, &m.ContentEncoding, &m.ContentDisposition, &m.CacheControl} {
 		if alone := (wire.Metadata{ETag: *text}); alone.Check() != nil {
 			*text = ""

@@ -8,6 +8,7 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
+	"sync/atomic"
 	"time"
 
 	"github.com/elcache/elcache/wire"
@@ -23,6 +24,9 @@ const (
 	// copyTimeouts while it copies an object or joins its parts.
 	commitTimeouts = 6
 	copyTimeouts   = 90
+	// commitGrace is how long a write that is committing outlives its caller, so that
+	// its outcome is mostly known even then. A node's stop waits for it.
+	commitGrace = 2 * time.Second
 	// maxWriteReply has room for a list of 1,000 parts.
 	maxWriteReply = 1 << 20
 	// A body over expectFrom waits for 100 Continue, so that a refusal is not lost in a broken upload.
@@ -53,7 +57,7 @@ type WriteReply struct {
 }
 
 // Write sends w to an origin that IsS3. It never sends again what may have taken effect. An
-// error of w.Body is returned as it is. Once w is committing, the end of ctx does not end it.
+// error of w.Body is returned as it is.
 func (o *Origin) Write(ctx context.Context, w *Write) (*WriteReply, error) {
 	req, err := o.writeRequest(w)
 	if err != nil {
@@ -112,14 +116,24 @@ func (o *Origin) writeRequest(w *Write) (*http.Request, error) {
 
 const copySourceHeader = "X-Amz-Copy-Source"
 
+var errWriterLeft = errors.New("the writer has left")
+
 // sendWrite reads w's body on the caller's goroutine only, so it is not used after the return.
 func (o *Origin) sendWrite(caller context.Context, req *http.Request, w *Write) (*WriteReply, error) {
 	ctx, cancel := context.WithCancelCause(o.open)
 	defer cancel(nil)
-	detach := context.AfterFunc(caller, func() { cancel(nil) })
-	defer detach()
+	var committing atomic.Bool
+	defer context.AfterFunc(caller, func() {
+		if committing.Load() {
+			select {
+			case <-time.After(commitGrace):
+			case <-ctx.Done():
+			}
+		}
+		cancel(errWriterLeft)
+	})()
 	body := &checkedBody{Payload: w.Payload, left: w.Size, complete: func() {
-		detach()
+		committing.Store(true)
 		w.Committing()
 	}}
 	if w.Size == 0 {
@@ -164,7 +178,7 @@ func (o *Origin) sendWrite(caller context.Context, req *http.Request, w *Write) 
 		return reply, err
 	case errors.Is(context.Cause(ctx), errSilent):
 		return nil, transient(ErrTimeout, "it gave no answer to a write in "+patience.String())
-	case !body.finished && caller.Err() != nil:
+	case errors.Is(context.Cause(ctx), errWriterLeft):
 		return nil, caller.Err()
 	}
 	return nil, failed("it gave no answer to a write: %v", cmp.Or(context.Cause(ctx), err))

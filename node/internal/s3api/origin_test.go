@@ -161,8 +161,9 @@ func TestTrailingChecksumReachesTheOrigin(t *testing.T) {
 		bad.want(t, http.StatusBadRequest, "BadDigest")
 		head, err := g.s3.HeadObject(t.Context(), &s3.HeadObjectInput{Bucket: new(private), Key: new(frontedPath + "k"), ChecksumMode: "ENABLED"})
 		must(t, err)
-		if got := n.raw(http.MethodGet, "/"+fronted+"/k", nil).body; !bytes.Equal(got, data) || head.ContentEncoding != nil || *head.ChecksumCRC32 != sum {
-			t.Errorf("%d bytes: the origin has %d, as %+v", size, len(got), head)
+		got := n.raw(http.MethodGet, "/"+fronted+"/k", nil)
+		if encoding := got.header.Get("Content-Encoding"); !bytes.Equal(got.body, data) || encoding != "" || *head.ChecksumCRC32 != sum {
+			t.Errorf("%d bytes: the origin has %d, with the encoding %q and the checksum %s", size, len(got.body), encoding, *head.ChecksumCRC32)
 		}
 	}
 }

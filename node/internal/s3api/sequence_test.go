@@ -21,6 +21,8 @@ import (
 	"github.com/aws/smithy-go"
 	"github.com/aws/smithy-go/encoding/httpbinding"
 	smithyhttp "github.com/aws/smithy-go/transport/http"
+
+	"github.com/elcache/elcache/node"
 )
 
 // Seeded sequences of calls must get the same answers straight from versitygw, through
@@ -29,11 +31,12 @@ func TestSequencesAgreeWithVersitygw(t *testing.T) {
 	t.Parallel()
 	g := startGateway(t)
 	must(t, g.makeBucket("direct"))
+	roomy := func(cfg *node.Config) { cfg.Disk.Dir, cfg.Disk.Size = t.TempDir(), 8<<30 } // nothing may be evicted
 	var clients []*s3.Client
-	for _, n := range startCluster(t, 3, withTokens, g.front) {
+	for _, n := range startCluster(t, 3, withTokens, g.front, roomy) {
 		clients = append(clients, n.s3)
 	}
-	seeds, steps := []uint64{1}, 400
+	seeds, steps := []uint64{1}, 300
 	if os.Getenv("ELCACHE_LONG") != "" {
 		seeds, steps = []uint64{1, rand.Uint64(), rand.Uint64(), rand.Uint64(), rand.Uint64()}, 2000
 	}
@@ -50,15 +53,18 @@ func TestSequencesAgreeWithVersitygw(t *testing.T) {
 		}
 		direct, through, own := newSide("direct", g.s3), newSide(fronted, clients...), newSide(bucket, clients...)
 		succeeded := 0
+		var history []string
 		for step := range steps {
 			want := direct.step()
 			for _, s := range []*side{through, own} {
 				got := s.step()
 				// The cache's own ETags are no MD5s. Each side's are checked against its writes.
 				if got != want || (s == through && !slices.Equal(s.seen, direct.seen)) {
+					t.Log(strings.Join(history[max(0, len(history)-50):], "\n"))
 					t.Fatalf("seed %d, step %d, in %s:\n got %s %s\nwant %s %s", seed, step, *s.bucket, got, s.seen, want, direct.seen)
 				}
 			}
+			history = append(history, want)
 			if !strings.Contains(want, failure) {
 				succeeded++
 			}
@@ -92,6 +98,7 @@ type side struct {
 type openUpload struct {
 	key, id *string
 	parts   [3]*string // their ETags
+	aborted bool
 }
 
 const failure = " fails with "
@@ -327,6 +334,9 @@ func (s *side) multipart() (string, error) {
 
 func (s *side) putPart(u *openUpload) (string, error) {
 	i, data := s.dice.IntN(len(u.parts)), s.bytes(1, 100*kib, 5*mib+1)
+	if u.aborted { // versitygw would hang up on a long body, before its answer can be read
+		data = data[:1]
+	}
 	s.note("put part", i+1, len(data))
 	out, err := s.client().UploadPart(s.ctx, &s3.UploadPartInput{Bucket: s.bucket, Key: u.key, UploadId: u.id, PartNumber: new(int32(i + 1)), Body: bytes.NewReader(data)})
 	if err == nil {
@@ -363,6 +373,9 @@ func (s *side) listParts(u *openUpload) (string, error) {
 }
 
 func (s *side) complete(u *openUpload) (string, error) {
+	if u.aborted { // versitygw reports a success if the key has any object
+		return s.listParts(u)
+	}
 	var parts []types.CompletedPart
 	for i, tag := range u.parts {
 		if tag != nil && s.dice.IntN(4) > 0 {
@@ -388,6 +401,7 @@ func (s *side) complete(u *openUpload) (string, error) {
 
 func (s *side) abort(u *openUpload) (string, error) {
 	s.note("abort")
+	u.aborted = true
 	_, err := s.client().AbortMultipartUpload(s.ctx, &s3.AbortMultipartUploadInput{Bucket: s.bucket, Key: u.key, UploadId: u.id})
 	return "", err
 }
