@@ -208,6 +208,7 @@ func TestWriteInDoubtDropsTheObject(t *testing.T) {
 	}))
 	g.write(g.other, []byte("newer"))
 	g.wantEverywhere([]byte("newer"), g.nodes...)
+	g.answering.Store(nil)
 	g.behind([]byte("late"))
 	eventually(t, "the late commit is seen", func() bool { return string(g.other.get(writtenKey)) == "late" })
 }

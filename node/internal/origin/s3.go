@@ -72,7 +72,7 @@ func (o *Origin) configureS3(opts S3Options) error {
 	}
 	o.bucket = b
 	o.SetKeys(opts.AccessKey, opts.SecretKey)
-	o.transport.ExpectContinueTimeout = time.Second
+	o.transport.ExpectContinueTimeout, o.transport.DialContext = time.Second, answerFirst(o.transport.DialContext)
 	return nil
 }
 

@@ -379,6 +379,20 @@ func TestS3WriteOutcomes(t *testing.T) {
 	}
 
 	s.set(func() {
+		s.serve = func(w http.ResponseWriter, r *http.Request) {
+			_, _ = io.CopyN(io.Discard, r.Body, 1) // it only sends the 100 Continue
+			conn, _, _ := http.NewResponseController(w).Hijack()
+			_, _ = io.WriteString(conn, "HTTP/1.1 403 Forbidden\r\nContent-Length: 0\r\n\r\n") // a failure shows at the client
+			_ = conn.Close()
+		}
+	})
+	for range 4 {
+		if reply, err := o.Write(t.Context(), putOf(bytes.NewReader(make([]byte, 16<<20)), 16<<20)); err != nil || reply.Status != 403 {
+			t.Fatalf("a refusal in the middle of the body: got %+v, %v", reply, err)
+		}
+	}
+
+	s.set(func() {
 		s.serve = func(_ http.ResponseWriter, r *http.Request) {
 			_, _ = io.Copy(io.Discard, r.Body) // only then does the server notice that the client has left
 			<-r.Context().Done()

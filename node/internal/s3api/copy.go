@@ -57,11 +57,8 @@ func (x *request) replacesAttributes() bool {
 
 func (x *request) copyOwnObject(k, from store.Key, algorithm payload.Algorithm, result *copyResult) (err error) {
 	var a attributes
-	switch {
-	case x.replacesAttributes():
+	if x.replacesAttributes() {
 		a, err = x.parseAttributes()
-	case bytes.Equal(k.Bytes(), from.Bytes()) && x.r.Header.Get("X-Amz-Storage-Class") == "":
-		err = invalidRequest("a copy of an object to itself must replace its metadata")
 	}
 	if err != nil {
 		return err
@@ -69,6 +66,9 @@ func (x *request) copyOwnObject(k, from store.Key, algorithm payload.Algorithm, 
 	var c *copied
 	err = x.withSource(from, func(s *source) (err error) {
 		if !x.replacesAttributes() {
+			if bytes.Equal(k.Bytes(), from.Bytes()) && x.r.Header.Get("X-Amz-Storage-Class") == "" {
+				return invalidRequest("a copy of an object to itself must replace its metadata")
+			}
 			a = s.attributes
 		}
 		if err := x.precheck(k, s.span.Length); err != nil {

@@ -56,7 +56,11 @@ func startGateway(t *testing.T) *gateway {
 	cmd.Env, cmd.Stderr = []string{"AWS_EC2_METADATA_DISABLED=true"}, t.Output()
 	must(t, cmd.Start())
 	transport := &http.Transport{DisableCompression: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-		return new(net.Dialer).DialContext(ctx, "unix", socket)
+		conn, err := new(net.Dialer).DialContext(ctx, "unix", socket)
+		if err != nil {
+			return nil, err
+		}
+		return readingOn{conn}, nil
 	}}
 	g := &gateway{t: t, s3: s3.New(s3.Options{
 		BaseEndpoint: new("http://127.0.0.1"), UsePathStyle: true, Region: gatewayRegion, HTTPClient: &http.Client{Transport: transport},
@@ -74,6 +78,15 @@ func startGateway(t *testing.T) *gateway {
 	})
 	eventually(t, "versitygw listens", func() bool { return g.makeBucket(private) == nil })
 	return g
+}
+
+// readingOn hides a failed write. versitygw hangs up on an upload that it has refused, and
+// net/http would report that in place of the refusal.
+type readingOn struct{ net.Conn }
+
+func (c readingOn) Write(p []byte) (int, error) {
+	_, _ = c.Conn.Write(p) // the read fails too, unless there is an answer
+	return len(p), nil
 }
 
 func (g *gateway) makeBucket(name string) error {

@@ -230,6 +230,7 @@ func (s *side) copy() (string, error) {
 	in := &s3.CopyObjectInput{Bucket: s.bucket, Key: s.key(), CopySource: s.source(from)}
 	if s.dice.IntN(2) == 0 {
 		in.MetadataDirective, in.Metadata, in.ContentType = types.MetadataDirectiveReplace, s.metadata(), new("text/copy")
+		in.CacheControl, in.ContentDisposition = new("private"), new("attachment") // in a copy to itself, versitygw would keep the old ones
 	}
 	s.note("copy", *from, "to", *in.Key, in.MetadataDirective)
 	in.CopySourceIfMatch = s.condition(4, "if", from)
@@ -334,9 +335,6 @@ func (s *side) multipart() (string, error) {
 
 func (s *side) putPart(u *openUpload) (string, error) {
 	i, data := s.dice.IntN(len(u.parts)), s.bytes(1, 100*kib, 5*mib+1)
-	if u.aborted { // versitygw would hang up on a long body, before its answer can be read
-		data = data[:1]
-	}
 	s.note("put part", i+1, len(data))
 	out, err := s.client().UploadPart(s.ctx, &s3.UploadPartInput{Bucket: s.bucket, Key: u.key, UploadId: u.id, PartNumber: new(int32(i + 1)), Body: bytes.NewReader(data)})
 	if err == nil {
