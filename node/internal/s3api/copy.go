@@ -176,7 +176,7 @@ func (x *request) copyToOrigin(k, from store.Key, algorithm payload.Algorithm, r
 		}
 		if w.Changes && !x.replacesAttributes() {
 			w.Header = x.headersIn(conditionHeaders)
-			s.attributes.write(w.Header)
+			s.setHeaders(w.Header)
 		}
 		return x.readSource(s, algorithm, func(body *payload.Reader) error {
 			setBody(w, body)
@@ -187,8 +187,8 @@ func (x *request) copyToOrigin(k, from store.Key, algorithm payload.Algorithm, r
 	})
 }
 
-// write sets the headers of a put with these attributes.
-func (a *attributes) write(h http.Header) {
+// setHeaders sets the headers of a put with these attributes.
+func (a *attributes) setHeaders(h http.Header) {
 	described := http.Header{"Content-Type": {cmp.Or(string(a.contentType), "application/octet-stream")}}
 	if a.metadata.CacheControl != "" {
 		described.Set("Cache-Control", a.metadata.CacheControl)

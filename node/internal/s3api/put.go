@@ -53,7 +53,7 @@ type clientBody struct{ io.Reader }
 func (b clientBody) Read(p []byte) (int, error) {
 	n, err := b.Reader.Read(p)
 	switch {
-	case err == nil || err == io.EOF: //nolint:errorlint // a wrapped one is a failure
+	case err == nil || err == io.EOF:
 		return n, err
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		return n, errorf(http.StatusBadRequest, "RequestTimeout", "no byte of the body came within limits.stall_timeout")

@@ -202,14 +202,14 @@ func (r *Reader) Read(p []byte) (int, error) {
 	switch {
 	case r.size >= 0 && r.read > r.size:
 		r.err = errorf("IncompleteBody", "the body is longer than the %d bytes that the request states", r.size)
-	case err == io.EOF: //nolint:errorlint // a wrapped one is a failure
+	case err == io.EOF:
 		r.err = r.verify()
 	case errors.Is(err, io.ErrUnexpectedEOF):
 		r.err = errorf("IncompleteBody", "the body broke off after %d bytes", r.read)
 	default:
 		r.err = err
 	}
-	if r.err != nil && r.err != io.EOF { //nolint:errorlint // likewise
+	if r.err != nil && r.err != io.EOF { //nolint:errorlint // a wrapped one is a failure
 		return 0, r.err
 	}
 	return n, r.err
