@@ -79,11 +79,10 @@ func (d *Download) FillToEnd(ctx context.Context, r io.Reader) error {
 // nextBlock returns the memory for block i.
 func (d *Download) nextBlock(ctx context.Context, i int) ([]byte, error) {
 	st, blocks := d.stage, d.stage.pool.store.arena
-	if err := st.grow(ctx, len(st.part.Blocks)+1, len(d.blocks)); err != nil {
+	if err := st.extend(ctx, len(st.part.Blocks)+1, len(d.blocks)); err != nil {
 		return nil, err
 	}
-	block := blocks.Alloc()
-	st.part.Blocks = append(st.part.Blocks, block)
+	block := st.part.Blocks[len(st.part.Blocks)-1]
 	return blocks.Bytes(block)[:min(wire.BlockSize, d.size-i*wire.BlockSize)], nil
 }
 

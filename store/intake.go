@@ -66,9 +66,7 @@ func (st *Stage) extend(ctx context.Context, count, most int) error {
 	if err := st.grow(ctx, count, most); err != nil {
 		return err
 	}
-	for len(st.part.Blocks) < count {
-		st.part.Blocks = append(st.part.Blocks, st.pool.store.arena.Alloc())
-	}
+	st.part.Blocks = st.pool.store.arena.Extend(st.part.Blocks, count, most)
 	return nil
 }
 
@@ -112,8 +110,6 @@ func (st *Stage) accept(in *intake, each func(block []byte) error) error {
 // trim releases the blocks that nothing came for.
 func (st *Stage) trim() {
 	used := wire.Blocks(st.length)
-	for _, b := range st.part.Blocks[used:] {
-		st.pool.store.arena.Release(b)
-	}
+	st.pool.store.arena.Release(st.part.Blocks[used:]...)
 	st.part.Blocks = st.part.Blocks[:used]
 }

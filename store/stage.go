@@ -65,11 +65,7 @@ func (st *Stage) Slices() [][]byte {
 }
 
 func (s *Store) alloc(count int) []arena.Block {
-	list := make([]arena.Block, count)
-	for i := range list {
-		list[i] = s.arena.Alloc()
-	}
-	return list
+	return s.arena.Extend(make([]arena.Block, 0, count), count, count)
 }
 
 // grow waits until the stage may hold need blocks, of most that it will ever have.

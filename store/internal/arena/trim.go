@@ -1,45 +1,12 @@
 package arena
 
-import (
-	"fmt"
-	"math/bits"
-	"slices"
-)
-
-// trimStep is the most blocks that are out of Alloc's reach while the system takes them.
-const trimStep = 64
-
-// blockSet is a set of blocks that gives up its lowest first, so that fresh memory
-// is handed out in runs and fills one huge page after the other.
-type blockSet struct {
-	words []uint64
-	first int // no word before it has a bit
-	len   int
-}
-
-func (s *blockSet) add(b Block) {
-	s.words[b/64] |= 1 << (b % 64)
-	s.first = min(s.first, int(b/64))
-	s.len++
-}
-
-func (s *blockSet) has(b Block) bool { return s.words[b/64]&(1<<(b%64)) != 0 }
-func (s *blockSet) remove(b Block)   { s.words[b/64] &^= 1 << (b % 64); s.len-- }
-
-func (s *blockSet) takeLowest() Block {
-	for s.words[s.first] == 0 {
-		s.first++
-	}
-	b := Block(64*s.first + bits.TrailingZeros64(s.words[s.first]))
-	s.remove(b)
-	return b
-}
+import "fmt"
 
 // Idle returns the number of free blocks that are still resident.
 func (a *Arena) Idle() int {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return len(a.free)
+	return a.pages.idle + a.pages.stale
 }
 
 // Trim gives the system the blocks that have been free since the last Trim, or with
@@ -47,99 +14,93 @@ func (a *Arena) Idle() int {
 func (a *Arena) Trim(all bool) error {
 	a.trimming.Lock()
 	defer a.trimming.Unlock()
-	a.mu.Lock()
-	if all {
-		a.unused = len(a.free)
-	}
 	// The kernel would fill the gaps again to make huge pages. So those are off
 	// until the arena next grows, and the gaps it may have filled are cleared again.
-	refilled := a.huge && !a.grew && a.returned.len > 0
-	if a.huge && (refilled || a.unused > 0) {
-		refilled, a.huge = a.returned.len > 0, false
+	a.mu.Lock()
+	refilled := a.huge && (!a.grew || a.hasDue(all))
+	if refilled {
+		a.huge = false
 		useHugePages(a.mem, false)
 	}
 	a.grew = false
-	touched := a.touched
 	a.mu.Unlock()
 
-	for first := Block(1); refilled && first <= touched; first += trimStep {
-		if err := a.giveBack(a.takeReturned(first, min(first+trimStep-1, touched))); err != nil {
+	for next := 0; next < len(a.pages.all); {
+		p, leaving := a.nextDue(next, all, refilled)
+		if err := a.giveBack(p, leaving); err != nil {
 			return err
 		}
-	}
-	a.sortUnused()
-	for batch := a.takeUnused(); len(batch) > 0; batch = a.takeUnused() {
-		if err := a.giveBack(batch); err != nil {
-			return err
-		}
+		next = int(p.number) + 1
 	}
 	return nil
 }
 
-// sortUnused brings neighbours together, so that they take one system call and
-// whole huge pages go at once.
-func (a *Arena) sortUnused() {
-	a.mu.Lock()
-	sorted := slices.Clone(a.free[:a.unused])
-	a.mu.Unlock()
-	slices.Sort(sorted)
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if a.unused == len(sorted) {
-		copy(a.free, sorted)
+func (p *page) due(all bool) blockMask {
+	if all {
+		return p.idle | p.stale
 	}
+	return p.aged | p.stale
 }
 
-// takeUnused takes some blocks that have stayed free. When there are none left, it
-// starts the next period.
-func (a *Arena) takeUnused() []Block {
+// hasDue reports whether a Trim would leave a gap in some page.
+func (a *Arena) hasDue(all bool) bool {
+	for _, l := range []pageList{mixedPages, claimedPages} {
+		for at := a.pages.heads[l]; at != 0; at = a.pages.all[at-1].next {
+			if a.pages.all[at-1].due(all) != 0 {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// nextDue starts the next period for some pages from the given one on. It returns the last
+// of them, which alone may have blocks to give back.
+func (a *Arena) nextDue(from int, all, refilled bool) (p *page, leaving blockMask) {
+	const pagesPerLock = 256
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if a.unused == 0 {
-		a.unused = len(a.free)
+	for i := from; i < min(from+pagesPerLock, len(a.pages.all)) && leaving == 0; i++ {
+		p = &a.pages.all[i]
+		leaving = p.due(all)
+		if p.absent != wholePage && (refilled || leaving|p.absent == wholePage) {
+			leaving |= p.absent
+		}
+		a.pages.withdraw(p, leaving)
+		p.aged = p.idle
+	}
+	return p, leaving
+}
+
+// giveBack discards blocks that have been withdrawn.
+func (a *Arena) giveBack(p *page, leaving blockMask) (err error) {
+	if leaving == 0 {
 		return nil
 	}
-	n := min(a.unused, trimStep)
-	a.unused -= n
-	batch := slices.Clone(a.free[a.unused:][:n])
-	rest := len(a.free) - n
-	copy(a.free[a.unused:][:n], a.free[max(rest, a.unused+n):])
-	a.free, a.leaving = a.free[:rest], n
-	return batch
-}
-
-func (a *Arena) takeReturned(first, last Block) (batch []Block) {
+	for rest := leaving; rest != 0 && err == nil; {
+		first, count := rest.takeRun()
+		err = discard(a.mem[int(p.block(first))*BlockSize:][:count*BlockSize])
+	}
+	p.discards.Add(1)
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	for b := first; b <= last; b++ {
-		if a.returned.has(b) {
-			a.returned.remove(b)
-			batch = append(batch, b)
+	a.pages.unlist(p)
+	defer a.pages.enlist(p)
+	for leaving != 0 {
+		i := leaving.takeLowest()
+		switch sends := &a.blocks[p.block(i)].sends; {
+		case err == nil:
+			sends.Store(0)
+			p.absent |= 1 << i
+		case sends.Load()&wasSpliced != 0:
+			p.stale |= 1 << i
+		default:
+			p.idle |= 1 << i
 		}
 	}
-	a.leaving = len(batch)
-	return batch
-}
-
-func (a *Arena) giveBack(batch []Block) (err error) {
-	slices.Sort(batch)
-	for rest := batch; len(rest) > 0 && err == nil; {
-		n := 1
-		for n < len(rest) && rest[n] == rest[0]+Block(n) {
-			n++
-		}
-		err = discard(a.mem[int(rest[0])*BlockSize:][:n*BlockSize])
-		rest = rest[n:]
-	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	a.leaving = 0
 	if err != nil {
-		a.free = append(a.free, batch...)
+		a.maySplice.Store(false)
 		return fmt.Errorf("give free memory back to the system: %w", err)
-	}
-	for _, b := range batch {
-		a.returned.add(b)
 	}
 	return nil
 }

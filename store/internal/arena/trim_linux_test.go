@@ -74,7 +74,7 @@ func TestTrimReturnsWhatStayedFree(t *testing.T) {
 }
 
 func TestTrimSparesBlocksInUse(t *testing.T) {
-	a := newArena(t, 2*40+trimStep)
+	a := newArena(t, 2*40+pageBlocks)
 	var wg sync.WaitGroup
 	for range 2 {
 		wg.Go(func() {

@@ -134,11 +134,7 @@ func (s *Space) transfer(ctx context.Context, c chunkdir.Chunk, op func() error)
 	for _, b := range c.Blocks {
 		a.Pin(b)
 	}
-	unpin := func() {
-		for _, b := range c.Blocks {
-			a.Release(b)
-		}
-	}
+	unpin := func() { a.Release(c.Blocks...) }
 	defer s.deliver()
 	return s.tier.io.runOr(context.WithoutCancel(ctx), func() error { defer unpin(); return op() }, unpin)
 }

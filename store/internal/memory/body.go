@@ -72,12 +72,8 @@ func (s *Shard) releaseBlocks(r table.Ref) {
 		return
 	}
 	blocks, size, slot := split(list, int(s.t.Node(r).Length))
-	for _, b := range blocks {
-		if b != 0 {
-			s.Arena.Release(b)
-			s.dataBlocks--
-		}
-	}
+	s.Arena.Release(blocks...)
+	s.dataBlocks -= present(blocks)
 	if slot != 0 {
 		s.rows.Remove(size, slot)
 	}
@@ -149,9 +145,7 @@ func MostPinned(size, from, to int) int {
 
 // Release drops the pins and empties p for reuse.
 func (p *Pinned) Release(a *arena.Arena) {
-	for _, b := range p.Blocks {
-		a.Release(b)
-	}
+	a.Release(p.Blocks...)
 	p.end.Release(a)
 	*p = Pinned{Blocks: p.Blocks[:0]}
 }

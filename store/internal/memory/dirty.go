@@ -350,9 +350,7 @@ func (p *Part) Pad(a *arena.Arena) {
 
 // Release drops one reference to each of the part's blocks.
 func (p *Part) Release(a *arena.Arena) {
-	for _, b := range p.Blocks {
-		a.Release(b)
-	}
+	a.Release(p.Blocks...)
 	p.Blocks = nil
 }
 

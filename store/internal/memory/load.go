@@ -39,11 +39,7 @@ func (s *Shard) BeginLoad(c Chunk, first, blocks int) (*Load, <-chan struct{}) {
 	}
 	s.reserved += blocks
 	s.loading[c.Hash()] = make(chan struct{})
-	l := &Load{shard: s, hash: c.Hash(), Blocks: make([]arena.Block, blocks)}
-	for i := range l.Blocks {
-		l.Blocks[i] = s.Arena.Alloc()
-	}
-	return l, nil
+	return &Load{shard: s, hash: c.Hash(), Blocks: s.Arena.Extend(make([]arena.Block, 0, blocks), blocks, blocks)}, nil
 }
 
 // Arrival describes the read that blocks were brought in for.
@@ -64,9 +60,7 @@ func (l *Load) End(p *Part, a Arrival) {
 	if p != nil {
 		s.cache(*p, a)
 	}
-	for _, b := range l.Blocks {
-		s.Arena.Release(b)
-	}
+	s.Arena.Release(l.Blocks...)
 	close(s.loading[l.hash])
 	delete(s.loading, l.hash)
 	s.wake()

@@ -46,9 +46,5 @@ func (r Run) Pin(a *arena.Arena) {
 
 // Release undoes Pin.
 func (r Run) Release(a *arena.Arena) {
-	for _, b := range r.blocks {
-		if b != 0 {
-			a.Release(b)
-		}
-	}
+	a.Release(r.blocks[:]...)
 }
