@@ -23,6 +23,7 @@ import (
 	"github.com/elcache/elcache/node/internal/httpapi"
 	"github.com/elcache/elcache/node/internal/httpserver"
 	"github.com/elcache/elcache/node/internal/origin"
+	"github.com/elcache/elcache/node/internal/pump"
 	"github.com/elcache/elcache/node/internal/s3api"
 	"github.com/elcache/elcache/node/internal/server"
 	"github.com/elcache/elcache/node/internal/telemetry"
@@ -107,6 +108,8 @@ func (n *Node) assemble(dial dialer) error {
 	}
 	n.onStop(func(context.Context) error { return n.store.Close() })
 	n.inBackground(func(ctx context.Context) { cgroup.Find(os.DirFS("/")).Watch(ctx, n.store, cfg.Memory.Size, cfg.Logger) })
+	splicer := pump.NewSplicer(n.store, int64(cfg.Memory.Size), cfg.Limits.StallTimeout, cfg.Logger)
+	n.onStop(func(context.Context) error { splicer.Close(); return nil })
 
 	requests := telemetry.NewRequests(len(pools))
 	coord := coordinator.New(coordinator.Options{
@@ -114,7 +117,7 @@ func (n *Node) assemble(dial dialer) error {
 	})
 	connections := governor.New(cfg.Limits.Connections, n.store.Budget())
 	n.cluster, err = cluster.New(cluster.Options{
-		Store: n.store, Values: coord, Address: address, Seeds: cfg.Cluster.Seeds,
+		Store: n.store, Values: coord, Splicer: splicer, Address: address, Seeds: cfg.Cluster.Seeds,
 		Name: cfg.Cluster.Name, Replicas: cfg.Cluster.Replicas, VirtualNodes: cfg.Cluster.VirtualNodes, Hash: options.Hash,
 		GossipInterval: cfg.Cluster.GossipInterval, FailureTimeout: cfg.Cluster.FailureTimeout, RequestTimeout: cfg.Limits.RequestTimeout,
 		RepairRate: cfg.Cluster.RepairRate, Weight: uint32(math.Round(cfg.Cluster.Weight * 1000)), Pools: sharedSettings(cfg), Logger: cfg.Logger, Panics: &requests.Panics,
@@ -130,7 +133,7 @@ func (n *Node) assemble(dial dialer) error {
 
 	reporter := &telemetry.Reporter{
 		Requests: requests, Store: n.store, Cluster: n.cluster, Governor: connections,
-		Transfers: n.transfers, AccessLog: n.accessLog, Origins: origins, Address: address, Version: cfg.version(), Started: time.Now(),
+		Splicer: splicer, Transfers: n.transfers, AccessLog: n.accessLog, Origins: origins, Address: address, Version: cfg.version(), Started: time.Now(),
 	}
 	n.inBackground(reporter.Watch)
 	return n.serve(coord, reporter, options.Hash)
@@ -150,7 +153,7 @@ func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporte
 	cfg := &n.cfg
 	elca, err := server.Start(server.Options{
 		Store: n.store, Cluster: n.cluster, Coordinator: coord, Governor: reporter.Governor, Guard: n.guard, Reporter: reporter, Hash: hash,
-		Transfers: n.transfers, AccessLog: n.accessLog, TLS: n.elcaTLS(),
+		Splicer: reporter.Splicer, Transfers: n.transfers, AccessLog: n.accessLog, TLS: n.elcaTLS(),
 		Interrupt: n.cluster.Interrupt, Loops: loops(cfg), IdleTimeout: cfg.Limits.IdleTimeout, StallTimeout: cfg.Limits.StallTimeout, Logger: cfg.Logger,
 	}, n.listeners.speakingELCA()...)
 	if err != nil {
@@ -160,7 +163,7 @@ func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporte
 	n.cluster.Start(elca.Adopt)
 	n.onStop(func(ctx context.Context) error { n.cluster.Retire(ctx); return nil })
 	web := httpserver.Options{
-		Governor: reporter.Governor, Requests: reporter.Requests, Hosts: cfg.Auth.Hosts, Transfers: n.transfers, AccessLog: n.accessLog,
+		Governor: reporter.Governor, Splicer: reporter.Splicer, Requests: reporter.Requests, Hosts: cfg.Auth.Hosts, Transfers: n.transfers, AccessLog: n.accessLog,
 		IdleTimeout: cfg.Limits.IdleTimeout, StallTimeout: cfg.Limits.StallTimeout, Logger: cfg.Logger,
 	}
 	if cfg.Node.TLSCert != "" {

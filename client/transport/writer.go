@@ -103,7 +103,7 @@ func (w *writer) flush() error {
 			w.letGo()
 			continue
 		}
-		n, err := w.unsent.WriteTo(w.socket)
+		n, err := w.writeUnsent()
 		w.written += n
 		switch {
 		case err == nil:
@@ -117,6 +117,18 @@ func (w *writer) flush() error {
 		}
 	}
 	return nil
+}
+
+// buffersWriter is a socket with a way of its own to write a large payload.
+type buffersWriter interface {
+	WriteBuffers(*net.Buffers) (int64, error)
+}
+
+func (w *writer) writeUnsent() (int64, error) {
+	if socket, ok := w.socket.(buffersWriter); ok && w.large != nil {
+		return socket.WriteBuffers(&w.unsent)
+	}
+	return w.unsent.WriteTo(w.socket)
 }
 
 // letGo gives a large call's payload back to a caller who is leaving. A frame

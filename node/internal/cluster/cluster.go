@@ -23,6 +23,7 @@ import (
 	"github.com/elcache/elcache/client/transport"
 	"github.com/elcache/elcache/node/internal/keylock"
 	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/pump"
 	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
@@ -47,6 +48,7 @@ type Options struct {
 	RequestTimeout time.Duration
 	RepairRate     int64
 	Transport      transport.Options
+	Splicer        *pump.Splicer
 	Logger         *slog.Logger
 	Panics         *atomic.Uint64 // counts those of requests
 }

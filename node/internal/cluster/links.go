@@ -38,7 +38,9 @@ func (c *Cluster) linkTo(p *replication.Peer) *peer.Link {
 	if l != nil {
 		return l
 	}
-	l = peer.NewLink(w.address, w.id, c.opts.Transport, func() []peer.Way { return c.waysTo(w) })
+	options := c.opts.Transport
+	options.Dial = c.opts.Splicer.Dialer(options.Dial)
+	l = peer.NewLink(w.address, w.id, options, func() []peer.Way { return c.waysTo(w) })
 	if c.ctx.Err() != nil {
 		l.Close()
 		return l

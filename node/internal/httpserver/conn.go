@@ -50,7 +50,15 @@ type conn struct {
 
 type connKey struct{}
 
-func (c *conn) abort() { _ = c.Conn.Close() } // its users get the error
+func (c *conn) abort() { _ = c.closeSocket() } // its users get the error
+
+func (c *conn) closeSocket() error {
+	c.mu.Lock()
+	p := c.pump
+	c.mu.Unlock()
+	p.Settle()
+	return c.Conn.Close()
+}
 
 func (s *Server) newConn(ctx context.Context, nc net.Conn) *conn {
 	c := &conn{Conn: nc, s: s}
@@ -147,9 +155,11 @@ func (c *conn) prime() error {
 	if c.pump != nil {
 		return nil
 	}
-	p, err := pump.New(c.Conn.(*net.TCPConn), c.account, c.s.StallTimeout)
+	p, err := pump.New(c.Conn.(*net.TCPConn), c.account, c.s.Splicer, c.s.StallTimeout)
 	if err == nil {
+		c.mu.Lock()
 		c.pump = p
+		c.mu.Unlock()
 	}
 	return err
 }

@@ -37,7 +37,7 @@ func (c *conn) Close() error {
 	if lingering && c.CloseWrite() == nil {
 		return nil
 	}
-	return c.Conn.Close()
+	return c.closeSocket()
 }
 
 // linger finishes what Close began. Meanwhile the connection counts as idle,

@@ -16,6 +16,7 @@ import (
 
 	"github.com/elcache/elcache/node/internal/accesslog"
 	"github.com/elcache/elcache/node/internal/governor"
+	"github.com/elcache/elcache/node/internal/pump"
 	"github.com/elcache/elcache/node/internal/telemetry"
 	"github.com/elcache/elcache/node/internal/transfers"
 )
@@ -23,6 +24,7 @@ import (
 // Options configures a Server.
 type Options struct {
 	Governor  *governor.Governor
+	Splicer   *pump.Splicer
 	Requests  *telemetry.Requests
 	Transfers *transfers.Tracker
 	AccessLog *accesslog.Log

@@ -1,5 +1,5 @@
 // Package pump moves a value's bytes between the store's blocks and a socket, with
-// no copy, and without letting a slow client keep those blocks pinned.
+// no copy of its own and where it can none by the kernel, and without letting a slow client keep those blocks pinned.
 package pump
 
 import (
@@ -38,6 +38,7 @@ const (
 type Pump struct {
 	socket  Socket
 	raw     syscall.RawConn
+	sender  *sender
 	account *governor.Account
 	stall   time.Duration
 	window  int // shrinks while the client is slow
@@ -45,32 +46,38 @@ type Pump struct {
 }
 
 // New returns a pump that gives up when no byte has moved for stall.
-func New(s Socket, a *governor.Account, stall time.Duration) (*Pump, error) {
+func New(s Socket, a *governor.Account, splicer *Splicer, stall time.Duration) (*Pump, error) {
 	raw, err := s.SyscallConn()
-	return &Pump{socket: s, raw: raw, account: a, stall: stall, window: Window}, err
+	return &Pump{socket: s, raw: raw, sender: newSender(splicer, raw), account: a, stall: stall, window: Window}, err
+}
+
+// Settle is to be called just before the socket is closed. It may overlap other calls, and p may be nil.
+func (p *Pump) Settle() {
+	if p != nil {
+		p.sender.settle()
+	}
 }
 
 // Writev makes one attempt to write parts to a non-blocking descriptor, and
 // returns the parts that are left. It changes the list.
 func Writev(fd int, parts [][]byte) (rest [][]byte, n int, err error) {
-	n, err = writev(fd, parts)
-	for err != nil && errors.Is(err, unix.EINTR) {
-		n, err = writev(fd, parts)
-	}
-	if err != nil {
-		if errors.Is(err, unix.EAGAIN) {
-			err = nil
+	n, err = writeOnce(fd, parts, false)
+	return skip(parts, n), n, err
+}
+
+// writeOnce copies what the socket has room for. With more set, a short last packet waits for the next write.
+func writeOnce(fd int, parts [][]byte, more bool) (int, error) {
+	for {
+		n, err := writev(fd, parts, more)
+		switch {
+		case err == nil:
+			return n, nil
+		case errors.Is(err, unix.EAGAIN):
+			return 0, nil
+		case !errors.Is(err, unix.EINTR):
+			return 0, err
 		}
-		return parts, 0, err
 	}
-	left := n
-	for len(parts) > 0 && left >= len(parts[0]) {
-		left, parts = left-len(parts[0]), parts[1:]
-	}
-	if len(parts) > 0 {
-		parts[0] = parts[0][left:]
-	}
-	return parts, n, nil
 }
 
 // write sends parts for at most d, and returns how many bytes went.
@@ -81,7 +88,7 @@ func (p *Pump) write(parts [][]byte, d time.Duration) (written int, err error) {
 	p.account.Await()
 	waitErr := p.raw.Write(func(fd uintptr) bool {
 		var n int
-		parts, n, err = Writev(int(fd), parts)
+		parts, n, err = p.sender.send(int(fd), parts)
 		written += n
 		return err != nil || len(parts) == 0
 	})

@@ -9,20 +9,16 @@ import (
 // writev uses sendmsg, which skips the file layer's checks. A write to a
 // non-blocking socket never sleeps, so the scheduler is not told of it: it would
 // hand the processor to another thread, which costs more than the wait.
-func writev(fd int, parts [][]byte) (int, error) {
+func writev(fd int, parts [][]byte, more bool) (int, error) {
 	var buf [20]unix.Iovec
-	vectors, total := buf[:0], 0
-	for _, part := range parts[:min(len(parts), len(buf))] {
-		if len(part) > 0 {
-			v := unix.Iovec{Base: &part[0]}
-			v.SetLen(len(part))
-			vectors, total = append(vectors, v), total+len(part)
-		}
-	}
+	vectors, total := appendVectors(buf[:0], parts)
 	if total == 0 {
 		return 0, nil
 	}
-	const flags = unix.MSG_NOSIGNAL | unix.MSG_DONTWAIT
+	flags := uintptr(unix.MSG_NOSIGNAL | unix.MSG_DONTWAIT)
+	if more {
+		flags |= unix.MSG_MORE
+	}
 	var n uintptr
 	var errno unix.Errno
 	if len(vectors) == 1 {
@@ -36,6 +32,18 @@ func writev(fd int, parts [][]byte) (int, error) {
 		return 0, errno
 	}
 	return int(n), nil
+}
+
+// appendVectors adds as many parts as vectors has room for, and returns their length.
+func appendVectors(vectors []unix.Iovec, parts [][]byte) (_ []unix.Iovec, total int) {
+	for _, part := range parts[:min(len(parts), cap(vectors))] {
+		if len(part) > 0 {
+			v := unix.Iovec{Base: &part[0]}
+			v.SetLen(len(part))
+			vectors, total = append(vectors, v), total+len(part)
+		}
+	}
+	return vectors, total
 }
 
 // unacknowledged returns the bytes in the socket's send buffer, or 0 if it fails.

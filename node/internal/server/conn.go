@@ -94,6 +94,7 @@ func (c *conn) unref() {
 	c.closed = true
 	var err error
 	if c.file != nil {
+		c.pump.Settle()
 		err = c.file.Close()
 	} else if c.shared {
 		err = unix.Close(c.fd)
@@ -206,7 +207,7 @@ func (c *conn) pollable() (_ *os.File, _ *pump.Pump, err error) {
 		c.file = os.NewFile(uintptr(c.fd), "elca")
 	}
 	if c.pump == nil {
-		c.pump, err = pump.New(c.file, c.account, c.s.StallTimeout)
+		c.pump, err = pump.New(c.file, c.account, c.s.Splicer, c.s.StallTimeout)
 	}
 	return c.file, c.pump, err
 }

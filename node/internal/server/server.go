@@ -25,6 +25,7 @@ import (
 	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/coordinator"
 	"github.com/elcache/elcache/node/internal/governor"
+	"github.com/elcache/elcache/node/internal/pump"
 	"github.com/elcache/elcache/node/internal/telemetry"
 	"github.com/elcache/elcache/node/internal/transfers"
 	"github.com/elcache/elcache/node/internal/workerpool"
@@ -38,6 +39,7 @@ type Options struct {
 	Cluster     *cluster.Cluster
 	Coordinator *coordinator.Coordinator
 	Governor    *governor.Governor
+	Splicer     *pump.Splicer
 	Guard       *auth.Guard
 	Reporter    *telemetry.Reporter
 	Transfers   *transfers.Tracker

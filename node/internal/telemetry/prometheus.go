@@ -118,6 +118,8 @@ func (r *Reporter) WritePrometheus(w io.Writer) {
 	e.gauge("connections", "Open ELCA and HTTP connections.", int64(s.Connections.Open))
 	e.counter("connections_refused", "Connections turned away, as over the limit.", s.Connections.Refused)
 	e.counter("connections_shed", "Stalled connections closed for their memory.", s.Connections.Shed)
+	e.counter("spliced_bytes", "Bytes sent to clients and peers without a copy.", s.Connections.SplicedBytes)
+	e.gauge("spliced_held_bytes", "Size of the spliced pages that sockets have yet to send.", s.Connections.SplicedHeld)
 	e.counter("uploads_aborted", "Stalled uploads ended while others waited for memory.", s.Connections.UploadsAborted)
 	e.budget(s.Budget)
 	e.tiers(s)

@@ -12,6 +12,7 @@ import (
 	"github.com/elcache/elcache/node/internal/cluster"
 	"github.com/elcache/elcache/node/internal/governor"
 	"github.com/elcache/elcache/node/internal/origin"
+	"github.com/elcache/elcache/node/internal/pump"
 	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/node/internal/transfers"
 	"github.com/elcache/elcache/store"
@@ -23,6 +24,7 @@ type Reporter struct {
 	Requests  *Requests
 	Store     *store.Store
 	Cluster   *cluster.Cluster
+	Splicer   *pump.Splicer
 	Governor  *governor.Governor
 	Transfers *transfers.Tracker
 	AccessLog *accesslog.Log
@@ -137,6 +139,8 @@ type ConnectionStats struct {
 	Open           int    `json:"open"`
 	Refused        uint64 `json:"refused"`
 	Shed           uint64 `json:"shed"`
+	SplicedBytes   uint64 `json:"spliced_bytes"`
+	SplicedHeld    int64  `json:"spliced_held_bytes"`
 	UploadsAborted uint64 `json:"uploads_aborted"`
 }
 
@@ -200,7 +204,10 @@ func (r *Reporter) stats(nodes *Nodes) *Stats {
 			ReadBytes: st.DiskRead, WrittenBytes: st.DiskWritten, Evictions: st.DiskEvictions,
 			Errors: st.DiskErrors, Corruptions: st.Corruptions, WritesRefused: st.WritesRefused, WritesFailed: st.WritesFailed,
 		},
-		Connections: ConnectionStats{Open: r.Governor.Connections(), Refused: r.Governor.Refused.Load(), Shed: r.Governor.Shed.Load(), UploadsAborted: st.UploadsAborted},
+		Connections: ConnectionStats{
+			Open: r.Governor.Connections(), Refused: r.Governor.Refused.Load(), Shed: r.Governor.Shed.Load(), UploadsAborted: st.UploadsAborted,
+			SplicedBytes: r.Splicer.Sent(), SplicedHeld: r.Splicer.Held(),
+		},
 		Cluster: ClusterStats{
 			Forwarded: c.Forwarded.Load(), FetchedBytes: c.FetchedBytes.Load(), PushedBytes: c.PushedBytes.Load(), RepairedBytes: c.RepairedBytes.Load(),
 			RepairedKeys: c.RepairedKeys.Load(), PeerErrors: c.PeerErrors.Load(), GossipDropped: c.GossipDropped.Load(), Rejoins: c.Rejoins.Load(),
