@@ -163,3 +163,28 @@ func TestTLSKeepsStrangersOut(t *testing.T) {
 	}
 	d.stop()
 }
+
+func TestTLSClientsAreRefusedWhenTheirMemoryIsUsedUp(t *testing.T) {
+	t.Parallel()
+	authority, d := testcert.NewAuthority(t), newDaemon(t)
+	d.secure("required", authority, authority)
+	d.start()
+	var open []*client.Client
+	var err error
+	for err == nil && len(open) < 200 {
+		open = append(open, dialWith(t, client.Config{TLS: d.trust}, d))
+		_, err = open[len(open)-1].Members(t.Context())
+	}
+	if !errors.Is(err, client.ErrUnavailable) || !strings.Contains(err.Error(), "memory.size") || len(open) < 50 {
+		t.Fatalf("client %d gets %v", len(open), err)
+	}
+	peer := newDaemon(t, "--seeds", d.addr)
+	peer.secure("required", authority, authority)
+	peer.start()
+	eventually(t, "a peer still gets in", peer.ready)
+	peer.kill()
+	for _, c := range open {
+		_ = c.Close() // it returns nil
+	}
+	eventually(t, "their memory is free again", func() bool { return clientsSum(t, `budget_used_bytes\{class="connections"\}`, d) < mib })
+}
