@@ -42,13 +42,14 @@ type Options struct {
 // Coordinator is safe for concurrent use.
 type Coordinator struct {
 	Options
-	failures   failures
-	changes    rate.Sometimes // of the log
-	runs       runs
-	flights    flights
-	downloads  downloads
-	wholeReads wholeReads
-	unsettled  atomic.Int64 // writes to origins that expireLater follows up
+	failures    failures
+	changes     rate.Sometimes // of the log
+	unconfirmed rate.Sometimes // likewise
+	runs        runs
+	flights     flights
+	downloads   downloads
+	wholeReads  wholeReads
+	unsettled   atomic.Int64 // writes to origins that expireLater follows up
 
 	// Shared work runs under ctx, so that it outlives whoever asked first.
 	ctx        context.Context
@@ -61,7 +62,7 @@ type Coordinator struct {
 func New(o Options) *Coordinator {
 	c := &Coordinator{Options: o}
 	c.flights.init(o.Pools)
-	c.changes.Interval = 10 * time.Second
+	c.changes.Interval, c.unconfirmed.Interval = 10*time.Second, 10*time.Second
 	c.downloads.objects, c.downloads.byName = map[string]*object{}, map[wire.ChunkID]*download{}
 	c.wholeReads.byKey = map[string]*wholeRead{}
 	c.ctx, c.cancel = context.WithCancel(context.Background())

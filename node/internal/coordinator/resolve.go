@@ -143,7 +143,7 @@ func (c *Coordinator) resolve(ctx context.Context, k store.Key, w *peer.Write, o
 	case old != nil && errors.Is(failure, wire.CodeNotFound):
 		d.Write, d.Err = true, failure
 	case old != nil && down(failure) && old.Fresh != 0 && !refill:
-		c.Logger.Warn("serving a value that its origin cannot confirm", "error", failure)
+		c.unconfirmed.Do(func() { c.Logger.Warn("serving a value that its origin cannot confirm", "error", failure) })
 		old.Fresh = time.Now().Add(retryRevalidation).UnixMilli()
 		d.Write, d.Descriptor = true, old
 	default:
@@ -157,7 +157,7 @@ func (c *Coordinator) answerFor(ctx context.Context, k store.Key, old *wire.Desc
 	attempt := c.failures.begin(k.Bytes(), c.Cluster.View())
 	err = attempt.recall()
 	if err == nil && old != nil && w.Op != peer.OpRefill {
-		err = c.originOf(k).StillSilent(ctx, nameAtOrigin(k))
+		err = c.originOf(k).StillDown(ctx, nameAtOrigin(k))
 	}
 	if err != nil {
 		return a, err

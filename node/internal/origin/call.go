@@ -80,7 +80,7 @@ func (c *call) end() {
 	c.stop()
 	if c.asked && !c.failed {
 		c.slots.progress() // an answer without a body moves the queue too
-		c.state.setSilence(nil)
+		c.state.setOutage(nil)
 	}
 	c.release()
 }
@@ -174,10 +174,10 @@ func (c *call) giveUp(err error) error {
 	if isFault {
 		f.origin = c.String()
 		c.errors.Add(1)
-		if errors.Is(f, ErrTimeout) {
-			c.state.setSilence(f)
+		if f.transient || errors.Is(f, ErrTimeout) {
+			c.state.setOutage(f)
 		} else {
-			c.state.setSilence(nil)
+			c.state.setOutage(nil)
 		}
 		c.warning.Do(func() { c.log.Warn("a request to an origin failed", "error", f) })
 	}

@@ -3,9 +3,11 @@ package origin
 import (
 	"bytes"
 	"context"
+	"errors"
 	"io"
 	"net"
 	"net/http"
+	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -65,18 +67,36 @@ func TestSilenceIsWaitedOutOnce(t *testing.T) {
 		}
 	}).URL})
 	hung := []byte("hung")
-	if err := o.StillSilent(t.Context(), hung); err != nil || o.Counters().Requests != 0 {
+	if err := o.StillDown(t.Context(), hung); err != nil || o.Counters().Requests != 0 {
 		t.Errorf("before any silence: %v, %+v", err, o.Counters())
 	}
 	_, err := o.Stat(t.Context(), hung)
 	wantError(t, err, ErrTimeout)
 	before := o.Counters().Requests
-	if wantError(t, o.StillSilent(t.Context(), hung), ErrTimeout); o.Counters().Requests > before+1 {
+	if wantError(t, o.StillDown(t.Context(), hung), ErrTimeout); o.Counters().Requests > before+1 {
 		t.Errorf("the probe was tried again: %+v", o.Counters())
 	}
 	o.timeout = time.Minute // so that a busy machine is not taken for silence
-	if err := o.StillSilent(t.Context(), []byte("a")); err != nil {
+	if err := o.StillDown(t.Context(), []byte("a")); err != nil {
 		t.Errorf("an object that is answered for: %v", err)
+	}
+}
+
+func TestAnOutageIsRetriedOnce(t *testing.T) {
+	t.Parallel()
+	o := originOf(t, func(w http.ResponseWriter, r *http.Request) {
+		if strings.HasSuffix(r.URL.Path, "/up") {
+			tagged()(w, r)
+		} else {
+			w.WriteHeader(http.StatusBadGateway)
+		}
+	})
+	_, err := o.Stat(t.Context(), []byte("a"))
+	wantError(t, err, ErrFailed)
+	wantError(t, o.StillDown(t.Context(), []byte("b")), ErrFailed, "502")
+	wantCounters(t, o, Counters{Requests: maxTries + 1, Retries: maxTries - 1, Errors: 2})
+	if err := errors.Join(o.StillDown(t.Context(), []byte("up")), o.StillDown(t.Context(), []byte("b"))); err != nil {
+		t.Errorf("after an answer: %v", err)
 	}
 }
 

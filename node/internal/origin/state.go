@@ -8,15 +8,15 @@ import (
 	"time"
 )
 
-// silenceMemory is how long a timeout is taken for the origin's present state.
-const silenceMemory = time.Minute
+// outageMemory is how long a timeout, or a fault that outlasted its tries, is taken for the origin's present state.
+const outageMemory = time.Minute
 
 // state is what calls learn about the origin for those that follow.
 type state struct {
 	mu          sync.Mutex
 	wait        wait
-	silence     error
-	silentUntil time.Time
+	outage      error
+	outageUntil time.Time
 }
 
 // wait is a Retry-After or RateLimit that a call could not sit out.
@@ -53,34 +53,40 @@ func (s *state) refusal(u *url.URL) string {
 	return s.wait.reason
 }
 
-// setSilence takes the error of a call that timed out, or nil after an answer.
-func (s *state) setSilence(err error) {
+// setOutage takes the error of a call that timed out or ran out of tries, or nil after an answer.
+func (s *state) setOutage(err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.silence, s.silentUntil = err, time.Now().Add(silenceMemory)
+	s.outage, s.outageUntil = err, time.Now().Add(outageMemory)
 }
 
-func (s *state) recentSilence() error {
+func (s *state) recentOutage() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if time.Now().After(s.silentUntil) {
+	if time.Now().After(s.outageUntil) {
 		return nil
 	}
-	return s.silence
+	return s.outage
 }
 
-// StillSilent returns an error if the last call timed out, and the origin gives no
-// prompt answer about name either. It is for callers who can do without one.
-func (o *Origin) StillSilent(ctx context.Context, name []byte) error {
-	if o.state.recentSilence() == nil {
+// StillDown returns an error if the last call met an outage, and one prompt try for name
+// meets it too. It is for callers who can do without an answer.
+func (o *Origin) StillDown(ctx context.Context, name []byte) error {
+	if o.state.recentOutage() == nil {
 		return nil
 	}
 	hurried, cancel := context.WithTimeout(ctx, o.timeout/5)
 	defer cancel()
-	_, _ = o.Stat(hurried, name) // any answer ends the silence
-	silence := o.state.recentSilence()
-	if silence != nil {
-		o.state.setSilence(silence)
+	c, err := o.begin(hurried, name, nil, Small.Fixed)
+	if err != nil {
+		return err
 	}
-	return silence
+	c.tries = maxTries - 1
+	_, _ = c.stat(Object{}) // any answer ends the outage
+	c.end()
+	outage := o.state.recentOutage()
+	if outage != nil {
+		o.state.setOutage(outage)
+	}
+	return outage
 }
