@@ -128,13 +128,6 @@ func (o *otherStore) Fetch(ctx context.Context, n Need) (Fetched, error) {
 	return Fetched{ID: n.ID, Stage: st, Tier: o.tier}, nil
 }
 
-func blockSums(data []byte) (sums wire.IDs) {
-	for block := range slices.Chunk(data, wire.BlockSize) {
-		sums = sums.Add(Options{}.Hash.Sum(block))
-	}
-	return sums
-}
-
 // readOthers reads a value of others' chunks from a tier, and returns how many were read ahead.
 func (r *rig) readOthers(pool *Pool, tier wire.Tier) int {
 	const chunks = 6

@@ -11,12 +11,8 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-const (
-	// blocksPerTurn is how much of a fast stream is read before other goroutines run.
-	blocksPerTurn = 8
-	// blocksPerRead are still in the processor's cache when they are hashed.
-	blocksPerRead = 4
-)
+// blocksPerRead are still in the processor's cache when they are hashed.
+const blocksPerRead = 4
 
 // scatterer is a reader that can fill several buffers with one system call.
 type scatterer interface {
@@ -28,7 +24,9 @@ type intake struct {
 	readInto func(bufs [][]byte) (int, error)
 	bufs     [][]byte // scratch, with room for the blocks of one read
 	limit    int
-	filled   int // at or beyond the stage's length, which counts what is hashed
+	filled   int // at or beyond the stage's length, which counts complete blocks
+	hashed   int
+	sums     []byte // scratch
 	ended    bool
 }
 
@@ -41,7 +39,7 @@ func newIntake(r io.Reader, limit int) intake {
 
 // read ends cleanly only on r's own io.EOF. A reader that was cut off says
 // io.ErrUnexpectedEOF itself.
-func (st *Stage) read(ctx context.Context, r io.Reader, limit int, each func(block []byte) error) error {
+func (st *Stage) read(ctx context.Context, r io.Reader, limit int, check func(sums wire.IDs) error) error {
 	in, most := newIntake(r, limit), wire.Blocks(limit)
 	st.part.Blocks = make([]arena.Block, 0, most)
 	defer st.trim()
@@ -54,7 +52,7 @@ func (st *Stage) read(ctx context.Context, r io.Reader, limit int, each func(blo
 		if err := st.receive(&in); err != nil {
 			return err
 		}
-		if err := st.accept(&in, each); err != nil {
+		if err := st.accept(&in, check); err != nil {
 			return err
 		}
 	}
@@ -91,17 +89,26 @@ func (st *Stage) receive(in *intake) error {
 	return nil
 }
 
-// accept passes on the blocks that are complete.
-func (st *Stage) accept(in *intake, each func(block []byte) error) error {
-	for in.filled-st.length >= arena.BlockSize || (in.filled > st.length && (in.ended || in.filled == in.limit)) {
-		index := st.length / arena.BlockSize
-		block := st.pool.store.arena.Bytes(st.part.Blocks[index])[:min(arena.BlockSize, in.filled-st.length)]
-		st.length += len(block)
-		if err := each(block); err != nil {
+// accept counts the blocks that are complete. It passes on their hashes for each full
+// batch, and for the rest at the end.
+func (st *Stage) accept(in *intake, check func(sums wire.IDs) error) error {
+	s, last := st.pool.store, in.ended || in.filled == in.limit
+	st.length = in.filled
+	if !last {
+		st.length -= in.filled % arena.BlockSize
+	}
+	const batchBytes = wire.HashBatch * arena.BlockSize
+	for st.length-in.hashed >= batchBytes || (last && in.hashed < st.length) {
+		var blocks [wire.HashBatch][]byte
+		end := min(in.hashed+batchBytes, st.length)
+		batch := memory.Pinned{Blocks: st.part.Blocks[in.hashed/arena.BlockSize : wire.Blocks(end)], Length: end - in.hashed}
+		in.sums = s.opts.Hash.AppendSums(in.sums[:0], batch.Slices(blocks[:0], s.arena))
+		in.hashed = end
+		if err := check(in.sums); err != nil {
 			return err
 		}
-		if index%blocksPerTurn == blocksPerTurn-1 {
-			runtime.Gosched()
+		if batch.Length == batchBytes {
+			runtime.Gosched() // a fast stream never waits
 		}
 	}
 	return nil

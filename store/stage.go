@@ -96,14 +96,13 @@ func (st *Stage) Reserve(ctx context.Context, size int) error {
 }
 
 // Fill reads a chunk from r: limit bytes, at most wire.ChunkSize, or fewer if r
-// gives io.EOF first. Each block is hashed as it arrives. If r has a method
+// gives io.EOF first. Blocks are hashed as they arrive, a few at a time. If r has a method
 // ReadInto([][]byte) (int, error), that is used to read several blocks at once.
 func (st *Stage) Fill(ctx context.Context, r io.Reader, limit int) error {
 	hash := st.pool.store.opts.Hash
 	sums := make([]byte, 0, wire.Blocks(limit)*wire.IDSize)
-	err := st.read(ctx, r, limit, func(block []byte) error {
-		sum := hash.Sum(block)
-		sums = append(sums, sum[:]...)
+	err := st.read(ctx, r, limit, func(arrived wire.IDs) error {
+		sums = append(sums, arrived...)
 		return nil
 	})
 	st.part.Chunk, st.part.Sums = st.pool.chunk(hash.Sum(sums), st.length), sums
@@ -134,11 +133,13 @@ func (st *Stage) FillPart(ctx context.Context, r io.Reader, length int, id wire.
 	}
 	st.part = memory.Part{Chunk: st.pool.chunk(id, size), Sums: sums, First: first}
 	index := first
-	err := st.read(ctx, r, data, func(block []byte) error {
-		if hash.Sum(block) != wire.IDs(sums).At(index) {
-			return fmt.Errorf("chunk %v: block %d does not match its hash", id, index)
+	err := st.read(ctx, r, data, func(arrived wire.IDs) error {
+		for i := range arrived.Len() {
+			if arrived.At(i) != wire.IDs(sums).At(index) {
+				return fmt.Errorf("chunk %v: block %d does not match its hash", id, index)
+			}
+			index++
 		}
-		index++
 		return nil
 	})
 	if err == nil && st.length < data {

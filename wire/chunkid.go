@@ -3,9 +3,12 @@ package wire
 import (
 	"encoding/binary"
 	"encoding/hex"
+	"slices"
 
 	"github.com/dgryski/go-farm"
 	"lukechampine.com/blake3"
+
+	"github.com/elcache/elcache/wire/internal/farmvec"
 )
 
 // IDSize is the length of a chunk ID and of a block's hash.
@@ -58,15 +61,27 @@ func (h Hash) Sum(b []byte) (sum [IDSize]byte) {
 	return sum
 }
 
+// HashBatch is how many blocks AppendSums needs at once to reach its full speed.
+const HashBatch = farmvec.MaxLanes
+
+// AppendSums adds the Sum of each block to sums. With vector instructions it is several
+// times as fast as calling Sum for each.
+func (h Hash) AppendSums(sums []byte, blocks [][]byte) []byte {
+	if h != HashBLAKE3 {
+		return farmvec.Append(sums, blocks)
+	}
+	for _, block := range blocks {
+		sum := h.Sum(block)
+		sums = append(sums, sum[:]...)
+	}
+	return sums
+}
+
 // ID returns the ID of a chunk.
 func (h Hash) ID(chunk []byte) ChunkID {
-	sums := make([]byte, 0, ChunkSize/BlockSize*IDSize)
-	for len(chunk) > 0 {
-		n := min(len(chunk), BlockSize)
-		sum := h.Sum(chunk[:n])
-		sums, chunk = append(sums, sum[:]...), chunk[n:]
-	}
-	return h.Sum(sums)
+	const most = ChunkSize / BlockSize
+	blocks := slices.AppendSeq(make([][]byte, 0, most), slices.Chunk(chunk, BlockSize))
+	return h.Sum(h.AppendSums(make([]byte, 0, most*IDSize), blocks))
 }
 
 // IDs is a list of chunk IDs, packed as it travels.

@@ -1,6 +1,7 @@
 package chunkdir
 
 import (
+	"bytes"
 	"errors"
 
 	"github.com/ncw/directio"
@@ -75,10 +76,11 @@ func readBlocks(f vfs.File, hash wire.Hash, c Chunk, first int, bufs [][]byte) e
 	if err := f.ReadV(bufs, headerSize+int64(first)*wire.BlockSize); err != nil {
 		return err
 	}
-	for i, b := range bufs {
-		if hash.Sum(b[:blockLength(c.Size, first+i)]) != wire.IDs(c.Sums).At(first+i) {
-			return errMismatch
-		}
+	last := len(bufs) - 1
+	bufs[last] = bufs[last][:blockLength(c.Size, first+last)] // without its padding
+	var sums [wire.ChunkSize / wire.BlockSize * wire.IDSize]byte
+	if !bytes.Equal(hash.AppendSums(sums[:0], bufs), c.Sums[first*wire.IDSize:][:len(bufs)*wire.IDSize]) {
+		return errMismatch
 	}
 	return nil
 }
