@@ -70,6 +70,7 @@ func TestOriginFetchesOnlyWhatIsNeeded(t *testing.T) {
 func TestOriginReadsAhead(t *testing.T) {
 	originEach(t, nil, func(o *originRig) {
 		const size = 12*mib + 1
+		conn := o.nodes[0].raw() // the Go client would leave a slow node, and so split a run between two
 		// The coordinator sees the small reads of a chunk that is arriving, and the store those of one
 		// that it has. Each needs 256 KiB of a run, so the test decides at which step the chunk is stored.
 		for n, c := range []struct{ step, steps, arriving, ahead int }{{64 * kib, 8, 8, 1}, {64 * kib, 8, 1, 1}, {mib, 3, 1, 1}, {4 * mib, 3, 1, 3}} {
@@ -83,7 +84,14 @@ func TestOriginReadsAhead(t *testing.T) {
 					serve(&originPauser{w, c.arriving * c.step, func() { originAwait(gate, r) }}, r)
 				})
 				for i := range c.steps {
-					o.gives(way, name, data, i*c.step, c.step)
+					if way == 0 {
+						o.gives(way, name, data, i*c.step, c.step)
+					} else {
+						get := wire.Get{Key: []byte("o/" + name), Range: wire.Range{Offset: uint64(i * c.step), Length: uint64(c.step)}}
+						if got := conn.call(0, frame(wire.TypeGet, 1, get.Append(nil))); !bytes.Equal(got, data[i*c.step:][:c.step]) {
+							o.Errorf("%s at step %d: %d other bytes", name, i, len(got))
+						}
+					}
 					if i+1 == c.arriving {
 						close(gate)
 						o.awaitCached(name, 0)
