@@ -103,7 +103,7 @@ func totalSize(items []item) (total int64) {
 	return total
 }
 
-func keyCount(n int64) string { return english.Plural(int(n), "key", "") }
+func keyCount(n int64) string { return fmt.Sprint(n, " ", english.PluralWord(int(n), "key", "")) }
 
 // warn reports something that does not end the command.
 func (a *app) warn(err error) error {
