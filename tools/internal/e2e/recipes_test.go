@@ -125,7 +125,7 @@ func recipeNix(t *testing.T, scripts []string) {
 	m := newMachine(t, map[string]string{"data": "built once\n"})
 	// Nix makes its stores read-only.
 	t.Cleanup(func() { run(t, exec.Command("chmod", "-R", "u+w", m.dir)) })
-	m.env = append(m.env, "NIX_CONF_DIR="+m.dir, "NIX_CONFIG=experimental-features = nix-command\nsubstituters =\nbuild-users-group =\nstore = "+m.dir+"/store")
+	m.env = append(m.env, "NIX_CONF_DIR="+m.dir, "NIX_CONFIG=experimental-features = nix-command\nsubstituters =\nbuild-users-group =\nstore = "+m.dir+"/store") //nolint:misspell // Nix's word
 	m.expect("STORE_PATH=$(nix-store --add data)\n"+scripts[0]+"cat other-store$STORE_PATH", "built once")
 }
 

@@ -84,10 +84,10 @@ func (a *app) bulk(ctx context.Context, prefix, did string, items []item, do fun
 	if err := a.print(result, fmt.Sprintf("%s: %s %s, %s\n", printable(prefix), keyCount(result.Keys), did, readable(result.Size))); err != nil {
 		return err
 	}
-	switch {
-	case result.Failed == 0:
+	switch result.Failed {
+	case 0:
 		return nil
-	case result.Failed == misses:
+	case misses:
 		return fmt.Errorf("%d of %s: %w", misses, keyCount(int64(len(items))), client.ErrNotFound)
 	}
 	return fmt.Errorf("%d of %s failed", result.Failed, keyCount(int64(len(items))))
