@@ -74,6 +74,7 @@ type Config struct {
 type Client struct {
 	router   *route.Router
 	fetchers sync.Pool
+	reports  reports
 }
 
 // New returns a Client that connects on first use, and again as needed.
@@ -115,6 +116,7 @@ func Dial(ctx context.Context, config Config) (*Client, error) {
 
 // Close ends the calls under way and closes every connection.
 func (c *Client) Close() error {
+	c.reports.close()
 	c.router.Close()
 	return nil
 }

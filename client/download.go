@@ -19,7 +19,8 @@ type download struct {
 	end    uint64   // of all that will be read
 
 	excerpt     *wire.Descriptor
-	undescribed bool // the node declined to give one
+	undescribed bool       // the node declined to give one
+	run         wire.Range // what has been read in sequence, and not reported
 }
 
 // piece is a part of one chunk, on its way into buf.
@@ -82,6 +83,7 @@ func (d *download) each(ctx context.Context, offset, end uint64, buffer func(off
 		if err := <-p.done; err != nil {
 			return err
 		}
+		d.noteRead(p)
 		if err := use(p.buf); err != nil {
 			return err
 		}

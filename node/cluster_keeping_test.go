@@ -24,6 +24,7 @@ func TestClusterKeeping(t *testing.T) {
 	together.run("leftovers go first after a join and a restart", keepingLeftoversGoFirst)
 	together.run("a hot value keeps its other copies", keepingHotCopies)
 	together.run("a finished read renews its chunks on their owners", keepingRangesReachOwners)
+	together.run("so does one that the Go client has read from the owners", keepingClientReportsRanges)
 }
 
 func keepingReadsLoseNothing(t *testing.T) {
@@ -134,4 +135,18 @@ func keepingRangesReachOwners(t *testing.T) {
 	nodes[0].get("k")
 	const key, chunks, renewed = 1, 2, 2
 	eventually(t, "the other node hears of the range", func() bool { return nodes[1].cluster.HitsHeard.Load() == key+chunks+renewed })
+}
+
+func keepingClientReportsRanges(t *testing.T) {
+	w, nodes := clusterOf(t, 2)
+	const chunks = 4
+	nodes[0].put("k", randomBytes(1, chunks*wire.ChunkSize))
+	clusterRepaired(nodes...)
+	if _, err := w.client(nodes...).Get(testContext(t), "k"); err != nil {
+		t.Fatal(err)
+	}
+	// Each chunk is heard of as a hit, and again as a part of the range. The key comes on top.
+	eventually(t, "the nodes hear of the range", func() bool {
+		return nodes[0].cluster.HitsHeard.Load()+nodes[1].cluster.HitsHeard.Load() > 2*chunks
+	})
 }
