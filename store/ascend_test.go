@@ -6,15 +6,16 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/elcache/elcache/wire"
 )
 
-func (r *rig) ascend(prefix string) (keys []string) {
-	r.t.Helper()
-	whole, err := r.Ascend(r.ctx, wire.KeyRange{Prefix: prefix}, func(k Key) (bool, error) {
+func (r *rig) tryAscend(prefix string) (keys []string, whole bool, err error) {
+	whole, err = r.Ascend(r.ctx, wire.KeyRange{Prefix: prefix}, func(k Key) (bool, error) {
 		_, err := r.Lookup(r.ctx, k, LookupOptions{NoPromote: true})
 		if errors.Is(err, wire.CodeNotFound) {
 			return false, nil
@@ -22,6 +23,12 @@ func (r *rig) ascend(prefix string) (keys []string) {
 		keys = append(keys, string(k.Bytes()))
 		return true, err
 	})
+	return keys, whole, err
+}
+
+func (r *rig) ascend(prefix string) []string {
+	r.t.Helper()
+	keys, whole, err := r.tryAscend(prefix)
 	if err != nil || !whole {
 		r.t.Fatalf("listing %q: whole %v, error %v", prefix, whole, err)
 	}
@@ -88,6 +95,30 @@ func TestAscendMissesNoKeyThatMovesDuringItsScan(t *testing.T) {
 		r.index.Reset()
 		if keys := r.ascend("k/"); len(keys) != count {
 			t.Fatalf("%d of %d keys are listed", len(keys), count)
+		}
+	}
+}
+
+func TestAscendSaysWhenTheDiskMayHaveMore(t *testing.T) {
+	for _, cause := range []error{syscall.EIO, syscall.EMFILE} {
+		for _, indexed := range []bool{false, true} {
+			synctest.Test(t, func(t *testing.T) {
+				r := newRig(t, Options{Memory: 4 * mib, Disk: 8 * mib})
+				r.put("k", []byte("v"), through)
+				r.restart()
+				if indexed {
+					r.ascend("")
+				}
+				butTheMark(r, func() error { return cause })
+				if keys, whole, err := r.tryAscend(""); whole && err == nil {
+					t.Errorf("with %v, indexed %v: %q passes for all keys", cause, indexed, keys)
+				}
+				r.fs.Inject(nil)
+				r.eventually("the disk is back", func() bool { return r.Health() == nil })
+				if listed := len(r.ascend("")) == 1; listed != r.has("k", []byte("v")) {
+					t.Errorf("after %v, indexed %v: listed is %v, unlike a read", cause, indexed, listed)
+				}
+			})
 		}
 	}
 }
