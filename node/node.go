@@ -108,7 +108,7 @@ func (n *Node) assemble(dial dialer) error {
 	}
 	n.onStop(func(context.Context) error { return n.store.Close() })
 	n.inBackground(func(ctx context.Context) { cgroup.Find(os.DirFS("/")).Watch(ctx, n.store, cfg.Memory.Size, cfg.Logger) })
-	splicer := pump.NewSplicer(n.store, int64(cfg.Memory.Size), cfg.Limits.StallTimeout, cfg.Logger)
+	splicer := pump.NewSplicer(n.store, cfg.Memory.Size, cfg.Limits.StallTimeout, cfg.Logger)
 	n.onStop(func(context.Context) error { splicer.Close(); return nil })
 
 	requests := telemetry.NewRequests(len(pools))

@@ -9,8 +9,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/klauspost/cpuid/v2"
-
 	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/disk"
@@ -99,13 +97,8 @@ func Open(o Options) (_ *Store, err error) {
 // Node only.
 func (s *Store) Budget() *budget.Budget { return s.budget }
 
-func usableCores() int {
-	usable := min(runtime.NumCPU(), runtime.GOMAXPROCS(0)) // cpuid knows of no affinity or quota
-	if cores := cpuid.CPU.LogicalCores; cores > 0 {
-		return min(cores, usable)
-	}
-	return usable
-}
+// usableCores does not ask cpuid, which describes one socket and knows of no affinity or quota.
+func usableCores() int { return min(runtime.NumCPU(), runtime.GOMAXPROCS(0)) }
 
 func (s *Store) openDisk(spaces []disk.SpaceOptions) (err error) {
 	o := &s.opts

@@ -16,8 +16,8 @@ func Readv(s syscall.Conn, bufs [][]byte) (n int, err error) {
 		return 0, err
 	}
 	waitErr := raw.Read(func(fd uintptr) bool {
-		for n, err = unix.Readv(int(fd), bufs); errors.Is(err, unix.EINTR); {
-			n, err = unix.Readv(int(fd), bufs)
+		for n, err = readv(int(fd), bufs); errors.Is(err, unix.EINTR); {
+			n, err = readv(int(fd), bufs)
 		}
 		return !errors.Is(err, unix.EAGAIN)
 	})

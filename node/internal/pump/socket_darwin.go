@@ -9,3 +9,5 @@ func unacknowledged(fd int) int {
 	n, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_NWRITE)
 	return n
 }
+
+func readv(fd int, bufs [][]byte) (int, error) { return unix.Readv(fd, bufs) }

@@ -34,6 +34,22 @@ func writev(fd int, parts [][]byte, more bool) (int, error) {
 	return int(n), nil
 }
 
+// readv does not tell the scheduler either.
+func readv(fd int, bufs [][]byte) (int, error) {
+	var buf [maxRun]unix.Iovec
+	vectors, total := appendVectors(buf[:0], bufs)
+	if total == 0 {
+		return 0, nil
+	}
+	msg := unix.Msghdr{Iov: &vectors[0]}
+	msg.SetIovlen(len(vectors))
+	n, _, errno := unix.RawSyscall(unix.SYS_RECVMSG, uintptr(fd), uintptr(unsafe.Pointer(&msg)), unix.MSG_DONTWAIT)
+	if errno != 0 {
+		return 0, errno
+	}
+	return int(n), nil
+}
+
 // appendVectors adds as many parts as vectors has room for, and returns their length.
 func appendVectors(vectors []unix.Iovec, parts [][]byte) (_ []unix.Iovec, total int) {
 	for _, part := range parts[:min(len(parts), cap(vectors))] {
