@@ -103,8 +103,10 @@ func (s *Shard) attach(p Part) (r table.Ref, added bool, st Status) {
 	if !s.fits(need) {
 		return 0, false, TooLarge
 	}
-	r, n, e := s.findChunk(p.Chunk)
-	if added = r == 0; added {
+	var e chunk
+	r, n, _ := s.findChunk(p.Chunk)
+	added = r == 0
+	if added {
 		if other, _ := s.resident(p.Hash()); other != 0 { // two hashes collide
 			return 0, false, TooLarge
 		}

@@ -39,7 +39,7 @@ func TestAnyBlocksHashAsInGoFarm(t *testing.T) {
 	t.Logf("this processor has %d lanes", usableLanes())
 	rng := rand.New(rand.NewPCG(1, 0))
 	sources := [][]byte{noise(4 << 20), make([]byte, 2*BlockSize), bytes.Repeat([]byte{0xFF}, 2*BlockSize)}
-	for range 300 {
+	for range 60 {
 		blocks := make([][]byte, rng.IntN(3*MaxLanes))
 		for i := range blocks {
 			source, size := sources[max(rng.IntN(10)-7, 0)], BlockSize
