@@ -6,6 +6,7 @@ import (
 	"crypto/md5"
 	"encoding/hex"
 	"encoding/xml"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -138,6 +139,12 @@ func (x *request) completeOwn(k store.Key, m *coordinator.Multipart, chosen []ch
 		return nil
 	}
 	all, err := m.Parts(x.Context())
+	if errors.Is(err, coordinator.ErrNoUpload) { // an earlier attempt may only just have completed it
+		again, openErr := x.Coordinator.OpenMultipart(x.Context(), k, x.query.Get("uploadId"))
+		if openErr == nil && again.Receipt != "" {
+			return x.completeOwn(k, again, chosen, result)
+		}
+	}
 	if err != nil {
 		return err
 	}
