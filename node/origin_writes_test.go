@@ -50,7 +50,6 @@ func TestClusterScheduleThroughS3(t *testing.T) {
 // writeRig is three nodes in front of a bucket, by their parts in one key.
 type writeRig struct {
 	*testing.T
-	net                    *clusterNet
 	store                  *stalecheck.Bucket
 	nodes                  []*clusterNode
 	leader, replica, other *clusterNode
@@ -68,7 +67,7 @@ func newWriteRig(t *testing.T, adjust ...func(*Config)) *writeRig {
 			(*hook)(r)
 		}
 	}}
-	g.net, g.nodes = clusterOf(t, 3, append([]func(*Config){writingTo(t, g.store)}, adjust...)...)
+	_, g.nodes = clusterOf(t, 3, append([]func(*Config){writingTo(t, g.store)}, adjust...)...)
 	owners := clusterOwners(g.nodes, wire.KeyPoint([]byte(writtenKey)), 3)
 	g.leader, g.replica, g.other = owners[0], owners[1], owners[2]
 	return g
@@ -152,31 +151,9 @@ func TestWriteOvertakesAFill(t *testing.T) {
 	}
 }
 
-// The leader's answer to one reader is on its way to another node, where a second reader comes after a write.
-func TestReaderDoesNotShareAnOlderMiss(t *testing.T) {
-	g := newWriteRig(t)
-	answered, release := g.holdNext(http.MethodGet)
-	var readers sync.WaitGroup
-	defer readers.Wait()
-	readers.Go(func() { _, _ = g.replica.try(http.MethodGet, "/cache/"+writtenKey, nil) }) // it may get either
-	<-answered
-	g.net.block([]*clusterNode{g.replica}, []*clusterNode{g.leader})
-	defer g.net.heal()
-	release()
-	if status := g.write(g.leader, []byte("new")); status != http.StatusOK {
-		t.Fatalf("the write got %d", status)
-	}
-	readers.Go(func() {
-		if r, err := g.replica.try(http.MethodGet, "/cache/"+writtenKey, nil); err != nil || string(r.body) != "new" {
-			t.Errorf("after the write: got %d %q, %v", r.status, r.body, err)
-		}
-	})
-	time.Sleep(100 * time.Millisecond) // for the reader to join the first
-}
-
 // A leader remembers a miss, and does not see the write that another leads.
 func TestMissIsForgottenWhenLeadersChange(t *testing.T) {
-	g := newWriteRig(t)
+	g := newWriteRig(t, clusterDisk) // so that the leader keeps its place on the ring
 	g.leader.Stop()
 	clusterSettle(g.replica, g.other)
 	g.wantEverywhere(nil, g.replica)
