@@ -67,7 +67,7 @@ func (w *sender) send(fd int, parts [][]byte) (rest [][]byte, sent int, err erro
 	parts = skip(parts, 0)
 	for full := false; len(parts) > 0 && !full && err == nil; {
 		run, spliced := w.nextRun(parts, p != nil)
-		more := len(run) < len(parts)
+		more := length(parts[len(run):]) > 0
 		var n int
 		if spliced {
 			n, full, err = p.send(fd, run, more)
