@@ -136,7 +136,7 @@ func (c *Config) guarded() auth.Secrets {
 	tokens := func(read, write string) auth.Tokens { return auth.Tokens{Read: tokensIn(read), Write: tokensIn(write)} }
 	s := auth.Secrets{Cluster: c.Auth.ClusterSecret, Node: tokens(c.Auth.ReadToken, c.Auth.WriteToken)}
 	for _, p := range c.Pools {
-		s.Pools = append(s.Pools, auth.Pool{Prefix: p.Prefix, Tokens: tokens(p.ReadToken, p.WriteToken)})
+		s.Pools = append(s.Pools, auth.Pool{Prefix: p.Prefix, Tokens: tokens(p.ReadToken, p.WriteToken), HasOrigin: p.Origin != ""})
 	}
 	return s
 }

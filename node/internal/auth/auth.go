@@ -20,6 +20,7 @@ type Tokens struct{ Read, Write []string }
 type Pool struct {
 	Prefix string
 	Tokens
+	HasOrigin bool
 }
 
 // Secrets are all that a node checks its callers against.

@@ -10,10 +10,10 @@ import (
 
 func teams(node Tokens) *Guard {
 	return NewGuard(Secrets{Node: node, Pools: []Pool{
-		{"a/", Tokens{Read: []string{"ra"}, Write: []string{"wa", "both"}}},
-		{"a/inner/", Tokens{Read: []string{"ri"}}},
-		{"b/", Tokens{Write: []string{"wb", "both"}}},
-		{"open/", Tokens{}},
+		{Prefix: "a/", Tokens: Tokens{Read: []string{"ra"}, Write: []string{"wa", "both"}}, HasOrigin: true},
+		{Prefix: "a/inner/", Tokens: Tokens{Read: []string{"ri"}}},
+		{Prefix: "b/", Tokens: Tokens{Write: []string{"wb", "both"}}},
+		{Prefix: "open/", Tokens: Tokens{}},
 	}})
 }
 
@@ -87,5 +87,20 @@ func TestReservedKeysAreForNobody(t *testing.T) {
 	g, key := NewGuard(Secrets{}).Anonymous(), reserved.Key([]byte("k"), "state")
 	if g.Allows(wire.AccessRead, key) || !errors.Is(g.Permit(wire.AccessRead, key), wire.CodeBadRequest) {
 		t.Error("a reserved key is allowed")
+	}
+}
+
+func TestOtherSpellingsOfAnInnerPool(t *testing.T) {
+	guard := teams(Tokens{Read: []string{"R"}})
+	for key, allowed := range map[string]bool{
+		"a//inner/k": false, "a/./inner/k": false, "a/.//./inner//k": false, "a//.%2Finner/k": false, "a/inner//k": false,
+		"a//k": true, "a//innermost/k": true, "a/k//inner/k": true,
+	} {
+		if err := grantOf(t, guard, "ra").Permit(wire.AccessRead, []byte(key)); (err == nil) != allowed {
+			t.Errorf("%s with the outer pool's token: %v", key, err)
+		}
+		if !grantOf(t, guard, "R").Allows(wire.AccessRead, []byte(key)) {
+			t.Errorf("%s is closed to the node's token", key)
+		}
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"sync/atomic"
 
+	"github.com/elcache/elcache/node/internal/origin"
 	"github.com/elcache/elcache/node/internal/reserved"
 	"github.com/elcache/elcache/wire"
 )
@@ -23,8 +24,9 @@ type Grant struct {
 }
 
 type poolAccess struct {
-	prefix string
-	access wire.Access
+	prefix    string
+	access    wire.Access
+	hasOrigin bool
 }
 
 // Current returns what g's token gives now, for a connection that outlasts its
@@ -61,9 +63,31 @@ func (g *Grant) at(key []byte) poolAccess {
 	return poolAccess{access: g.node}
 }
 
+// atObject is at for a key that is to be read or written. An origin may take a//b/k for a/b/k, so
+// such a key of the pool a/ also needs access to the pool a/b/.
+func (g *Grant) atObject(key []byte) poolAccess {
+	outer := g.at(key)
+	if !outer.hasOrigin {
+		return outer
+	}
+	name := string(key[len(outer.prefix):])
+	resolved := origin.Resolved(name)
+	if resolved == name {
+		return outer
+	}
+	least := outer
+	for _, p := range g.pools {
+		within, inner := strings.CutPrefix(p.prefix, outer.prefix)
+		if inner && p.access < least.access && strings.HasPrefix(resolved, origin.Resolved(within)) {
+			least = p
+		}
+	}
+	return least
+}
+
 // Allows reports whether the caller has the given access to a key.
 func (g *Grant) Allows(need wire.Access, key []byte) bool {
-	return g.at(key).access >= need && !reserved.Is(key)
+	return g.atObject(key).access >= need && !reserved.Is(key)
 }
 
 // ErrReserved refuses a key that is for the nodes' own state, whatever the grant.
@@ -74,7 +98,7 @@ func (g *Grant) Permit(need wire.Access, key []byte) error {
 	if reserved.Is(key) {
 		return ErrReserved
 	}
-	return g.at(key).permit(need)
+	return g.atObject(key).permit(need)
 }
 
 // PermitNode is Permit for the node itself: its statistics, a drain, or a peer's frame.

@@ -40,7 +40,7 @@ func (s *Secrets) grant(guard *Guard, token string) *Grant {
 	g.least, g.most = g.node, g.node
 	for _, p := range s.Pools {
 		access := max(min(s.Node.open(), p.open()), s.Node.give(token), p.give(token))
-		g.pools = append(g.pools, poolAccess{p.Prefix, access})
+		g.pools = append(g.pools, poolAccess{p.Prefix, access, p.HasOrigin})
 		g.least, g.most = min(g.least, access), max(g.most, access)
 	}
 	if g.least == g.most {

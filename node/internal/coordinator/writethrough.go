@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"slices"
 
 	"github.com/elcache/elcache/node/internal/origin"
 	"github.com/elcache/elcache/store"
@@ -94,14 +95,17 @@ func isFailedCondition(status int) bool {
 	return status == http.StatusPreconditionFailed || status == http.StatusConflict || status == http.StatusNotFound
 }
 
-// keysOfObject returns every key that k's object may be cached under, since the origins
-// of several pools may overlap. They do not point into k.
+// keysOfObject returns the keys that k's object may be cached under, since the origins of
+// several pools may overlap, and a store may take a//b for a/b. They do not point into k.
 func (c *Coordinator) keysOfObject(k store.Key) (keys []store.Key) {
-	for _, p := range c.Store.Pools() {
-		name, ok := c.originOf(k).NameAt(c.settings(p).Origin, nameAtOrigin(k))
-		key := []byte(p.Prefix() + name)
-		if ok && len(key) <= wire.MaxKey && c.Store.Pool(key) == p {
-			keys = append(keys, c.Store.Key(key))
+	written := string(nameAtOrigin(k))
+	for _, spelling := range slices.Compact([]string{written, origin.Resolved(written)}) {
+		for _, p := range c.Store.Pools() {
+			name, ok := c.originOf(k).NameAt(c.settings(p).Origin, []byte(spelling))
+			key := []byte(p.Prefix() + name)
+			if ok && len(key) <= wire.MaxKey && c.Store.Pool(key) == p {
+				keys = append(keys, c.Store.Key(key))
+			}
 		}
 	}
 	return keys

@@ -87,6 +87,19 @@ func locate(base *url.URL, name string) (*url.URL, error) {
 	return &u, nil
 }
 
+// Resolved returns a name as an origin may read it: web servers, and stores on a file system,
+// take a run of slashes for one and pass over ./. Most names are returned as they are.
+func Resolved(name string) string {
+	for before := ""; name != before; {
+		before = name
+		for _, slash := range [...]string{"//", "/./", EncodedSlash} {
+			name = strings.ReplaceAll(name, slash, "/")
+		}
+		name = strings.TrimPrefix(strings.TrimPrefix(name, "/"), "./")
+	}
+	return name
+}
+
 // dropDots removes each segment ./ from a piece of a name, as RFC 3986, 5.2.4 does.
 // Only the first piece starts with a segment of its own.
 func dropDots(piece string, first bool) string {

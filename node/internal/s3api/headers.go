@@ -95,11 +95,21 @@ func (x *request) acceptHeaders(groups headerGroups) error {
 		if groupOf(name, h[name])&(groups|harmless) == 0 {
 			return notImplemented("this use of the header " + strings.ToLower(name))
 		}
+		if !isHeader(name, h[name]) { // it has come from the query
+			return invalidArgument("%.80q has a character that a header cannot carry", strings.ToLower(name))
+		}
 	}
 	if len(h["If-None-Match"]) > 0 && (len(h["If-Match"]) > 0 || x.r.Method == http.MethodDelete) {
 		return notImplemented("this use of the header if-none-match")
 	}
 	return nil
+}
+
+// isHeader reports whether HTTP allows a field with that name and those values.
+func isHeader(name string, values []string) bool {
+	control := func(r rune) bool { return (r < ' ' && r != '\t') || r == 0x7f }
+	notInName := func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune(`"(),/:;<=>?@[\]{}`, r) }
+	return !strings.ContainsFunc(name, notInName) && !strings.ContainsFunc(strings.Join(values, ""), control)
 }
 
 // headersIn returns a copy of the request's headers of the given groups.

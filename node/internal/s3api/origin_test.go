@@ -167,3 +167,42 @@ func TestTrailingChecksumReachesTheOrigin(t *testing.T) {
 		}
 	}
 }
+
+// versitygw reads a//b as a/b, as many stores and web servers do.
+func TestOtherSpellingsOfAKey(t *testing.T) {
+	t.Parallel()
+	g := startGateway(t)
+	n := startNode(t, g.front, func(cfg *node.Config) {
+		secret := g.pool(fronted+"/d/secret/", frontedPath+"d/secret/")
+		secret.ReadToken = "another-token"
+		cfg.Pools = append(cfg.Pools, secret)
+	})
+	g.behind(frontedPath+"d/secret/1", "hidden")
+	for _, key := range []string{fronted + "//d/secret/1", fronted + "/d///secret/1"} {
+		for _, method := range []string{http.MethodGet, http.MethodPut, http.MethodDelete} {
+			n.raw(method, "/"+key, nil).want(t, http.StatusForbidden, "AccessDenied")
+		}
+		n.raw(http.MethodPut, "/"+fronted+"/copy", nil, "X-Amz-Copy-Source", key).want(t, http.StatusForbidden, "AccessDenied")
+	}
+	for _, text := range []string{"old", "new"} {
+		n.raw(http.MethodPut, "/"+fronted+"/d//k", []byte(text)).want(t, http.StatusOK, "")
+		if got := n.raw(http.MethodGet, "/"+fronted+"/d/k", nil).body; string(got) != text {
+			t.Errorf("got %q after a put of %q", got, text)
+		}
+	}
+}
+
+func TestMalformedWritesDoNotReachTheOrigin(t *testing.T) {
+	t.Parallel()
+	g := startGateway(t)
+	n := startNode(t, g.front)
+	path := "/" + fronted + "/k"
+	n.raw(http.MethodPut, path+"?partNumber=1&uploadId=", nil).want(t, http.StatusNotFound, "NoSuchUpload")
+	n.raw(http.MethodDelete, path+"?uploadId", nil).want(t, http.StatusNotFound, "NoSuchUpload")
+	for _, query := range []string{"?x-amz-meta-a=%0A", "?x-amz-meta-a%20b=c"} {
+		n.raw(http.MethodPut, path+query, nil).want(t, http.StatusBadRequest, "InvalidArgument")
+	}
+	if asked := g.takeAsked(); len(asked) > 0 {
+		t.Errorf("the origin was asked: %v", asked)
+	}
+}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net/http"
 
+	"github.com/elcache/elcache/node/internal/coordinator"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -19,6 +20,8 @@ func (x *request) write() error {
 	}
 	_, copies := x.r.Header[copySourceHeader]
 	switch method, inUpload := x.r.Method, x.query.Has("uploadId"); {
+	case inUpload && x.query.Get("uploadId") == "": // an origin could take it for a plain put or delete
+		return coordinator.ErrNoUpload
 	case method == http.MethodPut && inUpload && copies:
 		return x.run(x.copyPart, k, sourceHeaders|sourceRangeHeader, "uploadId", "partNumber")
 	case method == http.MethodPut && inUpload:
