@@ -243,6 +243,21 @@ func (p *Pool) Cool(ids wire.IDs) {
 	}
 }
 
+// CoolUncommitted is Cool for chunks that the caller has put and will not commit. It passes
+// over those that any value has.
+//
+// Node only.
+func (p *Pool) CoolUncommitted(ids wire.IDs) {
+	var unused wire.IDs
+	for i := range ids.Len() {
+		c, sp := p.chunk(ids.At(i), 0), p.disk()
+		if !p.chunkShard(c).Presence(c, nil).Committed && (sp == nil || !sp.ChunkCommitted(c.ID)) {
+			unused = unused.Add(c.ID)
+		}
+	}
+	p.Cool(unused)
+}
+
 // Demote moves chunks out of memory, after making sure that the disk has the
 // whole ones. Without a disk tier it only cools them: other values may use them.
 func (p *Pool) Demote(ctx context.Context, ids wire.IDs) error {

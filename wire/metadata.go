@@ -11,7 +11,8 @@ import (
 
 // The limits of a value's metadata.
 const (
-	MaxMetadataText = 1 << 10 // bytes in the ETag, and in each of the standard headers
+	MaxMetadataText = 1 << 10 // bytes in the ETag, and in each of the standard headers but two
+	maxShortText    = 256     // bytes in Content-Language, and in Expires
 	MaxUserMetadata = 2 << 10 // bytes in the user's names and values together
 	MaxUserNames    = 256
 	// MaxMetadata bounds the encoding. All that is within the other limits fits.
@@ -35,6 +36,9 @@ type Metadata struct {
 	ContentEncoding    string
 	ContentDisposition string
 	CacheControl       string
+	ContentLanguage    string
+	// Expires is the header, for readers' caches. It does not set the TTL.
+	Expires string
 	// User holds the user's own entries. A name is an HTTP token in lower case.
 	User map[string]string
 }
@@ -46,27 +50,32 @@ const (
 	metaContentDisposition
 	metaCacheControl
 	metaUser
+	metaContentLanguage
+	metaExpires
 )
 
 type textField struct {
 	tag   uint8
 	name  string
 	value *string
+	limit int
 }
 
-func (m *Metadata) texts() [4]textField {
+func (m *Metadata) texts() [6]textField {
 	return [...]textField{
-		{metaETag, "the ETag", &m.ETag},
-		{metaContentEncoding, "Content-Encoding", &m.ContentEncoding},
-		{metaContentDisposition, "Content-Disposition", &m.ContentDisposition},
-		{metaCacheControl, "Cache-Control", &m.CacheControl},
+		{metaETag, "the ETag", &m.ETag, MaxMetadataText},
+		{metaContentEncoding, "Content-Encoding", &m.ContentEncoding, MaxMetadataText},
+		{metaContentDisposition, "Content-Disposition", &m.ContentDisposition, MaxMetadataText},
+		{metaCacheControl, "Cache-Control", &m.CacheControl, MaxMetadataText},
+		{metaContentLanguage, "Content-Language", &m.ContentLanguage, maxShortText},
+		{metaExpires, "Expires", &m.Expires, maxShortText},
 	}
 }
 
 // Check reports why m cannot be stored, or nil. All of it comes back in HTTP headers.
 func (m *Metadata) Check() error {
 	for _, f := range m.texts() {
-		if err := checkText(f.name, []byte(*f.value), MaxMetadataText); err != nil {
+		if err := checkText(f.name, []byte(*f.value), f.limit); err != nil {
 			return err
 		}
 	}
@@ -97,10 +106,17 @@ func (m *Metadata) Append(b []byte) []byte {
 		b = binary.BigEndian.AppendUint64(append(b, metaModified, 0, 8), uint64(m.Modified.UnixMilli()))
 	}
 	for _, f := range m.texts() {
+		if f.tag == metaUser+1 {
+			b = m.appendUser(b)
+		}
 		if *f.value != "" {
 			b = appendStr(append(b, f.tag), *f.value)
 		}
 	}
+	return b
+}
+
+func (m *Metadata) appendUser(b []byte) []byte {
 	for _, name := range slices.Sorted(maps.Keys(m.User)) {
 		b = appendStr(append(b, metaUser), name+":"+m.User[name])
 	}
@@ -127,21 +143,25 @@ func (m *Metadata) Parse(b []byte) error {
 
 // set reports whether the value is well formed.
 func (m *Metadata) set(tag uint8, value []byte) bool {
-	switch {
-	case tag == metaModified:
+	switch tag {
+	case metaModified:
 		if len(value) != 8 {
 			return false
 		}
 		m.Modified = time.UnixMilli(int64(binary.BigEndian.Uint64(value))).UTC()
-	case tag >= metaETag && tag <= metaCacheControl:
-		*m.texts()[tag-metaETag].value = string(value)
-	case tag == metaUser:
+	case metaUser:
 		name, text, ok := strings.Cut(string(value), ":")
 		if m.User == nil {
 			m.User = map[string]string{}
 		}
 		m.User[name] = text
 		return ok
+	default:
+		for _, f := range m.texts() {
+			if f.tag == tag {
+				*f.value = string(value)
+			}
+		}
 	}
 	return true
 }

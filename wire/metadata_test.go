@@ -19,7 +19,7 @@ func largestMetadata() wire.Metadata {
 	text := strings.Repeat("x", wire.MaxMetadataText)
 	m := wire.Metadata{
 		Modified: time.UnixMilli(1e12).UTC(), ETag: text, ContentEncoding: text, ContentDisposition: text, CacheControl: text,
-		User: map[string]string{},
+		ContentLanguage: text[:256], Expires: text[:256], User: map[string]string{},
 	}
 	for i := range wire.MaxUserNames {
 		m.User[fmt.Sprintf("%04d", i)] = "a:é"

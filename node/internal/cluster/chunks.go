@@ -193,6 +193,8 @@ func (c *Cluster) onOwnChunks(ctx context.Context, r *peer.Chunks) (held []peer.
 		sizes, err = pool.Commit(ctx, r.IDs, r.Mode)
 	case peer.ChunksCool:
 		pool.Cool(r.IDs)
+	case peer.ChunksCoolUncommitted:
+		pool.CoolUncommitted(r.IDs)
 	case peer.ChunksDemote:
 		err = pool.Demote(ctx, r.IDs)
 	case peer.ChunksRelease:

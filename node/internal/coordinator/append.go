@@ -55,7 +55,7 @@ func (c *Coordinator) extend(ctx context.Context, k store.Key, old *wire.Descrip
 	}
 	next.First, next.IDs = 0, slices.Concat(old.IDs[:kept*wire.IDSize], ids)
 	if start != old.Size { // else the addition's chunks are the new ones
-		c.cool(ctx, k.Pool(), added.IDs)
+		c.cool(ctx, peer.ChunksCool, k.Pool(), added.IDs)
 	}
 	return &next, nil
 }

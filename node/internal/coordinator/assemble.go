@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
@@ -141,5 +142,5 @@ func (r *partReader) cool(part *Part) {
 			unused = unused.Add(id)
 		}
 	}
-	r.m.c.cool(r.ctx, r.m.log.Pool(), unused)
+	r.m.c.cool(r.ctx, peer.ChunksCoolUncommitted, r.m.log.Pool(), unused)
 }

@@ -78,6 +78,8 @@ func (c *Coordinator) relabel(k store.Key, w *peer.Write, d *wire.Descriptor) er
 	given.ContentEncoding = cmp.Or(given.ContentEncoding, old.ContentEncoding)
 	given.ContentDisposition = cmp.Or(given.ContentDisposition, old.ContentDisposition)
 	given.CacheControl = cmp.Or(given.CacheControl, old.CacheControl)
+	given.ContentLanguage = cmp.Or(given.ContentLanguage, old.ContentLanguage)
+	given.Expires = cmp.Or(given.Expires, old.Expires)
 	if len(given.User) == 0 {
 		given.User = old.User
 	}
@@ -89,7 +91,7 @@ func (c *Coordinator) relabel(k store.Key, w *peer.Write, d *wire.Descriptor) er
 func (c *Coordinator) Cool(k store.Key, ids wire.IDs, done func()) {
 	go func() {
 		if c.enter() == nil {
-			c.cool(c.ctx, k.Pool(), ids)
+			c.cool(c.ctx, peer.ChunksCool, k.Pool(), ids)
 			c.background.Done()
 		}
 		done()
@@ -98,13 +100,13 @@ func (c *Coordinator) Cool(k store.Key, ids wire.IDs, done func()) {
 
 // cool makes chunks the first that their owners evict. It is only advice, so it
 // does not hold a write up for long, and its failure is not the write's.
-func (c *Coordinator) cool(ctx context.Context, pool *store.Pool, ids wire.IDs) {
+func (c *Coordinator) cool(ctx context.Context, op peer.ChunkOp, pool *store.Pool, ids wire.IDs) {
 	if len(ids) == 0 {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, 250*time.Millisecond)
 	defer cancel()
-	if _, err := c.Cluster.OnChunks(ctx, peer.ChunksCool, pool, ids, wire.WriteMemory); err != nil {
+	if _, err := c.Cluster.OnChunks(ctx, op, pool, ids, wire.WriteMemory); err != nil {
 		c.Logger.Debug("could not cool a replaced value's chunks", "error", err)
 	}
 }

@@ -94,10 +94,32 @@ func noUpload(err error) error {
 	return err
 }
 
-// Precheck returns the error of a part that would be refused, before its bytes evict others.
-func (m *Multipart) Precheck(ctx context.Context, size uint64) error {
+// Precheck returns the error of a part that would be refused, or would make the value too
+// large, before its bytes evict others. It may leave held at 0.
+func (m *Multipart) Precheck(ctx context.Context, held *governor.Holding, number uint16, size uint64) error {
 	if m.logSize > maxLogSize {
 		return wire.Errorf(wire.CodeTooLarge, "the upload has had too many parts, counting those that were sent again")
+	}
+	if size <= wire.BlockSize { // it takes less room than reading the log could
+		return m.c.checkSize(m.log.Pool(), size)
+	}
+	// The log has an ID for each chunk, so it need not be read while the upload is far from the limit.
+	most := m.logSize / wire.IDSize * wire.ChunkSize
+	if err := m.c.checkFit(ctx, m.log.Pool(), wire.WriteDefault, most+size); !errors.Is(err, wire.CodeTooLarge) {
+		return err
+	}
+	if err := held.Await(ctx, m.Cost()); err != nil {
+		return err
+	}
+	defer held.Set(0)
+	parts, err := m.Parts(ctx)
+	if err != nil {
+		return err
+	}
+	for _, p := range parts {
+		if p.Number != number {
+			size += p.Size
+		}
 	}
 	return m.c.checkFit(ctx, m.log.Pool(), wire.WriteDefault, size)
 }

@@ -83,10 +83,11 @@ func (m *Multipart) Parts(ctx context.Context) ([]Part, error) {
 	if m.logSize == 0 {
 		return nil, nil
 	}
-	// The log only grows, so any later version starts with the same bytes.
+	// The log only grows, so any later version starts with the same bytes. While a part is being
+	// added, another owner may still have the version before, with all that has been acknowledged.
 	span := wire.Range{Length: m.logSize}
 	v, err := m.c.get(ctx, m.log, &wire.Get{Range: span}, &span, store.Entry{}, func(d *wire.Descriptor) (wire.Range, Want) {
-		if d.Flags&flagCompleted != 0 {
+		if d.Flags&flagCompleted != 0 || d.Size == 0 {
 			return span, WantDescriptor
 		}
 		return span, WantBytes
@@ -98,7 +99,7 @@ func (m *Multipart) Parts(ctx context.Context) ([]Part, error) {
 	if v.Descriptor().Flags&flagCompleted != 0 {
 		return nil, ErrNoUpload
 	}
-	log := make([]byte, m.logSize)
+	log := make([]byte, min(m.logSize, v.Descriptor().Size))
 	if _, err := io.ReadFull(v.Stream(ctx), log); err != nil {
 		return nil, noUpload(err)
 	}

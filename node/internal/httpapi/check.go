@@ -23,6 +23,8 @@ type checked struct {
 	ContentEncoding    string            `json:"content_encoding,omitempty"`
 	ContentDisposition string            `json:"content_disposition,omitempty"`
 	CacheControl       string            `json:"cache_control,omitempty"`
+	ContentLanguage    string            `json:"content_language,omitempty"`
+	ExpiresHeader      string            `json:"expires_header,omitempty"`
 	User               map[string]string `json:"meta,omitempty"`
 	Spans              []checkedSpan     `json:"ranges"`
 	More               bool              `json:"more,omitempty"`
@@ -62,7 +64,7 @@ func (x *exchange) check(k store.Key) error {
 		Version: strconv.FormatUint(reply.Version, 10), Size: reply.Size, Chunks: reply.Chunks, ContentType: string(reply.ContentType),
 		Flags: reply.Flags, Spans: []checkedSpan{}, More: reply.More,
 		Modified: m.LastModified(reply.Version), OriginETag: m.ETag, ContentEncoding: m.ContentEncoding,
-		ContentDisposition: m.ContentDisposition, CacheControl: m.CacheControl, User: m.User,
+		ContentDisposition: m.ContentDisposition, CacheControl: m.CacheControl, ContentLanguage: m.ContentLanguage, ExpiresHeader: m.Expires, User: m.User,
 	}
 	if reply.Expiry != 0 {
 		c.Expires = time.UnixMilli(reply.Expiry).UTC()

@@ -153,9 +153,7 @@ func (x *exchange) describeFreshness(m *wire.Metadata, version uint64) {
 	if at := m.LastModified(version); !at.IsZero() {
 		x.Set("Last-Modified", httpserver.Modified{At: at}.Header(x.Start, x.Cluster.Solo()))
 	}
-	if m.CacheControl != "" {
-		x.Set("Cache-Control", m.CacheControl)
-	}
+	metaheader.WriteCaching(x.w.Header(), m)
 	if m.ETag != "" {
 		x.Set("X-ElCache-Origin-ETag", m.ETag)
 	}

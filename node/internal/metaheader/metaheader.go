@@ -20,6 +20,8 @@ func Read(h http.Header, userPrefix string) wire.Metadata {
 		ContentEncoding:    strings.Join(h["Content-Encoding"], ", "),
 		ContentDisposition: h.Get("Content-Disposition"),
 		CacheControl:       strings.Join(h["Cache-Control"], ", "),
+		ContentLanguage:    strings.Join(h["Content-Language"], ", "),
+		Expires:            h.Get("Expires"),
 	}
 	if strings.EqualFold(m.ContentEncoding, "identity") {
 		m.ContentEncoding = ""
@@ -53,6 +55,9 @@ func OfOrigin(h http.Header) wire.Metadata {
 			*text = ""
 		}
 	}
+	if alone := (wire.Metadata{ContentLanguage: m.ContentLanguage, Expires: m.Expires}); alone.Check() != nil {
+		m.ContentLanguage, m.Expires = "", ""
+	}
 	if m.Check() != nil {
 		m.User = nil
 	}
@@ -83,7 +88,17 @@ func Dated(m wire.Metadata, earlier []byte, same bool, now time.Time) []byte {
 	return m.Append(nil)
 }
 
-// Write sets the headers that describe a value's bytes. Cache-Control and the
+// WriteCaching sets the headers that say how long a reader may keep a value.
+func WriteCaching(h http.Header, m *wire.Metadata) {
+	if m.CacheControl != "" {
+		h["Cache-Control"] = []string{m.CacheControl}
+	}
+	if m.Expires != "" {
+		h["Expires"] = []string{m.Expires}
+	}
+}
+
+// Write sets the headers that describe a value's bytes. WriteCaching and the
 // validators are left to the caller, since answers without those bytes have them too.
 func Write(h http.Header, m *wire.Metadata, userPrefix string) {
 	if m.ContentEncoding != "" {
@@ -91,6 +106,9 @@ func Write(h http.Header, m *wire.Metadata, userPrefix string) {
 	}
 	if m.ContentDisposition != "" {
 		h["Content-Disposition"] = []string{m.ContentDisposition}
+	}
+	if m.ContentLanguage != "" {
+		h["Content-Language"] = []string{m.ContentLanguage}
 	}
 	for name, value := range m.User {
 		h[userPrefix+name] = []string{value}

@@ -255,6 +255,8 @@ const (
 	DescriptorDemote
 	// ChunksUploaded gives 1 for each chunk that a client has lately sent to the node for the pool.
 	ChunksUploaded
+	// ChunksCoolUncommitted needs protocol 1. It is only advice, so a refusal does no harm.
+	ChunksCoolUncommitted
 )
 
 // Chunks acts on a node's own copies.
@@ -270,7 +272,7 @@ func (c *Chunks) Append(b []byte) []byte { return c.HasChunk.Append(append(b, ui
 
 // Parse decodes c.
 func (c *Chunks) Parse(payload []byte) error {
-	if len(payload) == 0 || ChunkOp(payload[0]) > ChunksUploaded {
+	if len(payload) == 0 || ChunkOp(payload[0]) > ChunksCoolUncommitted {
 		return malformed("Chunks")
 	}
 	c.Op = ChunkOp(payload[0])

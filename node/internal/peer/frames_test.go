@@ -115,7 +115,7 @@ func TestMalformedFrames(t *testing.T) {
 		"a chunk past the end":   &Fill{Size: 1, Index: 1, Key: key},
 		"blocks past the end":    &Follow{First: 1, Count: 1, Fill: Fill{Size: 1, Key: key}},
 		"no blocks have arrived": &Progress{State: Arrived},
-		"an unknown chunk op":    &Chunks{Op: ChunksUploaded + 1},
+		"an unknown chunk op":    &Chunks{Op: ChunksCoolUncommitted + 1},
 		"an empty chunk":         &Offer{Chunks: []OfferedChunk{{}}},
 		"too many keys":          &Offer{Keys: make([]OfferedKey, MaxOffered+1)},
 		"no copies":              &copiedList{},

@@ -116,7 +116,7 @@ func (x *request) copyOwnPart(k, from store.Key, number uint16, result *copyResu
 	}
 	var c *copied
 	err = x.withSource(from, func(s *source) (err error) {
-		if err := x.precheckPart(m, s.span.Length); err != nil {
+		if err := x.precheckPart(m, number, s.span.Length); err != nil {
 			return err
 		}
 		c, err = x.duplicate(k, s, schemeOf(m).algorithm)
@@ -190,9 +190,7 @@ func (x *request) copyToOrigin(k, from store.Key, algorithm payload.Algorithm, r
 // setHeaders sets the headers of a put with these attributes.
 func (a *attributes) setHeaders(h http.Header) {
 	described := http.Header{"Content-Type": {cmp.Or(string(a.contentType), "application/octet-stream")}}
-	if a.metadata.CacheControl != "" {
-		described.Set("Cache-Control", a.metadata.CacheControl)
-	}
+	metaheader.WriteCaching(described, &a.metadata)
 	metaheader.Write(described, &a.metadata, userPrefix)
 	for name, values := range described {
 		h.Set(name, values[0])

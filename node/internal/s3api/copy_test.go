@@ -115,3 +115,28 @@ func TestCopyNeedsAccessToItsSource(t *testing.T) {
 	_, err = n.client(teamToken).CopyObject(t.Context(), copyInput("team/copy", "own/team/k"))
 	must(t, err)
 }
+
+func TestChunksOfAnotherKeyAreNotCooled(t *testing.T) {
+	data := randomBytes(1, 9*mib)
+	for name, use := range map[string]func(*testing.T, *testNode){
+		"a move": func(t *testing.T, n *testNode) {
+			n.upload("source", data)
+			n.raw(http.MethodPut, "/own/kept", nil, "x-amz-copy-source", "own/source").want(t, 200, "")
+			n.raw(http.MethodDelete, "/own/source", nil).want(t, 204, "")
+		},
+		"a part that is cut anew": func(t *testing.T, n *testNode) {
+			n.upload("kept", data)
+			m := n.begin("joined")
+			must(t, m.complete(n, m.part(n, 1, randomBytes(2, 5*mib)), m.part(n, 2, data)))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			n := startNode(t, func(cfg *node.Config) { cfg.Memory.Size, cfg.Memory.Policy = 64*mib, "lru" })
+			n.plain(http.MethodPut, "/cache/own/oldest", randomBytes(3, 32*mib)).want(t, 201, "")
+			use(t, n)
+			n.plain(http.MethodPut, "/cache/own/newest", randomBytes(4, 28*mib)).want(t, 201, "")
+			n.wantObject("kept", data)
+			n.raw(http.MethodGet, "/own/oldest", nil).want(t, 404, "NoSuchKey")
+		})
+	}
+}

@@ -103,3 +103,23 @@ func TestOriginWithoutWrites(t *testing.T) {
 	n.raw(http.MethodPost, "/readonly?delete", []byte("<Delete><Object><Key>k</Key></Object></Delete>")).want(t, 200, "AccessDenied")
 	origin.wantObject("path/k", []byte("old"))
 }
+
+func TestLanguageAndExpiresAreKept(t *testing.T) {
+	const language, expires = "de, en", "Wed, 21 Oct 2015 07:28:00 GMT"
+	origin := startNode(t)
+	n := startNode(t, inFrontOf(origin))
+	n.raw(http.MethodPut, "/own/a", []byte("a"), "Content-Language", language, "Expires", expires).want(t, 200, "")
+	n.raw(http.MethodPut, "/front/b", nil, "x-amz-copy-source", "own/a").want(t, 200, "")
+	n.raw(http.MethodPut, "/own/c", nil, "x-amz-copy-source", "front/b").want(t, 200, "")
+	n.plain(http.MethodPost, "/cache/own/c?append", []byte("c")).want(t, 204, "")
+	for _, r := range []response{
+		n.raw(http.MethodGet, "/own/a", nil), n.raw(http.MethodHead, "/front/b", nil), n.raw(http.MethodGet, "/own/c", nil), n.plain(http.MethodGet, "/cache/own/a", nil),
+	} {
+		if r.header.Get("Content-Language") != language || r.header.Get("Expires") != expires {
+			t.Errorf("got the headers %v", r.header)
+		}
+	}
+	if h := n.raw(http.MethodGet, "/own/a", nil, "If-None-Match", "*").want(t, 304, "").header; h.Get("Expires") != expires {
+		t.Errorf("a 304 has the headers %v", h)
+	}
+}

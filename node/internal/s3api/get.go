@@ -167,9 +167,7 @@ func (x *request) describe(v coordinator.Value, s *selection) {
 	x.Set("ETag", s.etag)
 	x.Set("Last-Modified", x.dateOf(s.modified).Format(http.TimeFormat))
 	x.Set("X-ElCache-Tier", v.First.String())
-	if s.metadata.CacheControl != "" {
-		x.Set("Cache-Control", s.metadata.CacheControl)
-	}
+	metaheader.WriteCaching(x.w.Header(), &s.metadata)
 	if s.status == http.StatusNotModified {
 		return
 	}

@@ -77,11 +77,11 @@ func parsePartNumber(text string) (uint16, error) {
 	return uint16(number), nil
 }
 
-func (x *request) precheckPart(m *coordinator.Multipart, size uint64) error {
+func (x *request) precheckPart(m *coordinator.Multipart, number uint16, size uint64) error {
 	if size > coordinator.MaxPartSize {
 		return wire.Errorf(wire.CodeTooLarge, "a part of %d bytes is over the limit of 5 GiB", size)
 	}
-	return m.Precheck(x.Context(), size)
+	return m.Precheck(x.Context(), &x.Held, number, size)
 }
 
 func (x *request) putPart(k store.Key) error {
@@ -104,7 +104,7 @@ func (x *request) putPart(k store.Key) error {
 	if err != nil {
 		return err
 	}
-	if err := x.precheckPart(m, uint64(body.Size())); err != nil {
+	if err := x.precheckPart(m, number, uint64(body.Size())); err != nil {
 		return err
 	}
 	d, err := x.receive(k, body)

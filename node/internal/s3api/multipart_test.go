@@ -326,3 +326,18 @@ func TestUploadStateIsHidden(t *testing.T) {
 	must(t, m.complete(n, part))
 	n.wantObject("dir/k", []byte("part"))
 }
+
+func TestOversizedUploadIsRefusedAtItsPart(t *testing.T) {
+	n := startNode(t, func(cfg *node.Config) { cfg.Limits.MaxValueSize = 11 * mib })
+	pieces := piecesOf(1, 5*mib, 5*mib, mib)
+	n.upload("source", pieces[0])
+	m := n.begin("k")
+	parts := m.send([]*testNode{n}, pieces[:2])
+	_, err := m.tryPart(n, 3, randomBytes(9, mib+1))
+	wantCode(t, err, "EntityTooLarge")
+	n.raw(http.MethodPut, "/own/k?partNumber=3&uploadId="+*m.id, nil, "x-amz-copy-source", "own/source").want(t, 400, "EntityTooLarge")
+	parts = append(parts, m.part(n, 3, pieces[2]))
+	parts[1] = m.part(n, 2, pieces[1]) // a part that is sent again counts once
+	must(t, m.complete(n, parts...))
+	n.wantObject("k", bytes.Join(pieces, nil))
+}

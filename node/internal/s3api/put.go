@@ -28,11 +28,6 @@ type attributes struct {
 // parseAttributes reads those of an object that the cache itself is to keep.
 func (x *request) parseAttributes() (attributes, error) {
 	h := x.r.Header
-	for _, name := range []string{"Content-Language", "Expires"} {
-		if h.Get(name) != "" {
-			return attributes{}, notImplemented("the header " + name + " in a bucket of the cache's own")
-		}
-	}
 	a := attributes{[]byte(h.Get("Content-Type")), metaheader.Read(h, userPrefix)}
 	a.metadata.ContentEncoding = payload.ContentEncoding(h)
 	size := 0

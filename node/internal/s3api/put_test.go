@@ -185,7 +185,7 @@ func TestUnsupportedWritesChangeNothing(t *testing.T) {
 		{"x-amz-acl", "public-read"}, {"x-amz-grant-read", "id=1"}, {"x-amz-tagging", "a=b"}, {"x-amz-storage-class", "GLACIER"},
 		{"x-amz-server-side-encryption", "AES256"}, {"x-amz-server-side-encryption-customer-key", "a"}, {"x-amz-object-lock-mode", "COMPLIANCE"},
 		{"x-amz-write-offset-bytes", "3"}, {"x-amz-checksum-sha512", "a"}, {"x-amz-copy-source-range", "bytes=0-1"},
-		{"If-None-Match", `"a"`}, {"Content-Range", "bytes 0-2/9"}, {"Content-Language", "en"},
+		{"If-None-Match", `"a"`}, {"Content-Range", "bytes 0-2/9"},
 	} {
 		n.raw(http.MethodPut, "/own/k", []byte("new"), header...).want(t, 501, "NotImplemented")
 		n.raw(http.MethodPost, "/own/k?uploads", nil, header...).want(t, 501, "NotImplemented")

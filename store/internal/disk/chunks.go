@@ -43,6 +43,9 @@ func (s *Space) CommitChunks(ids wire.IDs) { s.order.Commit(ids) }
 // AbandonChunk says that no commit will follow ExpectChunk.
 func (s *Space) AbandonChunk(id wire.ChunkID) { s.order.Abandon(id) }
 
+// ChunkCommitted reports whether some value may have a chunk.
+func (s *Space) ChunkCommitted(id wire.ChunkID) bool { return s.order.Committed(id) }
+
 // CoolChunk makes a chunk the next to be evicted.
 func (s *Space) CoolChunk(id wire.ChunkID) {
 	s.order.Abandon(id)

@@ -286,9 +286,10 @@ func (s *Shard) DropChunk(c Chunk) {
 
 // Presence is what memory has of a chunk.
 type Presence struct {
-	Size   int    // 0: nothing
-	Blocks uint64 // a bit for each block
-	Dirty  bool
+	Size      int    // 0: nothing
+	Blocks    uint64 // a bit for each block
+	Dirty     bool
+	Committed bool // a value is known to have it
 }
 
 // Presence looks a chunk up without warming it. If it is there and sums is not
@@ -302,6 +303,7 @@ func (s *Shard) Presence(c Chunk, sums []byte) (p Presence) {
 	}
 	copy(sums, e.sums)
 	p.Size, p.Blocks, p.Dirty = int(n.Length), e.presentBits(), n.Pins&pinDirty != 0
+	p.Committed = e.values > 0
 	return p
 }
 

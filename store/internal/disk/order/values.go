@@ -97,3 +97,9 @@ func (o *Order) Shared(id wire.ChunkID) (shared bool) {
 	o.withChunk(id, func(r table.Ref) { shared = o.x.item(r).shared() })
 	return shared
 }
+
+// Committed reports whether some value may have a chunk.
+func (o *Order) Committed(id wire.ChunkID) (committed bool) {
+	o.withChunk(id, func(r table.Ref) { committed = o.x.item(r).commits > 0 })
+	return committed
+}

@@ -24,6 +24,8 @@ type status struct {
 	ContentEncoding    string            `json:"content_encoding,omitempty"`
 	ContentDisposition string            `json:"content_disposition,omitempty"`
 	CacheControl       string            `json:"cache_control,omitempty"`
+	ContentLanguage    string            `json:"content_language,omitempty"`
+	ExpiresHeader      string            `json:"expires_header,omitempty"`
 	User               map[string]string `json:"meta,omitempty"`
 	Flags              uint32            `json:"flags"`
 	Chunks             int               `json:"chunks"`
@@ -44,7 +46,7 @@ func statusOf(key string, info client.Info, spans []wire.Span) status {
 		summary:     summary{keyed: keyOf(key), Version: info.Version, Size: info.Size, Expires: info.Expiry},
 		ContentType: info.ContentType, Flags: info.Flags, Chunks: info.Chunks, Ranges: []cachedRange{},
 		Modified: info.Modified(), OriginETag: m.ETag, ContentEncoding: m.ContentEncoding,
-		ContentDisposition: m.ContentDisposition, CacheControl: m.CacheControl, User: m.User,
+		ContentDisposition: m.ContentDisposition, CacheControl: m.CacheControl, ContentLanguage: m.ContentLanguage, ExpiresHeader: m.Expires, User: m.User,
 	}
 	for _, span := range spans {
 		if span.Length > 0 {
@@ -70,7 +72,7 @@ func (s status) String() string {
 	}
 	for _, field := range [][2]string{
 		{"content type", s.ContentType}, {"content encoding", s.ContentEncoding}, {"content disposition", s.ContentDisposition},
-		{"cache control", s.CacheControl}, {"origin etag", s.OriginETag},
+		{"cache control", s.CacheControl}, {"content language", s.ContentLanguage}, {"expires header", s.ExpiresHeader}, {"origin etag", s.OriginETag},
 	} {
 		if field[1] != "" {
 			fields.add(field[0], printable(field[1]))
