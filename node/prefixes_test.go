@@ -3,9 +3,12 @@ package node
 import (
 	"encoding/json"
 	"errors"
+	"maps"
 	"net/http"
+	"net/http/httptest"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -158,4 +161,49 @@ func TestPrefixesHonourPoolTokens(t *testing.T) {
 	if deleted, err := b.DeletePrefix(ctx, "b/", nil); deleted != 1 || err != nil || !slices.Equal(keys, []string{"b/k", "open"}) {
 		t.Errorf("the pool's token lists %q and deletes %d: %v", keys, deleted, err)
 	}
+}
+
+func TestDeletePrefixLeavesNoAnswerOfAnOriginFromBeforeIt(t *testing.T) {
+	originEach(t, originImpatient, func(o *originRig) {
+		purge := func() { o.nodes[0].expect(http.StatusNoContent, http.MethodDelete, "/cache/o/?prefix", nil) }
+		o.nodes[0].expect(http.StatusNotFound, http.MethodGet, "/cache/o/missing", nil)
+		data := o.publish("missing", 10)
+		purge()
+		o.givesEverywhere("missing", data)
+
+		// An object without a length has no descriptor until all of it has come.
+		o.publish("a", mib)
+		gate, sent := make(chan struct{}), o.sent.Load()
+		o.behave(originWithoutLength(func(r *http.Request) { originAwait(gate, r) }))
+		var reader sync.WaitGroup
+		reader.Go(func() { _, _ = o.read(len(o.nodes), "a", 0, -1) }) // it may get either
+		eventually(o, "the download has begun", func() bool { return o.sent.Load() >= sent+originStart })
+		data = o.replaceUnseen("a")
+		o.behave(originWithoutLength(func(*http.Request) {}))
+		purge()
+		close(gate)
+		o.givesEverywhere("a", data)
+		reader.Wait()
+
+		// A small one has none while the origin's answer is on its way.
+		o.publish("small", 10)
+		asked, answer := make(chan struct{}), make(chan struct{})
+		o.behave(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
+			old := httptest.NewRecorder()
+			serve(old, r)
+			close(asked)
+			originAwait(answer, r)
+			maps.Copy(w.Header(), old.Header())
+			w.WriteHeader(old.Code)
+			_, _ = old.Body.WriteTo(w) // the node would ask again
+		})
+		reader.Go(func() { _, _ = o.read(0, "small", 0, -1) })
+		<-asked
+		o.behave(nil)
+		data = o.publish("small", 11)
+		time.AfterFunc(200*time.Millisecond, func() { close(answer) }) // the delete waits for it
+		purge()
+		reader.Wait()
+		o.givesEverywhere("small", data)
+	})
 }

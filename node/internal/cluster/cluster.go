@@ -32,7 +32,7 @@ import (
 // Options configures a Cluster.
 type Options struct {
 	Store  *store.Store
-	Values replication.Values
+	Values Values
 	// Address is what others dial. Seeds are host:port, by address or by name.
 	Address string
 	Seeds   []string

@@ -16,12 +16,20 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
+// Values is what the cluster asks of the coordinator.
+type Values interface {
+	replication.Values
+	// Arriving returns the keys in r for which an origin's answer may yet be stored. A key
+	// may be there twice.
+	Arriving(r *wire.KeyRange) []string
+}
+
 // Keys returns the first entries of a range, about limit of them or fewer, from all live
 // members under one view. The list is complete below next, or to the end if that is "".
 //
 // An entry is one that a member would serve, so it is as current as a read. held is for a
-// caller that deletes them: the list then has no heads, has what members withhold too,
-// and does not fail for the sake of members that are down.
+// caller that deletes them: the list then has no heads, has what members withhold or are
+// fetching too, and does not fail for the sake of members that are down.
 func (c *Cluster) Keys(ctx context.Context, r wire.KeyRange, limit int, held bool) (entries []peer.KeyEntry, next string, err error) {
 	// A member may have to scan its disk, which takes longer than any other request.
 	ctx, cancel := context.WithTimeout(ctx, budget.MaxWait)
@@ -172,6 +180,10 @@ func (c *Cluster) ownKeys(ctx context.Context, q *peer.Keys) (list peer.KeyList,
 		list.Partial = true
 		return list, nil
 	}
+	var arriving []string
+	if q.Held { // before the store, which is where they go
+		arriving = c.opts.Values.Arriving(&q.KeyRange)
+	}
 	bytes := 0
 	whole, err := c.store.Ascend(ctx, q.KeyRange, func(k store.Key) (bool, error) {
 		if !q.Held && reserved.Is(k.Bytes()) {
@@ -205,9 +217,30 @@ func (c *Cluster) ownKeys(ctx context.Context, q *peer.Keys) (list peer.KeyList,
 			return list, err
 		}
 	}
+	addKeys(&list, arriving, q)
 	list.Partial = !whole || before.Withholds()
 	_, err = c.Agreed(q.Digest, time.Now())
 	return list, err
+}
+
+// addKeys merges keys into a list, which then ends earlier if it is over q's limits.
+func addKeys(list *peer.KeyList, keys []string, q *peer.Keys) {
+	if len(keys) == 0 {
+		return
+	}
+	var added peer.KeyList
+	for _, key := range keys {
+		added.Entries = append(added.Entries, peer.KeyEntry{Key: key})
+	}
+	list.Entries, list.Next = mergeKeys([]peer.KeyList{*list, added})
+	bytes := 0
+	for i, e := range list.Entries {
+		if i == int(q.Limit) || bytes >= int(q.Bytes) {
+			list.Entries, list.Next = list.Entries[:i], e.Key
+			return
+		}
+		bytes += e.Cost()
+	}
 }
 
 // ownHead looks a key up on this node alone.

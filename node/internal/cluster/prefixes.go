@@ -18,6 +18,10 @@ func (c *Cluster) HintPrefix(ctx context.Context, prefix []byte) (digest uint64,
 		}
 		ctx, cancel := context.WithTimeout(ctx, c.opts.RequestTimeout)
 		defer cancel()
+		// A member that is down may have versions from a clock that is ahead of this node's.
+		if err := await(ctx, func(done func(error)) { c.ObserveClocks(v, done) }); err != nil {
+			return err
+		}
 		digest = v.Digest()
 		payload := peer.Numbers(digest, peer.PrefixHash(prefix), c.store.Clock())
 		return cmp.Or(each(liveMembers(v), func(_ int, p *replication.Peer) (err error) {

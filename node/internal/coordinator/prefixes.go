@@ -60,6 +60,21 @@ func (c *Coordinator) RemovePrefix(ctx context.Context, d *wire.DeletePrefix, re
 	return wire.Errorf(wire.CodeUnavailable, "unavailable: the cluster's members keep changing, so keys may be left under the prefix")
 }
 
+// Arriving returns the keys in r for which an origin's answer may yet be stored. That answer
+// may be from before a change at the origin, so deleting a prefix must delete them too.
+func (c *Coordinator) Arriving(r *wire.KeyRange) []string {
+	// An answer passes from a write to a whole read, and from there to another write.
+	keys := c.Cluster.AskingOrigin(r)
+	c.wholeReads.mu.Lock()
+	for key := range c.wholeReads.byKey {
+		if r.Holds(key) {
+			keys = append(keys, key)
+		}
+	}
+	c.wholeReads.mu.Unlock()
+	return append(keys, c.Cluster.AskingOrigin(r)...)
+}
+
 func (c *Coordinator) removeAll(ctx context.Context, entries []KeyEntry, mode wire.WriteMode, removed func(store.Key)) error {
 	var deletes errgroup.Group
 	deletes.SetLimit(parallelDeletes)

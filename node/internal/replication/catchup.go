@@ -19,6 +19,7 @@ type catchUp struct {
 	unconfirmed map[wire.NodeID]uint64 // whose hints were read, in which incarnation of this node
 	talking     map[wire.NodeID]bool   // who is being asked for hints, or told that they are applied
 	prefixDrops
+	deletedPrefixes recentPrefixes
 }
 
 // beginCatchUp is called when this node's incarnation has risen.

@@ -145,7 +145,7 @@ func (c *copying) install(copies []peer.Copied, then func(error)) {
 	if copied.CurrentAtReturn {
 		cameBack = &c.from.Member
 	}
-	if d == nil || !v.Owns(w.point) || v.latest.outdates(w.point, d.Version) ||
+	if d == nil || !v.Owns(w.point) || v.latest.outdates(w.point, d.Version) || m.deletedPrefixes.outdates(key, d.Version) ||
 		(!copied.Current && !m.latest.Load().vouches(m.id, v.replicas, w.point, d.Version, cameBack)) {
 		c.install(copies[1:], then)
 		return

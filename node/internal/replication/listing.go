@@ -7,6 +7,7 @@ import (
 
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/wire"
 )
 
 // LocalHead returns a read of a descriptor's head that asks no other node.
@@ -19,6 +20,20 @@ func (m *Machine) Agreed(digest uint64, now time.Time) (*View, error) {
 		return nil, ErrRetry
 	}
 	return v, nil
+}
+
+// AskingOrigin returns the keys in r that have a write from their origin under way on this node.
+func (m *Machine) AskingOrigin(r *wire.KeyRange) (keys []string) {
+	for _, s := range m.shards {
+		s.mu.Lock()
+		for _, op := range s.parked {
+			if w, ok := op.(*write); ok && w.request.FromOrigin() && r.Holds(string(w.request.Key)) {
+				keys = append(keys, string(w.request.Key))
+			}
+		}
+		s.mu.Unlock()
+	}
+	return keys
 }
 
 // Live reports whether this node is a live member.

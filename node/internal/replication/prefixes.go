@@ -13,9 +13,64 @@ import (
 //
 // Fences and the latest versions know keys only by their hashes, and cannot withhold a
 // prefix. So the member drops those keys before it counts the hints as read.
+//
+// A copy that repair is making may be on neither member when they list their keys, if its
+// source has evicted it. So a live member takes no more copies of what the hint outdates.
 
-// HintPrefix records, for the members that are absent from the view with the given digest,
-// that the keys under a prefix are deleted up to a version.
+// prefixVersions has the version up to which the keys under each of some prefixes are deleted.
+type prefixVersions struct {
+	upTo    map[uint64]uint64 // by the hint's hash
+	lengths []uint8
+}
+
+func (p *prefixVersions) add(h peer.Hint) {
+	if p.upTo == nil {
+		p.upTo = map[uint64]uint64{}
+	}
+	p.upTo[h.Hash] = max(p.upTo[h.Hash], h.Version)
+	if length, _ := h.PrefixLength(); !slices.Contains(p.lengths, length) {
+		p.lengths = append(p.lengths, length)
+	}
+}
+
+func (p *prefixVersions) outdates(key []byte, version uint64) bool {
+	for _, length := range p.lengths {
+		for n := int(length); n <= len(key); n += 256 {
+			if p.upTo[peer.PrefixHash(key[:n])] >= version {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// recentPrefixes has at least the last maxRecentPrefixes that were deleted. One matters only
+// until its keys have been listed.
+type recentPrefixes struct{ newer, older prefixVersions }
+
+const maxRecentPrefixes = 8192
+
+func (r *recentPrefixes) add(h peer.Hint) {
+	if len(r.newer.upTo) >= maxRecentPrefixes {
+		r.newer, r.older = prefixVersions{}, r.newer
+	}
+	r.newer.add(h)
+}
+
+func (r *recentPrefixes) outdates(key []byte, version uint64) bool {
+	return r.newer.outdates(key, version) || r.older.outdates(key, version)
+}
+
+// ObserveClocks raises this node's clock above every version that v's members have seen.
+// done runs on the control plane.
+func (m *Machine) ObserveClocks(v *View, done func(error)) {
+	m.post(func() {
+		gather(v.peers, func(p *Peer, done func(error)) { m.exchange(p.link, done) }, done)
+	})
+}
+
+// HintPrefix records that the keys under a prefix are deleted up to a version, for repair and
+// for the members that are absent from the view with the given digest.
 func (m *Machine) HintPrefix(digest uint64, hint peer.Hint, done func(error)) {
 	m.post(func() {
 		m.publishChanges()
@@ -25,11 +80,16 @@ func (m *Machine) HintPrefix(digest uint64, hint peer.Hint, done func(error)) {
 			return
 		}
 		m.store.Observe(hint.Version + 1)
-		if len(v.absent) > 0 && m.hints.add(v.absent, hint.Hash, hint.Version) {
-			m.whenSaved(done)
-		} else {
-			done(nil)
-		}
+		m.deletedPrefixes.add(hint)
+		unsaved := len(v.absent) > 0 && m.hints.add(v.absent, hint.Hash, hint.Version)
+		m.publish() // an origin's 404 is remembered only under one view
+		m.afterWrites(func() {
+			if unsaved {
+				m.whenSaved(done)
+			} else {
+				done(nil)
+			}
+		})
 	})
 }
 
@@ -46,17 +106,13 @@ type prefixDrops struct {
 
 // dropPrefixes calls then once the keys that the hints for prefixes outdate are gone for good.
 func (m *Machine) dropPrefixes(hints []peer.Hint, then func(error)) {
-	due := map[uint64]uint64{}
-	var lengths []uint8
+	var due prefixVersions
 	for _, h := range hints {
-		if length, ok := h.PrefixLength(); ok && m.droppedUpTo[h.Hash] < h.Version {
-			due[h.Hash] = h.Version
-			if !slices.Contains(lengths, length) {
-				lengths = append(lengths, length)
-			}
+		if h.ForPrefix() && m.droppedUpTo[h.Hash] < h.Version {
+			due.add(h)
 		}
 	}
-	if len(due) == 0 {
+	if len(due.upTo) == 0 {
 		then(nil)
 		return
 	}
@@ -65,22 +121,13 @@ func (m *Machine) dropPrefixes(hints []peer.Hint, then func(error)) {
 		return
 	}
 	m.dropping = true
-	outdated := func(held peer.OfferedKey) (Cause, bool) {
-		for _, length := range lengths {
-			for n := int(length); n <= len(held.Key); n += 256 {
-				if due[peer.PrefixHash(held.Key[:n])] >= held.Version {
-					return CauseOutdated, true
-				}
-			}
-		}
-		return 0, false
-	}
+	outdated := func(held peer.OfferedKey) (Cause, bool) { return CauseOutdated, due.outdates(held.Key, held.Version) }
 	m.discard(new(task), outdated, func(err error) {
 		if err == nil {
 			if m.droppedUpTo == nil || len(m.droppedUpTo) > m.cfg.HintLimit {
 				m.droppedUpTo = map[uint64]uint64{}
 			}
-			maps.Copy(m.droppedUpTo, due)
+			maps.Copy(m.droppedUpTo, due.upTo)
 		}
 		waiting := m.afterDrop
 		m.dropping, m.afterDrop = false, nil

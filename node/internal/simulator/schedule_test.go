@@ -27,6 +27,8 @@ const (
 	restLimit = 40 * failureTimeout
 	// Of this many schedules, one is orderly.
 	orderlyEvery = 8
+	// Of this many, one deletes prefixes too.
+	prefixesEvery = 4
 )
 
 // schedule is one random run of a world.
@@ -42,6 +44,7 @@ type schedule struct {
 	weighted  bool
 	orderly   bool // nodes only join and leave, one at a time
 	changing  bool
+	prefixes  bool // are deleted
 }
 
 func keyMaker(t testing.TB) *store.Store {
@@ -76,6 +79,7 @@ func newSchedule(seed uint64, keys *store.Store) *schedule {
 		s.orderly, s.faults, s.hintLimit = true, []fault{(*schedule).joinOrDrain}, roomyHints
 		s.writeIDAge = failureTimeout
 	}
+	s.prefixes = seed%prefixesEvery == prefixesEvery-1
 	return s
 }
 
@@ -101,6 +105,9 @@ func (s *schedule) play() {
 	for end := s.now + 2*failureTimeout + s.upTo(10*failureTimeout); s.now < end && len(s.violations) == 0; {
 		if s.chance(0.12) {
 			pick(s.world, s.faults)(s)
+		}
+		if s.prefixes && s.chance(0.1) {
+			s.deletePrefix()
 		}
 		// Requests come in bursts, so that they race each other and the faults.
 		key := keyName(s.rand.IntN(busyKeys))
