@@ -1,10 +1,16 @@
 package node
 
 import (
+	"bufio"
 	"bytes"
+	"crypto/tls"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/elcache/elcache/client"
+	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/wire"
 )
 
 func TestTLSWithOneSharedCertificateNeedsNoAuthority(t *testing.T) {
@@ -30,5 +36,26 @@ func TestTLSWithOneSharedCertificateNeedsNoAuthority(t *testing.T) {
 	}
 	if top, err := c.Top(ctx); err != nil || !bytes.Contains(top, []byte(`"answered":2`)) {
 		t.Errorf("%s, %v", top, err)
+	}
+}
+
+func TestTLSKeepsAClientFromActingAsAPeerWithoutSecrets(t *testing.T) {
+	t.Parallel()
+	cfg, trust := secureConfig(t)
+	cfg.Node.ELCATLS = "required"
+	conn, err := tls.Dial("tcp", startNode(t, cfg).Addr(), trust)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = conn.Close() }()
+	if err := conn.SetDeadline(time.Now().Add(time.Minute)); err != nil {
+		t.Fatal(err)
+	}
+	c := &rawConn{t: t, Conn: conn, r: bufio.NewReader(conn)}
+	for _, request := range []wire.Type{peer.TypePools, peer.TypeExchange, wire.TypeGossipPush} {
+		c.send(frame(request, 1, nil))
+		if h, payload := c.next(); h.Type != wire.TypeError || !strings.Contains(string(payload), "cluster.tls_ca") {
+			t.Errorf("frame %#04x is answered with %#04x: %q", uint16(request), uint16(h.Type), payload)
+		}
 	}
 }

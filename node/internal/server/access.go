@@ -32,6 +32,9 @@ func (c *conn) permitType(t wire.Type) (need wire.Access, _ error) {
 	if c.grant.Most() < need {
 		return need, auth.Refusal(need)
 	}
+	if need == wire.AccessPeer { // without secrets, everyone's grant is a peer's
+		return need, c.refuseStranger()
+	}
 	return need, nil
 }
 
