@@ -3,8 +3,10 @@ package pump
 // pipe is never opened, for macOS cannot splice.
 type pipe struct{}
 
-func (*pipe) open() error                                 { return errNoSplice }
-func (*pipe) close()                                      {}
-func (*pipe) send(int, [][]byte, bool) (int, bool, error) { return 0, false, errNoSplice }
+func (*pipe) open() error                           { return errNoSplice }
+func (*pipe) close()                                {}
+func (*pipe) send(int, [][]byte) (int, bool, error) { return 0, false, errNoSplice }
+
+func cork(int, bool) error { return errNoSplice }
 
 func splicePays(int) bool { return false }

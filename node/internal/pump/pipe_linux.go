@@ -61,11 +61,11 @@ func (p *pipe) close() {
 	p.fds = nil
 }
 
-// send splices some of parts to a socket, and reports whether that is full. With more
-// set, a short last packet waits for the next write. None of its calls sleeps: see writev.
-func (p *pipe) send(socket int, parts [][]byte, more bool) (sent int, full bool, err error) {
+// send splices some of parts to a socket, and reports whether that is full.
+// None of its calls sleeps: see writev.
+func (p *pipe) send(socket int, parts [][]byte) (sent int, full bool, err error) {
 	var buf [maxRun]unix.Iovec
-	vectors, total := appendVectors(buf[:0], parts)
+	vectors, _ := appendVectors(buf[:0], parts)
 	n, _, errno := unix.RawSyscall6(unix.SYS_VMSPLICE, uintptr(p.fds[1]), uintptr(unsafe.Pointer(&vectors[0])), uintptr(len(vectors)), unix.SPLICE_F_NONBLOCK, 0, 0)
 	switch {
 	case errno == unix.EINTR:
@@ -73,14 +73,11 @@ func (p *pipe) send(socket int, parts [][]byte, more bool) (sent int, full bool,
 	case errno != 0:
 		return 0, false, fmt.Errorf("%w: vmsplice: %w", errNoSplice, errno)
 	}
-	queued, flags := int(n), 0
-	if more || queued < total {
-		flags = unix.SPLICE_F_MORE
-	}
-	sent, err = p.drain(socket, queued, flags)
+	queued := int(n)
+	sent, err = p.drain(socket, queued)
 	if sent < queued {
 		// A pipe for each client that is waited for would take too many descriptors.
-		if _, dropErr := p.drain(p.fds[2], queued-sent, 0); dropErr != nil {
+		if _, dropErr := p.drain(p.fds[2], queued-sent); dropErr != nil {
 			p.close()
 			return sent, false, fmt.Errorf("%w: empty a pipe: %w", errNoSplice, dropErr)
 		}
@@ -97,9 +94,9 @@ func (p *pipe) send(socket int, parts [][]byte, more bool) (sent int, full bool,
 }
 
 // drain moves count bytes from the pipe to fd, or fails.
-func (p *pipe) drain(fd, count, flags int) (moved int, _ error) {
+func (p *pipe) drain(fd, count int) (moved int, _ error) {
 	for moved < count {
-		n, _, errno := unix.RawSyscall6(unix.SYS_SPLICE, uintptr(p.fds[0]), 0, uintptr(fd), 0, uintptr(count-moved), uintptr(flags|unix.SPLICE_F_NONBLOCK))
+		n, _, errno := unix.RawSyscall6(unix.SYS_SPLICE, uintptr(p.fds[0]), 0, uintptr(fd), 0, uintptr(count-moved), unix.SPLICE_F_NONBLOCK)
 		switch {
 		case errno == unix.EINTR:
 		case errno != 0:
@@ -111,6 +108,20 @@ func (p *pipe) drain(fd, count, flags int) (moved int, _ error) {
 		}
 	}
 	return moved, nil
+}
+
+// cork holds back packets that are not full, until it is turned off. The kernel splices 64 KiB
+// at a time, and any acknowledgement in between would send the remainder by itself.
+func cork(fd int, on bool) error {
+	var value int32
+	if on {
+		value = 1
+	}
+	_, _, errno := unix.RawSyscall6(unix.SYS_SETSOCKOPT, uintptr(fd), unix.IPPROTO_TCP, unix.TCP_CORK, uintptr(unsafe.Pointer(&value)), unsafe.Sizeof(value), 0)
+	if errno != 0 {
+		return os.NewSyscallError("setsockopt", errno)
+	}
+	return nil
 }
 
 // splicePays reports whether fd is a TCP socket, and not one that BBR paces over loopback,

@@ -61,14 +61,14 @@ func (p *Pump) Settle() {
 // Writev makes one attempt to write parts to a non-blocking descriptor, and
 // returns the parts that are left. It changes the list.
 func Writev(fd int, parts [][]byte) (rest [][]byte, n int, err error) {
-	n, err = writeOnce(fd, parts, false)
+	n, err = writeOnce(fd, parts)
 	return skip(parts, n), n, err
 }
 
-// writeOnce copies what the socket has room for. With more set, a short last packet waits for the next write.
-func writeOnce(fd int, parts [][]byte, more bool) (int, error) {
+// writeOnce copies what the socket has room for.
+func writeOnce(fd int, parts [][]byte) (int, error) {
 	for {
-		n, err := writev(fd, parts, more)
+		n, err := writev(fd, parts)
 		switch {
 		case err == nil:
 			return n, nil

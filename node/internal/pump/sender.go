@@ -65,15 +65,23 @@ func (w *sender) send(fd int, parts [][]byte) (rest [][]byte, sent int, err erro
 		defer func(p *pipe) { w.splicer.pipes <- p }(p)
 	}
 	parts = skip(parts, 0)
+	corked := false
+	defer func() {
+		if corked {
+			err = errors.Join(err, cork(fd, false))
+		}
+	}()
 	for full := false; len(parts) > 0 && !full && err == nil; {
 		run, spliced := w.nextRun(parts, p != nil)
-		more := length(parts[len(run):]) > 0
+		if !corked && p != nil && (spliced || len(run) < len(parts)) {
+			corked = cork(fd, true) == nil // without it there are only more packets
+		}
 		var n int
 		if spliced {
-			n, full, err = p.send(fd, run, more)
+			n, full, err = p.send(fd, run)
 			w.splicer.sent.Add(uint64(n))
 		} else {
-			n, err = writeOnce(fd, run, more)
+			n, err = writeOnce(fd, run)
 			full = n < length(run)
 		}
 		if errors.Is(err, errNoSplice) {

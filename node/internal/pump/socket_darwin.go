@@ -2,7 +2,7 @@ package pump
 
 import "golang.org/x/sys/unix"
 
-func writev(fd int, parts [][]byte, _ bool) (int, error) { return unix.Writev(fd, parts) }
+func writev(fd int, parts [][]byte) (int, error) { return unix.Writev(fd, parts) }
 
 // unacknowledged returns the bytes in the socket's send buffer, or 0 if it fails.
 func unacknowledged(fd int) int {

@@ -9,16 +9,13 @@ import (
 // writev uses sendmsg, which skips the file layer's checks. A write to a
 // non-blocking socket never sleeps, so the scheduler is not told of it: it would
 // hand the processor to another thread, which costs more than the wait.
-func writev(fd int, parts [][]byte, more bool) (int, error) {
+func writev(fd int, parts [][]byte) (int, error) {
 	var buf [20]unix.Iovec
 	vectors, total := appendVectors(buf[:0], parts)
 	if total == 0 {
 		return 0, nil
 	}
-	flags := uintptr(unix.MSG_NOSIGNAL | unix.MSG_DONTWAIT)
-	if more {
-		flags |= unix.MSG_MORE
-	}
+	const flags = unix.MSG_NOSIGNAL | unix.MSG_DONTWAIT
 	var n uintptr
 	var errno unix.Errno
 	if len(vectors) == 1 {
