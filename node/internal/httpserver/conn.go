@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/elcache/elcache/node/internal/governor"
@@ -20,7 +21,7 @@ const (
 	tlsCost  = 96 << 10
 )
 
-// conn is a socket under net/http, which is the only one to use it.
+// conn is a socket under net/http or under a direct, which take turns to use it.
 type conn struct {
 	net.Conn
 	s       *Server
@@ -42,6 +43,9 @@ type conn struct {
 	place     *place // which it has meanwhile
 	screened  int    // bytes read meanwhile
 	unread    []byte // and those that are to be read again
+
+	deadlineMoved atomic.Bool // by allowRead, since a direct has set its own
+	readsDue      int         // plain reads that net/http is to serve before the connection is taken from it
 
 	handled bool // the present request has reached the handler
 	corked  bool
@@ -116,7 +120,7 @@ func (c *conn) enter(state http.ConnState) {
 		c.account.Moved()
 		c.header = 0
 		c.handled = false
-	case http.StateClosed, http.StateHijacked:
+	case http.StateClosed:
 		c.release()
 		c.s.running.Done()
 	}
@@ -125,6 +129,7 @@ func (c *conn) enter(state http.ConnState) {
 // allowRead gives the client d for its next bytes.
 func (c *conn) allowRead(d time.Duration) {
 	_ = c.SetReadDeadline(time.Now().Add(d)) // on a closed socket, the read reports it
+	c.deadlineMoved.Store(true)
 }
 
 func (c *conn) Write(p []byte) (int, error) {
@@ -175,6 +180,9 @@ func (c *conn) sendValue(ctx context.Context, src *store.Reader, length int64) (
 	}
 	head := c.head
 	c.head = head[:0]
+	if cap(head) > keptHead {
+		c.head = nil
+	}
 	skip, err := c.probe.beforeWrite(head)
 	if err != nil {
 		return 0, err

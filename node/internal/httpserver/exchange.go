@@ -13,7 +13,8 @@ import (
 	"github.com/elcache/elcache/store/budget"
 )
 
-// Exchange is one request and its response.
+// Exchange is one request and its response. Once Serve has returned, it is used for the
+// next, and so are the request and both headers.
 type Exchange struct {
 	Response http.ResponseWriter
 	Request  *http.Request
@@ -67,8 +68,18 @@ func (x *Exchange) Set(name, value string) {
 }
 
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	x := &Exchange{Response: w, Request: r, conn: r.Context().Value(connKey{}).(*conn), Start: time.Now()}
+	c := r.Context().Value(connKey{}).(*conn)
+	if s.takeOver(c, w, r) {
+		return
+	}
 	defer s.Transfers.Begin().End()
+	defer c.watchClient(r.Context())()
+	s.serve(&Exchange{Response: w, Request: r, conn: c, Start: time.Now()})
+}
+
+// serve answers a request, whether net/http has its connection or not.
+func (s *Server) serve(x *Exchange) {
+	w, r := x.Response, x.Request
 	x.conn.handled = true
 	x.Held = x.conn.account.Hold()
 	defer x.Held.Set(0)
@@ -76,14 +87,13 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if !x.conn.chargeParsed(r) {
 		panic(http.ErrAbortHandler)
 	}
-	defer x.conn.watchClient(r.Context())()
 	// net/http invites only a body that is not empty. botocore takes the answer that it gets
 	// in place of the invitation for the next request's too, and then waits for ever.
 	if r.ContentLength == 0 && r.ProtoAtLeast(1, 1) && len(r.Header["Expect"]) > 0 {
 		w.WriteHeader(http.StatusContinue)
 	}
 	// So that clients who wait to connect get their turn, or this one goes to another node.
-	if s.Governor.Tight() || s.Transfers.Stopping() {
+	if s.Governor.Tight() || s.Transfers.Stopping() || s.closing.Err() != nil {
 		w.Header().Set("Connection", "close")
 	}
 	if r.ContentLength != 0 { // net/http reads what is left of a body after the handler
@@ -97,7 +107,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// logPanic, when deferred, reports a panic. net/http then closes the connection.
+// logPanic, when deferred, reports a panic. The connection is then closed.
 func (x *Exchange) logPanic() {
 	p := recover()
 	if p == nil {

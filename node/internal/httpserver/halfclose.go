@@ -86,22 +86,25 @@ func (p *probe) send(fd int) error {
 func (c *conn) watchClient(reading context.Context) (stop func()) {
 	c.probe.allow()
 	answered := make(chan struct{})
-	unwatch := context.AfterFunc(reading, func() {
-		ticker := time.NewTicker(probeInterval)
-		defer ticker.Stop()
-		for probing := false; c.connected(probing); probing = true {
-			select {
-			case <-answered:
-				return
-			case <-ticker.C:
-			}
-		}
-		c.cancel(errClientGone)
-	})
+	unwatch := context.AfterFunc(reading, func() { c.probeUntil(answered) })
 	return func() {
 		unwatch()
 		close(answered)
 	}
+}
+
+// probeUntil looks at a client that has stopped sending, until it is answered or has gone.
+func (c *conn) probeUntil(answered <-chan struct{}) {
+	ticker := time.NewTicker(probeInterval)
+	defer ticker.Stop()
+	for probing := false; c.connected(probing); probing = true {
+		select {
+		case <-answered:
+			return
+		case <-ticker.C:
+		}
+	}
+	c.cancel(errClientGone)
 }
 
 // connected reports whether the socket is open and has not been reset.

@@ -18,17 +18,20 @@ const (
 var errNoMemory = errors.New("no memory for the request's header")
 
 // Read charges for a header as it arrives, since net/http parses it meanwhile.
-func (c *conn) Read(p []byte) (int, error) {
-	if len(c.unread) > 0 {
-		n := copy(p, c.unread)
+func (c *conn) Read(p []byte) (n int, err error) {
+	switch {
+	case len(c.unread) > 0:
+		n = copy(p, c.unread)
 		c.unread = c.unread[n:]
-		return n, nil
-	}
-	if c.screening {
+		if len(c.unread) == 0 {
+			c.unread = nil // which frees it
+		}
+	case c.screening:
 		return c.readScreened(p)
+	default:
+		n, err = c.Conn.Read(p)
 	}
-	n, err := c.Conn.Read(p)
-	if n > 0 && !c.chargeArrival(p[:n]) {
+	if n > 0 && !c.screening && !c.chargeArrival(p[:n]) {
 		c.abort() // at once, or net/http would call a sound request malformed
 		return 0, errNoMemory
 	}

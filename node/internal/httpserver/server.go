@@ -1,7 +1,8 @@
 // Package httpserver runs net/http for the front ends that speak it, which are the HTTP
 // API and S3. It keeps three invariants for both: every connection and header is counted
 // in the memory budget, a client that stalls is cut off, and a body that breaks off never
-// looks complete.
+// looks complete. Connections that send only plain reads are served without net/http, by
+// the same front ends and under the same invariants.
 package httpserver
 
 import (
@@ -63,6 +64,11 @@ type Server struct {
 	http     *http.Server
 	cancel   context.CancelFunc
 	running  sync.WaitGroup // the accept loops and every connection
+
+	direct     sync.WaitGroup // the connections that have been taken from net/http
+	returned   *returned
+	closing    context.Context // ends when Close is called
+	beginClose context.CancelFunc
 }
 
 // maxHeaderBytes leaves room for the longest key, all of it percent-encoded.
@@ -75,7 +81,8 @@ func Start(o Options, front Frontend, l net.Listener) *Server {
 		s.loopback = addr.IP.IsLoopback()
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	s.cancel = cancel
+	s.cancel, s.returned = cancel, newReturned(l.Addr())
+	s.closing, s.beginClose = context.WithCancel(context.Background())
 	s.http = &http.Server{
 		Handler: s, MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: o.StallTimeout, IdleTimeout: o.IdleTimeout,
 		ErrorLog:    slog.NewLogLogger(o.Logger.Handler(), slog.LevelDebug), // clients' own faults, such as bad handshakes
@@ -87,7 +94,7 @@ func Start(o Options, front Frontend, l net.Listener) *Server {
 	}
 	waiting := newQueue(l.Addr())
 	accepting := &listener{Listener: l, s: s, ctx: ctx, queue: waiting, places: newPlaces(o.Governor.Budget.Requests)}
-	for _, l := range []net.Listener{accepting, waiting} {
+	for _, l := range []net.Listener{accepting, waiting, s.returned} {
 		s.running.Go(func() {
 			if err := s.http.Serve(l); !errors.Is(err, http.ErrServerClosed) {
 				o.Logger.Error("the HTTP server has stopped", "error", err)
@@ -100,9 +107,13 @@ func Start(o Options, front Frontend, l net.Listener) *Server {
 // Close gives the requests under way until ctx ends, then closes everything and
 // waits until no handler is left. It may be called again.
 func (s *Server) Close(ctx context.Context) error {
+	s.beginClose()
 	err := s.http.Shutdown(ctx)
 	if ctx.Err() != nil {
 		err = s.http.Close()
+	} else {
+		defer context.AfterFunc(ctx, s.cancel)()
+		s.direct.Wait()
 	}
 	s.cancel()
 	s.running.Wait()

@@ -36,14 +36,18 @@ func (bare) Overloaded(reason string) Answer {
 
 // startBare starts a server for bare. The rest of its behaviour is tested through whole nodes, in package node.
 func startBare(t *testing.T) (s *Server, address string) {
+	return startFrontend(t, bare{}, time.Hour, time.Hour)
+}
+
+func startFrontend(t *testing.T, front Frontend, idle, stall time.Duration) (s *Server, address string) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
 	}
 	s = Start(Options{
 		Governor: governor.New(10, budget.New(0)), Requests: telemetry.NewRequests(1), Transfers: transfers.NewTracker(), AccessLog: new(accesslog.Log),
-		IdleTimeout: time.Hour, StallTimeout: time.Hour, Logger: slog.New(slog.DiscardHandler),
-	}, bare{}, l)
+		IdleTimeout: idle, StallTimeout: stall, Logger: slog.New(slog.DiscardHandler),
+	}, front, l)
 	t.Cleanup(func() {
 		ctx, cancel := context.WithCancel(context.Background())
 		cancel()

@@ -1,0 +1,203 @@
+package httpserver
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net"
+	"net/http"
+	"os"
+	"slices"
+	"time"
+)
+
+// For each request net/http starts a goroutine, moves five deadlines and copies the
+// response's header, which together cost more than a small hit. So a connection that sends
+// plain reads is taken from net/http and served directly, by the same handlers. At the
+// first request that is anything else, or has not arrived whole, net/http gets it back.
+
+const (
+	// directBuffer is as large as net/http's, whose contents it takes over.
+	directBuffer = 4 << 10
+	// readsToRetake is how many plain reads in a row take a connection from net/http once
+	// more, so that a client that mixes reads and writes is not moved at every request.
+	readsToRetake = 16
+	// forever stands for an idle timeout of 0, which is none.
+	forever = 100 * 365 * 24 * time.Hour
+)
+
+// direct serves a connection without net/http.
+type direct struct {
+	*conn
+	buffer   []byte
+	pending  []byte    // the part of buffer that has yet to be parsed
+	deadline time.Time // the socket's, for reading; zero if it is not known
+
+	parser   parser
+	response response
+	exchange Exchange
+	watch    watch
+}
+
+// isPlainRead reports whether r is a GET or HEAD after which the next request follows at once.
+func isPlainRead(r *http.Request) bool {
+	return (r.Method == http.MethodGet || r.Method == http.MethodHead) && r.Proto == "HTTP/1.1" &&
+		r.ContentLength == 0 && !r.Close && len(r.Header["Expect"]) == 0
+}
+
+// takeOver reports whether it has taken c, with the request r, from net/http.
+func (s *Server) takeOver(c *conn, w http.ResponseWriter, r *http.Request) bool {
+	if s.TLS != nil || !isPlainRead(r) {
+		c.readsDue = readsToRetake
+		return false
+	}
+	if c.readsDue > 0 {
+		c.readsDue--
+		return false
+	}
+	s.direct.Add(1) // while Shutdown still waits for c
+	_, stream, err := http.NewResponseController(w).Hijack()
+	if err != nil { // net/http has let go of it all the same
+		s.direct.Done()
+		s.Logger.Error("closing a connection that net/http could not hand over", "error", err)
+		c.enter(http.StateClosed)
+		return true
+	}
+	ahead, _ := stream.Peek(stream.Reader.Buffered()) // cannot fail: they are in the buffer
+	d := &direct{conn: c, buffer: make([]byte, max(directBuffer, len(ahead)))}
+	d.pending = d.buffer[:copy(d.buffer, ahead)]
+	d.parser.blank = *(&http.Request{RemoteAddr: r.RemoteAddr}).WithContext(c.ctx)
+	d.response.out, d.watch.conn = c, c
+	go d.run(r.WithContext(c.ctx)) // on this goroutine, net/http's buffers would stay in use
+	return true
+}
+
+func (d *direct) run(first *http.Request) {
+	unwatch := context.AfterFunc(d.s.closing, d.closeIfIdle)
+	unusual := d.serveAll(first)
+	unwatch()
+	d.s.direct.Done()
+	if unusual {
+		d.unread, d.readsDue = slices.Concat(d.pending, d.unread), readsToRetake
+		if d.s.returned.add(d.outer()) {
+			d.s.running.Done() // net/http counts it as a new connection
+			return
+		}
+	}
+	_ = d.Close() // it may be closed already
+	d.enter(http.StateClosed)
+}
+
+func (d *direct) closeIfIdle() {
+	d.mu.Lock()
+	idle := d.between
+	d.mu.Unlock()
+	if idle {
+		d.abort()
+	}
+}
+
+// serveAll answers r and the plain reads that follow it. It reports whether there is a
+// request for net/http in d.pending. If not, the connection is to be closed.
+func (d *direct) serveAll(r *http.Request) (unusual bool) {
+	for d.serve(r) {
+		d.enter(http.StateIdle)
+		if d.s.closing.Err() != nil || (len(d.pending) == 0 && d.fill() != nil) {
+			return false
+		}
+		var length int
+		r, length = d.parser.parse(d.pending)
+		if r == nil {
+			return true
+		}
+		d.pending = d.pending[length:]
+		d.enter(http.StateActive)
+		if d.s.closing.Err() != nil { // closeIfIdle may have seen it idle
+			return false
+		}
+	}
+	return false
+}
+
+// serve answers one request, and reports whether another may follow.
+func (d *direct) serve(r *http.Request) (reusable bool) {
+	d.response.begin(r.Method)
+	d.exchange = Exchange{Response: &d.response, Request: r, conn: d.conn, Start: time.Now()}
+	d.watch.begin()
+	defer func() {
+		_ = recover() // logPanic has reported it
+		d.watch.end()
+		d.exchange = Exchange{}
+		d.parser.release()
+	}()
+	defer d.s.Transfers.Begin().End()
+	d.s.serve(&d.exchange)
+	return d.response.finish()
+}
+
+// fill waits for the next request, for up to the idle timeout. The socket's deadline is
+// moved only when it passes, and not for every request.
+func (d *direct) fill() error {
+	if len(d.unread) > 0 {
+		d.pending, d.unread = d.unread, nil
+		return nil
+	}
+	if d.deadlineMoved.Load() {
+		d.deadlineMoved.Store(false)
+		d.deadline = time.Time{}
+	}
+	limit := time.Now().Add(cmp.Or(d.s.IdleTimeout, forever))
+	for {
+		if d.deadline.IsZero() {
+			d.deadline = limit
+			_ = d.SetReadDeadline(limit) // on a closed socket, the read reports it
+		}
+		n, err := d.Conn.Read(d.buffer)
+		if !errors.Is(err, os.ErrDeadlineExceeded) || d.deadline.Equal(limit) {
+			d.pending = d.buffer[:n]
+			return err
+		}
+		d.deadline = time.Time{}
+	}
+}
+
+// returned is the listener through which net/http gets connections back. Their memory is
+// counted already.
+type returned struct {
+	addr   net.Addr
+	conns  chan net.Conn
+	ctx    context.Context // ends at Close
+	cancel context.CancelFunc
+}
+
+func newReturned(addr net.Addr) *returned {
+	l := &returned{addr: addr, conns: make(chan net.Conn)}
+	l.ctx, l.cancel = context.WithCancel(context.Background())
+	return l
+}
+
+// add reports false if the listener is closed.
+func (l *returned) add(nc net.Conn) bool {
+	select {
+	case l.conns <- nc:
+		return true
+	case <-l.ctx.Done():
+		return false
+	}
+}
+
+func (l *returned) Accept() (net.Conn, error) {
+	select {
+	case nc := <-l.conns:
+		return nc, nil
+	case <-l.ctx.Done():
+		return nil, net.ErrClosed
+	}
+}
+
+func (l *returned) Close() error {
+	l.cancel()
+	return nil
+}
+
+func (l *returned) Addr() net.Addr { return l.addr }
