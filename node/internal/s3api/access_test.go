@@ -136,3 +136,11 @@ func TestWebPagesAreKeptOut(t *testing.T) {
 		t.Errorf("the error is %s", got)
 	}
 }
+
+func TestAConnectionOverTheLimitIsToldToSlowDown(t *testing.T) {
+	n := startNode(t, func(cfg *node.Config) { cfg.Limits.Connections = 1 })
+	n.raw(http.MethodGet, "/", nil).want(t, http.StatusOK, "") // which keeps its connection
+	other := &http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
+	_, err := n.client("any", func(o *s3.Options) { o.HTTPClient = other }).ListBuckets(t.Context(), nil)
+	wantCode(t, err, "SlowDown")
+}

@@ -42,7 +42,7 @@ func (l listing) expected(keys []string) (names []string) {
 func (l listing) fetch(t *testing.T, clients ...*s3.Client) (names []string) {
 	t.Helper()
 	var encoding types.EncodingType
-	decode := func(name *string) string { return aws.ToString(name) }
+	decode := aws.ToString
 	if l.encoded {
 		encoding = types.EncodingTypeUrl
 		decode = func(name *string) string {

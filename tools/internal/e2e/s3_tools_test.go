@@ -149,12 +149,12 @@ func (r *toolRun) run(args ...string) string {
 	return string(out)
 }
 
-// uploaded checks that the bucket holds the files under a prefix, and that listing names each.
-func (r *toolRun) uploaded(prefix, listing string) {
+// uploaded checks that the bucket holds the files under dir/, and that listing names each.
+func (r *toolRun) uploaded(listing string) {
 	r.t.Helper()
 	held := s3Names(r.t, r.truth, r.bucket)
 	for name := range r.files {
-		if !slices.Contains(held, prefix+name) || !strings.Contains(listing, name+"\n") {
+		if !slices.Contains(held, "dir/"+name) || !strings.Contains(listing, name+"\n") {
 			r.t.Errorf("%q is not in the bucket, %q, or not in the tool's listing:\n%s", name, held, listing)
 		}
 	}
@@ -206,7 +206,7 @@ func useAWS(r *toolRun, program string) {
 	if again := aws("sync", "up", root+"dir"); again != "" {
 		r.t.Errorf("a second sync has work to do: %s", again)
 	}
-	r.uploaded("dir/", aws("ls", "--recursive", root))
+	r.uploaded(aws("ls", "--recursive", root))
 	aws("cp", "--recursive", root+"dir", "down")
 	r.downloaded()
 	aws("cp", root+"dir/100%", root+r.oddKey())
@@ -231,7 +231,7 @@ func useBoto3(r *toolRun, python string) {
 		return r.run(python, script, name, r.url, r.authority, r.bucket, r.oddKey())
 	}
 	out := step("work")
-	r.uploaded("dir/", out)
+	r.uploaded(out)
 	r.downloaded()
 	for _, url := range readmeMatches(r.t, `(?m)^presigned (.*)`, out) {
 		r.follow(url, "100%")
@@ -247,7 +247,7 @@ func useS3cmd(r *toolRun, program string) {
 	if again := r.run(program, "sync", "up/", root+"dir/"); strings.Contains(again, "upload:") {
 		r.t.Errorf("a second sync has work to do: %s", again)
 	}
-	r.uploaded("dir/", r.run(program, "ls", "--recursive", root))
+	r.uploaded(r.run(program, "ls", "--recursive", root))
 	r.run(program, "sync", root+"dir/", "down/")
 	r.downloaded()
 	r.run(program, "cp", root+"dir/100%", root+r.oddKey())
@@ -266,7 +266,7 @@ func useRclone(r *toolRun, program string) {
 	if report := rclone("check", "up", root+"/dir"); !strings.Contains(report, fmt.Sprint(len(r.files), " matching files")) || strings.Contains(report, "could not be checked") {
 		r.t.Errorf("the check says %s", report)
 	}
-	r.uploaded("dir/", rclone("ls", root))
+	r.uploaded(rclone("ls", root))
 	rclone("copy", root+"/dir", "down")
 	r.downloaded()
 	rclone("copyto", root+"/dir/100%", root+"/copy +é")
