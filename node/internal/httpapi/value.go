@@ -28,7 +28,6 @@ func (x *exchange) serveValue(key []byte) error {
 	default:
 		return x.notAllowed("GET, HEAD, PUT, POST, DELETE")
 	}
-	x.Requests.Hot.Note(key)
 	var query url.Values
 	if x.r.URL.RawQuery != "" {
 		query = x.r.URL.Query()
@@ -47,6 +46,7 @@ func (x *exchange) serveValue(key []byte) error {
 	} else if err != nil {
 		return err
 	}
+	x.Requests.Hot.Note(key)
 	if err := refuseS3(x.r.Header, query, need); err != nil {
 		return err
 	}

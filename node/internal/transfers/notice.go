@@ -7,11 +7,12 @@ import (
 )
 
 const (
+	// probesKept is also how many refusals end the wait: four for each of four balancers,
+	// which usually give a node up after two or three.
 	probesKept = 16
-	maxProbers = 4
-	// noticeProbes is one more than the failed probes after which balancers usually give a node up.
-	noticeProbes = 4
-	minNotice    = 500 * time.Millisecond
+	// minProbes tells a balancer from a person or a script that has waited for the start.
+	minProbes = 5
+	minNotice = 500 * time.Millisecond
 )
 
 // Probed records that the node has answered a probe of its readiness, unless it is still joining.
@@ -30,45 +31,34 @@ func (t *Tracker) Stop() { t.stopping.Store(true) }
 // Stopping reports whether Stop has been called.
 func (t *Tracker) Stopping() bool { return t.stopping.Load() }
 
-// WaitForBalancers returns once those that probe the node at a steady interval have had time
-// to give it up, or have stopped probing, or when ctx ends.
+// WaitForBalancers returns once those that keep probing the node have been refused often enough
+// to give it up, or have stopped probing, or when ctx ends. It counts probes, since their
+// timing is uneven where there are several balancers, or they add jitter.
 func (t *Tracker) WaitForBalancers(ctx context.Context) {
+	began, patience := time.Now(), minNotice
 	t.mu.Lock()
-	interval := steadyInterval(t.probes)
+	probes := slices.Clone(t.probes)
 	t.mu.Unlock()
-	if interval == 0 {
+	if len(probes) < minProbes {
 		return
 	}
-	end := time.Now().Add(max(noticeProbes*interval, minNotice))
-	for ctx.Err() == nil {
+	for i, at := range probes[1:] {
+		patience = max(patience, 2*at.Sub(probes[i]))
+	}
+	tick := time.NewTicker(minNotice / 5)
+	defer tick.Stop()
+	for {
 		t.mu.Lock()
-		overdue := t.probes[len(t.probes)-1].Add(max(interval*5/4, minNotice))
+		refused := len(t.probes) == probesKept && t.probes[0].After(began)
+		silence := time.Since(t.probes[len(t.probes)-1])
 		t.mu.Unlock()
-		wait := min(time.Until(end), time.Until(overdue))
-		if wait <= 0 {
+		if silence >= patience || (refused && time.Since(began) >= minNotice) {
 			return
 		}
 		select {
-		case <-time.After(wait):
+		case <-tick.C:
 		case <-ctx.Done():
+			return
 		}
 	}
-}
-
-// steadyInterval returns the interval at which one or several probers have been coming, or 0
-// if the probes look like a person's or a script's. Among n probers, every nth probe is the same one's.
-func steadyInterval(probes []time.Time) time.Duration {
-	for n := 1; n <= maxProbers && len(probes) >= 3*n; n++ {
-		var gaps []time.Duration
-		for i, at := range probes[n:] {
-			gaps = append(gaps, at.Sub(probes[i]))
-		}
-		slices.Sort(gaps)
-		median, spread := gaps[len(gaps)/2], gaps[len(gaps)*3/4]-gaps[len(gaps)/4]
-		// Jitter matters to so short an interval, and minNotice covers it anyway.
-		if n == 1 && noticeProbes*gaps[len(gaps)*3/4] <= minNotice || spread <= median/10 {
-			return max(median, 1)
-		}
-	}
-	return 0
 }

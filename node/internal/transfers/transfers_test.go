@@ -46,7 +46,7 @@ func TestWaitCoversASeriesBetweenItsRequests(t *testing.T) {
 	})
 }
 
-func TestOnlySteadyProbersAreWaitedFor(t *testing.T) {
+func TestThoseThatKeepProbingAreWaitedFor(t *testing.T) {
 	const ms, s = time.Millisecond, time.Second
 	for name, c := range map[string]struct {
 		gaps    []time.Duration // they repeat
@@ -54,12 +54,12 @@ func TestOnlySteadyProbersAreWaitedFor(t *testing.T) {
 		goingOn bool
 		want    time.Duration
 	}{
-		"two probes":      {[]time.Duration{s}, 2, true, 0},
-		"one balancer":    {[]time.Duration{2 * s, 2*s + 40*ms, 2 * s}, 20, true, 8 * s},
-		"two balancers":   {[]time.Duration{10 * ms, 1990 * ms}, 20, true, 8 * s},
-		"a fast one":      {[]time.Duration{ms, 30 * ms, 7 * ms, 90 * ms, 2 * ms}, 20, true, minNotice},
-		"one that leaves": {[]time.Duration{2 * s}, 20, false, 2500 * ms},
-		"a script":        {[]time.Duration{s, 5 * s, ms, 3 * s, 2 * s, 9 * s, 4 * s}, 20, true, 0},
+		"a few probes":    {[]time.Duration{s}, minProbes - 1, true, 0},
+		"one balancer":    {[]time.Duration{201 * ms}, 20, true, 3300 * ms},
+		"two balancers":   {[]time.Duration{11 * ms, 990 * ms}, 20, true, 8100 * ms},
+		"a fast one":      {[]time.Duration{ms, 30 * ms, 7 * ms, 2 * ms}, 20, true, minNotice},
+		"one that leaves": {[]time.Duration{2 * s}, 20, false, 4 * s},
+		"one with jitter": {[]time.Duration{301 * ms, 900 * ms, 100 * ms, 700 * ms}, 20, true, 8100 * ms},
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			tracker, probes := NewTracker(), 0

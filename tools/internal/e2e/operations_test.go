@@ -53,7 +53,7 @@ func balance(t *testing.T, nodes []*daemon) (url string, up []atomic.Bool) {
 	for i, d := range nodes {
 		up[i].Store(true)
 		failures := 0
-		repeat(t, func() error {
+		another := repeat(t, func() error {
 			failures++
 			if d.ready() {
 				failures = 0
@@ -62,6 +62,9 @@ func balance(t *testing.T, nodes []*daemon) (url string, up []atomic.Bool) {
 			time.Sleep(20 * time.Millisecond)
 			return nil
 		})
+		for range 3 { // by when the node takes it for a balancer
+			another()
+		}
 	}
 	var turn atomic.Int64
 	front := httptest.NewServer(&httputil.ReverseProxy{
