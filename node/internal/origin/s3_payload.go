@@ -89,7 +89,7 @@ func (b *checkedBody) Read(p []byte) (int, error) {
 	n, err := b.Body.Read(p[:min(int64(len(p)), b.left)])
 	b.left -= int64(n)
 	switch {
-	case err != nil && err != io.EOF: //nolint:errorlint // only a bare io.EOF is a proper end
+	case err != nil && err != io.EOF:
 		b.err = err
 	case b.left == 0:
 		b.err = b.finish()

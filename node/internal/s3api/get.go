@@ -144,6 +144,8 @@ func selectRange(field string, size uint64) (wire.Range, error) {
 	switch {
 	case errors.Is(err, httpserver.ErrRangeSyntax) || (err == nil && len(ranges) == 0):
 		return wire.Range{}, nil
+	case size == 0 && err == nil && strings.Contains(field, "=-"): // its last bytes are all of it
+		return wire.Range{}, nil
 	case size == 0:
 		return wire.Range{}, wire.Errorf(wire.CodePastEnd, "an empty object has no range")
 	case err != nil:

@@ -92,6 +92,7 @@ func TestRangesAndConditionsOfARead(t *testing.T) {
 		{"k", []string{"Range", "bytes=2-4", "If-Range", `"other"`}, 200, whole},
 		{"k", []string{"Range", "bytes=2-4", "If-Match", etag}, 206, "234"},
 		{"empty", nil, 200, ""},
+		{"empty", []string{"Range", "bytes=-8"}, 200, ""},
 		{"empty", []string{"Range", "bytes=0-"}, 416, "InvalidRange"},
 		{"k", []string{"If-Match", `"a", ` + etag}, 200, whole},
 		{"k", []string{"If-Match", strings.Trim(etag, `"`)}, 200, whole},

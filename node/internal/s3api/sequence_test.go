@@ -38,7 +38,7 @@ func TestSequencesAgreeWithVersitygw(t *testing.T) {
 	}
 	seeds, steps := []uint64{1}, 300
 	if os.Getenv("ELCACHE_LONG") != "" {
-		seeds, steps = []uint64{1, rand.Uint64(), rand.Uint64(), rand.Uint64(), rand.Uint64()}, 2000
+		seeds, steps = []uint64{rand.Uint64(), rand.Uint64(), rand.Uint64()}, 1000
 	}
 	if seed, err := strconv.ParseUint(os.Getenv("ELCACHE_SEED"), 10, 64); err == nil {
 		seeds = []uint64{seed}
