@@ -13,7 +13,7 @@ import (
 
 const (
 	// minSplice is the least that repays the further system calls.
-	minSplice = 96 << 10
+	minSplice = 128 << 10
 	// maxHeld is the most pages that one socket counts for. They cover a send buffer of 30 MiB.
 	maxHeld = 16
 	// settleEvery is how often a socket that has pages is asked what it has sent.
