@@ -9,6 +9,8 @@ import (
 	"os"
 	"slices"
 	"time"
+
+	"github.com/elcache/elcache/node/internal/pump"
 )
 
 // For each request net/http starts a goroutine, moves five deadlines and copies the
@@ -29,7 +31,8 @@ const (
 // direct serves a connection without net/http.
 type direct struct {
 	*conn
-	buffer   []byte
+	receiver *pump.Receiver
+	buffer   [1][]byte
 	pending  []byte    // the part of buffer that has yet to be parsed
 	deadline time.Time // the socket's, for reading; zero if it is not known
 
@@ -55,6 +58,10 @@ func (s *Server) takeOver(c *conn, w http.ResponseWriter, r *http.Request) bool 
 		c.readsDue--
 		return false
 	}
+	receiver, err := pump.NewReceiver(c.Conn.(*net.TCPConn))
+	if err != nil { // the socket is closed, as net/http will find
+		return false
+	}
 	s.direct.Add(1) // while Shutdown still waits for c
 	_, stream, err := http.NewResponseController(w).Hijack()
 	if err != nil { // net/http has let go of it all the same
@@ -64,8 +71,9 @@ func (s *Server) takeOver(c *conn, w http.ResponseWriter, r *http.Request) bool 
 		return true
 	}
 	ahead, _ := stream.Peek(stream.Reader.Buffered()) // cannot fail: they are in the buffer
-	d := &direct{conn: c, buffer: make([]byte, max(directBuffer, len(ahead)))}
-	d.pending = d.buffer[:copy(d.buffer, ahead)]
+	d := &direct{conn: c, receiver: receiver}
+	d.buffer[0] = make([]byte, max(directBuffer, len(ahead)))
+	d.pending = d.buffer[0][:copy(d.buffer[0], ahead)]
 	d.parser.blank = *(&http.Request{RemoteAddr: r.RemoteAddr}).WithContext(c.ctx)
 	d.response.out, d.watch.conn = c, c
 	go d.run(r.WithContext(c.ctx)) // on this goroutine, net/http's buffers would stay in use
@@ -152,9 +160,9 @@ func (d *direct) fill() error {
 			d.deadline = limit
 			_ = d.SetReadDeadline(limit) // on a closed socket, the read reports it
 		}
-		n, err := d.Conn.Read(d.buffer)
+		n, err := d.receiver.Readv(d.buffer[:])
 		if !errors.Is(err, os.ErrDeadlineExceeded) || d.deadline.Equal(limit) {
-			d.pending = d.buffer[:n]
+			d.pending = d.buffer[0][:n]
 			return err
 		}
 		d.deadline = time.Time{}

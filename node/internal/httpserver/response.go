@@ -5,6 +5,7 @@ import (
 	"io"
 	"net/http"
 	"strconv"
+	"strings"
 	"time"
 )
 
@@ -103,17 +104,11 @@ func (w *response) addField(name, value string) {
 }
 
 func (w *response) appendField(name, value string) {
-	b := append(append(w.head, name...), ": "...)
-	start := len(b)
-	b = append(b, value...)
 	if !consistsOf(value, inValue) { // a line break would let a stored value add fields
-		for i := start; i < len(b); i++ {
-			if b[i] == '\r' || b[i] == '\n' {
-				b[i] = ' '
-			}
-		}
+		value = strings.ReplaceAll(strings.ReplaceAll(value, "\r", " "), "\n", " ")
 	}
-	w.head = append(b, "\r\n"...)
+	w.head = append(append(w.head, name...), ": "...)
+	w.head = append(append(w.head, value...), "\r\n"...)
 }
 
 func (w *response) addDate() {

@@ -43,12 +43,21 @@ type Pump struct {
 	stall   time.Duration
 	window  int // shrinks while the client is slow
 	parts   [][]byte
+
+	// The write under way. As a closure's variables, these would be allocated for each.
+	rest     [][]byte
+	written  int
+	err      error
+	tryOnce  func(fd uintptr)
+	tryAgain func(fd uintptr) bool
 }
 
 // New returns a pump that gives up when no byte has moved for stall.
 func New(s Socket, a *governor.Account, splicer *Splicer, stall time.Duration) (*Pump, error) {
 	raw, err := s.SyscallConn()
-	return &Pump{socket: s, raw: raw, sender: newSender(splicer, raw), account: a, stall: stall, window: Window}, err
+	p := &Pump{socket: s, raw: raw, sender: newSender(splicer, raw), account: a, stall: stall, window: Window}
+	p.tryOnce, p.tryAgain = func(fd uintptr) { p.try(fd) }, p.try
+	return p, err
 }
 
 // Settle is to be called just before the socket is closed. It may overlap other calls, and p may be nil.
@@ -82,19 +91,30 @@ func writeOnce(fd int, parts [][]byte) (int, error) {
 
 // write sends parts for at most d, and returns how many bytes went.
 func (p *Pump) write(parts [][]byte, d time.Duration) (written int, err error) {
-	if err := p.socket.SetWriteDeadline(time.Now().Add(d)); err != nil {
-		return 0, err
+	p.rest, p.written, p.err = parts, 0, nil
+	if length(parts) <= quickWrite { // which mostly fits, and then needs no deadline
+		err = p.raw.Control(p.tryOnce)
+	}
+	if err == nil && !p.done() {
+		err = p.socket.SetWriteDeadline(time.Now().Add(d))
 	}
 	p.account.Await()
-	waitErr := p.raw.Write(func(fd uintptr) bool {
-		var n int
-		parts, n, err = p.sender.send(int(fd), parts)
-		written += n
-		return err != nil || len(parts) == 0
-	})
-	p.account.Awaited(written)
-	return written, errors.Join(err, waitErr)
+	if err == nil && !p.done() {
+		err = p.raw.Write(p.tryAgain)
+	}
+	p.account.Awaited(p.written)
+	return p.written, errors.Join(p.err, err)
 }
+
+// try sends what the socket has room for, and reports whether the write has ended.
+func (p *Pump) try(fd uintptr) bool {
+	var n int
+	p.rest, n, p.err = p.sender.send(int(fd), p.rest)
+	p.written += n
+	return p.done()
+}
+
+func (p *Pump) done() bool { return p.err != nil || len(p.rest) == 0 }
 
 // Write sends all of b.
 func (p *Pump) Write(b []byte) (sent int, _ error) {

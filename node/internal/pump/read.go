@@ -10,24 +10,52 @@ import (
 )
 
 // Readv is like Read on a socket that Go's poller watches, for several buffers.
-func Readv(s syscall.Conn, bufs [][]byte) (n int, err error) {
-	raw, err := s.SyscallConn()
+func Readv(s syscall.Conn, bufs [][]byte) (int, error) {
+	r, err := NewReceiver(s)
 	if err != nil {
 		return 0, err
 	}
-	waitErr := raw.Read(func(fd uintptr) bool {
-		for n, err = readv(int(fd), bufs); errors.Is(err, unix.EINTR); {
-			n, err = readv(int(fd), bufs)
-		}
-		return !errors.Is(err, unix.EAGAIN)
-	})
+	return r.Readv(bufs)
+}
+
+// Receiver reads a socket that Go's poller watches. Unlike the socket's own Read, it does not
+// wake the scheduler's monitor, which costs more than a short read. Its calls must not overlap.
+type Receiver struct {
+	raw     syscall.RawConn
+	attempt func(fd uintptr) bool // try, bound once
+
+	bufs [][]byte
+	n    int
+	err  error
+}
+
+// NewReceiver returns a receiver for s.
+func NewReceiver(s syscall.Conn) (*Receiver, error) {
+	raw, err := s.SyscallConn()
+	r := &Receiver{raw: raw}
+	r.attempt = r.try
+	return r, err
+}
+
+func (r *Receiver) try(fd uintptr) (done bool) {
+	for r.n, r.err = readv(int(fd), r.bufs); errors.Is(r.err, unix.EINTR); {
+		r.n, r.err = readv(int(fd), r.bufs)
+	}
+	return !errors.Is(r.err, unix.EAGAIN)
+}
+
+// Readv is like Read, for several buffers.
+func (r *Receiver) Readv(bufs [][]byte) (int, error) {
+	r.bufs = bufs
+	waitErr := r.raw.Read(r.attempt)
+	r.bufs = nil
 	switch {
 	case waitErr != nil:
 		return 0, waitErr
-	case err != nil:
-		return 0, os.NewSyscallError("readv", err)
-	case n == 0:
+	case r.err != nil:
+		return 0, os.NewSyscallError("readv", r.err)
+	case r.n == 0:
 		return 0, io.EOF
 	}
-	return n, nil
+	return r.n, nil
 }
