@@ -49,6 +49,7 @@ type Coordinator struct {
 	flights     flights
 	downloads   downloads
 	wholeReads  wholeReads
+	spares      sync.Pool    // of descriptors, for GetBriefly
 	unsettled   atomic.Int64 // writes to origins that expireLater follows up
 
 	// Shared work runs under ctx, so that it outlives whoever asked first.

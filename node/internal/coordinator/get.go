@@ -30,10 +30,17 @@ type Choose func(d *wire.Descriptor) (wire.Range, Want)
 type Value struct {
 	*store.Reader
 	First wire.Tier // where the range's first byte is
+
+	lender *Coordinator // which gets the descriptor back, after GetBriefly
 }
 
 // Release lets go of all that v has pinned or read ahead.
-func (v Value) Release() { _ = v.Close() } // it cannot fail
+func (v Value) Release() {
+	_ = v.Close() // it cannot fail
+	if v.lender != nil {
+		v.lender.recycle(v.Descriptor())
+	}
+}
 
 // errReplaced ends a read whose version has been replaced.
 var errReplaced = wire.Errorf(wire.CodeConflict, "the value was replaced while it was being read")
@@ -55,7 +62,7 @@ func (c *Coordinator) get(ctx context.Context, k store.Key, g *wire.Get, read *w
 		}
 		known = store.Entry{}
 		src := c.source(k, e.Descriptor, g.NoPromote)
-		v := Value{k.Pool().NewReader(e, src, g.NoPromote), e.Tier}
+		v := Value{Reader: k.Pool().NewReader(e, src, g.NoPromote), First: e.Tier}
 		span, want := choose(e.Descriptor)
 		if want == WantDescriptor {
 			return v, nil
