@@ -29,7 +29,7 @@ func TestOriginReadAfterADeleteHasItsOwnDownload(t *testing.T) {
 		old, gate := o.publish("a", 4*mib+200*kib), make(chan struct{})
 		o.behave(originStallsOnce(func(r *http.Request) { originAwait(gate, r) }))
 		begun := o.begin(0, "a", old[:4*mib+wire.BlockSize]) //nolint:bodyclose // begin does
-		data := o.replaceUnseen("a")
+		data := o.replaceUnseen()
 		o.nodes[0].expect(http.StatusNoContent, http.MethodDelete, "/cache/o/a", nil)
 		o.givesEverywhere("a", data)
 		close(gate)

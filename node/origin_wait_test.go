@@ -44,13 +44,13 @@ func TestOriginSmallObjectPassesABurstOfFirstGets(t *testing.T) {
 }
 
 // replaceUnseen gives an object other bytes under the same ETag, which only a delete can show.
-func (o *originRig) replaceUnseen(name string) []byte {
+func (o *originRig) replaceUnseen() []byte {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.edition++
-	object := o.objects["/bucket/"+name]
+	object := o.objects["/bucket/a"]
 	object.data = controlsNoise()[o.edition:][:len(object.data)]
-	o.objects["/bucket/"+name] = object
+	o.objects["/bucket/a"] = object
 	return object.data
 }
 
@@ -59,7 +59,7 @@ func TestOriginRangeFromBeforeADeleteIsNotServedAfterIt(t *testing.T) {
 		old, gate := o.publish("a", mib), make(chan struct{})
 		o.behave(originPausing(func(r *http.Request) { originAwait(gate, r) }))
 		begun := o.begin(0, "a", old[:originStart]) //nolint:bodyclose // begin does
-		data := o.replaceUnseen("a")
+		data := o.replaceUnseen()
 		o.behave(nil)
 		o.nodes[0].expect(http.StatusNoContent, http.MethodDelete, "/cache/o/a", nil)
 		o.etag(0, "a") // the new descriptor is there when the old download ends
@@ -103,7 +103,7 @@ func TestOriginDeleteEndsADownloadThatIsNotServedYet(t *testing.T) {
 		var reader sync.WaitGroup
 		reader.Go(func() { got, err = o.read(len(o.nodes), "a", 0, -1) })
 		eventually(o, "the download has begun", func() bool { return o.sent.Load() >= originStart })
-		data := o.replaceUnseen("a")
+		data := o.replaceUnseen()
 		o.behave(originWithoutLength(func(*http.Request) {}))
 		o.nodes[0].expect(http.StatusNoContent, http.MethodDelete, "/cache/o/a", nil)
 		close(gate)

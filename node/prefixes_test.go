@@ -178,7 +178,7 @@ func TestDeletePrefixLeavesNoAnswerOfAnOriginFromBeforeIt(t *testing.T) {
 		var reader sync.WaitGroup
 		reader.Go(func() { _, _ = o.read(len(o.nodes), "a", 0, -1) }) // it may get either
 		eventually(o, "the download has begun", func() bool { return o.sent.Load() >= sent+originStart })
-		data = o.replaceUnseen("a")
+		data = o.replaceUnseen()
 		o.behave(originWithoutLength(func(*http.Request) {}))
 		purge()
 		close(gate)
