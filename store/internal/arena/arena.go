@@ -42,7 +42,8 @@ type Arena struct {
 	hasHugePages bool
 	maySplice    atomic.Bool
 
-	trimming sync.Mutex
+	trimming   sync.Mutex
+	discarding sync.WaitGroup // calls of free that have yet to give their blocks back
 
 	mu    sync.Mutex
 	pages pageTable
@@ -76,7 +77,9 @@ func (a *Arena) Close() error {
 	if n := a.InUse(); n != 0 {
 		return fmt.Errorf("%d blocks of memory were never released", n)
 	}
-	a.maySplice.Store(false) // the addresses may soon be somebody else's
+	// The addresses may soon be somebody else's.
+	a.maySplice.Store(false)
+	a.discarding.Wait()
 	return unix.Munmap(a.mapping)
 }
 
@@ -224,6 +227,10 @@ func (a *Arena) free(p *page, clean, spliced blockMask) {
 	p.idle, p.stale, p.filling = p.idle|clean, p.stale|spliced, false
 	a.pages.enlist(p)
 	leaving := a.pages.withdraw(p, a.dueForDiscard(p))
+	if leaving != 0 {
+		a.discarding.Add(1)
+		defer a.discarding.Done()
+	}
 	a.mu.Unlock()
 	_ = a.giveBack(p, leaving) // on a failure they stay stale, and Trim reports it
 }

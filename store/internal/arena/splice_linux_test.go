@@ -2,6 +2,7 @@ package arena
 
 import (
 	"bytes"
+	"runtime"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -89,4 +90,32 @@ func TestMemoryThatCannotBeDiscardedIsNotReused(t *testing.T) {
 		t.Fatal("the block stays out of use", err)
 	}
 	a.Release(a.Alloc(), list[1])
+}
+
+// After Close the addresses may be another's, whose memory a late discard would zero.
+func TestCloseWaitsForADiscard(t *testing.T) {
+	for range 50 {
+		a, err := New(1024, false)
+		if err != nil {
+			t.Fatal(err)
+		}
+		list := a.Extend(nil, pageBlocks, pageBlocks)
+		for _, b := range list {
+			clear(a.Bytes(b))
+			splice(a, b)
+		}
+		go a.Release(list...)
+		for a.InUse() > 0 {
+			runtime.Gosched()
+		}
+		if err := a.Close(); err != nil {
+			t.Fatal(err)
+		}
+		a.mu.Lock()
+		absent := a.pages.of(list[0]).absent
+		a.mu.Unlock()
+		if absent != wholePage {
+			t.Fatal("the arena was unmapped before its page was discarded")
+		}
+	}
 }
