@@ -1,5 +1,7 @@
 package pump
 
+import "time"
+
 // pipe is never opened, for macOS cannot splice.
 type pipe struct{}
 
@@ -8,5 +10,7 @@ func (*pipe) close()                                {}
 func (*pipe) send(int, [][]byte) (int, bool, error) { return 0, false, errNoSplice }
 
 func cork(int, bool) error { return errNoSplice }
+
+func limitStall(int, time.Duration) error { return errNoSplice }
 
 func splicePays(int) bool { return false }

@@ -3,6 +3,7 @@ package pump
 import (
 	"errors"
 	"fmt"
+	"math"
 	"net/netip"
 	"os"
 	"strings"
@@ -122,6 +123,12 @@ func cork(fd int, on bool) error {
 		return os.NewSyscallError("setsockopt", errno)
 	}
 	return nil
+}
+
+// limitStall has the kernel drop a socket's queue once none of it has been taken for d.
+func limitStall(fd int, d time.Duration) error {
+	millis := int(min(max(d.Milliseconds(), 1), math.MaxInt32))
+	return os.NewSyscallError("setsockopt", unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, millis))
 }
 
 // splicePays reports whether fd is a TCP socket, and not one that BBR paces over loopback,

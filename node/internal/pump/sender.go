@@ -161,18 +161,30 @@ func (w *sender) releaseDelivered(queued int) {
 	}
 }
 
-// settle releases what has been delivered. It is to be called just before the socket is
-// closed, since nobody can ask after that.
-func (w *sender) settle() (open bool) {
+// settle is to be called just before the socket is closed, since nobody can ask after that.
+// It releases what has been delivered. The rest counts for the linger time, so the kernel is
+// told to wait no longer than that for a client that has stalled.
+func (w *sender) settle() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return len(w.held) == 0 || w.raw.Control(func(fd uintptr) { w.releaseDelivered(unacknowledged(int(fd))) }) == nil
+	if len(w.held) == 0 {
+		return
+	}
+	_ = w.raw.Control(func(fd uintptr) { // it may be closed already
+		w.releaseDelivered(unacknowledged(int(fd)))
+		if len(w.held) == 0 {
+			return
+		}
+		if err := limitStall(int(fd), w.splicer.linger); err != nil {
+			w.splicer.log.Debug("a closed socket may keep its pages for longer than they count", "error", err)
+		}
+	})
 }
 
 func (w *sender) tick() {
-	open := w.settle()
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	open := w.raw.Control(func(fd uintptr) { w.releaseDelivered(unacknowledged(int(fd))) }) == nil
 	switch s, held := w.splicer, w.held; {
 	case len(held) == 0:
 		w.timer = nil

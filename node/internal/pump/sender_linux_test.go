@@ -256,3 +256,25 @@ func TestAResetIsAnErrorAndSpoilsNoPipe(t *testing.T) {
 		t.Errorf("%d bytes were spliced", r.Sent()-before)
 	}
 }
+
+// The kernel would keep a closed socket, and so its pages, for minutes after they have stopped counting.
+func TestAClosedSocketGivesUpOnAStalledClient(t *testing.T) {
+	r := newRig(t)
+	r.linger = 100 * time.Millisecond
+	s, _ := r.connectTCP()
+	r.fill(s, r.window())
+	twin, err := s.File() // shows what becomes of the socket
+	must(t, err)
+	t.Cleanup(func() { must(t, twin.Close()) })
+	must(t, s.Close())
+	raw, err := twin.SyscallConn()
+	must(t, err)
+	eventually(t, "the kernel has dropped the socket's queue", func() (dropped bool) {
+		must(t, raw.Control(func(fd uintptr) {
+			info, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO)
+			must(t, err)
+			dropped = info.State == unix.BPF_TCP_CLOSE
+		}))
+		return dropped
+	})
+}
