@@ -26,7 +26,7 @@ func besideStopped(l load, t target) measurement {
 			}
 			contenders[i].servers, filters = nodes, append(filters, filter)
 		}
-		picked, err := pickKeys(l, filters...)
+		picked, err := pickKeys(l.keys(0, b.scaled(l.Keys)), filters...)
 		if err != nil {
 			return line{}, err
 		}
