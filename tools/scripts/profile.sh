@@ -18,15 +18,17 @@ for node in 0 1 2 3; do
 done
 
 record() { curl -fsS -o "$work/$1.pprof" "http://127.0.0.1:1808$1/debug/pprof/profile?seconds=$2"; }
-load() { "$work/elcache-load" run --addr "127.0.0.1:1789$1" --prefill --duration 3s "${@:2}" >/dev/null; }
+drive() { "$work/elcache-load" run --prefill --duration 3s "$@" >/dev/null; }
+load() { drive --addr "127.0.0.1:1789$1" "${@:2}"; }
 
-record 0 15 &
+record 0 18 &
 recordings=($!)
 load 0 --keys 100000 --connections 8 --depth 32
 load 0 --keys 100000 --connections 8 --depth 32 --reads 0
 load 0 --keys 100000 --connections 32 --reads 0.9
 load 0 --keys 1000 --size 64KiB --reads 0.9 --prefix medium/
 load 0 --keys 32 --size 4MiB --reads 0.5 --connections 4 --prefix large/
+drive --protocol http --addr 127.0.0.1:18080 --keys 1000 --size 4KiB --connections 32 --prefix web/
 
 for node in 1 2; do
   record $node 8 &
