@@ -72,11 +72,12 @@ func (c *Cluster) agreeOnReplicas(peers []*replication.Peer, known map[uint64]pe
 		}
 	}
 	slices.Sort(heeded)
-	r.inForce.Store(&counts)
-	r.heeded.Store(new(slices.Compact(heeded)))
+	// This comes last, so that a put never finds a member heeded before its wish is in force.
+	defer r.heeded.Store(new(slices.Compact(heeded)))
 	if slices.Equal(counts, before) {
-		return
+		return // a new list would count as a change of owners
 	}
+	r.inForce.Store(&counts)
 	for i, pool := range r.pools {
 		if counts[i] != before[i] {
 			c.log.Info("a pool's chunks get another number of copies: the highest that a live member asks for",
