@@ -336,10 +336,24 @@ func TestControlsPoolsAreIsolated(t *testing.T) {
 					c.node(i).expect(http.StatusCreated, http.MethodPut, fmt.Sprint("/cache/kept/", i), data)
 					c.node(i).expect(http.StatusNoContent, http.MethodDelete, fmt.Sprint("/cache/twin", i), nil)
 				}
-				for i := range 32 * len(c.nodes) / c.replicas() { // twice each node's memory
+				flood := 32 * len(c.nodes) / c.replicas() // twice each node's memory
+				for i := range flood {
 					c.node(i).expect(http.StatusCreated, http.MethodPut, fmt.Sprint("/cache/flood", i), controlsNoise()[i:][:mib])
 				}
-				c.node(0).expect(http.StatusNotFound, http.MethodGet, "/cache/flood0", nil)
+				// Which values go is the policy's choice.
+				gone := 0
+				for i := range flood / 2 {
+					r, err := c.node(0).try(http.MethodGet, fmt.Sprint("/cache/flood", i), nil)
+					if err != nil {
+						c.Fatal(err)
+					}
+					if r.status == http.StatusNotFound {
+						gone++
+					}
+				}
+				if gone < flood/8 {
+					c.Errorf("only %d of %d values were evicted, so the pool was not under pressure", gone, flood)
+				}
 				var charged int64
 				for _, n := range c.nodes {
 					stats := n.stats().Pools[1]
