@@ -25,7 +25,8 @@ func (s *shard) recordDeposed(w *write) bool {
 	if s.deposed == nil {
 		s.deposed = deposedWrites{}
 	}
-	s.deposed[point] = deposedWrite{id: w.request.WriteID}
+	// If it had taken effect before, it was only sending again what later writes have left.
+	s.deposed[point] = deposedWrite{id: w.request.WriteID, followed: w.recalled.Version != 0}
 	return true
 }
 

@@ -116,7 +116,7 @@ func (w *write) leadUnder(now time.Time) {
 // could bring it back after a later delete.
 func (w *write) depose(now time.Time) {
 	sent := w.sent
-	w.recorded = sent && w.recalled.Version == 0 && w.s.recordDeposed(w)
+	w.recorded = sent && w.s.recordDeposed(w)
 	if w.role == forwarded && sent {
 		w.finish(peer.ErrDeposed, now)
 		return
@@ -297,7 +297,7 @@ func (w *write) decide(current *wire.Descriptor, now time.Time) {
 	case w.recalled.Version != 0:
 		w.complete(current, now)
 	case !holds:
-		w.finish(peer.ErrCondition, now)
+		w.fail(peer.ErrCondition, now)
 	case r.FromOrigin() || (r.Extend && current != nil):
 		w.hold(deciding, now)
 		w.shared = true

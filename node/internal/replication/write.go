@@ -1,7 +1,9 @@
 package replication
 
 import (
+	"cmp"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/elcache/elcache/node/internal/peer"
@@ -50,10 +52,11 @@ type write struct {
 	request *peer.Write
 	key     *store.Key
 	arrived time.Time
-	session *Session // that it came on, from a peer
-	ownID   bool     // this node has named it
-	doubt   bool     // an attempt through this node may have taken effect
-	shared  bool     // a port may still use it, so it is not reused
+	session *Session    // that it came on, from a peer
+	ownID   bool        // this node has named it
+	doubt   bool        // an attempt through this node may have taken effect
+	doubted wire.NodeID // the leader of that attempt, if it was another node
+	shared  bool        // a port may still use it, so it is not reused
 
 	lead
 	view   *View // that it is being applied under
@@ -276,6 +279,7 @@ func (w *write) leaderAnswered(from *link, payload []byte, err error, now time.T
 	case err == nil:
 		w.finish(w.result.Written.Parse(payload), now)
 	case errors.Is(err, errReset), errors.Is(err, peer.ReasonDeposed):
+		w.doubted = cmp.Or(w.doubted, from.id)
 		w.repeat(err, now)
 	case errors.Is(err, wire.ReasonStaleWriteID) && w.renewID():
 		w.s.m.resync(from) // which brings the leader's clock
@@ -362,6 +366,8 @@ func (w *write) fail(err error, now time.Time) {
 	code := wire.CodeOf(err)
 	// An isolated node may have asked the other side of a partition, which knows of no earlier attempt.
 	inconclusive := code == wire.CodeUnavailable || code == peer.CodeViewsDiffer || w.s.view.phase == Isolated
+	// A leader that has failed may be on that other side, and have made the write there.
+	inconclusive = inconclusive || (w.doubted != 0 && slices.Contains(w.s.view.absent, w.doubted))
 	if w.doubt && inconclusive && !errors.Is(err, wire.ReasonInDoubt) {
 		err = inDoubt(err)
 	}
@@ -389,7 +395,7 @@ func (w *write) recycle() {
 		w.copies = nil
 	}
 	w.caller, w.request, w.key, w.session, w.view, w.ownID, w.doubt = nil, nil, nil, nil, nil, false, false
-	w.change.Descriptor, w.result.Err = nil, nil
+	w.change.Descriptor, w.result.Err, w.doubted = nil, nil, 0
 	w.lead = lead{}
 	w.result.Written = peer.Written{}
 	w.result.Receipt = store.Receipt{}

@@ -67,7 +67,7 @@ func (n *node) start() {
 	p.Machine = replication.New(replication.Config{
 		Address: n.address, Replicas: w.replicas, VirtualNodes: 8, Weight: n.weight, Seeded: true,
 		GossipInterval: gossipInterval, FailureTimeout: failureTimeout, RequestTimeout: requestTimeout, RepairRate: 1 << 30,
-		Shards: 2, HintLimit: w.hintLimit, WriteIDLimit: 256, WriteIDAge: w.writeIDAge,
+		Shards: 2, HintLimit: w.hintLimit, WriteIDLimit: w.writeIDLimit, WriteIDAge: w.writeIDAge,
 		Saved: replication.Saved{
 			Identity: n.disk.files[replication.IdentityFile], Hints: n.disk.files[replication.HintsFile], HoldsValues: len(n.disk.entries) > 0,
 		},

@@ -77,7 +77,7 @@ func newSchedule(seed uint64, keys *store.Store) *schedule {
 	}
 	if seed%orderlyEvery == 0 {
 		s.orderly, s.faults, s.hintLimit = true, []fault{(*schedule).joinOrDrain}, roomyHints
-		s.writeIDAge = failureTimeout
+		s.writeIDAge, s.writeIDLimit = failureTimeout, 1<<14 // an ID that is pushed out leaves its write in doubt
 	}
 	s.prefixes = seed%prefixesEvery == prefixesEvery-1
 	return s
@@ -330,7 +330,9 @@ func TestSchedulesThatOnceFailed(t *testing.T) {
 		6118:   "a new leader tested a condition while the old leader's write was on its way to the store",
 		7552:   "a late copy of an old write passed for the one that its deposed leader had left",
 		28237:  "the far side of a partition refused a write that had been made",
+		32360:  "a deposed leader's repeat of one write left another in doubt",
 		34318:  "a repeated append to an evicted key outdated the copy of an absent owner",
+		42811:  "a condition was refused after a failover, though the old leader had made the write beyond a partition",
 		101842: "a node that joined as a partition healed got no hints",
 	} {
 		s := newSchedule(seed, keys)

@@ -25,8 +25,9 @@ type world struct {
 	keys     *store.Store // only makes keys
 	replicas int
 	// writeIDAge is 0 in most schedules, since safety must not depend on it.
-	writeIDAge time.Duration
-	nodes      []*node
+	writeIDAge   time.Duration
+	writeIDLimit int
+	nodes        []*node
 	network
 	history
 
@@ -53,7 +54,7 @@ func (e *event) before(other *event) bool {
 }
 
 func newWorld(seed uint64, keys *store.Store, replicas int) *world {
-	w := &world{rand: rand.New(rand.NewPCG(seed, 0)), keys: keys, replicas: replicas}
+	w := &world{rand: rand.New(rand.NewPCG(seed, 0)), keys: keys, replicas: replicas, writeIDLimit: 256}
 	w.blocked, w.byKey = map[[2]*node]bool{}, map[string]*keyHistory{}
 	w.names, w.hintLimit = map[string]string{}, roomyHints
 	return w
