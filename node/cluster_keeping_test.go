@@ -104,6 +104,28 @@ func keepingLeftoversGoFirst(t *testing.T) {
 	}
 }
 
+// keepingHear waits until the nodes have heard enough of one run of read. Reports of hits are
+// dropped while a peer is slow, so it may take several runs.
+func keepingHear(t *testing.T, nodes []*clusterNode, enough func(heard uint64) bool, read func()) {
+	t.Helper()
+	heard := func() (sum uint64) {
+		for _, n := range nodes {
+			sum += n.cluster.HitsHeard.Load()
+		}
+		return sum
+	}
+	var before uint64
+	var began time.Time
+	eventually(t, "the hits of one read are heard of", func() bool {
+		if time.Since(began) > 3*time.Second {
+			before = heard()
+			read()
+			began = time.Now()
+		}
+		return enough(heard() - before)
+	})
+}
+
 func keepingHotCopies(t *testing.T) {
 	_, nodes := clusterOf(t, 2, func(cfg *Config) { cfg.Memory.Size = 8 * mib })
 	model, other := clusterModel{}, nodes[1].store
@@ -114,9 +136,10 @@ func keepingHotCopies(t *testing.T) {
 		_, err := other.Lookup(testContext(t), other.Key([]byte(key)), store.LookupOptions{NoPromote: true})
 		return err == nil, other.Pool(nil).Chunk(wire.HashFarm.ID(model[key])).Size > 0
 	}
-	nodes[0].expect(http.StatusOK, http.MethodGet, "/cache/hot0", nil)
-	nodes[0].expect(http.StatusOK, http.MethodHead, "/cache/hot1", nil)
-	eventually(t, "the other node hears of the hits", func() bool { return nodes[1].cluster.HitsHeard.Load() >= 4 })
+	keepingHear(t, nodes[1:], func(heard uint64) bool { return heard >= 4 }, func() {
+		nodes[0].expect(http.StatusOK, http.MethodGet, "/cache/hot0", nil)
+		nodes[0].expect(http.StatusOK, http.MethodHead, "/cache/hot1", nil)
+	})
 	nodes[1].flood(func() bool {
 		descriptor, chunk := kept("cold1")
 		return !descriptor && !chunk
@@ -132,9 +155,8 @@ func keepingRangesReachOwners(t *testing.T) {
 	_, nodes := clusterOf(t, 2)
 	nodes[0].put("k", randomBytes(1, wire.ChunkSize+roomChunked))
 	clusterRepaired(nodes...)
-	nodes[0].get("k")
 	const key, chunks, renewed = 1, 2, 2
-	eventually(t, "the other node hears of the range", func() bool { return nodes[1].cluster.HitsHeard.Load() == key+chunks+renewed })
+	keepingHear(t, nodes[1:], func(heard uint64) bool { return heard == key+chunks+renewed }, func() { nodes[0].get("k") })
 }
 
 func keepingClientReportsRanges(t *testing.T) {
@@ -142,11 +164,11 @@ func keepingClientReportsRanges(t *testing.T) {
 	const chunks = 4
 	nodes[0].put("k", randomBytes(1, chunks*wire.ChunkSize))
 	clusterRepaired(nodes...)
-	if _, err := w.client(nodes...).Get(testContext(t), "k"); err != nil {
-		t.Fatal(err)
-	}
+	c := w.client(nodes...)
 	// Each chunk is heard of as a hit, and again as a part of the range. The key comes on top.
-	eventually(t, "the nodes hear of the range", func() bool {
-		return nodes[0].cluster.HitsHeard.Load()+nodes[1].cluster.HitsHeard.Load() > 2*chunks
+	keepingHear(t, nodes, func(heard uint64) bool { return heard > 2*chunks }, func() {
+		if _, err := c.Get(testContext(t), "k"); err != nil {
+			t.Fatal(err)
+		}
 	})
 }
