@@ -39,7 +39,8 @@ func keepingOriginOnce(t *testing.T) {
 	if clusterRace() {
 		t.Skip("it needs many requests, and the other scenes run the same code")
 	}
-	const size, disk = 128 << 10, 12 * mib
+	// With fewer objects, chance would now and then give one node more than it can hold.
+	const size, disk = 128 << 10, 32 * mib
 	const count = 4 * disk * 7 / 10 / size
 	var fetches atomic.Int64
 	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
