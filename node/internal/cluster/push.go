@@ -51,6 +51,7 @@ type push struct {
 // the chunk, or in through mode every live owner. The rest get it afterwards.
 func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, mode wire.WriteMode) error {
 	defer st.Close()
+	c.awaitSettings(ctx)
 	v, err := c.Current(ctx)
 	if err != nil {
 		return err
@@ -174,7 +175,7 @@ func (c *Cluster) finishPush(p push) {
 	defer cancel()
 	v := c.View()
 	p.mode = min(p.mode, wire.WriteBack)
-	for _, m := range c.recipients(v, p.pool, p.id) {
+	for _, m := range c.owners(v, p.pool, p.id) {
 		if slices.ContainsFunc(p.sent, func(sent *replication.Peer) bool { return sent.ID == m.ID }) {
 			continue
 		}

@@ -2,8 +2,10 @@ package cluster
 
 import (
 	"cmp"
+	"context"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/node/internal/replication"
@@ -92,14 +94,17 @@ func (c *Cluster) owners(v *replication.View, pool *store.Pool, id wire.ChunkID)
 	return v.FirstOwners(nil, id.Point(), c.replicas.of(pool))
 }
 
-// recipients returns the other members that are to get a new chunk. A member whose settings
-// are not known yet may ask for every copy, and the others may have made their offers already.
-func (c *Cluster) recipients(v *replication.View, pool *store.Pool, id wire.ChunkID) []*replication.Peer {
-	heeded := *c.replicas.heeded.Load()
-	if slices.ContainsFunc(v.Peers(), func(p *replication.Peer) bool { return !slices.Contains(heeded, p.Traits.Pools) }) {
-		return v.Owners(nil, id.Point(), false)
+// awaitSettings waits until the live members' settings are in force here, or for the failure
+// timeout. One of them may ask for more copies, and the others may have made their offers already.
+func (c *Cluster) awaitSettings(ctx context.Context) {
+	unheeded := func(p *replication.Peer) bool { return !slices.Contains(*c.replicas.heeded.Load(), p.Traits.Pools) }
+	for began := time.Now(); slices.ContainsFunc(c.View().Peers(), unheeded) && time.Since(began) < c.opts.FailureTimeout; {
+		select {
+		case <-time.After(c.opts.GossipInterval / 10):
+		case <-ctx.Done():
+			return
+		}
 	}
-	return c.owners(v, pool, id)
 }
 
 // owns reports whether this node is an owner of a chunk of a pool.
