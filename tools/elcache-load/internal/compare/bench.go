@@ -15,8 +15,8 @@ import (
 	"github.com/elcache/elcache/tools/elcache-load/internal/workload"
 )
 
-// patience bounds every wait for a server that is running.
-const patience = time.Minute
+// serverTimeout bounds every wait for a server that is running.
+const serverTimeout = time.Minute
 
 // bench owns the servers and connections of the row that is being measured.
 type bench struct {
@@ -65,7 +65,7 @@ func (l load) target(s *servers.Server, speaks protocol.Name) driver.Target {
 	case protocol.S3:
 		addr = s.S3Addr
 	}
-	return driver.Target{Protocol: speaks, Addrs: []string{addr}, Token: s.Token, Connections: l.connections, Depth: l.depth, Threads: 1, Timeout: patience}
+	return driver.Target{Protocol: speaks, Addrs: []string{addr}, Token: s.Token, Connections: l.connections, Depth: l.depth, Threads: 1, Timeout: serverTimeout}
 }
 
 func (l load) lasting(d time.Duration) driver.Job {
@@ -81,10 +81,11 @@ func (b *bench) open(ctx context.Context, t driver.Target) (driver.Driver, error
 	return d, err
 }
 
-// flawless fails unless every operation succeeded: misses are cheap, and would
+// allSucceeded fails unless every operation succeeded: misses are cheap, and would
 // flatter the server that lost the values.
-func flawless(r driver.Result, err error) error {
-	if err = cmp.Or(r.Err(), err); err == nil && r.Misses > 0 {
+func allSucceeded(r driver.Result, err error) error {
+	err = cmp.Or(r.Err(), err)
+	if err == nil && r.Misses > 0 {
 		return fmt.Errorf("%d of %d Gets missed", r.Misses, r.Hits+r.Misses)
 	}
 	return err
@@ -95,13 +96,13 @@ func fill(ctx context.Context, s *servers.Server, l load) error {
 	if l.Sizes.Max() == smallSize {
 		l = l.over(4, 128)
 	}
-	return flawless(driver.Once(ctx, l.target(s, s.Protocol), driver.Fill(l.Mix)))
+	return allSucceeded(driver.Once(ctx, l.target(s, s.Protocol), driver.Fill(l.Mix)))
 }
 
-// spotCheck fails if s lacks one of a random sample of l's keys.
-func spotCheck(ctx context.Context, s *servers.Server, l load) error {
+// checkSample fails if s lacks one of a random sample of l's keys.
+func checkSample(ctx context.Context, s *servers.Server, l load) error {
 	const sample = 2000
-	return flawless(driver.Once(ctx, l.target(s, s.Protocol), driver.Job{Mix: l.Mix, Pace: workload.Pace{Count: sample}}))
+	return allSucceeded(driver.Once(ctx, l.target(s, s.Protocol), driver.Job{Mix: l.Mix, Pace: workload.Pace{Count: sample}}))
 }
 
 // filledNode starts ElCache with l's keys in it.
@@ -140,7 +141,8 @@ func idle(ctx context.Context, all []*servers.Server) (time.Duration, error) {
 		if used-before < quiet {
 			return used, nil
 		}
-		if before = used; sleep(ctx, window) != nil {
+		before = used
+		if sleep(ctx, window) != nil {
 			return 0, ctx.Err()
 		}
 	}
@@ -153,8 +155,8 @@ type contender struct {
 	servers []*servers.Server // the load goes to the first
 	speaks  protocol.Name     // if not the server's own protocol
 	load    load
-	// settle, if set, waits for work that is due after the replies.
-	settle func(context.Context) error
+	// finish, if set, waits for work that is due after the replies.
+	finish func(context.Context) error
 }
 
 func lone(name string, s *servers.Server, l load) contender {
@@ -168,8 +170,9 @@ func (c contender) turn(ctx context.Context, d driver.Driver, job driver.Job) (s
 		return sample{}, err
 	}
 	r, err := d.Run(ctx, job)
-	if err = flawless(r, err); err == nil && c.settle != nil {
-		err = c.settle(ctx)
+	err = allSucceeded(r, err)
+	if err == nil && c.finish != nil {
+		err = c.finish(ctx)
 	}
 	if err != nil {
 		return sample{}, err
@@ -192,9 +195,9 @@ func (l load) unit() unit {
 	return opsPerSecond
 }
 
-// race warms the contenders up, gives them turns of the given length, and holds
+// compareRates warms the contenders up, gives them turns of the given length, and holds
 // the first against the best of the others.
-func (b *bench) race(ctx context.Context, length time.Duration, t target, contenders ...contender) (line, error) {
+func (b *bench) compareRates(ctx context.Context, length time.Duration, t target, contenders ...contender) (line, error) {
 	var sides []side
 	for _, c := range contenders {
 		d, err := b.open(ctx, c.load.target(c.servers[0], cmp.Or(c.speaks, c.servers[0].Protocol)))

@@ -90,7 +90,8 @@ func (o *options) programs() (map[servers.Program]string, error) {
 
 func (o *options) run(ctx context.Context, out, progress io.Writer) (err error) {
 	rows, err := selectRows(o.rows)
-	if err = errors.Join(err, o.validate()); err != nil {
+	err = errors.Join(err, o.validate())
+	if err != nil {
 		return err
 	}
 	if servers.Isolated() {

@@ -34,7 +34,8 @@ func TestARowOfEachKind(t *testing.T) {
 	rows := []string{"http-4m", "s3-100k", "memory", "restart", "disk-read-4k", "disk-write", "beside-get", "client-4m", "entries", "replicate-4m", "put-stopped", "cold-get", "cold-first", "cold-range-cluster"}
 	out, err := execute(t, "--json --rows "+strings.Join(rows, ","))
 	var r report
-	if err = errors.Join(err, json.Unmarshal([]byte(out), &r)); err != nil || len(r.Lines) != len(rows) || r.Hardware == "" {
+	err = errors.Join(err, json.Unmarshal([]byte(out), &r))
+	if err != nil || len(r.Lines) != len(rows) || r.Hardware == "" {
 		t.Fatalf("%v:\n%s", err, out)
 	}
 	for i, l := range r.Lines {

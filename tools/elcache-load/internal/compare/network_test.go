@@ -43,7 +43,8 @@ func TestEveryServerGetsOneCongestionControl(t *testing.T) {
 	before := servers.Congestion()
 	out, progress, err := inProcess(t, "--rows veth-get-4m,veth-http-4k")
 	var r report
-	if err = errors.Join(err, json.Unmarshal(out, &r)); err != nil || len(r.Lines) != 2 {
+	err = errors.Join(err, json.Unmarshal(out, &r))
+	if err != nil || len(r.Lines) != 2 {
 		t.Fatalf("%v:\n%s%s", err, out, progress)
 	}
 	if after := servers.Congestion(); after != before {

@@ -22,7 +22,7 @@ func beside(heavy load, disk int64) measurement {
 		s, err := b.filledNode(ctx, servers.Node{Memory: memory, Disk: disk}, filled)
 		if err == nil {
 			// The reads keep the probe's keys in memory while new content pours in.
-			err = cmp.Or(fill(ctx, s, probe), spotCheck(ctx, s, probe))
+			err = cmp.Or(fill(ctx, s, probe), checkSample(ctx, s, probe))
 		}
 		if err != nil {
 			return line{}, err
@@ -30,7 +30,8 @@ func beside(heavy load, disk int64) measurement {
 		var drivers [2]driver.Driver
 		var jobs [2]driver.Job
 		for i, l := range [2]load{probe, heavy} {
-			if drivers[i], err = b.open(ctx, l.target(s, s.Protocol)); err != nil {
+			drivers[i], err = b.open(ctx, l.target(s, s.Protocol))
+			if err != nil {
 				return line{}, err
 			}
 			jobs[i] = l.lasting(2 * b.duration)
@@ -40,7 +41,7 @@ func beside(heavy load, disk int64) measurement {
 		measure := func(ctx context.Context) (sample, error) {
 			r, err := driver.Beside(ctx, drivers, jobs)
 			moved = append(moved, r[1].MiBPerSecond)
-			return sample{Value: r[0].P99}, cmp.Or(flawless(r[0], err), flawless(r[1], nil))
+			return sample{Value: r[0].P99}, cmp.Or(allSucceeded(r[0], err), allSucceeded(r[1], nil))
 		}
 		result, err := absolute(ctx, b.rounds, microseconds, target{AtMost: limit}, side{s.Program.Title(), measure})
 		if err == nil {

@@ -17,6 +17,6 @@ func goClient(l load, t target) measurement {
 		}
 		client := lone("client", s, l.over(1, l.connections*l.depth))
 		client.speaks = driver.GoClient
-		return b.race(ctx, b.duration, t, client, lone("raw", s, l))
+		return b.compareRates(ctx, b.duration, t, client, lone("raw", s, l))
 	}
 }

@@ -48,7 +48,7 @@ func inCluster(l load, has role, t target) measurement {
 		if err := b.outlastPastOwners(ctx); err != nil {
 			return line{}, err
 		}
-		return b.race(ctx, b.duration, t, contender{name: "cluster", servers: nodes, load: picked}, lone("lone", alone, picked))
+		return b.compareRates(ctx, b.duration, t, contender{name: "cluster", servers: nodes, load: picked}, lone("lone", alone, picked))
 	}
 }
 

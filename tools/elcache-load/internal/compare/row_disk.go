@@ -138,7 +138,7 @@ func diskWrite(ctx context.Context, b *bench) (line, error) {
 		}
 		var flushing time.Duration
 		c := lone(s.Program.Title(), s, l)
-		c.settle = func(ctx context.Context) error {
+		c.finish = func(ctx context.Context) error {
 			defer func(start time.Time) { flushing = time.Since(start) }(time.Now())
 			return flush(ctx, s, l)
 		}
@@ -149,7 +149,7 @@ func diskWrite(ctx context.Context, b *bench) (line, error) {
 		data := float64(size) / mib
 		written.Value = data / (data/written.Value + flushing.Seconds())
 		// What was dropped instead of written would now be a miss.
-		readBack := flawless(d.Run(ctx, driver.Job{Mix: l.Mix, Pace: workload.Pace{Count: l.Keys}}))
+		readBack := allSucceeded(d.Run(ctx, driver.Job{Mix: l.Mix, Pace: workload.Pace{Count: l.Keys}}))
 		return written, cmp.Or(readBack, b.clear())
 	}
 	fio := func(ctx context.Context) (sample, error) {
@@ -176,7 +176,7 @@ func diskOnAndOff(keys uint64) measurement {
 			return line{}, err
 		}
 		withDisk := lone("on", on, l)
-		withDisk.settle = func(ctx context.Context) error { return flush(ctx, on, l) }
-		return b.race(ctx, 3*b.duration, target{AtLeast: 0.5}, withDisk, lone("off", off, l))
+		withDisk.finish = func(ctx context.Context) error { return flush(ctx, on, l) }
+		return b.compareRates(ctx, 3*b.duration, target{AtLeast: 0.5}, withDisk, lone("off", off, l))
 	}
 }

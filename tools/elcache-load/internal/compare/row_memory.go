@@ -49,7 +49,7 @@ func (b *bench) perEntry(name string, p servers.Program, n uint64, budget int64)
 		if err != nil {
 			return sample{}, err
 		}
-		return grown, cmp.Or(spotCheck(ctx, s, l), b.clear())
+		return grown, cmp.Or(checkSample(ctx, s, l), b.clear())
 	}}
 }
 
@@ -89,7 +89,7 @@ func memoryPerDiskEntry(ctx context.Context, b *bench) (line, error) {
 		if err != nil {
 			return sample{}, err
 		}
-		return grown, spotCheck(ctx, s, smallGets().keys(0, all))
+		return grown, checkSample(ctx, s, smallGets().keys(0, all))
 	}
 	return absolute(ctx, 1, bytesEach, target{AtMost: 40}, side{servers.ElCache.Title(), measure})
 }

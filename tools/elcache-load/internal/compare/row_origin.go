@@ -20,17 +20,17 @@ const (
 	coldDownloadTurns = 3 // at most: each takes seconds
 )
 
-// coldRig is a distant origin, and nodes that read through to it.
-type coldRig struct {
+// coldSetup is a distant origin, and nodes that read through to it.
+type coldSetup struct {
 	origin    *faraway.Origin
 	nodes     []*servers.Server
 	transport *http.Transport
 }
 
 // withOrigin measures on a rig with the given number of nodes.
-func withOrigin(nodes int, measure func(context.Context, *bench, *coldRig) (line, error)) measurement {
+func withOrigin(nodes int, measure func(context.Context, *bench, *coldSetup) (line, error)) measurement {
 	return func(ctx context.Context, b *bench) (_ line, err error) {
-		r := &coldRig{transport: &http.Transport{DisableCompression: true}}
+		r := &coldSetup{transport: &http.Transport{DisableCompression: true}}
 		defer r.transport.CloseIdleConnections()
 		r.origin, err = faraway.Start(faraway.Link{Wait: originWait, BytesPerSecond: originRate})
 		if err != nil {
@@ -45,20 +45,20 @@ func withOrigin(nodes int, measure func(context.Context, *bench, *coldRig) (line
 	}
 }
 
-func (r *coldRig) cacheURL() string {
+func (r *coldSetup) cacheURL() string {
 	return "http://" + r.nodes[0].HTTPAddr + "/cache/" + servers.OriginPool
 }
 
-// settle waits for what an earlier read has left running, such as its read-ahead, and
+// awaitIdle waits for what an earlier read has left running, such as its read-ahead, and
 // returns the nodes' processor time.
-func (r *coldRig) settle(ctx context.Context) (time.Duration, error) {
-	for deadline := time.Now().Add(patience); time.Now().Before(deadline); {
+func (r *coldSetup) awaitIdle(ctx context.Context) (time.Duration, error) {
+	for deadline := time.Now().Add(serverTimeout); time.Now().Before(deadline); {
 		used, err := idle(ctx, r.nodes)
 		if err != nil || !r.origin.Busy() {
 			return used, err
 		}
 	}
-	return 0, fmt.Errorf("the origin is still being read %v after the last request", patience)
+	return 0, fmt.Errorf("the origin is still being read %v after the last request", serverTimeout)
 }
 
 // coldRead is one GET of an object that no node has seen.
@@ -70,9 +70,9 @@ type coldRead struct {
 }
 
 // get returns how long a read takes from the server at base.
-func (r *coldRig) get(ctx context.Context, base string, read coldRead) (time.Duration, error) {
+func (r *coldSetup) get(ctx context.Context, base string, read coldRead) (time.Duration, error) {
 	// Even one connection at half of its rate is done by then.
-	ctx, cancel := context.WithTimeout(ctx, patience+time.Duration(2*read.size/originRate)*time.Second)
+	ctx, cancel := context.WithTimeout(ctx, serverTimeout+time.Duration(2*read.size/originRate)*time.Second)
 	defer cancel()
 	obj, span, status := r.origin.NewObject(read.size), read.span, http.StatusOK
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, base+obj.Name(), http.NoBody)
@@ -105,11 +105,11 @@ func (r *coldRig) get(ctx context.Context, base string, read coldRead) (time.Dur
 // coldDownload holds one plain GET of a large object against a parallel downloader
 // that goes straight to the origin.
 func coldDownload(nodes int) measurement {
-	measure := withOrigin(nodes, func(ctx context.Context, b *bench, r *coldRig) (line, error) {
+	measure := withOrigin(nodes, func(ctx context.Context, b *bench, r *coldSetup) (line, error) {
 		size := b.scaled(gib)
 		rate := func(took time.Duration) float64 { return float64(size) / mib / took.Seconds() }
 		through := func(ctx context.Context) (sample, error) {
-			before, err := r.settle(ctx)
+			before, err := r.awaitIdle(ctx)
 			if err != nil {
 				return sample{}, err
 			}
@@ -117,7 +117,7 @@ func coldDownload(nodes int) measurement {
 			if err != nil {
 				return sample{}, err
 			}
-			after, err := r.settle(ctx)
+			after, err := r.awaitIdle(ctx)
 			return sample{Value: rate(took), CPU: float64((after - before).Microseconds())}, err
 		}
 		straight := func(ctx context.Context) (sample, error) {
@@ -140,12 +140,12 @@ func coldDownload(nodes int) measurement {
 // coldLatency holds the time of a read through the nodes against the same read from
 // the origin. A turn repeats it, each time of a new object, and gives the median.
 func coldLatency(nodes int, read coldRead) measurement {
-	return withOrigin(nodes, func(ctx context.Context, b *bench, r *coldRig) (line, error) {
+	return withOrigin(nodes, func(ctx context.Context, b *bench, r *coldSetup) (line, error) {
 		from := func(base string) func(context.Context) (sample, error) {
 			return func(ctx context.Context) (sample, error) {
 				var took []float64
 				for began := time.Now(); len(took) == 0 || time.Since(began) < b.duration; {
-					if _, err := r.settle(ctx); err != nil {
+					if _, err := r.awaitIdle(ctx); err != nil {
 						return sample{}, err
 					}
 					d, err := r.get(ctx, base, read)

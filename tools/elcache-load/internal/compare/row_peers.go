@@ -27,6 +27,6 @@ func againstPeers(l load, speaks protocol.Name, peers []servers.Program, t targe
 			contenders = append(contenders, lone(p.Title(), s, l))
 		}
 		contenders[0].speaks = speaks
-		return b.race(ctx, b.duration, t, contenders...)
+		return b.compareRates(ctx, b.duration, t, contenders...)
 	}
 }

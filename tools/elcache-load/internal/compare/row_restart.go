@@ -20,7 +20,7 @@ func restart(ctx context.Context, b *bench) (line, error) {
 		if err != nil {
 			return sample{}, err
 		}
-		return sample{Value: took.Seconds()}, spotCheck(ctx, s, smallGets().keys(0, n))
+		return sample{Value: took.Seconds()}, checkSample(ctx, s, smallGets().keys(0, n))
 	}
 	return absolute(ctx, b.rounds, seconds, target{AtMost: 2}, side{servers.ElCache.Title(), measure})
 }
@@ -36,6 +36,6 @@ func crashAndRecover(ctx context.Context, s *servers.Server, n uint64) (time.Dur
 		return 0, err
 	}
 	l := gets(smallSize, n, 1, 1)
-	err := flawless(driver.Once(ctx, l.target(s, s.Protocol), driver.Job{Mix: l.Mix, Pace: workload.Pace{Count: 1}}))
+	err := allSucceeded(driver.Once(ctx, l.target(s, s.Protocol), driver.Job{Mix: l.Mix, Pace: workload.Pace{Count: 1}}))
 	return time.Since(start), err
 }

@@ -23,6 +23,6 @@ func signedAndPlain(l load, cost float64) measurement {
 		}
 		signed, plain := lone("S3, signed", closed, l), lone("HTTP", open, l)
 		signed.speaks, plain.speaks = protocol.S3, protocol.HTTP
-		return b.race(ctx, b.duration, target{AtLeast: 1 / cost}, signed, plain)
+		return b.compareRates(ctx, b.duration, target{AtLeast: 1 / cost}, signed, plain)
 	}
 }

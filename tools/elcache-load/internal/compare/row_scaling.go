@@ -32,7 +32,7 @@ func entriesThroughput(ctx context.Context, b *bench) (line, error) {
 		}
 		contenders = append(contenders, lone(countName(n), s, l))
 	}
-	return b.race(ctx, b.duration, target{AtLeast: keptThroughput}, contenders...)
+	return b.compareRates(ctx, b.duration, target{AtLeast: keptThroughput}, contenders...)
 }
 
 func entriesMemory(ctx context.Context, b *bench) (line, error) {
@@ -53,7 +53,7 @@ func connectionsThroughput(ctx context.Context, b *bench) (line, error) {
 		}
 		contenders = append(contenders, lone(countName(n), s, l))
 	}
-	return b.race(ctx, b.duration, target{AtLeast: keptThroughput}, contenders...)
+	return b.compareRates(ctx, b.duration, target{AtLeast: keptThroughput}, contenders...)
 }
 
 // connectionsMemory measures new nodes whose connections have all been busy.
@@ -65,7 +65,7 @@ func connectionsMemory(ctx context.Context, b *bench) (line, error) {
 			s, err := b.filledNode(ctx, servers.Node{Memory: memory}, l)
 			if err == nil {
 				// The first Gets bring in code and buffers that belong to no connection.
-				err = spotCheck(ctx, s, l.over(1, 1))
+				err = checkSample(ctx, s, l.over(1, 1))
 			}
 			if err != nil {
 				return sample{}, err
@@ -75,7 +75,7 @@ func connectionsMemory(ctx context.Context, b *bench) (line, error) {
 				if err != nil {
 					return err
 				}
-				return flawless(d.Run(ctx, l.lasting(b.duration)))
+				return allSucceeded(d.Run(ctx, l.lasting(b.duration)))
 			})
 			return grown, cmp.Or(err, b.clear())
 		}})

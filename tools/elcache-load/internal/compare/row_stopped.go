@@ -41,7 +41,7 @@ func besideStopped(l load, t target) measurement {
 			}
 			c.load = picked
 			// Or one cluster would write to its disks during the other's turn.
-			c.settle = func(ctx context.Context) error {
+			c.finish = func(ctx context.Context) error {
 				if err := flush(ctx, c.servers[0], picked); err != nil {
 					return err
 				}
@@ -51,7 +51,7 @@ func besideStopped(l load, t target) measurement {
 		if err := b.outlastPastOwners(ctx); err != nil {
 			return line{}, err
 		}
-		return b.race(ctx, 3*b.duration, t, contenders...)
+		return b.compareRates(ctx, 3*b.duration, t, contenders...)
 	}
 }
 

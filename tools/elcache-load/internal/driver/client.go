@@ -63,7 +63,7 @@ func (d *clients) Close() error {
 }
 
 func (d *clients) Run(ctx context.Context, job Job) (Result, error) {
-	lanes, err := newLanes(job, len(d.callers))
+	workers, err := newWorkers(job, len(d.callers))
 	if err != nil {
 		return Result{}, err
 	}
@@ -74,7 +74,7 @@ func (d *clients) Run(ctx context.Context, job Job) (Result, error) {
 	defer cancel(nil)
 	var running, watching sync.WaitGroup
 	start := time.Now()
-	for i, l := range lanes {
+	for i, l := range workers {
 		running.Go(func() { d.callers[i].run(ctx, l, start) })
 	}
 	watching.Go(func() { d.watch(ctx, start, cancel) })
@@ -82,7 +82,7 @@ func (d *clients) Run(ctx context.Context, job Job) (Result, error) {
 	err = context.Cause(ctx)
 	cancel(nil)
 	watching.Wait()
-	return summarize(lanes), err
+	return summarize(workers), err
 }
 
 // watch enforces the timeout for all, since a timer for each call would be
@@ -107,7 +107,7 @@ func pause(ctx context.Context, d time.Duration) bool {
 	}
 }
 
-func (c *caller) run(ctx context.Context, l *lane, start time.Time) {
+func (c *caller) run(ctx context.Context, l *worker, start time.Time) {
 	var call protocol.Call
 	for l.now = time.Since(start); !l.schedule.Over(l.now) && ctx.Err() == nil; {
 		if !l.Next(&call) {
@@ -118,13 +118,14 @@ func (c *caller) run(ctx context.Context, l *lane, start time.Time) {
 		c.since.Store(int64(l.now) + 1)
 		call.Outcome, call.Err = c.do(ctx, l, &call)
 		c.since.Store(0)
-		if l.now = time.Since(start); call.Outcome != protocol.Failed || ctx.Err() == nil {
+		l.now = time.Since(start)
+		if call.Outcome != protocol.Failed || ctx.Err() == nil {
 			l.Done(&call)
 		}
 	}
 }
 
-func (c *caller) do(ctx context.Context, l *lane, call *protocol.Call) (protocol.Outcome, error) {
+func (c *caller) do(ctx context.Context, l *worker, call *protocol.Call) (protocol.Outcome, error) {
 	c.key = l.plan.AppendKey(c.key[:0], call.Key)
 	if uint64(cap(c.buffer)) < call.Length {
 		c.buffer = make([]byte, call.Length)

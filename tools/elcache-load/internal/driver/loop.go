@@ -23,9 +23,9 @@ const (
 	tick = 50 * time.Millisecond
 )
 
-// stream is a lane with the connections that carry it.
+// stream is a worker with the connections that carry it.
 type stream struct {
-	*lane
+	*worker
 	conns []*conn
 	ready []*conn // those with something to send as soon as it is due, longest idle first
 	live  int
@@ -59,7 +59,8 @@ func (l *loop) clock() {
 }
 
 func (l *loop) run(ctx context.Context) (err error) {
-	if l.poller, err = newPoller(); err != nil {
+	l.poller, err = newPoller()
+	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, l.poller.close()) }()
@@ -67,7 +68,7 @@ func (l *loop) run(ctx context.Context) (err error) {
 	for _, s := range l.streams {
 		for _, c := range s.conns {
 			c.stream, c.queued, c.progress = s, false, 0
-			if err := c.Attach(s.plan, s.lane); err != nil {
+			if err := c.Attach(s.plan, s.worker); err != nil {
 				return err
 			}
 			if err := l.enroll(c); err != nil {
@@ -131,7 +132,7 @@ func (l *loop) turn(ctx context.Context) error {
 		for n := len(s.ready); served < n && s.due(); served++ {
 			c := s.ready[served]
 			c.queued = false
-			if err := l.mend(ctx, c, l.send(c)); err != nil {
+			if err := l.recoverFrom(ctx, c, l.send(c)); err != nil {
 				return err
 			}
 		}
@@ -149,7 +150,8 @@ func (l *loop) turn(ctx context.Context) error {
 		if err == nil {
 			err = l.send(c)
 		}
-		if err = l.mend(ctx, c, err); err != nil {
+		err = l.recoverFrom(ctx, c, err)
+		if err != nil {
 			break
 		}
 	}
@@ -160,7 +162,8 @@ func (s *stream) due() bool { return !s.schedule.Over(s.now) && s.schedule.Wait(
 
 func (l *loop) wait(timeout time.Duration) ([]event, error) {
 	events, err := l.poller.wait(0)
-	if l.clock(); len(events) > 0 || err != nil || timeout == 0 || l.finished() {
+	l.clock()
+	if len(events) > 0 || err != nil || timeout == 0 || l.finished() {
 		return events, err
 	}
 	before := l.now
@@ -230,9 +233,9 @@ func again(err error) bool {
 	return err != nil && (errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EINTR))
 }
 
-// mend deals with an error on c. A broken connection fails its calls and is
+// recoverFrom deals with an error on c. A broken connection fails its calls and is
 // dialled once more; the run goes on as long as any connection is left.
-func (l *loop) mend(ctx context.Context, c *conn, cause error) error {
+func (l *loop) recoverFrom(ctx context.Context, c *conn, cause error) error {
 	if cause == nil {
 		return nil
 	}

@@ -23,7 +23,8 @@ func exercise(t *testing.T, target Target, sizes string, ranges bool) {
 		}
 	}()
 	m := mix(0, keys, 1)
-	if m.Sizes, err = workload.ParseSizes(sizes); err != nil {
+	m.Sizes, err = workload.ParseSizes(sizes)
+	if err != nil {
 		t.Fatal(err)
 	}
 	m.Prefix = "by-" + string(target.Protocol) + "/"
@@ -34,7 +35,8 @@ func exercise(t *testing.T, target Target, sizes string, ranges bool) {
 		}
 	}
 	ranged, mixed, pace := m, m, workload.Pace{Count: count}
-	if mixed.Reads = 0.7; ranges {
+	mixed.Reads = 0.7
+	if ranges {
 		ranged.Range = 70_000
 	}
 	expect("misses", Job{ranged, pace}, func(r Result) bool { return r.Misses == count })

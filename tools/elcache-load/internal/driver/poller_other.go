@@ -36,7 +36,8 @@ func (p *poller) remove(fd int) error {
 
 func (p *poller) watchWrites(fd int, on bool) error {
 	f := &p.fds[slices.IndexFunc(p.fds, func(f unix.PollFd) bool { return int(f.Fd) == fd })]
-	if f.Events = unix.POLLIN; on {
+	f.Events = unix.POLLIN
+	if on {
 		f.Events |= unix.POLLOUT
 	}
 	return nil

@@ -45,7 +45,8 @@ func openRaw(ctx context.Context, t Target) (Driver, error) {
 			host = "localhost"
 		}
 		var err error
-		if c.Session, err = protocol.New(t.Protocol, host, t.Depth); err == nil {
+		c.Session, err = protocol.New(t.Protocol, host, t.Depth)
+		if err == nil {
 			err = c.dial(ctx)
 		}
 		if err != nil {
@@ -71,10 +72,12 @@ func (c *conn) dial(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err = c.greet(ctx, nc); err == nil {
+	err = c.greet(ctx, nc)
+	if err == nil {
 		c.fd, err = duplicate(nc)
 	}
-	if err = errors.Join(err, nc.Close()); err != nil {
+	err = errors.Join(err, nc.Close())
+	if err != nil {
 		return errors.Join(fmt.Errorf("%s: %w", c.addr, err), c.close())
 	}
 	return nil
@@ -100,7 +103,8 @@ func duplicate(nc net.Conn) (int, error) {
 
 func (c *conn) close() error {
 	fd := c.fd
-	if c.fd, c.carry = -1, nil; fd < 0 {
+	c.fd, c.carry = -1, nil
+	if fd < 0 {
 		return nil
 	}
 	return unix.Close(fd)
@@ -115,20 +119,20 @@ func (r *raw) Close() error {
 }
 
 // streams splits the connections and the job into n shares.
-func (r *raw) streams(job Job, n int) ([]*lane, []*stream, error) {
-	lanes, err := newLanes(job, n)
+func (r *raw) streams(job Job, n int) ([]*worker, []*stream, error) {
+	workers, err := newWorkers(job, n)
 	if err != nil {
 		return nil, nil, err
 	}
 	streams := make([]*stream, n)
-	for i, l := range lanes {
-		streams[i] = &stream{lane: l, conns: r.conns[i*len(r.conns)/n : (i+1)*len(r.conns)/n]}
+	for i, l := range workers {
+		streams[i] = &stream{worker: l, conns: r.conns[i*len(r.conns)/n : (i+1)*len(r.conns)/n]}
 	}
-	return lanes, streams, nil
+	return workers, streams, nil
 }
 
 func (r *raw) Run(ctx context.Context, job Job) (Result, error) {
-	lanes, streams, err := r.streams(job, r.target.Threads)
+	workers, streams, err := r.streams(job, r.target.Threads)
 	if err != nil {
 		return Result{}, err
 	}
@@ -139,7 +143,7 @@ func (r *raw) Run(ctx context.Context, job Job) (Result, error) {
 		group.Go(func() error { return loops[i].run(ctx) })
 	}
 	err = group.Wait()
-	result := summarize(lanes)
+	result := summarize(workers)
 	for i := range loops {
 		result.Busy = max(result.Busy, loops[i].busy())
 	}
@@ -164,7 +168,7 @@ func Beside(ctx context.Context, drivers [2]Driver, jobs [2]Job) (results [2]Res
 	}
 	err = l.run(ctx)
 	for i, s := range l.streams {
-		results[i] = summarize([]*lane{s.lane})
+		results[i] = summarize([]*worker{s.worker})
 		results[i].Busy = l.busy()
 	}
 	return results, err

@@ -51,8 +51,8 @@ func (r Result) Err() error {
 	return nil
 }
 
-// lane hands out one share of a job's operations, and counts how they end.
-type lane struct {
+// worker hands out one share of a job's operations, and counts how they end.
+type worker struct {
 	plan     *workload.Plan
 	source   workload.Source
 	schedule workload.Schedule
@@ -65,44 +65,45 @@ type lane struct {
 	latency  histogram.Histogram
 }
 
-func newLanes(job Job, n int) ([]*lane, error) {
+func newWorkers(job Job, n int) ([]*worker, error) {
 	plan, err := job.plan()
 	if err != nil {
 		return nil, err
 	}
-	lanes := make([]*lane, n)
-	for i := range lanes {
-		share := workload.Lane{Index: i, Of: n}
-		lanes[i] = &lane{plan: plan, source: plan.Source(share), schedule: job.Schedule(share)}
+	workers := make([]*worker, n)
+	for i := range workers {
+		share := workload.Share{Index: i, Count: n}
+		workers[i] = &worker{plan: plan, source: plan.Source(share), schedule: job.Schedule(share)}
 	}
-	return lanes, nil
+	return workers, nil
 }
 
 // Next implements protocol.Feed.
-func (l *lane) Next(c *protocol.Call) (due bool) {
-	if c.Start, due = l.schedule.Take(l.now); due {
-		l.source.Next(&c.Op)
+func (w *worker) Next(c *protocol.Call) (due bool) {
+	c.Start, due = w.schedule.Take(w.now)
+	if due {
+		w.source.Next(&c.Op)
 	}
 	return due
 }
 
 // Done implements protocol.Feed.
-func (l *lane) Done(c *protocol.Call) {
-	l.outcomes[c.Outcome]++
-	l.latency.Add(l.now-c.Start, 1)
-	l.lastDone = l.now
+func (w *worker) Done(c *protocol.Call) {
+	w.outcomes[c.Outcome]++
+	w.latency.Add(w.now-c.Start, 1)
+	w.lastDone = w.now
 	if c.Outcome == protocol.Hit || c.Outcome == protocol.Stored {
-		l.bytes += c.Length
-	} else if c.Err != nil && l.first[c.Outcome] == "" {
-		l.first[c.Outcome] = fmt.Sprintf("key %s: %v", l.plan.AppendKey(nil, c.Key), c.Err)
+		w.bytes += c.Length
+	} else if c.Err != nil && w.first[c.Outcome] == "" {
+		w.first[c.Outcome] = fmt.Sprintf("key %s: %v", w.plan.AppendKey(nil, c.Key), c.Err)
 	}
 }
 
-func summarize(lanes []*lane) Result {
+func summarize(workers []*worker) Result {
 	var r Result
 	var latency histogram.Histogram
 	var bytes uint64
-	for _, l := range lanes {
+	for _, l := range workers {
 		r.Hits += l.outcomes[protocol.Hit]
 		r.Misses += l.outcomes[protocol.Miss]
 		r.Puts += l.outcomes[protocol.Stored]

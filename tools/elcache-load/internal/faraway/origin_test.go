@@ -34,7 +34,8 @@ func TestOriginIsSlowAndRight(t *testing.T) {
 			t.Fatal(err)
 		}
 		body, err := io.ReadAll(response.Body)
-		if _ = response.Body.Close(); err != nil {
+		_ = response.Body.Close()
+		if err != nil {
 			t.Fatal(err)
 		}
 		// A loaded machine only makes it slower. The last write is not waited for.

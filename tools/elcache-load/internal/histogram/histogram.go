@@ -46,7 +46,8 @@ func (h *Histogram) Quantile(q float64) time.Duration {
 	rank := max(uint64(math.Ceil(q*float64(h.total))), 1)
 	var seen uint64
 	for i := range len(h.counts) - 1 {
-		if seen += h.counts[i]; seen >= rank {
+		seen += h.counts[i]
+		if seen >= rank {
 			shift := max(i>>precision-1, 0)
 			return min(time.Duration(i-shift<<precision+1)<<shift-1, h.longest)
 		}

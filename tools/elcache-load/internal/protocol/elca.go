@@ -28,7 +28,8 @@ type elcaCall struct {
 
 func (e *elca) greet(rw io.ReadWriter, token string) error {
 	first, err := hello(rw, nil)
-	if e.hash = first.Hash; err != nil || token == "" {
+	e.hash = first.Hash
+	if err != nil || token == "" {
 		return err
 	}
 	var h wire.Hello

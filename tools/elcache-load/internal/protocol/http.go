@@ -45,7 +45,8 @@ func finishRequest(s *Session, c *Call, b []byte) {
 		b = append(strconv.AppendUint(b, c.Offset+c.Length-1, 10), crlf...)
 	}
 	b = append(b, crlf...)
-	if s.own = b; c.Put {
+	s.own = b
+	if c.Put {
 		s.value(s.plan.Pattern, c.Value, 0, c.Size)
 	}
 }

@@ -41,7 +41,8 @@ func (memcached) head(s *Session, in []byte) (int, error) {
 	line = bytes.TrimSuffix(line, []byte(" "))
 	switch digits, found := bytes.CutPrefix(line, []byte("VA ")); {
 	case found && !c.Put:
-		if s.reply.body, found = decimal(digits); !found {
+		s.reply.body, found = decimal(digits)
+		if !found {
 			return 0, unexpected(line)
 		}
 		s.reply.trailer = crlf

@@ -30,7 +30,8 @@ func (o *outbox) size() int { return len(o.own) + o.spliced }
 func (o *outbox) value(p *content.Pattern, v content.Value, offset, n uint64) {
 	for end := offset + n; offset < end; offset += wire.BlockSize {
 		var filler []byte
-		if o.own, filler = p.Block(o.own, v, offset, end-offset); len(filler) <= copyLimit {
+		o.own, filler = p.Block(o.own, v, offset, end-offset)
+		if len(filler) <= copyLimit {
 			o.own = append(o.own, filler...)
 			continue
 		}

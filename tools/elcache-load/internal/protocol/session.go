@@ -155,7 +155,8 @@ func (s *Session) HasRoom() bool { return s.inFlight < len(s.slots) && len(s.Out
 
 // slot returns the place that is i after the oldest in the ring.
 func (s *Session) slot(i int) **Call {
-	if i += s.oldest; i >= len(s.slots) {
+	i += s.oldest
+	if i >= len(s.slots) {
 		i -= len(s.slots)
 	}
 	return &s.slots[i]

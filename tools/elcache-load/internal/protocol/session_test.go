@@ -40,8 +40,9 @@ func start(t testing.TB, name Name, reads float64, size uint64, n int) *script {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s := &script{source: plan.Source(workload.Lane{Of: 1}), left: n}
-	if s.Session, err = New(name, "host", n); err == nil {
+	s := &script{source: plan.Source(workload.Share{Count: 1}), left: n}
+	s.Session, err = New(name, "host", n)
+	if err == nil {
 		err = s.Attach(plan, s)
 	}
 	if err != nil {
@@ -131,7 +132,8 @@ func TestELCAFramesInterleave(t *testing.T) {
 	s := start(t, ELCA, 1, size, 5)
 	half := func(call int, version, size uint64, more bool) []byte {
 		data := s.content(call, 1)
-		if data = data[:len(data)/2]; !more {
+		data = data[:len(data)/2]
+		if !more {
 			data = s.content(call, 1)[len(data):]
 		}
 		return getFrameOf(s.calls[call].id, wire.GetReply{More: more, Version: version, Size: size}, data)

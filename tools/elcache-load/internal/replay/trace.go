@@ -107,7 +107,8 @@ func decode(r io.Reader) (io.Reader, error) {
 	}
 	r = buffered
 	if string(magic) == "\x1f\x8b" {
-		if r, err = gzip.NewReader(buffered); err != nil {
+		r, err = gzip.NewReader(buffered)
+		if err != nil {
 			return nil, fmt.Errorf("gzip header: %w", err)
 		}
 	}

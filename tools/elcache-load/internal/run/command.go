@@ -76,14 +76,17 @@ func Command() *cobra.Command {
 }
 
 func (o *options) complete() (err error) {
-	if o.job.Sizes, err = workload.ParseSizes(o.sizes); err != nil {
+	o.job.Sizes, err = workload.ParseSizes(o.sizes)
+	if err != nil {
 		return fmt.Errorf("--size: %w", err)
 	}
-	if o.job.Range, err = humanize.ParseBytes(o.ranges); err != nil {
+	o.job.Range, err = humanize.ParseBytes(o.ranges)
+	if err != nil {
 		return fmt.Errorf("--range: %q is not a size", o.ranges)
 	}
 	if o.tlsCA != "" {
-		if o.target.TLS, err = trust.File(o.tlsCA); err != nil {
+		o.target.TLS, err = trust.File(o.tlsCA)
+		if err != nil {
 			return fmt.Errorf("--tls-ca: %w", err)
 		}
 	}
@@ -102,7 +105,8 @@ func (o *options) run(ctx context.Context, out io.Writer) (err error) {
 	defer func() { err = errors.Join(err, d.Close()) }()
 	if o.prefill {
 		filled, err := d.Run(ctx, driver.Fill(o.job.Mix))
-		if err = cmp.Or(err, filled.Err()); err != nil {
+		err = cmp.Or(err, filled.Err())
+		if err != nil {
 			return fmt.Errorf("prefill: %w", err)
 		}
 	}

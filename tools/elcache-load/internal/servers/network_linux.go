@@ -67,7 +67,8 @@ func SetUpNetwork(congestion string) error {
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrNoNamespace, err)
 	}
-	if _, err = file.WriteString(congestion); err != nil {
+	_, err = file.WriteString(congestion)
+	if err != nil {
 		err = fmt.Errorf("%q is not in net.ipv4.tcp_allowed_congestion_control: %w", congestion, err)
 	}
 	return errors.Join(err, file.Close())
@@ -103,7 +104,8 @@ func visit(move, do func() error) error {
 		runtime.UnlockOSThread()
 		return err
 	}
-	if err = move(); err == nil {
+	err = move()
+	if err == nil {
 		err = do()
 	}
 	// A thread that cannot go back stays locked, so that no other goroutine gets it.
@@ -150,7 +152,8 @@ func (g *Group) UseVeth(ctx context.Context) error {
 	}
 	n, congestion := &namespace{ip: g.paths[IP]}, Congestion()
 	err := visit(func() error { return unix.Unshare(unix.CLONE_NEWNET) }, func() (err error) {
-		if err = SetUpNetwork(congestion); err == nil {
+		err = SetUpNetwork(congestion)
+		if err == nil {
 			n.file, err = os.Open(threadNamespace)
 		}
 		return err

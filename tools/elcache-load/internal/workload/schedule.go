@@ -5,16 +5,16 @@ import (
 	"time"
 )
 
-// Lane is one of several equal shares of a run. Lane i of n takes operations
+// Share is one of several equal shares of a run. Share i of n takes operations
 // i, i+n, i+2n and so on.
-type Lane struct {
-	Index, Of int
+type Share struct {
+	Index, Count int
 }
 
-// share returns how many of the first total operations are the lane's.
-func (l Lane) share(total uint64) uint64 {
-	n := total / uint64(l.Of)
-	if uint64(l.Index) < total%uint64(l.Of) {
+// of returns how many of the first total operations are the share's.
+func (s Share) of(total uint64) uint64 {
+	n := total / uint64(s.Count)
+	if uint64(s.Index) < total%uint64(s.Count) {
 		n++
 	}
 	return n
@@ -28,14 +28,14 @@ type Pace struct {
 	Rate     float64 // per second; 0 is as fast as replies come
 }
 
-// Schedule hands out the start times of one lane's operations. All times count
+// Schedule hands out the start times of one share's operations. All times count
 // from the start of the run.
 //
 // At a fixed rate an operation starts when it was due, not when it could be
 // sent. So a stall is charged to every operation that it held up, and not only
 // to the few that were in flight.
 type Schedule struct {
-	lane         Lane
+	share        Share
 	rate         float64
 	end          time.Duration
 	taken, total uint64
@@ -45,9 +45,9 @@ type Schedule struct {
 // sent: one that is due just before the end is not missed for a late wake-up.
 const lastCall = 100 * time.Millisecond
 
-// Schedule returns the schedule of one lane.
-func (p Pace) Schedule(lane Lane) Schedule {
-	s := Schedule{lane: lane, rate: p.Rate, end: math.MaxInt64}
+// Schedule returns the schedule of one share.
+func (p Pace) Schedule(share Share) Schedule {
+	s := Schedule{share: share, rate: p.Rate, end: math.MaxInt64}
 	total := uint64(math.MaxUint64)
 	if p.Count > 0 {
 		total = p.Count
@@ -59,12 +59,12 @@ func (p Pace) Schedule(lane Lane) Schedule {
 			s.end += lastCall
 		}
 	}
-	s.total = lane.share(total)
+	s.total = share.of(total)
 	return s
 }
 
 func (s *Schedule) due(n uint64) time.Duration {
-	return time.Duration((float64(n)*float64(s.lane.Of) + float64(s.lane.Index)) * float64(time.Second) / s.rate)
+	return time.Duration((float64(n)*float64(s.share.Count) + float64(s.share.Index)) * float64(time.Second) / s.rate)
 }
 
 // Over reports whether no more operations are to start.
@@ -83,8 +83,10 @@ func (s *Schedule) Take(now time.Duration) (start time.Duration, ok bool) {
 	if s.Over(now) {
 		return 0, false
 	}
-	if start = now; s.rate > 0 {
-		if start = s.due(s.taken); start > now {
+	start = now
+	if s.rate > 0 {
+		start = s.due(s.taken)
+		if start > now {
 			return 0, false
 		}
 	}
@@ -99,7 +101,7 @@ func (s *Schedule) Unsent(now time.Duration, report func(waited time.Duration, n
 		return
 	}
 	const groups = 1000
-	due := min(s.total, s.lane.share(uint64(now.Seconds()*s.rate)))
+	due := min(s.total, s.share.of(uint64(now.Seconds()*s.rate)))
 	for next := s.taken; next < due; {
 		n := min((due-s.taken)/groups+1, due-next)
 		report(now-s.due(next+n/2), n)

@@ -16,7 +16,7 @@ func takeAll(s *Schedule, now time.Duration) (starts []time.Duration) {
 }
 
 func TestAStallDoesNotMoveTheSchedule(t *testing.T) {
-	s := Pace{Duration: time.Second, Rate: 100}.Schedule(Lane{0, 1})
+	s := Pace{Duration: time.Second, Rate: 100}.Schedule(Share{0, 1})
 	if got := takeAll(&s, 3*ms); !slices.Equal(got, []time.Duration{0}) || s.Wait(3*ms) != 7*ms {
 		t.Fatalf("took %v, and the next is due in %v", got, s.Wait(3*ms))
 	}
@@ -28,10 +28,10 @@ func TestAStallDoesNotMoveTheSchedule(t *testing.T) {
 	}
 }
 
-func TestLanesShareARateEvenly(t *testing.T) {
+func TestSharesSplitARateEvenly(t *testing.T) {
 	var starts []time.Duration
 	for i := range 3 {
-		s := Pace{Count: 5, Rate: 1000}.Schedule(Lane{i, 3})
+		s := Pace{Count: 5, Rate: 1000}.Schedule(Share{i, 3})
 		starts = append(starts, takeAll(&s, time.Hour)...)
 	}
 	if slices.Sort(starts); !slices.Equal(starts, []time.Duration{0, ms, 2 * ms, 3 * ms, 4 * ms}) {
@@ -40,7 +40,7 @@ func TestLanesShareARateEvenly(t *testing.T) {
 }
 
 func TestWhatIsNeverSentIsReportedWithItsWait(t *testing.T) {
-	s := Pace{Duration: time.Second, Rate: 1e6}.Schedule(Lane{0, 1})
+	s := Pace{Duration: time.Second, Rate: 1e6}.Schedule(Share{0, 1})
 	sent := len(takeAll(&s, 0))
 	const now = 2 * time.Second
 	if _, ok := s.Take(now); ok {
@@ -55,7 +55,7 @@ func TestWhatIsNeverSentIsReportedWithItsWait(t *testing.T) {
 }
 
 func TestWithoutARateOperationsStartNow(t *testing.T) {
-	s := Pace{Duration: time.Second, Count: 2}.Schedule(Lane{0, 1})
+	s := Pace{Duration: time.Second, Count: 2}.Schedule(Share{0, 1})
 	if _, ok := s.Take(time.Second); ok {
 		t.Error("an operation started at the end")
 	}

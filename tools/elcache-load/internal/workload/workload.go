@@ -115,7 +115,7 @@ type Op struct {
 // Ranged reports whether o asks for less than the whole value.
 func (o *Op) Ranged() bool { return o.Length != o.Size }
 
-// Source makes the operations of one lane.
+// Source makes the operations of one share.
 type Source struct {
 	plan       *Plan
 	keys       uint64
@@ -124,11 +124,11 @@ type Source struct {
 	generation uint64
 }
 
-// Source returns the source of one lane.
-func (p *Plan) Source(lane Lane) Source {
+// Source returns the source of one share.
+func (p *Plan) Source(share Share) Source {
 	return Source{
-		plan: p, keys: p.count(), next: uint64(lane.Index), step: uint64(lane.Of),
-		state: content.Scramble(content.Scramble(p.Seed) + uint64(lane.Index)),
+		plan: p, keys: p.count(), next: uint64(share.Index), step: uint64(share.Count),
+		state: content.Scramble(content.Scramble(p.Seed) + uint64(share.Index)),
 		// Not from the seed: a repeated run must not repeat its content.
 		generation: rand.Uint64(),
 	}

@@ -13,14 +13,14 @@ func basic() Mix {
 	return Mix{Keys: 100, Distribution: Uniform, Sizes: Size(128), Reads: 1, Seed: seed}
 }
 
-func draw(t *testing.T, m Mix, lane Lane, n int) []Op {
+func draw(t *testing.T, m Mix, share Share, n int) []Op {
 	t.Helper()
 	t.Log("seed", m.Seed)
 	plan, err := m.Plan()
 	if err != nil {
 		t.Fatal(err)
 	}
-	source, ops := plan.Source(lane), make([]Op, n)
+	source, ops := plan.Source(share), make([]Op, n)
 	for i := range ops {
 		source.Next(&ops[i])
 	}
@@ -45,7 +45,7 @@ func expectShare(t *testing.T, what string, ops []Op, want float64, is func(Op) 
 func TestUniformKeysAndReadShare(t *testing.T) {
 	m := basic()
 	m.First, m.Keys, m.Reads = 50, 10, 0.9
-	ops := draw(t, m, Lane{0, 1}, 50_000)
+	ops := draw(t, m, Share{0, 1}, 50_000)
 	for key := uint32(50); key < 60; key++ {
 		expectShare(t, "one key", ops, 0.1, func(op Op) bool { return op.Key == key })
 	}
@@ -61,14 +61,14 @@ func TestZipfFollowsItsLaw(t *testing.T) {
 		for rank := range m.Keys {
 			below[rank+1] = below[rank] + math.Pow(float64(rank+1), -skew)
 		}
-		ops := draw(t, m, Lane{0, 1}, 100_000)
+		ops := draw(t, m, Share{0, 1}, 100_000)
 		for _, rank := range []uint32{1, 2, 10, 300, 5000, 60_000, 100_000} {
 			expectShare(t, "the first ranks", ops, below[rank]/below[m.Keys], func(op Op) bool { return op.Key < rank })
 		}
 	}
 }
 
-func TestLanesFillEachKeyOnceWithNewContent(t *testing.T) {
+func TestSharesFillEachKeyOnceWithNewContent(t *testing.T) {
 	m := basic()
 	m.Only = []uint32{3, 5, 8, 13, 21, 34, 55}
 	m, pace := m.Fill()
@@ -77,8 +77,8 @@ func TestLanesFillEachKeyOnceWithNewContent(t *testing.T) {
 	for range 2 { // with the same seed
 		keys = nil
 		for i := range 3 {
-			lane := Lane{i, 3}
-			for _, op := range draw(t, m, lane, int(lane.share(pace.Count))) {
+			share := Share{i, 3}
+			for _, op := range draw(t, m, share, int(share.of(pace.Count))) {
 				if !op.Put || generations[op.Value.Generation] {
 					t.Fatalf("%+v is no put of new content", op)
 				}
@@ -95,13 +95,14 @@ func TestSizesAndRanges(t *testing.T) {
 	for text, want := range map[string][]uint64{"1KiB": {1024}, "16, 2kB": {16, 2000}, "30-33": {30, 31, 32, 33}} {
 		m := basic()
 		var err error
-		if m.Sizes, err = ParseSizes(text); err != nil {
+		m.Sizes, err = ParseSizes(text)
+		if err != nil {
 			t.Fatal(err)
 		}
 		m.Range = 31
 		sizeOf := map[uint32]uint64{}
 		var sizes []uint64
-		for _, op := range draw(t, m, Lane{0, 1}, 2000) {
+		for _, op := range draw(t, m, Share{0, 1}, 2000) {
 			if size, ok := sizeOf[op.Key]; ok && size != op.Size || op.Length != min(op.Size, 31) || op.Offset+op.Length > op.Size {
 				t.Fatalf("%s: %+v changes its size or has a bad range", text, op)
 			}
