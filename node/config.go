@@ -7,7 +7,7 @@ import (
 
 // Config holds every setting of a node. Start from DefaultConfig or
 // LoadConfig: the zero value is not valid. The toml tags give each setting's
-// name in elcache.toml, and docs/configuration.md is the reference.
+// name in elcache.toml, and docs/reference/configuration.md is the reference.
 type Config struct {
 	Node    NodeConfig    `toml:"node"`
 	S3      S3Config      `toml:"s3"`

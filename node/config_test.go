@@ -65,7 +65,7 @@ func TestConfigFileHoldsTheDefaults(t *testing.T) {
 }
 
 func TestConfigIsDocumentedInFull(t *testing.T) {
-	file, manual := shippedWithPool(t), shippedText(t, "docs/configuration.md")
+	file, manual := shippedWithPool(t), shippedText(t, "docs/reference/configuration.md")
 	described, err := resolvedConfig(t, file).Describe()
 	if err != nil {
 		t.Fatal(err)
@@ -76,7 +76,7 @@ func TestConfigIsDocumentedInFull(t *testing.T) {
 	}
 	for _, key := range keys(described) {
 		if key = "`" + strings.TrimSuffix(key, " =") + "`"; !strings.Contains(manual, key) {
-			t.Errorf("docs/configuration.md leaves out %s", key)
+			t.Errorf("docs/reference/configuration.md leaves out %s", key)
 		}
 	}
 }

@@ -1,5 +1,5 @@
 // Package wire encodes and decodes the ELCA protocol: frames, payloads, chunk
-// IDs and descriptors. It does no I/O. docs/protocol.md is its specification.
+// IDs and descriptors. It does no I/O. docs/reference/protocol.md is its specification.
 //
 // Every Append method adds an encoding to the caller's buffer. Every Parse
 // method leaves the byte slices of its receiver pointing into the payload, so

@@ -15,7 +15,7 @@ import (
 
 func readProtocolPage(t *testing.T) string {
 	t.Helper()
-	page, err := os.ReadFile("../docs/protocol.md")
+	page, err := os.ReadFile("../docs/reference/protocol.md")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -1,5 +1,5 @@
 // Command elcache-cli stores, reads and inspects values in ElCache, and manages
-// its nodes. docs/cli.md is its manual.
+// its nodes. docs/reference/cli.md is its manual.
 package main
 
 import (

@@ -1,6 +1,6 @@
 // Package replication is the protocol that keeps descriptors current on their
 // owners: membership, writes, reads, hints, catch-up, handoff and repair.
-// docs/consistency.md explains it. Chunks stay outside, since any copy of one is
+// docs/design/consistency.md explains it. Chunks stay outside, since any copy of one is
 // current.
 //
 // It is a state machine. Requests, frames, the time and the store's results go in;

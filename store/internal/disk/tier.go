@@ -1,6 +1,6 @@
 // Package disk is the store's disk tier. It gives each space a record log and a
 // set of chunk files under one budget, and stands between them and a disk that
-// may fill up, fail, hang or vanish. docs/disk-format.md describes the files.
+// may fill up, fail, hang or vanish. docs/design/disk-format.md describes the files.
 package disk
 
 import (

@@ -124,11 +124,11 @@ func TestClientsMonitoringIsDocumented(t *testing.T) {
 	t.Parallel()
 	d := startDaemon(t, configFile(t, clientsOddPools)...)
 	get := func(path string) string { return string(d.expect(http.StatusOK, http.MethodGet, path, nil).body) }
-	doc, alerts, metrics := readmeFile(t, checkout, "docs/monitoring.md"), readmeFile(t, checkout, "tools/deploy/alerts.yaml"), get("/metrics")
+	doc, alerts, metrics := readmeFile(t, checkout, "docs/reference/monitoring.md"), readmeFile(t, checkout, "tools/deploy/alerts.yaml"), get("/metrics")
 	families := readmeMatches(t, `(?m)^# TYPE (\w+)`, metrics)
 	for _, name := range slices.Concat(families, readmeMatches(t, `"(\w+)":`, get("/stats")+get("/cluster")), readmeMatches(t, `alert: (\w+)`, alerts)) {
 		if !strings.Contains(doc, "`"+name+"`") {
-			t.Errorf("docs/monitoring.md lacks %s", name)
+			t.Errorf("docs/reference/monitoring.md lacks %s", name)
 		}
 	}
 	for _, name := range readmeMatches(t, `(elcache_\w+)`, doc+alerts) {

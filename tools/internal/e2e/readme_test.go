@@ -145,7 +145,7 @@ func TestReadmeCommands(t *testing.T) {
 // TestReadmeReferences checks the links, and the just recipes, that any page names.
 func TestReadmeReferences(t *testing.T) {
 	t.Parallel()
-	pages, err := filepath.Glob(checkout + "/docs/*.md")
+	pages, err := filepath.Glob(checkout + "/docs/*/*.md")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -22,10 +22,10 @@ import (
 	"time"
 )
 
-// recipe returns one section of docs/recipes.md.
+// recipe returns one section of docs/guides/recipes.md.
 func recipe(t testing.TB, heading string) string {
 	t.Helper()
-	return readmeMatches(t, `(?s)\n## `+heading+`\n(.*?)(?:\n## |\z)`, readmeFile(t, checkout, "docs/recipes.md"))[0]
+	return readmeMatches(t, `(?s)\n## `+heading+`\n(.*?)(?:\n## |\z)`, readmeFile(t, checkout, "docs/guides/recipes.md"))[0]
 }
 
 // machine is a directory in which a user runs commands, with settings and caches of its own.

@@ -19,7 +19,7 @@ import (
 func glimpse(t *testing.T) (keys []uint64) {
 	dir := os.Getenv("ELCACHE_TRACES")
 	if dir == "" {
-		t.Skip("set ELCACHE_TRACES to the directory of the traces named in docs/policies.md")
+		t.Skip("set ELCACHE_TRACES to the directory of the traces named in docs/reference/policies.md")
 	}
 	f, err := os.Open(filepath.Join(dir, "glimpse.txt.gz"))
 	if err != nil {

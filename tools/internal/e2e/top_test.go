@@ -34,7 +34,7 @@ func TestTopCoversTheClusterAndHidesClosedPools(t *testing.T) {
 	}
 	statusExpect(t, string(run(t, nodes[0].cli("top", "--token", "reader"))),
 		`^2 of 2 nodes: \S+ requests/s`, `PREFIX\n\S+ +team/a/\n\S+ +far/\n`, `KEY\n\S+ +"team/a/b/\\x1bsecret"\n\S+ +far/k\n$`)
-	doc := readmeFile(t, checkout, "docs/monitoring.md")
+	doc := readmeFile(t, checkout, "docs/reference/monitoring.md")
 	for _, d := range nodes {
 		for _, body := range []string{string(d.expect(http.StatusOK, http.MethodGet, "/top", nil).body), string(run(t, d.cli("top", "--json")))} {
 			if strings.Contains(body, "team/") {
@@ -43,7 +43,7 @@ func TestTopCoversTheClusterAndHidesClosedPools(t *testing.T) {
 			statusExpect(t, body, `"far/k"`, `"absent": ?30\b`, `"origin_bytes": ?1000\b`, `"saved_bytes": ?3000\b`, `"cached_reads": ?3\b`)
 			for _, name := range readmeMatches(t, `"(\w+)":`, body) {
 				if !strings.Contains(doc, "`"+name+"`") {
-					t.Errorf("docs/monitoring.md lacks %s", name)
+					t.Errorf("docs/reference/monitoring.md lacks %s", name)
 				}
 			}
 		}
