@@ -27,7 +27,7 @@ func (s *Store) voidDir() error {
 }
 
 func (s *Store) condemn() error {
-	did, err := disk.Condemn(s.opts.fs, s.opts.Dir, s.opts.Cluster)
+	did, err := disk.MarkVoid(s.opts.fs, s.opts.Dir, s.opts.Cluster)
 	if did {
 		s.opts.Logger.Warn("the disk tier is off, so the values in its directory would go stale: discarded them", "dir", s.opts.Dir)
 	}

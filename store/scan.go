@@ -33,7 +33,7 @@ func (s *Store) Scan(ctx context.Context, visit func(key []byte, head *wire.Desc
 // missed or removed is ever served, even after a power cut: a disk that cannot
 // promise that loses its descriptors.
 func (s *Store) Audit(ctx context.Context, visit func(key []byte, head *wire.Descriptor) error) error {
-	err := s.scan(ctx, visit, func(sp *disk.Space, err error) error { return sp.Forsake(ctx, err) })
+	err := s.scan(ctx, visit, func(sp *disk.Space, err error) error { return sp.VoidIfFaulty(ctx, err) })
 	if err != nil || s.tier == nil {
 		return err
 	}
@@ -42,8 +42,8 @@ func (s *Store) Audit(ctx context.Context, visit func(key []byte, head *wire.Des
 		return err
 	}
 	for _, sp := range s.spaces {
-		if err = sp.Settle(ctx); err != nil && ctx.Err() == nil {
-			err = sp.Forsake(ctx, err)
+		if err = sp.SyncRemovals(ctx); err != nil && ctx.Err() == nil {
+			err = sp.VoidIfFaulty(ctx, err)
 		}
 		if err != nil {
 			return err

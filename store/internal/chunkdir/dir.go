@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/elcache/elcache/store/internal/arena"
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/disk/order"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
@@ -39,7 +39,7 @@ type Config struct {
 	Tag     uint64 // tells the spaces under Root apart
 	Arena   *arena.Arena
 	Hash    wire.Hash
-	Account *ledger.Account
+	Account *accounting.Account
 	Order   *order.Order // is called under a shard's lock
 	Shards  int
 	Mode    vfs.Mode // vfs.Direct, or what stands in for it

@@ -3,7 +3,7 @@ package chunkdir
 import (
 	"errors"
 
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
 )
@@ -29,12 +29,12 @@ func (d *Dir) Evict() (did bool, err error) {
 	if !ok {
 		return false, nil
 	}
-	return true, d.drop(e, ledger.Evicted)
+	return true, d.drop(e, accounting.Evicted)
 }
 
 func (d *Dir) evict(id wire.ChunkID) error {
 	if e, ok := d.lookup(id); ok {
-		return d.drop(e, ledger.Evicted)
+		return d.drop(e, accounting.Evicted)
 	}
 	return nil
 }
@@ -48,11 +48,11 @@ func (d *Dir) Remove(id wire.ChunkID) error {
 }
 
 // drop removes the chunk that e is a copy of the entry of, if it is still there.
-func (d *Dir) drop(e entry, why ledger.Reason) error {
+func (d *Dir) drop(e entry, why accounting.Reason) error {
 	if !d.claim(e) {
 		return nil
 	}
-	if d.Account.Dropped(ledger.Drop{ID: e.id, Why: why}); why == ledger.Corrupt {
+	if d.Account.Dropped(accounting.Drop{ID: e.id, Why: why}); why == accounting.Corrupt {
 		d.finds.Add(1)
 	}
 	return d.discard(e)

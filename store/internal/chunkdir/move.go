@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"errors"
 
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
 )
@@ -42,7 +42,7 @@ func (d *Dir) SpentUnassigned() (id wire.ChunkID, size int, ok bool) {
 
 // Link gives d a chunk that another space under the same root keeps too. Where
 // there are no hard links, the chunk moves. Like Adopt and Host, it returns
-// ledger.ErrNoRoom if d must evict first, and does nothing if d has the chunk or
+// accounting.ErrNoRoom if d must evict first, and does nothing if d has the chunk or
 // from has not.
 func (d *Dir) Link(from *Dir, id wire.ChunkID) error {
 	return d.receive(from, id, d.Account.Stamp(), true)
@@ -81,7 +81,7 @@ func (d *Dir) receive(from *Dir, id wire.ChunkID, stamp int64, link bool) error 
 		d.Account.Index.Add(-EntryCost)
 		d.charge(-Cost(size))
 		if vfs.IsMissing(err) { // the chunk is at fault, and not the disk
-			err = from.drop(e, ledger.Corrupt)
+			err = from.drop(e, accounting.Corrupt)
 		}
 		return errors.Join(err, d.leave(id))
 	}

@@ -6,7 +6,7 @@ import (
 
 	"github.com/ncw/directio"
 
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
 )
@@ -19,22 +19,22 @@ func (d *Dir) read(e entry, op func(vfs.File) error) error {
 	err := vfs.With(d.FS, d.path(e.id, int(e.size)), d.Mode, op)
 	switch {
 	case errors.Is(err, errMismatch) || vfs.IsMissing(err):
-		if err := d.drop(e, ledger.Corrupt); err != nil {
+		if err := d.drop(e, accounting.Corrupt); err != nil {
 			return err
 		}
-		return ledger.ErrGone
+		return accounting.ErrGone
 	case vfs.IsUnreadable(err):
-		return errors.Join(err, d.drop(e, ledger.Corrupt))
+		return errors.Join(err, d.drop(e, accounting.Corrupt))
 	}
 	return err
 }
 
 // ReadSums returns the size and the verified block hashes of a chunk, or
-// ledger.ErrGone.
+// accounting.ErrGone.
 func (d *Dir) ReadSums(id wire.ChunkID) (size int, sums []byte, err error) {
 	e, ok := d.lookup(id)
 	if !ok {
-		return 0, nil, ledger.ErrGone
+		return 0, nil, accounting.ErrGone
 	}
 	err = d.read(e, func(f vfs.File) (err error) {
 		d.Account.BytesRead.Add(headerSize)
@@ -57,11 +57,11 @@ func readHeader(f vfs.File, hash wire.Hash, id wire.ChunkID, size int) ([]byte, 
 }
 
 // ReadBlocks fills c.Blocks from the given block of the chunk on, and verifies
-// them against c.Sums, or returns ledger.ErrGone.
+// them against c.Sums, or returns accounting.ErrGone.
 func (d *Dir) ReadBlocks(c Chunk, first int) error {
 	e, ok := d.lookup(c.ID)
 	if !ok || int(e.size) != c.Size {
-		return ledger.ErrGone
+		return accounting.ErrGone
 	}
 	bufs := d.pages(c, first)
 	return d.read(e, func(f vfs.File) error {

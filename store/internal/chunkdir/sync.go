@@ -6,7 +6,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
 )
@@ -33,13 +33,13 @@ func (d *Dir) Doubt(id wire.ChunkID, always bool) bool {
 }
 
 // Sync makes chunks durable. If any is absent it syncs the others, and returns
-// ledger.ErrGone. With check set, a doubtful chunk is verified first, once. Those
+// accounting.ErrGone. With check set, a doubtful chunk is verified first, once. Those
 // from before the start are: a power cut may have kept a name without its content.
 func (d *Dir) Sync(ids []wire.ChunkID, check bool) (gone error) {
 	var synced []entry
 	for _, id := range ids {
 		switch e, needed, err := d.syncFile(id, check); {
-		case errors.Is(err, ledger.ErrGone):
+		case errors.Is(err, accounting.ErrGone):
 			gone = err
 		case err != nil:
 			return err
@@ -63,7 +63,7 @@ func (d *Dir) Sync(ids []wire.ChunkID, check bool) (gone error) {
 			}
 			delete(s.unsynced, e.id)
 		} else {
-			gone = ledger.ErrGone
+			gone = accounting.ErrGone
 		}
 		s.mu.Unlock()
 	}
@@ -80,7 +80,7 @@ func (d *Dir) syncFile(id wire.ChunkID, check bool) (e entry, needed bool, err e
 	}
 	s.mu.Unlock()
 	if n == 0 {
-		return e, false, ledger.ErrGone
+		return e, false, accounting.ErrGone
 	}
 	if check = check && e.doubtful; !needed && !check {
 		return e, false, nil
@@ -100,10 +100,10 @@ func (d *Dir) syncFile(id wire.ChunkID, check bool) (e entry, needed bool, err e
 		}
 		if err != nil {
 			// A second try could succeed without having saved anything.
-			if dropErr := d.drop(e, ledger.Corrupt); dropErr != nil || !vfs.IsUnreadable(err) {
+			if dropErr := d.drop(e, accounting.Corrupt); dropErr != nil || !vfs.IsUnreadable(err) {
 				return errors.Join(err, dropErr)
 			}
-			return fmt.Errorf("%w: %w", ledger.ErrIsolated, err)
+			return fmt.Errorf("%w: %w", accounting.ErrIsolated, err)
 		}
 		return nil
 	})

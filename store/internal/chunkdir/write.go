@@ -7,7 +7,7 @@ import (
 	"syscall"
 
 	"github.com/elcache/elcache/store/internal/arena"
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
 )
@@ -32,7 +32,7 @@ func (d *Dir) pages(c Chunk, first int) [][]byte {
 }
 
 // Write stores a chunk, or renews it if it is there. It returns
-// ledger.ErrNoRoom if something must be evicted first.
+// accounting.ErrNoRoom if something must be evicted first.
 //
 // If there is no room, Write asks chunkIsNext whether a chunk is the next to go. If
 // that is as long, Write evicts it and overwrites its file: freeing and allocating
@@ -59,7 +59,7 @@ func (d *Dir) Write(c Chunk, chunkIsNext func() bool) error {
 		return errors.Join(err, d.unlink(temp, Cost(c.Size)), d.leave(c.ID))
 	}
 	if backlog := d.publish(c, d.isCompact(c.Size, used)); backlog {
-		if err := d.Sync([]wire.ChunkID{c.ID}, false); !errors.Is(err, ledger.ErrGone) {
+		if err := d.Sync([]wire.ChunkID{c.ID}, false); !errors.Is(err, accounting.ErrGone) {
 			return err
 		}
 	}
@@ -80,7 +80,7 @@ func (d *Dir) enter(id wire.ChunkID) (present bool, err error) {
 	sub := &d.subdirs[id[0]]
 	if sub.files == 0 && !d.DirsPaid {
 		if !d.take(vfs.PageSize) {
-			return false, ledger.ErrNoRoom
+			return false, accounting.ErrNoRoom
 		}
 		sub.cost = vfs.PageSize
 	}
@@ -100,7 +100,7 @@ func (d *Dir) take(n int64) bool {
 // pay takes the cost of c from both budgets, or nothing.
 func (d *Dir) pay(c Chunk, temp string, chunkIsNext func() bool) error {
 	if !d.Account.Index.Take(EntryCost, 0) {
-		return ledger.ErrNoRoom
+		return accounting.ErrNoRoom
 	}
 	var err error
 	if !d.take(Cost(c.Size)) {
@@ -117,22 +117,22 @@ func (d *Dir) recycle(c Chunk, temp string, chunkIsNext func() bool) error {
 	var victim entry
 	for claimed := false; !claimed; claimed = d.claim(victim) {
 		if chunkIsNext == nil || !d.Account.Disk.Fits(d.Spare) || !chunkIsNext() {
-			return ledger.ErrNoRoom
+			return accounting.ErrNoRoom
 		}
 		var ok bool
 		victim, ok = d.spent()
 		if !ok || fileSize(int(victim.size)) != fileSize(c.Size) {
-			return ledger.ErrNoRoom
+			return accounting.ErrNoRoom
 		}
 	}
-	d.Account.Dropped(ledger.Drop{ID: victim.id, Why: ledger.Evicted})
+	d.Account.Dropped(accounting.Drop{ID: victim.id, Why: accounting.Evicted})
 	path := d.path(victim.id, int(victim.size))
 	info, err := d.FS.Stat(path)
 	if vfs.IsMissing(err) || (err == nil && info.Links > 1) { // another space has it too
 		if err := d.discard(victim); err != nil {
 			return err
 		}
-		return ledger.ErrNoRoom
+		return accounting.ErrNoRoom
 	}
 	if err == nil {
 		err = d.inSubdir(c.ID, func() error { return d.FS.Rename(path, temp) })

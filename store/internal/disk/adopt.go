@@ -5,7 +5,7 @@ import (
 	"errors"
 
 	"github.com/elcache/elcache/store/internal/chunkdir"
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
 )
@@ -44,7 +44,7 @@ func (s *Space) AdoptChunk(ctx context.Context, id wire.ChunkID) error {
 			return nil
 		}
 		err := s.do(ctx, func() error { return s.chunks.Adopt(holder.chunks, id) })
-		if !errors.Is(err, ledger.ErrNoRoom) {
+		if !errors.Is(err, accounting.ErrNoRoom) {
 			return err
 		}
 		if err := s.makeRoom(ctx, &need); err != nil {
@@ -83,7 +83,7 @@ func (s *Space) spill() (did bool, err error) {
 		return false, nil
 	}
 	err = host.chunks.Host(s.chunks, id)
-	if errors.Is(err, ledger.ErrNoRoom) { // a writer was faster
+	if errors.Is(err, accounting.ErrNoRoom) { // a writer was faster
 		return false, nil
 	}
 	return true, err

@@ -9,7 +9,7 @@ import (
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/chunkdir"
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/disk/order"
 	"github.com/elcache/elcache/store/internal/policy"
 	"github.com/elcache/elcache/store/internal/recordlog"
@@ -40,7 +40,7 @@ func CheckFS(fsys vfs.FS, dir string) (Report, error) {
 type checker struct {
 	Options
 	Report
-	totals ledger.Totals
+	totals accounting.Totals
 }
 
 func (c *checker) problem(format string, args ...any) {
@@ -100,7 +100,7 @@ func (c *checker) logs() (err error) {
 	}
 	defer func() { err = errors.Join(err, a.Close()) }()
 	for _, tag := range slices.Compact(tags) {
-		account := &ledger.Account{Totals: &c.totals}
+		account := &accounting.Account{Totals: &c.totals}
 		account.Index.SetLimit(unlimited)
 		ranks, err := order.New(order.Config{Arena: a, Policy: policy.Config{Name: "lru"}, Memory: &account.Index})
 		if err != nil {

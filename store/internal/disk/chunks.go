@@ -8,7 +8,7 @@ import (
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/chunkdir"
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -80,7 +80,7 @@ func (s *Space) WriteChunk(ctx context.Context, id wire.ChunkID, size int, sums 
 			return err
 		}
 		err := s.transfer(ctx, c, func() error { return s.chunks.Write(c, s.chunkIsNext) })
-		if !errors.Is(err, ledger.ErrNoRoom) {
+		if !errors.Is(err, accounting.ErrNoRoom) {
 			return err
 		}
 		if err := s.makeRoom(ctx, &need); err != nil {

@@ -289,11 +289,11 @@ func TestRefusals(t *testing.T) {
 	refused("newer release", func(*Options) {})
 }
 
-func TestCondemn(t *testing.T) {
+func TestMarkVoid(t *testing.T) {
 	r := newRig(t, 2*mib)
 	condemn := func(want bool) {
 		t.Helper()
-		if did, err := Condemn(r.fs, r.opts.Dir, "test"); err != nil || did != want {
+		if did, err := MarkVoid(r.fs, r.opts.Dir, "test"); err != nil || did != want {
 			t.Fatalf("got %v, %v; want %v", did, err, want)
 		}
 	}
@@ -303,11 +303,11 @@ func TestCondemn(t *testing.T) {
 	}
 	r.open().put("k", 100*kib)
 	r.must(r.tier.SaveState(r.ctx, "id", []byte("x")))
-	if did, err := Condemn(r.fs, r.opts.Dir, "test"); did || !errors.Is(err, vfs.ErrLocked) {
+	if did, err := MarkVoid(r.fs, r.opts.Dir, "test"); did || !errors.Is(err, vfs.ErrLocked) {
 		t.Fatalf("in use: got %v, %v", did, err)
 	}
 	r.close()
-	if did, err := Condemn(r.fs, r.opts.Dir, "another cluster"); did || err != nil {
+	if did, err := MarkVoid(r.fs, r.opts.Dir, "another cluster"); did || err != nil {
 		t.Fatalf("got %v, %v", did, err)
 	}
 	condemn(true)

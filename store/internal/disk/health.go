@@ -7,7 +7,7 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/vfs"
 )
 
@@ -62,17 +62,17 @@ func (t *Tier) whileTrusted() error {
 	return t.whileOpen()
 }
 
-// Passing reports whether an error says nothing of the data or of the disk's health.
-func Passing(err error) bool { return vfs.IsBusy(err) || errors.Is(err, errSlow) }
+// IsTransient reports whether an error says nothing of the data or of the disk's health.
+func IsTransient(err error) bool { return vfs.IsBusy(err) || errors.Is(err, errSlow) }
 
 // report takes note of an operation's error.
 func (t *Tier) report(err error) {
 	switch {
-	case slices.ContainsFunc([]error{ErrGone, ErrTooLarge, ledger.ErrNoRoom, errDegraded, errClosed, errStateDamaged},
+	case slices.ContainsFunc([]error{ErrGone, ErrTooLarge, accounting.ErrNoRoom, errDegraded, errClosed, errStateDamaged},
 		func(harmless error) bool { return errors.Is(err, harmless) }):
 	case vfs.IsBusy(err):
 		t.totals.Errors.Add(1) // it will pass, and the caller has the error
-	case errors.Is(err, ledger.ErrIsolated):
+	case errors.Is(err, accounting.ErrIsolated):
 		t.totals.Errors.Add(1)
 		t.opts.Logger.Warn("a chunk could not be synced", "dir", t.opts.Dir, "error", err)
 	default:

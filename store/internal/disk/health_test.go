@@ -277,15 +277,15 @@ func TestDirectoryThatComesBackIsNotStale(t *testing.T) {
 	r.open().want("k", 0)
 }
 
-func TestSettleNeedsNoRoomUnlessItBuries(t *testing.T) {
+func TestSyncRemovalsNeedsRoomOnlyForTombstones(t *testing.T) {
 	r := newRig(t, 4*mib).open()
 	r.put("k", 10)
 	r.sync()
 	r.put("unwritten", 20*kib)
 	r.fs.Inject(failOn("write /cache/"+logsName, syscall.ENOSPC))
-	r.must(r.tier.Space(0).Settle(r.ctx))
+	r.must(r.tier.Space(0).SyncRemovals(r.ctx))
 	r.tier.Space(0).Invalidate(hashOf("k"))
-	if err := r.tier.Space(0).Settle(r.ctx); !errors.Is(err, syscall.ENOSPC) {
+	if err := r.tier.Space(0).SyncRemovals(r.ctx); !errors.Is(err, syscall.ENOSPC) {
 		t.Errorf("got %v", err)
 	}
 }

@@ -219,10 +219,10 @@ func (o *Options) writeReserve(mode vfs.Mode) error {
 	})
 }
 
-// Condemn is for a start with the disk tier off, during which the records in dir
+// MarkVoid is for a start with the disk tier off, during which the records in dir
 // would go stale. If dir is this cluster's and has records, it marks them to
 // be discarded, or returns vfs.ErrLocked. It creates nothing. A nil fsys is the system's.
-func Condemn(fsys vfs.FS, dir, cluster string) (did bool, err error) {
+func MarkVoid(fsys vfs.FS, dir, cluster string) (did bool, err error) {
 	if fsys == nil {
 		fsys = vfs.OS{}
 	}

@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/elcache/elcache/store/internal/chunkdir"
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/disk/order"
 	"github.com/elcache/elcache/store/internal/recordlog"
 	"github.com/elcache/elcache/store/internal/vfs"
@@ -220,7 +220,7 @@ func (t *Tier) configured(tag uint64) bool {
 
 func (t *Tier) openSpace(so SpaceOptions, tag uint64, indexLimit int64, inv *chunkdir.Inventory) (*Space, error) {
 	o := &t.opts
-	s := &Space{tier: t, number: len(t.spaces), borrows: so.Borrows, account: &ledger.Account{Totals: &t.totals}}
+	s := &Space{tier: t, number: len(t.spaces), borrows: so.Borrows, account: &accounting.Account{Totals: &t.totals}}
 	shards := so.shards(o.Shards)
 	s.diskLimit, s.indexLimit = so.diskLimit(), so.indexLimit(shards)
 	if s.number == 0 {

@@ -9,7 +9,7 @@ import (
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/chunkdir"
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/disk/order"
 	"github.com/elcache/elcache/store/internal/policy"
 	"github.com/elcache/elcache/store/internal/recordlog"
@@ -69,13 +69,13 @@ type SpaceOptions struct {
 }
 
 // Reason says why something left the disk.
-type Reason = ledger.Reason
+type Reason = accounting.Reason
 
 // The reasons.
 const (
-	Evicted = ledger.Evicted
-	Expired = ledger.Expired
-	Corrupt = ledger.Corrupt
+	Evicted = accounting.Evicted
+	Expired = accounting.Expired
+	Corrupt = accounting.Corrupt
 )
 
 func (o *Options) normalize() error {

@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"syscall"
 
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/vfs"
 )
 
@@ -125,7 +125,7 @@ func (t *Tier) mend(wipe bool) error {
 		if err := s.chunks.Sweep(); err != nil {
 			return err
 		}
-		if err := t.insist(mendLog); err != nil && (wipe || !errors.Is(err, ledger.ErrNoRoom) && !vfs.IsFull(err)) {
+		if err := t.insist(mendLog); err != nil && (wipe || !errors.Is(err, accounting.ErrNoRoom) && !vfs.IsFull(err)) {
 			return err
 		}
 	}

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/elcache/elcache/store/internal/chunkdir"
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/recordlog"
 )
 
@@ -44,7 +44,7 @@ func (s *Space) makeRoom(ctx context.Context, n *need) error {
 	for waited := time.Duration(0); !s.fits(n); {
 		switch err := s.do(ctx, func() error { return s.freeSome(n) }); {
 		case err == nil:
-		case !errors.Is(err, ledger.ErrNoRoom):
+		case !errors.Is(err, accounting.ErrNoRoom):
 			return err
 		case waited >= s.tier.opts.Timeout:
 			return fmt.Errorf("%w: other writes hold all of the budget", errSlow)
@@ -56,7 +56,7 @@ func (s *Space) makeRoom(ctx context.Context, n *need) error {
 	return nil
 }
 
-// freeSome takes one step towards n, or returns ledger.ErrNoRoom if there is
+// freeSome takes one step towards n, or returns accounting.ErrNoRoom if there is
 // nothing to evict.
 func (s *Space) freeSome(n *need) error {
 	if !s.account.Disk.Fits(n.disk) {
@@ -146,7 +146,7 @@ func (s *Space) evict(plan recordlog.Plan, st recordlog.Stats) error {
 	case s.choose():
 		return s.evictChunk()
 	case st.Cost == 0:
-		return ledger.ErrNoRoom
+		return accounting.ErrNoRoom
 	}
 	return s.log.Retire(plan)
 }
@@ -176,7 +176,7 @@ func (s *Space) freeIndex(plan recordlog.Plan, st recordlog.Stats) error {
 		return s.evictChunk()
 	}
 	if st.Cost == 0 {
-		return ledger.ErrNoRoom
+		return accounting.ErrNoRoom
 	}
 	for st.Spent.Count <= st.Records/8 && s.order.Choose(st.Live/64) {
 		st = s.log.Stats()
@@ -188,7 +188,7 @@ func (s *Space) freeIndex(plan recordlog.Plan, st recordlog.Stats) error {
 // flush writes the log out, and evicts if that is what its tombstones need.
 func (s *Space) flush() error {
 	err := s.log.Flush()
-	for errors.Is(err, ledger.ErrNoRoom) {
+	for errors.Is(err, accounting.ErrNoRoom) {
 		if err := s.tier.whileUp(); err != nil {
 			return err
 		}

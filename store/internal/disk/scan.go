@@ -5,7 +5,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/recordlog"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
@@ -51,9 +51,9 @@ func (s *Space) nextHeads(ctx context.Context, c *recordlog.Cursor) ([]recordlog
 	return records, nil
 }
 
-// Settle makes sure that no record which has ceased to be live is served again, even
+// SyncRemovals makes sure that no record which has ceased to be live is served again, even
 // after a power cut.
-func (s *Space) Settle(ctx context.Context) error {
+func (s *Space) SyncRemovals(ctx context.Context) error {
 	return s.do(ctx, func() error {
 		if s.log.Disown(); s.log.Stats().Burying {
 			return s.syncLog()
@@ -62,12 +62,12 @@ func (s *Space) Settle(ctx context.Context) error {
 	})
 }
 
-// Forsake is for a caller that needed a Scan or a Settle, which has failed with cause.
+// VoidIfFaulty is for a caller that needed a Scan or a SyncRemovals, which has failed with cause.
 // If the disk is at fault, it makes sure that no record at all is served again and
 // returns nil. Otherwise the call is worth repeating.
-func (s *Space) Forsake(ctx context.Context, cause error) error {
+func (s *Space) VoidIfFaulty(ctx context.Context, cause error) error {
 	switch st := s.log.Stats(); {
-	case !s.Down() && !vfs.IsFull(cause) && !errors.Is(cause, ledger.ErrNoRoom):
+	case !s.Down() && !vfs.IsFull(cause) && !errors.Is(cause, accounting.ErrNoRoom):
 		return cause
 	case st.Floor == st.Tail && st.Broken == nil:
 		return nil

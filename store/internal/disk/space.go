@@ -9,7 +9,7 @@ import (
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/chunkdir"
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/disk/order"
 	"github.com/elcache/elcache/store/internal/recordlog"
 	"github.com/elcache/elcache/wire"
@@ -22,7 +22,7 @@ import (
 type Space struct {
 	tier      *Tier
 	number    int
-	account   *ledger.Account
+	account   *accounting.Account
 	log       *recordlog.Log
 	chunks    *chunkdir.Dir
 	order     *order.Order

@@ -73,7 +73,7 @@ func (t *Tier) syncState(ctx context.Context) error {
 	// A sync that failed cannot be repeated, so it may not be abandoned either.
 	ctx = context.WithoutCancel(ctx)
 	err := t.urgent.run(ctx, t.state.sync)
-	if err == nil || Passing(err) || errors.Is(err, errHanging) {
+	if err == nil || IsTransient(err) || errors.Is(err, errHanging) {
 		return err
 	}
 	return errors.Join(err, t.condemn(ctx, err))

@@ -11,7 +11,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/vfs"
 )
 
@@ -27,7 +27,7 @@ type stateFiles struct {
 	fs     vfs.FS
 	dir    string
 	room   int64
-	totals *ledger.Totals
+	totals *accounting.Totals
 	dirty  atomic.Bool // some append is not synced
 
 	mu    sync.Mutex // held across I/O

@@ -13,14 +13,14 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/recordlog"
 	"github.com/elcache/elcache/store/internal/vfs"
 )
 
 var (
 	// ErrGone says that a record or a chunk has moved, was evicted or was corrupt.
-	ErrGone = ledger.ErrGone
+	ErrGone = accounting.ErrGone
 	// ErrTooLarge says that something can never fit its budget.
 	ErrTooLarge = errors.New("too large for the disk budget")
 
@@ -30,7 +30,7 @@ var (
 // Tier is an open directory. It is safe for concurrent use.
 type Tier struct {
 	opts       Options
-	totals     ledger.Totals
+	totals     accounting.Totals
 	spaces     []*Space
 	state      stateFiles
 	chunkMode  vfs.Mode

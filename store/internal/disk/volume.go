@@ -5,7 +5,7 @@ import (
 	"errors"
 	"math/bits"
 
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
 )
@@ -115,7 +115,7 @@ func (s *Space) shrink(free int64) (more bool, err error) {
 	defer s.limit(free)
 	n := need{disk: s.account.Disk.Limit() - s.room.Load() + s.log.Spare()}
 	err = s.tier.insist(func() error { return s.freeSome(&n) })
-	if errors.Is(err, ledger.ErrNoRoom) {
+	if errors.Is(err, accounting.ErrNoRoom) {
 		return false, nil
 	}
 	return s.overRoom(), err

@@ -3,7 +3,7 @@ package recordlog
 import (
 	"errors"
 
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 )
 
 // Expire kills some of the records whose time is up at the given Unix second.
@@ -18,7 +18,7 @@ func (l *Log) Expire(now int64, dying func(descriptor []byte)) (more bool, err e
 	for _, loc := range due {
 		var r Record
 		if read {
-			if r, err = l.Read(loc, make([]byte, loc.size)); errors.Is(err, ledger.ErrGone) {
+			if r, err = l.Read(loc, make([]byte, loc.size)); errors.Is(err, accounting.ErrGone) {
 				continue
 			} else if err != nil {
 				return false, err
@@ -27,7 +27,7 @@ func (l *Log) Expire(now int64, dying func(descriptor []byte)) (more bool, err e
 		if dying != nil {
 			dying(r.Descriptor)
 		}
-		l.drop(loc, r.Key, ledger.Expired)
+		l.drop(loc, r.Key, accounting.Expired)
 	}
 	return more, nil
 }

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/elcache/elcache/store/internal/arena"
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/disk/order"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/store/internal/vfs/faultfs"
@@ -70,7 +70,7 @@ func FuzzHead(f *testing.F) {
 
 // openRegion opens a log whose one region has the given content.
 func openRegion(t testing.TB, a *arena.Arena, region []byte, synced int64) *Log {
-	c := Config{FS: faultfs.New(), Dir: "/", Arena: a, Account: &ledger.Account{Totals: &ledger.Totals{}}, RegionSize: 1 << 20}
+	c := Config{FS: faultfs.New(), Dir: "/", Arena: a, Account: &accounting.Account{Totals: &accounting.Totals{}}, RegionSize: 1 << 20}
 	c.Account.Disk.SetLimit(1 << 30)
 	c.Account.Index.SetLimit(1 << 15)
 	for name, data := range map[string][]byte{c.headPath(): head{salt: testSalt, synced: synced}.encode(), c.regionPath(0): region} {
@@ -116,7 +116,7 @@ func FuzzRegion(f *testing.F) {
 			if !ok {
 				continue
 			}
-			if r, err := l.Read(loc, make([]byte, loc.Len())); !errors.Is(err, ledger.ErrGone) && string(r.Descriptor) != want {
+			if r, err := l.Read(loc, make([]byte, loc.Len())); !errors.Is(err, accounting.ErrGone) && string(r.Descriptor) != want {
 				t.Errorf("read %q, %v", r.Descriptor, err)
 			}
 		}

@@ -15,7 +15,7 @@ import (
 	"sync/atomic"
 
 	"github.com/elcache/elcache/store/internal/arena"
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/disk/order"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
@@ -33,7 +33,7 @@ type Config struct {
 	Dir        string
 	Tag        uint64 // tells the logs in Dir apart
 	Arena      *arena.Arena
-	Account    *ledger.Account
+	Account    *accounting.Account
 	Order      *order.Order // which has no records yet
 	RegionSize int64
 }

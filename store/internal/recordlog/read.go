@@ -6,7 +6,7 @@ import (
 	"io"
 	"math"
 
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/wire"
 )
@@ -24,14 +24,14 @@ func newRecord(loc Loc, sum summary, b body) Record {
 }
 
 // Read reads the record at loc into buf, which has room for loc.Len() bytes. It
-// returns ledger.ErrGone if the record is no longer there, or is corrupt.
+// returns accounting.ErrGone if the record is no longer there, or is corrupt.
 func (l *Log) Read(loc Loc, buf []byte) (Record, error) {
 	buf = buf[:loc.size]
 	l.mu.Lock()
 	e, _ := l.entryAt(loc.hash, loc.pos)
 	if e == nil || !e.live() {
 		l.mu.Unlock()
-		return Record{}, ledger.ErrGone
+		return Record{}, accounting.ErrGone
 	}
 	var n int
 	r, salt := l.regionAt(loc.pos), l.salt
@@ -65,16 +65,16 @@ func (l *Log) Read(loc Loc, buf []byte) (Record, error) {
 	if ok {
 		return newRecord(loc, sum, b), err
 	}
-	l.drop(loc, b.key, ledger.Corrupt)
+	l.drop(loc, b.key, accounting.Corrupt)
 	if err != nil {
 		return Record{}, err
 	}
-	return Record{}, ledger.ErrGone
+	return Record{}, accounting.ErrGone
 }
 
 // drop kills the record at loc, if it is still live. It gets a tombstone, for a
 // clock may go back and a disk may read tomorrow what it could not today.
-func (l *Log) drop(loc Loc, key []byte, why ledger.Reason) {
+func (l *Log) drop(loc Loc, key []byte, why accounting.Reason) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if e, i := l.entryAt(loc.hash, loc.pos); e != nil && e.live() {
@@ -83,11 +83,11 @@ func (l *Log) drop(loc Loc, key []byte, why ledger.Reason) {
 	}
 }
 
-func (l *Log) report(hash uint64, key []byte, why ledger.Reason) {
-	if why == ledger.Corrupt && wire.KeyPoint(key) != hash {
+func (l *Log) report(hash uint64, key []byte, why accounting.Reason) {
+	if why == accounting.Corrupt && wire.KeyPoint(key) != hash {
 		key = nil
 	}
-	l.Account.Dropped(ledger.Drop{Key: key, Why: why})
+	l.Account.Dropped(accounting.Drop{Key: key, Why: why})
 }
 
 // Cursor is the progress of a walk over the live records. The walk first reads
@@ -127,7 +127,7 @@ func (l *Log) Next(c *Cursor) (records []Record, err error) {
 	for size := 0; len(c.pending) > 0 && size < windowSize; size += headerSize {
 		if loc, ok := l.Locate(c.pending[0]); ok {
 			r, err := l.Read(loc, make([]byte, loc.size))
-			if errors.Is(err, ledger.ErrGone) {
+			if errors.Is(err, accounting.ErrGone) {
 				continue // it moved
 			} else if err != nil {
 				return nil, err

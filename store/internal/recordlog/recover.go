@@ -7,7 +7,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/vfs"
 )
 
@@ -180,7 +180,7 @@ func (p *replay) takeEntry(pos int64) {
 			}
 		}
 		for cursor := math.MaxInt; cursor > 0; {
-			cursor = p.dropBelow(floor, cursor, ledger.Evicted)
+			cursor = p.dropBelow(floor, cursor, accounting.Evicted)
 		}
 		p.floor = floor
 	}

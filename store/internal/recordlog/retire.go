@@ -4,7 +4,7 @@ import (
 	"errors"
 	"math"
 
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/vfs"
 )
 
@@ -159,9 +159,9 @@ func (t *retirement) judge(s *scanner, pos int64, sum summary) (full bool) {
 	t.hashes = append(t.hashes, sum.hash)
 	if e.live() {
 		t.setDead(i, leaving)
-		why := ledger.Evicted
+		why := accounting.Evicted
 		if !sound {
-			why = ledger.Corrupt
+			why = accounting.Corrupt
 		}
 		if t.report(sum.hash, b.key, why); t.Account.Reporting {
 			t.keyBytes += len(b.key) + 48
@@ -195,7 +195,7 @@ func (t *retirement) forget(floor int64) {
 	}
 	for cursor := math.MaxInt; t.damaged && cursor > 0; {
 		t.mu.Lock()
-		cursor = t.dropBelow(floor, cursor, ledger.Corrupt)
+		cursor = t.dropBelow(floor, cursor, accounting.Corrupt)
 		t.mu.Unlock()
 	}
 	t.mu.Lock()
@@ -204,11 +204,11 @@ func (t *retirement) forget(floor int64) {
 }
 
 // dropBelow is a step of a sweep that removes the entries below floor.
-func (l *Log) dropBelow(floor int64, cursor int, why ledger.Reason) int {
+func (l *Log) dropBelow(floor int64, cursor int, why accounting.Reason) int {
 	return l.sweep(cursor, func(e *entry, i int) {
 		if e.pos(l.tail) < floor {
 			if e.live() {
-				l.Account.Dropped(ledger.Drop{Why: why})
+				l.Account.Dropped(accounting.Drop{Why: why})
 			}
 			l.remove(i)
 		}

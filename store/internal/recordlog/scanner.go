@@ -4,7 +4,7 @@ import (
 	"errors"
 	"io"
 
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/vfs"
 )
 
@@ -13,7 +13,7 @@ const windowSize = 128 << 10
 // scanner reads the records of one region in order, through a window.
 type scanner struct {
 	file   vfs.File
-	totals *ledger.Totals
+	totals *accounting.Totals
 	salt   salt
 	start  int64 // of the region
 	pos    int64 // of the next record

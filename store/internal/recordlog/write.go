@@ -3,14 +3,14 @@ package recordlog
 import (
 	"errors"
 
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/vfs"
 )
 
 var errClosed = errors.New("the log is closed")
 
 // Flush hands every record and tombstone so far to the system. Callers that
-// arrive during a write share the next one. It returns ledger.ErrNoRoom if
+// arrive during a write share the next one. It returns accounting.ErrNoRoom if
 // tombstones are left that the disk budget has no room for. After any other
 // failure the buffer is kept, and the next call tries again.
 func (l *Log) Flush() error {
@@ -34,7 +34,7 @@ func (l *Log) Flush() error {
 		case done || err != nil:
 			return err
 		case stuck:
-			return ledger.ErrNoRoom
+			return accounting.ErrNoRoom
 		}
 		if err := l.writeBatch(); err != nil {
 			return err

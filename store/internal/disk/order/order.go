@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 
 	"github.com/elcache/elcache/store/internal/arena"
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/policy"
 	"github.com/elcache/elcache/store/internal/table"
 	"github.com/elcache/elcache/wire"
@@ -32,7 +32,7 @@ type Config struct {
 	Policy   policy.Config
 	Capacity int64
 	// Memory pays for ghosts. Whoever adds a record or a chunk pays for that.
-	Memory *ledger.Budget
+	Memory *accounting.Budget
 }
 
 // Totals sums up some records.

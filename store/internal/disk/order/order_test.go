@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/elcache/elcache/store/internal/arena"
-	"github.com/elcache/elcache/store/internal/disk/ledger"
+	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/policy"
 	"github.com/elcache/elcache/store/internal/table"
 	"github.com/elcache/elcache/wire"
@@ -18,7 +18,7 @@ type rig struct {
 	*Order
 	records Records
 	hashes  []uint64
-	memory  ledger.Budget
+	memory  accounting.Budget
 }
 
 func (r *rig) Describe(i int) (uint64, int64) { return r.hashes[i], 100 + int64(r.hashes[i]%900) }

@@ -1,7 +1,7 @@
-// Package ledger holds what the record log and the chunk files of one space
+// Package accounting holds what the record log and the chunk files of one space
 // have in common: budgets, counters, a measure of recency, and the list of what
 // they dropped.
-package ledger
+package accounting
 
 import (
 	"errors"
