@@ -97,7 +97,7 @@ func keepingLeftoversGoFirst(t *testing.T) {
 			leftovers[key] = value
 		}
 	}
-	eventually(t, "the node has sorted its chunks", first.cluster.GuestsMarked)
+	eventually(t, "the node has sorted its chunks", first.cluster.UnownedMarked)
 	leftovers.require(first)
 	first.flood(func() bool { return roomCopies(nodes[:1], leftovers) <= len(leftovers)/2 })
 	if kept := roomCopies(nodes[:1], owned); kept != len(owned) {

@@ -61,9 +61,9 @@ func (l *lease) openUpload(most int) {
 }
 
 // reserve gets an empty lease room for blocks from a peer. It never waits for uploads.
-func (l *lease) reserve(ctx context.Context, blocks int, forGuest bool) error {
+func (l *lease) reserve(ctx context.Context, blocks int, forUnowned bool) error {
 	share := l.pool.store.budget.FromPeers
-	if l.openAtOnce(share, blocks) && l.loan != nil && forGuest && !l.borrowForGuest(blocks) {
+	if l.openAtOnce(share, blocks) && l.loan != nil && forUnowned && !l.borrowForUnowned(blocks) {
 		l.close()
 	}
 	if l.account == nil {
@@ -117,10 +117,10 @@ func (l *lease) borrow(ctx context.Context, blocks int) error {
 	return nil
 }
 
-// borrowForGuest borrows all the blocks now, if a shard has them within a guest's reach.
-func (l *lease) borrowForGuest(blocks int) bool {
+// borrowForUnowned borrows all the blocks now, if a shard has them within an unowned copy's reach.
+func (l *lease) borrowForUnowned(blocks int) bool {
 	for i, shard := range l.pool.partition.shards {
-		if shard.Lent()+blocks <= int(shard.Capacity/2/wire.BlockSize) && shard.BorrowForGuest(blocks, l.pool.guestReach()) {
+		if shard.Lent()+blocks <= int(shard.Capacity/2/wire.BlockSize) && shard.BorrowForUnowned(blocks, l.pool.unownedReach()) {
 			l.loan[i], l.prepaid = blocks, true
 			break
 		}

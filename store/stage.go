@@ -15,11 +15,11 @@ import (
 // Stage holds a chunk, or some of its blocks, on the way from the network into
 // a pool. It takes memory as they arrive. A Stage belongs to one goroutine.
 type Stage struct {
-	pool   *Pool
-	lease  lease
-	part   memory.Part
-	length int  // of the bytes in part.Blocks
-	guest  bool // they have been cached as one
+	pool    *Pool
+	lease   lease
+	part    memory.Part
+	length  int  // of the bytes in part.Blocks
+	unowned bool // they have been cached as one
 	// fetched says that the chunk is from an origin, and no part of a put.
 	fetched bool
 	filling bool // see Need
@@ -45,7 +45,7 @@ func (p *Pool) NewStage(abort func()) *Stage {
 // Close empties the stage, which can then be filled again.
 func (st *Stage) Close() {
 	st.part.Release(st.pool.store.arena)
-	st.part, st.length, st.guest, st.filling = memory.Part{}, 0, false, false
+	st.part, st.length, st.unowned, st.filling = memory.Part{}, 0, false, false
 	st.lease.close()
 }
 
@@ -196,8 +196,8 @@ func (p *Pool) storeChunk(ctx context.Context, part *memory.Part, l *lease, mode
 func (st *Stage) Cache() { st.cache(memory.Arrival{From: st.part.First * wire.BlockSize}) }
 
 func (st *Stage) cache(a memory.Arrival) {
-	if st.guest {
-		st.cacheGuest(a)
+	if st.unowned {
+		st.cacheUnowned(a)
 	} else {
 		st.pool.cacheChunk(st.part, a)
 	}

@@ -75,7 +75,7 @@ type Cluster struct {
 	unsent     unsentChunks
 	losses     losses
 	uploads    uploadLog
-	marked     atomic.Pointer[ownership] // what the store's guests were last chosen by
+	marked     atomic.Pointer[ownership] // what the store's unowned were last chosen by
 	copying    keylock.Table             // held while a chunk is fetched for a read
 	repairing  keylock.Table             // the same for repair, whose rate no read is to wait for
 	pushes     pushQueue
@@ -184,7 +184,7 @@ func (c *Cluster) Start(adopt func(net.Conn) replication.Conn) {
 	c.Machine.Start()
 	c.workers.Go(c.upkeepLoop)
 	c.workers.Go(c.settingsLoop)
-	c.workers.Go(c.guestLoop)
+	c.workers.Go(c.markUnownedLoop)
 	c.workers.Go(c.hitsLoop)
 	c.workers.Go(c.lossLoop)
 	if len(c.opts.Seeds) > 0 {

@@ -36,8 +36,8 @@ func (c *Cluster) Fetch(ctx context.Context, pool *store.Pool, n store.Need, noP
 		c.FetchedBytes.Add(uint64(st.Len()))
 		switch {
 		case noPromote:
-		case c.IsGuest(pool, n.ID):
-			st.CacheGuest()
+		case c.IsUnowned(pool, n.ID):
+			st.CacheUnowned()
 		default:
 			st.Cache()
 		}
@@ -122,8 +122,8 @@ func (c *Cluster) fetchFromAny(ctx context.Context, owners []*replication.Peer, 
 }
 
 func (c *Cluster) reserve(ctx context.Context, st *store.Stage, pool *store.Pool, n store.Need) error {
-	if c.IsGuest(pool, n.ID) {
-		return st.ReserveGuest(ctx, n)
+	if c.IsUnowned(pool, n.ID) {
+		return st.ReserveUnowned(ctx, n)
 	}
 	return st.Reserve(ctx, n.Count*wire.BlockSize)
 }

@@ -127,7 +127,7 @@ func (c *Cluster) copyChunk(ctx context.Context, from *replication.Peer, chunk p
 	defer c.repairing.Unlock(chunk.ID.Point())
 	switch state := pool.Chunk(chunk.ID); {
 	case state.Disk || state.Dirty: // a commit would count one more value as using it
-		pool.SetGuest(chunk.ID, false)
+		pool.SetUnowned(chunk.ID, false)
 		return nil
 	case state.Covers(0, size):
 		_, err := pool.Commit(ctx, ids, mode) // it may be in memory only, as a reader's copy

@@ -57,9 +57,9 @@ func (s *source) Fetch(ctx context.Context, n store.Need) (store.Fetched, error)
 	return s.fromOrigin(ctx, n)
 }
 
-// IsGuest implements store.GuestSource. A chunk that has yet to come from an origin has no owners.
-func (s *source) IsGuest(id wire.ChunkID) bool {
-	return id != wire.ChunkID{} && s.c.Cluster.IsGuest(s.pool, id)
+// IsUnowned implements store.UnownedSource. A chunk that has yet to come from an origin has no owners.
+func (s *source) IsUnowned(id wire.ChunkID) bool {
+	return id != wire.ChunkID{} && s.c.Cluster.IsUnowned(s.pool, id)
 }
 
 func (s *source) fromPeers(ctx context.Context, n store.Need) (*store.Stage, error) {

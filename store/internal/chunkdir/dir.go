@@ -127,7 +127,7 @@ func (d *Dir) Load(files []File) error {
 func (d *Dir) Rank(until int64) {
 	for ; len(d.unranked) > 0 && d.unranked[0].Stamp <= until; d.unranked = d.unranked[1:] {
 		f := d.unranked[0]
-		d.Order.AddChunk(f.ID, Cost(f.Size), f.Stamp <= guestStamp)
+		d.Order.AddChunk(f.ID, Cost(f.Size), f.Stamp <= unownedStamp)
 	}
 	if len(d.unranked) == 0 {
 		d.unranked = nil

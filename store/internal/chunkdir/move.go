@@ -13,9 +13,9 @@ import (
 // a cluster the records that name it are on other nodes, so nothing here says
 // which space it belongs in.
 
-// guestStamp is for an unassigned chunk that was put here only because there was
+// unownedStamp is for an unassigned chunk that was put here only because there was
 // room. It is evicted before any chunk that the space had already.
-const guestStamp = coldStamp + 1
+const unownedStamp = coldStamp + 1
 
 func (d *Dir) unassigned(e entry) bool {
 	return coldStamp < e.stamp && e.stamp < d.Account.PoolsChanged.Load()
@@ -57,7 +57,7 @@ func (d *Dir) Adopt(from *Dir, id wire.ChunkID) error {
 
 // Host moves an unassigned chunk into d's free room, where it stays unassigned.
 func (d *Dir) Host(from *Dir, id wire.ChunkID) error {
-	return d.receive(from, id, guestStamp, false)
+	return d.receive(from, id, unownedStamp, false)
 }
 
 // receive indexes the chunk in d before it takes it out of from's index, so that
@@ -156,8 +156,8 @@ func (d *Dir) publishReceived(e entry) {
 	}
 	s.add(e)
 	d.count.Add(1)
-	d.Order.AddChunk(e.id, Cost(int(e.size)), e.stamp == guestStamp)
-	if e.stamp == guestStamp {
+	d.Order.AddChunk(e.id, Cost(int(e.size)), e.stamp == unownedStamp)
+	if e.stamp == unownedStamp {
 		d.Order.CoolChunk(e.id)
 	}
 	d.restamp(s, s.find(e.id), e.stamp)

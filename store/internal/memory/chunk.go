@@ -50,7 +50,7 @@ type chunkHead struct {
 	space     Space
 	replaced  bool  // the one value that used it is gone
 	announced bool  // this run has been reported as sequential
-	guest     bool  // see guest.go
+	unowned   bool  // see unowned.go
 	values    uint8 // that are known to use it, up to 2
 }
 
@@ -212,7 +212,7 @@ func (s *Shard) keep(r table.Ref, in Intent, again bool) {
 	if again {
 		n.Flags |= flagShared
 	}
-	s.setGuest(r, false)
+	s.setUnowned(r, false)
 	if n.List() == coldList {
 		s.rewarm(r)
 	}

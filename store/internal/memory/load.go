@@ -48,7 +48,7 @@ type Arrival struct {
 	Sequential bool          // it continues a run from the chunk before
 	HoldUntil  time.Duration // see HoldForReader
 	Dirty      bool          // the disk is to get the chunk, if it is whole and there is room
-	Guest      bool          // other stores own the chunk
+	Unowned    bool          // other stores own the chunk
 }
 
 // End stores what was loaded, unless p is nil, and frees the room.
@@ -84,9 +84,9 @@ func (s *Shard) cache(p Part, a Arrival) {
 		e.next = uint32(a.From)
 		if sp := s.space(p.Space); sp != nil {
 			sp.UseChunk(p.ID)
-			a.Guest = a.Guest || sp.IsGuest(p.ID)
+			a.Unowned = a.Unowned || sp.IsUnowned(p.ID)
 		}
-		s.setGuest(r, a.Guest)
+		s.setUnowned(r, a.Unowned)
 	}
 	if a.Sequential && e.next == uint32(a.From) {
 		e.run = sequentialRun

@@ -39,7 +39,7 @@ const (
 	pinInsisted // a record that waits for its writer's Flush
 )
 
-// coldList holds chunks whose value is gone, and guests. They leave before the policy is asked.
+// coldList holds chunks whose value is gone, and unowned copies. They leave before the policy is asked.
 const coldList table.List = table.Lists
 
 // Cause says why an entry left.
@@ -204,7 +204,7 @@ func (s *Shard) touch(r table.Ref, n *table.Node, space Space) {
 	switch {
 	case n.List() != coldList:
 		s.policy.Hit(r)
-	case s.isGuest(r, n):
+	case s.isUnowned(r, n):
 		s.t.PushFront(coldList, r)
 	default:
 		s.rewarm(r)

@@ -62,11 +62,11 @@ func (s *Shard) declined(r table.Ref, space Space) bool {
 }
 
 // RenewChunk makes a chunk as recent as a new one in both tiers, and no more proven than
-// it is. It leaves guests as they are.
+// it is. It leaves unowned copies as they are.
 func (s *Shard) RenewChunk(c Chunk) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if sp := s.space(c.Space); sp != nil && !sp.IsGuest(c.ID) {
+	if sp := s.space(c.Space); sp != nil && !sp.IsUnowned(c.ID) {
 		sp.RenewChunk(c.ID)
 	}
 	switch r, n, _ := s.findChunk(c); {

@@ -51,8 +51,8 @@ type item struct {
 type kind uint8
 
 const (
-	ownChunk   kind = iota
-	guestChunk      // see SetGuest
+	ownChunk     kind = iota
+	unownedChunk      // see SetUnowned
 	ghost
 )
 

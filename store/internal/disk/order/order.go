@@ -113,7 +113,7 @@ func (o *Order) spent(r table.Ref) bool {
 }
 
 func (o *Order) use(r table.Ref) {
-	if isItem(r) && o.x.item(r).kind == guestChunk {
+	if isItem(r) && o.x.item(r).kind == unownedChunk {
 		o.x.PushFront(spentList, r)
 		return
 	}

@@ -16,13 +16,13 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// guestRig is a store that is given chunks of 1 MiB by their numbers.
-type guestRig struct {
+// unownedRig is a store that is given chunks of 1 MiB by their numbers.
+type unownedRig struct {
 	*testing.T
 	pool *Pool
 }
 
-func newGuestRig(t *testing.T, o Options) guestRig {
+func newUnownedRig(t *testing.T, o Options) unownedRig {
 	s, err := Open(o)
 	if err != nil {
 		t.Fatal(err)
@@ -32,10 +32,10 @@ func newGuestRig(t *testing.T, o Options) guestRig {
 			t.Error(err)
 		}
 	})
-	return guestRig{t, s.Pool(nil)}
+	return unownedRig{t, s.Pool(nil)}
 }
 
-func (r guestRig) stage(number int, use func(*Stage)) wire.IDs {
+func (r unownedRig) stage(number int, use func(*Stage)) wire.IDs {
 	st := r.pool.NewStage(nil)
 	defer st.Close()
 	if err := errors.Join(st.Reserve(r.Context(), 1<<20), st.Fill(r.Context(), rand.NewChaCha8([32]byte{byte(number)}), 1<<20)); err != nil {
@@ -46,7 +46,7 @@ func (r guestRig) stage(number int, use func(*Stage)) wire.IDs {
 }
 
 // own puts the chunks from one number to below another.
-func (r guestRig) own(from, to int) (ids wire.IDs) {
+func (r unownedRig) own(from, to int) (ids wire.IDs) {
 	for number := from; number < to; number++ {
 		var err error
 		id := r.stage(number, func(st *Stage) { err = st.Store(r.Context(), wire.WriteDefault) })
@@ -61,7 +61,7 @@ func (r guestRig) own(from, to int) (ids wire.IDs) {
 	return ids
 }
 
-func (r guestRig) count(ids wire.IDs, has func(ChunkState) bool) (count int) {
+func (r unownedRig) count(ids wire.IDs, has func(ChunkState) bool) (count int) {
 	for i := range ids.Len() {
 		if has(r.pool.Chunk(ids.At(i))) {
 			count++
@@ -73,32 +73,32 @@ func (r guestRig) count(ids wire.IDs, has func(ChunkState) bool) (count int) {
 func chunkPresent(c ChunkState) bool { return c.Size > 0 }
 func chunkOnDisk(c ChunkState) bool  { return c.Disk }
 
-func TestGuestsTakeOnlySpareMemory(t *testing.T) {
+func TestUnownedCopiesTakeOnlySpareMemory(t *testing.T) {
 	t.Parallel()
-	r := newGuestRig(t, Options{Memory: 16 << 20})
+	r := newUnownedRig(t, Options{Memory: 16 << 20})
 	owned := r.own(0, 10)
-	var guests wire.IDs
+	var unowned wire.IDs
 	for number := 100; number < 130; number++ {
-		guests = append(guests, r.stage(number, (*Stage).CacheGuest)...)
-		r.pool.Use(guests)
+		unowned = append(unowned, r.stage(number, (*Stage).CacheUnowned)...)
+		r.pool.Use(unowned)
 	}
-	if kept, cached := r.count(owned, chunkPresent), r.count(guests, chunkPresent); kept != 10 || cached < 4 {
-		t.Errorf("%d of 10 owned chunks are left, beside %d guests", kept, cached)
+	if kept, cached := r.count(owned, chunkPresent), r.count(unowned, chunkPresent); kept != 10 || cached < 4 {
+		t.Errorf("%d of 10 owned chunks are left, beside %d unowned copies", kept, cached)
 	}
 	owned = append(owned, r.own(10, 30)...)
 	before := r.count(owned, chunkPresent)
 	r.stage(200, func(st *Stage) {
-		if st.HoldGuest() {
-			t.Error("full memory holds a guest")
+		if st.HoldUnowned() {
+			t.Error("full memory holds an unowned copy")
 		}
-		st.CacheGuest()
+		st.CacheUnowned()
 	})
-	if kept, cached := r.count(owned, chunkPresent), r.count(guests, chunkPresent); kept != before || cached != 0 {
-		t.Errorf("%d of %d owned chunks are left, beside %d guests", kept, before, cached)
+	if kept, cached := r.count(owned, chunkPresent), r.count(unowned, chunkPresent); kept != before || cached != 0 {
+		t.Errorf("%d of %d owned chunks are left, beside %d unowned copies", kept, before, cached)
 	}
 }
 
-// otherStore is the Source of a value whose chunks are all guests.
+// otherStore is the Source of a value whose chunks are all unowned copies.
 type otherStore struct {
 	localSource
 	pool  *Pool
@@ -106,7 +106,7 @@ type otherStore struct {
 	ahead atomic.Int32 // calls for read-ahead
 }
 
-func (*otherStore) IsGuest(wire.ChunkID) bool { return true }
+func (*otherStore) IsUnowned(wire.ChunkID) bool { return true }
 
 func (o *otherStore) Fetch(ctx context.Context, n Need) (Fetched, error) {
 	if n.Ahead {
@@ -116,7 +116,7 @@ func (o *otherStore) Fetch(ctx context.Context, n Need) (Fetched, error) {
 	reply := binary.BigEndian.AppendUint32(nil, uint32(n.Size))
 	reply = slices.Concat(reply, blockSums(data), data[n.First*wire.BlockSize:][:n.Count*wire.BlockSize])
 	st := o.pool.NewStage(nil)
-	err := st.ReserveGuest(ctx, n)
+	err := st.ReserveUnowned(ctx, n)
 	if err == nil {
 		err = st.FillPart(ctx, bytes.NewReader(reply), len(reply), n.ID, n.First)
 	}
@@ -124,7 +124,7 @@ func (o *otherStore) Fetch(ctx context.Context, n Need) (Fetched, error) {
 		st.Close()
 		return Fetched{}, err
 	}
-	st.CacheGuest()
+	st.CacheUnowned()
 	return Fetched{ID: n.ID, Stage: st, Tier: o.tier}, nil
 }
 
@@ -200,25 +200,25 @@ func TestDeleteLeavesATwinWarmInMemory(t *testing.T) {
 	r.want("twin", content(1, mib))
 }
 
-func TestGuestsLeaveTheDiskFirst(t *testing.T) {
+func TestUnownedCopiesLeaveTheDiskFirst(t *testing.T) {
 	t.Parallel()
-	r := newGuestRig(t, Options{Memory: 8 << 20, Disk: 24 << 20, Dir: t.TempDir(), Write: wire.WriteThrough})
-	owned, guests := r.own(0, 8), r.own(8, 16)
-	for i := range guests.Len() {
-		r.pool.SetGuest(guests.At(i), true)
+	r := newUnownedRig(t, Options{Memory: 8 << 20, Disk: 24 << 20, Dir: t.TempDir(), Write: wire.WriteThrough})
+	owned, unowned := r.own(0, 8), r.own(8, 16)
+	for i := range unowned.Len() {
+		r.pool.SetUnowned(unowned.At(i), true)
 	}
-	r.pool.Use(guests)
-	regained := guests[:wire.IDSize]
-	r.pool.SetGuest(regained.At(0), false)
+	r.pool.Use(unowned)
+	regained := unowned[:wire.IDSize]
+	r.pool.SetUnowned(regained.At(0), false)
 	owned = append(append(owned, regained...), r.own(16, 26)...)
-	if kept, left := r.count(owned, chunkOnDisk), r.count(guests, chunkOnDisk); kept != owned.Len() || left == guests.Len() {
-		t.Errorf("the disk has %d of %d owned chunks, and %d of %d guests", kept, owned.Len(), left, guests.Len())
+	if kept, left := r.count(owned, chunkOnDisk), r.count(unowned, chunkOnDisk); kept != owned.Len() || left == unowned.Len() {
+		t.Errorf("the disk has %d of %d owned chunks, and %d of %d unowned copies", kept, owned.Len(), left, unowned.Len())
 	}
 }
 
 func TestHitsAreLoggedOnceAndBounded(t *testing.T) {
 	t.Parallel()
-	r := newGuestRig(t, Options{Memory: 16 << 20})
+	r := newUnownedRig(t, Options{Memory: 16 << 20})
 	s, key := r.pool.store, []byte("k")
 	if _, err := s.Put(t.Context(), key, bytes.NewReader(make([]byte, 1<<20)), PutOptions{}); err != nil {
 		t.Fatal(err)
@@ -254,7 +254,7 @@ func TestHitsAreLoggedOnceAndBounded(t *testing.T) {
 // The chunks are read in turn, as two readers side by side would.
 func TestFinishedRangesAreEvictedTogether(t *testing.T) {
 	t.Parallel()
-	r := newGuestRig(t, Options{Memory: 21 << 20, Shards: 1, Policy: Policy{Name: "lru"}})
+	r := newUnownedRig(t, Options{Memory: 21 << 20, Shards: 1, Policy: Policy{Name: "lru"}})
 	s := r.pool.store
 	s.LogHits(true)
 	var readers []*Reader

@@ -9,32 +9,32 @@ import (
 	"github.com/elcache/elcache/store/internal/table"
 )
 
-// A guest is a copy of a chunk that other stores own. It stays on the cold list however
-// often it is used, so all guests are evicted before the policy is asked for anything.
+// An unowned copy is a copy of a chunk that other stores own. It stays on the cold list however
+// often it is used, so all unowned copies are evicted before the policy is asked for anything.
 
-func (s *Shard) isGuest(r table.Ref, n *table.Node) bool {
-	return n.Flags&flagChunk != 0 && s.chunkAt(r).guest
+func (s *Shard) isUnowned(r table.Ref, n *table.Node) bool {
+	return n.Flags&flagChunk != 0 && s.chunkAt(r).unowned
 }
 
-func (s *Shard) setGuest(r table.Ref, guest bool) {
+func (s *Shard) setUnowned(r table.Ref, unowned bool) {
 	e := s.chunkAt(r)
-	if e.guest == guest {
+	if e.unowned == unowned {
 		return
 	}
-	e.guest = guest
-	if guest {
+	e.unowned = unowned
+	if unowned {
 		s.t.PushFront(coldList, r)
 	} else {
 		s.rewarm(r)
 	}
 }
 
-// SetGuest makes a chunk a guest, or hands a guest to the policy.
-func (s *Shard) SetGuest(c Chunk, guest bool) {
+// SetUnowned makes a chunk an unowned copy, or hands an unowned copy to the policy.
+func (s *Shard) SetUnowned(c Chunk, unowned bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if r, _, _ := s.findChunk(c); r != 0 {
-		s.setGuest(r, guest)
+		s.setUnowned(r, unowned)
 	}
 }
 
@@ -51,7 +51,7 @@ func (s *Shard) spareBytes() int64 {
 
 func (s *Shard) freeBlocks() int { return s.allowance() - s.used() }
 
-// Reach is what may be evicted for a guest.
+// Reach is what may be evicted for an unowned copy.
 type Reach uint8
 
 // The reaches.
@@ -60,8 +60,8 @@ const (
 	Backed              // also what the disk has, and the store therefore keeps
 )
 
-// makeGuestRoom is makeRoom within a reach.
-func (s *Shard) makeGuestRoom(need room, reach Reach) bool {
+// makeUnownedRoom is makeRoom within a reach.
+func (s *Shard) makeUnownedRoom(need room, reach Reach) bool {
 	for s.freeBlocks() < s.newBlocks(need) {
 		if !s.compact() && !s.evictCold() && (reach == Spare || !s.evictBacked()) {
 			return false
@@ -106,15 +106,15 @@ func (s *Shard) onDisk(r table.Ref) (has bool) {
 	return has
 }
 
-// CacheGuest is Cache for a guest, and reports whether there was room within reach. Unless
+// CacheUnowned is Cache for an unowned copy, and reports whether there was room within reach. Unless
 // forWriterUntil is 0, it holds the chunk as PutChunk does.
-func (s *Shard) CacheGuest(p Part, a Arrival, reach Reach, forWriterUntil time.Duration) bool {
+func (s *Shard) CacheUnowned(p Part, a Arrival, reach Reach, forWriterUntil time.Duration) bool {
 	s.mu.Lock()
 	defer s.unlock()
-	if !s.makeGuestRoom(s.lacking(p), reach) {
+	if !s.makeUnownedRoom(s.lacking(p), reach) {
 		return false
 	}
-	a.Guest = true
+	a.Unowned = true
 	s.cache(p, a)
 	r, n, _ := s.findChunk(p.Chunk)
 	if r != 0 && forWriterUntil != 0 {
@@ -123,11 +123,11 @@ func (s *Shard) CacheGuest(p Part, a Arrival, reach Reach, forWriterUntil time.D
 	return r != 0
 }
 
-// BorrowForGuest is Borrow within a reach, and reports whether there was room.
-func (s *Shard) BorrowForGuest(blocks int, reach Reach) bool {
+// BorrowForUnowned is Borrow within a reach, and reports whether there was room.
+func (s *Shard) BorrowForUnowned(blocks int, reach Reach) bool {
 	s.mu.Lock()
 	defer s.unlock()
-	if !s.makeGuestRoom(room{blocks: blocks}, reach) {
+	if !s.makeUnownedRoom(room{blocks: blocks}, reach) {
 		return false
 	}
 	s.lent.Add(int64(blocks))

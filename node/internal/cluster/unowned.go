@@ -9,8 +9,10 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// IsGuest reports whether a copy of a chunk on this node would be one of others' chunks.
-func (c *Cluster) IsGuest(pool *store.Pool, id wire.ChunkID) bool { return !c.owns(c.View(), pool, id) }
+// IsUnowned reports whether a copy of a chunk on this node would be one of others' chunks.
+func (c *Cluster) IsUnowned(pool *store.Pool, id wire.ChunkID) bool {
+	return !c.owns(c.View(), pool, id)
+}
 
 // ownership is all that decides which chunks this node owns.
 type ownership struct {
@@ -22,18 +24,18 @@ func (c *Cluster) ownership(v *replication.View) ownership {
 	return ownership{v.Digest(), c.replicas.inForce.Load()}
 }
 
-// GuestsMarked reports whether the store has been told of the present owners.
-func (c *Cluster) GuestsMarked() bool {
+// UnownedMarked reports whether the store has been told of the present owners.
+func (c *Cluster) UnownedMarked() bool {
 	marked := c.marked.Load()
 	return marked != nil && *marked == c.ownership(c.View())
 }
 
-// guestLoop tells the store which of its chunks are guests, after a start and whenever the
+// markUnownedLoop tells the store which of its chunks are unowned copies, after a start and whenever the
 // owners change. A node that is handing a chunk over still owns it.
-func (c *Cluster) guestLoop() {
+func (c *Cluster) markUnownedLoop() {
 	tick := time.NewTicker(c.opts.GossipInterval)
 	defer tick.Stop()
-	for anyGuests := false; ; {
+	for anyUnowned := false; ; {
 		select {
 		case <-tick.C:
 		case <-c.ctx.Done():
@@ -41,11 +43,11 @@ func (c *Cluster) guestLoop() {
 		}
 		v := c.View()
 		now := c.ownership(v)
-		if c.GuestsMarked() || v.Phase() != replication.Active || (v.Alone() && !anyGuests) {
+		if c.UnownedMarked() || v.Phase() != replication.Active || (v.Alone() && !anyUnowned) {
 			continue
 		}
-		anyGuests = true
-		switch err := c.markGuests(v, now); {
+		anyUnowned = true
+		switch err := c.markUnowned(v, now); {
 		case err == nil:
 			c.marked.Store(&now)
 		case errors.Is(err, errOwnersChanged):
@@ -58,16 +60,16 @@ func (c *Cluster) guestLoop() {
 
 var errOwnersChanged = errors.New("the chunks' owners have changed")
 
-func (c *Cluster) markGuests(v *replication.View, under ownership) error {
+func (c *Cluster) markUnowned(v *replication.View, under ownership) error {
 	return c.store.ScanChunks(c.ctx, func(pool *store.Pool, id wire.ChunkID, _ int) error {
 		if c.ownership(c.View()) != under {
 			return errOwnersChanged
 		}
 		// Between the two it depends on the chunk's pool, which is not known.
 		fewest, most := c.replicas.around(pool)
-		guest := !v.AmongFirst(id.Point(), most)
-		if guest || v.AmongFirst(id.Point(), fewest) {
-			pool.SetGuest(id, guest)
+		unowned := !v.AmongFirst(id.Point(), most)
+		if unowned || v.AmongFirst(id.Point(), fewest) {
+			pool.SetUnowned(id, unowned)
 		}
 		return nil
 	})
