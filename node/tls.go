@@ -71,7 +71,7 @@ func (n *Node) securing(dial dialer, g *governor.Governor) dialer {
 		switch {
 		case errors.Is(err, transport.ErrNoTLS) && mode == tlsOptional:
 			return dial(ctx, network, address)
-		case errors.Is(err, transport.ErrNoTLS), errors.Is(err, certs.ErrStranger):
+		case errors.Is(err, transport.ErrNoTLS), errors.Is(err, certs.ErrUntrustedPeer):
 			return nil, wire.Errorf(wire.CodeUnauthorized, "%v", err) // which the cluster logs
 		case err != nil:
 			return nil, err

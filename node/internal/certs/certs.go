@@ -80,22 +80,22 @@ func (h *Holder) ToPeer() *tls.Config {
 	}
 }
 
-// ErrStranger is wrapped by the errors of CheckPeer.
-var ErrStranger = errors.New("the certificate is not one that cluster.tls_ca accepts")
+// ErrUntrustedPeer is wrapped by the errors of CheckPeer.
+var ErrUntrustedPeer = errors.New("the certificate is not one that cluster.tls_ca accepts")
 
 // CheckPeer returns why the other end of a connection is no peer, or nil. A node has one
 // certificate for both ends, so it is checked as a server's.
 func (h *Holder) CheckPeer(state tls.ConnectionState) error {
 	chain := state.PeerCertificates
 	if len(chain) == 0 {
-		return fmt.Errorf("%w: there is none", ErrStranger)
+		return fmt.Errorf("%w: there is none", ErrUntrustedPeer)
 	}
 	options := x509.VerifyOptions{Roots: h.bundle.Load().peers, Intermediates: x509.NewCertPool()}
 	for _, cert := range chain[1:] {
 		options.Intermediates.AddCert(cert)
 	}
 	if _, err := chain[0].Verify(options); err != nil {
-		return fmt.Errorf("%w: %w", ErrStranger, err)
+		return fmt.Errorf("%w: %w", ErrUntrustedPeer, err)
 	}
 	return nil
 }

@@ -46,7 +46,7 @@ func (x *exchange) serveValue(key []byte) error {
 	} else if err != nil {
 		return err
 	}
-	x.Requests.Hot.Note(key)
+	x.Requests.Hot.Record(key)
 	if err := refuseS3(x.r.Header, query, need); err != nil {
 		return err
 	}

@@ -121,6 +121,6 @@ func (x *request) locate(bucket, name string, need wire.Access) (store.Key, erro
 	if err := wire.CheckKey(key); err != nil {
 		return store.Key{}, err
 	}
-	x.Requests.Hot.Note(key)
+	x.Requests.Hot.Record(key)
 	return x.Store.Key(key), nil
 }

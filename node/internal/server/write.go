@@ -34,7 +34,7 @@ func (c *conn) readUpload(in *bufio.Reader, socket *input, h wire.Header) error 
 	var k *store.Key
 	pool, key, refusal := c.uploadPool(r, int(body.N))
 	if key != nil {
-		c.s.requests.Hot.Note(key)
+		c.s.requests.Hot.Record(key)
 		prepared := c.s.Store.Key(key)
 		k = &prepared
 	}

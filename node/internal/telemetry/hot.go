@@ -56,8 +56,8 @@ func (s *Sampler) Due() bool {
 	return s.turn <= s.limit
 }
 
-// Note is Due and Sample for a caller that has no sampler.
-func (h *Hot) Note(key []byte) {
+// Record is Due and Sample for a caller that has no sampler.
+func (h *Hot) Record(key []byte) {
 	var s Sampler
 	h.Tune(&s)
 	if s.Due() {

@@ -45,7 +45,7 @@ func TestHotFindsTheHottestAmongManyFromFewSamples(t *testing.T) {
 	}
 	now = now.Add(time.Hour)
 	h.fade(now)
-	h.Note([]byte("rare"))
+	h.Record([]byte("rare"))
 	if keys, _ = h.hottest(now, 10); len(keys) != 1 || string(keys[0].Name) != "rare" {
 		t.Errorf("an hour later the keys are %+v", keys)
 	}
@@ -53,7 +53,7 @@ func TestHotFindsTheHottestAmongManyFromFewSamples(t *testing.T) {
 
 func TestSamplingAllocatesNothing(t *testing.T) {
 	h, key := new(Hot), make([]byte, 1000)
-	if n := testing.AllocsPerRun(1000, func() { key[0]++; h.Note(key) }); n != 0 {
+	if n := testing.AllocsPerRun(1000, func() { key[0]++; h.Record(key) }); n != 0 {
 		t.Errorf("%v allocations", n)
 	}
 }
