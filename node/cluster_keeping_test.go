@@ -111,7 +111,7 @@ func keepingHear(t *testing.T, nodes []*clusterNode, enough func(heard uint64) b
 	t.Helper()
 	heard := func() (sum uint64) {
 		for _, n := range nodes {
-			sum += n.cluster.HitsHeard.Load()
+			sum += n.cluster.HitsReceived.Load()
 		}
 		return sum
 	}

@@ -131,7 +131,7 @@ func controlsLoseChunks(t testing.TB, nodes []*testNode, key string) {
 	t.Helper()
 	ctx, ids := testContext(t), controlsChunks(t, nodes, key)
 	for _, n := range nodes {
-		if err := n.cluster.Settle(ctx); err != nil {
+		if err := n.cluster.AwaitPushes(ctx); err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -44,7 +44,7 @@ func TestOriginReadAfterADeleteHasItsOwnDownload(t *testing.T) {
 func (o *originRig) loseHeldChunks(name string) {
 	o.awaitCached(name, 0)
 	for _, n := range o.nodes {
-		if err := n.cluster.Settle(testContext(o)); err != nil {
+		if err := n.cluster.AwaitPushes(testContext(o)); err != nil {
 			o.Fatal(err)
 		}
 	}

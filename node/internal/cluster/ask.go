@@ -22,7 +22,7 @@ func (c *Cluster) AskAll(ctx context.Context, t wire.Type, payload []byte, use f
 	asking.SetLimit(askedAtOnce)
 	for _, m := range members {
 		asking.Go(func() error {
-			reply, err := c.call(ctx, m, peer.LaneLeaf, t, payload)
+			reply, err := c.call(ctx, m, peer.TrafficQuick, t, payload)
 			if err == nil {
 				mu.Lock()
 				defer mu.Unlock()

@@ -13,17 +13,17 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Holding is what the nodes that were asked have of one chunk.
-type Holding struct {
-	peer.Held       // by the best of them
-	Everywhere bool // every live owner has it
-	Unheard    bool // an owner has not answered
+// ChunkStatus is what the nodes that were asked have of one chunk.
+type ChunkStatus struct {
+	peer.Presence      // by the best of them
+	Everywhere    bool // every live owner has it
+	Unheard       bool // an owner has not answered
 }
 
 // OnChunks carries out op on this node's copies of the chunks and on their
 // owners'. An owner that cannot be reached counts as having none.
-func (c *Cluster) OnChunks(ctx context.Context, op peer.ChunkOp, pool *store.Pool, ids wire.IDs, mode wire.WriteMode) ([]Holding, error) {
-	all := func([]Holding) bool { return false }
+func (c *Cluster) OnChunks(ctx context.Context, op peer.ChunkOp, pool *store.Pool, ids wire.IDs, mode wire.WriteMode) ([]ChunkStatus, error) {
+	all := func([]ChunkStatus) bool { return false }
 	// Only what makes or keeps a copy is limited to the pool's replicas.
 	if op != peer.ChunksKeep && op != peer.ChunksCommit {
 		return c.onChunks(ctx, op, pool, ids, mode, c.opts.Replicas, all)
@@ -48,12 +48,12 @@ func (c *Cluster) OnChunks(ctx context.Context, op peer.ChunkOp, pool *store.Poo
 	return holdings, err
 }
 
-func gone(h Holding) bool { return h.Size() == 0 }
+func gone(h ChunkStatus) bool { return h.Size() == 0 }
 
 // FirstGone returns the index of the first chunk that none of its owners has, or -1. It
 // does not wait for a slow owner once each chunk has been found on another.
 func (c *Cluster) FirstGone(ctx context.Context, pool *store.Pool, ids wire.IDs) (int, error) {
-	holdings, err := c.onChunks(ctx, peer.ChunksGlance, pool, ids, wire.WriteMemory, c.opts.Replicas, func(list []Holding) bool { return !slices.ContainsFunc(list, gone) })
+	holdings, err := c.onChunks(ctx, peer.ChunksStat, pool, ids, wire.WriteMemory, c.opts.Replicas, func(list []ChunkStatus) bool { return !slices.ContainsFunc(list, gone) })
 	first := slices.IndexFunc(holdings, gone)
 	if first >= 0 && holdings[first].Unheard {
 		c.missUnheard(ids.At(first))
@@ -70,21 +70,21 @@ func (c *Cluster) missUnheard(id wire.ChunkID) {
 }
 
 // LostWithNode reports whether a chunk is missing, and a node's failure may be why.
-func (c *Cluster) LostWithNode(holdings []Holding) bool {
+func (c *Cluster) LostWithNode(holdings []ChunkStatus) bool {
 	const longUpload = 10 * time.Minute
 	departed := c.LostMemberSince(time.Now().Add(-longUpload))
-	return slices.ContainsFunc(holdings, func(h Holding) bool { return gone(h) && (h.Unheard || departed) })
+	return slices.ContainsFunc(holdings, func(h ChunkStatus) bool { return gone(h) && (h.Unheard || departed) })
 }
 
 // onChunks asks the first so many owners of each chunk. It returns early when
 // enough is true of the answers so far.
-func (c *Cluster) onChunks(ctx context.Context, op peer.ChunkOp, pool *store.Pool, ids wire.IDs, mode wire.WriteMode, replicas int, enough func([]Holding) bool) ([]Holding, error) {
+func (c *Cluster) onChunks(ctx context.Context, op peer.ChunkOp, pool *store.Pool, ids wire.IDs, mode wire.WriteMode, replicas int, enough func([]ChunkStatus) bool) ([]ChunkStatus, error) {
 	v, err := c.Current(ctx)
 	if err != nil {
 		return nil, err
 	}
 	mode = pool.Mode(mode)
-	holdings, asked := make([]Holding, ids.Len()), map[*replication.Peer][]int{nil: nil}
+	holdings, asked := make([]ChunkStatus, ids.Len()), map[*replication.Peer][]int{nil: nil}
 	var owners []*replication.Peer
 	for i := range holdings {
 		point := ids.At(i).Point()
@@ -100,7 +100,7 @@ func (c *Cluster) onChunks(ctx context.Context, op peer.ChunkOp, pool *store.Poo
 	}
 	type answer struct {
 		from *replication.Peer
-		held []peer.Held
+		held []peer.Presence
 		err  error
 	}
 	answers := make(chan answer, len(asked))
@@ -135,7 +135,7 @@ func (c *Cluster) onChunks(ctx context.Context, op peer.ChunkOp, pool *store.Poo
 		}
 		for n, held := range a.held {
 			h := &holdings[asked[a.from][n]]
-			h.Held, h.Everywhere = max(h.Held, held), h.Everywhere && held != 0
+			h.Presence, h.Everywhere = max(h.Presence, held), h.Everywhere && held != 0
 		}
 		if enough(holdings) {
 			return holdings, nil
@@ -148,23 +148,23 @@ func (c *Cluster) onChunks(ctx context.Context, op peer.ChunkOp, pool *store.Poo
 }
 
 // askChunks makes a request of m, or of this node if m is nil.
-func (c *Cluster) askChunks(ctx context.Context, m *replication.Peer, r *peer.Chunks) ([]peer.Held, error) {
+func (c *Cluster) askChunks(ctx context.Context, m *replication.Peer, r *peer.Chunks) ([]peer.Presence, error) {
 	if m == nil {
 		return c.onOwnChunks(ctx, r)
 	}
-	lane := peer.LaneLeaf
-	if r.Op == peer.ChunksSettle {
-		lane = peer.LaneSettle
+	traffic := peer.TrafficQuick
+	if r.Op == peer.ChunksAwaitPushes {
+		traffic = peer.TrafficAwait
 	}
-	reply, err := c.call(ctx, m, lane, peer.TypeChunks, r.Append(nil))
+	reply, err := c.call(ctx, m, traffic, peer.TypeChunks, r.Append(nil))
 	// The connection may only have reset, or the way to the member have changed.
 	if err != nil && !peer.Answered(err) && ctx.Err() == nil && c.View().Peer(m.ID) != nil {
-		reply, err = c.call(ctx, m, lane, peer.TypeChunks, r.Append(nil))
+		reply, err = c.call(ctx, m, traffic, peer.TypeChunks, r.Append(nil))
 	}
 	if err != nil {
 		return nil, err
 	}
-	return peer.ParseHeld(reply, r.IDs.Len())
+	return peer.ParsePresence(reply, r.IDs.Len())
 }
 
 func (c *Cluster) handleChunks(ctx context.Context, payload []byte) ([]byte, error) {
@@ -173,18 +173,18 @@ func (c *Cluster) handleChunks(ctx context.Context, payload []byte) ([]byte, err
 		return nil, err
 	}
 	held, err := c.onOwnChunks(ctx, &r)
-	return peer.AppendHeld(nil, held), err
+	return peer.AppendPresence(nil, held), err
 }
 
-func (c *Cluster) onOwnChunks(ctx context.Context, r *peer.Chunks) (held []peer.Held, err error) {
+func (c *Cluster) onOwnChunks(ctx context.Context, r *peer.Chunks) (held []peer.Presence, err error) {
 	pool := c.store.Pool(r.Pool)
-	held = make([]peer.Held, r.IDs.Len())
+	held = make([]peer.Presence, r.IDs.Len())
 	var sizes []int32
 	switch r.Op {
-	case peer.ChunksGlance:
+	case peer.ChunksStat:
 		for i := range held {
 			if state := pool.Chunk(r.IDs.At(i)); state.Covers(0, state.Size) {
-				held[i] = peer.Held(state.Size) | peer.Held(peer.Flag(state.Dirty))*peer.HeldDirty
+				held[i] = peer.Presence(state.Size) | peer.Presence(peer.Flag(state.Dirty))*peer.PresenceDirty
 			}
 		}
 	case peer.ChunksKeep:
@@ -199,11 +199,11 @@ func (c *Cluster) onOwnChunks(ctx context.Context, r *peer.Chunks) (held []peer.
 		err = pool.Demote(ctx, r.IDs)
 	case peer.ChunksRelease:
 		pool.Release(r.IDs)
-	case peer.ChunksSettle:
-		err = c.Settle(ctx)
+	case peer.ChunksAwaitPushes:
+		err = c.AwaitPushes(ctx)
 	case peer.ChunksUploaded:
 		for i := range held {
-			held[i] = peer.Held(peer.Flag(c.uploads.has(upload{pool.Index(), r.IDs.At(i)})))
+			held[i] = peer.Presence(peer.Flag(c.uploads.has(upload{pool.Index(), r.IDs.At(i)})))
 		}
 	case peer.DescriptorDemote:
 		if err = wire.CheckKey(r.Pool); err == nil {
@@ -211,7 +211,7 @@ func (c *Cluster) onOwnChunks(ctx context.Context, r *peer.Chunks) (held []peer.
 		}
 	}
 	for i, size := range sizes {
-		held[i] = peer.Held(size)
+		held[i] = peer.Presence(size)
 	}
 	return held, err
 }
@@ -224,7 +224,7 @@ func (c *Cluster) Demote(ctx context.Context, k store.Key, d *wire.Descriptor) e
 		return err
 	}
 	steps := []*peer.Chunks{
-		{Op: peer.ChunksSettle},
+		{Op: peer.ChunksAwaitPushes},
 		{Op: peer.ChunksDemote, HasChunk: wire.HasChunk{Pool: k.Bytes(), IDs: d.IDs}},
 		{Op: peer.DescriptorDemote, HasChunk: wire.HasChunk{Pool: k.Bytes()}},
 	}

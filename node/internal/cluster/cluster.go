@@ -59,7 +59,7 @@ type Cluster struct {
 	FetchedBytes  atomic.Uint64 // of chunks, for reads
 	PushedBytes   atomic.Uint64 // of chunks, for writes
 	UnheardChunks atomic.Uint64 // misses of a chunk while an owner did not answer
-	HitsHeard     atomic.Uint64 // keys and chunks that other nodes have served
+	HitsReceived  atomic.Uint64 // keys and chunks that other nodes have served
 
 	opts  Options
 	store *store.Store

@@ -137,7 +137,7 @@ func (c *Cluster) run(ctx context.Context, f *fetch, pool *store.Pool, n store.N
 	}
 	st := pool.NewStage(nil)
 	f.sent.Store(true) // the dial counts too
-	err := f.link.Use(ctx, peer.LaneFetch, func(conn *transport.Conn) error {
+	err := f.link.Use(ctx, peer.TrafficFetch, func(conn *transport.Conn) error {
 		f.sent.Store(false)
 		if err := c.reserve(ctx, st, pool, n); err != nil {
 			return err

@@ -48,7 +48,7 @@ func (c *Cluster) followAt(ctx context.Context, p *replication.Peer, f *peer.Fol
 		}
 		t, payload = peer.TypeFill, f.Fill.Append(nil)
 	}
-	reply, err := c.call(ctx, p, peer.LaneFill, t, payload)
+	reply, err := c.call(ctx, p, peer.TrafficOrigin, t, payload)
 	if err == nil {
 		err = progress.Parse(reply)
 	}
@@ -64,7 +64,7 @@ func (c *Cluster) FetchArrived(ctx context.Context, from *replication.Peer, pool
 	length := min(len(progress.Sums)/wire.IDSize*wire.BlockSize, n.Size-offset)
 	request := wire.GetChunk{ID: progress.ID, Offset: uint32(offset), Length: uint32(length), Local: true, NoPromote: true, Pool: []byte(pool.Prefix())}
 	st, link := pool.NewStage(nil), c.linkTo(from)
-	err := link.Use(ctx, peer.LaneFetch, func(conn *transport.Conn) error {
+	err := link.Use(ctx, peer.TrafficFetch, func(conn *transport.Conn) error {
 		if err := st.Reserve(ctx, length); err != nil {
 			return err
 		}

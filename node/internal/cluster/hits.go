@@ -87,7 +87,7 @@ func (c *Cluster) batchHits(v *replication.View, hits store.Hits) map[*replicati
 func (c *Cluster) sendHits(to *replication.Peer, batch *peer.Hits) {
 	ctx, cancel := context.WithTimeout(c.ctx, c.opts.FailureTimeout)
 	defer cancel()
-	if _, err := c.call(ctx, to, peer.LaneLeaf, peer.TypeHits, batch.Append(nil)); err != nil {
+	if _, err := c.call(ctx, to, peer.TrafficQuick, peer.TypeHits, batch.Append(nil)); err != nil {
 		c.log.Debug("could not tell a member of hits", "address", to.Address, "error", err)
 	}
 }
@@ -107,6 +107,6 @@ func (c *Cluster) handleHits(payload []byte) error {
 		return pools
 	}
 	c.store.CountHits(store.Hits{Keys: batch.Keys, Chunks: byPool(batch.Chunks), Ranges: byPool(batch.Ranges)})
-	c.HitsHeard.Add(uint64(count))
+	c.HitsReceived.Add(uint64(count))
 	return nil
 }

@@ -86,7 +86,7 @@ func (c *Cluster) whileViewsDiffer(ctx context.Context, what string, try func(*r
 // keysRequest asks each member for a little more than its part of the entries.
 func (c *Cluster) keysRequest(v *replication.View, r wire.KeyRange, limit int, held bool) *peer.Keys {
 	part := min(limit, limit*c.opts.Replicas/v.Size()*5/4+8)
-	return &peer.Keys{Digest: v.Digest(), Held: held, Limit: uint32(part), Bytes: uint32(peer.MaxKeysBytes / v.Size()), KeyRange: r}
+	return &peer.Keys{Digest: v.Digest(), ForDelete: held, Limit: uint32(part), Bytes: uint32(peer.MaxKeysBytes / v.Size()), KeyRange: r}
 }
 
 // liveMembers returns the peers, and nil for this node if it is live.
@@ -109,7 +109,7 @@ func (c *Cluster) askForKeys(ctx context.Context, v *replication.View, q *peer.K
 			lists[i], err = c.keysOfProtocol0(ctx, p, q)
 		default:
 			var reply []byte
-			if reply, err = c.call(ctx, p, peer.LaneKeys, peer.TypeKeys, payload); err == nil {
+			if reply, err = c.call(ctx, p, peer.TrafficKeys, peer.TypeKeys, payload); err == nil {
 				err = lists[i].Parse(reply, int(q.Limit))
 			}
 		}
@@ -176,17 +176,17 @@ func (c *Cluster) ownKeys(ctx context.Context, q *peer.Keys) (list peer.KeyList,
 		return list, err
 	}
 	list.Unrepaired = uint16(len(c.Unrepaired()))
-	if before.Phase() == replication.CatchingUp && !q.Held {
+	if before.Phase() == replication.CatchingUp && !q.ForDelete {
 		list.Partial = true
 		return list, nil
 	}
 	var arriving []string
-	if q.Held { // before the store, which is where they go
+	if q.ForDelete { // before the store, which is where they go
 		arriving = c.opts.Values.Arriving(&q.KeyRange)
 	}
 	bytes := 0
 	whole, err := c.store.Ascend(ctx, q.KeyRange, func(k store.Key) (bool, error) {
-		if !q.Held && reserved.Is(k.Bytes()) {
+		if !q.ForDelete && reserved.Is(k.Bytes()) {
 			return false, nil
 		}
 		e := peer.KeyEntry{Key: string(k.Bytes())}
@@ -194,7 +194,7 @@ func (c *Cluster) ownKeys(ctx context.Context, q *peer.Keys) (list peer.KeyList,
 			list.Next = cmp.Or(q.CommonPrefix(e.Key), e.Key)
 			return false, errListFull
 		}
-		found, err := c.ownHead(ctx, k, q.Held)
+		found, err := c.ownHead(ctx, k, q.ForDelete)
 		if errors.Is(err, wire.CodeNotFound) {
 			return false, nil
 		} else if err != nil {
@@ -202,7 +202,7 @@ func (c *Cluster) ownKeys(ctx context.Context, q *peer.Keys) (list peer.KeyList,
 		}
 		if common := q.CommonPrefix(e.Key); common != "" {
 			e.Key, e.Common = common, true
-		} else if !q.Held {
+		} else if !q.ForDelete {
 			e.Head = headOf(found.Descriptor)
 		}
 		list.Entries, bytes = append(list.Entries, e), bytes+e.Cost()
@@ -211,7 +211,7 @@ func (c *Cluster) ownKeys(ctx context.Context, q *peer.Keys) (list peer.KeyList,
 	if err != nil && !errors.Is(err, errListFull) {
 		return list, err
 	}
-	if q.Held && !whole && list.Next == "" {
+	if q.ForDelete && !whole && list.Next == "" {
 		// The keys on a disk that is down cannot be named, so it must never serve them again.
 		if err := c.store.Audit(ctx, func([]byte, *wire.Descriptor) error { return nil }); err != nil {
 			return list, err

@@ -46,13 +46,13 @@ func (c *Cluster) keysOfProtocol0(ctx context.Context, p *replication.Peer, q *p
 			return false, err
 		}
 		for _, v := range reply.Values {
-			if q.Held || !reserved.Is(v.Key) {
+			if q.ForDelete || !reserved.Is(v.Key) {
 				keep(string(v.Key))
 			}
 		}
 		return reply.More, nil
 	}
-	err := c.linkTo(p).Use(ctx, peer.LaneKeys, func(conn *transport.Conn) error {
+	err := c.linkTo(p).Use(ctx, peer.TrafficKeys, func(conn *transport.Conn) error {
 		return conn.Stream(ctx, wire.TypeList, [][]byte{[]byte(q.Prefix)}, receive)
 	})
 	return list, c.noteFailure(ctx, p, err)

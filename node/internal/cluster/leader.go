@@ -22,7 +22,7 @@ func (c *Cluster) AskLeader(ctx context.Context, point uint64, t wire.Type, payl
 	if p.Traits.Protocol == 0 {
 		return nil, wire.Errorf(wire.CodeUnsupported, "the member that is to answer has not been upgraded")
 	}
-	reply, err := c.call(ctx, p, peer.LaneFill, t, payload)
+	reply, err := c.call(ctx, p, peer.TrafficOrigin, t, payload)
 	if err != nil && !peer.Answered(err) {
 		err = replication.Unavailable("asking a peer", err)
 	}

@@ -27,8 +27,8 @@ type way struct {
 
 func wayTo(p *replication.Peer) way { return way{p.ID, p.Address, p.Via()} }
 
-// laneIdle is how long a connection of a link stays open without a request.
-const laneIdle = 3 * time.Second
+// linkIdle is how long a connection of a link stays open without a request.
+const linkIdle = 3 * time.Second
 
 func (c *Cluster) linkTo(p *replication.Peer) *peer.Link {
 	w, all := wayTo(p), &c.links
@@ -40,7 +40,7 @@ func (c *Cluster) linkTo(p *replication.Peer) *peer.Link {
 	}
 	options := c.opts.Transport
 	options.Dial = c.opts.Splicer.Dialer(options.Dial)
-	l = peer.NewLink(w.address, w.id, options, func() []peer.Way { return c.waysTo(w) })
+	l = peer.NewLink(w.address, w.id, options, func() []peer.Route { return c.waysTo(w) })
 	if c.ctx.Err() != nil {
 		l.Close()
 		return l
@@ -54,16 +54,16 @@ func (c *Cluster) linkTo(p *replication.Peer) *peer.Link {
 
 // waysTo begins with the stream's way. A firewall may let that live on and yet block
 // new connections, so another member is asked next.
-func (c *Cluster) waysTo(w way) []peer.Way {
-	usual := peer.Way{Via: w.via, Timeout: c.opts.RequestTimeout}
+func (c *Cluster) waysTo(w way) []peer.Route {
+	usual := peer.Route{Via: w.via, Timeout: c.opts.RequestTimeout}
 	relays := slices.DeleteFunc(slices.Clone(c.View().Peers()), func(p *replication.Peer) bool {
 		return p.ID == w.id || p.Address == w.via || p.Traits.Protocol == 0
 	})
 	if len(relays) == 0 {
-		return []peer.Way{usual}
+		return []peer.Route{usual}
 	}
 	brief := c.opts.FailureTimeout / 3
-	return []peer.Way{{Via: w.via, Timeout: brief}, {Via: relays[rand.N(len(relays))].Address, Timeout: 2 * brief}, usual}
+	return []peer.Route{{Via: w.via, Timeout: brief}, {Via: relays[rand.N(len(relays))].Address, Timeout: 2 * brief}, usual}
 }
 
 // tendLinks closes the links that v has no use for, which ends every wait on them, and
@@ -77,15 +77,15 @@ func (c *Cluster) tendLinks(v *replication.View) {
 		if p == nil || wayTo(p) != w {
 			delete(all.byWay, w)
 			c.workers.Go(l.Close)
-		} else if l.CloseIdle(laneIdle) {
+		} else if l.CloseIdle(linkIdle) {
 			c.Probe(p) // the stream finds out whether the way has been cut
 		}
 	}
 }
 
 // call makes a request of a member.
-func (c *Cluster) call(ctx context.Context, p *replication.Peer, lane peer.Lane, t wire.Type, payload ...[]byte) ([]byte, error) {
-	reply, err := c.linkTo(p).Call(ctx, lane, t, payload...)
+func (c *Cluster) call(ctx context.Context, p *replication.Peer, traffic peer.Traffic, t wire.Type, payload ...[]byte) ([]byte, error) {
+	reply, err := c.linkTo(p).Call(ctx, traffic, t, payload...)
 	return reply, c.noteFailure(ctx, p, err)
 }
 
@@ -143,7 +143,7 @@ func (c *Cluster) Handle(ctx context.Context, t wire.Type, payload []byte) ([]by
 func (c *Cluster) Learn(ctx context.Context, f *peer.Fill) error {
 	payload := f.Append(nil)
 	each(c.View().Owners(nil, wire.KeyPoint(f.Key), false), func(_ int, p *replication.Peer) error {
-		_, err := c.call(ctx, p, peer.LaneLeaf, peer.TypeLearn, payload)
+		_, err := c.call(ctx, p, peer.TrafficQuick, peer.TypeLearn, payload)
 		return err
 	})
 	return c.handleLearn(ctx, payload)

@@ -29,7 +29,7 @@ func (c *Cluster) HintPrefix(ctx context.Context, prefix []byte) (digest uint64,
 			case p == nil:
 				err = c.handleHintPrefix(ctx, payload)
 			case p.Traits.Protocol > 0:
-				_, err = c.call(ctx, p, peer.LaneLeaf, peer.TypeHintPrefix, payload)
+				_, err = c.call(ctx, p, peer.TrafficQuick, peer.TypeHintPrefix, payload)
 			}
 			return err
 		})...)

@@ -97,8 +97,8 @@ func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, 
 	}
 }
 
-// Settle waits until the chunks placed here so far have been sent to all owners.
-func (c *Cluster) Settle(ctx context.Context) error {
+// AwaitPushes waits until the chunks placed here so far have been sent to all owners.
+func (c *Cluster) AwaitPushes(ctx context.Context) error {
 	if err := c.pushes.open.wait(ctx); err != nil {
 		return replication.Unavailable("waiting for chunks to be replicated", err)
 	}
@@ -142,7 +142,7 @@ func (c *Cluster) send(ctx context.Context, m *replication.Peer, p push, st *sto
 	}
 	put := func(data [][]byte) error {
 		head := wire.PutChunk{ID: p.id, Mode: p.mode, Local: true, Pool: []byte(p.pool.Prefix())}
-		_, err := c.call(ctx, m, peer.LanePush, wire.TypePutChunk, append([][]byte{head.Append(nil)}, data...)...)
+		_, err := c.call(ctx, m, peer.TrafficPush, wire.TypePutChunk, append([][]byte{head.Append(nil)}, data...)...)
 		for _, part := range data {
 			c.PushedBytes.Add(uint64(len(part)))
 		}

@@ -81,7 +81,7 @@ func (c *Cluster) askPools(p *replication.Peer, hash uint64) peer.Pools {
 	ctx, cancel := context.WithTimeout(c.ctx, c.opts.FailureTimeout)
 	defer cancel()
 	var theirs peer.Pools
-	reply, err := c.call(ctx, p, peer.LaneLeaf, peer.TypePools)
+	reply, err := c.call(ctx, p, peer.TrafficQuick, peer.TypePools)
 	if err == nil {
 		err = theirs.Parse(reply)
 	}

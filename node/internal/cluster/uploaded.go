@@ -53,15 +53,15 @@ func (l *uploadLog) has(u upload) bool {
 	return inNewer || inOlder
 }
 
-// NoteUpload records that a client has sent all of a chunk's bytes for a pool.
-func (c *Cluster) NoteUpload(pool *store.Pool, id wire.ChunkID) {
+// RecordUpload records that a client has sent all of a chunk's bytes for a pool.
+func (c *Cluster) RecordUpload(pool *store.Pool, id wire.ChunkID) {
 	c.uploads.add(upload{pool.Index(), id})
 }
 
 // Uploaded reports whether clients have lately sent all of these chunks for the pool,
 // to any nodes. Most send a chunk to its owner, so the other nodes are asked last.
 func (c *Cluster) Uploaded(ctx context.Context, pool *store.Pool, ids wire.IDs) (bool, error) {
-	all := func(list []Holding) bool { return !slices.ContainsFunc(list, gone) }
+	all := func(list []ChunkStatus) bool { return !slices.ContainsFunc(list, gone) }
 	holdings, err := c.onChunks(ctx, peer.ChunksUploaded, pool, ids, wire.WriteMemory, c.opts.Replicas, all)
 	if err != nil {
 		return false, err
@@ -76,7 +76,7 @@ func (c *Cluster) Uploaded(ctx context.Context, pool *store.Pool, ids wire.IDs) 
 		return true, nil
 	}
 	var mu sync.Mutex
-	found := make([]peer.Held, rest.IDs.Len())
+	found := make([]peer.Presence, rest.IDs.Len())
 	// What a silent node has received counts as not sent, and the client sends it again.
 	each(c.View().Peers(), func(_ int, m *replication.Peer) error {
 		held, err := c.askChunks(ctx, m, rest)

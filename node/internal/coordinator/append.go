@@ -47,7 +47,7 @@ func (c *Coordinator) extend(ctx context.Context, k store.Key, old *wire.Descrip
 	next.First, next.IDs = kept, ids
 	// The new chunks replace bytes that every owner has. And a copy that came after
 	// the next append had replaced it in turn would be written to the disk for nothing.
-	if err := c.Cluster.Settle(ctx); err != nil {
+	if err := c.Cluster.AwaitPushes(ctx); err != nil {
 		return nil, err
 	}
 	if err := c.commit(ctx, k.Pool(), &next, w.Mode); err != nil {

@@ -67,7 +67,7 @@ func (c *Coordinator) chunkSpans(ctx context.Context, pool *store.Pool, d *wire.
 	first, last := int(list.start/wire.ChunkSize), wire.Chunks(min(list.end, d.Chunked))
 	ctx, cancel := c.step(ctx)
 	defer cancel()
-	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksGlance, pool, d.IDs[first*wire.IDSize:last*wire.IDSize], wire.WriteMemory)
+	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksStat, pool, d.IDs[first*wire.IDSize:last*wire.IDSize], wire.WriteMemory)
 	for i, h := range holdings {
 		id, size, _ := d.Chunk(first + i)
 		state, base := pool.Chunk(id), uint64(first+i)*wire.ChunkSize
@@ -76,11 +76,11 @@ func (c *Coordinator) chunkSpans(ctx context.Context, pool *store.Pool, d *wire.
 			switch {
 			case state.Memory&(1<<block) != 0:
 				// A copy that only passed through here is never dirty, but its owners' may be.
-				s.Tier, s.Dirty = wire.TierMemory, state.Dirty || (!state.Disk && h.Held&peer.HeldDirty != 0)
+				s.Tier, s.Dirty = wire.TierMemory, state.Dirty || (!state.Disk && h.Presence&peer.PresenceDirty != 0)
 			case state.Disk:
 				s.Tier = wire.TierDisk
 			case h.Size() > 0:
-				s.Tier, s.Dirty = wire.TierPeer, h.Held&peer.HeldDirty != 0
+				s.Tier, s.Dirty = wire.TierPeer, h.Presence&peer.PresenceDirty != 0
 			default:
 				continue
 			}

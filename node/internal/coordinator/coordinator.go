@@ -49,7 +49,7 @@ type Coordinator struct {
 	flights     flights
 	downloads   downloads
 	wholeReads  wholeReads
-	spares      sync.Pool    // of descriptors, for GetBriefly
+	spares      sync.Pool    // of descriptors, for GetRecycled
 	unsettled   atomic.Int64 // writes to origins that expireLater follows up
 
 	// Shared work runs under ctx, so that it outlives whoever asked first.
@@ -119,7 +119,7 @@ func (c *Coordinator) Peer(ctx context.Context, t wire.Type, payload []byte) ([]
 		return reply, forPeer(err)
 	case peer.TypeStream:
 		return c.handleStream(ctx, payload)
-	case peer.TypeClaim:
+	case peer.TypeAdmit:
 		return c.handleClaim(ctx, payload)
 	}
 	return c.Cluster.Handle(ctx, t, payload)

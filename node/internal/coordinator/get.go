@@ -31,7 +31,7 @@ type Value struct {
 	*store.Reader
 	First wire.Tier // where the range's first byte is
 
-	lender *Coordinator // which gets the descriptor back, after GetBriefly
+	lender *Coordinator // which gets the descriptor back, after GetRecycled
 }
 
 // Release lets go of all that v has pinned or read ahead.

@@ -83,7 +83,7 @@ func (c *Coordinator) cachedBytes(ctx context.Context, k store.Key) (uint64, err
 		return 0, err
 	}
 	defer done()
-	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksGlance, k.Pool(), e.IDs, wire.WriteMemory)
+	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksStat, k.Pool(), e.IDs, wire.WriteMemory)
 	cached := e.Size - e.Chunked
 	for _, h := range holdings {
 		cached += uint64(h.Size())

@@ -123,7 +123,7 @@ func (c *Coordinator) commit(ctx context.Context, pool *store.Pool, d *wire.Desc
 	defer cancel()
 	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksCommit, pool, d.IDs, mode)
 	// This node may still be sending its own copy to the other owners.
-	if err == nil && c.Cluster.LostWithNode(holdings) && c.Cluster.Settle(ctx) == nil {
+	if err == nil && c.Cluster.LostWithNode(holdings) && c.Cluster.AwaitPushes(ctx) == nil {
 		holdings, err = c.Cluster.OnChunks(ctx, peer.ChunksCommit, pool, d.IDs, mode)
 	}
 	if err != nil {

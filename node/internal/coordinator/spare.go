@@ -12,10 +12,10 @@ import (
 // spareSlack is how much more than twice its length a tail's buffer may hold.
 const spareSlack = 1 << 10
 
-// GetBriefly is GetWithin for a caller that releases the value once, and keeps nothing of its
+// GetRecycled is GetWithin for a caller that releases the value once, and keeps nothing of its
 // descriptor or its bytes after that. A small value is then copied into the buffer of an
 // earlier one, and leaves no garbage.
-func (c *Coordinator) GetBriefly(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, choose Choose) (Value, error) {
+func (c *Coordinator) GetRecycled(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, choose Choose) (Value, error) {
 	if c.HasOrigin(k.Pool()) { // work for an origin may outlive the request
 		return c.GetWithin(ctx, held, k, g, choose)
 	}

@@ -118,7 +118,7 @@ func (x *exchange) open(k store.Key, g *wire.Get, choose coordinator.Choose) (v 
 	case x.Coordinator.HasOrigin(k.Pool()) && x.takesStream():
 		return x.Coordinator.GetOrStream(x.Context(), &x.Held, k, g, choose)
 	default:
-		v, err = x.Coordinator.GetBriefly(x.Context(), &x.Held, k, g, choose)
+		v, err = x.Coordinator.GetRecycled(x.Context(), &x.Held, k, g, choose)
 	}
 	return v, nil, err
 }

@@ -243,14 +243,14 @@ type ChunkOp uint8
 
 // The operations on chunks, named after the methods of store.Pool.
 const (
-	ChunksGlance ChunkOp = iota
+	ChunksStat ChunkOp = iota
 	ChunksKeep
 	ChunksCommit
 	ChunksCool
 	ChunksDemote
 	ChunksRelease
-	// ChunksSettle waits for the copies that the node has yet to send to others.
-	ChunksSettle
+	// ChunksAwaitPushes waits for the copies that the node has yet to send to others.
+	ChunksAwaitPushes
 	// DescriptorDemote moves the descriptor of the key in Pool out of memory.
 	DescriptorDemote
 	// ChunksUploaded gives 1 for each chunk that a client has lately sent to the node for the pool.
@@ -279,32 +279,32 @@ func (c *Chunks) Parse(payload []byte) error {
 	return c.HasChunk.Parse(payload[1:])
 }
 
-// Held is a u32 that says what a node has of a chunk: its length if all of it is
+// Presence is a u32 that says what a node has of a chunk: its length if all of it is
 // there, else 0, and in the top bit whether it is dirty.
-type Held uint32
+type Presence uint32
 
-// HeldDirty is the top bit of a Held.
-const HeldDirty Held = 1 << 31
+// PresenceDirty is the top bit of a Presence.
+const PresenceDirty Presence = 1 << 31
 
 // Size returns the chunk's length, or 0.
-func (h Held) Size() int { return int(h &^ HeldDirty) }
+func (h Presence) Size() int { return int(h &^ PresenceDirty) }
 
-// AppendHeld encodes the answer to a Chunks request.
-func AppendHeld(b []byte, list []Held) []byte {
+// AppendPresence encodes the answer to a Chunks request.
+func AppendPresence(b []byte, list []Presence) []byte {
 	for _, h := range list {
 		b = binary.BigEndian.AppendUint32(b, uint32(h))
 	}
 	return b
 }
 
-// ParseHeld decodes the answer to a request about count chunks.
-func ParseHeld(payload []byte, count int) ([]Held, error) {
+// ParsePresence decodes the answer to a request about count chunks.
+func ParsePresence(payload []byte, count int) ([]Presence, error) {
 	if len(payload) != 4*count {
 		return nil, malformed("Chunks reply")
 	}
-	list := make([]Held, count)
+	list := make([]Presence, count)
 	for i := range list {
-		list[i] = Held(binary.BigEndian.Uint32(payload[4*i:]))
+		list[i] = Presence(binary.BigEndian.Uint32(payload[4*i:]))
 	}
 	return list, nil
 }

@@ -24,7 +24,7 @@ const (
 	TypeReplicate wire.Type = 0x0404
 	// TypeForward (agreed) hands a write to its key's leader: Write, then Written.
 	TypeForward wire.Type = 0x0406
-	// TypeChunks acts on chunks that the node holds: Chunks, then a Held for each.
+	// TypeChunks acts on chunks that the node holds: Chunks, then a Presence for each.
 	TypeChunks wire.Type = 0x0408
 	// TypeBarrier (agreed) is answered when the writes under way have ended.
 	TypeBarrier wire.Type = 0x040A
@@ -65,8 +65,8 @@ const (
 	TypeKeys wire.Type = 0x0426
 	// TypeStream reads an object without a length while it arrives: Stream, then Streamed.
 	TypeStream wire.Type = 0x0428
-	// TypeClaim admits an upload to memory alone: Claim, then a u8.
-	TypeClaim wire.Type = 0x042A
+	// TypeAdmit admits an upload to memory alone: Admission, then a u8.
+	TypeAdmit wire.Type = 0x042A
 	// TypeHintPrefix (agreed) takes the u64 hash and version of a Hint for a prefix, and is
 	// answered once the node keeps that for the members that are down.
 	TypeHintPrefix wire.Type = 0x042C

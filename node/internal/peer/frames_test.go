@@ -35,12 +35,12 @@ type keyList struct{ KeyList }
 
 func (l *keyList) Parse(payload []byte) error { return l.KeyList.Parse(payload, 10) }
 
-type heldList []Held
+type heldList []Presence
 
-func (l *heldList) Append(b []byte) []byte { return AppendHeld(b, *l) }
+func (l *heldList) Append(b []byte) []byte { return AppendPresence(b, *l) }
 
 func (l *heldList) Parse(payload []byte) (err error) {
-	*l, err = ParseHeld(payload, len(payload)/4)
+	*l, err = ParsePresence(payload, len(payload)/4)
 	return err
 }
 
@@ -73,12 +73,12 @@ func samples() []frame {
 		&Offer{From: 9, Keys: []OfferedKey{{key, 7}}, Chunks: []OfferedChunk{{[]byte("p/"), id, 5}}},
 		&Copy{key, []byte("other")},
 		&copiedList{{Current: true, Descriptor: d}, {}},
-		&heldList{5 | HeldDirty, 0},
+		&heldList{5 | PresenceDirty, 0},
 		&Lookup{Digest: 5, Get: wire.Get{Key: key}},
 		&replicate{Replicate{ID: wire.WriteID{Nonce: 1, Clock: 2, Retry: true}, Version: 8, Key: key}},
 		&Stream{Reply: 4, Offset: 5, Key: key},
 		&Streamed{Reply: 4, Chunk: id, ContentType: []byte("a/b"), Metadata: []byte("m"), Data: []byte("data")},
-		&Claim{Op: ClaimMoved, Mode: wire.WriteMemory, Size: -1, Chunks: 2, Pool: []byte("p/"), Name: key},
+		&Admission{Op: AdmitProgress, Mode: wire.WriteMemory, Size: -1, Chunks: 2, Pool: []byte("p/"), Name: key},
 		&write{Write{Op: OpRevalidate, Waited: 3 * time.Millisecond, Put: wire.Put{Key: key}}},
 		&Recall{Point: 3, ID: wire.WriteID{Nonce: 1, Clock: 2}},
 		&Recalled{Certain: true, Written: Written{Version: 7}},
@@ -86,7 +86,7 @@ func samples() []frame {
 		&Hits{Keys: []uint64{1, 2}, Chunks: map[string]wire.IDs{"a/": id[:]}, Ranges: map[string]wire.IDs{"": id[:]}},
 		&write{Write{Op: OpRefill, Read: &wire.Range{Offset: 1, Length: 2}, Put: wire.Put{Key: key}}},
 		&Follow{Passive: true, Small: true, Resumed: true, First: 3, Count: 2, Fill: Fill{Size: 5 << 20, Index: 1, Key: key, Validator: []byte("v")}},
-		&Keys{Digest: 1, Held: true, Limit: 2, Bytes: 3, KeyRange: wire.KeyRange{Prefix: "p", Delimiter: "/", From: "pa", To: "pz"}},
+		&Keys{Digest: 1, ForDelete: true, Limit: 2, Bytes: 3, KeyRange: wire.KeyRange{Prefix: "p", Delimiter: "/", From: "pa", To: "pz"}},
 		&keyList{KeyList{Partial: true, Unrepaired: 1, Next: "z", Entries: []KeyEntry{{Key: "d/", Common: true}, {Key: "k", Head: wire.Descriptor{Version: 7}}}}},
 		&Progress{ID: id, Tier: wire.TierOrigin},
 		&Progress{ID: id, State: Arrived, Sums: id[:]},

@@ -13,8 +13,8 @@ import (
 //	u64 digest | u8 held | u32 limit | u32 bytes | str prefix | str delimiter | str from | str to
 type Keys struct {
 	Digest uint64 // of the sender's view
-	// Held asks also for the keys that the node holds but would not serve, and for no heads.
-	Held bool
+	// ForDelete asks also for the keys that the node holds but would not serve, and for no heads.
+	ForDelete bool
 	// The answer ends at so many entries, or once their Cost has reached Bytes.
 	Limit, Bytes uint32
 	wire.KeyRange
@@ -25,7 +25,7 @@ const MaxKeysBytes = 512 << 10
 
 // Append encodes k.
 func (k *Keys) Append(b []byte) []byte {
-	b = append(AppendNumbers(b, k.Digest), Flag(k.Held))
+	b = append(AppendNumbers(b, k.Digest), Flag(k.ForDelete))
 	b = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(b, k.Limit), k.Bytes)
 	for _, s := range [...]string{k.Prefix, k.Delimiter, k.From, k.To} {
 		b = appendStr(b, []byte(s))
@@ -42,7 +42,7 @@ func (k *Keys) Parse(payload []byte) error {
 	if !ok || !s.Empty() || k.Limit == 0 || k.Bytes == 0 || k.Bytes > MaxKeysBytes {
 		return malformed("Keys")
 	}
-	k.Held = held != 0
+	k.ForDelete = held != 0
 	return nil
 }
 

@@ -13,20 +13,20 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Lane is one of the connections of a link. A node stops reading a connection
-// whose requests pile up, so a request never shares a lane with one that may be
+// Traffic is one of the connections of a link. A node stops reading a connection
+// whose requests pile up, so a request never shares a traffic with one that may be
 // waiting for it, and a small one never queues behind a chunk.
-type Lane uint8
+type Traffic uint8
 
 // The lanes.
 const (
-	LaneLeaf   Lane = iota // answered from the peer's own store
-	LaneFill               // waits for the origin
-	LanePush               // chunks going out
-	LaneFetch              // chunks coming in
-	LaneSettle             // waits for the peer's own LanePush
-	LaneKeys               // waits for a scan of the peer's store
-	lanes
+	TrafficQuick  Traffic = iota // answered from the peer's own store
+	TrafficOrigin                // waits for the origin
+	TrafficPush                  // chunks going out
+	TrafficFetch                 // chunks coming in
+	TrafficAwait                 // waits for the peer's own TrafficPush
+	TrafficKeys                  // waits for a scan of the peer's store
+	trafficKinds
 )
 
 // Link is the connections that carry chunks to and from one node. Each is dialled
@@ -35,13 +35,13 @@ type Link struct {
 	address  string
 	id       wire.NodeID
 	options  transport.Options
-	ways     func() []Way
+	ways     func() []Route
 	ctx      context.Context
 	cancel   context.CancelCauseFunc
 	received atomic.Uint64
 
 	mu      sync.Mutex
-	lanes   [lanes]*dialling
+	conns   [trafficKinds]*dialling
 	dialers sync.WaitGroup
 }
 
@@ -70,24 +70,24 @@ func (d *dialling) close() {
 	}
 }
 
-// Way is one attempt to connect.
-type Way struct {
+// Route is one attempt to connect.
+type Route struct {
 	Via     string // the address of a relay, or ""
 	Timeout time.Duration
 }
 
 // NewLink returns a link that refuses any node but the given one. For each connection it
 // tries the ways in turn.
-func NewLink(address string, id wire.NodeID, o transport.Options, ways func() []Way) *Link {
+func NewLink(address string, id wire.NodeID, o transport.Options, ways func() []Route) *Link {
 	l := &Link{address: address, id: id, options: o, ways: ways}
 	l.ctx, l.cancel = context.WithCancelCause(context.Background())
 	return l
 }
 
-// Use calls do with a lane's connection. If there is none, the error wraps
+// Use calls do with a traffic's connection. If there is none, the error wraps
 // transport.ErrNotSent.
-func (l *Link) Use(ctx context.Context, lane Lane, do func(*transport.Conn) error) error {
-	d := l.enter(lane)
+func (l *Link) Use(ctx context.Context, traffic Traffic, do func(*transport.Conn) error) error {
+	d := l.enter(traffic)
 	if d == nil {
 		return notSent(context.Cause(l.ctx))
 	}
@@ -104,18 +104,18 @@ func (l *Link) Use(ctx context.Context, lane Lane, do func(*transport.Conn) erro
 }
 
 // enter returns nil if the link is closed.
-func (l *Link) enter(lane Lane) *dialling {
+func (l *Link) enter(traffic Traffic) *dialling {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.ctx.Err() != nil {
 		return nil
 	}
-	d := l.lanes[lane]
+	d := l.conns[traffic]
 	if d == nil || (d.ended() && (d.err != nil || d.conn.Err() != nil)) {
 		// The dial is shared, so it must not end with the first caller's context.
 		old := d
 		d = &dialling{done: make(chan struct{})}
-		l.lanes[lane] = d
+		l.conns[traffic] = d
 		l.dialers.Go(func() {
 			defer close(d.done)
 			old.close()
@@ -145,7 +145,7 @@ func (l *Link) dial() (conn *transport.Conn, err error) {
 	return conn, err
 }
 
-func (l *Link) dialBy(w Way) (*transport.Conn, error) {
+func (l *Link) dialBy(w Route) (*transport.Conn, error) {
 	ctx, cancel := context.WithTimeout(l.ctx, w.Timeout)
 	defer cancel()
 	conn, err := transport.Dial(ctx, l.address, through(w.Via, l.options))
@@ -163,8 +163,8 @@ func (l *Link) dialBy(w Way) (*transport.Conn, error) {
 }
 
 // Call makes a request that one frame answers.
-func (l *Link) Call(ctx context.Context, lane Lane, t wire.Type, payload ...[]byte) (reply []byte, err error) {
-	err = l.Use(ctx, lane, func(conn *transport.Conn) error {
+func (l *Link) Call(ctx context.Context, traffic Traffic, t wire.Type, payload ...[]byte) (reply []byte, err error) {
+	err = l.Use(ctx, traffic, func(conn *transport.Conn) error {
 		reply, err = conn.Call(ctx, t, payload...)
 		return err
 	})
@@ -196,13 +196,13 @@ func (l *Link) Received() uint64 { return l.received.Load() }
 func (l *Link) CloseIdle(idle time.Duration) (busy bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for lane, d := range l.lanes {
+	for traffic, d := range l.conns {
 		switch {
 		case d == nil || l.ctx.Err() != nil:
 		case d.users > 0:
 			busy = true
 		case d.ended() && time.Since(d.used) > idle:
-			l.lanes[lane] = nil
+			l.conns[traffic] = nil
 			l.dialers.Go(d.close)
 		}
 	}
@@ -215,7 +215,7 @@ func (l *Link) Close() {
 	l.cancel(fmt.Errorf("the link to %s is closed", l.address))
 	l.mu.Unlock()
 	l.dialers.Wait()
-	for _, d := range l.lanes {
+	for _, d := range l.conns {
 		d.close()
 	}
 }

@@ -79,7 +79,7 @@ func (s *Session) open(payload []byte) error {
 func Handles(t wire.Type) bool {
 	switch t {
 	case peer.TypeChunks, peer.TypeFill, peer.TypeFollow, peer.TypeLearn, peer.TypeRelay, peer.TypePools, peer.TypeHits, peer.TypeKeys,
-		peer.TypeStream, peer.TypeClaim, peer.TypeHintPrefix:
+		peer.TypeStream, peer.TypeAdmit, peer.TypeHintPrefix:
 		return false
 	}
 	return peer.Owns(t)

@@ -104,7 +104,7 @@ func (x *request) openSelected(k store.Key) (v coordinator.Value, s selection, e
 		want = coordinator.WantPresence
 		v, err = x.Coordinator.Head(x.Context(), &x.Held, k, g, choose)
 	} else {
-		v, err = x.Coordinator.GetBriefly(x.Context(), &x.Held, k, g, choose)
+		v, err = x.Coordinator.GetRecycled(x.Context(), &x.Held, k, g, choose)
 	}
 	return v, s, err
 }

@@ -236,7 +236,7 @@ func (r *request) putChunk() error {
 		return err
 	}
 	if !p.Local {
-		r.s.Cluster.NoteUpload(pool, p.ID)
+		r.s.Cluster.RecordUpload(pool, p.ID)
 		r.s.requests.Received(pool.Index(), size)
 	}
 	r.succeed(nil)

@@ -21,8 +21,8 @@ import (
 // takes an upload for stalled after a second.
 const progressInterval = 250 * time.Millisecond
 
-func claimOf(op peer.ClaimOp, pool *store.Pool, name []byte) *peer.Claim {
-	return &peer.Claim{Op: op, Pool: []byte(pool.Prefix()), Name: name}
+func claimOf(op peer.AdmitOp, pool *store.Pool, name []byte) *peer.Admission {
+	return &peer.Admission{Op: op, Pool: []byte(pool.Prefix()), Name: name}
 }
 
 // admit waits until there is room for so many more chunks of an upload, whose size may be -1.
@@ -30,7 +30,7 @@ func (c *Coordinator) admit(ctx context.Context, pool *store.Pool, name []byte, 
 	if !pool.InMemoryAlone(mode) {
 		return nil
 	}
-	claim := claimOf(peer.ClaimMore, pool, name)
+	claim := claimOf(peer.AdmitMore, pool, name)
 	claim.Mode, claim.Size, claim.Chunks = mode, size, uint32(chunks)
 	ctx, cancel := context.WithTimeout(ctx, budget.MaxWait)
 	defer cancel()
@@ -52,17 +52,17 @@ func (c *Coordinator) admits(pool *store.Pool) bool {
 }
 
 // sendClaim reports false if the upload has to wait on.
-func (c *Coordinator) sendClaim(ctx context.Context, claim *peer.Claim) bool {
+func (c *Coordinator) sendClaim(ctx context.Context, claim *peer.Admission) bool {
 	ctx, cancel := context.WithTimeout(ctx, followWait+c.Timeout)
 	defer cancel()
-	reply, err := c.Cluster.AskLeader(ctx, wire.KeyPoint(claim.Pool), peer.TypeClaim, claim.Append(nil), c.Peer)
+	reply, err := c.Cluster.AskLeader(ctx, wire.KeyPoint(claim.Pool), peer.TypeAdmit, claim.Append(nil), c.Peer)
 	if err != nil {
 		c.Logger.Debug("could not reach the member that admits uploads", "error", err)
 	}
 	return !bytes.Equal(reply, []byte{0})
 }
 
-func (c *Coordinator) admitHere(ctx context.Context, claim *peer.Claim) error {
+func (c *Coordinator) admitHere(ctx context.Context, claim *peer.Admission) error {
 	pool := c.Store.Pool(claim.Pool)
 	capacity, err := c.Cluster.Capacity(ctx, pool, claim.Mode)
 	if err != nil {
@@ -72,21 +72,21 @@ func (c *Coordinator) admitHere(ctx context.Context, claim *peer.Claim) error {
 }
 
 func (c *Coordinator) handleClaim(ctx context.Context, payload []byte) (_ []byte, err error) {
-	var claim peer.Claim
+	var claim peer.Admission
 	if err := claim.Parse(payload); err != nil {
 		return nil, err
 	}
 	switch pool := c.Store.Pool(claim.Pool); claim.Op {
-	case peer.ClaimMore: // the requests of admitted uploads may be behind this one
+	case peer.AdmitMore: // the requests of admitted uploads may be behind this one
 		turn, cancel := context.WithTimeout(ctx, followWait)
 		defer cancel()
 		err = c.admitHere(turn, &claim)
 		if err != nil && turn.Err() != nil {
 			return []byte{0}, nil
 		}
-	case peer.ClaimMoved:
+	case peer.AdmitProgress:
 		pool.UploadMoved(claim.Name)
-	case peer.ClaimEnd:
+	case peer.AdmitEnd:
 		pool.EndUpload(claim.Name)
 	}
 	return []byte{1}, err
@@ -99,7 +99,7 @@ func (c *Coordinator) ContinueUpload(pool *store.Pool, name []byte, mode wire.Wr
 		return func() {}
 	}
 	ctx, cancel := context.WithCancel(c.ctx)
-	claim, stalled := claimOf(peer.ClaimMoved, pool, bytes.Clone(name)), st.Stalled()
+	claim, stalled := claimOf(peer.AdmitProgress, pool, bytes.Clone(name)), st.Stalled()
 	var reporting sync.WaitGroup
 	reporting.Go(func() {
 		ticker := time.NewTicker(progressInterval)
@@ -127,7 +127,7 @@ func (c *Coordinator) EndUpload(pool *store.Pool, name []byte, mode wire.WriteMo
 	if !pool.InMemoryAlone(mode) || c.admits(pool) {
 		return
 	}
-	claim := claimOf(peer.ClaimEnd, pool, bytes.Clone(name))
+	claim := claimOf(peer.AdmitEnd, pool, bytes.Clone(name))
 	c.spawn(func(ctx context.Context) error {
 		c.sendClaim(ctx, claim)
 		return nil

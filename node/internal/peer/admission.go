@@ -8,23 +8,23 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// ClaimOp is what a Claim says of its upload.
-type ClaimOp uint8
+// AdmitOp is what a Admission says of its upload.
+type AdmitOp uint8
 
 // The operations.
 const (
-	ClaimMore  ClaimOp = iota // it needs room for so many more chunks
-	ClaimMoved                // its client has not stalled
-	ClaimEnd                  // it has ended
+	AdmitMore     AdmitOp = iota // it needs room for so many more chunks
+	AdmitProgress                // its client has not stalled
+	AdmitEnd                     // it has ended
 )
 
-// Claim is about an upload whose chunks stay in memory alone. It goes to the one member
+// Admission is about an upload whose chunks stay in memory alone. It goes to the one member
 // that admits such uploads for the pool, and is answered with a u8: 0 if the upload still
 // waits for room. It then asks again for no more chunks.
 //
 //	u8 op | u8 write mode | u64 size | u32 chunks | str pool's prefix | upload's name
-type Claim struct {
-	Op         ClaimOp
+type Admission struct {
+	Op         AdmitOp
 	Mode       wire.WriteMode
 	Size       int64 // of the value, or -1
 	Chunks     uint32
@@ -32,20 +32,20 @@ type Claim struct {
 }
 
 // Append encodes c.
-func (c *Claim) Append(b []byte) []byte {
+func (c *Admission) Append(b []byte) []byte {
 	b = AppendNumbers(append(b, uint8(c.Op), uint8(c.Mode)), uint64(c.Size))
 	return append(appendStr(binary.BigEndian.AppendUint32(b, c.Chunks), c.Pool), c.Name...)
 }
 
 // Parse decodes c.
-func (c *Claim) Parse(payload []byte) error {
+func (c *Admission) Parse(payload []byte) error {
 	s := cryptobyte.String(payload)
 	var size uint64
 	whole := s.ReadUint8((*uint8)(&c.Op)) && s.ReadUint8((*uint8)(&c.Mode)) && s.ReadUint64(&size) &&
 		s.ReadUint32(&c.Chunks) && s.ReadUint16LengthPrefixed((*cryptobyte.String)(&c.Pool))
 	c.Size, c.Name = int64(size), s
-	if !whole || c.Op > ClaimEnd || c.Mode > wire.WriteThrough || c.Size < -1 || c.Size > wire.MaxValue {
-		return malformed("Claim")
+	if !whole || c.Op > AdmitEnd || c.Mode > wire.WriteThrough || c.Size < -1 || c.Size > wire.MaxValue {
+		return malformed("Admission")
 	}
 	return nil
 }
