@@ -32,7 +32,7 @@ func TestPartsFromAnOwnerThatIsBehind(t *testing.T) {
 	log := n.store.Key(reserved.Key(k.Bytes(), id))
 	account := governor.New(1, n.store.Budget()).Open(func() {})
 	defer account.Close()
-	held := account.Hold()
+	held := account.NewReservation()
 	defer held.Set(0)
 	var versions [][]byte
 	var m *coordinator.Multipart

@@ -76,7 +76,7 @@ func (n *Node) securing(dial dialer, g *governor.Governor) dialer {
 		case err != nil:
 			return nil, err
 		}
-		account := g.OpenOwn(func() {})
+		account := g.OpenPeer(func() {})
 		account.ChargeBuffers(dialledTLSCost)
 		return countedConn{secure, sync.OnceFunc(account.Close)}, nil
 	}

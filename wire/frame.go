@@ -27,6 +27,15 @@ const (
 	protocolVersion = 1
 )
 
+// Where the header's fields start.
+const (
+	versionOffset   = 4
+	typeOffset      = 6
+	lengthOffset    = 8
+	idOffset        = 12
+	timestampOffset = 16
+)
+
 // Type says what a frame holds.
 type Type uint16
 
@@ -53,6 +62,7 @@ const (
 	// A node of protocol 0 answers these with CodeUnsupported.
 	TypeKeys         Type = 0x030A
 	TypeDeletePrefix Type = 0x030C
+	TypeTop          Type = 0x030E // no payload; the reply is the cluster's totals and hottest keys, as JSON
 )
 
 // Reply returns the type of a successful answer to a request of type t.
@@ -86,11 +96,11 @@ func (h *Header) Parse(b []byte) error {
 		*h = Header{}
 		return Errorf(CodeBadRequest, "bad magic %q: this port speaks ELCA", string(b[:4]))
 	}
-	h.Type = Type(binary.BigEndian.Uint16(b[6:]))
-	h.Length = binary.BigEndian.Uint32(b[8:])
-	h.ID = binary.BigEndian.Uint32(b[12:])
-	h.Timestamp = binary.BigEndian.Uint64(b[16:])
-	if v := binary.BigEndian.Uint16(b[4:]); v != protocolVersion {
+	h.Type = Type(binary.BigEndian.Uint16(b[typeOffset:]))
+	h.Length = binary.BigEndian.Uint32(b[lengthOffset:])
+	h.ID = binary.BigEndian.Uint32(b[idOffset:])
+	h.Timestamp = binary.BigEndian.Uint64(b[timestampOffset:])
+	if v := binary.BigEndian.Uint16(b[versionOffset:]); v != protocolVersion {
 		return Errorf(CodeUnsupported, "protocol version %d is not supported, only %d", v, protocolVersion)
 	}
 	if h.Length > MaxPayload {

@@ -12,8 +12,8 @@ type KeyRange struct {
 	To        string // the first key that is left out; "" is no limit
 }
 
-// Holds reports whether key is in the range.
-func (r *KeyRange) Holds(key string) bool {
+// Contains reports whether key is in the range.
+func (r *KeyRange) Contains(key string) bool {
 	return strings.HasPrefix(key, r.Prefix) && key >= r.From && (r.To == "" || key < r.To)
 }
 

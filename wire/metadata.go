@@ -11,12 +11,13 @@ import (
 
 // The limits of a value's metadata.
 const (
-	MaxMetadataText = 1 << 10 // bytes in the ETag, and in each of the standard headers but two
-	maxShortText    = 256     // bytes in Content-Language, and in Expires
 	MaxUserMetadata = 2 << 10 // bytes in the user's names and values together
 	MaxUserNames    = 256
 	// MaxMetadata bounds the encoding. All that is within the other limits fits.
 	MaxMetadata = 8 << 10
+
+	maxShortText    = 256     // bytes in Content-Language, and in Expires
+	maxMetadataText = 1 << 10 // bytes in the ETag, and in each of the other standard headers
 )
 
 // Metadata is what a value keeps beside its content type and flags. Descriptors and
@@ -27,20 +28,22 @@ const (
 //
 // in the order of the tags. Modified is a u64 in Unix milliseconds, and each of the
 // user's entries is name:value, in the order of the names. A reader skips unknown tags.
+//
+// The JSON names are those of HTTP's ?check and of elcache-cli stat --json.
 type Metadata struct {
 	// Modified is when an object last changed at its origin. A put cannot set it:
 	// the time of a put is in its version. See LastModified.
-	Modified time.Time
+	Modified time.Time `json:"modified,omitzero"`
 	// ETag is the origin's entity tag, with its quotes.
-	ETag               string
-	ContentEncoding    string
-	ContentDisposition string
-	CacheControl       string
-	ContentLanguage    string
+	ETag               string `json:"origin_etag,omitempty"`
+	ContentEncoding    string `json:"content_encoding,omitempty"`
+	ContentDisposition string `json:"content_disposition,omitempty"`
+	CacheControl       string `json:"cache_control,omitempty"`
+	ContentLanguage    string `json:"content_language,omitempty"`
 	// Expires is the header, for readers' caches. It does not set the TTL.
-	Expires string
+	Expires string `json:"expires_header,omitempty"`
 	// User holds the user's own entries. A name is an HTTP token in lower case.
-	User map[string]string
+	User map[string]string `json:"meta,omitempty"`
 }
 
 const (
@@ -63,10 +66,10 @@ type textField struct {
 
 func (m *Metadata) texts() [6]textField {
 	return [...]textField{
-		{metaETag, "the ETag", &m.ETag, MaxMetadataText},
-		{metaContentEncoding, "Content-Encoding", &m.ContentEncoding, MaxMetadataText},
-		{metaContentDisposition, "Content-Disposition", &m.ContentDisposition, MaxMetadataText},
-		{metaCacheControl, "Cache-Control", &m.CacheControl, MaxMetadataText},
+		{metaETag, "the ETag", &m.ETag, maxMetadataText},
+		{metaContentEncoding, "Content-Encoding", &m.ContentEncoding, maxMetadataText},
+		{metaContentDisposition, "Content-Disposition", &m.ContentDisposition, maxMetadataText},
+		{metaCacheControl, "Cache-Control", &m.CacheControl, maxMetadataText},
 		{metaContentLanguage, "Content-Language", &m.ContentLanguage, maxShortText},
 		{metaExpires, "Expires", &m.Expires, maxShortText},
 	}

@@ -16,7 +16,7 @@ func putMetadata() []byte {
 }
 
 func largestMetadata() wire.Metadata {
-	text := strings.Repeat("x", wire.MaxMetadataText)
+	text := strings.Repeat("x", maxText)
 	m := wire.Metadata{
 		Modified: time.UnixMilli(1e12).UTC(), ETag: text, ContentEncoding: text, ContentDisposition: text, CacheControl: text,
 		ContentLanguage: text[:256], Expires: text[:256], User: map[string]string{},
@@ -69,7 +69,7 @@ func TestPutRefusesBadMetadata(t *testing.T) {
 		message  string
 	}{
 		{(&wire.Metadata{CacheControl: "a\r\nSet-Cookie: b"}).Append(nil), wire.CodeBadRequest, "Cache-Control holds the control character"},
-		{(&wire.Metadata{ETag: strings.Repeat("x", wire.MaxMetadataText+1)}).Append(nil), wire.CodeBadRequest, "ETag is over the limit"},
+		{(&wire.Metadata{ETag: strings.Repeat("x", maxText+1)}).Append(nil), wire.CodeBadRequest, "ETag is over the limit"},
 		{(&wire.Metadata{Modified: time.Unix(1, 0)}).Append(nil), wire.CodeBadRequest, "cannot set the time"},
 		{user("a", "b\nc"), wire.CodeBadRequest, "metadata a holds the control character"},
 		{user("a b", "c"), wire.CodeBadRequest, "not a name"},
@@ -102,3 +102,6 @@ func TestLastModified(t *testing.T) {
 		t.Errorf("got %v, want the origin's time", got)
 	}
 }
+
+// maxText is the documented limit of the ETag and of most standard headers.
+const maxText = 1 << 10

@@ -27,7 +27,7 @@ func (c *Cluster) keysOfProtocol0(ctx context.Context, p *replication.Peer, q *p
 		common := q.CommonPrefix(key)
 		e := peer.KeyEntry{Key: cmp.Or(common, key), Common: common != ""}
 		i, found := slices.BinarySearchFunc(list.Entries, e, func(a, b peer.KeyEntry) int { return strings.Compare(a.Key, b.Key) })
-		if found || !q.Holds(key) || (list.Next != "" && e.Key >= list.Next) {
+		if found || !q.Contains(key) || (list.Next != "" && e.Key >= list.Next) {
 			return
 		}
 		list.Entries, bytes = slices.Insert(list.Entries, i, e), bytes+e.Cost()

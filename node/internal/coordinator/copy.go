@@ -20,7 +20,7 @@ func (c *Coordinator) Shareable(k store.Key, head *wire.Descriptor, span wire.Ra
 
 // Share returns a descriptor for a copy of a Shareable range, which uses the same chunks. It fails with
 // wire.CodeConflict if the value has been replaced, and with wire.CodeNotFound if a chunk is gone.
-func (c *Coordinator) Share(ctx context.Context, held *governor.Holding, k store.Key, head *wire.Descriptor, span wire.Range) (*wire.Descriptor, error) {
+func (c *Coordinator) Share(ctx context.Context, held *governor.Reservation, k store.Key, head *wire.Descriptor, span wire.Range) (*wire.Descriptor, error) {
 	if err := held.Await(ctx, int(descriptorCost(span.Length))+c.Footprint(head.HeadBytes()+wire.BlockSize)); err != nil {
 		return nil, err
 	}

@@ -93,12 +93,12 @@ func (c *Coordinator) get(ctx context.Context, k store.Key, g *wire.Get, read *w
 
 // GetWithin opens a value for a reader whose descriptor held must pay for. If there is no
 // room for that, it lets go of it, waits, and looks it up again.
-func (c *Coordinator) GetWithin(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, choose Choose) (Value, error) {
+func (c *Coordinator) GetWithin(ctx context.Context, held *governor.Reservation, k store.Key, g *wire.Get, choose Choose) (Value, error) {
 	return c.Resume(ctx, held, k, g, store.Entry{}, choose)
 }
 
 // Resume is GetWithin for a caller that may have looked the descriptor up already.
-func (c *Coordinator) Resume(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, known store.Entry, choose Choose) (Value, error) {
+func (c *Coordinator) Resume(ctx context.Context, held *governor.Reservation, k store.Key, g *wire.Get, known store.Entry, choose Choose) (Value, error) {
 	// A long suffix would have to be found from the size first.
 	if isSuffix(g.Range) && g.Length > smallBytes {
 		return c.getWithin(ctx, held, k, g, nil, known, choose)
@@ -106,7 +106,7 @@ func (c *Coordinator) Resume(ctx context.Context, held *governor.Holding, k stor
 	return c.getWithin(ctx, held, k, g, &g.Range, known, choose)
 }
 
-func (c *Coordinator) getWithin(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, read *wire.Range, known store.Entry, choose Choose) (Value, error) {
+func (c *Coordinator) getWithin(ctx context.Context, held *governor.Reservation, k store.Key, g *wire.Get, read *wire.Range, known store.Entry, choose Choose) (Value, error) {
 	for fetched := false; ; known = (store.Entry{}) {
 		lacking := 0
 		v, err := c.get(ctx, k, g, read, known, func(d *wire.Descriptor) (wire.Range, Want) {

@@ -11,7 +11,7 @@ import (
 // Head is GetWithin for a caller that will not choose WantBytes, so that nothing is
 // loaded and no origin is asked for bytes. Unless g.NoPromote is set, it counts as a
 // use of the value: a client that finds it there will not upload it again.
-func (c *Coordinator) Head(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, choose Choose) (Value, error) {
+func (c *Coordinator) Head(ctx context.Context, held *governor.Reservation, k store.Key, g *wire.Get, choose Choose) (Value, error) {
 	glance := *g
 	glance.NoPromote = true
 	v, err := c.getWithin(ctx, held, k, &glance, nil, store.Entry{}, choose)

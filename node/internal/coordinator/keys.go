@@ -62,7 +62,7 @@ func (c *Coordinator) ListKeys(ctx context.Context, q KeyQuery) (page KeyPage, e
 	// advance reports whether anything is left from the given key on.
 	advance := func(to string) bool {
 		r.From, r.To = max(r.From, to), ""
-		return to != "" && r.Holds(r.From)
+		return to != "" && r.Contains(r.From)
 	}
 	if q.After != "" && !advance(r.After(q.After)) {
 		return page, nil

@@ -96,7 +96,7 @@ func noUpload(err error) error {
 
 // Precheck returns the error of a part that would be refused, or would make the value too
 // large, before its bytes evict others. It may leave held at 0.
-func (m *Multipart) Precheck(ctx context.Context, held *governor.Holding, number uint16, size uint64) error {
+func (m *Multipart) Precheck(ctx context.Context, held *governor.Reservation, number uint16, size uint64) error {
 	if m.logSize > maxLogSize {
 		return wire.Errorf(wire.CodeTooLarge, "the upload has had too many parts, counting those that were sent again")
 	}
@@ -126,7 +126,7 @@ func (m *Multipart) Precheck(ctx context.Context, held *governor.Holding, number
 
 // AddPart makes d, whose chunks are in place, the part with p's number, in place of any earlier
 // one. It sets p's size and time, and gives the upload life from now on.
-func (m *Multipart) AddPart(ctx context.Context, held *governor.Holding, p *Part, d *wire.Descriptor, life time.Duration) (err error) {
+func (m *Multipart) AddPart(ctx context.Context, held *governor.Reservation, p *Part, d *wire.Descriptor, life time.Duration) (err error) {
 	p.Size, p.Modified = d.Size, time.Now()
 	p.ids, err = m.withoutTail(ctx, d)
 	if err != nil {

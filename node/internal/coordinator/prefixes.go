@@ -67,7 +67,7 @@ func (c *Coordinator) Arriving(r *wire.KeyRange) []string {
 	keys := c.Cluster.AskingOrigin(r)
 	c.wholeReads.mu.Lock()
 	for key := range c.wholeReads.byKey {
-		if r.Holds(key) {
+		if r.Contains(key) {
 			keys = append(keys, key)
 		}
 	}

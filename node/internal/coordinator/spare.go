@@ -15,7 +15,7 @@ const spareSlack = 1 << 10
 // GetRecycled is GetWithin for a caller that releases the value once, and keeps nothing of its
 // descriptor or its bytes after that. A small value is then copied into the buffer of an
 // earlier one, and leaves no garbage.
-func (c *Coordinator) GetRecycled(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, choose Choose) (Value, error) {
+func (c *Coordinator) GetRecycled(ctx context.Context, held *governor.Reservation, k store.Key, g *wire.Get, choose Choose) (Value, error) {
 	if c.HasOrigin(k.Pool()) { // work for an origin may outlive the request
 		return c.GetWithin(ctx, held, k, g, choose)
 	}

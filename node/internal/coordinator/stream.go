@@ -35,7 +35,7 @@ const streamCost = 3 * wire.BlockSize
 
 // GetOrStream is GetWithin for a caller that wants all of a value from an origin, and can do
 // without its size and version. With a Stream, the Value has only its tier.
-func (c *Coordinator) GetOrStream(ctx context.Context, held *governor.Holding, k store.Key, g *wire.Get, choose Choose) (Value, *Stream, error) {
+func (c *Coordinator) GetOrStream(ctx context.Context, held *governor.Reservation, k store.Key, g *wire.Get, choose Choose) (Value, *Stream, error) {
 	s, o := &Stream{c: c, ctx: ctx, key: k}, store.LookupOptions{NoPromote: g.NoPromote}
 	e, err := c.Cluster.Lookup(ctx, k, o)
 	e, err = c.lookupThrough(ctx, k, o, &wire.Range{}, e, err, s.open)

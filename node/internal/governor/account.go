@@ -52,9 +52,9 @@ func (a *Account) AwaitBuffers(ctx context.Context, bytes int) error {
 	return unavailable(a.buffers.Take(ctx, int64(bytes)))
 }
 
-// AffordBuffers is ChargeBuffers for memory that a connection needs at once to go on. If
+// ChargeBuffersOrShed is ChargeBuffers for memory that a connection needs at once to go on. If
 // there is none even for that, it sheds the connection, and reports false from then on.
-func (a *Account) AffordBuffers(bytes int) bool {
+func (a *Account) ChargeBuffersOrShed(bytes int) bool {
 	if a.shed.Load() || !a.buffers.Overdraw(int64(bytes)) {
 		a.end()
 		return false

@@ -35,9 +35,9 @@ func (g *Governor) Open(closeConn func()) *Account {
 	return a.open(budget.NewClient(a.end))
 }
 
-// OpenOwn returns an account for a connection between this node and a peer. Its memory
+// OpenPeer returns an account for a connection between this node and a peer. Its memory
 // counts, but it is not one of the connections that are limited, or closed for stalling.
-func (g *Governor) OpenOwn(closeConn func()) *Account {
+func (g *Governor) OpenPeer(closeConn func()) *Account {
 	a := &Account{g: g, close: closeConn}
 	return a.open(budget.NewClient(nil))
 }
@@ -60,8 +60,8 @@ func (g *Governor) Connections() int {
 	return g.conns
 }
 
-// Tight reports whether a connection should give up its memory between requests.
-func (g *Governor) Tight() bool {
+// LowOnMemory reports whether a connection should give up its memory between requests.
+func (g *Governor) LowOnMemory() bool {
 	share := g.Budget.Connections
 	return share.Free() < share.Size()/8
 }

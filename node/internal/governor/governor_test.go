@@ -9,7 +9,7 @@ import (
 func TestAConnectionThatCannotBeAffordedIsClosedForGood(t *testing.T) {
 	g, closed := New(10, budget.New(0)), 0
 	a := g.Open(func() { closed++ })
-	if a.AffordBuffers(int(2*g.Budget.Connections.Size())) || a.AffordBuffers(1) {
+	if a.ChargeBuffersOrShed(int(2*g.Budget.Connections.Size())) || a.ChargeBuffersOrShed(1) {
 		t.Error("it was given memory")
 	}
 	if closed != 1 || g.Shed.Load() != 1 {
@@ -27,7 +27,7 @@ func TestIdleConnectionsTakeAtMostHalfOfTheirClass(t *testing.T) {
 	if len(accounts) != 10_000 || share.Free() != share.Size()/2 {
 		t.Errorf("%d connections leave %d bytes of %d", len(accounts), share.Free(), share.Size())
 	}
-	g.OpenOwn(func() {}).Close()
+	g.OpenPeer(func() {}).Close()
 	for _, a := range accounts {
 		a.Close()
 	}

@@ -12,22 +12,15 @@ import (
 
 // checked is the body of an answer to ?check.
 type checked struct {
-	Version            string            `json:"version"`
-	Size               uint64            `json:"size"`
-	Chunks             uint32            `json:"chunks"`
-	ContentType        string            `json:"content_type,omitempty"`
-	Flags              uint32            `json:"flags"`
-	Expires            time.Time         `json:"expires,omitzero"`
-	Modified           time.Time         `json:"modified,omitzero"`
-	OriginETag         string            `json:"origin_etag,omitempty"`
-	ContentEncoding    string            `json:"content_encoding,omitempty"`
-	ContentDisposition string            `json:"content_disposition,omitempty"`
-	CacheControl       string            `json:"cache_control,omitempty"`
-	ContentLanguage    string            `json:"content_language,omitempty"`
-	ExpiresHeader      string            `json:"expires_header,omitempty"`
-	User               map[string]string `json:"meta,omitempty"`
-	Spans              []checkedSpan     `json:"ranges"`
-	More               bool              `json:"more,omitempty"`
+	Version     string    `json:"version"`
+	Size        uint64    `json:"size"`
+	Chunks      uint32    `json:"chunks"`
+	ContentType string    `json:"content_type,omitempty"`
+	Flags       uint32    `json:"flags"`
+	Expires     time.Time `json:"expires,omitzero"`
+	wire.Metadata
+	Spans []checkedSpan `json:"ranges"`
+	More  bool          `json:"more,omitempty"`
 }
 
 type checkedSpan struct {
@@ -63,12 +56,9 @@ func (x *exchange) check(k store.Key) error {
 	c := &checked{
 		Version: strconv.FormatUint(reply.Version, 10), Size: reply.Size, Chunks: reply.Chunks, ContentType: string(reply.ContentType),
 		Flags: reply.Flags, Spans: []checkedSpan{}, More: reply.More,
-		Modified: m.LastModified(reply.Version), OriginETag: m.ETag, ContentEncoding: m.ContentEncoding,
-		ContentDisposition: m.ContentDisposition, CacheControl: m.CacheControl, ContentLanguage: m.ContentLanguage, ExpiresHeader: m.Expires, User: m.User,
+		Expires: timeOf(reply.Expiry), Metadata: m,
 	}
-	if reply.Expiry != 0 {
-		c.Expires = time.UnixMilli(reply.Expiry).UTC()
-	}
+	c.Modified = m.LastModified(reply.Version)
 	for _, s := range reply.Spans {
 		c.Spans = append(c.Spans, checkedSpan{s.Offset, s.Length, s.Tier.String(), s.Dirty})
 	}

@@ -114,11 +114,11 @@ func (x *exchange) get(k store.Key) error {
 func (x *exchange) open(k store.Key, g *wire.Get, choose coordinator.Choose) (v coordinator.Value, _ *coordinator.Stream, err error) {
 	switch {
 	case x.r.Method == http.MethodHead:
-		v, err = x.Coordinator.Head(x.Context(), &x.Held, k, g, choose)
+		v, err = x.Coordinator.Head(x.Context(), &x.Reservation, k, g, choose)
 	case x.Coordinator.HasOrigin(k.Pool()) && x.takesStream():
-		return x.Coordinator.GetOrStream(x.Context(), &x.Held, k, g, choose)
+		return x.Coordinator.GetOrStream(x.Context(), &x.Reservation, k, g, choose)
 	default:
-		v, err = x.Coordinator.GetRecycled(x.Context(), &x.Held, k, g, choose)
+		v, err = x.Coordinator.GetRecycled(x.Context(), &x.Reservation, k, g, choose)
 	}
 	return v, nil, err
 }

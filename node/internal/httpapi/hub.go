@@ -128,7 +128,7 @@ func (x *hubExchange) readPaths() (hub.Paths, error) {
 		return hub.Paths{}, tooLarge
 	}
 	x.kept = pathsCost * int(size)
-	if err := x.Held.Await(x.Context(), x.kept); err != nil {
+	if err := x.Reservation.Await(x.Context(), x.kept); err != nil {
 		return hub.Paths{}, err
 	}
 	body, err := io.ReadAll(io.LimitReader(x.RawBody(), maxPathsBody+1))
@@ -159,7 +159,7 @@ func (x *hubExchange) document(r hub.Request, pick func(size uint64) (wire.Range
 		return v, s, err
 	}
 	var damage error
-	v, err = x.Coordinator.GetWithin(x.Context(), &x.Held, k, &wire.Get{Key: k.Bytes()}, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
+	v, err = x.Coordinator.GetWithin(x.Context(), &x.Reservation, k, &wire.Get{Key: k.Bytes()}, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
 		var m wire.Metadata
 		damage = metaheader.ParseStored(&m, d.Metadata)
 		s = hub.SummaryIn(m.User)
@@ -167,7 +167,7 @@ func (x *hubExchange) document(r hub.Request, pick func(size uint64) (wire.Range
 	})
 	if err == nil { // Held has been set to the descriptor alone
 		d := v.Descriptor()
-		x.Held.Set(x.kept + d.HeadBytes() + len(d.IDs) + len(d.Tail))
+		x.Reservation.Set(x.kept + d.HeadBytes() + len(d.IDs) + len(d.Tail))
 	}
 	if err == nil && s.Refusal != 0 {
 		damage = refusal{s}

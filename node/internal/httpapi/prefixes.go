@@ -75,7 +75,7 @@ func (x *exchange) list(prefix []byte, query url.Values) error {
 		}
 		q.Limit = uint16(min(limit, coordinator.MaxKeyPage))
 	}
-	if err := x.Held.Await(x.Context(), coordinator.KeyPageCost); err != nil {
+	if err := x.Reservation.Await(x.Context(), coordinator.KeyPageCost); err != nil {
 		return err
 	}
 	page, err := x.Coordinator.DescribeKeys(x.Context(), &q, visibleTo(g))
@@ -144,7 +144,7 @@ func (x *exchange) deletePrefix(prefix []byte) error {
 	if d.Mode, err = x.writeMode(); err != nil {
 		return err
 	}
-	if err := x.Held.Await(x.Context(), coordinator.KeyPageCost); err != nil {
+	if err := x.Reservation.Await(x.Context(), coordinator.KeyPageCost); err != nil {
 		return err
 	}
 	var deleted uint64

@@ -88,7 +88,7 @@ func (x *exchange) route() error {
 		if err := x.authorizeNode(wire.AccessRead); err != nil {
 			return err
 		}
-		if err := x.Held.Await(x.Context(), x.Reporter.Footprint()); err != nil {
+		if err := x.Reservation.Await(x.Context(), x.Reporter.Footprint()); err != nil {
 			return err
 		}
 	}

@@ -24,7 +24,7 @@ func (x *exchange) serveActivity(path string) error {
 	if err := x.refuse(g, verdict); err != nil {
 		return err
 	}
-	if err := x.Held.Await(x.Context(), telemetry.TopFootprint); err != nil {
+	if err := x.Reservation.Await(x.Context(), telemetry.TopFootprint); err != nil {
 		return err
 	}
 	x.Set("Cache-Control", "no-store")

@@ -147,7 +147,7 @@ func (x *exchange) put(k store.Key) error {
 	if err != nil {
 		return err
 	}
-	x.Held.Set(x.Coordinator.Footprint(d.HeadBytes() + len(d.IDs) + len(d.Tail)))
+	x.Reservation.Set(x.Coordinator.Footprint(d.HeadBytes() + len(d.IDs) + len(d.Tail)))
 	var reply wire.PutReply
 	err = x.ifUnmodified(k, &p.Extras, func() (err error) {
 		reply, err = x.commit(k, p, d)

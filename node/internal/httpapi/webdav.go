@@ -138,7 +138,7 @@ func (x *exchange) propfindFolder(g *auth.Grant, href string, path []byte, membe
 	}
 	var page coordinator.KeyPage
 	if members || !isFolder(path) {
-		err := x.Held.Await(x.Context(), coordinator.KeyPageCost)
+		err := x.Reservation.Await(x.Context(), coordinator.KeyPageCost)
 		if err == nil {
 			page, err = x.Coordinator.ListObjects(x.Context(), q)
 		}

@@ -15,12 +15,12 @@ func (x *Exchange) Body(footprint func(size int) int) (_ io.Reader, size int64, 
 	case size > wire.BlockSize:
 		return upload{x}, size, nil
 	case size >= 0:
-		return upload{x}, size, x.Held.Await(x.conn.ctx, footprint(int(size)))
+		return upload{x}, size, x.Reservation.Await(x.conn.ctx, footprint(int(size)))
 	}
 	// A small value should not wait for a whole chunk's room, so its size is found first. A
 	// large one keeps that block while it waits, so only memory that is plentiful is used.
 	const peekCost = 3 * wire.BlockSize
-	if !x.conn.s.Governor.Budget.Requests.Plenty(peekCost) || !x.Held.Try(peekCost) {
+	if !x.conn.s.Governor.Budget.Requests.Plenty(peekCost) || !x.Reservation.Try(peekCost) {
 		return upload{x}, -1, nil
 	}
 	start, err := io.ReadAll(io.LimitReader(upload{x}, wire.BlockSize+1))
@@ -28,11 +28,11 @@ func (x *Exchange) Body(footprint func(size int) int) (_ io.Reader, size int64, 
 	case err != nil:
 		return nil, 0, wire.Errorf(wire.CodeBadRequest, "the upload broke off: %v", err)
 	case len(start) <= wire.BlockSize:
-		x.Held.Set(cap(start) + footprint(len(start)))
+		x.Reservation.Set(cap(start) + footprint(len(start)))
 		return bytes.NewReader(start), int64(len(start)), nil
 	}
-	x.Held.Set(cap(start))
-	return io.MultiReader(bytes.NewReader(start), milestone(func() { x.Held.Set(0) }), upload{x}), -1, nil
+	x.Reservation.Set(cap(start))
+	return io.MultiReader(bytes.NewReader(start), milestone(func() { x.Reservation.Set(0) }), upload{x}), -1, nil
 }
 
 // milestone is an empty reader that is called when reading gets to it.

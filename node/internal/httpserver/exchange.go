@@ -19,8 +19,8 @@ type Exchange struct {
 	Response http.ResponseWriter
 	Request  *http.Request
 	Start    time.Time
-	// Held is the heap that the request holds. It is given back when the request ends.
-	Held governor.Holding
+	// Reservation covers the heap that the request uses. It is given back when the request ends.
+	Reservation governor.Reservation
 	// The front end sets Key, and for S3 Bucket, for the access log. Without them it shows the path.
 	Bucket, Key string
 
@@ -81,8 +81,8 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func (s *Server) serve(x *Exchange) {
 	w, r := x.Response, x.Request
 	x.conn.handled = true
-	x.Held = x.conn.account.Hold()
-	defer x.Held.Set(0)
+	x.Reservation = x.conn.account.NewReservation()
+	defer x.Reservation.Set(0)
 	defer x.logPanic()
 	if !x.conn.chargeParsed(r) {
 		panic(http.ErrAbortHandler)
@@ -93,7 +93,7 @@ func (s *Server) serve(x *Exchange) {
 		w.WriteHeader(http.StatusContinue)
 	}
 	// So that clients who wait to connect get their turn, or this one goes to another node.
-	if s.Governor.Tight() || s.Transfers.Stopping() || s.closing.Err() != nil {
+	if s.Governor.LowOnMemory() || s.Transfers.Stopping() || s.closing.Err() != nil {
 		w.Header().Set("Connection", "close")
 	}
 	if r.ContentLength != 0 { // net/http reads what is left of a body after the handler

@@ -73,7 +73,7 @@ func (c *conn) chargeParsed(r *http.Request) bool {
 func (c *conn) chargeHeader(cost int) bool {
 	if cost <= max(c.header, 2*usualHeader) { // so a probe is never shed
 		c.account.ChargeBuffers(cost - c.header)
-	} else if !c.account.AffordBuffers(cost - c.header) {
+	} else if !c.account.ChargeBuffersOrShed(cost - c.header) {
 		return false
 	}
 	c.header = cost

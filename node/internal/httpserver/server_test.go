@@ -107,7 +107,7 @@ func TestHeaderThatLostBytesIsNeverServed(t *testing.T) {
 		time.Sleep(time.Millisecond)
 	}
 	// It leaves room for a few fields, and is never the idlest.
-	s.Governor.OpenOwn(func() {}).ChargeBuffers(overdrawn - 100<<10)
+	s.Governor.OpenPeer(func() {}).ChargeBuffers(overdrawn - 100<<10)
 	request := "GET /nowhere HTTP/1.1\r\nHost: localhost\r\n"
 	request += "A: " + strings.Repeat("b", 4096-len(request)-5) + "\r\n"
 	request += strings.Repeat("A:\r\n", 1024) + "\r\n"
@@ -137,7 +137,7 @@ func TestConnectionsTakeTurnsWhenMemoryIsShort(t *testing.T) {
 
 func TestHeaderBehindAnotherRequestIsCharged(t *testing.T) {
 	g := governor.New(10, budget.New(0))
-	g.OpenOwn(func() {}).ChargeBuffers(overdrawn - 50<<10)
+	g.OpenPeer(func() {}).ChargeBuffers(overdrawn - 50<<10)
 	c := &conn{account: g.Open(func() {})}
 	if c.chargeParsed(&http.Request{Header: http.Header{"A": make([]string, 1000)}}) {
 		t.Error("a thousand fields were taken to fit in 50 KiB")

@@ -27,7 +27,7 @@ func (m *Machine) AskingOrigin(r *wire.KeyRange) (keys []string) {
 	for _, s := range m.shards {
 		s.mu.Lock()
 		for _, op := range s.parked {
-			if w, ok := op.(*write); ok && w.request.FromOrigin() && r.Holds(string(w.request.Key)) {
+			if w, ok := op.(*write); ok && w.request.FromOrigin() && r.Contains(string(w.request.Key)) {
 				keys = append(keys, string(w.request.Key))
 			}
 		}

@@ -80,7 +80,7 @@ func (x *request) bucketPrefixes(start, after string, count int) (prefixes []str
 		return nil, nil
 	}
 	if x.AnyBucket {
-		if err := x.Held.Await(x.Context(), coordinator.KeyPageCost+count*256); err != nil {
+		if err := x.Reservation.Await(x.Context(), coordinator.KeyPageCost+count*256); err != nil {
 			return nil, err
 		}
 	}

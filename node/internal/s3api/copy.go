@@ -130,7 +130,7 @@ func (x *request) copyOwnPart(k, from store.Key, number uint16, result *copyResu
 	if len(c.etag) != len(md5Tag(make([]byte, md5.Size))) {
 		part.ETag = fmt.Sprintf(`"%x-1"`, md5.Sum(slices.Concat(c.descriptor.IDs, c.descriptor.Tail)))
 	}
-	if err := m.AddPart(x.Context(), &x.Held, part, c.descriptor, x.UploadTTL); err != nil {
+	if err := m.AddPart(x.Context(), &x.Reservation, part, c.descriptor, x.UploadTTL); err != nil {
 		return err
 	}
 	*result = copyResult{part.ETag, xmlTime(part.Modified), checksumsOf(c.checksum)}
@@ -152,7 +152,7 @@ func (x *request) duplicate(k store.Key, s *source, algorithm payload.Algorithm)
 		if s.span.Length == s.head.Size {
 			c.etag = s.metadata.ETag
 		}
-		c.descriptor, err = x.Coordinator.Share(x.Context(), &x.Held, s.key, &s.head, s.span)
+		c.descriptor, err = x.Coordinator.Share(x.Context(), &x.Reservation, s.key, &s.head, s.span)
 		return c, err
 	}
 	return c, x.readSource(s, algorithm, func(body *payload.Reader) (err error) {

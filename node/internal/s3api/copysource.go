@@ -78,7 +78,7 @@ func (x *request) withSource(k store.Key, use func(*source) error) error {
 }
 
 func (x *request) describeSource(k store.Key) (*source, error) {
-	v, err := x.Coordinator.Head(x.Context(), &x.Held, k, &wire.Get{Key: k.Bytes(), Range: wire.Range{Length: 1}, NoPromote: true},
+	v, err := x.Coordinator.Head(x.Context(), &x.Reservation, k, &wire.Get{Key: k.Bytes(), Range: wire.Range{Length: 1}, NoPromote: true},
 		func(*wire.Descriptor) (wire.Range, coordinator.Want) { return wire.Range{}, coordinator.WantDescriptor })
 	if err != nil {
 		return nil, err
@@ -105,7 +105,7 @@ func (x *request) describeSource(k store.Key) (*source, error) {
 
 // readSource calls use with the source's bytes, whose MD5 and checksum are computed on the way.
 func (x *request) readSource(s *source, algorithm payload.Algorithm, use func(*payload.Reader) error) error {
-	v, err := x.Coordinator.GetWithin(x.Context(), &x.Held, s.key, &wire.Get{Key: s.key.Bytes(), Range: s.span, Version: s.head.Version},
+	v, err := x.Coordinator.GetWithin(x.Context(), &x.Reservation, s.key, &wire.Get{Key: s.key.Bytes(), Range: s.span, Version: s.head.Version},
 		func(*wire.Descriptor) (wire.Range, coordinator.Want) { return s.span, coordinator.WantBytes })
 	if err != nil {
 		return err

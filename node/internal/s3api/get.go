@@ -102,9 +102,9 @@ func (x *request) openSelected(k store.Key) (v coordinator.Value, s selection, e
 	}
 	if x.r.Method == http.MethodHead {
 		want = coordinator.WantPresence
-		v, err = x.Coordinator.Head(x.Context(), &x.Held, k, g, choose)
+		v, err = x.Coordinator.Head(x.Context(), &x.Reservation, k, g, choose)
 	} else {
-		v, err = x.Coordinator.GetRecycled(x.Context(), &x.Held, k, g, choose)
+		v, err = x.Coordinator.GetRecycled(x.Context(), &x.Reservation, k, g, choose)
 	}
 	return v, s, err
 }

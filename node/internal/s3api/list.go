@@ -135,7 +135,7 @@ func (x *request) fetchPage(q listQuery) (page coordinator.KeyPage, err error) {
 	if q.limit == 0 {
 		return page, nil
 	}
-	if err := x.Held.Await(x.Context(), coordinator.KeyPageCost); err != nil {
+	if err := x.Reservation.Await(x.Context(), coordinator.KeyPageCost); err != nil {
 		return page, err
 	}
 	// Starting after root also leaves out the cache's key B/, which names no object.

@@ -81,7 +81,7 @@ func (x *request) precheckPart(m *coordinator.Multipart, number uint16, size uin
 	if size > coordinator.MaxPartSize {
 		return wire.Errorf(wire.CodeTooLarge, "a part of %d bytes is over the limit of 5 GiB", size)
 	}
-	return m.Precheck(x.Context(), &x.Held, number, size)
+	return m.Precheck(x.Context(), &x.Reservation, number, size)
 }
 
 func (x *request) putPart(k store.Key) error {
@@ -112,7 +112,7 @@ func (x *request) putPart(k store.Key) error {
 		return err
 	}
 	part := &coordinator.Part{Number: number, ETag: md5Tag(body.MD5()), Checksum: storedChecksum(body.Checksum())}
-	if err := m.AddPart(x.Context(), &x.Held, part, d, x.UploadTTL); err != nil {
+	if err := m.AddPart(x.Context(), &x.Reservation, part, d, x.UploadTTL); err != nil {
 		return err
 	}
 	x.Requests.Received(k.Pool().Index(), body.Size())
@@ -137,7 +137,7 @@ func (x *request) abortOwnUpload(k store.Key) error {
 	if err != nil {
 		return err
 	}
-	if err := x.Held.Await(x.Context(), m.Cost()); err != nil {
+	if err := x.Reservation.Await(x.Context(), m.Cost()); err != nil {
 		return err
 	}
 	return m.Abort(x.Context())
@@ -200,7 +200,7 @@ func (x *request) countIn(name string, otherwise int) (int, error) {
 }
 
 func (x *request) listOriginParts(k store.Key, list *partList) error {
-	if err := x.Held.Await(x.Context(), partListCost); err != nil {
+	if err := x.Reservation.Await(x.Context(), partListCost); err != nil {
 		return err
 	}
 	_, err := x.forward(x.originWrite(k), list)
@@ -212,7 +212,7 @@ func (x *request) listOwnParts(k store.Key, list *partList) error {
 	if err != nil {
 		return err
 	}
-	if err := x.Held.Await(x.Context(), m.Cost()); err != nil {
+	if err := x.Reservation.Await(x.Context(), m.Cost()); err != nil {
 		return err
 	}
 	parts, err := m.Parts(x.Context())

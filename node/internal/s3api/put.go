@@ -128,7 +128,7 @@ func (x *request) acknowledge(etag string, checksum payload.Checksum) {
 // receive is upload for the request's own body, once there is heap for a tail.
 func (x *request) receive(k store.Key, body *payload.Reader) (*wire.Descriptor, error) {
 	if body.Size() <= wire.BlockSize {
-		if err := x.Held.Await(x.Context(), x.Coordinator.Footprint(int(body.Size()))); err != nil {
+		if err := x.Reservation.Await(x.Context(), x.Coordinator.Footprint(int(body.Size()))); err != nil {
 			return nil, err
 		}
 	}
@@ -141,7 +141,7 @@ func (x *request) upload(k store.Key, body *payload.Reader) (*wire.Descriptor, e
 	if err != nil {
 		return nil, err
 	}
-	x.Held.Set(x.Coordinator.Footprint(len(d.IDs) + len(d.Tail)))
+	x.Reservation.Set(x.Coordinator.Footprint(len(d.IDs) + len(d.Tail)))
 	return d, body.Finish()
 }
 

@@ -38,7 +38,7 @@ func (x *request) getTagging() error {
 }
 
 func (x *request) checkExists(k store.Key) error {
-	v, err := x.Coordinator.Head(x.Context(), &x.Held, k, &wire.Get{Key: k.Bytes(), NoPromote: true},
+	v, err := x.Coordinator.Head(x.Context(), &x.Reservation, k, &wire.Get{Key: k.Bytes(), NoPromote: true},
 		func(*wire.Descriptor) (wire.Range, coordinator.Want) { return wire.Range{}, coordinator.WantPresence })
 	if err == nil {
 		v.Release()

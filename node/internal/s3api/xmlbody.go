@@ -54,7 +54,7 @@ func (x *request) readXML(h http.Header, more int, root string, each func(*eleme
 	}
 	// An attribute of 5 bytes takes 48, in a list that doubles.
 	cost := 4*size + 20*min(size, maxXMLRun) + 8<<10
-	if err := x.Held.Await(x.Context(), int(cost)+more); err != nil {
+	if err := x.Reservation.Await(x.Context(), int(cost)+more); err != nil {
 		return err
 	}
 	in := newBoundedXML(body)
@@ -62,7 +62,7 @@ func (x *request) readXML(h http.Header, more int, root string, each func(*eleme
 		return err
 	}
 	// The work that follows may take long, so what only the decoder needed is given back.
-	return x.Held.Await(x.Context(), 2*in.total+more)
+	return x.Reservation.Await(x.Context(), 2*in.total+more)
 }
 
 func decodeList(in *boundedXML, root string, each func(*element) error) error {

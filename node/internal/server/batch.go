@@ -1,7 +1,6 @@
 package server
 
 import (
-	"encoding/binary"
 	"time"
 
 	"github.com/elcache/elcache/node/internal/accesslog"
@@ -163,12 +162,13 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
 // keys. It reads only those, and leaves any fault to be found later.
 func (s *Server) prefetch(b *batch, in []byte) []store.Key {
 	keys, writes := b.keys[:0], false
-	for len(in) >= wire.HeaderSize && len(keys) < len(b.keys) {
-		end := wire.HeaderSize + int(binary.BigEndian.Uint32(in[8:]))
-		if end > len(in) || (end == len(in) && len(keys) == 0) {
+	for len(keys) < len(b.keys) {
+		t, payload, whole := wire.PeekFrame(in)
+		end := wire.HeaderSize + len(payload)
+		if !whole || (end == len(in) && len(keys) == 0) { // a single frame gains nothing
 			break
 		}
-		key, write := peer.KeyOf(wire.Type(binary.BigEndian.Uint16(in[6:])), in[wire.HeaderSize:end])
+		key, write := peer.KeyOf(t, payload)
 		if key == nil {
 			break
 		}

@@ -120,7 +120,7 @@ func (c *conn) readFrames(in *input) error {
 			err = c.readLarge(r, in)
 		case !idle:
 			_, err = r.Peek(len(rest) + 1)
-		case calm >= calmReads || c.s.Governor.Tight():
+		case calm >= calmReads || c.s.Governor.LowOnMemory():
 			return nil
 		default:
 			in.timeout, in.resting = calmTime, true
@@ -262,7 +262,7 @@ func (c *conn) reserveFrame(t wire.Type) (charge func(int), _ error) {
 
 // afford takes memory that cannot be waited for, or sheds the connection.
 func (c *conn) afford(bytes int) error {
-	if !c.account.AffordBuffers(bytes) {
+	if !c.account.ChargeBuffersOrShed(bytes) {
 		return net.ErrClosed
 	}
 	return nil

@@ -33,7 +33,7 @@ func (s *Server) admit(nc net.Conn) *conn {
 	if !room {
 		return nil
 	}
-	c := s.newConn(s.Governor.OpenOwn)
+	c := s.newConn(s.Governor.OpenPeer)
 	c.host, c.overLimit = host, true
 	return c
 }

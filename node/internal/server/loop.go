@@ -106,7 +106,7 @@ func (c *conn) serve(b *batch, in []byte) {
 	if c.leaving = !stays; stays {
 		c.setDeadline()
 	} else {
-		c.detaching = why != aborted && c.account.AffordBuffers(detachedCost+len(rest)) && c.share()
+		c.detaching = why != aborted && c.account.ChargeBuffersOrShed(detachedCost+len(rest)) && c.share()
 	}
 }
 

@@ -140,7 +140,7 @@ func (c *conn) queue(parts [][]byte, first bool) {
 	if first || len(before)+size > room {
 		room = max(len(before)+size+len(before)/2, 1<<10)
 	}
-	if c.ctx.Err() != nil || (room > cap(before) && !c.account.AffordBuffers(room-cap(before))) {
+	if c.ctx.Err() != nil || (room > cap(before) && !c.account.ChargeBuffersOrShed(room-cap(before))) {
 		c.abort()
 		return
 	}

@@ -148,7 +148,7 @@ func (p *parked) gotDescriptor(f *finished, r *replication.Result) {
 		f.frames = appendError(f.frames, p.header.ID, r.Err)
 		return
 	}
-	next := &request{conn: c, header: p.header, payload: bytes.Clone(p.payload), start: p.start, grant: p.grant, place: p.place, held: c.account.Hold()}
+	next := &request{conn: c, header: p.header, payload: bytes.Clone(p.payload), start: p.start, grant: p.grant, place: p.place, held: c.account.NewReservation()}
 	next.entry, p.entry, p.place = p.entry, nil, place{}
 	if r.Err == nil && next.held.Try(r.Entry.HeadBytes()+len(r.Entry.IDs)+len(r.Entry.Tail)) {
 		next.known = replication.CloneEntry(r.Entry)

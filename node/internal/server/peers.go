@@ -95,7 +95,7 @@ func (c *conn) relay(in *input, frame []byte) error {
 	}
 	defer context.AfterFunc(c.ctx, func() { _ = far.Close() })() // the copies report what matters
 	defer far.Close()                                            //nolint:errcheck // likewise
-	if !c.account.AffordBuffers(relayCost) {
+	if !c.account.ChargeBuffersOrShed(relayCost) {
 		return io.EOF
 	}
 	defer c.account.ChargeBuffers(-relayCost)

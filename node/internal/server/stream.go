@@ -27,7 +27,7 @@ func (s *Server) Adopt(socket net.Conn) replication.Conn {
 		_ = socket.Close() // it has carried nothing
 		return nil
 	}
-	st := &stream{conn: s.newConn(s.Governor.OpenOwn), socket: socket, wake: make(chan struct{}, 1)}
+	st := &stream{conn: s.newConn(s.Governor.OpenPeer), socket: socket, wake: make(chan struct{}, 1)}
 	st.grant = auth.Peer()
 	started := make(chan *replication.Stream, 1)
 	s.workerPool.Run(func() { st.run(started) })

@@ -70,7 +70,7 @@ func (c *conn) negotiate(socket *net.TCPConn) (net.Conn, error) {
 	}
 	// Clients keep their connections open, so they must leave room for peers.
 	c.stranger = c.s.TLS.CheckPeer(secure.ConnectionState())
-	if c.stranger != nil && c.s.Governor.Tight() {
+	if c.stranger != nil && c.s.Governor.LowOnMemory() {
 		c.s.Governor.Refused.Add(1)
 		return nil, c.refuse(secure, wire.Errorf(wire.CodeUnavailable, "too many connections with TLS: raise memory.size"))
 	}

@@ -17,7 +17,7 @@ func (r *request) top() (err error) {
 			return err
 		}
 		reply, err = json.Marshal(r.s.Reporter.Top(r.grant))
-	case !bytes.Equal(r.payload, []byte{wire.TopOwn}):
+	case !bytes.Equal(r.payload, []byte{telemetry.TopLocal}):
 		return wire.Errorf(wire.CodeBadRequest, "Top takes no payload")
 	case r.grant.Least() < wire.AccessPeer:
 		return auth.Refusal(wire.AccessPeer)

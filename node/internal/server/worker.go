@@ -73,14 +73,14 @@ type request struct {
 	start   time.Time
 	grant   *auth.Grant // the connection's when the frame came
 	place   place
-	entry   *accesslog.Entry // nil unless it is logged
-	held    governor.Holding // beyond what the worker is charged
-	known   store.Entry      // a Get's descriptor, if it has been looked up
-	stage   *store.Stage     // the data of a large frame, which payload then lacks
+	entry   *accesslog.Entry     // nil unless it is logged
+	held    governor.Reservation // beyond what the worker is charged
+	known   store.Entry          // a Get's descriptor, if it has been looked up
+	stage   *store.Stage         // the data of a large frame, which payload then lacks
 }
 
 func (c *conn) newRequest(h wire.Header, payload []byte, start time.Time) *request {
-	return &request{conn: c, header: h, payload: payload, start: start, grant: c.grant, held: c.account.Hold()}
+	return &request{conn: c, header: h, payload: payload, start: start, grant: c.grant, held: c.account.NewReservation()}
 }
 
 // dispatch gives a frame to a worker, in order if it is about the key k.

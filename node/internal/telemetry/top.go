@@ -155,7 +155,7 @@ func (r *Reporter) addOthers(own *activity) (asked, answered int) {
 		for cause := range own.Totals.MissesByCause {
 			o.sum.Totals.MissesByCause[cause] = 0
 		}
-		o.asked = r.Cluster.AskAll(ctx, wire.TypeTop, []byte{wire.TopOwn}, func(reply []byte) {
+		o.asked = r.Cluster.AskAll(ctx, wire.TypeTop, []byte{TopLocal}, func(reply []byte) {
 			var a activity
 			if json.Unmarshal(reply, &a) == nil { // else it shows as not having answered
 				o.sum.add(&a)
@@ -196,3 +196,6 @@ func visible(g *auth.Grant, list []rated) []HotName {
 	}
 	return shown
 }
+
+// TopLocal, as the whole payload of a Top frame, asks a node for its own part only. Only peers may send it.
+const TopLocal = 1

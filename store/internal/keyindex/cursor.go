@@ -50,7 +50,7 @@ func (c *Cursor) next() (key string, awaited *Scan, begun bool) {
 	from := []byte(c.at)
 	for _, s := range x.spans[x.find(from):] {
 		c.at = max(c.at, s.start)
-		if !c.page.Holds(c.at) {
+		if !c.page.Contains(c.at) {
 			break
 		}
 		if s.state != known {
@@ -62,7 +62,7 @@ func (c *Cursor) next() (key string, awaited *Scan, begun bool) {
 			return "", x.scan, begun
 		}
 		if key, ok := s.first(from); ok {
-			if !c.page.Holds(key) {
+			if !c.page.Contains(key) {
 				break
 			}
 			c.at = key

@@ -71,7 +71,7 @@ func (m *model) page(r wire.KeyRange, limit int) (names []string, next string) {
 
 func (m *model) want(r wire.KeyRange) (names []string) {
 	for key := range maps.Keys(m.keys) {
-		if r.Holds(key) {
+		if r.Contains(key) {
 			names = append(names, cmp.Or(r.CommonPrefix(key), key))
 		}
 	}

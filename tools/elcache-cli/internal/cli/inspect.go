@@ -6,7 +6,6 @@ import (
 	"maps"
 	"slices"
 	"strconv"
-	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
@@ -18,19 +17,12 @@ import (
 // status is what stat prints.
 type status struct {
 	summary
-	ContentType        string            `json:"content_type"`
-	Modified           time.Time         `json:"modified,omitzero"`
-	OriginETag         string            `json:"origin_etag,omitempty"`
-	ContentEncoding    string            `json:"content_encoding,omitempty"`
-	ContentDisposition string            `json:"content_disposition,omitempty"`
-	CacheControl       string            `json:"cache_control,omitempty"`
-	ContentLanguage    string            `json:"content_language,omitempty"`
-	ExpiresHeader      string            `json:"expires_header,omitempty"`
-	User               map[string]string `json:"meta,omitempty"`
-	Flags              uint32            `json:"flags"`
-	Chunks             int               `json:"chunks"`
-	Cached             uint64            `json:"cached"`
-	Ranges             []cachedRange     `json:"ranges"`
+	ContentType string `json:"content_type"`
+	wire.Metadata
+	Flags  uint32        `json:"flags"`
+	Chunks int           `json:"chunks"`
+	Cached uint64        `json:"cached"`
+	Ranges []cachedRange `json:"ranges"`
 }
 
 type cachedRange struct {
@@ -45,9 +37,9 @@ func statusOf(key string, info client.Info, spans []wire.Span) status {
 	s := status{
 		summary:     summary{keyed: keyOf(key), Version: info.Version, Size: info.Size, Expires: info.Expiry},
 		ContentType: info.ContentType, Flags: info.Flags, Chunks: info.Chunks, Ranges: []cachedRange{},
-		Modified: info.Modified(), OriginETag: m.ETag, ContentEncoding: m.ContentEncoding,
-		ContentDisposition: m.ContentDisposition, CacheControl: m.CacheControl, ContentLanguage: m.ContentLanguage, ExpiresHeader: m.Expires, User: m.User,
+		Metadata: m,
 	}
+	s.Modified = info.Modified()
 	for _, span := range spans {
 		if span.Length > 0 {
 			s.Cached += span.Length
@@ -62,17 +54,17 @@ func (s status) String() string {
 	fields.add("key", printable(s.Key))
 	fields.add("size", fmt.Sprintf("%s (%d bytes)", readable(s.Size), s.Size))
 	fields.add("version", strconv.FormatUint(s.Version, 10))
-	if s.Expires.IsZero() {
-		fields.add("expires", expiry(s.Expires))
+	if s.summary.Expires.IsZero() {
+		fields.add("expires", expiry(s.summary.Expires))
 	} else {
-		fields.add("expires", fmt.Sprintf("%s (%s)", expiry(s.Expires), humanize.Time(s.Expires)))
+		fields.add("expires", fmt.Sprintf("%s (%s)", expiry(s.summary.Expires), humanize.Time(s.summary.Expires)))
 	}
 	if !s.Modified.IsZero() {
 		fields.add("modified", fmt.Sprintf("%s (%s)", expiry(s.Modified), humanize.Time(s.Modified)))
 	}
 	for _, field := range [][2]string{
 		{"content type", s.ContentType}, {"content encoding", s.ContentEncoding}, {"content disposition", s.ContentDisposition},
-		{"cache control", s.CacheControl}, {"content language", s.ContentLanguage}, {"expires header", s.ExpiresHeader}, {"origin etag", s.OriginETag},
+		{"cache control", s.CacheControl}, {"content language", s.ContentLanguage}, {"expires header", s.Metadata.Expires}, {"origin etag", s.ETag},
 	} {
 		if field[1] != "" {
 			fields.add(field[0], printable(field[1]))
