@@ -76,23 +76,23 @@ func (m clusterModel) require(nodes ...*clusterNode) {
 
 func TestClusterPartition(t *testing.T) {
 	t.Parallel()
-	together := clusterTogether(t)
-	defer together.wait()
+	subtests := newSubtestGroup(t)
+	defer subtests.wait()
 	for _, c := range []struct {
 		name        string
 		size, minor int
 	}{{"1|2", 3, 1}, {"2|3", 5, 2}} {
-		together.run(c.name, func(t *testing.T) {
-			adjust := clusterQuick
-			if clusterLong() {
+		subtests.run(c.name, func(t *testing.T) {
+			adjust := shortFailureTimeout
+			if long() {
 				adjust = func(cfg *Config) { cfg.Cluster = DefaultConfig().Cluster }
 			}
-			w, nodes := clusterOf(t, c.size, adjust)
+			w, nodes := startRelayedCluster(t, c.size, adjust)
 			minor, major, model := nodes[:c.minor], nodes[c.minor:], clusterModel{}
 			for _, prefix := range []string{"kept/", "a/", "b/", "ab/", "ba/", "a-del/", "b-del/", "a-b-del/", "b-del-a/"} {
 				model.write(nodes[0], prefix, 4, 0)
 			}
-			clusterRepaired(nodes...)
+			awaitRepair(nodes...)
 			w.block(minor, major)
 			w.block(major, minor)
 			a, b := minor[0], major[0]
@@ -114,7 +114,7 @@ func TestClusterPartition(t *testing.T) {
 
 			w.heal()
 			healed := time.Now()
-			clusterSettle(nodes...)
+			awaitStable(nodes...)
 			reformed, took := time.Since(healed), time.Duration(0)
 			var left []string
 			defer func() {
@@ -127,7 +127,7 @@ func TestClusterPartition(t *testing.T) {
 				return len(left) == 0
 			})
 			t.Logf("re-formed after %v, and agreed after %v", reformed.Round(time.Millisecond), took.Round(time.Millisecond))
-			if clusterLong() && took > 10*time.Second {
+			if long() && took > 10*time.Second {
 				t.Error("that is over 10 s")
 			}
 		})
@@ -136,23 +136,23 @@ func TestClusterPartition(t *testing.T) {
 
 func TestClusterAbsence(t *testing.T) {
 	t.Parallel()
-	together := clusterTogether(t)
-	defer together.wait()
-	together.run("a stop and start of all keeps it warm", clusterStaysWarm)
-	together.run("a remembered co-owner is unheard", clusterCoOwnerUnheard)
-	together.run("the hints overflow", clusterHintsOverflow)
-	together.run("its state files are missing", clusterStateMissing)
-	together.run("its log is removed under it", clusterLogRemoved)
-	together.run("a silent owner delays no read", clusterSilentOwner)
-	together.run("a write that lay through a stall is refused", clusterLateWrite)
-	together.run("a drain loses its successor", clusterDrainLosesSuccessor)
-	together.run("one replica", clusterOneReplica)
-	together.run("three replicas", clusterThreeReplicas)
-	together.run("several join at once", clusterSeveralJoin)
+	subtests := newSubtestGroup(t)
+	defer subtests.wait()
+	subtests.run("a stop and start of all keeps it warm", clusterStaysWarm)
+	subtests.run("a remembered co-owner is unheard", clusterCoOwnerUnheard)
+	subtests.run("the hints overflow", clusterHintsOverflow)
+	subtests.run("its state files are missing", clusterStateMissing)
+	subtests.run("its log is removed under it", clusterLogRemoved)
+	subtests.run("a silent owner delays no read", clusterSilentOwner)
+	subtests.run("a write that lay through a stall is refused", clusterLateWrite)
+	subtests.run("a drain loses its successor", clusterDrainLosesSuccessor)
+	subtests.run("one replica", clusterOneReplica)
+	subtests.run("three replicas", clusterThreeReplicas)
+	subtests.run("several join at once", clusterSeveralJoin)
 }
 
 func clusterStaysWarm(t *testing.T) {
-	_, nodes := clusterOf(t, 4, clusterDisk)
+	_, nodes := startRelayedCluster(t, 4, withDisk)
 	model := clusterModel{}
 	model.write(nodes[0], "k", 32, 0)
 	for round := range uint64(2) {
@@ -165,20 +165,20 @@ func clusterStaysWarm(t *testing.T) {
 		if round == 1 {
 			slices.Reverse(nodes)
 		}
-		clusterStart(nodes...)
+		startAll(nodes...)
 		model.require(nodes...)
 	}
 }
 
 func clusterCoOwnerUnheard(t *testing.T) {
-	_, nodes := clusterOf(t, 2, clusterQuick, clusterDisk)
+	_, nodes := startRelayedCluster(t, 2, shortFailureTimeout, withDisk)
 	a, b, model := nodes[0], nodes[1], clusterModel{}
 	model.write(a, "k", 16, 0)
 	a.Stop()
 	model.write(b, "k", 8, 1)
 	b.Stop()
 
-	a.Start(clusterAddresses(nodes))
+	a.Start(addressesOf(nodes))
 	for key := range model {
 		if a.get(key) != nil {
 			t.Errorf("%s is served, though its other owner may have a newer version", key)
@@ -191,18 +191,18 @@ func clusterCoOwnerUnheard(t *testing.T) {
 	eventually(t, "it turns active", func() bool { return a.count(wire.StateActive) == 1 })
 	a.expect(http.StatusServiceUnavailable, http.MethodGet, "/ready", nil)
 
-	b.Start(clusterAddresses(nodes))
-	clusterSettle(nodes...)
+	b.Start(addressesOf(nodes))
+	awaitStable(nodes...)
 	model.require(nodes...)
 }
 
 func clusterHintsOverflow(t *testing.T) {
 	// The hints must fit in the disk's share for them, which here is small.
-	w, nodes := clusterOf(t, 3, func(cfg *Config) { cfg.Disk.Size = 8 * mib })
+	w, nodes := startRelayedCluster(t, 3, func(cfg *Config) { cfg.Disk.Size = 8 * mib })
 	away, model := nodes[0], clusterModel{}
 	model.write(away, "k", 32, 0)
 	model.write(away, "gone", 3, 0)
-	clusterRepaired(nodes...)
+	awaitRepair(nodes...)
 	away.Stop()
 	model.write(nodes[1], "k", 3, 1)
 	model.remove(nodes[1], "gone", 3)
@@ -215,10 +215,10 @@ func clusterHintsOverflow(t *testing.T) {
 		t.Fatal(err)
 	}
 
-	log := clusterLog(away)
-	away.Start(clusterAddresses(nodes))
+	log := captureLog(away)
+	away.Start(addressesOf(nodes))
 	model.require(away)
-	clusterSettle(nodes...)
+	awaitStable(nodes...)
 	model.require(nodes...)
 	log.await(t, "more was written in this node's absence than hints could record")
 	if repaired := away.stats().Cluster; repaired.RepairedKeys == 0 || repaired.RepairedBytes >= 70*kib {
@@ -237,19 +237,19 @@ func (n *clusterNode) removeFiles(pattern string) {
 }
 
 func clusterStateMissing(t *testing.T) {
-	_, nodes := clusterOf(t, 3, clusterDisk)
+	_, nodes := startRelayedCluster(t, 3, withDisk)
 	model := clusterModel{}
 	model.write(nodes[0], "k", 16, 0)
 	nodes[0].Stop()
 	model.remove(nodes[1], "k", 8)
 	nodes[0].removeFiles("state/*")
-	nodes[0].Start(clusterAddresses(nodes))
-	clusterSettle(nodes...)
+	nodes[0].Start(addressesOf(nodes))
+	awaitStable(nodes...)
 	model.require(nodes...)
 }
 
 func clusterLogRemoved(t *testing.T) {
-	_, nodes := clusterOf(t, 3, clusterDisk, clusterQuick)
+	_, nodes := startRelayedCluster(t, 3, withDisk, shortFailureTimeout)
 	model := clusterModel{}
 	model.write(nodes[0], "k", 12, 0)
 	for key := range model {
@@ -260,13 +260,13 @@ func clusterLogRemoved(t *testing.T) {
 	eventually(t, "it has failed", func() bool { return nodes[1].count(wire.StateFailed) == 1 })
 	model.remove(nodes[1], "k", 12)
 	nodes[0].Thaw()
-	clusterSettle(nodes...)
+	awaitStable(nodes...)
 	model.require(nodes...)
 }
 
 func clusterSilentOwner(t *testing.T) {
-	_, nodes := clusterOf(t, 3, func(cfg *Config) { cfg.Cluster.FailureTimeout = time.Hour })
-	owners := clusterOwners(nodes, wire.KeyPoint([]byte("k")), 3)
+	_, nodes := startRelayedCluster(t, 3, func(cfg *Config) { cfg.Cluster.FailureTimeout = time.Hour })
+	owners := ownersOf(nodes, wire.KeyPoint([]byte("k")), 3)
 	owners[2].put("k", []byte("v"))
 	owners[0].Freeze()
 	defer owners[0].Thaw()
@@ -276,8 +276,8 @@ func clusterSilentOwner(t *testing.T) {
 }
 
 func clusterLateWrite(t *testing.T) {
-	_, nodes := clusterOf(t, 3, clusterQuick)
-	late := clusterOwners(nodes, wire.KeyPoint([]byte("k")), 3)
+	_, nodes := startRelayedCluster(t, 3, shortFailureTimeout)
+	late := ownersOf(nodes, wire.KeyPoint([]byte("k")), 3)
 	incarnation := func() uint64 {
 		members := late[0].cluster.Members()
 		return members.Members[slices.IndexFunc(members.Members, func(m wire.Member) bool { return m.ID == members.From })].Incarnation
@@ -287,13 +287,13 @@ func clusterLateWrite(t *testing.T) {
 	late[0].Freeze()
 	late[1].put("k", []byte("new")) // waits until the leader has failed
 	late[0].Thaw()
-	clusterSettle(nodes...)
+	awaitStable(nodes...)
 	late[0].raw().call(wire.CodeUnavailable, frame(wire.TypePut, 1, put.Append(nil)))
 	clusterModel{"k": []byte("new")}.require(nodes...)
 }
 
 func clusterDrainLosesSuccessor(t *testing.T) {
-	w, nodes := clusterOf(t, 2)
+	w, nodes := startRelayedCluster(t, 2)
 	leaver, successor, model := nodes[0], nodes[1], clusterModel{}
 	model.write(leaver, "k", 16, 0)
 	c, drained := w.client(leaver), make(chan error, 1)
@@ -309,27 +309,27 @@ func clusterDrainLosesSuccessor(t *testing.T) {
 	model.require(leaver)
 
 	successor.Wipe()
-	successor.Start(clusterAddresses(nodes))
+	successor.Start(addressesOf(nodes))
 	eventually(t, "the drain ends by itself", func() bool { return leaver.count(wire.StateLeaving) == 0 })
 	leaver.Stop()
 	model.require(successor)
 }
 
 func clusterOneReplica(t *testing.T) {
-	w, nodes := clusterOf(t, 3, clusterDisk, func(cfg *Config) { cfg.Cluster.Replicas = 1 })
+	w, nodes := startRelayedCluster(t, 3, withDisk, func(cfg *Config) { cfg.Cluster.Replicas = 1 })
 	model := clusterModel{}
 	model.write(nodes[0], "k", 32, 0)
 	nodes[0].Stop()
 	model.write(nodes[1], "k", 16, 1)
 	model.remove(nodes[1], "k", 8)
-	nodes[0].Start(clusterAddresses(nodes))
-	clusterSettle(nodes...)
+	nodes[0].Start(addressesOf(nodes))
+	awaitStable(nodes...)
 	model.require(nodes...)
 
 	nodes = append(nodes, w.add())
-	nodes[3].Start(clusterAddresses(nodes))
+	nodes[3].Start(addressesOf(nodes))
 	model.require(nodes...)
-	clusterSettle(nodes...)
+	awaitStable(nodes...)
 	if err := w.client(nodes...).Drain(testContext(t), nodes[0].elca); err != nil {
 		t.Fatal(err)
 	}
@@ -338,27 +338,27 @@ func clusterOneReplica(t *testing.T) {
 }
 
 func clusterThreeReplicas(t *testing.T) {
-	_, nodes := clusterOf(t, 4, clusterDisk, func(cfg *Config) { cfg.Cluster.Replicas = 3 })
+	_, nodes := startRelayedCluster(t, 4, withDisk, func(cfg *Config) { cfg.Cluster.Replicas = 3 })
 	model := clusterModel{}
 	model.write(nodes[0], "k", 32, 0)
-	clusterRepaired(nodes...)
+	awaitRepair(nodes...)
 	nodes[0].Kill()
 	nodes[1].Kill()
 	model.require(nodes[2:]...)
 	model.write(nodes[2], "k", 16, 1)
 	model.remove(nodes[3], "k", 8)
-	nodes[0].Start(clusterAddresses(nodes))
-	nodes[1].Start(clusterAddresses(nodes))
+	nodes[0].Start(addressesOf(nodes))
+	nodes[1].Start(addressesOf(nodes))
 	model.require(nodes...)
-	clusterSettle(nodes...)
+	awaitStable(nodes...)
 	nodes[2].Kill()
 	nodes[3].Kill()
 	model.require(nodes[:2]...)
 }
 
 func clusterSeveralJoin(t *testing.T) {
-	w, nodes := clusterOf(t, 2)
-	model, seeds := clusterModel{}, clusterAddresses(nodes)
+	w, nodes := startRelayedCluster(t, 2)
+	model, seeds := clusterModel{}, addressesOf(nodes)
 	model.write(nodes[0], "k", 32, 0)
 	for range 3 {
 		nodes = append(nodes, w.add())
@@ -366,8 +366,8 @@ func clusterSeveralJoin(t *testing.T) {
 	}
 	model.write(nodes[1], "k", 16, 1)
 	model.require(nodes...)
-	clusterSettle(nodes...)
-	clusterRepaired(nodes...)
+	awaitStable(nodes...)
+	awaitRepair(nodes...)
 	nodes[0].Kill()
 	model.require(nodes[1:]...)
 }

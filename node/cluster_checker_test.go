@@ -17,7 +17,7 @@ import (
 )
 
 func checkerPool(cfg *Config) {
-	cfg.Pools = []PoolConfig{{Prefix: stalecheck.FrailPrefix, Memory: stalecheck.FrailMemory, Policy: "lru", Write: "memory"}}
+	cfg.Pools = []PoolConfig{{Prefix: stalecheck.EvictablePrefix, Memory: stalecheck.EvictableMemory, Policy: "lru", Write: "memory"}}
 }
 
 // clusterSeed returns ELCACHE_SEED, or else the given one.
@@ -32,7 +32,7 @@ func clusterSeed(otherwise uint64) uint64 {
 func clusterCheck(t *testing.T, seed uint64, replicas int, withoutHints bool, faults ...stalecheck.Fault) *stalecheck.Report {
 	policies := []string{"auto", "arc", "lru", "2q", "slru", "tinylfu"}
 	var added atomic.Uint64
-	w := newClusterNet(t, clusterQuick, clusterDisk, checkerPool, func(cfg *Config) {
+	w := newClusterNet(t, shortFailureTimeout, withDisk, checkerPool, func(cfg *Config) {
 		cfg.Cluster.Replicas = replicas
 		cfg.Disk.Policy = policies[(3*seed+added.Add(1))%uint64(len(policies))] // so that two seeds meet them all
 	})
@@ -40,7 +40,7 @@ func clusterCheck(t *testing.T, seed uint64, replicas int, withoutHints bool, fa
 		w.tamper = askForAnothersHints
 	}
 	return stalecheck.Run(t, stalecheck.Config{
-		Seed: seed, Faults: faults, Dial: w.dial, Pace: 30 * time.Millisecond, Light: clusterRace(),
+		Seed: seed, Faults: faults, Dial: w.dial, Pace: 30 * time.Millisecond, Light: raceEnabled(),
 		NewNode: func() stalecheck.Node { return w.add() },
 	})
 }
@@ -61,21 +61,21 @@ func TestClusterSchedules(t *testing.T) {
 	seeds := []uint64{1, 2}
 	if seed := clusterSeed(0); seed != 0 {
 		seeds = []uint64{seed}
-	} else if clusterRace() {
+	} else if raceEnabled() {
 		seeds = seeds[:1]
-	} else if clusterLong() {
+	} else if long() {
 		for range 22 {
 			seeds = append(seeds, rand.Uint64())
 		}
 	}
-	together := clusterTogether(t)
-	defer together.wait()
+	subtests := newSubtestGroup(t)
+	defer subtests.wait()
 	for _, seed := range seeds {
 		replicas := 2
 		if seed%4 == 2 {
 			replicas = 3
 		}
-		together.run(fmt.Sprintf("seed=%d,replicas=%d", seed, replicas), func(t *testing.T) {
+		subtests.run(fmt.Sprintf("seed=%d,replicas=%d", seed, replicas), func(t *testing.T) {
 			clusterCheck(t, seed, replicas, false, stalecheck.AllFaults()...).Require(t)
 		})
 	}
@@ -83,10 +83,10 @@ func TestClusterSchedules(t *testing.T) {
 
 func TestClusterCheckerFindsStaleReadsWithoutCatchUp(t *testing.T) {
 	t.Parallel()
-	together := clusterTogether(t)
-	defer together.wait()
+	subtests := newSubtestGroup(t)
+	defer subtests.wait()
 	for _, fault := range []stalecheck.Fault{stalecheck.Crash, stalecheck.Stall} {
-		together.run(string(fault), func(t *testing.T) {
+		subtests.run(string(fault), func(t *testing.T) {
 			report := clusterCheck(t, 1, 2, true, fault)
 			if len(report.Violations) == 0 || slices.ContainsFunc(report.Violations, func(v *stalecheck.Violation) bool { return !v.Stale }) {
 				t.Fatalf("want stale reads and nothing worse, got %v: %v", report, report.Violations)

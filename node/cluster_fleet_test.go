@@ -19,32 +19,32 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// These are scenes from a fleet's ordinary life, with real sockets and disks. Package
+// These are scenarios from a fleet's ordinary life, with real sockets and disks. Package
 // simulator has them in every order and combination.
 func TestClusterFleet(t *testing.T) {
 	t.Parallel()
-	together := clusterTogether(t)
-	defer together.wait()
-	together.run("dead nodes are replaced, and all restart", clusterReplacedElsewhere)
-	together.run("nodes come back at each other's addresses", clusterAddressesSwapped)
-	together.run("a link is cut", clusterLinkCut)
-	together.run("a node cannot dial", func(t *testing.T) { clusterFirewall(t, true) })
-	together.run("a node cannot be dialled", func(t *testing.T) { clusterFirewall(t, false) })
-	together.run("a frame arrives after its connection has reset", clusterLateFrame)
-	together.run("a client repeats a write", clusterRepeatedWrite)
-	together.run("a silent owner delays no chunk", clusterSilentChunkOwner)
-	together.run("a dead member is forgotten", clusterForget)
-	together.run("weights set the shares", clusterWeights)
-	together.run("pools differ", clusterPoolsDiffer)
-	together.run("no request waits for the control plane", clusterBusyControlPlane)
-	together.run("a member returns to a node that is full of clients", clusterReturnToAFullNode)
-	together.run("a chunk goes with its node before the commit", clusterChunkLost)
+	subtests := newSubtestGroup(t)
+	defer subtests.wait()
+	subtests.run("dead nodes are replaced, and all restart", clusterReplacedElsewhere)
+	subtests.run("nodes come back at each other's addresses", clusterAddressesSwapped)
+	subtests.run("a link is cut", clusterLinkCut)
+	subtests.run("a node cannot dial", func(t *testing.T) { clusterFirewall(t, true) })
+	subtests.run("a node cannot be dialled", func(t *testing.T) { clusterFirewall(t, false) })
+	subtests.run("a frame arrives after its connection has reset", clusterLateFrame)
+	subtests.run("a client repeats a write", clusterRepeatedWrite)
+	subtests.run("a silent owner delays no chunk", clusterSilentChunkOwner)
+	subtests.run("a dead member is forgotten", clusterForget)
+	subtests.run("weights set the shares", clusterWeights)
+	subtests.run("pools differ", clusterPoolsDiffer)
+	subtests.run("no request waits for the control plane", clusterBusyControlPlane)
+	subtests.run("a member returns to a node that is full of clients", clusterReturnToAFullNode)
+	subtests.run("a chunk goes with its node before the commit", clusterChunkLost)
 }
 
 func clusterChunkLost(t *testing.T) {
-	_, nodes := clusterOf(t, 3, func(cfg *Config) { cfg.Cluster.FailureTimeout = time.Hour })
+	_, nodes := startRelayedCluster(t, 3, func(cfg *Config) { cfg.Cluster.FailureTimeout = time.Hour })
 	id := wire.HashFarm.ID(randomBytes(1, wire.ChunkSize))
-	owners := clusterOwners(nodes, id.Point(), 3)
+	owners := ownersOf(nodes, id.Point(), 3)
 	conn, err := transport.Dial(t.Context(), owners[2].Addr(), transport.Options{})
 	if err != nil {
 		t.Fatal(err)
@@ -70,7 +70,7 @@ func clusterChunkLost(t *testing.T) {
 
 func clusterReturnToAFullNode(t *testing.T) {
 	const limit = 12
-	_, nodes := clusterOf(t, 2, clusterDisk, func(cfg *Config) { cfg.Limits.Connections = limit })
+	_, nodes := startRelayedCluster(t, 2, withDisk, func(cfg *Config) { cfg.Limits.Connections = limit })
 	nodes[1].Stop()
 	eventually(t, "the member has failed", func() bool { return nodes[0].cluster.View().Alone() })
 	// These come by another address than the member's, as clients would.
@@ -85,13 +85,13 @@ func clusterReturnToAFullNode(t *testing.T) {
 		}
 		return errors.Is(err, wire.CodeUnavailable)
 	})
-	nodes[1].Start(clusterAddresses(nodes))
+	nodes[1].Start(addressesOf(nodes))
 	eventually(t, "the member is ready", nodes[1].Ready)
 }
 
 // A new ring is built on the control plane, which takes a while in a large cluster.
 func clusterBusyControlPlane(t *testing.T) {
-	_, nodes := clusterOf(t, 3, func(cfg *Config) { cfg.Cluster.FailureTimeout = time.Minute })
+	_, nodes := startRelayedCluster(t, 3, func(cfg *Config) { cfg.Cluster.FailureTimeout = time.Minute })
 	model := clusterModel{}
 	model.write(nodes[0], "k", 16, 0) // so that every stream is open
 	model.write(nodes[1], "k", 16, 1)
@@ -126,34 +126,34 @@ func (n *clusterNode) member(other *clusterNode) telemetry.Member {
 }
 
 func clusterReplacedElsewhere(t *testing.T) {
-	w, nodes := clusterOf(t, 3, clusterDisk, clusterQuick)
+	w, nodes := startRelayedCluster(t, 3, withDisk, shortFailureTimeout)
 	model := clusterModel{}
 	model.write(nodes[0], "k", 32, 0)
 	for range 2 {
-		clusterRepaired(nodes...)
+		awaitRepair(nodes...)
 		nodes[0].Kill()
 		nodes = append(nodes[1:], w.add())
-		nodes[2].Start(clusterAddresses(nodes))
-		clusterSettle(nodes...)
+		nodes[2].Start(addressesOf(nodes))
+		awaitStable(nodes...)
 	}
 	for _, n := range nodes {
 		n.Stop()
-		n.Start(clusterAddresses(nodes))
-		clusterSettle(nodes...)
+		n.Start(addressesOf(nodes))
+		awaitStable(nodes...)
 	}
 	model.require(nodes...)
 	for _, n := range nodes {
 		n.Stop()
 	}
-	clusterStart(nodes...)
+	startAll(nodes...)
 	model.require(nodes...)
 }
 
 func clusterAddressesSwapped(t *testing.T) {
-	_, nodes := clusterOf(t, 3, clusterDisk)
+	_, nodes := startRelayedCluster(t, 3, withDisk)
 	model := clusterModel{}
 	model.write(nodes[0], "k", 32, 0)
-	clusterRepaired(nodes...)
+	awaitRepair(nodes...)
 	var dirs []string
 	for _, n := range nodes {
 		n.Stop()
@@ -162,12 +162,12 @@ func clusterAddressesSwapped(t *testing.T) {
 	for i, n := range nodes {
 		n.cfg.Disk.Dir = dirs[(i+1)%len(dirs)]
 	}
-	clusterStart(nodes...)
+	startAll(nodes...)
 	model.require(nodes...)
 }
 
 func clusterLinkCut(t *testing.T) {
-	w, nodes := clusterOf(t, 3, func(cfg *Config) { cfg.Cluster.Replicas, cfg.Cluster.FailureTimeout = 1, 4*time.Second })
+	w, nodes := startRelayedCluster(t, 3, func(cfg *Config) { cfg.Cluster.Replicas, cfg.Cluster.FailureTimeout = 1, 4*time.Second })
 	a, b, model := nodes[:1], nodes[2:], clusterModel{}
 	model.write(nodes[0], "k", 32, 0)
 	w.block(a, b)
@@ -188,10 +188,10 @@ func clusterLinkCut(t *testing.T) {
 }
 
 func clusterFirewall(t *testing.T, outward bool) {
-	w, nodes := clusterOf(t, 3, clusterQuick)
+	w, nodes := startRelayedCluster(t, 3, shortFailureTimeout)
 	odd, rest, model := nodes[0], nodes[1:], clusterModel{}
 	model.write(odd, "k", 16, 0)
-	clusterRepaired(nodes...)
+	awaitRepair(nodes...)
 	readers := rest
 	if outward {
 		w.block(nodes[:1], rest)
@@ -211,12 +211,12 @@ func clusterFirewall(t *testing.T, outward bool) {
 		t.Error("it does not stay aside")
 	}
 	w.heal()
-	clusterSettle(nodes...)
+	awaitStable(nodes...)
 	model.require(nodes...)
 }
 
 func clusterLateFrame(t *testing.T) {
-	w, nodes := clusterOf(t, 3)
+	w, nodes := startRelayedCluster(t, 3)
 	for i, entry := range nodes { // one each is the key's leader, its replica, and neither
 		old, release, delivered := fmt.Appendf(nil, "the older value %d", i), make(chan struct{}), make(chan struct{})
 		w.change(func() {
@@ -241,8 +241,8 @@ func clusterLateFrame(t *testing.T) {
 }
 
 func clusterRepeatedWrite(t *testing.T) {
-	_, nodes := clusterOf(t, 3)
-	owners := clusterOwners(nodes, wire.KeyPoint([]byte("log")), 3)
+	_, nodes := startRelayedCluster(t, 3)
+	owners := ownersOf(nodes, wire.KeyPoint([]byte("log")), 3)
 	add := wire.Put{Key: []byte("log"), Extend: true, Data: []byte("a")}
 	add.WriteID = wire.WriteID{Nonce: 1, Clock: owners[0].cluster.Members().Clock}
 	send := func(n *clusterNode) []byte { return n.raw().call(0, frame(wire.TypePut, 1, add.Append(nil))) }
@@ -266,11 +266,11 @@ func clusterRepeatedWrite(t *testing.T) {
 }
 
 func clusterSilentChunkOwner(t *testing.T) {
-	_, nodes := clusterOf(t, 3, func(cfg *Config) { cfg.Cluster.FailureTimeout = time.Hour })
+	_, nodes := startRelayedCluster(t, 3, func(cfg *Config) { cfg.Cluster.FailureTimeout = time.Hour })
 	value := randomBytes(1, wire.ChunkSize+128*kib)
-	owners := clusterOwners(nodes, wire.HashFarm.ID(value[:wire.ChunkSize]).Point(), 3)
+	owners := ownersOf(nodes, wire.HashFarm.ID(value[:wire.ChunkSize]).Point(), 3)
 	owners[0].put("k", value)
-	clusterRepaired(nodes...)
+	awaitRepair(nodes...)
 	owners[0].Freeze()
 	defer owners[0].Thaw()
 	if !bytes.Equal(owners[2].get("k"), value) || owners[2].stats().Cluster.HedgedReads == 0 {
@@ -279,7 +279,7 @@ func clusterSilentChunkOwner(t *testing.T) {
 }
 
 func clusterForget(t *testing.T) {
-	w, nodes := clusterOf(t, 2, clusterDisk, clusterQuick)
+	w, nodes := startRelayedCluster(t, 2, withDisk, shortFailureTimeout)
 	model, ctx, dead := clusterModel{}, testContext(t), nodes[1].cluster.ID()
 	model.write(nodes[0], "k", 8, 0)
 	c := w.client(nodes[0])
@@ -302,19 +302,19 @@ func clusterForget(t *testing.T) {
 }
 
 func clusterWeights(t *testing.T) {
-	w, model := newClusterNet(t, clusterDisk), clusterModel{}
+	w, model := newClusterNet(t, withDisk), clusterModel{}
 	nodes := []*clusterNode{w.add(), w.add(), w.add(), w.add()}
 	small := nodes[3]
 	small.cfg.Disk.Size /= 4
-	log := clusterLog(nodes[0])
-	clusterStart(nodes...)
+	log := captureLog(nodes[0])
+	startAll(nodes...)
 	model.write(nodes[0], "k", 64, 0)
 	log.await(t, "set cluster.weight by size")
 
 	small.Stop()
 	small.cfg.Cluster.Weight = 0.25
-	small.Start(clusterAddresses(nodes))
-	clusterSettle(nodes...)
+	small.Start(addressesOf(nodes))
+	awaitStable(nodes...)
 	model.require(nodes...)
 	if m := nodes[0].member(small); m.Weight != 0.25 || m.Share > nodes[0].member(nodes[0]).Share/2 {
 		t.Errorf("the small node is %+v", m)
@@ -341,8 +341,8 @@ func clusterPoolsDiffer(t *testing.T) {
 	w := newClusterNet(t, func(cfg *Config) { cfg.Pools = []PoolConfig{{Prefix: "same/"}, {Prefix: "t/", TTL: time.Hour}} })
 	nodes := []*clusterNode{w.add(), w.add()}
 	nodes[1].cfg.Pools = []PoolConfig{{Prefix: "same/", Memory: 8 * mib}, {Prefix: "t/", TTL: time.Minute}}
-	log := clusterLog(nodes[0])
-	clusterStart(nodes...)
+	log := captureLog(nodes[0])
+	startAll(nodes...)
 	log.await(t, "pools=[t/]")
 	eventually(t, "both name the pool", func() bool {
 		return slices.Equal(nodes[0].member(nodes[1]).PoolsDiffer, []string{"t/"}) &&
@@ -350,7 +350,7 @@ func clusterPoolsDiffer(t *testing.T) {
 	})
 	nodes[1].Stop()
 	nodes[1].cfg.Pools = nodes[0].cfg.Pools
-	nodes[1].Start(clusterAddresses(nodes))
-	clusterSettle(nodes...)
+	nodes[1].Start(addressesOf(nodes))
+	awaitStable(nodes...)
 	eventually(t, "they agree", func() bool { return len(nodes[0].stats().Cluster.PoolsDiffer) == 0 })
 }

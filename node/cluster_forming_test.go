@@ -12,16 +12,16 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-type clusterLogged struct{ transcript }
+type capturedLog struct{ transcript }
 
-// clusterLog keeps what n logs from its next start on.
-func clusterLog(n *clusterNode) *clusterLogged {
-	l := new(clusterLogged)
+// captureLog keeps what n logs from its next start on.
+func captureLog(n *clusterNode) *capturedLog {
+	l := new(capturedLog)
 	n.cfg.Logger = slog.New(slog.NewTextHandler(io.MultiWriter(l, n.net.t.Output()), nil)).With("node", n.elca)
 	return l
 }
 
-func (l *clusterLogged) await(t *testing.T, text string) {
+func (l *capturedLog) await(t *testing.T, text string) {
 	t.Helper()
 	eventually(t, "the log says "+text, func() bool { return strings.Contains(l.String(), text) })
 }
@@ -42,7 +42,7 @@ func TestClusterRefusesOtherSettings(t *testing.T) {
 			w := newClusterNet(t, func(cfg *Config) { cfg.Auth.ClusterSecret = "the secret that the cluster has" })
 			old, odd := w.add(), w.add()
 			c.differ(&odd.cfg)
-			oldLog, oddLog := clusterLog(old), clusterLog(odd)
+			oldLog, oddLog := captureLog(old), captureLog(odd)
 			old.Start(nil)
 			odd.Start([]string{old.elca})
 			oldLog.await(t, c.reason)
@@ -80,13 +80,13 @@ func TestClusterOwnOnlySeed(t *testing.T) {
 
 func TestClusterSeedComesLate(t *testing.T) {
 	t.Parallel()
-	w := newClusterNet(t, clusterQuick)
+	w := newClusterNet(t, shortFailureTimeout)
 	early, seed, model := w.add(), w.add(), clusterModel{}
 	early.Start([]string{seed.elca})
 	model.write(early, "k", 8, 0)
 	early.expect(http.StatusServiceUnavailable, http.MethodGet, "/ready", nil)
 	seed.Start(nil)
-	clusterSettle(early, seed)
+	awaitStable(early, seed)
 	early.Kill()
 	model.require(seed)
 }
@@ -95,7 +95,7 @@ func TestClusterWaitsForASlowSeed(t *testing.T) {
 	t.Parallel()
 	w := newClusterNet(t)
 	seed, joiner := w.add(), w.add()
-	clusterQuick(&joiner.cfg)
+	shortFailureTimeout(&joiner.cfg)
 	seed.Start(nil)
 	seed.put("k", []byte("old"))
 	w.block([]*clusterNode{joiner}, []*clusterNode{seed})
@@ -111,16 +111,16 @@ func TestClusterWaitsForASlowSeed(t *testing.T) {
 // Without seeds or a disk, nothing tells a node at its start that it was a member.
 func TestClusterFindsASeedlessReplacement(t *testing.T) {
 	t.Parallel()
-	w, nodes := clusterOf(t, 3)
+	w, nodes := startRelayedCluster(t, 3)
 	model := clusterModel{}
 	model.write(nodes[0], "k", 32, 0)
-	clusterRepaired(nodes...)
+	awaitRepair(nodes...)
 	old := nodes[0].cluster.ID()
 	nodes[0].Kill()
-	log := clusterLog(nodes[0])
+	log := captureLog(nodes[0])
 	nodes[0].Start(nil)
 	log.await(t, "give it seeds")
-	clusterSettle(nodes...)
+	awaitStable(nodes...)
 	members, err := w.client(nodes[1]).Members(testContext(t))
 	for _, m := range members {
 		if (m.ID == old) != (m.State == wire.StateLeft) {
@@ -146,7 +146,7 @@ func TestClusterAdvertisesNoWildcard(t *testing.T) {
 
 func TestClusterShowsMembers(t *testing.T) {
 	t.Parallel()
-	_, nodes := clusterOf(t, 3)
+	_, nodes := startRelayedCluster(t, 3)
 	nodes[2].Kill()
 	// No request is made: the refused gossip tells.
 	eventually(t, "it is failed", func() bool { return nodes[0].count(wire.StateFailed) == 1 })

@@ -14,30 +14,30 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// These are scenes in which a cluster must choose what to keep.
+// These are scenarios in which a cluster must choose what to keep.
 func TestClusterKeeping(t *testing.T) {
 	t.Parallel()
-	together := clusterTogether(t)
-	defer together.wait()
-	together.run("reading through full nodes loses nothing", keepingReadsLoseNothing)
-	together.run("four nodes hold an origin's data once", keepingOriginOnce)
-	together.run("leftovers go first after a join and a restart", keepingLeftoversGoFirst)
-	together.run("a hot value keeps its other copies", keepingHotCopies)
-	together.run("a finished read renews its chunks on their owners", keepingRangesReachOwners)
-	together.run("so does one that the Go client has read from the owners", keepingClientReportsRanges)
+	subtests := newSubtestGroup(t)
+	defer subtests.wait()
+	subtests.run("reading through full nodes loses nothing", keepingReadsLoseNothing)
+	subtests.run("four nodes hold an origin's data once", keepingOriginOnce)
+	subtests.run("leftovers go first after a join and a restart", keepingLeftoversGoFirst)
+	subtests.run("a hot value keeps its other copies", keepingHotCopies)
+	subtests.run("a finished read renews its chunks on their owners", keepingRangesReachOwners)
+	subtests.run("so does one that the Go client has read from the owners", keepingClientReportsRanges)
 }
 
 func keepingReadsLoseNothing(t *testing.T) {
-	_, nodes := clusterOf(t, 3, roomOneReplica, func(cfg *Config) { cfg.Memory.Size = 8 * mib })
+	_, nodes := startRelayedCluster(t, 3, withOneReplicaPool, func(cfg *Config) { cfg.Memory.Size = 8 * mib })
 	model := clusterModel{}
-	roomValues(nodes, model, "one/", 96, 128<<10) // half of the cluster's memory, and more than a node's
+	putValues(nodes, model, "one/", 96, 128<<10) // half of the cluster's memory, and more than a node's
 	model.require(nodes...)
 	model.require(nodes...)
 }
 
 func keepingOriginOnce(t *testing.T) {
-	if clusterRace() {
-		t.Skip("it needs many requests, and the other scenes run the same code")
+	if raceEnabled() {
+		t.Skip("it needs many requests, and the other scenarios run the same code")
 	}
 	// With fewer objects, chance would now and then give one node more than it can hold.
 	const size, disk = 128 << 10, 32 * mib
@@ -49,7 +49,7 @@ func keepingOriginOnce(t *testing.T) {
 		http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(randomBytes(wire.KeyPoint([]byte(r.URL.Path)), size)))
 	}))
 	t.Cleanup(origin.Close)
-	_, nodes := clusterOf(t, 4, roomDisk, func(cfg *Config) {
+	_, nodes := startRelayedCluster(t, 4, withSmallDisk, func(cfg *Config) {
 		cfg.Memory.Size, cfg.Disk.Size = 4*mib, disk
 		cfg.Pools = []PoolConfig{{Prefix: "o/", Origin: origin.URL + "/", OriginTimeout: time.Minute, Replicas: 1}}
 	})
@@ -78,20 +78,20 @@ func (n *clusterNode) flood(done func() bool) {
 }
 
 func keepingLeftoversGoFirst(t *testing.T) {
-	w, nodes := clusterOf(t, 1, roomDisk, func(cfg *Config) { cfg.Cluster.Replicas, cfg.Disk.Size = 1, 12*mib })
+	w, nodes := startRelayedCluster(t, 1, withSmallDisk, func(cfg *Config) { cfg.Cluster.Replicas, cfg.Disk.Size = 1, 12*mib })
 	first, model := nodes[0], clusterModel{}
-	roomValues(nodes, model, "k", 32, 256<<10)
-	roomAwaitCopies(nodes, model, 1)
+	putValues(nodes, model, "k", 32, 256<<10)
+	awaitCopies(nodes, model, 1)
 	nodes = append(nodes, w.add())
-	nodes[1].Start(clusterAddresses(nodes))
-	clusterSettle(nodes...)
+	nodes[1].Start(addressesOf(nodes))
+	awaitStable(nodes...)
 	first.Stop()
-	first.Start(clusterAddresses(nodes))
-	clusterSettle(nodes...)
+	first.Start(addressesOf(nodes))
+	awaitStable(nodes...)
 
 	owned, leftovers := clusterModel{}, clusterModel{}
 	for key, value := range model {
-		if clusterOwners(nodes, wire.HashFarm.ID(value).Point(), 1)[0] == first {
+		if ownersOf(nodes, wire.HashFarm.ID(value).Point(), 1)[0] == first {
 			owned[key] = value
 		} else {
 			leftovers[key] = value
@@ -99,15 +99,15 @@ func keepingLeftoversGoFirst(t *testing.T) {
 	}
 	eventually(t, "the node has sorted its chunks", first.cluster.UnownedMarked)
 	leftovers.require(first)
-	first.flood(func() bool { return roomCopies(nodes[:1], leftovers) <= len(leftovers)/2 })
-	if kept := roomCopies(nodes[:1], owned); kept != len(owned) {
+	first.flood(func() bool { return countDiskCopies(nodes[:1], leftovers) <= len(leftovers)/2 })
+	if kept := countDiskCopies(nodes[:1], owned); kept != len(owned) {
 		t.Errorf("%d of the node's %d own chunks are left", kept, len(owned))
 	}
 }
 
-// keepingHear waits until the nodes have heard enough of one run of read. Reports of hits are
+// awaitHitReports waits until the nodes have heard enough of one run of read. Reports of hits are
 // dropped while a peer is slow, so it may take several runs.
-func keepingHear(t *testing.T, nodes []*clusterNode, enough func(heard uint64) bool, read func()) {
+func awaitHitReports(t *testing.T, nodes []*clusterNode, enough func(heard uint64) bool, read func()) {
 	t.Helper()
 	heard := func() (sum uint64) {
 		for _, n := range nodes {
@@ -128,16 +128,16 @@ func keepingHear(t *testing.T, nodes []*clusterNode, enough func(heard uint64) b
 }
 
 func keepingHotCopies(t *testing.T) {
-	_, nodes := clusterOf(t, 2, func(cfg *Config) { cfg.Memory.Size = 8 * mib })
+	_, nodes := startRelayedCluster(t, 2, func(cfg *Config) { cfg.Memory.Size = 8 * mib })
 	model, other := clusterModel{}, nodes[1].store
-	roomValues(nodes, model, "hot", 2, roomChunked)
-	roomValues(nodes, model, "cold", 2, roomChunked)
-	clusterRepaired(nodes...)
+	putValues(nodes, model, "hot", 2, chunkedSize)
+	putValues(nodes, model, "cold", 2, chunkedSize)
+	awaitRepair(nodes...)
 	kept := func(key string) (descriptor, chunk bool) {
 		_, err := other.Lookup(testContext(t), other.Key([]byte(key)), store.LookupOptions{NoPromote: true})
 		return err == nil, other.Pool(nil).Chunk(wire.HashFarm.ID(model[key])).Size > 0
 	}
-	keepingHear(t, nodes[1:], func(heard uint64) bool { return heard >= 4 }, func() {
+	awaitHitReports(t, nodes[1:], func(heard uint64) bool { return heard >= 4 }, func() {
 		nodes[0].expect(http.StatusOK, http.MethodGet, "/cache/hot0", nil)
 		nodes[0].expect(http.StatusOK, http.MethodHead, "/cache/hot1", nil)
 	})
@@ -153,21 +153,21 @@ func keepingHotCopies(t *testing.T) {
 }
 
 func keepingRangesReachOwners(t *testing.T) {
-	_, nodes := clusterOf(t, 2)
-	nodes[0].put("k", randomBytes(1, wire.ChunkSize+roomChunked))
-	clusterRepaired(nodes...)
+	_, nodes := startRelayedCluster(t, 2)
+	nodes[0].put("k", randomBytes(1, wire.ChunkSize+chunkedSize))
+	awaitRepair(nodes...)
 	const key, chunks, renewed = 1, 2, 2
-	keepingHear(t, nodes[1:], func(heard uint64) bool { return heard == key+chunks+renewed }, func() { nodes[0].get("k") })
+	awaitHitReports(t, nodes[1:], func(heard uint64) bool { return heard == key+chunks+renewed }, func() { nodes[0].get("k") })
 }
 
 func keepingClientReportsRanges(t *testing.T) {
-	w, nodes := clusterOf(t, 2)
+	w, nodes := startRelayedCluster(t, 2)
 	const chunks = 4
 	nodes[0].put("k", randomBytes(1, chunks*wire.ChunkSize))
-	clusterRepaired(nodes...)
+	awaitRepair(nodes...)
 	c := w.client(nodes...)
 	// Each chunk is heard of as a hit, and again as a part of the range. The key comes on top.
-	keepingHear(t, nodes, func(heard uint64) bool { return heard > 2*chunks }, func() {
+	awaitHitReports(t, nodes, func(heard uint64) bool { return heard > 2*chunks }, func() {
 		if _, err := c.Get(testContext(t), "k"); err != nil {
 			t.Fatal(err)
 		}

@@ -7,9 +7,6 @@ import (
 	"fmt"
 	"net"
 	"net/http"
-	"os"
-	"runtime/debug"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -62,22 +59,17 @@ type clusterRelay struct {
 	near, far net.Conn
 }
 
-// clusterQuick is for the tests that wait for the failure timeout. The others have
+// shortFailureTimeout is for the tests that wait for the failure timeout. The others have
 // one that no load reaches.
-func clusterQuick(cfg *Config) {
+func shortFailureTimeout(cfg *Config) {
 	cfg.Cluster.FailureTimeout = 1500 * time.Millisecond
-	if clusterRace() {
+	if raceEnabled() {
 		cfg.Cluster.FailureTimeout *= 2
 	}
 }
 
-func clusterRace() bool {
-	info, ok := debug.ReadBuildInfo()
-	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
-}
-
-// clusterDisk is for the tests that need a disk tier.
-func clusterDisk(cfg *Config) { cfg.Disk.Size = 256 * mib }
+// withDisk is for the tests that need a disk tier.
+func withDisk(cfg *Config) { cfg.Disk.Size = 256 * mib }
 
 func newClusterNet(t *testing.T, adjust ...func(*Config)) *clusterNet {
 	w := &clusterNet{t: t, adjust: adjust, real: map[string]string{}, blocked: map[[2]*clusterNode]bool{}, relays: map[*clusterRelay]bool{}}
@@ -86,36 +78,36 @@ func newClusterNet(t *testing.T, adjust ...func(*Config)) *clusterNet {
 	return w
 }
 
-// clusterOf returns a settled cluster.
-func clusterOf(t *testing.T, count int, adjust ...func(*Config)) (*clusterNet, []*clusterNode) {
+// startRelayedCluster returns a stable cluster.
+func startRelayedCluster(t *testing.T, count int, adjust ...func(*Config)) (*clusterNet, []*clusterNode) {
 	w := newClusterNet(t, adjust...)
 	var nodes []*clusterNode
 	for range count {
 		nodes = append(nodes, w.add())
 	}
-	clusterStart(nodes...)
+	startAll(nodes...)
 	return w, nodes
 }
 
-// clusterStart starts nodes with each other as seeds, and waits until they settle.
-func clusterStart(nodes ...*clusterNode) {
+// startAll starts nodes with each other as seeds, and waits until the cluster is stable.
+func startAll(nodes ...*clusterNode) {
 	for _, n := range nodes {
-		n.Start(clusterAddresses(nodes))
+		n.Start(addressesOf(nodes))
 	}
-	clusterSettle(nodes...)
+	awaitStable(nodes...)
 }
 
-func clusterAddresses(nodes []*clusterNode) (list []string) {
+func addressesOf(nodes []*clusterNode) (list []string) {
 	for _, n := range nodes {
 		list = append(list, n.elca)
 	}
 	return list
 }
 
-// clusterSettle waits until the nodes are ready, and just they are active.
-func clusterSettle(nodes ...*clusterNode) {
+// awaitStable waits until the nodes are ready, and just they are active.
+func awaitStable(nodes ...*clusterNode) {
 	nodes[0].t.Helper()
-	eventually(nodes[0].t, "the cluster settles", func() bool {
+	eventually(nodes[0].t, "the cluster is stable", func() bool {
 		for _, n := range nodes {
 			if n.count(wire.StateActive) != len(nodes) || !n.Ready() {
 				return false
@@ -125,15 +117,15 @@ func clusterSettle(nodes ...*clusterNode) {
 	})
 }
 
-// clusterRepaired waits until every value has all of its copies.
-func clusterRepaired(nodes ...*clusterNode) {
+// awaitRepair waits until every value has all of its copies.
+func awaitRepair(nodes ...*clusterNode) {
 	for _, n := range nodes {
 		eventually(n.t, "repair ends", func() bool { return n.stats().Cluster.PendingRepair == 0 })
 	}
 }
 
-// clusterOwners returns the nodes that own point, in the ring's order.
-func clusterOwners(nodes []*clusterNode, point uint64, count int) (owners []*clusterNode) {
+// ownersOf returns the nodes that own point, in the ring's order.
+func ownersOf(nodes []*clusterNode, point uint64, count int) (owners []*clusterNode) {
 	byID, ids := map[wire.NodeID]*clusterNode{}, []wire.NodeID{}
 	for _, n := range nodes {
 		byID[n.cluster.ID()], ids = n, append(ids, n.cluster.ID())
@@ -173,7 +165,7 @@ func (w *clusterNet) dial(ctx context.Context, _, address string) (net.Conn, err
 }
 
 func (w *clusterNet) client(nodes ...*clusterNode) *client.Client {
-	c, err := client.New(client.Config{Addresses: clusterAddresses(nodes), Dial: w.dial})
+	c, err := client.New(client.Config{Addresses: addressesOf(nodes), Dial: w.dial})
 	if err != nil {
 		w.t.Fatal(err)
 	}
@@ -213,7 +205,8 @@ func (w *clusterNet) connect(ctx context.Context, from *clusterNode, address str
 	}
 	r.near, r.far = near, far
 	w.change(func() {
-		if w.relays[r] = true; w.real[address] != target || (from != nil && !from.up) {
+		w.relays[r] = true
+		if w.real[address] != target || (from != nil && !from.up) {
 			w.cut(r)
 		}
 	})
@@ -396,24 +389,22 @@ func (n *clusterNode) get(key string) []byte {
 	return r.body
 }
 
-// clusterGroup runs subtests that mostly wait, more at once than there are cores.
-type clusterGroup struct {
+// subtestGroup runs subtests that mostly wait, more at once than there are cores.
+type subtestGroup struct {
 	t     *testing.T
 	group errgroup.Group
 }
 
-func clusterTogether(t *testing.T) *clusterGroup {
-	g := &clusterGroup{t: t}
+func newSubtestGroup(t *testing.T) *subtestGroup {
+	g := &subtestGroup{t: t}
 	g.group.SetLimit(4)
 	return g
 }
 
-func (g *clusterGroup) run(name string, test func(*testing.T)) {
+func (g *subtestGroup) run(name string, test func(*testing.T)) {
 	g.group.Go(func() error { g.t.Run(name, test); return nil })
 }
 
-func (g *clusterGroup) wait() { _ = g.group.Wait() } // the subtests report for themselves
-
-func clusterLong() bool { return os.Getenv("ELCACHE_LONG") != "" }
+func (g *subtestGroup) wait() { _ = g.group.Wait() } // the subtests report for themselves
 
 var _ stalecheck.Node = (*clusterNode)(nil)

@@ -13,22 +13,22 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// These are scenes of a cluster that has no room to waste.
+// These are scenarios of a cluster that has no room to waste.
 func TestClusterRoom(t *testing.T) {
 	t.Parallel()
-	together := clusterTogether(t)
-	defer together.wait()
-	together.run("a put that cannot fit is refused", roomRefusesEarly)
-	together.run("a value's size is capped", roomCapsValues)
-	together.run("each pool keeps its replicas as members change", roomReplicasFollowMembers)
-	together.run("replicas change one node at a time", roomReplicasRoll)
+	subtests := newSubtestGroup(t)
+	defer subtests.wait()
+	subtests.run("a put that cannot fit is refused", roomRefusesEarly)
+	subtests.run("a value's size is capped", roomCapsValues)
+	subtests.run("each pool keeps its replicas as members change", roomReplicasFollowMembers)
+	subtests.run("replicas change one node at a time", roomReplicasRoll)
 }
 
-// roomChunked is the size of a small value that has a chunk.
-const roomChunked = 65 << 10
+// chunkedSize is the size of a small value that has a chunk.
+const chunkedSize = 65 << 10
 
-// roomValues puts values of one chunk through each node in turn.
-func roomValues(nodes []*clusterNode, model clusterModel, prefix string, count, size int) {
+// putValues puts values of one chunk through each node in turn.
+func putValues(nodes []*clusterNode, model clusterModel, prefix string, count, size int) {
 	for i := range count {
 		key := fmt.Sprint(prefix, i)
 		model[key] = randomBytes(wire.KeyPoint([]byte(key)), size)
@@ -41,18 +41,18 @@ func (n *clusterNode) hasOnDisk(key string, value []byte) bool {
 	return n.store.Pool([]byte(key)).Chunk(wire.HashFarm.ID(value)).Disk
 }
 
-// roomAwaitCopies waits until the first so many owners of each value's chunk have it on their disks.
-func roomAwaitCopies(nodes []*clusterNode, model clusterModel, replicas int) {
+// awaitCopies waits until the first so many owners of each value's chunk have it on their disks.
+func awaitCopies(nodes []*clusterNode, model clusterModel, replicas int) {
 	nodes[0].t.Helper()
 	for key, value := range model {
-		for _, owner := range clusterOwners(nodes, wire.HashFarm.ID(value).Point(), replicas) {
+		for _, owner := range ownersOf(nodes, wire.HashFarm.ID(value).Point(), replicas) {
 			eventually(owner.t, owner.elca+" has the chunk of "+key, func() bool { return owner.hasOnDisk(key, value) })
 		}
 	}
 }
 
-// roomCopies returns how many chunks of the values the nodes' disks have in all.
-func roomCopies(nodes []*clusterNode, model clusterModel) (copies int) {
+// countDiskCopies returns how many chunks of the values the nodes' disks have in all.
+func countDiskCopies(nodes []*clusterNode, model clusterModel) (copies int) {
 	for key, value := range model {
 		for _, n := range nodes {
 			if n.hasOnDisk(key, value) {
@@ -63,20 +63,23 @@ func roomCopies(nodes []*clusterNode, model clusterModel) (copies int) {
 	return copies
 }
 
-func roomDisk(cfg *Config) { cfg.Disk.Size, cfg.Disk.SyncDelay = 64*mib, cfg.Cluster.GossipInterval }
+func withSmallDisk(cfg *Config) {
+	cfg.Disk.Size, cfg.Disk.SyncDelay = 64*mib, cfg.Cluster.GossipInterval
+}
 
-func roomOneReplica(cfg *Config) { cfg.Pools = []PoolConfig{{Prefix: "one/", Replicas: 1}} }
+func withOneReplicaPool(cfg *Config) { cfg.Pools = []PoolConfig{{Prefix: "one/", Replicas: 1}} }
 
-// announced is a reader that says how long it is, and fails the test if much of it is read.
-type announced struct {
+// sizedReader is a reader that says how long it is, and fails the test if much of it is read.
+type sizedReader struct {
 	t          *testing.T
 	size, read int
 }
 
-func (a *announced) Len() int { return a.size - a.read }
+func (a *sizedReader) Len() int { return a.size - a.read }
 
-func (a *announced) Read(p []byte) (int, error) {
-	if a.read += len(p); a.read > 32*mib {
+func (a *sizedReader) Read(p []byte) (int, error) {
+	a.read += len(p)
+	if a.read > 32*mib {
 		a.t.Error("the upload was not refused")
 		return 0, io.ErrUnexpectedEOF
 	}
@@ -84,7 +87,7 @@ func (a *announced) Read(p []byte) (int, error) {
 }
 
 func roomRefusesEarly(t *testing.T) {
-	w, nodes := clusterOf(t, 3, roomDisk, roomOneReplica, func(cfg *Config) { cfg.Memory.Size = 32 * mib })
+	w, nodes := startRelayedCluster(t, 3, withSmallDisk, withOneReplicaPool, func(cfg *Config) { cfg.Memory.Size = 32 * mib })
 	capacity := func(key string) int64 {
 		size, err := nodes[0].cluster.Capacity(testContext(t), nodes[0].store.Pool([]byte(key)), wire.WriteDefault)
 		if err != nil {
@@ -96,7 +99,7 @@ func roomRefusesEarly(t *testing.T) {
 	if twice, once := capacity("k"), capacity("one/k"); twice < 64*mib || twice > 96*mib || once < 100*mib || once > 192*mib {
 		t.Errorf("the capacity is %d MiB with two replicas and %d MiB with one", twice/mib, once/mib)
 	}
-	if _, err := w.client(nodes...).PutFrom(testContext(t), "k", &announced{t: t, size: 100 * mib}); !errors.Is(err, client.ErrTooLarge) {
+	if _, err := w.client(nodes...).PutFrom(testContext(t), "k", &sizedReader{t: t, size: 100 * mib}); !errors.Is(err, client.ErrTooLarge) {
 		t.Errorf("a put of 100 MiB gave %v", err)
 	}
 	for _, n := range nodes {
@@ -108,7 +111,7 @@ func roomRefusesEarly(t *testing.T) {
 
 func roomCapsValues(t *testing.T) {
 	const limit = 2 * mib
-	w, nodes := clusterOf(t, 2, func(cfg *Config) { cfg.Limits.MaxValueSize = limit })
+	w, nodes := startRelayedCluster(t, 2, func(cfg *Config) { cfg.Limits.MaxValueSize = limit })
 	n, c, ctx, data := nodes[0], w.client(nodes...), testContext(t), randomBytes(1, 9*mib)
 	unsized := func(size int) io.Reader { return io.MultiReader(bytes.NewReader(data[:size])) }
 	n.put("full", data[:limit])
@@ -136,23 +139,23 @@ func roomCapsValues(t *testing.T) {
 
 // The two pools share their room, so no node can tell whose a chunk is.
 func roomReplicasFollowMembers(t *testing.T) {
-	w, nodes := clusterOf(t, 3, roomDisk, roomOneReplica, clusterQuick)
+	w, nodes := startRelayedCluster(t, 3, withSmallDisk, withOneReplicaPool, shortFailureTimeout)
 	once, twice := clusterModel{}, clusterModel{}
-	roomValues(nodes, once, "one/", 24, roomChunked)
-	roomValues(nodes, twice, "two/", 24, roomChunked)
-	roomAwaitCopies(nodes, once, 1)
-	roomAwaitCopies(nodes, twice, 2)
-	if copies := roomCopies(nodes, once); copies != len(once) {
+	putValues(nodes, once, "one/", 24, chunkedSize)
+	putValues(nodes, twice, "two/", 24, chunkedSize)
+	awaitCopies(nodes, once, 1)
+	awaitCopies(nodes, twice, 2)
+	if copies := countDiskCopies(nodes, once); copies != len(once) {
 		t.Errorf("%d values with one replica have %d copies", len(once), copies)
 	}
 
 	nodes = append(nodes, w.add())
-	nodes[3].Start(clusterAddresses(nodes))
-	clusterSettle(nodes...)
-	roomAwaitCopies(nodes, once, 1)
-	roomAwaitCopies(nodes, twice, 2)
+	nodes[3].Start(addressesOf(nodes))
+	awaitStable(nodes...)
+	awaitCopies(nodes, once, 1)
+	awaitCopies(nodes, twice, 2)
 	for key, value := range once {
-		if nodes[3].hasOnDisk(key, value) && clusterOwners(nodes, wire.HashFarm.ID(value).Point(), 1)[0] != nodes[3] {
+		if nodes[3].hasOnDisk(key, value) && ownersOf(nodes, wire.HashFarm.ID(value).Point(), 1)[0] != nodes[3] {
 			t.Errorf("the joiner was given the chunk of %s, which is not its own", key)
 		}
 	}
@@ -162,29 +165,29 @@ func roomReplicasFollowMembers(t *testing.T) {
 	}
 	nodes[0].Kill()
 	nodes = nodes[1:]
-	clusterSettle(nodes...)
-	roomAwaitCopies(nodes, once, 1)
-	roomAwaitCopies(nodes, twice, 2)
+	awaitStable(nodes...)
+	awaitCopies(nodes, once, 1)
+	awaitCopies(nodes, twice, 2)
 	once.require(nodes...)
 
 	nodes[0].Kill()
-	roomAwaitCopies(nodes[1:], twice, 2)
+	awaitCopies(nodes[1:], twice, 2)
 	twice.require(nodes[1:]...)
 }
 
 func roomReplicasRoll(t *testing.T) {
-	_, nodes := clusterOf(t, 3, roomDisk, roomOneReplica)
+	_, nodes := startRelayedCluster(t, 3, withSmallDisk, withOneReplicaPool)
 	model := clusterModel{}
 	restart := func(n *clusterNode, replicas int) {
 		n.Stop()
 		n.cfg.Pools = []PoolConfig{{Prefix: "one/", Replicas: replicas}}
-		n.Start(clusterAddresses(nodes))
-		clusterSettle(nodes...)
-		roomValues(nodes, model, fmt.Sprint("one/", len(model), "-"), 6, roomChunked)
+		n.Start(addressesOf(nodes))
+		awaitStable(nodes...)
+		putValues(nodes, model, fmt.Sprint("one/", len(model), "-"), 6, chunkedSize)
 	}
-	roomValues(nodes, model, "one/", 12, roomChunked)
+	putValues(nodes, model, "one/", 12, chunkedSize)
 	restart(nodes[0], 2)
-	roomAwaitCopies(nodes, model, 2) // one member's wish is enough
+	awaitCopies(nodes, model, 2) // one member's wish is enough
 	if differ := nodes[1].member(nodes[0]).PoolsDiffer; !slices.Equal(differ, []string{"one/"}) {
 		t.Errorf("the pools that differ are %q", differ)
 	}

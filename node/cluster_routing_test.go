@@ -24,15 +24,15 @@ import (
 type clusterChunk struct {
 	value                   []byte
 	id                      wire.ChunkID
-	first, second, stranger *clusterNode // its owners, and the other node
+	first, second, nonOwner *clusterNode // its owners, and the other node
 }
 
 func clusterPutChunk(t *testing.T) clusterChunk {
-	_, nodes := clusterOf(t, 3, clusterDisk)
+	_, nodes := startRelayedCluster(t, 3, withDisk)
 	c := clusterChunk{value: randomBytes(1, wire.ChunkSize)}
 	c.id = wire.HashFarm.ID(c.value)
-	owners := clusterOwners(nodes, c.id.Point(), 3)
-	c.first, c.second, c.stranger = owners[0], owners[1], owners[2]
+	owners := ownersOf(nodes, c.id.Point(), 3)
+	c.first, c.second, c.nonOwner = owners[0], owners[1], owners[2]
 	c.first.put("k", c.value, "X-ElCache-Write", "through")
 	return c
 }
@@ -60,14 +60,14 @@ func TestClusterMissesShareOneFetch(t *testing.T) {
 	var readers sync.WaitGroup
 	for range 8 {
 		readers.Go(func() {
-			if r, err := c.stranger.try(http.MethodGet, "/cache/k", nil); err != nil || !bytes.Equal(r.body, c.value) {
+			if r, err := c.nonOwner.try(http.MethodGet, "/cache/k", nil); err != nil || !bytes.Equal(r.body, c.value) {
 				t.Errorf("status %d, %d bytes, error %v", r.status, len(r.body), err)
 			}
 		})
 	}
 	readers.Wait()
-	c.stranger.expect(http.StatusOK, http.MethodGet, "/cache/k", nil)
-	if fetched := c.stranger.stats().Cluster.FetchedBytes; fetched != wire.ChunkSize {
+	c.nonOwner.expect(http.StatusOK, http.MethodGet, "/cache/k", nil)
+	if fetched := c.nonOwner.stats().Cluster.FetchedBytes; fetched != wire.ChunkSize {
 		t.Errorf("%d bytes were fetched for a chunk of %d", fetched, wire.ChunkSize)
 	}
 }
@@ -77,12 +77,12 @@ func TestClusterRangeMovesItsBlocks(t *testing.T) {
 	c := clusterPutChunk(t)
 	const from, to = 17*wire.BlockSize - 10, 17*wire.BlockSize + 9
 	for _, tier := range []string{"peer", "memory"} {
-		r := c.stranger.expect(http.StatusPartialContent, http.MethodGet, "/cache/k", nil, "Range", fmt.Sprintf("bytes=%d-%d", from, to))
+		r := c.nonOwner.expect(http.StatusPartialContent, http.MethodGet, "/cache/k", nil, "Range", fmt.Sprintf("bytes=%d-%d", from, to))
 		if got := r.header.Get("X-ElCache-Tier"); got != tier || !bytes.Equal(r.body, c.value[from:to+1]) {
 			t.Errorf("got %x from %s, want it from %s", r.body, got, tier)
 		}
 	}
-	if fetched := c.stranger.stats().Cluster.FetchedBytes; fetched != 2*wire.BlockSize {
+	if fetched := c.nonOwner.stats().Cluster.FetchedBytes; fetched != 2*wire.BlockSize {
 		t.Errorf("%d bytes were fetched for a range in two blocks", fetched)
 	}
 }
@@ -92,7 +92,7 @@ func TestClusterHolderDiesInMidStream(t *testing.T) {
 	c := clusterPutChunk(t)
 	c.first.breakAfter.Store(mib)
 	died := func() bool { return c.first.breakAfter.Load() <= 0 }
-	if !bytes.Equal(c.getAfter(c.stranger, died), c.value) {
+	if !bytes.Equal(c.getAfter(c.nonOwner, died), c.value) {
 		t.Error("the value differs")
 	}
 	if !died() {
@@ -103,7 +103,7 @@ func TestClusterHolderDiesInMidStream(t *testing.T) {
 func TestClusterReplacesACorruptChunk(t *testing.T) {
 	t.Parallel()
 	c := clusterPutChunk(t)
-	for _, reader := range []*clusterNode{c.stranger, c.first} {
+	for _, reader := range []*clusterNode{c.nonOwner, c.first} {
 		c.first.put("k", c.value, "X-ElCache-Write", "through")
 		c.first.expect(http.StatusNoContent, http.MethodDelete, "/cache/k?tier=memory", nil)
 		paths, err := filepath.Glob(filepath.Join(c.first.cfg.Disk.Dir, "chunks", "*", c.id.String()+"*"))
@@ -115,7 +115,8 @@ func TestClusterReplacesACorruptChunk(t *testing.T) {
 			t.Fatal(err)
 		}
 		_, err = file.WriteAt([]byte("damage"), 3*mib)
-		if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
+		err = errors.Join(err, file.Sync(), file.Close())
+		if err != nil {
 			t.Fatal(err)
 		}
 		before := c.first.stats().Disk.Corruptions
@@ -131,12 +132,12 @@ func TestClusterReplacesACorruptChunk(t *testing.T) {
 
 func TestClusterKeepsDescriptorsOnTheirOwners(t *testing.T) {
 	t.Parallel()
-	w, nodes := clusterOf(t, 3)
+	w, nodes := startRelayedCluster(t, 3)
 	model := clusterModel{}
 	model.write(nodes[0], "k", 48, 0)
 	holdOwnOnly := func() bool {
 		for key := range model {
-			owners := clusterOwners(nodes, wire.KeyPoint([]byte(key)), 2)
+			owners := ownersOf(nodes, wire.KeyPoint([]byte(key)), 2)
 			for _, n := range nodes {
 				if _, err := n.store.Lookup(t.Context(), n.store.Key([]byte(key)), store.LookupOptions{}); (err == nil) != slices.Contains(owners, n) {
 					return false
@@ -148,25 +149,25 @@ func TestClusterKeepsDescriptorsOnTheirOwners(t *testing.T) {
 	model.require(nodes...)
 	eventually(t, "just the owners hold them", holdOwnOnly)
 	nodes = append(nodes, w.add())
-	nodes[3].Start(clusterAddresses(nodes))
+	nodes[3].Start(addressesOf(nodes))
 	eventually(t, "they are handed over", holdOwnOnly)
 }
 
 func TestClusterRepairsWithoutReadsAtItsRate(t *testing.T) {
 	t.Parallel()
 	const rate, values = 8 * mib, 24
-	_, nodes := clusterOf(t, 3, clusterQuick, func(cfg *Config) { cfg.Cluster.RepairRate = rate })
+	_, nodes := startRelayedCluster(t, 3, shortFailureTimeout, func(cfg *Config) { cfg.Cluster.RepairRate = rate })
 	model := clusterModel{}
 	for i := range values {
 		key := fmt.Sprint("k", i)
 		model[key] = randomBytes(uint64(i), mib)
 		nodes[0].put(key, model[key])
 	}
-	clusterRepaired(nodes...)
+	awaitRepair(nodes...)
 	began, survivor := time.Now(), nodes[2]
 	nodes[0].Kill()
 	eventually(t, "it is failed", func() bool { return nodes[1].count(wire.StateFailed) == 1 })
-	clusterRepaired(nodes[1])
+	awaitRepair(nodes[1])
 	// Repair begins a failure timeout after the verdict, with one frame as its burst.
 	moved, took := survivor.stats().Cluster.RepairedBytes, time.Since(began)-survivor.cfg.Cluster.FailureTimeout
 	if allowed := wire.MaxPayload + took.Seconds()*rate; float64(moved) > allowed {
@@ -178,7 +179,7 @@ func TestClusterRepairsWithoutReadsAtItsRate(t *testing.T) {
 
 func TestClusterOrdersAppendsAndConditions(t *testing.T) {
 	t.Parallel()
-	w, nodes := clusterOf(t, 3)
+	w, nodes := startRelayedCluster(t, 3)
 	var writers sync.WaitGroup
 	won := make(chan int, len(nodes))
 	for i, n := range nodes {
@@ -208,11 +209,11 @@ func TestClusterOrdersAppendsAndConditions(t *testing.T) {
 
 func TestClusterClientGoesStraightToOwners(t *testing.T) {
 	t.Parallel()
-	w, nodes := clusterOf(t, 3)
+	w, nodes := startRelayedCluster(t, 3)
 	c, ctx, large := w.client(nodes[0]), testContext(t), randomBytes(2, 3*wire.ChunkSize)
 	nodes = append(nodes, w.add())
-	nodes[3].Start(clusterAddresses(nodes))
-	clusterSettle(nodes...)
+	nodes[3].Start(addressesOf(nodes))
+	awaitStable(nodes...)
 	// A node that is slow to connect is passed over at first.
 	eventually(t, "a round of requests needs no forwarding", func() bool {
 		relayed := func() (sum uint64) {
@@ -240,7 +241,7 @@ func TestClusterClientGoesStraightToOwners(t *testing.T) {
 }
 
 func TestClusterMemoryHitDoesNotAllocate(t *testing.T) {
-	_, nodes := clusterOf(t, 2)
+	_, nodes := startRelayedCluster(t, 2)
 	n := nodes[0]
 	n.put("k", []byte("value"))
 	k := n.store.Key([]byte("k"))
@@ -257,10 +258,10 @@ func TestClusterMemoryHitDoesNotAllocate(t *testing.T) {
 
 func TestClusterWriteOutranksADeposedLeadersLeftover(t *testing.T) {
 	t.Parallel()
-	_, nodes := clusterOf(t, 3)
+	_, nodes := startRelayedCluster(t, 3)
 	for i := range 5 { // gossip may spread the planted version before the put
 		key := fmt.Sprint("k", i)
-		owners := clusterOwners(nodes, wire.KeyPoint([]byte(key)), 2)
+		owners := ownersOf(nodes, wire.KeyPoint([]byte(key)), 2)
 		s := owners[1].store
 		leftover := store.Change{Descriptor: &wire.Descriptor{Size: 1, Tail: []byte("x")}, Version: s.Clock() + 1<<40}
 		if _, err := s.Apply(t.Context(), s.Key([]byte(key)), leftover); err != nil {
@@ -273,14 +274,15 @@ func TestClusterWriteOutranksADeposedLeadersLeftover(t *testing.T) {
 
 func TestClusterRepairsACopyThatAKilledNodeOwed(t *testing.T) {
 	t.Parallel()
-	_, nodes := clusterOf(t, 3, clusterQuick)
-	clusterRepaired(nodes...)
+	_, nodes := startRelayedCluster(t, 3, shortFailureTimeout)
+	awaitRepair(nodes...)
 	value := randomBytes(1, mib)
 	id := wire.HashFarm.ID(value)
-	owners := clusterOwners(nodes, id.Point(), 3)
+	owners := ownersOf(nodes, id.Point(), 3)
 	st := owners[0].store.Pool(nil).NewStage(nil)
 	err := errors.Join(st.Fill(t.Context(), bytes.NewReader(value), len(value)), st.Store(t.Context(), wire.WriteDefault))
-	if st.Close(); err != nil {
+	st.Close()
+	if err != nil {
 		t.Fatal(err)
 	}
 	owners[2].Kill()
@@ -289,7 +291,7 @@ func TestClusterRepairsACopyThatAKilledNodeOwed(t *testing.T) {
 
 func TestClusterTakesManyUploadsThroughOneSmallNode(t *testing.T) {
 	t.Parallel()
-	_, nodes := clusterOf(t, 3, clusterDisk, func(cfg *Config) { cfg.Memory.Size = 16 * mib })
+	_, nodes := startRelayedCluster(t, 3, withDisk, func(cfg *Config) { cfg.Memory.Size = 16 * mib })
 	data := randomBytes(1, 5*mib)
 	var clients sync.WaitGroup
 	for i := range 24 {

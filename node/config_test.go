@@ -75,7 +75,8 @@ func TestConfigIsDocumentedInFull(t *testing.T) {
 		t.Errorf("elcache.toml has\n%v\nbut the settings are\n%v", got, want)
 	}
 	for _, key := range keys(described) {
-		if key = "`" + strings.TrimSuffix(key, " =") + "`"; !strings.Contains(manual, key) {
+		key = "`" + strings.TrimSuffix(key, " =") + "`"
+		if !strings.Contains(manual, key) {
 			t.Errorf("docs/reference/configuration.md leaves out %s", key)
 		}
 	}

@@ -18,7 +18,8 @@ import (
 
 // extend appends by HTTP through a node, or by ELCA, as way says. It returns the new size.
 func (c *controlsRig) extend(way int, key string, data []byte) (int64, error) {
-	if way %= len(c.nodes) + 1; way == len(c.nodes) {
+	way %= len(c.nodes) + 1
+	if way == len(c.nodes) {
 		stored, err := c.client.Append(testContext(c), key, data)
 		return stored.Size, err
 	}
@@ -30,15 +31,15 @@ func (c *controlsRig) extend(way int, key string, data []byte) (int64, error) {
 }
 
 func TestControlsSmallWritesSpareTheDisk(t *testing.T) {
-	if controlsRaced() {
+	if raceEnabled() {
 		t.Skip("it counts bytes, with one request at a time")
 	}
-	roomy := func(cfg *Config) { controlsNoSweep(cfg); cfg.Memory.Size = 256 * mib }
+	roomy := func(cfg *Config) { noBackgroundFlush(cfg); cfg.Memory.Size = 256 * mib }
 	for _, size := range []int{40 * mib, 42*mib + 12345} {
 		t.Run(strconv.Itoa(size), func(t *testing.T) {
-			controlsEach(t, roomy, func(c *controlsRig) {
+			onOneAndThreeNodes(t, roomy, func(c *controlsRig) {
 				const rounds, each = 500, 1000
-				ctx, data, hot := testContext(c), controlsNoise(), randomBytes(2, 32*kib+rounds)
+				ctx, data, hot := testContext(c), sharedRandomBytes(), randomBytes(2, 32*kib+rounds)
 				c.put("log", data[:size], client.Mode(client.WriteThrough))
 				var before []uint64
 				for _, n := range c.nodes {
@@ -61,7 +62,8 @@ func TestControlsSmallWritesSpareTheDisk(t *testing.T) {
 					}
 					stats := n.store.Stats()
 					written := stats.DiskWritten - before[i] + uint64(stats.Dirty)
-					if c.Logf("node %d wrote %d KiB", i, written/kib); written >= 4*mib {
+					c.Logf("node %d wrote %d KiB", i, written/kib)
+					if written >= 4*mib {
 						c.Error("that is 4 MiB or more")
 					}
 				}
@@ -71,11 +73,11 @@ func TestControlsSmallWritesSpareTheDisk(t *testing.T) {
 }
 
 func TestControlsAppendsMatchAModel(t *testing.T) {
-	controlsEach(t, func(cfg *Config) { cfg.Memory.Size = 128 * mib }, func(c *controlsRig) {
+	onOneAndThreeNodes(t, func(cfg *Config) { cfg.Memory.Size = 128 * mib }, func(c *controlsRig) {
 		const block, chunk = wire.BlockSize, wire.ChunkSize
 		seed := rand.Uint64()
 		c.Logf("seed %d", seed)
-		random, source := rand.New(rand.NewPCG(seed, 0)), controlsNoise()
+		random, source := rand.New(rand.NewPCG(seed, 0)), sharedRandomBytes()
 		var wander []int
 		for range 20 {
 			wander = append(wander, random.IntN(1<<random.IntN(20)))
@@ -86,13 +88,14 @@ func TestControlsAppendsMatchAModel(t *testing.T) {
 			{10, chunk + 1, chunk - 11, chunk},
 			wander,
 		} {
-			if slices.Max(sizes) > mib && controlsRaced() {
+			if slices.Max(sizes) > mib && raceEnabled() {
 				continue
 			}
 			key, size := fmt.Sprint("log", i), 0
 			for _, added := range sizes {
 				got, err := c.extend(random.IntN(4), key, source[size:][:added])
-				if size += added; err != nil || got != int64(size) {
+				size += added
+				if err != nil || got != int64(size) {
 					c.Fatalf("%v, at %d: the size is %d: %v", sizes, size, got, err)
 				}
 				from := max(size-added-2*block, 0)
@@ -105,13 +108,13 @@ func TestControlsAppendsMatchAModel(t *testing.T) {
 	})
 }
 
-// controlsLine is long enough for a few hundred to fill the tail several times.
-func controlsLine(writer, n int) string {
+// logLine is long enough for a few hundred to fill the tail several times.
+func logLine(writer, n int) string {
 	return fmt.Sprintf("%d %d %s\n", writer, n, strings.Repeat(".", 500))
 }
 
 func TestControlsConcurrentAppendsAppearOnce(t *testing.T) {
-	controlsEach(t, nil, func(c *controlsRig) {
+	onOneAndThreeNodes(t, nil, func(c *controlsRig) {
 		const writers, each = 12, 50
 		var running sync.WaitGroup
 		var ends [writers][each]int64
@@ -119,7 +122,8 @@ func TestControlsConcurrentAppendsAppearOnce(t *testing.T) {
 			running.Go(func() {
 				for n := range each {
 					var err error
-					if ends[w][n], err = c.extend(w, "log", []byte(controlsLine(w, n))); err != nil {
+					ends[w][n], err = c.extend(w, "log", []byte(logLine(w, n)))
+					if err != nil {
 						c.Error(err)
 					}
 				}
@@ -132,7 +136,7 @@ func TestControlsConcurrentAppendsAppearOnce(t *testing.T) {
 		}
 		for w := range writers {
 			for n, end := range ends[w] {
-				if !bytes.HasSuffix(got[:end], []byte(controlsLine(w, n))) {
+				if !bytes.HasSuffix(got[:end], []byte(logLine(w, n))) {
 					c.Fatalf("line %d of writer %d does not end at %d, as its reply said", n, w, end)
 				}
 			}
@@ -143,7 +147,7 @@ func TestControlsConcurrentAppendsAppearOnce(t *testing.T) {
 
 // On a lone node a small put is made on the event loop, past the key's lock.
 func TestControlsAppendsNeverUndoAPut(t *testing.T) {
-	controlsEach(t, nil, func(c *controlsRig) {
+	onOneAndThreeNodes(t, nil, func(c *controlsRig) {
 		done := make(chan struct{})
 		var appenders sync.WaitGroup
 		defer appenders.Wait()
@@ -151,7 +155,7 @@ func TestControlsAppendsNeverUndoAPut(t *testing.T) {
 		for w := range 4 {
 			appenders.Go(func() {
 				for n := 0; ; n++ {
-					if _, err := c.extend(w, "log", []byte(controlsLine(w, n))); err != nil {
+					if _, err := c.extend(w, "log", []byte(logLine(w, n))); err != nil {
 						c.Error(err)
 					}
 					select {
@@ -182,10 +186,10 @@ func TestControlsAppendsNeverUndoAPut(t *testing.T) {
 }
 
 func TestControlsAppendToALostChunk(t *testing.T) {
-	controlsEach(t, func(cfg *Config) { cfg.Disk.Size, cfg.Memory.Size = 0, 8*mib }, func(c *controlsRig) {
+	onOneAndThreeNodes(t, func(cfg *Config) { cfg.Disk.Size, cfg.Memory.Size = 0, 8*mib }, func(c *controlsRig) {
 		ctx := testContext(c)
 		c.put("log", randomBytes(1, mib))
-		controlsLoseChunks(c, c.nodes, "log")
+		evictChunks(c, c.nodes, "log")
 		// The tail has room for this, so the chunk is not needed.
 		last, err := c.client.Append(ctx, "log", []byte("end"), client.IfPresent())
 		if err != nil || last.Size != mib+3 {

@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/http"
-	"runtime/debug"
-	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -24,14 +22,15 @@ type controlsRig struct {
 	client *client.Client
 }
 
-// controlsEach runs a test on a lone node and on three.
-func controlsEach(t *testing.T, adjust func(*Config), test func(*controlsRig)) {
+// onOneAndThreeNodes runs a test on a lone node and on three.
+func onOneAndThreeNodes(t *testing.T, adjust func(*Config), test func(*controlsRig)) {
 	t.Parallel()
 	for _, count := range []int{1, 3} {
 		t.Run(fmt.Sprint(count, "nodes"), func(t *testing.T) {
 			t.Parallel()
 			nodes := startCluster(t, count, func(cfg *Config) {
-				if controlsPatient(cfg); adjust != nil {
+				longTimeouts(cfg)
+				if adjust != nil {
 					adjust(cfg)
 				}
 			})
@@ -40,23 +39,16 @@ func controlsEach(t *testing.T, adjust func(*Config), test func(*controlsRig)) {
 	}
 }
 
-// controlsRaced reports whether the race detector is on, under which each byte that
-// a node moves costs about ten times as much.
-func controlsRaced() bool {
-	info, ok := debug.ReadBuildInfo()
-	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
-}
-
-// controlsPatient keeps a busy machine from moving the ring or failing a request.
-func controlsPatient(cfg *Config) {
+// longTimeouts keeps a busy machine from moving the ring or failing a request.
+func longTimeouts(cfg *Config) {
 	cfg.Cluster.FailureTimeout, cfg.Limits.RequestTimeout = time.Minute, 3*time.Minute
 }
 
-// controlsNoise is random bytes to cut values from, which is cheaper than making them.
-var controlsNoise = sync.OnceValue(func() []byte { return randomBytes(0, 52*mib) })
+// sharedRandomBytes is random bytes to cut values from, which is cheaper than making them.
+var sharedRandomBytes = sync.OnceValue(func() []byte { return randomBytes(0, 52*mib) })
 
-// controlsNoSweep keeps writes in back mode dirty until the node stops.
-func controlsNoSweep(cfg *Config) { cfg.Disk.SyncDelay = time.Hour }
+// noBackgroundFlush keeps writes in back mode dirty until the node stops.
+func noBackgroundFlush(cfg *Config) { cfg.Disk.SyncDelay = time.Hour }
 
 func (c *controlsRig) node(i int) *testNode { return c.nodes[i%len(c.nodes)] }
 
@@ -82,11 +74,11 @@ func (c *controlsRig) holds(key string, want []byte) {
 	}
 }
 
-// controlsCopies counts the copies of a value's parts: its descriptor and its chunks.
-type controlsCopies struct{ memory, dirty, disk int }
+// copyCounts counts the copies of a value's parts: its descriptor and its chunks.
+type copyCounts struct{ memory, dirty, disk int }
 
 // copies looks into the stores. A descriptor in memory hides its copy on the disk.
-func (c *controlsRig) copies(key string) (found controlsCopies) {
+func (c *controlsRig) copies(key string) (found copyCounts) {
 	c.Helper()
 	count := func(memory, dirty, disk bool) {
 		for counter, set := range map[*int]bool{&found.memory: memory, &found.dirty: dirty, &found.disk: disk} {
@@ -95,7 +87,7 @@ func (c *controlsRig) copies(key string) (found controlsCopies) {
 			}
 		}
 	}
-	ids := controlsChunks(c, c.nodes, key)
+	ids := chunkIDsOf(c, c.nodes, key)
 	for _, n := range c.nodes {
 		k := n.store.Key([]byte(key))
 		if e, err := n.store.Lookup(testContext(c), k, store.LookupOptions{NoPromote: true}); err == nil {
@@ -111,7 +103,7 @@ func (c *controlsRig) copies(key string) (found controlsCopies) {
 
 func (c *controlsRig) replicas() int { return min(len(c.nodes), 2) }
 
-func controlsChunks(t testing.TB, nodes []*testNode, key string) wire.IDs {
+func chunkIDsOf(t testing.TB, nodes []*testNode, key string) wire.IDs {
 	t.Helper()
 	for _, n := range nodes {
 		e, err := n.store.Lookup(testContext(t), n.store.Key([]byte(key)), store.LookupOptions{Whole: true, NoPromote: true})
@@ -125,11 +117,11 @@ func controlsChunks(t testing.TB, nodes []*testNode, key string) wire.IDs {
 	return nil
 }
 
-// controlsLoseChunks has nodes without a disk evict a value's chunks, and keep its
+// evictChunks has nodes without a disk evict a value's chunks, and keep its
 // descriptor.
-func controlsLoseChunks(t testing.TB, nodes []*testNode, key string) {
+func evictChunks(t testing.TB, nodes []*testNode, key string) {
 	t.Helper()
-	ctx, ids := testContext(t), controlsChunks(t, nodes, key)
+	ctx, ids := testContext(t), chunkIDsOf(t, nodes, key)
 	for _, n := range nodes {
 		if err := n.cluster.AwaitPushes(ctx); err != nil {
 			t.Fatal(err)
@@ -143,7 +135,7 @@ func controlsLoseChunks(t testing.TB, nodes []*testNode, key string) {
 					return true
 				}
 				k.Pool().Cool(ids) // each time, since other nodes tell of their reads late
-				filler := controlsNoise()[rand.IntN(40*mib):][:2*mib]
+				filler := sharedRandomBytes()[rand.IntN(40*mib):][:2*mib]
 				_, warm := n.store.Lookup(ctx, k, store.LookupOptions{})
 				_, err := n.store.Put(ctx, fmt.Appendf(nil, "%s-%x", key, filler[:8]), bytes.NewReader(filler), store.PutOptions{})
 				if err != nil || (warm != nil && !errors.Is(warm, wire.CodeNotFound)) {

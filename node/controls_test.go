@@ -20,7 +20,7 @@ import (
 )
 
 func TestControlsOneCreateWins(t *testing.T) {
-	controlsEach(t, nil, func(c *controlsRig) {
+	onOneAndThreeNodes(t, nil, func(c *controlsRig) {
 		for round, size := range []int{10, 10, 10, 10, 100 * kib} {
 			key, start := fmt.Sprint("lock", round), make(chan struct{})
 			var won [50]bool
@@ -31,13 +31,15 @@ func TestControlsOneCreateWins(t *testing.T) {
 					<-start
 					if i%4 == 3 {
 						_, err := c.client.Put(testContext(c), key, data, client.IfAbsent())
-						if won[i] = err == nil; err != nil && !errors.Is(err, client.ErrConflict) {
+						won[i] = err == nil
+						if err != nil && !errors.Is(err, client.ErrConflict) {
 							c.Error(err)
 						}
 						return
 					}
 					r, err := c.node(i).try(http.MethodPut, "/cache/"+key, data, "If-None-Match", "*")
-					if won[i] = r.status == http.StatusCreated; !won[i] && r.status != http.StatusPreconditionFailed {
+					won[i] = r.status == http.StatusCreated
+					if !won[i] && r.status != http.StatusPreconditionFailed {
 						c.Errorf("status %d: %s, %v", r.status, r.body, err)
 					}
 				})
@@ -54,7 +56,7 @@ func TestControlsOneCreateWins(t *testing.T) {
 }
 
 func TestControlsConditionsByHTTP(t *testing.T) {
-	controlsEach(t, nil, func(c *controlsRig) {
+	onOneAndThreeNodes(t, nil, func(c *controlsRig) {
 		const failed = http.StatusPreconditionFailed
 		for i, w := range []struct {
 			method, query string
@@ -91,7 +93,7 @@ func TestControlsConditionsByHTTP(t *testing.T) {
 }
 
 func TestControlsConditionsByELCA(t *testing.T) {
-	controlsEach(t, nil, func(c *controlsRig) {
+	onOneAndThreeNodes(t, nil, func(c *controlsRig) {
 		ctx, large := testContext(c), randomBytes(1, wire.ChunkSize+1)
 		for key, write := range map[string]func(key string, condition client.WriteOption) error{
 			"put":    func(k string, o client.WriteOption) error { _, err := c.client.Put(ctx, k, nil, o); return err },
@@ -124,8 +126,8 @@ func TestControlsConditionsByELCA(t *testing.T) {
 }
 
 func TestControlsWriteModes(t *testing.T) {
-	controlsEach(t, func(cfg *Config) {
-		controlsNoSweep(cfg)
+	onOneAndThreeNodes(t, func(cfg *Config) {
+		noBackgroundFlush(cfg)
 		cfg.Memory.Size = 256 * mib
 		cfg.Pools = []PoolConfig{{Prefix: "memory/", Write: "memory"}, {Prefix: "through/", Write: "through"}}
 	}, func(c *controlsRig) {
@@ -151,7 +153,7 @@ func TestControlsWriteModes(t *testing.T) {
 							}
 						}
 					}
-					var want controlsCopies
+					var want copyCounts
 					got := c.copies(key)
 					switch mode {
 					case wire.WriteBack: // the second copy of the chunk follows
@@ -171,7 +173,7 @@ func TestControlsWriteModes(t *testing.T) {
 }
 
 func TestControlsTTL(t *testing.T) {
-	controlsEach(t, func(cfg *Config) {
+	onOneAndThreeNodes(t, func(cfg *Config) {
 		cfg.Pools = []PoolConfig{{Prefix: "hour/", TTL: time.Hour}, {Prefix: "brief/", TTL: 50 * time.Millisecond}}
 	}, func(c *controlsRig) {
 		ctx := testContext(c)
@@ -239,7 +241,7 @@ func (c *controlsRig) covers(spans []wire.Span, size int, tier wire.Tier, dirty 
 }
 
 func TestControlsTiers(t *testing.T) {
-	controlsEach(t, controlsNoSweep, func(c *controlsRig) {
+	onOneAndThreeNodes(t, noBackgroundFlush, func(c *controlsRig) {
 		ctx := testContext(c)
 		for i, size := range []int{100, mib} {
 			for _, mode := range []wire.WriteMode{wire.WriteBack, wire.WriteMemory} {
@@ -306,7 +308,7 @@ func TestControlsTiers(t *testing.T) {
 }
 
 func TestControlsRemovalFromMemoryWithoutADiskEvicts(t *testing.T) {
-	controlsEach(t, func(cfg *Config) { cfg.Disk.Size = 0 }, func(c *controlsRig) {
+	onOneAndThreeNodes(t, func(cfg *Config) { cfg.Disk.Size = 0 }, func(c *controlsRig) {
 		for _, size := range []int{10, mib} {
 			c.put("a", randomBytes(1, size))
 			c.node(size).expect(http.StatusNoContent, http.MethodDelete, "/cache/a?tier=memory", nil)
@@ -318,12 +320,12 @@ func TestControlsRemovalFromMemoryWithoutADiskEvicts(t *testing.T) {
 }
 
 func TestControlsPoolsAreIsolated(t *testing.T) {
-	if controlsRaced() {
+	if raceEnabled() {
 		t.Skip("it moves many bytes, with one request at a time")
 	}
 	for name, pool := range map[string]PoolConfig{"memory": {Memory: 8 * mib}, "disk": {Disk: 16 * mib, Write: "through"}} {
 		t.Run(name, func(t *testing.T) {
-			controlsEach(t, func(cfg *Config) {
+			onOneAndThreeNodes(t, func(cfg *Config) {
 				pool := pool
 				pool.Prefix = "kept/"
 				cfg.Memory.Size, cfg.Disk.Size, cfg.Pools = 16*mib, 2*pool.Disk, []PoolConfig{pool}
@@ -338,7 +340,7 @@ func TestControlsPoolsAreIsolated(t *testing.T) {
 				}
 				flood := 32 * len(c.nodes) / c.replicas() // twice each node's memory
 				for i := range flood {
-					c.node(i).expect(http.StatusCreated, http.MethodPut, fmt.Sprint("/cache/flood", i), controlsNoise()[i:][:mib])
+					c.node(i).expect(http.StatusCreated, http.MethodPut, fmt.Sprint("/cache/flood", i), sharedRandomBytes()[i:][:mib])
 				}
 				// Which values go is the policy's choice.
 				gone := 0
@@ -371,7 +373,7 @@ func TestControlsPoolsAreIsolated(t *testing.T) {
 }
 
 func TestControlsPoolMetricsAndList(t *testing.T) {
-	controlsEach(t, func(cfg *Config) { cfg.Pools = []PoolConfig{{Prefix: "a/"}, {Prefix: "a/b/", Memory: 8 * mib}} }, func(c *controlsRig) {
+	onOneAndThreeNodes(t, func(cfg *Config) { cfg.Pools = []PoolConfig{{Prefix: "a/"}, {Prefix: "a/b/", Memory: 8 * mib}} }, func(c *controlsRig) {
 		ctx := testContext(c)
 		var keys []string
 		for i := range 30 {
@@ -388,7 +390,8 @@ func TestControlsPoolMetricsAndList(t *testing.T) {
 					_, rest, _ := strings.Cut(string(n.expect(http.StatusOK, http.MethodGet, "/metrics", nil).body), name)
 					line, _, _ := strings.Cut(rest, "\n")
 					value, err := strconv.Atoi(line)
-					if sum += value; err != nil {
+					sum += value
+					if err != nil {
 						c.Fatalf("%s: %v", name, err)
 					}
 				}
@@ -413,7 +416,7 @@ func TestControlsPoolMetricsAndList(t *testing.T) {
 }
 
 func TestControlsValueThatCannotFitEvictsNothing(t *testing.T) {
-	controlsEach(t, func(cfg *Config) { cfg.Pools = []PoolConfig{{Prefix: "p/", Memory: 8 * mib, Disk: 8 * mib}} }, func(c *controlsRig) {
+	onOneAndThreeNodes(t, func(cfg *Config) { cfg.Pools = []PoolConfig{{Prefix: "p/", Memory: 8 * mib, Disk: 8 * mib}} }, func(c *controlsRig) {
 		small, large := randomBytes(1, mib), randomBytes(2, 8*mib*len(c.nodes)+1)
 		c.put("p/a", small)
 		name := filepath.Join(c.TempDir(), "large")
@@ -439,7 +442,7 @@ func TestControlsValueThatCannotFitEvictsNothing(t *testing.T) {
 }
 
 func TestControlsReadOfSeveralRequestsIsOneHit(t *testing.T) {
-	controlsEach(t, nil, func(c *controlsRig) {
+	onOneAndThreeNodes(t, nil, func(c *controlsRig) {
 		data := randomBytes(1, 2*wire.ChunkSize+10)
 		c.put("a", data)
 		if got, err := c.nodes[0].client().Get(testContext(c), "a"); err != nil || !bytes.Equal(got, data) {

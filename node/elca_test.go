@@ -67,7 +67,8 @@ func (c *rawConn) next() (h wire.Header, payload []byte) {
 	if err == nil {
 		err = h.Parse(head)
 	}
-	if payload = make([]byte, h.Length); err == nil {
+	payload = make([]byte, h.Length)
+	if err == nil {
 		_, err = io.ReadFull(c.r, payload)
 	}
 	if err != nil {
@@ -257,7 +258,8 @@ func TestELCABadHeadersGetAnErrorAndAClose(t *testing.T) {
 		for _, r := range c.replies(2) {
 			codes = append(codes, r.err.Code)
 		}
-		if slices.Sort(codes); !slices.Equal(codes, []wire.Code{0, code}) {
+		slices.Sort(codes)
+		if !slices.Equal(codes, []wire.Code{0, code}) {
 			t.Errorf("got codes %v, want the put's success and %d", codes, code)
 		}
 		c.expectClosed()

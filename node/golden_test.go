@@ -51,7 +51,7 @@ func TestOpensFormat1(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	clusterStart(nodes...)
+	startAll(nodes...)
 	goldenValues.require(nodes...)
 	for _, n := range nodes {
 		if found := n.stats().Disk.Corruptions; found != 0 || asked.Load() != 0 {
@@ -61,7 +61,7 @@ func TestOpensFormat1(t *testing.T) {
 }
 
 func writeSample(t *testing.T, sample, origin string) {
-	_, nodes := clusterOf(t, 2, goldenSettings(origin))
+	_, nodes := startRelayedCluster(t, 2, goldenSettings(origin))
 	stopped, killed := nodes[0], nodes[1]
 	for _, key := range []string{"kept", "p/large"} {
 		killed.put(key, goldenValues[key], "X-ElCache-Write", "through", "Content-Type", "text/plain")
@@ -69,7 +69,7 @@ func writeSample(t *testing.T, sample, origin string) {
 	killed.put("replaced", []byte("old"))
 	killed.put("deleted", []byte("old"))
 	killed.get("o/object")
-	clusterRepaired(nodes...)
+	awaitRepair(nodes...)
 	stopped.Stop()
 	killed.put("replaced", goldenValues["replaced"], "X-ElCache-Write", "through")
 	killed.write(http.MethodDelete, "deleted", nil)

@@ -8,6 +8,9 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"net/http"
+	"os"
+	"runtime/debug"
+	"slices"
 	"testing"
 	"time"
 
@@ -19,6 +22,16 @@ const (
 	kib = 1 << 10
 	mib = 1 << 20
 )
+
+// long reports whether the tests are to run in their long forms.
+func long() bool { return os.Getenv("ELCACHE_LONG") != "" }
+
+// raceEnabled reports whether the race detector is on, under which each byte that
+// a node moves costs about ten times as much.
+func raceEnabled() bool {
+	info, ok := debug.ReadBuildInfo()
+	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}
 
 // testConfig returns the settings of a small lone node on free ports.
 func testConfig(t testing.TB) Config {
@@ -122,7 +135,8 @@ func (n *testNode) try(method, path string, body []byte, headers ...string) (res
 		return response{}, err
 	}
 	for i := 0; i < len(headers); i += 2 {
-		if req.Header.Add(headers[i], headers[i+1]); headers[i] == "Host" {
+		req.Header.Add(headers[i], headers[i+1])
+		if headers[i] == "Host" {
 			req.Host = headers[i+1]
 		}
 	}

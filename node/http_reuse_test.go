@@ -36,7 +36,8 @@ func TestHTTPHitsOfOthersLeaveAWaitingOneIntact(t *testing.T) {
 				t.Fatal(err)
 			}
 			got, err := io.ReadAll(resp.Body)
-			if err = errors.Join(err, resp.Body.Close()); err != nil || !bytes.Equal(got, want) {
+			err = errors.Join(err, resp.Body.Close())
+			if err != nil || !bytes.Equal(got, want) {
 				t.Fatalf("got %d bytes, %.8q, %v, in place of %d, %.8q", len(got), got, err, len(want), want)
 			}
 			from, want = slow.r, values[0]

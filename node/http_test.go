@@ -97,7 +97,8 @@ func TestHTTPRangesAndConditions(t *testing.T) {
 		{412, "", "", []string{"If-Match", `"x"`, "If-None-Match", tag}},
 	} {
 		r := n.expect(c.status, http.MethodGet, "/cache/k", nil, c.headers...)
-		if r.has(t, "Content-Range", c.contentRange); c.status < 400 && string(r.body) != c.body {
+		r.has(t, "Content-Range", c.contentRange)
+		if c.status < 400 && string(r.body) != c.body {
 			t.Errorf("%q: body %q", c.headers, r.body)
 		}
 	}

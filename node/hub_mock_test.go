@@ -225,7 +225,7 @@ func hubFiles() map[string][]byte {
 // startHubCluster returns nodes whose pool "hf/" reads through to m.
 func startHubCluster(t *testing.T, m *mockHub, count int, adjust func(*Config)) []*testNode {
 	return startCluster(t, count, func(cfg *Config) {
-		controlsPatient(cfg)
+		longTimeouts(cfg)
 		cfg.Cluster.Name = fmt.Sprintf("%p", m) // another test may get a port that is left here
 		cfg.Pools = []PoolConfig{{
 			Prefix: "hf/", Origin: m.hub.URL, OriginKind: "huggingface", OriginTimeout: time.Minute,

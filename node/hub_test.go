@@ -267,7 +267,7 @@ print(folder)`
 
 // TestHubClients needs @huggingface/hub in NODE_PATH, or a python3 that has huggingface_hub.
 func TestHubClients(t *testing.T) {
-	if !clusterLong() {
+	if !long() {
 		t.Skip("set ELCACHE_LONG=1")
 	}
 	for program, c := range map[string]struct{ flag, probe, script string }{

@@ -71,15 +71,15 @@ func (m clusterModel) requireListing(nodes ...*clusterNode) {
 
 func TestListKeys(t *testing.T) {
 	t.Parallel()
-	together := clusterTogether(t)
-	defer together.wait()
-	together.run("pages match a model", listingMatchesModel)
-	together.run("through failures", listingThroughFailures)
-	together.run("one replica", listingWithOneReplica)
+	subtests := newSubtestGroup(t)
+	defer subtests.wait()
+	subtests.run("pages match a model", listingMatchesModel)
+	subtests.run("through failures", listingThroughFailures)
+	subtests.run("one replica", listingWithOneReplica)
 }
 
 func listingMatchesModel(t *testing.T) {
-	_, nodes := clusterOf(t, 4, func(cfg *Config) { cfg.Pools = []PoolConfig{{Prefix: "a/"}, {Prefix: "a/b"}, {Prefix: "b-"}} })
+	_, nodes := startRelayedCluster(t, 4, func(cfg *Config) { cfg.Pools = []PoolConfig{{Prefix: "a/"}, {Prefix: "a/b"}, {Prefix: "b-"}} })
 	random, model := rand.New(rand.NewPCG(1, 2)), clusterModel{}
 	text := func(most int) (s string) {
 		for range random.IntN(most + 1) {
@@ -109,7 +109,7 @@ func listingMatchesModel(t *testing.T) {
 }
 
 func listingThroughFailures(t *testing.T) {
-	_, nodes := clusterOf(t, 4, clusterDisk, clusterQuick)
+	_, nodes := startRelayedCluster(t, 4, withDisk, shortFailureTimeout)
 	a, b, c, d, model := nodes[0], nodes[1], nodes[2], nodes[3], clusterModel{}
 	model.write(a, "kept/", 40, 0)
 	model.write(a, "gone/", 20, 0)
@@ -118,9 +118,9 @@ func listingThroughFailures(t *testing.T) {
 	d.Kill()
 	model.requireListing(a)
 	model.remove(a, "gone/", 20)
-	d.Start(clusterAddresses(nodes))
+	d.Start(addressesOf(nodes))
 	model.requireListing(d, a) // while it catches up, with all of its keys on its disk
-	clusterSettle(nodes...)
+	awaitStable(nodes...)
 
 	// Members that die one after the other cost nothing once their share is repaired.
 	d.Kill()
@@ -132,14 +132,14 @@ func listingThroughFailures(t *testing.T) {
 }
 
 func listingWithOneReplica(t *testing.T) {
-	_, nodes := clusterOf(t, 2, clusterDisk, func(cfg *Config) { cfg.Cluster.Replicas = 1 })
+	_, nodes := startRelayedCluster(t, 2, withDisk, func(cfg *Config) { cfg.Cluster.Replicas = 1 })
 	a, b, model := nodes[0], nodes[1], clusterModel{}
 	model.write(a, "k/", 20, 0)
 	b.Stop()
 	if lines, err := a.listKeys(coordinator.KeyQuery{Limit: 100}); !errors.Is(err, wire.CodeUnavailable) || !strings.Contains(err.Error(), "forget") {
 		t.Fatalf("without a member: %q, error %v", lines, err)
 	}
-	b.Start(clusterAddresses(nodes))
-	clusterSettle(nodes...)
+	b.Start(addressesOf(nodes))
+	awaitStable(nodes...)
 	model.requireListing(a, b)
 }

@@ -49,7 +49,7 @@ func TestLimitOnStalledAndIdleConnections(t *testing.T) {
 	cfg := testConfig(t)
 	cfg.Auth.ReadToken, cfg.Auth.WriteToken = "read", "write"
 	cfg.Limits.IdleTimeout = time.Second
-	stranger := startNode(t, cfg).raw()
+	unauthenticated := startNode(t, cfg).raw()
 
 	cfg = testConfig(t)
 	cfg.Limits.StallTimeout, cfg.Limits.IdleTimeout = time.Second, time.Second
@@ -70,7 +70,7 @@ func TestLimitOnStalledAndIdleConnections(t *testing.T) {
 		r, err := n.try(http.MethodGet, "/metrics", nil)
 		return err == nil && bytes.Contains(r.body, []byte("\nelcache_connections 2\n"))
 	})
-	stranger.expectClosed()
+	unauthenticated.expectClosed()
 	idle.call(0, getFrame(1, "k", 0, 1))
 }
 

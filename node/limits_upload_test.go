@@ -264,11 +264,11 @@ func TestLimitTricklingSmallPutsGiveWay(t *testing.T) {
 func TestLimitUploadsToAClusterWithoutDisksTakeTurns(t *testing.T) {
 	t.Parallel()
 	nodes := startCluster(t, 3, func(cfg *Config) {
-		controlsPatient(cfg)
+		longTimeouts(cfg)
 		cfg.Cluster.Name, cfg.Disk.Size = t.Name(), 0
 	})
 	const size = 16 * mib
-	c, noise := nodes[0].client(), controlsNoise()
+	c, noise := nodes[0].client(), sharedRandomBytes()
 	var uploads sync.WaitGroup
 	for i := range 24 { // four times what the nodes can hold
 		uploads.Go(func() {

@@ -82,7 +82,7 @@ func expectValue(t *testing.T, nodes []*testNode, key string, data []byte, want 
 func TestValuesKeepMetadata(t *testing.T) {
 	t.Parallel()
 	for _, count := range []int{1, 3} {
-		nodes := startCluster(t, count, controlsPatient)
+		nodes := startCluster(t, count, longTimeouts)
 		c, ctx := nodes[0].client(), testContext(t)
 		for i, size := range []int{0, 10, 64 * kib, 4*mib + 1} {
 			key, data, m, entry := fmt.Sprint("k", i), randomBytes(1, size), sampleMetadata(), nodes[i%count]
@@ -205,7 +205,7 @@ func TestConditionsOnDates(t *testing.T) {
 	for _, count := range []int{1, 3} {
 		t.Run(fmt.Sprint(count, "nodes"), func(t *testing.T) {
 			t.Parallel()
-			nodes := startCluster(t, count, controlsPatient)
+			nodes := startCluster(t, count, longTimeouts)
 			n, other := nodes[0], nodes[count-1]
 			var date string
 			for i := range 20 { // most of these share a second

@@ -46,7 +46,7 @@ func originEach(t *testing.T, adjust func(*Config), test func(*originRig)) {
 	t.Parallel()
 	for _, count := range []int{1, 3} {
 		t.Run(fmt.Sprint(count, "nodes"), func(t *testing.T) {
-			if count == 1 && controlsRaced() {
+			if count == 1 && raceEnabled() {
 				t.Skip("three nodes run all the code that one does")
 			}
 			t.Parallel()
@@ -55,7 +55,7 @@ func originEach(t *testing.T, adjust func(*Config), test func(*originRig)) {
 			t.Cleanup(server.Close)
 			o.url = server.URL + "/bucket/"
 			o.nodes = startCluster(t, count, func(cfg *Config) {
-				controlsPatient(cfg)
+				longTimeouts(cfg)
 				cfg.Cluster.Name = fmt.Sprintf("%p", o) // another test may get a port that is left here
 				cfg.Pools = []PoolConfig{{Prefix: "o/", Origin: o.url, OriginTimeout: time.Minute}}
 				if adjust != nil {
@@ -75,7 +75,8 @@ func (o *originRig) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	o.requests = append(o.requests, originRequest{r.Method, r.RequestURI, r.Header.Get("Range")})
 	quirk := o.quirk
 	o.mu.Unlock()
-	if w = (originCounter{w, &o.sent}); quirk != nil {
+	w = originCounter{w, &o.sent}
+	if quirk != nil {
 		quirk(w, r, o.serve)
 	} else {
 		o.serve(w, r)
@@ -116,7 +117,7 @@ func (o *originRig) publish(name string, size int) []byte {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.edition++
-	object := originObject{data: controlsNoise()[o.edition:][:size]}
+	object := originObject{data: sharedRandomBytes()[o.edition:][:size]}
 	if !strings.HasPrefix(name, "bare") {
 		object.etag = fmt.Sprintf(`"v%d"`, o.edition)
 	}
@@ -211,7 +212,8 @@ func (o *originRig) ways() int { return len(o.nodes) + 1 }
 
 // read reads a range, or all of an object if length is -1.
 func (o *originRig) read(way int, name string, offset, length int) ([]byte, error) {
-	if way %= o.ways(); way == len(o.nodes) {
+	way %= o.ways()
+	if way == len(o.nodes) {
 		return o.client.Get(testContext(o), "o/"+name, client.Range(int64(offset), int64(length)))
 	}
 	var headers []string

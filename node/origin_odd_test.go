@@ -37,7 +37,7 @@ func originIgnoresRange(w http.ResponseWriter, r *http.Request, serve http.Handl
 func TestOriginOddServers(t *testing.T) {
 	originEach(t, nil, func(o *originRig) {
 		large := 4*mib + 100*kib
-		if controlsRaced() {
+		if raceEnabled() {
 			large = 100 * kib
 		}
 		for _, c := range []struct {
@@ -94,17 +94,19 @@ func TestOriginWholeObjectsAreFetchedAgain(t *testing.T) {
 		data := o.publish("bare", mib)
 		o.givesEverywhere("bare", data)
 		etag := o.etag(0, "bare")
-		lose := func() { controlsLoseChunks(o, o.nodes, "o/bare") }
+		lose := func() { evictChunks(o, o.nodes, "o/bare") }
 		lose()
 		if tier := o.nodes[0].expect(http.StatusOK, http.MethodHead, "/cache/o/bare", nil).header.Get("X-ElCache-Tier"); tier != "origin" {
 			o.Errorf("the lost chunk is said to be in the tier %q", tier)
 		}
-		if o.givesEverywhere("bare", data); o.etag(0, "bare") != etag {
+		o.givesEverywhere("bare", data)
+		if o.etag(0, "bare") != etag {
 			o.Error("the same bytes have another ETag")
 		}
 		data = o.publish("bare", len(data))
 		lose()
-		if o.givesEverywhere("bare", data); o.etag(0, "bare") == etag {
+		o.givesEverywhere("bare", data)
+		if o.etag(0, "bare") == etag {
 			o.Error("other bytes have the same ETag")
 		}
 		o.publish("bare-huge", 13*mib*len(o.nodes))

@@ -49,9 +49,9 @@ func (o *originRig) loseHeldChunks(name string) {
 		}
 	}
 	for _, n := range o.nodes {
-		n.store.Key([]byte("o/" + name)).Pool().Release(controlsChunks(o, o.nodes, "o/"+name))
+		n.store.Key([]byte("o/" + name)).Pool().Release(chunkIDsOf(o, o.nodes, "o/"+name))
 	}
-	controlsLoseChunks(o, o.nodes, "o/"+name)
+	evictChunks(o, o.nodes, "o/"+name)
 }
 
 func TestOriginChangeEndsTheWaitForADownload(t *testing.T) {

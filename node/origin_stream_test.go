@@ -89,7 +89,8 @@ func TestOriginBytesAreServedAsTheyArrive(t *testing.T) {
 			}
 			o.givesEverywhere(name, data)
 			gets, heads := len(o.asked(http.MethodGet, name)), len(o.asked(http.MethodHead, name))
-			if sent = o.sent.Load() - sent; sent != int64(len(data)) || heads > 0 || (gets > 1 && name != "ranged") {
+			sent = o.sent.Load() - sent
+			if sent != int64(len(data)) || heads > 0 || (gets > 1 && name != "ranged") {
 				o.Errorf("%s: %d HEADs, and %d GETs of %d bytes", name, heads, gets, sent)
 			}
 		}

@@ -75,7 +75,7 @@ func TestOriginReadsAhead(t *testing.T) {
 		// that it has. Each needs 256 KiB of a run, so the test decides at which step the chunk is stored.
 		for n, c := range []struct{ step, steps, arriving, ahead int }{{64 * kib, 8, 8, 1}, {64 * kib, 8, 1, 1}, {mib, 3, 1, 1}, {4 * mib, 3, 1, 3}} {
 			for _, way := range []int{0, len(o.nodes)} {
-				if way > 0 && controlsRaced() {
+				if way > 0 && raceEnabled() {
 					break
 				}
 				name, gate := fmt.Sprint(n, "-", way), make(chan struct{})
@@ -192,7 +192,8 @@ func TestOriginConcurrencyIsCapped(t *testing.T) {
 			data := o.publish(strconv.Itoa(i), 100*kib)
 			readers.Go(func() { o.gives(i, strconv.Itoa(i), data, 0, -1) })
 		}
-		if readers.Wait(); int(most.Load()) > 2*len(o.nodes) {
+		readers.Wait()
+		if int(most.Load()) > 2*len(o.nodes) {
 			o.Errorf("%d requests at once", most.Load())
 		}
 	})
@@ -201,7 +202,7 @@ func TestOriginConcurrencyIsCapped(t *testing.T) {
 func TestOriginReadsNeverMiss(t *testing.T) {
 	originEach(t, func(cfg *Config) { originNoDisk(cfg); cfg.Memory.Size = 16 * mib }, func(o *originRig) {
 		data := o.publish("a", 50*mib)
-		if controlsRaced() {
+		if raceEnabled() {
 			data = o.publish("a", 18*mib)
 		}
 		r, err := o.client.Open(testContext(o), "o/a")
@@ -227,7 +228,7 @@ func TestOriginServesACrowdWithoutDisk(t *testing.T) {
 	originEach(t, originNoDisk, func(o *originRig) {
 		const size = 5 * mib
 		objects := 32
-		if controlsRaced() {
+		if raceEnabled() {
 			objects = 6
 		}
 		var readers sync.WaitGroup
@@ -309,7 +310,8 @@ func TestOriginRevalidatesDuringADownload(t *testing.T) {
 		close(gets)
 		reader.Wait()
 		close(heads)
-		if prober.Wait(); len(o.asked(http.MethodHead, "a")) != before+1 {
+		prober.Wait()
+		if len(o.asked(http.MethodHead, "a")) != before+1 {
 			o.Errorf("%d HEADs for one revalidation", len(o.asked(http.MethodHead, "a"))-before)
 		}
 		o.gives(1, "a", data, 0, 10)

@@ -49,7 +49,7 @@ func (o *originRig) replaceUnseen() []byte {
 	defer o.mu.Unlock()
 	o.edition++
 	object := o.objects["/bucket/a"]
-	object.data = controlsNoise()[o.edition:][:len(object.data)]
+	object.data = sharedRandomBytes()[o.edition:][:len(object.data)]
 	o.objects["/bucket/a"] = object
 	return object.data
 }
@@ -72,14 +72,14 @@ func TestOriginRangeFromBeforeADeleteIsNotServedAfterIt(t *testing.T) {
 	})
 }
 
-// originImpatient makes a write that has to wait for its key fail before the test does.
-func originImpatient(cfg *Config) {
+// shortRequestTimeout makes a write that has to wait for its key fail before the test does.
+func shortRequestTimeout(cfg *Config) {
 	originNoDisk(cfg)
 	cfg.Memory.Size, cfg.Limits.RequestTimeout, cfg.Pools[0].OriginTimeout = 24*mib, 20*time.Second, time.Hour
 }
 
 func TestOriginDeletePassesARefillThatWaitsForADownload(t *testing.T) {
-	originEach(t, originImpatient, func(o *originRig) {
+	originEach(t, shortRequestTimeout, func(o *originRig) {
 		data, gate := o.publish("a", 4*mib+200*kib), make(chan struct{})
 		defer close(gate)
 		o.behave(originStallsOnce(func(r *http.Request) { originAwait(gate, r) }))
@@ -94,7 +94,7 @@ func TestOriginDeletePassesARefillThatWaitsForADownload(t *testing.T) {
 }
 
 func TestOriginDeleteEndsADownloadThatIsNotServedYet(t *testing.T) {
-	originEach(t, originImpatient, func(o *originRig) {
+	originEach(t, shortRequestTimeout, func(o *originRig) {
 		o.publish("a", mib)
 		gate := make(chan struct{})
 		o.behave(originWithoutLength(func(r *http.Request) { originAwait(gate, r) }))
@@ -108,7 +108,8 @@ func TestOriginDeleteEndsADownloadThatIsNotServedYet(t *testing.T) {
 		o.nodes[0].expect(http.StatusNoContent, http.MethodDelete, "/cache/o/a", nil)
 		close(gate)
 		o.givesEverywhere("a", data)
-		if reader.Wait(); err != nil || !bytes.Equal(got, data) {
+		reader.Wait()
+		if err != nil || !bytes.Equal(got, data) {
 			o.Errorf("the reader that waited got %d bytes, %v", len(got), err)
 		}
 	})

@@ -37,12 +37,12 @@ func TestClusterScheduleThroughS3(t *testing.T) {
 		}
 	}}
 	config := stalecheck.Config{
-		Seed: clusterSeed(1), Faults: []stalecheck.Fault{stalecheck.Crash, stalecheck.Join}, S3: true, Pace: 20 * time.Millisecond, Light: clusterRace(),
+		Seed: clusterSeed(1), Faults: []stalecheck.Fault{stalecheck.Crash, stalecheck.Join}, S3: true, Pace: 20 * time.Millisecond, Light: raceEnabled(),
 	}
-	if clusterLong() {
+	if long() {
 		config.Seed, config.Faults, config.Duration = clusterSeed(rand.Uint64()), stalecheck.AllFaults(), time.Minute
 	}
-	w := newClusterNet(t, clusterQuick, clusterDisk, checkerPool, writingTo(t, store))
+	w := newClusterNet(t, shortFailureTimeout, withDisk, checkerPool, writingTo(t, store))
 	config.Dial, config.NewNode = w.dial, func() stalecheck.Node { return w.add() }
 	stalecheck.Run(t, config).Require(t)
 }
@@ -67,8 +67,8 @@ func newWriteRig(t *testing.T, adjust ...func(*Config)) *writeRig {
 			(*hook)(r)
 		}
 	}}
-	_, g.nodes = clusterOf(t, 3, append([]func(*Config){writingTo(t, g.store)}, adjust...)...)
-	owners := clusterOwners(g.nodes, wire.KeyPoint([]byte(writtenKey)), 3)
+	_, g.nodes = startRelayedCluster(t, 3, append([]func(*Config){writingTo(t, g.store)}, adjust...)...)
+	owners := ownersOf(g.nodes, wire.KeyPoint([]byte(writtenKey)), 3)
 	g.leader, g.replica, g.other = owners[0], owners[1], owners[2]
 	return g
 }
@@ -153,12 +153,12 @@ func TestWriteOvertakesAFill(t *testing.T) {
 
 // A leader remembers a miss, and does not see the write that another leads.
 func TestMissIsForgottenWhenLeadersChange(t *testing.T) {
-	g := newWriteRig(t, clusterDisk) // so that the leader keeps its place on the ring
+	g := newWriteRig(t, withDisk) // so that the leader keeps its place on the ring
 	g.leader.Stop()
-	clusterSettle(g.replica, g.other)
+	awaitStable(g.replica, g.other)
 	g.wantEverywhere(nil, g.replica)
-	g.leader.Start(clusterAddresses(g.nodes))
-	clusterSettle(g.nodes...)
+	g.leader.Start(addressesOf(g.nodes))
+	awaitStable(g.nodes...)
 	if status := g.write(g.leader, []byte("new")); status != http.StatusOK {
 		t.Fatalf("the write got %d", status)
 	}

@@ -19,18 +19,18 @@ import (
 
 func TestDeletePrefixReachesANodeThatWasDown(t *testing.T) {
 	t.Parallel()
-	together := clusterTogether(t)
-	defer together.wait()
-	together.run("one replica", func(t *testing.T) { deleteWhileDown(t, 1, "old/") })
-	together.run("two replicas", func(t *testing.T) { deleteWhileDown(t, 2, strings.Repeat("long/", 60)) })
+	subtests := newSubtestGroup(t)
+	defer subtests.wait()
+	subtests.run("one replica", func(t *testing.T) { deleteWhileDown(t, 1, "old/") })
+	subtests.run("two replicas", func(t *testing.T) { deleteWhileDown(t, 2, strings.Repeat("long/", 60)) })
 }
 
 func deleteWhileDown(t *testing.T, replicas int, prefix string) {
-	_, nodes := clusterOf(t, 3, clusterDisk, clusterQuick, func(cfg *Config) { cfg.Cluster.Replicas = replicas })
+	_, nodes := startRelayedCluster(t, 3, withDisk, shortFailureTimeout, func(cfg *Config) { cfg.Cluster.Replicas = replicas })
 	a, b, away, model := nodes[0], nodes[1], nodes[2], clusterModel{}
 	model.write(a, prefix, 30, 0)
 	model.write(a, strings.TrimSuffix(prefix, "/")+"-kept/", 30, 0)
-	clusterRepaired(nodes...)
+	awaitRepair(nodes...)
 	away.Stop()
 	// With these evicted, no live node knows the keys that the one which is away has.
 	for key := range model {
@@ -52,7 +52,7 @@ func deleteWhileDown(t *testing.T, replicas int, prefix string) {
 	for _, n := range []*clusterNode{a, b} {
 		n.Stop()
 	}
-	clusterStart(nodes...)
+	startAll(nodes...)
 	model.require(nodes...)
 	model.requireListing(nodes...)
 }
@@ -164,7 +164,7 @@ func TestPrefixesHonourPoolTokens(t *testing.T) {
 }
 
 func TestDeletePrefixLeavesNoAnswerOfAnOriginFromBeforeIt(t *testing.T) {
-	originEach(t, originImpatient, func(o *originRig) {
+	originEach(t, shortRequestTimeout, func(o *originRig) {
 		purge := func() { o.nodes[0].expect(http.StatusNoContent, http.MethodDelete, "/cache/o/?prefix", nil) }
 		o.nodes[0].expect(http.StatusNotFound, http.MethodGet, "/cache/o/missing", nil)
 		data := o.publish("missing", 10)

@@ -72,7 +72,7 @@ func (r *register) acknowledge(w *write, version uint64) {
 	r.floor = floor{max(r.floor.began, w.began), max(r.floor.version, version)}
 }
 
-func (r *register) demand() floor {
+func (r *register) currentFloor() floor {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.floor
@@ -98,8 +98,8 @@ func (r *register) body(w *write) []byte { return r.pad[w.serial%(padSlack/2):][
 // it, its versions have no order, and a miss says that the origin has no such object.
 func (r *register) hasOrigin() bool { return strings.HasPrefix(r.key, OriginPrefix) }
 
-// judgeMiss returns what is wrong with a miss of a read that began at f, or nil.
-func (r *register) judgeMiss(f floor) *Violation {
+// checkMiss returns what is wrong with a miss of a read that began at f, or nil.
+func (r *register) checkMiss(f floor) *Violation {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	mayBeLast := func(w *write) bool { return w.size == 0 && (w.acked == 0 || w.acked >= f.began) }
@@ -117,9 +117,9 @@ type Violation struct {
 
 func (v *Violation) Error() string { return v.text }
 
-// judge returns what is wrong with a read that began at f, or nil. version is 0
+// checkHit returns what is wrong with a read that began at f, or nil. version is 0
 // if it is not known.
-func (r *register) judge(f floor, got []byte, version uint64) *Violation {
+func (r *register) checkHit(f floor, got []byte, version uint64) *Violation {
 	r.mu.Lock()
 	w := write{}
 	if len(got) >= stampSize && binary.BigEndian.Uint64(got) < uint64(len(r.writes)) {

@@ -19,25 +19,25 @@ const OriginPrefix = "origin/"
 // S3Node is a Node that serves S3's API, with s3.any_bucket and no tokens.
 type S3Node interface{ S3Address() string }
 
-// S3Door goes through one node by S3. A key starts with its bucket.
-type S3Door struct{ web HTTPDoor }
+// S3Endpoint goes through one node by S3. A key starts with its bucket.
+type S3Endpoint struct{ web HTTPEndpoint }
 
-func (d S3Door) String() string { return "S3 at " + d.web.Address }
+func (d S3Endpoint) String() string { return "S3 at " + d.web.Address }
 
-// Get implements Door.
-func (d S3Door) Get(ctx context.Context, key string) ([]byte, uint64, error) {
+// Get implements Endpoint.
+func (d S3Endpoint) Get(ctx context.Context, key string) ([]byte, uint64, error) {
 	value, _, err := d.web.send(ctx, http.MethodGet, "/"+key, nil, wire.WriteDefault)
 	return value, 0, err
 }
 
-// Put implements Door. S3 has no write modes.
-func (d S3Door) Put(ctx context.Context, key string, value []byte, _ wire.WriteMode) (uint64, error) {
+// Put implements Endpoint. S3 has no write modes.
+func (d S3Endpoint) Put(ctx context.Context, key string, value []byte, _ wire.WriteMode) (uint64, error) {
 	_, _, err := d.web.send(ctx, http.MethodPut, "/"+key, value, wire.WriteDefault)
 	return 0, err
 }
 
-// Delete implements Door.
-func (d S3Door) Delete(ctx context.Context, key string) error {
+// Delete implements Endpoint.
+func (d S3Endpoint) Delete(ctx context.Context, key string) error {
 	_, _, err := d.web.send(ctx, http.MethodDelete, "/"+key, nil, wire.WriteDefault)
 	return err
 }

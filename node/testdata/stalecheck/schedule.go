@@ -34,7 +34,7 @@ type Upgradable interface{ Upgrade() }
 // Fault is one step of a schedule.
 type Fault string
 
-// The faults. Each begins with a settled cluster.
+// The faults. Each begins with a stable cluster.
 const (
 	Crash   Fault = "crash"   // kill and restart on the same directory
 	Restart Fault = "restart" // the same with a clean stop
@@ -60,10 +60,10 @@ type Config struct {
 	Pace time.Duration
 	// Light leaves out the values of several chunks.
 	Light bool
-	// S3 adds a door by S3 to each node, which must be an S3Node, and keys under OriginPrefix.
+	// S3 adds an endpoint by S3 to each node, which must be an S3Node, and keys under OriginPrefix.
 	S3 bool
-	// Settled, if set, is called under load before the first fault and after each.
-	Settled func()
+	// WhenStable, if set, is called under load before the first fault and after each.
+	WhenStable func()
 }
 
 // AllFaults returns every kind of fault that any Node can have.
@@ -74,7 +74,7 @@ type Report struct {
 	Faults               int
 	Hits, Misses, Failed int // reads
 	Writes, InDoubt      int
-	// Lost counts the misses, in a settled cluster, of small values that had been
+	// Lost counts the misses, in a stable cluster, of small values that had been
 	// acknowledged. They break no promise.
 	Lost       int
 	Violations []*Violation
@@ -98,33 +98,33 @@ func (r *Report) Require(t testing.TB) {
 }
 
 const (
-	patience = 90 * time.Second // far longer than anything should take
-	poll     = 10 * time.Millisecond
+	waitTimeout = 90 * time.Second // far longer than anything should take
+	poll        = 10 * time.Millisecond
 )
 
 type member struct {
 	Node
-	web    HTTPDoor
-	elca   *ELCADoor
-	s3     []Door             // one, or none
-	retire context.CancelFunc // ends its load
-	away   bool
+	web      HTTPEndpoint
+	elca     *ELCAEndpoint
+	s3       []Endpoint         // one, or none
+	stopLoad context.CancelFunc // ends its load
+	away     bool
 }
 
-func (m *member) doors() []Door { return append([]Door{m.web, m.elca}, m.s3...) }
+func (m *member) endpoints() []Endpoint { return append([]Endpoint{m.web, m.elca}, m.s3...) }
 
 type run struct {
 	Config
 	t        testing.TB
 	ctx      context.Context
-	dice     *rand.Rand // the schedule's alone
+	rng      *rand.Rand // the schedule's alone
 	web      *http.Client
 	client   *client.Client
 	members  []*member
 	upgraded int // of them
 	workers  sync.WaitGroup
 
-	all, hot, cold, frail []*register
+	all, hot, cold, evictable []*register
 
 	mu     sync.Mutex
 	report Report
@@ -135,18 +135,19 @@ type run struct {
 func Run(t testing.TB, config Config) *Report {
 	t.Logf("seed %d", config.Seed)
 	ctx, cancel := context.WithCancel(t.Context())
-	r := &run{Config: config, t: t, ctx: ctx, dice: rand.New(rand.NewPCG(config.Seed, 1))}
+	r := &run{Config: config, t: t, ctx: ctx, rng: rand.New(rand.NewPCG(config.Seed, 1))}
 	r.web = &http.Client{Transport: &http.Transport{DialContext: config.Dial, MaxIdleConnsPerHost: 16, DisableCompression: true}}
 	defer r.web.CloseIdleConnections()
 	defer r.workers.Wait()
 	defer cancel()
 	r.makeKeys()
 	r.form()
-	r.rewrite(r.cold, func(Door) (int, wire.WriteMode) { return 100, wire.WriteThrough })
-	r.settled()
+	r.rewrite(r.cold, func(Endpoint) (int, wire.WriteMode) { return 100, wire.WriteThrough })
+	r.notifyStable()
 	for end := time.Now().Add(r.Duration); r.report.Faults == 0 || time.Now().Before(end); {
-		for _, i := range r.dice.Perm(len(r.Faults)) {
-			if r.inflict(r.Faults[i]); r.violated() || t.Failed() {
+		for _, i := range r.rng.Perm(len(r.Faults)) {
+			r.inject(r.Faults[i])
+			if r.violated() || t.Failed() {
 				return &r.report
 			}
 		}
@@ -154,9 +155,9 @@ func Run(t testing.TB, config Config) *Report {
 	return &r.report
 }
 
-func (r *run) settled() {
-	if r.Settled != nil {
-		r.Settled()
+func (r *run) notifyStable() {
+	if r.WhenStable != nil {
+		r.WhenStable()
 	}
 }
 
@@ -170,9 +171,10 @@ func (r *run) form() {
 	for range 3 {
 		r.add()
 	}
-	r.settle()
+	r.awaitStable()
 	var err error
-	if r.client, err = client.New(client.Config{Addresses: r.addresses(), Dial: r.Dial}); err != nil {
+	r.client, err = client.New(client.Config{Addresses: r.addresses(), Dial: r.Dial})
+	if err != nil {
 		r.t.Fatal(err)
 	}
 	r.t.Cleanup(func() {
@@ -183,8 +185,8 @@ func (r *run) form() {
 	for _, m := range r.members {
 		r.loadMember(m)
 	}
-	r.load(r.ctx, ClientDoor{r.client})
-	r.load(r.ctx, ClientDoor{r.client})
+	r.load(r.ctx, ClientEndpoint{r.client})
+	r.load(r.ctx, ClientEndpoint{r.client})
 }
 
 func (r *run) addresses() (list []string) {
@@ -199,9 +201,9 @@ func (r *run) addresses() (list []string) {
 func (r *run) add() *member {
 	n := r.NewNode()
 	elca, web := n.Addresses()
-	m := &member{Node: n, web: HTTPDoor{r.web, web}, elca: &ELCADoor{Address: elca, Options: transport.Options{Dial: r.Dial}}}
+	m := &member{Node: n, web: HTTPEndpoint{r.web, web}, elca: &ELCAEndpoint{Address: elca, Options: transport.Options{Dial: r.Dial}}}
 	if r.S3 {
-		m.s3 = []Door{S3Door{HTTPDoor{r.web, n.(S3Node).S3Address()}}}
+		m.s3 = []Endpoint{S3Endpoint{HTTPEndpoint{r.web, n.(S3Node).S3Address()}}}
 	}
 	r.t.Cleanup(m.elca.Close)
 	m.Start(r.addresses())
@@ -211,24 +213,24 @@ func (r *run) add() *member {
 
 func (r *run) loadMember(m *member) {
 	var ctx context.Context
-	ctx, m.retire = context.WithCancel(r.ctx)
-	for _, d := range m.doors() {
+	ctx, m.stopLoad = context.WithCancel(r.ctx)
+	for _, d := range m.endpoints() {
 		r.load(ctx, d)
 	}
 }
 
-// doors returns the ways through the nodes that are up.
-func (r *run) doors() (list []Door) {
+// endpoints returns the ways through the nodes that are up.
+func (r *run) endpoints() (list []Endpoint) {
 	for _, m := range r.members {
 		if !m.away {
-			list = append(list, m.doors()...)
+			list = append(list, m.endpoints()...)
 		}
 	}
 	return list
 }
 
 func (r *run) await(what string, holds func() bool) {
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(poll) {
+	for deadline := time.Now().Add(waitTimeout); !holds(); time.Sleep(poll) {
 		if time.Now().After(deadline) {
 			r.t.Fatalf("timed out waiting until %s", what)
 		}
@@ -250,42 +252,42 @@ func (r *run) active(m *member) int {
 	return stats.Cluster.Active
 }
 
-// settle waits until the nodes that are up are ready, and take just each other for active.
-func (r *run) settle() {
-	r.await("the cluster settles", func() bool {
+// awaitStable waits until the nodes that are up are ready, and take just each other for active.
+func (r *run) awaitStable() {
+	r.await("the cluster is stable", func() bool {
 		return !slices.ContainsFunc(r.members, func(m *member) bool { return !m.away && r.active(m) != len(r.addresses()) })
 	})
 }
 
-func (r *run) inflict(f Fault) {
+func (r *run) inject(f Fault) {
 	// Between three and five nodes.
 	if f == Drain && len(r.members) == 3 {
-		r.inflict(Join)
+		r.inject(Join)
 	} else if f == Join && len(r.members) == 5 {
-		r.inflict(Drain)
+		r.inject(Drain)
 	}
 	r.count(&r.report.Faults)
-	m := pick(r.dice, r.members)
+	m := pick(r.rng, r.members)
 	if f == Upgrade {
 		m = r.members[r.upgraded]
 		r.upgraded++
 		m.Node.(Upgradable).Upgrade()
 	}
-	r.rewriteFrail(wire.WriteThrough)
+	r.rewriteEvictable(wire.WriteThrough)
 	r.t.Logf("%s: %s, with %v chosen of %d", time.Now().Format("15:04:05.000"), f, m.elca.Address, len(r.members))
 	switch f {
 	case Join:
 		m = r.add()
 		r.loadMember(m)
-		r.churn()
+		r.rewriteCold()
 	case Drain:
 		r.drain(m)
 	case Stall:
 		m.Freeze()
-		r.absence(m)
-		r.settle()
+		r.writeWhileAway(m)
+		r.awaitStable()
 		// These requests lie in its sockets when it wakes.
-		wait := r.sweep(m.doors())
+		wait := r.sweep(m.endpoints())
 		time.Sleep(2 * poll)
 		m.Thaw()
 		wait()
@@ -295,45 +297,46 @@ func (r *run) inflict(f Fault) {
 		} else {
 			m.Kill()
 		}
-		if r.absence(m); f == Replace {
+		r.writeWhileAway(m)
+		if f == Replace {
 			m.Wipe()
 		}
 		m.Start(r.addresses())
-		r.sweep(m.doors())()
+		r.sweep(m.endpoints())()
 	}
 	m.away = false
-	r.settle()
-	r.sweep(append(r.doors(), ClientDoor{r.client}))()
+	r.awaitStable()
+	r.sweep(append(r.endpoints(), ClientEndpoint{r.client}))()
 	for _, k := range r.cold {
-		if k.holdsSmallValue() && r.read(r.ctx, r.doors()[0], k) {
+		if k.holdsSmallValue() && r.read(r.ctx, r.endpoints()[0], k) {
 			r.t.Logf("%s was lost", k.key)
 			r.count(&r.report.Lost)
 		}
 	}
-	r.settled()
+	r.notifyStable()
 }
 
-// absence makes the writes that m misses, and has some of them evicted.
-func (r *run) absence(m *member) {
+// writeWhileAway makes the writes that m misses, and has some of them evicted.
+func (r *run) writeWhileAway(m *member) {
 	m.away = true
-	r.churn()
-	r.rewriteFrail(wire.WriteMemory)
-	r.evictFrail()
+	r.rewriteCold()
+	r.rewriteEvictable(wire.WriteMemory)
+	r.forceEviction()
 }
 
 func (r *run) drain(m *member) {
-	ctx, cancel := context.WithTimeout(r.ctx, patience)
+	ctx, cancel := context.WithTimeout(r.ctx, waitTimeout)
 	defer cancel()
 	drained := make(chan error, 1)
 	go func() { drained <- r.client.Drain(ctx, m.elca.Address) }()
 	m.away = true
-	r.churn()
+	r.rewriteCold()
 	if err := <-drained; err != nil {
 		r.t.Fatalf("draining %s: %v", m.elca.Address, err)
 	}
-	r.churn()
-	r.sweep(m.doors())() // it must not answer from what it has kept
-	m.retire()
+	r.rewriteCold()
+	r.sweep(m.endpoints())() // it must not answer from what it has kept
+	m.stopLoad()
 	m.Stop()
 	r.members = slices.DeleteFunc(r.members, func(other *member) bool { return other == m })
 }

@@ -15,8 +15,8 @@ import (
 	"github.com/elcache/elcache/client"
 )
 
-// clientsOddPools needs escaping in a label, and has every family of metrics. Its origin is never asked.
-const clientsOddPools = `
+// oddPoolSettings needs escaping in a label, and has every family of metrics. Its origin is never asked.
+const oddPoolSettings = `
 [[pool]]
 prefix = "a\"}\\\n é/"
 [[pool]]
@@ -24,12 +24,12 @@ prefix = "far/"
 origin = "http://127.0.0.1:1/"
 `
 
-// clientsSum adds up a metric's samples over the nodes. The name includes any labels.
-func clientsSum(t *testing.T, name string, nodes ...*daemon) (sum int) {
+// sumMetric adds up a metric's samples over the nodes. The name includes any labels.
+func sumMetric(t *testing.T, name string, nodes ...*daemon) (sum int) {
 	t.Helper()
 	for _, d := range nodes {
 		text := string(d.expect(http.StatusOK, http.MethodGet, "/metrics", nil).body)
-		for _, sample := range readmeMatches(t, `(?m)^elcache_`+name+` (\d+)$`, text) {
+		for _, sample := range mustMatch(t, `(?m)^elcache_`+name+` (\d+)$`, text) {
 			n, err := strconv.Atoi(sample)
 			if err != nil {
 				t.Fatal(err)
@@ -71,19 +71,19 @@ func TestClientsRequestsCountOnceInACluster(t *testing.T) {
 
 	// An event loop may add up its batch just after the replies have left.
 	eventually(t, "all is counted", func() bool {
-		return clientsSum(t, "get_latency_ms_count", nodes...) >= hits+misses && clientsSum(t, "put_latency_ms_count", nodes...) >= puts
+		return sumMetric(t, "get_latency_ms_count", nodes...) >= hits+misses && sumMetric(t, "put_latency_ms_count", nodes...) >= puts
 	})
 	for name, want := range map[string]int{
 		"cache_hits_total": hits, "cache_misses_total": misses, "bytes_read_total": read, "bytes_written_total": written,
 		`get_latency_ms_bucket\{le="\+Inf"\}`: hits + misses, `put_latency_ms_bucket\{le="\+Inf"\}`: puts,
 		`tier_hits_total\{.*\}`: hits, `pool_hits_total\{.*\}`: hits, `request_errors_total\{.*\}`: 0, "cluster_nodes_active": 3 * 3,
 	} {
-		if got := clientsSum(t, name, nodes...); got != want {
+		if got := sumMetric(t, name, nodes...); got != want {
 			t.Errorf("%s adds up to %d, want %d", name, got, want)
 		}
 	}
 	eventually(t, "both tiers hold two copies", func() bool {
-		return clientsSum(t, "memory_cache_size_bytes", nodes...) >= written && clientsSum(t, "disk_cache_size_bytes", nodes...) >= 2*written
+		return sumMetric(t, "memory_cache_size_bytes", nodes...) >= written && sumMetric(t, "disk_cache_size_bytes", nodes...) >= 2*written
 	})
 }
 
@@ -97,10 +97,11 @@ func TestClientsADroppedDownloadCountsWhatWasSent(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if _, err = io.CopyN(io.Discard, resp.Body, kib); errors.Join(err, resp.Body.Close()) != nil {
+	_, err = io.CopyN(io.Discard, resp.Body, kib)
+	if errors.Join(err, resp.Body.Close()) != nil {
 		t.Fatal("the download did not begin:", err)
 	}
-	if got := clientsSum(t, "bytes_read_total", d); got < kib || got > len(value)/2 {
+	if got := sumMetric(t, "bytes_read_total", d); got < kib || got > len(value)/2 {
 		t.Errorf("%d bytes were counted for 1 KiB and what the sockets held", got)
 	}
 }
@@ -108,7 +109,7 @@ func TestClientsADroppedDownloadCountsWhatWasSent(t *testing.T) {
 func TestClientsPromtool(t *testing.T) {
 	t.Parallel()
 	promtool := need(t, "promtool")
-	nodes := startCluster(t, 3, configFile(t, clientsOddPools)...)
+	nodes := startCluster(t, 3, configFile(t, oddPoolSettings)...)
 	nodes[0].expect(http.StatusCreated, http.MethodPut, "/cache/k", []byte("v"))
 	check := exec.Command(promtool, "check", "metrics")
 	check.Stdin = bytes.NewReader(nodes[0].expect(http.StatusOK, http.MethodGet, "/metrics", nil).body)
@@ -122,16 +123,16 @@ func TestClientsPromtool(t *testing.T) {
 
 func TestClientsMonitoringIsDocumented(t *testing.T) {
 	t.Parallel()
-	d := startDaemon(t, configFile(t, clientsOddPools)...)
+	d := startDaemon(t, configFile(t, oddPoolSettings)...)
 	get := func(path string) string { return string(d.expect(http.StatusOK, http.MethodGet, path, nil).body) }
-	doc, alerts, metrics := readmeFile(t, checkout, "docs/reference/monitoring.md"), readmeFile(t, checkout, "tools/deploy/alerts.yaml"), get("/metrics")
-	families := readmeMatches(t, `(?m)^# TYPE (\w+)`, metrics)
-	for _, name := range slices.Concat(families, readmeMatches(t, `"(\w+)":`, get("/stats")+get("/cluster")), readmeMatches(t, `alert: (\w+)`, alerts)) {
+	doc, alerts, metrics := readFile(t, checkout, "docs/reference/monitoring.md"), readFile(t, checkout, "tools/deploy/alerts.yaml"), get("/metrics")
+	families := mustMatch(t, `(?m)^# TYPE (\w+)`, metrics)
+	for _, name := range slices.Concat(families, mustMatch(t, `"(\w+)":`, get("/stats")+get("/cluster")), mustMatch(t, `alert: (\w+)`, alerts)) {
 		if !strings.Contains(doc, "`"+name+"`") {
 			t.Errorf("docs/reference/monitoring.md lacks %s", name)
 		}
 	}
-	for _, name := range readmeMatches(t, `(elcache_\w+)`, doc+alerts) {
+	for _, name := range mustMatch(t, `(elcache_\w+)`, doc+alerts) {
 		if !slices.Contains(families, strings.TrimSuffix(name, "_count")) {
 			t.Errorf("there is no metric %s", name)
 		}

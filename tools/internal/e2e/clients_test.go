@@ -11,19 +11,19 @@ import (
 	"testing/fstest"
 )
 
-const clientsTokens = `
+const tokenSettings = `
 [auth]
 cluster_secret = "peers"
 write_token = "writer"
 read_token = "reader"
 `
 
-// clientsGuardedCluster is startCluster for nodes whose /stats needs a token.
-func clientsGuardedCluster(t *testing.T, settings string) []*daemon {
+// startClusterWithTokens is startCluster for nodes whose /stats needs a token.
+func startClusterWithTokens(t *testing.T, settings string) []*daemon {
 	t.Helper()
 	nodes := []*daemon{newDaemon(t), newDaemon(t), newDaemon(t)}
 	for _, d := range nodes {
-		d.args = append(configFile(t, settings+clientsTokens), "--seeds", nodes[0].addr+","+nodes[1].addr)
+		d.args = append(configFile(t, settings+tokenSettings), "--seeds", nodes[0].addr+","+nodes[1].addr)
 		d.start()
 	}
 	for _, d := range nodes {
@@ -49,16 +49,16 @@ func clientsBuild(t *testing.T, remote string, want map[string]int) {
 		"main.c": "int six(void), seven(void), printf(const char *, ...);\nint main(void) { printf(\"%d\", six() * seven()); return 0; }\n",
 		"six.c":  "int six(void) { return 6; }\n", "seven.c": "int seven(void) { return 7; }\n",
 	} {
-		readmeWrite(t, dir, name, []byte(source))
-		run(t, readmeCommand(t, dir, env, "ccache", "cc", "-c", name))
+		writeFileIn(t, dir, name, []byte(source))
+		run(t, commandIn(t, dir, env, "ccache", "cc", "-c", name))
 	}
-	if got := run(t, readmeCommand(t, dir, nil, "sh", "-c", "cc *.o && ./a.out")); string(got) != "42" {
+	if got := run(t, commandIn(t, dir, nil, "sh", "-c", "cc *.o && ./a.out")); string(got) != "42" {
 		t.Errorf("the program printed %q", got)
 	}
-	counters := "\n" + string(run(t, readmeCommand(t, dir, env, "ccache", "--print-stats")))
+	counters := "\n" + string(run(t, commandIn(t, dir, env, "ccache", "--print-stats")))
 	for name, n := range want {
 		if !strings.Contains(counters, fmt.Sprintf("\n%s\t%d\n", name, n)) {
-			t.Errorf("with %s, %s is %v, want %d", remote, name, readmeMatches(t, `\n`+name+`\t(\d+)`, counters), n)
+			t.Errorf("with %s, %s is %v, want %d", remote, name, mustMatch(t, `\n`+name+`\t(\d+)`, counters), n)
 		}
 	}
 }
@@ -77,7 +77,7 @@ func TestClientsCcache(t *testing.T) {
 	})
 	t.Run("tokens", func(t *testing.T) {
 		t.Parallel()
-		nodes := clientsGuardedCluster(t, "")
+		nodes := startClusterWithTokens(t, "")
 		clientsBuild(t, "http://ci:writer@"+nodes[0].http+"/cache/ccache", cold)
 		clientsBuild(t, "http://dev:reader@"+nodes[1].http+"/cache/ccache|read-only", warm)
 		clientsBuild(t, "http://"+nodes[2].http+"/cache/ccache|bearer-token=reader|read-only", warm)
@@ -99,8 +99,8 @@ func TestClientsAria2ReadsFromEveryNode(t *testing.T) {
 	// The first connection may get through it all before the others are open.
 	eventually(t, "one download takes segments from all nodes", func() bool {
 		dir, before := t.TempDir(), hits()
-		run(t, readmeCommand(t, dir, nil, args...))
-		if readmeFile(t, dir, "big") != string(value) {
+		run(t, commandIn(t, dir, nil, args...))
+		if readFile(t, dir, "big") != string(value) {
 			t.Fatal("the download differs")
 		}
 		after := hits()
@@ -111,16 +111,16 @@ func TestClientsAria2ReadsFromEveryNode(t *testing.T) {
 func TestClientsCurl(t *testing.T) {
 	t.Parallel()
 	curl := need(t, "curl")
-	nodes, dir, value := clientsGuardedCluster(t, ""), t.TempDir(), randomBytes(2, 9*mib+3)
+	nodes, dir, value := startClusterWithTokens(t, ""), t.TempDir(), randomBytes(2, 9*mib+3)
 	// It returns the statuses of all responses, and the bytes that went up and down.
 	transfer := func(d *daemon, token string, args ...string) string {
-		out := string(run(t, readmeCommand(t, dir, nil, append([]string{
+		out := string(run(t, commandIn(t, dir, nil, append([]string{
 			curl, "-q", "-sS", "-D", "-", "-w", "moved %{size_upload} %{size_download}", "-u", "user:" + token, "http://" + d.http + "/cache/big",
 		}, args...)...)))
-		return strings.Join(readmeMatches(t, `(?m)^(?:HTTP/1.1|moved) ([\d ]*\d)`, out), ", ")
+		return strings.Join(mustMatch(t, `(?m)^(?:HTTP/1.1|moved) ([\d ]*\d)`, out), ", ")
 	}
-	readmeWrite(t, dir, "up", value)
-	readmeWrite(t, dir, "down", value[:5*mib+1])
+	writeFileIn(t, dir, "up", value)
+	writeFileIn(t, dir, "down", value[:5*mib+1])
 	upload := []string{"-T", "up", "-H", "Expect: 100-continue", "--expect100-timeout", "60", "-o", "reply"}
 	if got := transfer(nodes[0], "reader", upload...); !strings.HasPrefix(got, "403, 0 ") {
 		t.Errorf("an upload with too weak a token: %s", got)
@@ -131,7 +131,7 @@ func TestClientsCurl(t *testing.T) {
 	if got, want := transfer(nodes[1], "reader", "-C", "-", "-o", "down"), fmt.Sprintf("206, 0 %d", 4*mib+2); got != want {
 		t.Errorf("a resumed download: %s, want %s", got, want)
 	}
-	if readmeFile(t, dir, "down") != string(value) {
+	if readFile(t, dir, "down") != string(value) {
 		t.Error("the resumed download differs")
 	}
 }
@@ -141,14 +141,14 @@ func TestClientsRecipesRunAsWritten(t *testing.T) {
 	for _, program := range []string{"curl", "aria2c", "ccache", "cc"} {
 		need(t, program)
 	}
-	pool := readmeBlocks(t, recipe(t, "Keeping clients apart"), "toml")
+	pool := codeBlocks(t, recipe(t, "Keeping clients apart"), "toml")
 	nodes, dir := startCluster(t, 3, append(configFile(t, pool), "--memory", "256MiB")...), t.TempDir()
-	readmeWrite(t, dir, "weights.bin", randomBytes(3, 13*mib))
-	readmeWrite(t, dir, "main.c", []byte("int main(void) { return 0; }\n"))
+	writeFileIn(t, dir, "weights.bin", randomBytes(3, 13*mib))
+	writeFileIn(t, dir, "main.c", []byte("int main(void) { return 0; }\n"))
 	env := append(clientsCcacheEnv(t), "HOME="+dir, "XDG_CONFIG_HOME="+filepath.Join(dir, ".config"))
 	env = append(env, clientsGoProject(t, dir)...)
 	sections := recipe(t, "curl") + recipe(t, "aria2") + recipe(t, "ccache") + recipe(t, "Go") // TestRecipes has the others
-	run(t, readmeCommand(t, dir, env, "sh", "-ec", readmeBlocks(t, sections, "sh", nodes...)))
+	run(t, commandIn(t, dir, env, "sh", "-ec", codeBlocks(t, sections, "sh", nodes...)))
 	for _, prefix := range []string{"ccache/", "go/"} {
 		if entries, err := dial(t, nodes...).List(t.Context(), prefix); err != nil || len(entries) == 0 {
 			t.Errorf("the keys under %s are %v: %v", prefix, entries, err)

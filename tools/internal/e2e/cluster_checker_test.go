@@ -23,7 +23,8 @@ type clusterProcess struct {
 func (p clusterProcess) Addresses() (elca, http string) { return p.addr, p.http }
 
 func (p clusterProcess) Start(seeds []string) {
-	if p.args = p.settings; len(seeds) > 0 {
+	p.args = p.settings
+	if len(seeds) > 0 {
 		p.args = slices.Concat(p.settings, []string{"--seeds", strings.Join(seeds, ",")})
 	}
 	p.start()
@@ -43,7 +44,7 @@ func (p clusterProcess) Wipe() {
 // checkerSettings returns the arguments for a file with the checker's pool, and more.
 func checkerSettings(t *testing.T, more string) []string {
 	const pool = "[[pool]]\nprefix = %q\nmemory = %d\npolicy = \"lru\"\nwrite = \"memory\"\n"
-	return configFile(t, fmt.Sprintf(pool, stalecheck.FrailPrefix, stalecheck.FrailMemory)+more)
+	return configFile(t, fmt.Sprintf(pool, stalecheck.EvictablePrefix, stalecheck.EvictableMemory)+more)
 }
 
 // ELCACHE_SEED repeats a schedule, though not the timing of its requests.

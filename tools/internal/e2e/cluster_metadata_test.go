@@ -21,7 +21,7 @@ type metadataFleet struct {
 	values map[string][]byte
 }
 
-func (f *metadataFleet) settle() {
+func (f *metadataFleet) awaitStable() {
 	for _, d := range f.nodes {
 		eventually(f, "the cluster is whole", func() bool { return d.ready() && d.stats().Cluster.Active == len(f.nodes) })
 	}
@@ -31,7 +31,7 @@ func (f *metadataFleet) restart(d *daemon, bin string) {
 	d.stop()
 	d.bin = bin
 	d.start()
-	f.settle()
+	f.awaitStable()
 }
 
 // put writes enough keys through d that every node leads some. One has several chunks.
@@ -77,7 +77,7 @@ func upgradeToMetadata(t *testing.T, release string) {
 		}
 		d.bin, f.nodes = release, append(f.nodes, d)
 		d.start()
-		f.settle()
+		f.awaitStable()
 		return d
 	}
 	first, second, third := join(), join(), join()
@@ -103,7 +103,8 @@ func upgradeToMetadata(t *testing.T, release string) {
 	f.verify(f.nodes, "o/", "br")
 	for key, want := range f.values {
 		got := run(t, exec.Command(filepath.Join(release, "elcache-cli"), "--addr", first.addr, "get", key))
-		if run(t, exec.Command(filepath.Join(release, "elcache-cli"), "--addr", first.addr, "stat", key)); !bytes.Equal(got, want) {
+		run(t, exec.Command(filepath.Join(release, "elcache-cli"), "--addr", first.addr, "stat", key))
+		if !bytes.Equal(got, want) {
 			t.Fatalf("the released client reads %d bytes of %s, want %d", len(got), key, len(want))
 		}
 	}

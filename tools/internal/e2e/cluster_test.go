@@ -21,8 +21,8 @@ import (
 func TestClusterReadsThroughEveryNode(t *testing.T) {
 	t.Parallel()
 	nodes := startCluster(t, 3)
-	doors := clusterDoors(t, nodes...)
-	for i, in := range append(doors, stalecheck.ClientDoor{Client: dial(t, nodes[0])}) {
+	endpoints := endpointsOf(t, nodes...)
+	for i, in := range append(endpoints, stalecheck.ClientEndpoint{Client: dial(t, nodes[0])}) {
 		sizes := []int{0, 100, 100 * kib}
 		if i%6 == 0 {
 			sizes = append(sizes, 9*mib)
@@ -33,7 +33,7 @@ func TestClusterReadsThroughEveryNode(t *testing.T) {
 			if err != nil || version == 0 {
 				t.Fatalf("a put of %d bytes through %v: version %d, error %v", size, in, version, err)
 			}
-			for _, out := range doors {
+			for _, out := range endpoints {
 				if got, tag, err := out.Get(t.Context(), key); err != nil || tag != version || !bytes.Equal(got, value) {
 					t.Errorf("%s through %v: %d bytes at version %d, want %d; error %v", key, out, len(got), tag, version, err)
 				}
@@ -45,17 +45,17 @@ func TestClusterReadsThroughEveryNode(t *testing.T) {
 func TestClusterKillUnderLoad(t *testing.T) {
 	t.Parallel()
 	nodes := startCluster(t, 3)
-	stock := clusterFill(t, nodes)
-	viaClient := stalecheck.ClientDoor{Client: dial(t, nodes...)}
-	doors := append(clusterDoors(t, nodes[1:]...), viaClient, viaClient)
-	stop := stock.load(doors...)
+	data := putDataset(t, nodes)
+	viaClient := stalecheck.ClientEndpoint{Client: dial(t, nodes...)}
+	endpoints := append(endpointsOf(t, nodes[1:]...), viaClient, viaClient)
+	stop := data.load(endpoints...)
 	nodes[0].kill()
 	killed := time.Now()
 	for _, d := range nodes[1:] {
-		eventually(t, "it is failed", func() bool { return clusterStates(d)[nodes[0].addr] == "failed" })
+		eventually(t, "it is failed", func() bool { return memberStates(d)[nodes[0].addr] == "failed" })
 	}
 	t.Logf("all had marked it failed after %v", time.Since(killed).Round(time.Millisecond))
-	stock.verify(doors...)
+	data.verify(endpoints...)
 	stop()
 }
 
@@ -65,7 +65,7 @@ func TestClusterRollingReplacement(t *testing.T) {
 		t.Run("disk="+disk, func(t *testing.T) {
 			t.Parallel()
 			nodes := startCluster(t, 3, "--disk", disk, "--memory", "256MiB")
-			stock := clusterFill(t, nodes)
+			data := putDataset(t, nodes)
 			for i, d := range nodes {
 				if i == 1 {
 					d.stop()
@@ -76,10 +76,10 @@ func TestClusterRollingReplacement(t *testing.T) {
 				began := time.Now()
 				d.start()
 				eventually(t, "it is ready", d.ready)
-				t.Logf("ready after %v, with %d bytes of %d", time.Since(began).Round(time.Millisecond), d.stats().Cluster.RepairedBytes, stock.bytes)
+				t.Logf("ready after %v, with %d bytes of %d", time.Since(began).Round(time.Millisecond), d.stats().Cluster.RepairedBytes, data.bytes)
 			}
 			nodes[0].kill() // so both copies must be there
-			stock.verify(clusterDoors(t, nodes[1:]...)...)
+			data.verify(endpointsOf(t, nodes[1:]...)...)
 		})
 	}
 }
@@ -87,37 +87,37 @@ func TestClusterRollingReplacement(t *testing.T) {
 func TestClusterGrowsAndDrains(t *testing.T) {
 	t.Parallel()
 	nodes := startCluster(t, 3)
-	stock, fourth := clusterFill(t, nodes), newDaemon(t, "--seeds", nodes[1].addr)
-	stop := stock.load(append(clusterDoors(t, nodes[1:]...), stalecheck.ClientDoor{Client: dial(t, nodes...)})...)
+	data, fourth := putDataset(t, nodes), newDaemon(t, "--seeds", nodes[1].addr)
+	stop := data.load(append(endpointsOf(t, nodes[1:]...), stalecheck.ClientEndpoint{Client: dial(t, nodes...)})...)
 	fourth.start()
 	eventually(t, "the fourth is ready", fourth.ready)
 	moved := fourth.stats().Cluster.RepairedBytes
 	for _, d := range nodes {
 		moved += d.stats().Cluster.RepairedBytes
 	}
-	share := stock.share(fourth)
-	t.Logf("%d bytes moved, for a share of %d of %d", moved, share, stock.bytes)
+	share := data.share(fourth)
+	t.Logf("%d bytes moved, for a share of %d of %d", moved, share, data.bytes)
 	if moved+fourth.stats().Cluster.FetchedBytes < share || moved > share*11/10 {
 		t.Error("that is not about the new node's share")
 	}
-	stock.verify(clusterDoors(t, fourth)...)
+	data.verify(endpointsOf(t, fourth)...)
 
 	run(t, nodes[0].cli("drain"))
 	nodes[0].expect(http.StatusServiceUnavailable, http.MethodGet, "/ready", nil)
 	nodes[0].kill()
 	stop()
 	listed := string(run(t, fourth.cli("nodes")))
-	if strings.Count(listed, "active") != 3 || !strings.Contains(listed, fourth.addr) || len(clusterStates(fourth)) != 3 {
+	if strings.Count(listed, "active") != 3 || !strings.Contains(listed, fourth.addr) || len(memberStates(fourth)) != 3 {
 		t.Errorf("after the drain, the nodes are\n%s", listed)
 	}
 	nodes[1].kill() // so the drain must have left two copies
-	stock.verify(clusterDoors(t, nodes[2], fourth)...)
+	data.verify(endpointsOf(t, nodes[2], fourth)...)
 }
 
 func TestClusterStaysWarm(t *testing.T) {
 	t.Parallel()
 	nodes := startCluster(t, 4)
-	stock := clusterFill(t, nodes)
+	data := putDataset(t, nodes)
 	for _, d := range nodes {
 		d.signal(syscall.SIGTERM)
 	}
@@ -130,7 +130,7 @@ func TestClusterStaysWarm(t *testing.T) {
 	for _, d := range nodes {
 		eventually(t, "it is ready", d.ready)
 	}
-	stock.verify(clusterDoors(t, nodes...)...)
+	data.verify(endpointsOf(t, nodes...)...)
 }
 
 func TestClusterFailureDetection(t *testing.T) {
@@ -138,7 +138,7 @@ func TestClusterFailureDetection(t *testing.T) {
 		t.Skip("it is timed: set ELCACHE_LONG=1")
 	}
 	nodes := startCluster(t, 3)
-	stock, c := clusterFill(t, nodes), dial(t, nodes...)
+	data, c := putDataset(t, nodes), dial(t, nodes...)
 	ctx, cancel := context.WithTimeout(t.Context(), 30*time.Second)
 	defer cancel()
 	var hogs sync.WaitGroup
@@ -154,11 +154,11 @@ func TestClusterFailureDetection(t *testing.T) {
 		})
 		hogs.Go(func() {
 			for ctx.Err() == nil {
-				wire.HashBLAKE3.Sum(stock.values[0])
+				wire.HashBLAKE3.Sum(data.values[0])
 			}
 		})
 	}
-	stop := stock.load(clusterDoors(t, nodes...)...)
+	stop := data.load(endpointsOf(t, nodes...)...)
 	hogs.Wait()
 	stop()
 	for _, d := range nodes {
@@ -171,10 +171,11 @@ func TestClusterFailureDetection(t *testing.T) {
 		silent.signal(syscall.SIGSTOP)
 		stopped := time.Now()
 		for _, d := range nodes {
-			eventually(t, "it is failed", func() bool { return d == silent || clusterStates(d)[silent.addr] == "failed" })
+			eventually(t, "it is failed", func() bool { return d == silent || memberStates(d)[silent.addr] == "failed" })
 		}
 		took := time.Since(stopped)
-		if t.Logf("all had marked a silent node failed after %v", took.Round(time.Millisecond)); took > 4*time.Second {
+		t.Logf("all had marked a silent node failed after %v", took.Round(time.Millisecond))
+		if took > 4*time.Second {
 			t.Error("that is over 4 s")
 		}
 		silent.signal(syscall.SIGCONT)

@@ -67,7 +67,7 @@ func TestClusterUpgrade(t *testing.T) {
 func upgradeFrom(t *testing.T, release string) {
 	settings := append(checkerSettings(t, ""), "--disk", "1GiB")
 	var nodes []*daemon
-	var stock *clusterStock
+	var data *dataset
 	// Between the upgrades, nodes of either kind crash and stall.
 	step := []stalecheck.Fault{stalecheck.Upgrade, stalecheck.Crash, stalecheck.Stall}
 	report := stalecheck.Run(t, stalecheck.Config{
@@ -78,11 +78,11 @@ func upgradeFrom(t *testing.T, release string) {
 			// The weights wait for the last upgrade, and then move data.
 			return &upgrading{clusterProcess{d, settings}, slices.Concat(settings, []string{"--weight", fmt.Sprint(len(nodes))})}
 		},
-		Settled: func() {
-			if stock == nil {
-				stock = clusterFill(t, nodes)
+		WhenStable: func() {
+			if data == nil {
+				data = putDataset(t, nodes)
 			}
-			stock.verify(clusterDoors(t, nodes...)...)
+			data.verify(endpointsOf(t, nodes...)...)
 		},
 	})
 	report.Require(t)
@@ -102,7 +102,7 @@ func upgradeFrom(t *testing.T, release string) {
 		}
 		return shares[1] > 0 && shares[3] > 1.3*shares[1]
 	})
-	stock.verify(clusterDoors(t, nodes...)...)
+	data.verify(endpointsOf(t, nodes...)...)
 
 	// The released client knows neither weights nor write IDs.
 	value := filepath.Join(t.TempDir(), "value")
@@ -141,8 +141,8 @@ func TestClusterIdleSockets(t *testing.T) {
 	t.Parallel()
 	nodes := startCluster(t, scaled(4, 30), "--disk", "0")
 	for i, d := range nodes {
-		d.expect(201, "PUT", "/cache/"+clusterKey(i), randomBytes(uint64(i), 100*kib))
-		nodes[(i+1)%len(nodes)].expect(200, "GET", "/cache/"+clusterKey(i), nil)
+		d.expect(201, "PUT", "/cache/"+datasetKey(i), randomBytes(uint64(i), 100*kib))
+		nodes[(i+1)%len(nodes)].expect(200, "GET", "/cache/"+datasetKey(i), nil)
 	}
 	const own = 2 + 2 // its listeners, and this test's connections
 	peers, most := len(nodes)-1, 0

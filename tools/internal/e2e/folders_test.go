@@ -78,7 +78,7 @@ func TestWarmTakesAnOriginsListing(t *testing.T) {
 	if got, want := string(run(t, d.cli("ls", "--keys"))), "m/set/"+strings.Join(paths, "\nm/set/")+"\n"; got != want {
 		t.Errorf("the cache has\n%s, want\n%s", got, want)
 	}
-	readmeMatches(t, `(4.0 MiB +4.0 MiB +never +20\S+ +m/set/)`, string(run(t, d.cli("ls"))))
+	mustMatch(t, `(4.0 MiB +4.0 MiB +never +20\S+ +m/set/)`, string(run(t, d.cli("ls"))))
 	d.requireFolder("m/other/", dir)
 }
 
@@ -91,7 +91,7 @@ func upgradeToListing(t *testing.T, release string) {
 		d.args = []string{"--disk", "1GiB", "--seeds", nodes[0].addr + "," + nodes[1].addr}
 		d.start()
 	}
-	fleet.settle()
+	fleet.awaitStable()
 	dir, paths := folderOf(t, 2500)
 	for _, prefix := range []string{"a/", "b/"} {
 		run(t, nodes[0].cli("put", "-r", prefix, dir))
@@ -118,6 +118,6 @@ func upgradeToListing(t *testing.T, release string) {
 	nodes[1].bin = binDir
 	nodes[1].start()
 	nodes[2].start()
-	fleet.settle()
+	fleet.awaitStable()
 	requireGone(t, nodes, "b/", paths)
 }

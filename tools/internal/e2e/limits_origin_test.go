@@ -56,7 +56,7 @@ func TestLimitsDeepPipelineOfSmallObjectsFromAnOrigin(t *testing.T) {
 	for i := range count {
 		requests = append(requests, limitsGet(fmt.Sprint("o/", i), 0)...)
 	}
-	crowd := newRude(t)
+	crowd := newStalledClients(t)
 	for round := range 2 {
 		crowd.add(d.addr, requests)
 		limitsReadReplies(t, crowd.conns[round], count, wire.TypeGet)
@@ -85,7 +85,7 @@ func TestLimitsReportsOfManyPools(t *testing.T) {
 	for i := range 200 {
 		fmt.Fprintf(&pools, "[[pool]]\nprefix = 'p%d/'\n", i)
 	}
-	d, crowd := startDaemon(t, configFile(t, pools.String())...), newRude(t)
+	d, crowd := startDaemon(t, configFile(t, pools.String())...), newStalledClients(t)
 	crowd.add(d.addr, bytes.Repeat(limitsFrame(wire.TypeStats, nil, 0), 1000))
 	limitsReadReplies(t, crowd.conns[0], 1000, wire.TypeStats)
 }

@@ -110,7 +110,7 @@ func TestLimitsMultipartUploadsThatStall(t *testing.T) {
 	for number := 1; number < 10_000; number++ {
 		list = fmt.Appendf(list, "<Part><PartNumber>%d</PartNumber><ETag>%0100d</ETag></Part>", number, 0)
 	}
-	crowd := newRude(t)
+	crowd := newStalledClients(t)
 	for i := range 200 {
 		target, err := b.begin(fmt.Sprint(i))
 		if err != nil {
@@ -125,5 +125,5 @@ func TestLimitsMultipartUploadsThatStall(t *testing.T) {
 	if err := b.upload("normal", large, 8*mib); err != nil {
 		t.Fatal(err)
 	}
-	limitsServe(t, d, large, scaled(0, 10*time.Second))
+	serveNormalClient(t, d, large, scaled(0, 10*time.Second))
 }

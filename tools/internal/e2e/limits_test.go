@@ -30,20 +30,20 @@ func limitsGet(key string, offset int) []byte {
 	return limitsFrame(wire.TypeGet, (&wire.Get{Key: []byte(key), Range: wire.Range{Offset: uint64(offset)}}).Append(nil), 0)
 }
 
-// rude is a crowd of clients that send something and then neither read nor close.
-type rude struct {
+// stalledClients is a crowd of clients that send something and then neither read nor close.
+type stalledClients struct {
 	t       *testing.T
 	conns   []net.Conn
 	writers sync.WaitGroup
 }
 
-func newRude(t *testing.T) *rude {
-	r := &rude{t: t}
+func newStalledClients(t *testing.T) *stalledClients {
+	r := &stalledClients{t: t}
 	t.Cleanup(r.leave)
 	return r
 }
 
-func (r *rude) add(address string, parts ...[]byte) {
+func (r *stalledClients) add(address string, parts ...[]byte) {
 	r.t.Helper()
 	c, err := net.Dial("tcp", address)
 	if err != nil {
@@ -56,7 +56,7 @@ func (r *rude) add(address string, parts ...[]byte) {
 	})
 }
 
-func (r *rude) leave() {
+func (r *stalledClients) leave() {
 	for _, c := range r.conns {
 		_ = c.Close() // the node may have been first
 	}
@@ -64,8 +64,8 @@ func (r *rude) leave() {
 	r.conns = nil
 }
 
-// limitsServe has a normal client put and get values of each kind, again and again.
-func limitsServe(t *testing.T, d *daemon, large []byte, least time.Duration) {
+// serveNormalClient has a normal client put and get values of each kind, again and again.
+func serveNormalClient(t *testing.T, d *daemon, large []byte, least time.Duration) {
 	t.Helper()
 	c, slowest := dial(t, d), time.Duration(0)
 	for round, start := uint64(0), time.Now(); round < 2 || time.Since(start) < least; round++ {
@@ -84,21 +84,22 @@ func limitsServe(t *testing.T, d *daemon, large []byte, least time.Duration) {
 		t.Fatalf("the large value: %d bytes, %v", len(got), err)
 	}
 	peak := d.peakMemory()
-	if t.Logf("peak resident memory %d MiB of %d; slowest put and get %v", peak/mib, memoryBound/mib, slowest); peak > memoryBound {
+	t.Logf("peak resident memory %d MiB of %d; slowest put and get %v", peak/mib, memoryBound/mib, slowest)
+	if peak > memoryBound {
 		t.Error("the node broke its memory bound")
 	}
 }
 
-// limitsNode returns a node whose memory is full, and the value under "large".
+// startFullNode returns a node whose memory is full, and the value under "large".
 // No stalled transfer times out, so a client that has to wait for that fails.
-func limitsNode(t *testing.T) (*daemon, []byte) {
+func startFullNode(t *testing.T) (*daemon, []byte) {
 	d, large := startDaemon(t, configFile(t, "[limits]\nstall_timeout = \"1h\"\n")...), randomBytes(1, 100*mib)
 	d.expect(http.StatusCreated, http.MethodPut, "/cache/large", large)
 	d.expect(http.StatusCreated, http.MethodPut, "/cache/small", large[:60*kib])
 	return d, large
 }
 
-func (r *rude) download(d *daemon, count int) {
+func (r *stalledClients) download(d *daemon, count int) {
 	for i := range count {
 		if offset := i % 20 * 4 * mib; i%2 == 0 {
 			r.add(d.addr, limitsGet("large", offset))
@@ -109,10 +110,10 @@ func (r *rude) download(d *daemon, count int) {
 }
 
 func TestLimitsReadersThatStop(t *testing.T) {
-	d, large := limitsNode(t)
-	crowd := newRude(t)
+	d, large := startFullNode(t)
+	crowd := newStalledClients(t)
 	crowd.download(d, 300)
-	limitsServe(t, d, large, scaled(time.Second, 20*time.Second))
+	serveNormalClient(t, d, large, scaled(time.Second, 20*time.Second))
 
 	// They were only slow, so they are still served.
 	c := crowd.conns[1]
@@ -128,9 +129,9 @@ func TestLimitsReadersThatStop(t *testing.T) {
 	}
 }
 
-func TestLimitsRudeCrowd(t *testing.T) {
-	d, large := limitsNode(t)
-	crowd := newRude(t)
+func TestLimitsStalledAndFloodingClients(t *testing.T) {
+	d, large := startFullNode(t)
+	crowd := newStalledClients(t)
 	for i := range 500 {
 		sent, key := []int{0, 10 * kib, 100 * kib, mib}[i/2%4], fmt.Sprint("stalled", i)
 		if i%2 == 0 {
@@ -144,15 +145,15 @@ func TestLimitsRudeCrowd(t *testing.T) {
 	crowd.add(d.addr, bytes.Repeat(limitsGet("large", 0), 100_000))
 	crowd.add(d.addr, large[:20*mib])
 	crowd.add(d.http, large[:20*mib])
-	limitsServe(t, d, large, scaled(2*time.Second, 30*time.Second))
+	serveNormalClient(t, d, large, scaled(2*time.Second, 30*time.Second))
 	crowd.leave()
 	eventually(t, "their connections are gone", func() bool { return d.stats().Connections.Open < 10 })
 	d.stop() // fails if a block is still pinned
 }
 
 func TestLimitsHeapHeldByConnections(t *testing.T) {
-	d, large := limitsNode(t)
-	crowd := newRude(t)
+	d, large := startFullNode(t)
+	crowd := newStalledClients(t)
 	fields := bytes.Repeat([]byte("A: b\r\n"), 5000)
 	for range 150 {
 		crowd.add(d.addr, bytes.Repeat(limitsGet("small", 0), 500))
@@ -169,22 +170,22 @@ func TestLimitsHeapHeldByConnections(t *testing.T) {
 		return err == nil && !bytes.Contains(r.body, []byte("\nelcache_connections_shed_total 0\n"))
 	})
 	time.Sleep(2 * time.Second) // so that the crowd, and not the normal client, is the idlest
-	limitsServe(t, d, large, scaled(0, 10*time.Second))
+	serveNormalClient(t, d, large, scaled(0, 10*time.Second))
 }
 
 func TestLimitsListsOfLongKeysThatAreNotRead(t *testing.T) {
-	d, large := limitsNode(t)
+	d, large := startFullNode(t)
 	c := dial(t, d)
 	for i := range 4000 {
 		if _, err := c.Put(t.Context(), fmt.Sprint(i, strings.Repeat("k", 8000)), nil); err != nil {
 			t.Fatal(err)
 		}
 	}
-	crowd := newRude(t)
+	crowd := newStalledClients(t)
 	for range 100 {
 		crowd.add(d.addr, limitsFrame(wire.TypeList, nil, 0))
 	}
-	limitsServe(t, d, large, scaled(time.Second, 10*time.Second))
+	serveNormalClient(t, d, large, scaled(time.Second, 10*time.Second))
 }
 
 func TestLimitsManyUploadsAtOnceAreSlowedNotRefused(t *testing.T) {
@@ -197,7 +198,8 @@ func TestLimitsManyUploadsAtOnceAreSlowedNotRefused(t *testing.T) {
 			}
 		})
 	}
-	if clients.Wait(); d.peakMemory() > memoryBound {
+	clients.Wait()
+	if d.peakMemory() > memoryBound {
 		t.Errorf("resident memory reached %d MiB", d.peakMemory()/mib)
 	}
 }
@@ -236,7 +238,7 @@ func TestLimitsOutOfFileDescriptors(t *testing.T) {
 	if state, err := limit.Wait(); err != nil || !state.Success() {
 		t.Fatalf("prlimit: %v, %v", state, err)
 	}
-	crowd := newRude(t)
+	crowd := newStalledClients(t)
 	for address := range slices.Values(slices.Repeat([]string{d.addr, d.http}, 50)) {
 		crowd.add(address)
 	}

@@ -136,7 +136,8 @@ func TestOriginIsFetchedOncePerCluster(t *testing.T) {
 		readers.Go(func() {
 			var r response
 			var err error
-			if <-start; i%4 == 3 {
+			<-start
+			if i%4 == 3 {
 				r.body, err = c.Get(t.Context(), "o/model", client.Range(offset, length))
 			} else {
 				r, err = nodes[i%4].try(http.MethodGet, "/cache/o/model", nil, "Range", fmt.Sprint("bytes=", offset, "-", offset+length-1))
@@ -153,7 +154,8 @@ func TestOriginIsFetchedOncePerCluster(t *testing.T) {
 		return sent >= wire.ChunkSize
 	})
 	count, sent := o.fetches("model")
-	if t.Logf("200 cold readers: %d GETs of %d bytes", count, sent); count != 2 || sent != wire.ChunkSize {
+	t.Logf("200 cold readers: %d GETs of %d bytes", count, sent)
+	if count != 2 || sent != wire.ChunkSize {
 		t.Error("want one from their blocks to the end of the chunk, and one of its start")
 	}
 
@@ -169,7 +171,8 @@ func TestOriginIsFetchedOncePerCluster(t *testing.T) {
 		t.Errorf("by ELCA: %d bytes, %v", len(got), err)
 	}
 	count, sent = o.fetches("model")
-	if t.Logf("all of %d bytes through every node: %d GETs of %d bytes", len(data), count, sent); sent != len(data) {
+	t.Logf("all of %d bytes through every node: %d GETs of %d bytes", len(data), count, sent)
+	if sent != len(data) {
 		t.Error("want its size")
 	}
 }
@@ -187,7 +190,8 @@ func TestOriginZipIsReadInPlace(t *testing.T) {
 			o.must(err)
 		}
 		for i := range parts {
-			if add(fmt.Sprint("part", i), zip.Store, io.LimitReader(randomStream(uint64(i)), mib)); i == parts/3 {
+			add(fmt.Sprint("part", i), zip.Store, io.LimitReader(randomStream(uint64(i)), mib))
+			if i == parts/3 {
 				add("note", zip.Deflate, bytes.NewReader(note))
 			}
 		}
@@ -203,7 +207,8 @@ func TestOriginZipIsReadInPlace(t *testing.T) {
 		t.Fatalf("%d files, and a note of %d bytes: %v", len(archive.File), len(got), err)
 	}
 	count, sent := o.fetches("archive.zip")
-	if t.Logf("of %d bytes, %d GETs fetched %d", r.Size(), count, sent); sent > 16*mib {
+	t.Logf("of %d bytes, %d GETs fetched %d", r.Size(), count, sent)
+	if sent > 16*mib {
 		t.Error("that is over 16 MiB")
 	}
 }

@@ -16,7 +16,7 @@ import (
 // checkout is the top of the repository.
 const checkout = "../../.."
 
-func readmeFile(t testing.TB, path ...string) string {
+func readFile(t testing.TB, path ...string) string {
 	t.Helper()
 	text, err := os.ReadFile(filepath.Join(path...))
 	if err != nil {
@@ -25,15 +25,15 @@ func readmeFile(t testing.TB, path ...string) string {
 	return string(text)
 }
 
-func readmeWrite(t testing.TB, dir, name string, data []byte) {
+func writeFileIn(t testing.TB, dir, name string, data []byte) {
 	t.Helper()
 	if err := os.WriteFile(filepath.Join(dir, name), data, 0o600); err != nil {
 		t.Fatal(err)
 	}
 }
 
-// readmeMatches returns the first group of each match. There must be one.
-func readmeMatches(t testing.TB, pattern, text string) (found []string) {
+// mustMatch returns the first group of each match. There must be one.
+func mustMatch(t testing.TB, pattern, text string) (found []string) {
 	t.Helper()
 	for _, m := range regexp.MustCompile(pattern).FindAllStringSubmatch(text, -1) {
 		found = append(found, m[1])
@@ -44,16 +44,16 @@ func readmeMatches(t testing.TB, pattern, text string) (found []string) {
 	return found
 }
 
-// readmeScript returns a page's shell blocks, with the nodes' addresses for the default ones.
-func readmeScript(t testing.TB, page string, nodes ...*daemon) string {
+// shellBlocks returns a page's shell blocks, with the nodes' addresses for the default ones.
+func shellBlocks(t testing.TB, page string, nodes ...*daemon) string {
 	t.Helper()
-	return readmeBlocks(t, readmeFile(t, checkout, page), "sh", nodes...)
+	return codeBlocks(t, readFile(t, checkout, page), "sh", nodes...)
 }
 
-// readmeBlocks is readmeScript for the blocks in one language of a part of a page.
-func readmeBlocks(t testing.TB, text, language string, nodes ...*daemon) string {
+// codeBlocks is shellBlocks for the blocks in one language of a part of a page.
+func codeBlocks(t testing.TB, text, language string, nodes ...*daemon) string {
 	t.Helper()
-	script := strings.Join(readmeMatches(t, "(?s)```"+language+"\n(.*?)```", text), "")
+	script := strings.Join(mustMatch(t, "(?s)```"+language+"\n(.*?)```", text), "")
 	for i, d := range nodes {
 		script = strings.ReplaceAll(script, fmt.Sprint("127.0.0.1:", 8080+i), d.http)
 		script = strings.ReplaceAll(script, fmt.Sprint("127.0.0.1:", 7890+i), d.addr)
@@ -64,8 +64,8 @@ func readmeBlocks(t testing.TB, text, language string, nodes ...*daemon) string 
 	return script
 }
 
-// readmeCommand prepares a command in dir, free of the user's own ElCache, ccache and proxy settings.
-func readmeCommand(t testing.TB, dir string, env []string, args ...string) *exec.Cmd {
+// commandIn prepares a command in dir, free of the user's own ElCache, ccache and proxy settings.
+func commandIn(t testing.TB, dir string, env []string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(t.Context(), args[0], args[1:]...)
 	cmd.Dir = dir
 	cmd.Env = slices.DeleteFunc(cmd.Environ(), func(v string) bool { return strings.HasPrefix(v, "ELCACHE_") || strings.HasPrefix(v, "CCACHE_") })
@@ -73,9 +73,9 @@ func readmeCommand(t testing.TB, dir string, env []string, args ...string) *exec
 	return cmd
 }
 
-// readmeServe stands cmd in for d's own process, and waits until it is ready. cmd
+// serveWith stands cmd in for d's own process, and waits until it is ready. cmd
 // gets a process group, as from a shell, and the result presses Ctrl-C on that.
-func readmeServe(t testing.TB, d *daemon, cmd *exec.Cmd) (interrupt func() error) {
+func serveWith(t testing.TB, d *daemon, cmd *exec.Cmd) (interrupt func() error) {
 	t.Helper()
 	log, err := os.Create(d.log)
 	if err != nil {
@@ -113,8 +113,8 @@ func readmeServe(t testing.TB, d *daemon, cmd *exec.Cmd) (interrupt func() error
 	}
 }
 
-// readmeEnv moves the programs' defaults to d's addresses and directory.
-func readmeEnv(d *daemon) []string {
+// daemonEnv moves the programs' defaults to d's addresses and directory.
+func daemonEnv(d *daemon) []string {
 	return []string{"ELCACHE_NODE_LISTEN=" + d.addr, "ELCACHE_NODE_HTTP=" + d.http, "ELCACHE_DISK_DIR=" + d.dir, "ELCACHE_ADDR=" + d.addr}
 }
 
@@ -122,15 +122,16 @@ func TestReadmeCommands(t *testing.T) {
 	t.Parallel()
 	need(t, "curl")
 	d, installed := newDaemon(t), t.TempDir()
-	env := append(readmeEnv(d), "GOBIN="+installed)
-	for line := range strings.Lines(readmeScript(t, "README.md", d)) {
+	env := append(daemonEnv(d), "GOBIN="+installed)
+	for line := range strings.Lines(shellBlocks(t, "README.md", d)) {
 		command, _, _ := strings.Cut(line, "#")
-		switch command = strings.TrimSpace(command); command {
+		command = strings.TrimSpace(command)
+		switch command {
 		case "", "go test ./...": // which is running
 		case "go run ./tools/elcached":
-			readmeServe(t, d, readmeCommand(t, checkout, env, strings.Fields(command)...))
+			serveWith(t, d, commandIn(t, checkout, env, strings.Fields(command)...))
 		default:
-			got := string(run(t, readmeCommand(t, checkout, env, "sh", "-c", command)))
+			got := string(run(t, commandIn(t, checkout, env, "sh", "-c", command)))
 			if _, want, ok := strings.Cut(strings.TrimSpace(line), "# prints "); ok && got != want {
 				t.Errorf("%s printed %q, want %q", command, got, want)
 			}
@@ -149,9 +150,9 @@ func TestReadmeReferences(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	recipes := readmeMatches(t, `(?m)^([a-z-]+)\b.*:`, readmeFile(t, checkout, "justfile"))
+	recipes := mustMatch(t, `(?m)^([a-z-]+)\b.*:`, readFile(t, checkout, "justfile"))
 	for _, page := range append(pages, checkout+"/README.md") {
-		text := readmeFile(t, page)
+		text := readFile(t, page)
 		for _, m := range regexp.MustCompile("(?m)(?:`|^)just ([a-z-]+)(?:`| \\[| +#|$)").FindAllStringSubmatch(text, -1) {
 			if !slices.Contains(recipes, m[1]) {
 				t.Errorf("%s: the justfile has no recipe %s", page, m[1])
@@ -165,15 +166,15 @@ func TestReadmeReferences(t *testing.T) {
 			}
 			if _, err := os.Stat(target); err != nil {
 				t.Errorf("%s: %v", page, err)
-			} else if m[2] != "" && !slices.Contains(readmeAnchors(t, target), m[2]) {
+			} else if m[2] != "" && !slices.Contains(headingAnchors(t, target), m[2]) {
 				t.Errorf("%s: %s has no heading #%s", page, target, m[2])
 			}
 		}
 	}
 }
 
-func readmeAnchors(t testing.TB, page string) (anchors []string) {
-	for _, heading := range readmeMatches(t, `(?m)^#+ (.*)`, readmeFile(t, page)) {
+func headingAnchors(t testing.TB, page string) (anchors []string) {
+	for _, heading := range mustMatch(t, `(?m)^#+ (.*)`, readFile(t, page)) {
 		plain := regexp.MustCompile(`[^\w -]`).ReplaceAllString(strings.ToLower(heading), "")
 		anchors = append(anchors, strings.ReplaceAll(plain, " ", "-"))
 	}

@@ -25,7 +25,7 @@ import (
 // recipe returns one section of docs/guides/recipes.md.
 func recipe(t testing.TB, heading string) string {
 	t.Helper()
-	return readmeMatches(t, `(?s)\n## `+heading+`\n(.*?)(?:\n## |\z)`, readmeFile(t, checkout, "docs/guides/recipes.md"))[0]
+	return mustMatch(t, `(?s)\n## `+heading+`\n(.*?)(?:\n## |\z)`, readFile(t, checkout, "docs/guides/recipes.md"))[0]
 }
 
 // machine is a directory in which a user runs commands, with settings and caches of its own.
@@ -69,7 +69,7 @@ func (m *machine) sh(script string) string {
 
 func (m *machine) expect(script, pattern string) {
 	m.t.Helper()
-	readmeMatches(m.t, "("+pattern+")", m.sh(script))
+	mustMatch(m.t, "("+pattern+")", m.sh(script))
 }
 
 func TestRecipes(t *testing.T) {
@@ -78,7 +78,7 @@ func TestRecipes(t *testing.T) {
 	maps.Copy(files, aptRepository())
 	origin := httptest.NewServer(http.FileServerFS(filesOf(files)))
 	t.Cleanup(origin.Close)
-	pools := readmeBlocks(t, recipe(t, "Go modules")+recipe(t, "apt"), "toml")
+	pools := codeBlocks(t, recipe(t, "Go modules")+recipe(t, "apt"), "toml")
 	nodes := startCluster(t, 3, configFile(t, regexp.MustCompile(`https://\w+\.example`).ReplaceAllString(pools, origin.URL))...)
 	// The second user of each tool has another node in the first one's place.
 	turns := [][]*daemon{nodes, {nodes[2], nodes[0], nodes[1]}}
@@ -90,7 +90,7 @@ func TestRecipes(t *testing.T) {
 			t.Parallel()
 			var scripts []string
 			for _, order := range turns {
-				scripts = append(scripts, readmeBlocks(t, recipe(t, heading), "(?:sh|text)", order...))
+				scripts = append(scripts, codeBlocks(t, recipe(t, heading), "(?:sh|text)", order...))
 			}
 			test(t, scripts)
 		})
@@ -182,7 +182,7 @@ func recipeApt(t *testing.T, sources []string) {
 	for _, source := range sources {
 		m := newMachine(t, map[string]string{"etc/apt/sources.list": source, "var/lib/dpkg/status": ""})
 		settings := `Dir "` + m.dir + `"; APT::Architecture "amd64"; APT::Sandbox::User "root"; Acquire::AllowInsecureRepositories "true";`
-		readmeWrite(t, m.dir, "apt.conf", []byte(settings+"\n"))
+		writeFileIn(t, m.dir, "apt.conf", []byte(settings+"\n"))
 		m.env = append(m.env, "APT_CONFIG="+filepath.Join(m.dir, "apt.conf"))
 		m.expect(`mkdir -p var/lib/apt/lists/partial var/cache/apt/archives/partial
 			apt-get update; apt-get update; apt-get download --allow-unauthenticated greet; cat greet*.deb`, aptPackage)
@@ -197,7 +197,7 @@ func recipeFfmpeg(t *testing.T, scripts []string) {
 	// The publisher can exit before its last put is stored.
 	publish, play, _ := strings.Cut(scripts[0], "\nffmpeg -live")
 	m.sh("ffmpeg -f lavfi -i testsrc=duration=5:size=160x120:rate=10 -g 10 -c:v mpeg2video talk.mp4\n" + publish)
-	playlist := readmeMatches(t, `(http://\S+)`, play)[0]
+	playlist := mustMatch(t, `(http://\S+)`, play)[0]
 	eventually(t, "the stream is complete", func() bool { return strings.Contains(m.sh("curl -sS "+playlist), "ENDLIST") })
 	m.sh("ffmpeg -live" + play)
 	frames := strings.Fields(m.sh("for f in frame.png copy.ts; do ffprobe -v error -count_packets -show_entries stream=nb_read_packets -of default=nw=1:nk=1 $f; done"))

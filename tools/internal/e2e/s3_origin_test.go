@@ -144,15 +144,15 @@ func TestReadmeS3Example(t *testing.T) {
 	store, d, address, home := startObjectStore(t), newDaemon(t), freeAddress(t), t.TempDir()
 	weights := randomBytes(1, 9*mib)
 	store.fill(t, map[string][]byte{"llama/weights": weights, "other": nil})
-	example := readmeMatches(t, "(?s)```shell\n(.*?)\n```", readmeFile(t, checkout, "README.md"))[0]
+	example := mustMatch(t, "(?s)```shell\n(.*?)\n```", readFile(t, checkout, "README.md"))[0]
 	serve, fetch, _ := strings.Cut(strings.ReplaceAll(example, "127.0.0.1:9000", address), "\n")
 	if !strings.Contains(fetch, "--endpoint-url http://"+address+" ") {
 		t.Fatalf("the example would reach a real store: %s", fetch)
 	}
-	env := append(readmeEnv(d), "AWS_ENDPOINT_URL_S3="+store.url, "AWS_ACCESS_KEY_ID="+originKey, "AWS_SECRET_ACCESS_KEY="+originSecret)
+	env := append(daemonEnv(d), "AWS_ENDPOINT_URL_S3="+store.url, "AWS_ACCESS_KEY_ID="+originKey, "AWS_SECRET_ACCESS_KEY="+originSecret)
 	args := strings.Fields(serve)
 	args[0] = filepath.Join(binDir, args[0])
-	readmeServe(t, d, isolated(t, t.TempDir(), env, args...))
+	serveWith(t, d, isolated(t, t.TempDir(), env, args...))
 	work := filepath.Join(home, "work")
 	if err := os.Mkdir(work, 0o700); err != nil {
 		t.Fatal(err)

@@ -233,14 +233,14 @@ func useBoto3(r *toolRun, python string) {
 	out := step("work")
 	r.uploaded(out)
 	r.downloaded()
-	for _, url := range readmeMatches(r.t, `(?m)^presigned (.*)`, out) {
+	for _, url := range mustMatch(r.t, `(?m)^presigned (.*)`, out) {
 		r.follow(url, "100%")
 	}
 	step("remove")
 }
 
 func useS3cmd(r *toolRun, program string) {
-	readmeWrite(r.t, r.home, ".s3cfg", fmt.Appendf(nil, "[default]\nhost_base = %s\nhost_bucket = %[1]s\nuse_https = %v\nsignurl_use_https = %[2]v\nca_certs_file = %s\n",
+	writeFileIn(r.t, r.home, ".s3cfg", fmt.Appendf(nil, "[default]\nhost_base = %s\nhost_bucket = %[1]s\nuse_https = %v\nsignurl_use_https = %[2]v\nca_certs_file = %s\n",
 		r.address, strings.HasPrefix(r.url, "https"), r.authority))
 	root := "s3://" + r.bucket + "/"
 	r.run(program, "sync", "up/", root+"dir/")
@@ -256,7 +256,7 @@ func useS3cmd(r *toolRun, program string) {
 }
 
 func useRclone(r *toolRun, program string) {
-	readmeWrite(r.t, r.home, ".rclone.conf", fmt.Appendf(nil, "[cache]\ntype = s3\nprovider = Other\nenv_auth = true\nendpoint = %s\n", r.url))
+	writeFileIn(r.t, r.home, ".rclone.conf", fmt.Appendf(nil, "[cache]\ntype = s3\nprovider = Other\nenv_auth = true\nendpoint = %s\n", r.url))
 	rclone := func(args ...string) string {
 		r.t.Helper()
 		return r.run(append([]string{program, "--ca-cert", r.authority, "--retries", "1", "--low-level-retries", "1", "--s3-upload-cutoff", "16M"}, args...)...)

@@ -73,7 +73,7 @@ func soakFault(t *testing.T, rng *rand.Rand, steady, victim *daemon) {
 		victim.start()
 	case 3:
 		steady.expect(http.StatusCreated, http.MethodPut, "/cache/unread", randomBytes(2, 6*mib))
-		crowd := newRude(t)
+		crowd := newStalledClients(t)
 		for range 30 {
 			crowd.add(steady.addr, limitsFrame(wire.TypePut, (&wire.Put{Key: []byte("stalled")}).Append(nil), mib), make([]byte, 70*kib))
 			crowd.add(steady.addr, bytes.Repeat(limitsGet("unread", 0), 20))
@@ -115,7 +115,7 @@ func TestSoak(t *testing.T) {
 			s := steady.stats()
 			return s.Cluster.Active == 3 && s.Cluster.PendingRepair == 0 && s.Memory.Dirty == 0
 		})
-		time.Sleep(2 * time.Second) // for calm connections to return to their loops
+		time.Sleep(2 * time.Second) // for idle connections to return to their loops
 		s := steady.soakSample()
 		samples = append(samples, s)
 		t.Logf("%4.0f s: %d operations; %d MiB, %d descriptors, %d goroutines", time.Since(start).Seconds(), made, s.memory/mib, s.files, s.goroutines)

@@ -55,7 +55,7 @@ func statusProxy(t *testing.T, d *daemon, poll func() bool) string {
 	return proxy.URL + "/ops"
 }
 
-func statusExpect(t *testing.T, text string, patterns ...string) {
+func expectPatterns(t *testing.T, text string, patterns ...string) {
 	t.Helper()
 	for _, pattern := range patterns {
 		if !regexp.MustCompile(pattern).MatchString(text) {
@@ -66,7 +66,7 @@ func statusExpect(t *testing.T, text string, patterns ...string) {
 
 func TestStatusPageIsGuarded(t *testing.T) {
 	t.Parallel()
-	d := startDaemon(t, configFile(t, clientsTokens)...)
+	d := startDaemon(t, configFile(t, tokenSettings)...)
 	if got := d.expect(http.StatusUnauthorized, http.MethodGet, "/", nil).header.Get("WWW-Authenticate"); !strings.HasPrefix(got, "Basic ") {
 		t.Errorf("a browser would not prompt for %q", got)
 	}
@@ -80,7 +80,7 @@ func TestStatusPageShowsACluster(t *testing.T) {
 	t.Parallel()
 	chromium := need(t, "chromium")
 	const prefix, name = `<img src=x onerror="document.body.remove()">&amp;/`, `</span><iframe>`
-	nodes := clientsGuardedCluster(t, fmt.Sprintf("[cluster]\nname = %q\n[[pool]]\nprefix = %q\nmemory = \"16MiB\"\ndisk = \"32MiB\"\n", name, prefix))
+	nodes := startClusterWithTokens(t, fmt.Sprintf("[cluster]\nname = %q\n[[pool]]\nprefix = %q\nmemory = \"16MiB\"\ndisk = \"32MiB\"\n", name, prefix))
 	d, path := nodes[0], "/cache/"+url.PathEscape(prefix)
 	d.expect(http.StatusCreated, http.MethodPut, path+"there", []byte("value"), "Authorization", "Bearer writer")
 	page := statusProxy(t, d, func() bool {
@@ -92,15 +92,15 @@ func TestStatusPageShowsACluster(t *testing.T) {
 		return true
 	})
 	dom, text := statusRender(t, chromium, strings.Replace(page, "//", "//anyone:reader@", 1))
-	statusExpect(t, text,
+	expectPatterns(t, text,
 		d.addr+" Ready ", `Requests [1-9]\S* per second`, `Throughput [1-9]\S* \w+/s`, `Latency \S+ (µs|ms|s) median read`,
 		"Hit ratio 75% of reads", "(Memory|Peer) 75%", "Miss 25%",
 		"Cluster "+regexp.QuoteMeta(name)+" 2 replicas", "3 of 3 active", d.addr+" this node active",
 		regexp.QuoteMeta(prefix)+` \S+ \w+ of 16 MiB \S+ \w+ of 32 MiB \d+ 75% 1 All other keys \S+ \w+ of 48 MiB`)
 	for _, other := range nodes[1:] {
-		statusExpect(t, text, other.addr+` active \S+ \w+ of 64 MiB \S+ \w+ of \S+ GiB \d\d(\.\d)?% \d`)
+		expectPatterns(t, text, other.addr+` active \S+ \w+ of 64 MiB \S+ \w+ of \S+ GiB \d\d(\.\d)?% \d`)
 	}
-	statusExpect(t, dom, `<main class="">`, `(?s)(<svg class="plot".*?<path d="M[\d., ]+ h0".*?</svg>.*){4}`, `id="ring"[^>]*>(<circle[^>]*></circle>){3}</svg>`)
+	expectPatterns(t, dom, `<main class="">`, `(?s)(<svg class="plot".*?<path d="M[\d., ]+ h0".*?</svg>.*){4}`, `id="ring"[^>]*>(<circle[^>]*></circle>){3}</svg>`)
 	if bad := regexp.MustCompile(`<img|<iframe|NaN|undefined`).FindString(dom); bad != "" {
 		t.Errorf("the page holds %s:\n%s", bad, dom)
 	}
@@ -124,7 +124,7 @@ func TestStatusPageTakesNoOriginReadForAHit(t *testing.T) {
 		}
 		return true
 	}))
-	statusExpect(t, text, "Hit ratio 50% of reads", "Origin 50%", `has an origin shared shared \d+ 50% 0`)
+	expectPatterns(t, text, "Hit ratio 50% of reads", "Origin 50%", `has an origin shared shared \d+ 50% 0`)
 }
 
 func TestStatusPageShowsFaults(t *testing.T) {
@@ -137,14 +137,14 @@ func TestStatusPageShowsFaults(t *testing.T) {
 		t.Fatal(err)
 	}
 	// A file in its place keeps the tier from making the directory again.
-	readmeWrite(t, "", d.dir, nil)
+	writeFileIn(t, "", d.dir, nil)
 	var health string
 	eventually(t, "the node knows of both faults", func() bool {
 		health = string(d.expect(http.StatusOK, http.MethodGet, "/health", nil).body)
 		return health != "ok\n" && d.stats().Cluster.Active == 2
 	})
 	_, text := statusRender(t, chromium, "http://"+d.http+"/")
-	statusExpect(t, text, d.addr+" Degraded ", `The disk is degraded, and memory keeps serving\. \S`, "1 member has failed", "2 of 3 active", nodes[2].addr+" failed – – 0% –")
+	expectPatterns(t, text, d.addr+" Degraded ", `The disk is degraded, and memory keeps serving\. \S`, "1 member has failed", "2 of 3 active", nodes[2].addr+" failed – – 0% –")
 }
 
 func TestStatusPageShowsSilence(t *testing.T) {
@@ -153,6 +153,6 @@ func TestStatusPageShowsSilence(t *testing.T) {
 	d := startDaemon(t, "--disk", "0")
 	var polls atomic.Int32
 	dom, text := statusRender(t, chromium, statusProxy(t, d, func() bool { return polls.Add(1) == 1 })+"/")
-	statusExpect(t, text, d.addr+" No answer ", "The node is not answering. The figures below are from ", "1 of 1 active", "Disk Off")
-	statusExpect(t, dom, `<main class="stale">`, "<title>No answer")
+	expectPatterns(t, text, d.addr+" No answer ", "The node is not answering. The figures below are from ", "1 of 1 active", "Disk Off")
+	expectPatterns(t, dom, `<main class="stale">`, "<title>No answer")
 }

@@ -39,13 +39,15 @@ func (k *storeKey) change(d *daemon, c *client.Client, rng *rand.Rand) (err erro
 		_, err = c.Delete(d.t.Context(), k.name, client.Mode(mode))
 	case kind < 3:
 		var r response
-		if r, err = d.try(http.MethodPut, "/cache/"+k.name, value, "X-ElCache-Write", mode.String()); err == nil && r.status != http.StatusCreated {
+		r, err = d.try(http.MethodPut, "/cache/"+k.name, value, "X-ElCache-Write", mode.String())
+		if err == nil && r.status != http.StatusCreated {
 			err = fmt.Errorf("status %d: %s", r.status, r.body)
 		}
 	default:
 		_, err = c.Put(d.t.Context(), k.name, value, client.Mode(mode))
 	}
-	if k.allowed, k.durable = append(k.allowed, value), false; err == nil {
+	k.allowed, k.durable = append(k.allowed, value), false
+	if err == nil {
 		k.allowed, k.durable = [][]byte{value}, value != nil && mode == client.WriteThrough
 	}
 	return err
@@ -100,7 +102,7 @@ func TestStoreKillLoop(t *testing.T) {
 	rounds := scaled(4, 200)
 	for round := range rounds {
 		acked += storeWriteUntilKilled(t, d, keys, rng.Uint64(), 20+rng.Int64N(100))
-		peak = max(peak, storeDu(t, d.dir))
+		peak = max(peak, diskUsage(t, d.dir))
 		if round%10 == 0 {
 			run(t, d.cli("fsck", d.dir))
 		}
@@ -132,7 +134,7 @@ func TestStoreKillLoop(t *testing.T) {
 		}); err != nil {
 			t.Fatalf("round %d: %v", round, err)
 		}
-		unaccounted = max(unaccounted, storeDu(t, d.dir)-d.stats().Disk.Used)
+		unaccounted = max(unaccounted, diskUsage(t, d.dir)-d.stats().Disk.Used)
 	}
 	d.stop()
 	run(t, d.cli("fsck", d.dir))
@@ -157,6 +159,6 @@ func TestStoreMemoryPutVoidsAThroughPut(t *testing.T) {
 	d.start()
 	for i, size := range sizes {
 		d.expect(http.StatusNotFound, http.MethodGet, fmt.Sprint("/cache/replaced", i), nil)
-		storeWant(d, fmt.Sprint("kept", i), randomBytes(1, size))
+		expectValue(d, fmt.Sprint("kept", i), randomBytes(1, size))
 	}
 }

@@ -22,7 +22,7 @@ import (
 	"github.com/elcache/elcache/client"
 )
 
-func storeDu(t *testing.T, dir string) (size int64) {
+func diskUsage(t *testing.T, dir string) (size int64) {
 	t.Helper()
 	out, err := exec.Command(need(t, "du"), "-sk", dir).Output() // it fails, but counts, if a file goes meanwhile
 	if _, scanErr := fmt.Sscan(string(out), &size); scanErr != nil {
@@ -31,7 +31,7 @@ func storeDu(t *testing.T, dir string) (size int64) {
 	return size * kib
 }
 
-func storeWant(d *daemon, key string, value []byte) {
+func expectValue(d *daemon, key string, value []byte) {
 	d.t.Helper()
 	if got := d.expect(http.StatusOK, http.MethodGet, "/cache/"+key, nil).body; !bytes.Equal(got, value) {
 		d.t.Fatalf("%s has %d bytes that are not the %d last put", key, len(got), len(value))
@@ -64,7 +64,7 @@ func TestStoreStaysWithinDiskSize(t *testing.T) {
 	for ; ctx.Err() == nil && d.stats().Disk.Written < 5*size; samples++ {
 		// du is no snapshot: it could count both a file and the one that takes its place.
 		d.signal(syscall.SIGSTOP)
-		peak = max(peak, storeDu(t, d.dir))
+		peak = max(peak, diskUsage(t, d.dir))
 		d.signal(syscall.SIGCONT)
 		time.Sleep(20 * time.Millisecond)
 	}
@@ -74,7 +74,7 @@ func TestStoreStaysWithinDiskSize(t *testing.T) {
 	}
 	entries := d.stats().Disk.Entries
 	d.stop()
-	peak = max(peak, storeDu(t, d.dir))
+	peak = max(peak, diskUsage(t, d.dir))
 	t.Logf("du peaked at %d of %d KiB in %d samples, with %d entries at the end", peak/kib, size/kib, samples, entries)
 	if peak > size || peak < size*2/3 {
 		t.Error("the directory outgrew its budget, or left much of it unused")
@@ -144,7 +144,7 @@ func TestStoreVolumeFilledFromOutside(t *testing.T) {
 		})
 		d.expect(http.StatusCreated, http.MethodPut, "/cache/through", []byte("v"), "X-ElCache-Write", "through")
 		for i := range count {
-			storeWant(d, fmt.Sprint(i), value(i, 2*round+1))
+			expectValue(d, fmt.Sprint(i), value(i, 2*round+1))
 		}
 		if ending == "kill -9" {
 			d.kill()
@@ -154,7 +154,7 @@ func TestStoreVolumeFilledFromOutside(t *testing.T) {
 		d.expect(http.StatusCreated, http.MethodPut, "/cache/after", value(0, 9+round), "X-ElCache-Write", "through")
 		d.kill()
 		d.start()
-		storeWant(d, "after", value(0, 9+round))
+		expectValue(d, "after", value(0, 9+round))
 		d.expect(http.StatusNotFound, http.MethodGet, "/cache/deleted", nil)
 		for i := range count {
 			r, err := d.try(http.MethodGet, fmt.Sprint("/cache/", i), nil)
@@ -174,7 +174,7 @@ func TestStoreFallsBackFromDirectIO(t *testing.T) {
 	d.expect(http.StatusCreated, http.MethodPut, "/cache/k", randomBytes(1, 5*mib+1), "X-ElCache-Write", "through")
 	d.kill()
 	d.start()
-	storeWant(d, "k", randomBytes(1, 5*mib+1))
+	expectValue(d, "k", randomBytes(1, 5*mib+1))
 	if !strings.Contains(d.logged(), "refuses O_DIRECT") {
 		t.Error("the fallback is not logged")
 	}
@@ -244,5 +244,5 @@ func TestStoreRefusesAForeignDirectory(t *testing.T) {
 	eventually(t, "the directory is at rest", func() bool { return maps.Equal(storeSnapshot(t, d.dir), storeSnapshot(t, d.dir)) })
 	refused("in use")
 	d.signal(syscall.SIGCONT)
-	storeWant(d, "k", randomBytes(1, 100*kib))
+	expectValue(d, "k", randomBytes(1, 100*kib))
 }

@@ -103,7 +103,8 @@ func TestStoreRealFiles(t *testing.T) {
 			storeReadBack(t, d, key, path)
 		}
 		peak := d.peakMemory()
-		if t.Logf("resident memory peaked at %d MiB", peak/mib); peak > memoryBound {
+		t.Logf("resident memory peaked at %d MiB", peak/mib)
+		if peak > memoryBound {
 			t.Errorf("that is over %d MiB", memoryBound/mib)
 		}
 	}
@@ -113,12 +114,13 @@ func TestStoreColdRangeAndSharedFile(t *testing.T) {
 	t.Parallel()
 	d, path := startDaemon(t), storeCompiler(t)
 	f, size := storeOpen(t, path)
-	before := storeDu(t, d.dir)
+	before := diskUsage(t, d.dir)
 	run(t, d.cli("put", "one", path))
 	run(t, exec.Command(need(t, "curl"), "-q", "--noproxy", "*", "-sSf", "-T", path, "http://"+d.http+"/cache/two"))
 	d.stop()
-	taken := storeDu(t, d.dir) - before
-	if t.Logf("a file of %d KiB under two keys takes %d KiB", size/kib, taken/kib); taken > size+mib {
+	taken := diskUsage(t, d.dir) - before
+	t.Logf("a file of %d KiB under two keys takes %d KiB", size/kib, taken/kib)
+	if taken > size+mib {
 		t.Error("that is more than one copy")
 	}
 
@@ -134,7 +136,8 @@ func TestStoreColdRangeAndSharedFile(t *testing.T) {
 			t.Fatalf("%d bytes, error %v", n, err)
 		}
 		read := d.procField("io", "rchar") - before
-		if t.Logf("4 KiB at %d read %d bytes", offset, read); read < 64*kib || read >= 140*kib {
+		t.Logf("4 KiB at %d read %d bytes", offset, read)
+		if read < 64*kib || read >= 140*kib {
 			t.Error("that is not its one or two blocks")
 		}
 	}

@@ -132,7 +132,7 @@ func TestClusterAdoptsTLSOneNodeAtATime(t *testing.T) {
 	}
 }
 
-func TestTLSKeepsStrangersOut(t *testing.T) {
+func TestTLSRefusesUntrustedPeers(t *testing.T) {
 	t.Parallel()
 	ours, theirs := testcert.NewAuthority(t), testcert.NewAuthority(t)
 	d := newDaemon(t)
@@ -152,14 +152,14 @@ func TestTLSKeepsStrangersOut(t *testing.T) {
 		"cluster.tls_ca": func(s *daemon) { s.secure("required", ours, theirs) },
 		"is not a peer":  func(s *daemon) { s.secure("required", theirs, ours) },
 	} {
-		stranger := newDaemon(t, "--seeds", d.addr)
-		adjust(stranger)
-		stranger.start()
-		eventually(t, "it logs "+complaint, func() bool { return strings.Contains(stranger.logged(), complaint) })
-		if stranger.ready() || d.stats().Cluster.Active != 1 {
+		outsider := newDaemon(t, "--seeds", d.addr)
+		adjust(outsider)
+		outsider.start()
+		eventually(t, "it logs "+complaint, func() bool { return strings.Contains(outsider.logged(), complaint) })
+		if outsider.ready() || d.stats().Cluster.Active != 1 {
 			t.Errorf("the node that logs %q has joined", complaint)
 		}
-		stranger.kill()
+		outsider.kill()
 	}
 	d.stop()
 }
@@ -186,5 +186,5 @@ func TestTLSClientsAreRefusedWhenTheirMemoryIsUsedUp(t *testing.T) {
 	for _, c := range open {
 		_ = c.Close() // it returns nil
 	}
-	eventually(t, "their memory is free again", func() bool { return clientsSum(t, `budget_used_bytes\{class="connections"\}`, d) < mib })
+	eventually(t, "their memory is free again", func() bool { return sumMetric(t, `budget_used_bytes\{class="connections"\}`, d) < mib })
 }

@@ -32,16 +32,16 @@ func TestTopCoversTheClusterAndHidesClosedPools(t *testing.T) {
 			nodes[i%2].expect(http.StatusOK, http.MethodGet, "/cache/far/k", nil)
 		}
 	}
-	statusExpect(t, string(run(t, nodes[0].cli("top", "--token", "reader"))),
+	expectPatterns(t, string(run(t, nodes[0].cli("top", "--token", "reader"))),
 		`^2 of 2 nodes: \S+ requests/s`, `PREFIX\n\S+ +team/a/\n\S+ +far/\n`, `KEY\n\S+ +"team/a/b/\\x1bsecret"\n\S+ +far/k\n$`)
-	doc := readmeFile(t, checkout, "docs/reference/monitoring.md")
+	doc := readFile(t, checkout, "docs/reference/monitoring.md")
 	for _, d := range nodes {
 		for _, body := range []string{string(d.expect(http.StatusOK, http.MethodGet, "/top", nil).body), string(run(t, d.cli("top", "--json")))} {
 			if strings.Contains(body, "team/") {
 				t.Errorf("without a token: %s", body)
 			}
-			statusExpect(t, body, `"far/k"`, `"absent": ?30\b`, `"origin_bytes": ?1000\b`, `"saved_bytes": ?3000\b`, `"cached_reads": ?3\b`)
-			for _, name := range readmeMatches(t, `"(\w+)":`, body) {
+			expectPatterns(t, body, `"far/k"`, `"absent": ?30\b`, `"origin_bytes": ?1000\b`, `"saved_bytes": ?3000\b`, `"cached_reads": ?3\b`)
+			for _, name := range mustMatch(t, `"(\w+)":`, body) {
 				if !strings.Contains(doc, "`"+name+"`") {
 					t.Errorf("docs/reference/monitoring.md lacks %s", name)
 				}
@@ -61,8 +61,8 @@ func TestStatusPageOpensWithItsHistoryAndTheHottestKeys(t *testing.T) {
 	})
 	// No request is made while the page is open, so any that it draws come from the history.
 	dom, text := statusRender(t, chromium, "http://"+d.http+"/")
-	statusExpect(t, dom, `(?s)aria-label="Requests in[^>]*><path class="grid"[^>]*></path><path `)
-	statusExpect(t, text, `Hottest keys Key Requests/s dir/<img> \d`, `Prefix Requests/s dir/ \d`, `evicted [1-9]`, `Saved at origins 0 B`, `ElCache \S+ · node `)
+	expectPatterns(t, dom, `(?s)aria-label="Requests in[^>]*><path class="grid"[^>]*></path><path `)
+	expectPatterns(t, text, `Hottest keys Key Requests/s dir/<img> \d`, `Prefix Requests/s dir/ \d`, `evicted [1-9]`, `Saved at origins 0 B`, `ElCache \S+ · node `)
 	if strings.Contains(dom, "<img") {
 		t.Errorf("a key has become markup:\n%s", dom)
 	}
@@ -73,13 +73,13 @@ func TestGrafanaDashboardAsksForWhatANodeHas(t *testing.T) {
 	var dashboard struct {
 		Panels []struct{ Targets []struct{ Expr string } }
 	}
-	text := readmeFile(t, checkout, "tools/deploy/grafana.json")
+	text := readFile(t, checkout, "tools/deploy/grafana.json")
 	if err := json.Unmarshal([]byte(text), &dashboard); err != nil || len(dashboard.Panels) == 0 {
 		t.Fatal("no panels:", err)
 	}
-	d := startDaemon(t, configFile(t, clientsOddPools)...)
-	families := readmeMatches(t, `(?m)^# TYPE (\w+)`, string(d.expect(http.StatusOK, http.MethodGet, "/metrics", nil).body))
-	for _, name := range readmeMatches(t, `(elcache_\w+)`, text) {
+	d := startDaemon(t, configFile(t, oddPoolSettings)...)
+	families := mustMatch(t, `(?m)^# TYPE (\w+)`, string(d.expect(http.StatusOK, http.MethodGet, "/metrics", nil).body))
+	for _, name := range mustMatch(t, `(elcache_\w+)`, text) {
 		if !slices.Contains(families, strings.TrimSuffix(name, "_bucket")) {
 			t.Errorf("there is no metric %s", name)
 		}

@@ -18,26 +18,26 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-func clusterDoors(t *testing.T, nodes ...*daemon) (doors []stalecheck.Door) {
+func endpointsOf(t *testing.T, nodes ...*daemon) (endpoints []stalecheck.Endpoint) {
 	for _, d := range nodes {
-		elca := &stalecheck.ELCADoor{Address: d.addr}
+		elca := &stalecheck.ELCAEndpoint{Address: d.addr}
 		t.Cleanup(elca.Close)
-		doors = append(doors, stalecheck.HTTPDoor{Client: web, Address: d.http}, elca)
+		endpoints = append(endpoints, stalecheck.HTTPEndpoint{Client: web, Address: d.http}, elca)
 	}
-	return doors
+	return endpoints
 }
 
-// clusterStock is values that have all of their copies, and are never written again.
-type clusterStock struct {
+// dataset is values that have all of their copies, and are never written again.
+type dataset struct {
 	t      *testing.T
 	values [][]byte
 	bytes  int64
 }
 
-func clusterKey(i int) string { return fmt.Sprint("stock/", i) }
+func datasetKey(i int) string { return fmt.Sprint("dataset/", i) }
 
-func clusterFill(t *testing.T, nodes []*daemon) *clusterStock {
-	s, c := &clusterStock{t: t}, dial(t, nodes...)
+func putDataset(t *testing.T, nodes []*daemon) *dataset {
+	s, c := &dataset{t: t}, dial(t, nodes...)
 	for i := range scaled(200, 2000) {
 		size := 1 + i*37%2000
 		if i == 0 {
@@ -46,7 +46,7 @@ func clusterFill(t *testing.T, nodes []*daemon) *clusterStock {
 			size = 65*kib + i
 		}
 		s.values, s.bytes = append(s.values, randomBytes(uint64(i), size)), s.bytes+int64(size)
-		if _, err := c.Put(t.Context(), clusterKey(i), s.values[i]); err != nil {
+		if _, err := c.Put(t.Context(), datasetKey(i), s.values[i]); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -56,26 +56,26 @@ func clusterFill(t *testing.T, nodes []*daemon) *clusterStock {
 	return s
 }
 
-func (s *clusterStock) hits(ctx context.Context, d stalecheck.Door, i int) bool {
-	got, _, err := d.Get(ctx, clusterKey(i))
+func (s *dataset) hits(ctx context.Context, d stalecheck.Endpoint, i int) bool {
+	got, _, err := d.Get(ctx, datasetKey(i))
 	if (err != nil || !bytes.Equal(got, s.values[i])) && ctx.Err() == nil {
-		s.t.Errorf("%s through %v: %d bytes, want %d; error %v", clusterKey(i), d, len(got), len(s.values[i]), err)
+		s.t.Errorf("%s through %v: %d bytes, want %d; error %v", datasetKey(i), d, len(got), len(s.values[i]), err)
 		return false
 	}
 	return true
 }
 
-// verify reads every value once, through the doors in turn.
-func (s *clusterStock) verify(doors ...stalecheck.Door) {
+// verify reads every value once, through the endpoints in turn.
+func (s *dataset) verify(endpoints ...stalecheck.Endpoint) {
 	for i := range s.values {
-		if !s.hits(s.t.Context(), doors[i%len(doors)], i) {
+		if !s.hits(s.t.Context(), endpoints[i%len(endpoints)], i) {
 			s.t.FailNow()
 		}
 	}
 }
 
 // share returns how many of the bytes the ring gives to d.
-func (s *clusterStock) share(d *daemon) (total int64) {
+func (s *dataset) share(d *daemon) (total int64) {
 	members, err := dial(s.t, d).Members(s.t.Context())
 	if err != nil {
 		s.t.Fatal(err)
@@ -83,7 +83,8 @@ func (s *clusterStock) share(d *daemon) (total int64) {
 	var ids []wire.NodeID
 	var self wire.NodeID
 	for _, m := range members {
-		if ids = append(ids, m.ID); m.Address == d.addr {
+		ids = append(ids, m.ID)
+		if m.Address == d.addr {
 			self = m.ID
 		}
 	}
@@ -92,7 +93,7 @@ func (s *clusterStock) share(d *daemon) (total int64) {
 		for part := range slices.Chunk(value, wire.ChunkSize) {
 			point := wire.HashFarm.ID(part).Point()
 			if len(value) <= wire.BlockSize {
-				point = wire.KeyPoint([]byte(clusterKey(i)))
+				point = wire.KeyPoint([]byte(datasetKey(i)))
 			}
 			if slices.Contains(owners.Owners(nil, point, 2), self) {
 				total += int64(len(part))
@@ -102,14 +103,14 @@ func (s *clusterStock) share(d *daemon) (total int64) {
 	return total
 }
 
-// load reads the stock, and writes other keys, at each door. Any miss or error
-// fails the test. stop lets each door make some more requests first.
-func (s *clusterStock) load(doors ...stalecheck.Door) (stop func()) {
+// load reads the dataset, and writes other keys, at each endpoint. Any miss or error
+// fails the test. stop lets each endpoint make some more requests first.
+func (s *dataset) load(endpoints ...stalecheck.Endpoint) (stop func()) {
 	ctx, cancel := context.WithCancel(s.t.Context())
 	var workers sync.WaitGroup
 	var reads atomic.Int64
 	var ending atomic.Bool
-	for _, d := range doors {
+	for _, d := range endpoints {
 		workers.Go(func() {
 			for left := 50; left > 0 && ctx.Err() == nil && s.hits(ctx, d, rand.IntN(len(s.values))); time.Sleep(scaled(2*time.Millisecond, 0)) {
 				if ending.Load() {
@@ -133,8 +134,8 @@ func (s *clusterStock) load(doors ...stalecheck.Door) (stop func()) {
 	}
 }
 
-// clusterStates returns each member's state by its address, as d sees it.
-func clusterStates(d *daemon) map[string]string {
+// memberStates returns each member's state by its address, as d sees it.
+func memberStates(d *daemon) map[string]string {
 	var view struct {
 		Nodes []struct{ Address, State string }
 	}

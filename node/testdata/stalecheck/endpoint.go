@@ -16,48 +16,48 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Door is one way into a cluster. A miss is wire.CodeNotFound, and a version
+// Endpoint is one way into a cluster. A miss is wire.CodeNotFound, and a version
 // that is not known is 0.
-type Door interface {
+type Endpoint interface {
 	Get(ctx context.Context, key string) (value []byte, version uint64, err error)
 	Put(ctx context.Context, key string, value []byte, mode wire.WriteMode) (version uint64, err error)
 	Delete(ctx context.Context, key string) error
 	fmt.Stringer
 }
 
-// ClientDoor goes through the Go client.
-type ClientDoor struct{ Client *client.Client }
+// ClientEndpoint goes through the Go client.
+type ClientEndpoint struct{ Client *client.Client }
 
-func (ClientDoor) String() string { return "the Go client" }
+func (ClientEndpoint) String() string { return "the Go client" }
 
-// Get implements Door.
-func (d ClientDoor) Get(ctx context.Context, key string) ([]byte, uint64, error) {
+// Get implements Endpoint.
+func (d ClientEndpoint) Get(ctx context.Context, key string) ([]byte, uint64, error) {
 	value, err := d.Client.Get(ctx, key)
 	return value, 0, err
 }
 
-// Put implements Door.
-func (d ClientDoor) Put(ctx context.Context, key string, value []byte, mode wire.WriteMode) (uint64, error) {
+// Put implements Endpoint.
+func (d ClientEndpoint) Put(ctx context.Context, key string, value []byte, mode wire.WriteMode) (uint64, error) {
 	stored, err := d.Client.Put(ctx, key, value, client.Mode(mode))
 	return stored.Version, err
 }
 
-// Delete implements Door.
-func (d ClientDoor) Delete(ctx context.Context, key string) error {
+// Delete implements Endpoint.
+func (d ClientEndpoint) Delete(ctx context.Context, key string) error {
 	_, err := d.Client.Delete(ctx, key)
 	return err
 }
 
-// HTTPDoor goes through one node by HTTP.
-type HTTPDoor struct {
+// HTTPEndpoint goes through one node by HTTP.
+type HTTPEndpoint struct {
 	Client  *http.Client
 	Address string
 }
 
-func (d HTTPDoor) String() string { return "HTTP at " + d.Address }
+func (d HTTPEndpoint) String() string { return "HTTP at " + d.Address }
 
 // do is send for a response whose ETag, if it has one, is a version.
-func (d HTTPDoor) do(ctx context.Context, method, path string, body []byte, mode wire.WriteMode) ([]byte, uint64, error) {
+func (d HTTPEndpoint) do(ctx context.Context, method, path string, body []byte, mode wire.WriteMode) ([]byte, uint64, error) {
 	data, etag, err := d.send(ctx, method, path, body, mode)
 	if err != nil || etag == "" {
 		return data, 0, err
@@ -67,7 +67,7 @@ func (d HTTPDoor) do(ctx context.Context, method, path string, body []byte, mode
 }
 
 // send returns the body and the ETag of a response with a status of 2xx.
-func (d HTTPDoor) send(ctx context.Context, method, path string, body []byte, mode wire.WriteMode) ([]byte, string, error) {
+func (d HTTPEndpoint) send(ctx context.Context, method, path string, body []byte, mode wire.WriteMode) ([]byte, string, error) {
 	req, err := http.NewRequestWithContext(ctx, method, "http://"+d.Address+path, bytes.NewReader(body))
 	if err != nil {
 		return nil, "", err
@@ -80,7 +80,8 @@ func (d HTTPDoor) send(ctx context.Context, method, path string, body []byte, mo
 		return nil, "", err
 	}
 	data, err := io.ReadAll(resp.Body)
-	switch err = errors.Join(err, resp.Body.Close()); {
+	err = errors.Join(err, resp.Body.Close())
+	switch {
 	case err != nil:
 		return nil, "", err
 	case resp.StatusCode == http.StatusNotFound:
@@ -91,26 +92,26 @@ func (d HTTPDoor) send(ctx context.Context, method, path string, body []byte, mo
 	return data, resp.Header.Get("ETag"), nil
 }
 
-// Get implements Door.
-func (d HTTPDoor) Get(ctx context.Context, key string) ([]byte, uint64, error) {
+// Get implements Endpoint.
+func (d HTTPEndpoint) Get(ctx context.Context, key string) ([]byte, uint64, error) {
 	return d.do(ctx, http.MethodGet, "/cache/"+key, nil, wire.WriteDefault)
 }
 
-// Put implements Door.
-func (d HTTPDoor) Put(ctx context.Context, key string, value []byte, mode wire.WriteMode) (uint64, error) {
+// Put implements Endpoint.
+func (d HTTPEndpoint) Put(ctx context.Context, key string, value []byte, mode wire.WriteMode) (uint64, error) {
 	_, version, err := d.do(ctx, http.MethodPut, "/cache/"+key, value, mode)
 	return version, err
 }
 
-// Delete implements Door.
-func (d HTTPDoor) Delete(ctx context.Context, key string) error {
+// Delete implements Endpoint.
+func (d HTTPEndpoint) Delete(ctx context.Context, key string) error {
 	_, _, err := d.do(ctx, http.MethodDelete, "/cache/"+key, nil, wire.WriteDefault)
 	return err
 }
 
-// ELCADoor goes through one node by ELCA, whether or not it owns the key. It
+// ELCAEndpoint goes through one node by ELCA, whether or not it owns the key. It
 // puts at most one chunk.
-type ELCADoor struct {
+type ELCAEndpoint struct {
 	Address string
 	Options transport.Options
 
@@ -118,32 +119,32 @@ type ELCADoor struct {
 	conn *transport.Conn
 }
 
-func (d *ELCADoor) String() string { return "ELCA at " + d.Address }
+func (d *ELCAEndpoint) String() string { return "ELCA at " + d.Address }
 
-func (d *ELCADoor) connect(ctx context.Context) (_ *transport.Conn, err error) {
+func (d *ELCAEndpoint) connect(ctx context.Context) (_ *transport.Conn, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.conn == nil || d.conn.Err() != nil {
-		d.hangUp()
+		d.closeConn()
 		d.conn, err = transport.Dial(ctx, d.Address, d.Options)
 	}
 	return d.conn, err
 }
 
-func (d *ELCADoor) hangUp() {
+func (d *ELCAEndpoint) closeConn() {
 	if d.conn != nil {
 		_ = d.conn.Close() // its calls report the break
 	}
 }
 
 // Close ends the connection.
-func (d *ELCADoor) Close() {
+func (d *ELCAEndpoint) Close() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.hangUp()
+	d.closeConn()
 }
 
-func (d *ELCADoor) call(ctx context.Context, t wire.Type, payload []byte) ([]byte, error) {
+func (d *ELCAEndpoint) call(ctx context.Context, t wire.Type, payload []byte) ([]byte, error) {
 	conn, err := d.connect(ctx)
 	if err != nil {
 		return nil, err
@@ -151,8 +152,8 @@ func (d *ELCADoor) call(ctx context.Context, t wire.Type, payload []byte) ([]byt
 	return conn.Call(ctx, t, payload)
 }
 
-// Get implements Door.
-func (d *ELCADoor) Get(ctx context.Context, key string) (value []byte, version uint64, err error) {
+// Get implements Endpoint.
+func (d *ELCAEndpoint) Get(ctx context.Context, key string) (value []byte, version uint64, err error) {
 	conn, err := d.connect(ctx)
 	if err != nil {
 		return nil, 0, err
@@ -173,8 +174,8 @@ func (d *ELCADoor) Get(ctx context.Context, key string) (value []byte, version u
 	return value, reply.Version, err
 }
 
-// Put implements Door.
-func (d *ELCADoor) Put(ctx context.Context, key string, value []byte, mode wire.WriteMode) (uint64, error) {
+// Put implements Endpoint.
+func (d *ELCAEndpoint) Put(ctx context.Context, key string, value []byte, mode wire.WriteMode) (uint64, error) {
 	put := wire.Put{Key: []byte(key), Mode: mode, Data: value}
 	payload, err := d.call(ctx, wire.TypePut, put.Append(nil))
 	var reply wire.PutReply
@@ -184,8 +185,8 @@ func (d *ELCADoor) Put(ctx context.Context, key string, value []byte, mode wire.
 	return reply.Version, err
 }
 
-// Delete implements Door.
-func (d *ELCADoor) Delete(ctx context.Context, key string) error {
+// Delete implements Endpoint.
+func (d *ELCAEndpoint) Delete(ctx context.Context, key string) error {
 	request := wire.Delete{Key: []byte(key)}
 	_, err := d.call(ctx, wire.TypeDelete, request.Append(nil))
 	return err
