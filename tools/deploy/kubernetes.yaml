@@ -1,4 +1,4 @@
-# Three nodes. They need a Secret named elcache: docs/guides/deployment.md has the commands.
+# Three nodes. They need a Secret named elcache: docs/guides/kubernetes.md has the commands.
 apiVersion: v1
 kind: ConfigMap
 metadata:

@@ -22,7 +22,7 @@ import (
 	"time"
 )
 
-// recipe returns one section of docs/guides/recipes.md.
+// recipe returns one section of the guides that set up other programs.
 func recipe(t testing.TB, heading string) string {
 	t.Helper()
 	return mustMatch(t, `(?s)\n## `+heading+`\n(.*?)(?:\n## |\z)`, readFile(t, checkout, "docs/guides/recipes.md"))[0]
