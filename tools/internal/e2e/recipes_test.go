@@ -25,7 +25,8 @@ import (
 // recipe returns one section of the guides that set up other programs.
 func recipe(t testing.TB, heading string) string {
 	t.Helper()
-	return mustMatch(t, `(?s)\n## `+heading+`\n(.*?)(?:\n## |\z)`, readFile(t, checkout, "docs/guides/recipes.md"))[0]
+	guides := readFile(t, checkout, "docs/guides/recipes.md") + readFile(t, checkout, "docs/guides/build-cache.md")
+	return mustMatch(t, `(?s)\n## `+heading+`\n(.*?)(?:\n##? |\z)`, guides)[0]
 }
 
 // machine is a directory in which a user runs commands, with settings and caches of its own.
