@@ -7,6 +7,10 @@
 //
 // A call waits for its reply for as long as its context allows, so give the
 // context a deadline.
+//
+// A read gives the bytes of exactly one version, or an error. A write that fails has
+// changed nothing, unless its error wraps [ErrInDoubt]. The caller owns the buffers that
+// it passes and those that are returned: a Client keeps none after a call has returned.
 package client
 
 import (
@@ -51,7 +55,7 @@ var (
 	ErrClosed = route.ErrClosed
 )
 
-// parallelChunks is how many chunks one call moves, and holds, at once.
+// parallelChunks is how many chunks one call moves, and keeps in memory, at once.
 const parallelChunks = 4
 
 // Config says how to reach a cluster.

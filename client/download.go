@@ -18,9 +18,9 @@ type download struct {
 	get    wire.Get // its Key, Version, NoPromote and Continued hold for every request
 	end    uint64   // of all that will be read
 
-	excerpt     *wire.Descriptor
-	undescribed bool       // the node declined to give one
-	run         wire.Range // what has been read in sequence, and not reported
+	excerpt   *wire.Descriptor // a descriptor with the IDs of some of the chunks, or nil
+	noExcerpt bool             // the node was asked for one, and answered with data
+	run       wire.Range       // what has been read in sequence, and not yet reported (see report.go)
 }
 
 // piece is a part of one chunk, on its way into buf.
@@ -44,16 +44,16 @@ func (d *download) fill(ctx context.Context, buf []byte, offset uint64) error {
 
 // stream writes all from offset to w.
 func (d *download) stream(ctx context.Context, w io.Writer, offset uint64) (written int64, err error) {
-	var spent []byte
+	var reusable []byte
 	err = d.each(ctx, offset, d.end,
 		func(_, n uint64) []byte {
-			buf := sized(spent, n)
-			spent = nil
+			buf := sized(reusable, n)
+			reusable = nil
 			return buf
 		},
 		func(buf []byte) error {
 			n, err := writeAll(w, buf)
-			written, spent = written+n, buf
+			written, reusable = written+n, buf
 			return err
 		})
 	return written, err
@@ -83,7 +83,7 @@ func (d *download) each(ctx context.Context, offset, end uint64, buffer func(off
 		if err := <-p.done; err != nil {
 			return err
 		}
-		d.noteRead(p)
+		d.recordRead(p)
 		if err := use(p.buf); err != nil {
 			return err
 		}
@@ -95,8 +95,11 @@ func chunkEnd(offset uint64) uint64 { return (offset/wire.ChunkSize + 1) * wire.
 
 // locate finds the ID of p's chunk, where that is possible and worth a request.
 func (d *download) locate(ctx context.Context, p *piece) error {
-	if d.name(p) || d.undescribed || chunkEnd(p.offset) >= d.end || !d.client.router.Clustered() {
+	if d.fillChunkID(p) || d.noExcerpt || chunkEnd(p.offset) >= d.end {
 		return nil
+	}
+	if clustered, err := d.client.router.Clustered(ctx); err != nil || !clustered {
+		return err
 	}
 	// Two bytes are the least range that spans chunks, and cost nothing should
 	// the node answer with data.
@@ -106,13 +109,13 @@ func (d *download) locate(ctx context.Context, p *piece) error {
 	if err != nil {
 		return err
 	}
-	d.excerpt, d.undescribed = f.excerpt, f.excerpt == nil
-	d.name(p)
+	d.excerpt, d.noExcerpt = f.excerpt, f.excerpt == nil
+	d.fillChunkID(p)
 	return nil
 }
 
-// name fills in what the excerpt says of p's chunk, if it covers it.
-func (d *download) name(p *piece) bool {
+// fillChunkID copies the ID of p's chunk from the excerpt, and reports whether the excerpt covers it.
+func (d *download) fillChunkID(p *piece) bool {
 	if d.excerpt == nil {
 		return false
 	}
@@ -123,8 +126,8 @@ func (d *download) name(p *piece) bool {
 	return ok
 }
 
-// read leaves to the key's owner whatever the chunk's owners cannot give: the
-// tail, a chunk that is moving, or one that must come from the origin again.
+// read fills p from its chunk's owners. It asks the key's owner for whatever they
+// cannot give: the tail, a chunk that is moving, or one that must come from the origin again.
 func (d *download) read(ctx context.Context, p *piece) error {
 	have := 0
 	if p.chunked > 0 {

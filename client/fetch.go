@@ -28,7 +28,7 @@ type fetcher struct {
 	receiver func(io.Reader, int) (bool, error) // receive, bound once
 }
 
-// fetch makes a Get request, which is cut short if it goes on the shared lane.
+// fetch makes a Get request, which is cut short if it goes on the shared connection.
 // The data goes to into if that is long enough, and always into memory, so that
 // no caller's slowness can hold up a connection.
 func (c *Client) fetch(ctx context.Context, get wire.Get, into []byte, size route.Size) (fetched, error) {
@@ -38,7 +38,8 @@ func (c *Client) fetch(ctx context.Context, get wire.Get, into []byte, size rout
 		f.receiver = f.receive
 	}
 	err := c.router.Do(ctx, route.Request{Point: wire.KeyPoint(get.Key), Size: size}, func(link route.Link) error {
-		if f.get = get; link.Shared {
+		f.get = get
+		if link.Shared {
 			f.get.Length = min(get.Length, route.SmallBytes)
 		}
 		f.into, f.fetched, f.filled, f.request = into, fetched{}, -1, f.get.Append(f.request[:0])
@@ -51,7 +52,8 @@ func (c *Client) fetch(ctx context.Context, get wire.Get, into []byte, size rout
 }
 
 func (f *fetcher) receive(body io.Reader, length int) (more bool, err error) {
-	if length -= len(f.head); length < 0 {
+	length -= len(f.head)
+	if length < 0 {
 		return false, badReply("a frame is too short")
 	}
 	if _, err := io.ReadFull(body, f.head[:]); err != nil {
@@ -78,7 +80,7 @@ func (f *fetcher) receive(body io.Reader, length int) (more bool, err error) {
 	return reply.More, err
 }
 
-// begin makes room for the data that the first frame announces.
+// begin makes room for the data that the first frame says will come.
 func (f *fetcher) begin(reply wire.GetReply) error {
 	start, end, err := f.get.Cut(reply.Size)
 	if err != nil || (f.get.Version != 0 && reply.Version != f.get.Version) || (reply.Described && !f.get.Brief) {

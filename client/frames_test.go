@@ -4,11 +4,13 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"maps"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/elcache/elcache/client"
-	"github.com/elcache/elcache/client/internal/fakenode"
+	"github.com/elcache/elcache/client/testdata/fakenode"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -80,6 +82,75 @@ func TestAChunkThatWentWithItsNodeIsSentAgain(t *testing.T) {
 		if !errors.Is(err, c.want) || errors.Is(err, client.ErrInDoubt) {
 			t.Errorf("%s: the error is %v, want %v", name, err, c.want)
 		}
+	}
+}
+
+// seekCounter is a source whose value begins after its first byte.
+type seekCounter struct {
+	*bytes.Reader
+	seeks int
+	err   error
+}
+
+func (s *seekCounter) Seek(offset int64, whence int) (int64, error) {
+	s.seeks++
+	if s.err != nil {
+		return 0, s.err
+	}
+	return s.Reader.Seek(offset, whence)
+}
+
+func TestASourceIsRewoundOnlyWhenAChunkIsLost(t *testing.T) {
+	data := content(1, chunk+2)
+	putFrom := func(losses int, seekErr error) (seeks int, chunks map[string]int, err error) {
+		nodes := fakenode.Start(t, 2, 1, func(r fakenode.Request, _ *wire.Cluster) ([]byte, error) {
+			if r.Type != wire.TypeCommit {
+				return []byte{1}, nil
+			}
+			losses--
+			if losses >= 0 {
+				return nil, &wire.Error{Code: wire.CodeUnavailable, Reason: wire.ReasonChunkLost}
+			}
+			return wire.PutReply{Version: 1}.Append(nil), nil
+		})
+		source := &seekCounter{Reader: bytes.NewReader(data), err: seekErr}
+		must(t, errOf(source.ReadByte()))
+		_, err = connect(t, client.Config{Addresses: nodes.Addresses}).PutFrom(t.Context(), "k", source)
+		chunks = map[string]int{}
+		for _, r := range nodes.Requests() {
+			if r.Type == wire.TypeHasChunk {
+				chunks[string(r.Payload)]++
+			}
+		}
+		return source.seeks, chunks, err
+	}
+	if seeks, _, err := putFrom(0, nil); err != nil || seeks != 0 {
+		t.Errorf("without a loss: %d seeks and the error %v", seeks, err)
+	}
+	_, chunks, err := putFrom(3, nil)
+	must(t, err)
+	if counts := slices.Collect(maps.Values(chunks)); !slices.Equal(counts, []int{3, 3}) {
+		t.Errorf("the chunks were named %v times, want the same two, three times each", counts)
+	}
+	_, _, err = putFrom(100, errors.New("the tape is stuck"))
+	wantError(t, err, client.ErrUnavailable)
+	if !strings.Contains(err.Error(), "the tape is stuck") || errors.Is(err, client.ErrInDoubt) {
+		t.Errorf("when the seek fails, the error is %v", err)
+	}
+}
+
+func TestTheFirstReadOfANewClientAsksForChunkIDs(t *testing.T) {
+	nodes := fakenode.Start(t, 2, 1, func(fakenode.Request, *wire.Cluster) ([]byte, error) {
+		return nil, &wire.Error{Code: wire.CodeNotFound}
+	})
+	c, err := client.New(client.Config{Addresses: nodes.Addresses})
+	must(t, err)
+	defer func() { must(t, c.Close()) }()
+	wantError(t, errOf(c.Get(t.Context(), "k")), client.ErrNotFound)
+	var get wire.Get
+	must(t, get.Parse(nodes.Requests()[0].Payload))
+	if !get.Brief {
+		t.Error("it asked the key's owner for the data of the first chunk")
 	}
 }
 

@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	maxGet  = math.MaxInt32                   // bytes that Get returns
-	maxHeld = parallelChunks * wire.ChunkSize // bytes that GetTo reads before it writes any
+	maxGet      = math.MaxInt32                   // bytes that Get returns
+	maxBuffered = parallelChunks * wire.ChunkSize // bytes that GetTo reads before it writes any
 )
 
 // Get returns a value, or the Range of it, of less than 2 GiB.
@@ -49,7 +49,7 @@ func (c *Client) GetInto(ctx context.Context, key string, buf []byte, options ..
 }
 
 // GetTo writes a value, or the Range of it, to w, and returns the number of
-// bytes written. It holds about 20 MiB, however long the value and however slow
+// bytes written. It uses about 20 MiB of memory, however long the value and however slow
 // w is. If the value is evicted or replaced meanwhile, it may stop part way,
 // with ErrNotFound or ErrConflict.
 func (c *Client) GetTo(ctx context.Context, key string, w io.Writer, options ...ReadOption) (int64, error) {
@@ -57,7 +57,7 @@ func (c *Client) GetTo(ctx context.Context, key string, w io.Writer, options ...
 	if err != nil {
 		return 0, err
 	}
-	l, err := c.load(ctx, get, nil, maxHeld)
+	l, err := c.load(ctx, get, nil, maxBuffered)
 	if err != nil {
 		return 0, err
 	}
@@ -69,7 +69,8 @@ func (c *Client) GetTo(ctx context.Context, key string, w io.Writer, options ...
 	return n + rest, err
 }
 
-// loaded is a range of one version, with the bytes that it begins with.
+// loaded is a range of one version, of which data is the part that has been read so far.
+// start is the range's offset, and size is that of the whole value.
 type loaded struct {
 	download
 	start, size uint64
@@ -82,15 +83,21 @@ func (l *loaded) complete() bool { return l.start+uint64(len(l.data)) == l.end }
 // only its beginning.
 //
 // The size is not known at first, so the first request asks for about a chunk,
-// and the rest follows in parallel. Should the value be replaced in between,
-// one request for all of it leaves it to the node to keep to one version.
+// and the rest follows in parallel. If the value is replaced in between, load
+// starts again with one request for all of it, which the node serves from one version.
 func (c *Client) load(ctx context.Context, get wire.Get, into []byte, limit uint64) (loaded, error) {
 	first, size := get, route.Small
 	first.Length = min(get.Length, wire.ChunkSize)
 	if first.Length > route.SmallBytes {
 		size = route.Unknown
-		if first.Brief = c.router.Clustered(); first.Brief {
-			// Reaching into a second chunk gets the descriptor, if there is one.
+		clustered, err := c.router.Clustered(ctx)
+		if err != nil {
+			return loaded{}, err
+		}
+		if clustered {
+			// A node answers a Brief read of several chunks with their IDs instead of their
+			// data, which lets the client go to their owners. One more byte makes it several.
+			first.Brief = true
 			first.Length = min(get.Length, wire.ChunkSize+1)
 		}
 	}

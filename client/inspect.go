@@ -5,7 +5,6 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"errors"
-	"io"
 	"maps"
 	"slices"
 	"strings"
@@ -44,12 +43,12 @@ func (i Info) Modified() time.Time {
 
 func infoOf(r wire.CheckReply) Info {
 	return Info{
-		Version: r.Version, Size: int64(r.Size), Expiry: expiryOf(r.Expiry),
+		Version: r.Version, Size: int64(r.Size), Expiry: timeOf(r.Expiry),
 		ContentType: string(r.ContentType), Flags: r.Flags, Chunks: int(r.Chunks), metadata: string(r.Metadata),
 	}
 }
 
-func expiryOf(unixMilli int64) time.Time {
+func timeOf(unixMilli int64) time.Time {
 	if unixMilli == 0 {
 		return time.Time{}
 	}
@@ -120,19 +119,15 @@ type Entry struct {
 }
 
 // List returns the values whose keys start with prefix, sorted by key. It asks
-// every live node, and bears with fewer failures than there are replicas. It is
-// no snapshot: a key that was just deleted may show.
+// every live node, and succeeds if fewer of them fail than there are replicas. It is
+// not a snapshot: a key that was just deleted may show.
 func (c *Client) List(ctx context.Context, prefix string) ([]Entry, error) {
 	if len(prefix) > wire.MaxKey {
 		return nil, wire.CheckKey([]byte(prefix))
 	}
 	var mu sync.Mutex
 	newest := map[string]Entry{}
-	receive := func(body io.Reader, length int) (more bool, err error) {
-		payload := make([]byte, length)
-		if _, err := io.ReadFull(body, payload); err != nil {
-			return false, err
-		}
+	receive := func(payload []byte) (more bool, err error) {
 		var reply wire.ListReply
 		if err := reply.Parse(payload); err != nil {
 			return false, err
@@ -142,13 +137,13 @@ func (c *Client) List(ctx context.Context, prefix string) ([]Entry, error) {
 		for _, v := range reply.Values {
 			if v.Version >= newest[string(v.Key)].Version {
 				key := string(v.Key)
-				newest[key] = Entry{Key: key, Version: v.Version, Size: int64(v.Size), Expiry: expiryOf(v.Expiry)}
+				newest[key] = Entry{Key: key, Version: v.Version, Size: int64(v.Size), Expiry: timeOf(v.Expiry)}
 			}
 		}
 		return reply.More, nil
 	}
 	err := c.router.Each(ctx, func(link route.Link) error {
-		return link.Stream(ctx, wire.TypeList, [][]byte{[]byte(prefix)}, receive)
+		return link.StreamPayloads(ctx, wire.TypeList, []byte(prefix), receive)
 	})
 	if err != nil {
 		return nil, err

@@ -3,7 +3,6 @@ package client
 import (
 	"context"
 	"errors"
-	"io"
 	"iter"
 	"time"
 
@@ -84,8 +83,8 @@ func (c *Client) keysPage(ctx context.Context, l *Listing) (entries []KeyInfo, n
 	}
 	for _, e := range reply.Entries {
 		info := KeyInfo{
-			Entry:  Entry{Key: e.Key, Version: e.Version, Size: int64(e.Size), Expiry: expiryOf(e.Expiry)},
-			Common: e.Common, Cached: -1, Modified: expiryOf(e.Modified), Revalidate: expiryOf(e.Revalidate),
+			Entry:  Entry{Key: e.Key, Version: e.Version, Size: int64(e.Size), Expiry: timeOf(e.Expiry)},
+			Common: e.Common, Cached: -1, Modified: timeOf(e.Modified), Revalidate: timeOf(e.Revalidate),
 		}
 		if l.CountCached {
 			info.Cached = int64(e.Cached)
@@ -95,7 +94,7 @@ func (c *Client) keysPage(ctx context.Context, l *Listing) (entries []KeyInfo, n
 	return entries, reply.Next, nil
 }
 
-// keysByList returns all that is left of a listing.
+// keysByList returns all that is left of a listing, by the List frame that every release knows.
 func (c *Client) keysByList(ctx context.Context, l *Listing) (entries []KeyInfo, err error) {
 	all, err := c.List(ctx, l.Prefix)
 	r, after := wire.KeyRange{Prefix: l.Prefix, Delimiter: l.Delimiter}, l.After
@@ -129,13 +128,9 @@ func (c *Client) DeletePrefix(ctx context.Context, prefix string, progress func(
 		return 0, wire.Errorf(ErrBadRequest, "a prefix cannot be deleted on a condition")
 	}
 	request := wire.DeletePrefix{Mode: put.Mode, Prefix: put.Key}
-	err = c.router.Do(ctx, route.Request{Point: wire.KeyPoint(put.Key), Size: route.Bulk, Kind: route.Evict}, func(link route.Link) error {
-		earlier := deleted
-		return link.Stream(ctx, wire.TypeDeletePrefix, [][]byte{request.Append(nil)}, func(body io.Reader, length int) (more bool, err error) {
-			payload := make([]byte, length)
-			if _, err := io.ReadFull(body, payload); err != nil {
-				return false, err
-			}
+	err = c.router.Do(ctx, route.Request{Point: wire.KeyPoint(put.Key), Size: route.Bulk, Kind: route.WriteWithoutID}, func(link route.Link) error {
+		earlier := deleted // each attempt counts from zero
+		return link.StreamPayloads(ctx, wire.TypeDeletePrefix, request.Append(nil), func(payload []byte) (more bool, err error) {
 			var reply wire.DeletePrefixReply
 			if err := reply.Parse(payload); err != nil {
 				return false, err

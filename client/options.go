@@ -54,7 +54,7 @@ func newGet(key string, options []ReadOption) (wire.Get, error) {
 }
 
 // WriteOption changes a write. On an append, the TTL, the flags and each header
-// replace the value's own if they are given. Delete heeds only Mode and the conditions.
+// replace the value's own if they are given. Delete uses only Mode and the conditions.
 type WriteOption func(*writeOptions)
 
 type writeOptions struct {
@@ -144,7 +144,8 @@ func newPut(key string, options []WriteOption) (wire.Put, error) {
 		for _, option := range options {
 			option(&o)
 		}
-		switch put = o.put; {
+		put = o.put
+		switch {
 		case put.Mode > wire.WriteThrough:
 			return put, wire.Errorf(ErrBadRequest, "unknown write mode %d", put.Mode)
 		case o.ttl < 0:

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 
 	"github.com/elcache/elcache/client/internal/route"
 	"github.com/elcache/elcache/wire"
@@ -41,7 +42,8 @@ func (c *Client) AppendFrom(ctx context.Context, key string, r io.Reader, option
 	return c.write(ctx, key, true, nil, r, options)
 }
 
-// write stores data, or what r gives if r is not nil.
+// write stores data, or what r gives if r is not nil. Up to one chunk goes in a single Put.
+// A longer value goes as chunks to their owners, and then as a Commit that lists them.
 func (c *Client) write(ctx context.Context, key string, extend bool, data []byte, r io.Reader, options []WriteOption) (Stored, error) {
 	put, err := newPut(key, options)
 	if err != nil {
@@ -49,10 +51,10 @@ func (c *Client) write(ctx context.Context, key string, extend bool, data []byte
 	}
 	put.Extend = extend
 	expected, whole := uint64(len(data)), data
-	rewind := rewinder(r)
 	if r != nil {
 		expected = uint64(lengthOf(r))
-		if data, err = io.ReadAll(io.LimitReader(r, wire.ChunkSize+1)); err != nil {
+		data, err = io.ReadAll(io.LimitReader(r, wire.ChunkSize+1))
+		if err != nil {
 			return Stored{}, fmt.Errorf("reading the value: %w", err)
 		}
 	}
@@ -64,35 +66,40 @@ func (c *Client) write(ctx context.Context, key string, extend bool, data []byte
 		return Stored{}, err
 	}
 	// Only the chunks that are missing move again. If the source has changed, the Commit fails.
-	resend := func() bool {
-		if !rewind() {
-			return false
+	rewind := rewinder(r, int64(manifest.Size))
+	resend := func() error {
+		if err := rewind(); err != nil {
+			return err
 		}
 		_, err := c.upload(ctx, put, chunker{whole, r}, expected)
-		return err == nil
+		return err
 	}
 	return c.store(ctx, wire.TypeCommit, put, manifest.Append(nil), manifest.Size, resend)
 }
 
-// rewinder returns a function that takes r, which may be nil, back to where it is now, and
-// reports whether it could.
-func rewinder(r io.Reader) func() bool {
-	seeker, seeks := r.(io.Seeker)
-	if !seeks {
-		return func() bool { return r == nil }
+// rewinder returns a function that takes r, which may be nil, back to where it was before
+// the last n bytes were read. It seeks only when that function is called, which is rare.
+func rewinder(r io.Reader, n int64) func() error {
+	if r == nil {
+		return func() error { return nil }
 	}
-	start, err := seeker.Seek(0, io.SeekCurrent)
-	return func() bool {
+	seeker, ok := r.(io.Seeker)
+	if !ok {
+		return func() error { return errors.New("the reader cannot seek") }
+	}
+	end := sync.OnceValues(func() (int64, error) { return seeker.Seek(0, io.SeekCurrent) })
+	return func() error {
+		at, err := end()
 		if err == nil {
-			_, err = seeker.Seek(start, io.SeekStart)
+			_, err = seeker.Seek(at-n, io.SeekStart)
 		}
-		return err == nil
+		return err
 	}
 }
 
 // store sends a Put or a Commit whose data stands for size bytes. resend, if not nil, sends
-// a Commit's chunks again, and reports whether it could.
-func (c *Client) store(ctx context.Context, t wire.Type, put wire.Put, data []byte, size uint64, resend func() bool) (Stored, error) {
+// a Commit's chunks again, for when a node has failed with the only copy of one.
+func (c *Client) store(ctx context.Context, t wire.Type, put wire.Put, data []byte, size uint64, resend func() error) (Stored, error) {
 	request := route.Request{Point: wire.KeyPoint(put.Key), Size: route.SizeOf(len(data)), Kind: route.Write}
 	if put.Extend || put.Conditional() {
 		request.Kind = route.Once
@@ -101,7 +108,11 @@ func (c *Client) store(ctx context.Context, t wire.Type, put wire.Put, data []by
 	err := c.router.Do(ctx, request, func(link route.Link) error {
 		put.Incarnation, put.WriteID = link.Incarnation, link.WriteID
 		payload, err := link.Call(ctx, t, put.Append(scratch(put.Key)), data)
-		if errors.Is(err, wire.ReasonChunkLost) && resend != nil && resend() {
+		if errors.Is(err, wire.ReasonChunkLost) && resend != nil {
+			if failure := resend(); failure != nil {
+				// Only the node's answer is wrapped, since the router decides by it what is safe.
+				return fmt.Errorf("%w; sending the chunks again failed: %s", err, failure.Error())
+			}
 			payload, err = link.Call(ctx, t, put.Append(scratch(put.Key)), data)
 		}
 		if err != nil {
@@ -142,7 +153,7 @@ func (c *Client) remove(ctx context.Context, key string, memoryOnly bool, option
 	request := route.Request{Point: wire.KeyPoint(del.Key), Kind: route.Write}
 	switch {
 	case memoryOnly:
-		request.Kind = route.Evict
+		request.Kind = route.WriteWithoutID
 	case del.Conditional():
 		request.Kind = route.Once
 	}

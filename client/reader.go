@@ -23,9 +23,9 @@ type Reader struct {
 	fixed download // never changes: ReadAt works on copies
 
 	position int64
-	moving   download
-	buf      []byte // the bytes that Read fetched last
-	buffered int64  // the position of buf
+	moving   download // for Read and WriteTo, which keep its chunk IDs from one call to the next
+	buf      []byte   // the bytes that Read fetched last
+	buffered int64    // the position of buf
 }
 
 // Open returns a Reader of a value, or of the Range of it, and fetches no data
@@ -99,6 +99,8 @@ func (r *Reader) ahead() []byte {
 	return nil
 }
 
+// refill fetches whole blocks from the position on: at least wanted bytes, and four times
+// as many as last time if the reads are sequential. It never crosses the end of a chunk.
 func (r *Reader) refill(wanted int) error {
 	if r.position == r.buffered+int64(len(r.buf)) {
 		wanted = max(wanted, 4*len(r.buf))
@@ -110,7 +112,8 @@ func (r *Reader) refill(wanted int) error {
 	r.buf, r.buffered = buf[:0], r.position
 
 	// Only a reader that takes whole chunks is likely to want the next one.
-	if r.moving.end = end; len(buf) == wire.ChunkSize {
+	r.moving.end = end
+	if len(buf) == wire.ChunkSize {
 		r.moving.end = r.fixed.end
 	}
 	if err := r.moving.fill(r.ctx, buf, at); err != nil {
@@ -126,7 +129,8 @@ func (r *Reader) WriteTo(w io.Writer) (int64, error) {
 		return 0, context.Cause(r.ctx)
 	}
 	n, err := writeAll(w, r.ahead())
-	if r.position += n; err != nil {
+	r.position += n
+	if err != nil {
 		return n, err
 	}
 	r.moving.end = r.fixed.end
@@ -167,6 +171,7 @@ func (r *Reader) readable(offset int64) error {
 	return context.Cause(r.ctx)
 }
 
+// explain replaces the error of a read that Close or the context has cut short with the cause.
 func (r *Reader) explain(err error) error {
 	if err != nil && r.ctx.Err() != nil {
 		return context.Cause(r.ctx)

@@ -17,7 +17,7 @@ const (
 	reportTimeout = time.Second
 )
 
-// reports are those under way.
+// reports bounds the reports that are under way, and lets Close wait for them.
 type reports struct {
 	mu      sync.Mutex
 	count   int
@@ -49,8 +49,9 @@ func (r *reports) close() {
 	r.running.Wait()
 }
 
-// noteRead takes a piece that has arrived, and reports a run of several chunks at its end.
-func (d *download) noteRead(p *piece) {
+// recordRead adds a piece to the run that has been read in sequence. At the end of the download,
+// it reports the run if that spans several chunks.
+func (d *download) recordRead(p *piece) {
 	if p.offset != d.run.Offset+d.run.Length {
 		d.run = wire.Range{Offset: p.offset}
 	}

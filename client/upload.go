@@ -18,21 +18,22 @@ type chunker struct {
 }
 
 // next returns the next chunk, and an empty one at the end. It reads r into
-// spent, which is an earlier chunk or nil.
-func (c *chunker) next(spent []byte) ([]byte, error) {
+// reusable, which is an earlier chunk or nil.
+func (c *chunker) next(reusable []byte) ([]byte, error) {
 	if c.r == nil || len(c.data) >= wire.ChunkSize {
 		chunk := c.data[:min(len(c.data), wire.ChunkSize)]
 		c.data = c.data[len(chunk):]
 		return chunk, nil
 	}
-	chunk := sized(spent, wire.ChunkSize)
+	chunk := sized(reusable, wire.ChunkSize)
 	filled := copy(chunk, c.data)
 	c.data = nil
 	// io.ReadFull would make a source that fails with io.ErrUnexpectedEOF look
 	// like one that ended.
 	for filled < len(chunk) && c.r != nil {
 		n, err := c.r.Read(chunk[filled:])
-		if filled += n; err == io.EOF {
+		filled += n
+		if err == io.EOF {
 			c.r = nil
 		} else if err != nil {
 			return nil, fmt.Errorf("reading the value: %w", err)
@@ -64,17 +65,18 @@ func (c *Client) upload(ctx context.Context, put wire.Put, source chunker, expec
 	if err != nil {
 		return manifest, err
 	}
-	spent := make(chan []byte, parallelChunks) // a buffer, or nil, for each free worker
+	reusable := make(chan []byte, parallelChunks) // a buffer, or nil, for each free worker
 	for range parallelChunks {
-		spent <- nil
+		reusable <- nil
 	}
 	var workers sync.WaitGroup
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	var ids []*wire.ChunkID
-	for buf := <-spent; ctx.Err() == nil; buf = <-spent {
+	for buf := <-reusable; ctx.Err() == nil; buf = <-reusable {
 		chunk, err := source.next(buf)
-		if manifest.Size += uint64(len(chunk)); manifest.Size > wire.MaxValue {
+		manifest.Size += uint64(len(chunk))
+		if manifest.Size > wire.MaxValue {
 			err = wire.Errorf(ErrTooLarge, "the value is over the limit of 1 TiB")
 		}
 		if err != nil {
@@ -91,7 +93,7 @@ func (c *Client) upload(ctx context.Context, put wire.Put, source chunker, expec
 			if err := c.putChunk(ctx, wire.PutChunk{ID: *id, Mode: put.Mode, Pool: put.Key}, chunk, size); err != nil {
 				fail(err)
 			}
-			spent <- chunk
+			reusable <- chunk
 		})
 	}
 	workers.Wait()

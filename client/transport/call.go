@@ -31,12 +31,12 @@ type call struct {
 	request
 	payload [][]byte
 
-	state    callState
-	id       uint32
-	start    int64       // where it begins in the outgoing stream
-	borrowed bool        // the writer is sending straight from payload
-	dropped  bool        // the writer let go of it before its first byte
-	leaving  atomic.Bool // the caller is waiting for the reader or writer to let go
+	state         callState
+	id            uint32
+	start         int64       // where it begins in the outgoing stream
+	beingWritten  bool        // the writer is sending straight from payload
+	dropped       bool        // the writer dropped it before sending its first byte
+	callerWaiting atomic.Bool // the caller wants to return, and waits until the reader or writer stops using its memory
 
 	reply []byte
 	err   error
@@ -69,6 +69,18 @@ func (c *Conn) Call(ctx context.Context, t wire.Type, payload ...[]byte) ([]byte
 func (c *Conn) Stream(ctx context.Context, t wire.Type, payload [][]byte, receive func(body io.Reader, length int) (more bool, err error)) error {
 	_, err := c.do(ctx, request{typ: t, receive: receive}, payload)
 	return err
+}
+
+// StreamPayloads is Stream for a reply whose frames are small enough to be read whole.
+// receive owns each payload, and must not block.
+func (c *Conn) StreamPayloads(ctx context.Context, t wire.Type, payload []byte, receive func(payload []byte) (more bool, err error)) error {
+	return c.Stream(ctx, t, [][]byte{payload}, func(body io.Reader, length int) (bool, error) {
+		frame := make([]byte, length)
+		if _, err := io.ReadFull(body, frame); err != nil {
+			return false, err
+		}
+		return receive(frame)
+	})
 }
 
 func (c *Conn) do(ctx context.Context, r request, payload [][]byte) ([]byte, error) {
@@ -111,7 +123,8 @@ func (c *Conn) enqueue(r request, payload [][]byte) (*call, error) {
 		k = &call{done: make(chan struct{}, 1)}
 	}
 	k.request, k.state, k.payload = r, queued, append(k.payload, payload...)
-	if c.queue = append(c.queue, k); len(c.queue) == 1 {
+	c.queue = append(c.queue, k)
+	if len(c.queue) == 1 {
 		c.wakeWriter()
 	}
 	return k, nil
@@ -127,26 +140,26 @@ func (c *Conn) cancel(k *call, cause error) {
 		c.queue = slices.Delete(c.queue, i, i+1)
 		k.finish(notSent(cause))
 	case sent:
-		c.flight.find(k.id).call = nil
+		c.inFlight.find(k.id).call = nil
 		k.finish(cause)
 	case receiving:
 		k.err = cause
-		k.leaving.Store(true)
+		k.callerWaiting.Store(true)
 		_ = c.socket.SetReadDeadline(longAgo())
 	case finished:
 	}
 }
 
-// release returns the outcome of a finished call, once the writer has let go
-// of its payload: a node may refuse a request before all of it has been sent.
+// release returns the outcome of a finished call, once the writer has stopped
+// using its payload: a node may refuse a request before all of it has been sent.
 func (c *Conn) release(k *call) ([]byte, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if k.borrowed {
-		k.leaving.Store(true)
+	if k.beingWritten {
+		k.callerWaiting.Store(true)
 		_ = c.socket.SetWriteDeadline(longAgo())
-		for k.borrowed {
-			c.returned.Wait()
+		for k.beingWritten {
+			c.writeDone.Wait()
 		}
 	}
 	reply, err := k.reply, k.err

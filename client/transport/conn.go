@@ -5,7 +5,11 @@
 // order, copies small ones into one write and sends large ones from where they
 // lie. The reader hands each reply frame to the call that it belongs to. A
 // cancelled call gets its memory back by expiring the socket's deadline, which
-// makes either goroutine let go of it without losing its place in the stream.
+// makes either goroutine stop using it without losing its place in the stream.
+//
+// The caller owns the payloads that it passes, and must leave them unchanged until
+// its call returns. Conn.mu guards the queue, the table of requests in flight and
+// every call's state. It is never held while the socket is read or written.
 package transport
 
 import (
@@ -41,13 +45,13 @@ type Conn struct {
 	wake    chan struct{} // tells the writer to look at the queue
 	stopped chan struct{} // closed when both goroutines have ended
 
-	mu       sync.Mutex
-	returned sync.Cond // a call's borrowed became false
-	err      error
-	queue    []*call
-	flight   flight
-	spare    []*call // finished calls, for reuse
-	batch    []byte  // the writer's buffer, while the writer does not need it
+	mu        sync.Mutex
+	writeDone sync.Cond // signals that a call's beingWritten became false
+	err       error
+	queue     []*call
+	inFlight  inFlight
+	spare     []*call // finished calls, for reuse
+	batch     []byte  // the writer's buffer, while the writer does not need it
 }
 
 func newConn(socket net.Conn, address string, hello wire.HelloReply, stall time.Duration) *Conn {
@@ -55,7 +59,7 @@ func newConn(socket net.Conn, address string, hello wire.HelloReply, stall time.
 		socket: socket, address: address, hello: hello, stall: stall,
 		wake: make(chan struct{}, 1), stopped: make(chan struct{}),
 	}
-	c.returned.L = &c.mu
+	c.writeDone.L = &c.mu
 	go c.run()
 	return c
 }
@@ -76,7 +80,7 @@ func (c *Conn) run() {
 	for _, k := range c.queue {
 		k.finish(notSent(c.err))
 	}
-	for _, s := range c.flight.slots {
+	for _, s := range c.inFlight.slots {
 		switch {
 		case s.call == nil:
 		case s.call.start >= w.written:
@@ -85,7 +89,7 @@ func (c *Conn) run() {
 			s.call.finish(c.err)
 		}
 	}
-	c.queue, c.flight, c.spare, c.batch = nil, flight{}, nil, nil
+	c.queue, c.inFlight, c.spare, c.batch = nil, inFlight{}, nil, nil
 }
 
 // fail breaks the connection. The first cause is the one that is kept.
@@ -109,7 +113,7 @@ func (c *Conn) wakeWriter() {
 	}
 }
 
-// trim gives up the memory that a busy spell left behind.
+// trim gives up the memory that the connection took while it was busy.
 func (c *Conn) trim() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -117,7 +121,7 @@ func (c *Conn) trim() {
 	if len(c.queue) == 0 {
 		c.queue = nil
 	}
-	c.flight.trim()
+	c.inFlight.trim()
 }
 
 // Hello returns the node's last answer to the greeting.

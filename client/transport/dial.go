@@ -82,6 +82,8 @@ func DialSocket(ctx context.Context, address string, o Options) (net.Conn, wire.
 	return socket, hello, nil
 }
 
+// greet fetches the node's challenge with an anonymous Hello. If there is a secret, a second
+// Hello proves it, and the node proves it in return.
 func greet(socket net.Conn, o Options) (wire.HelloReply, error) {
 	anonymous, err := exchangeHello(socket, nil)
 	secret := cmp.Or(o.ClusterSecret, o.Token)
@@ -90,14 +92,14 @@ func greet(socket net.Conn, o Options) (wire.HelloReply, error) {
 	}
 	hello := wire.Hello{Peer: o.ClusterSecret != ""}
 	rand.Read(hello.Nonce[:])
-	var owed wire.Proof
-	hello.Proof, owed = hello.Prove(secret, anonymous.Challenge)
+	var expected wire.Proof
+	hello.Proof, expected = hello.Prove(secret, anonymous.Challenge)
 	reply, err := exchangeHello(socket, hello.Append(nil))
 	if err != nil {
 		return reply, err
 	}
 	needsNoToken := !hello.Peer && reply.Proof == wire.Proof{}
-	if !needsNoToken && !reply.Proof.Equal(owed) {
+	if !needsNoToken && !reply.Proof.Equal(expected) {
 		return reply, wire.Errorf(wire.CodeUnauthorized, "the node did not prove that it knows the secret")
 	}
 	return reply, nil

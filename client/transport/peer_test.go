@@ -111,7 +111,8 @@ func dialWith(t *testing.T, l net.Listener, address string, o transport.Options,
 	must(t, socket.SetDeadline(time.Now().Add(30*time.Second)))
 	p := peer{t, socket}
 	greet(p)
-	if err = <-dialed; err == nil {
+	err = <-dialed
+	if err == nil {
 		t.Cleanup(func() { _ = conn.Close() })
 	}
 	return conn, p, err

@@ -17,8 +17,8 @@ const (
 	idleAfter  = time.Second
 )
 
-// errLeaving is what a receive function reads once its call is cancelled.
-var errLeaving = errors.New("the call was cancelled")
+// errCancelled is what a receive function reads once its call is cancelled.
+var errCancelled = errors.New("the call was cancelled")
 
 // reader is the state of a connection's reading goroutine. As an io.Reader it
 // is the body of the current frame.
@@ -36,22 +36,23 @@ type reader struct {
 
 func (r *reader) loop() error {
 	r.buf = make([]byte, idleBuffer)
-	var parting error // an Error frame that answered no call
+	var unmatchedError error // the last frame, if it was an Error that answered no call: it may say why the node hangs up
 	for {
 		h, err := r.header()
-		if err != nil && parting != nil {
-			return fmt.Errorf("%w, after saying: %s", err, parting.Error())
+		if err != nil && unmatchedError != nil {
+			return fmt.Errorf("%w, after saying: %s", err, unmatchedError.Error())
 		}
 		if err != nil {
 			return err
 		}
 		r.left, r.bulky = int(h.Length), h.Length >= busyBuffer
-		claimed, err := r.deliver(h)
+		matched, err := r.deliver(h)
 		if err != nil {
 			return err
 		}
-		if parting = nil; !claimed && h.Type == wire.TypeError {
-			parting = r.refusal()
+		unmatchedError = nil
+		if !matched && h.Type == wire.TypeError {
+			unmatchedError = r.refusal()
 		}
 		if err := r.skip(); err != nil {
 			return err
@@ -74,14 +75,14 @@ func (r *reader) header() (h wire.Header, err error) {
 }
 
 // deliver hands the current frame to its call, if that is still waiting.
-func (r *reader) deliver(h wire.Header) (claimed bool, err error) {
-	more, err := r.announcesMore(h)
+func (r *reader) deliver(h wire.Header) (matched bool, err error) {
+	more, err := r.hasMoreFrames(h)
 	if err != nil {
 		return false, err
 	}
-	k, claimed, err := r.claim(h, more)
+	k, matched, err := r.match(h, more)
 	if k == nil {
-		return claimed, err
+		return matched, err
 	}
 	r.call = k
 	var wanted bool
@@ -102,19 +103,19 @@ func (r *reader) deliver(h wire.Header) (claimed bool, err error) {
 		return true, r.broken
 	}
 	wanted = wanted && err == nil
-	if k.leaving.Load() {
+	if k.callerWaiting.Load() {
 		err = k.err
 	} else if wanted {
 		return true, nil
 	}
-	r.vacate(r.flight.find(h.ID), more)
+	r.detachCall(r.inFlight.find(h.ID), more)
 	k.finish(err)
 	return true, nil
 }
 
-// announcesMore reports whether the current frame says that others follow it.
+// hasMoreFrames reports whether the current frame says that others follow it.
 // That keeps the slot of an abandoned request taken until its reply ends.
-func (r *reader) announcesMore(h wire.Header) (bool, error) {
+func (r *reader) hasMoreFrames(h wire.Header) (bool, error) {
 	if r.left == 0 || (h.Type != wire.TypeGet.Reply() && h.Type != wire.TypeList.Reply() && h.Type != wire.TypeDeletePrefix.Reply()) {
 		return false, nil
 	}
@@ -126,33 +127,34 @@ func (r *reader) announcesMore(h wire.Header) (bool, error) {
 	return r.unread[0]&1 != 0, nil
 }
 
-// claim finds the request that h answers, and its call unless that has left.
-func (r *reader) claim(h wire.Header, more bool) (k *call, found bool, err error) {
+// match finds the request that h answers, and its call unless that was cancelled.
+func (r *reader) match(h wire.Header, more bool) (k *call, found bool, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	s := r.flight.find(h.ID)
+	s := r.inFlight.find(h.ID)
 	switch {
 	case s == nil || s.oneWay:
 		return nil, false, nil
 	case h.Type != wire.TypeError && h.Type != s.typ.Reply():
 		return nil, true, fmt.Errorf("a frame of type %#04x answered a request of type %#04x", h.Type, s.typ)
 	case s.call == nil:
-		r.vacate(s, more)
+		r.detachCall(s, more)
 		return nil, true, nil
 	}
 	s.call.state = receiving
 	return s.call, true, nil
 }
 
-// vacate parts a slot from its call, and frees it unless more frames follow.
-func (r *reader) vacate(s *slot, more bool) {
-	if s.call = nil; more {
+// detachCall separates a slot from its call, and frees it unless more frames follow.
+func (r *reader) detachCall(s *slot, more bool) {
+	s.call = nil
+	if more {
 		return
 	}
-	if r.flight.full() {
+	if r.inFlight.full() {
 		r.wakeWriter()
 	}
-	r.flight.remove(s)
+	r.inFlight.remove(s)
 }
 
 func (r *reader) body() ([]byte, error) {
@@ -195,7 +197,8 @@ func (r *reader) Read(p []byte) (n int, err error) {
 func (r *reader) skip() error {
 	for {
 		n := min(r.left, len(r.unread))
-		if r.unread, r.left = r.unread[n:], r.left-n; r.left == 0 {
+		r.unread, r.left = r.unread[n:], r.left-n
+		if r.left == 0 {
 			return r.broken
 		}
 		if err := r.fill(); err != nil {
@@ -256,11 +259,11 @@ func (r *reader) await() error {
 // receive reads at least one byte of a frame that has begun.
 func (r *reader) receive(p []byte) (int, error) {
 	for deadline := time.Now().Add(r.stall); r.broken == nil; {
-		// The deadline is set before leaving is read, so that it cannot undo
+		// The deadline is set before callerWaiting is read, so that it cannot undo
 		// a caller's interruption.
 		_ = r.socket.SetReadDeadline(deadline)
-		if r.call != nil && r.call.leaving.Load() {
-			return 0, errLeaving
+		if r.call != nil && r.call.callerWaiting.Load() {
+			return 0, errCancelled
 		}
 		n, err := r.socket.Read(p)
 		r.received.Add(uint64(n))

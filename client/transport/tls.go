@@ -25,33 +25,34 @@ func Secure(ctx context.Context, socket net.Conn, config *tls.Config) (net.Conn,
 		}
 		return nil, fmt.Errorf("TLS with %v: %w", socket.RemoteAddr(), err)
 	}
-	records.holding = true
+	records.buffering = true
 	return &secureConn{Conn: socket, session: session, records: records}, nil
 }
 
-// spool is the socket as crypto/tls sees it. After the handshake, writes to it only collect.
+// spool is the socket as crypto/tls sees it. After the handshake, writes to it go into a
+// buffer and cannot fail, because crypto/tls gives up a session for good after a failed write.
 type spool struct {
 	net.Conn
-	holding bool
+	buffering bool
 
-	mu   sync.Mutex // a read can write too, such as an alert
-	held []byte
+	mu      sync.Mutex // a read can write too, such as an alert
+	pending []byte
 }
 
 func (s *spool) Write(p []byte) (int, error) {
-	if !s.holding {
+	if !s.buffering {
 		return s.Conn.Write(p)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.held = append(s.held, p...)
+	s.pending = append(s.pending, p...)
 	return len(p), nil
 }
 
 // flush keeps what the socket has not taken.
 func (s *spool) flush() error {
 	s.mu.Lock()
-	out := s.held
+	out := s.pending
 	s.mu.Unlock()
 	if len(out) == 0 {
 		return nil
@@ -59,7 +60,7 @@ func (s *spool) flush() error {
 	n, err := s.Conn.Write(out)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.held = s.held[:copy(s.held, s.held[n:])]
+	s.pending = s.pending[:copy(s.pending, s.pending[n:])]
 	return err
 }
 
@@ -68,9 +69,9 @@ type secureConn struct {
 	net.Conn
 	session *tls.Conn
 	records *spool
-	// owed says that the last byte encrypted has not been reported as written. The caller
-	// therefore writes again, which sends the records that are still held.
-	owed bool
+	// lastByteUnreported says that the last byte encrypted has not been reported as written. The caller
+	// therefore writes again, which sends the records that are still pending.
+	lastByteUnreported bool
 }
 
 // maxSpooled is how much is encrypted for one write to the socket.
@@ -80,17 +81,17 @@ func (c *secureConn) Read(p []byte) (int, error) { return c.session.Read(p) }
 
 func (c *secureConn) Write(p []byte) (n int, _ error) {
 	for n < len(p) {
-		if !c.owed {
+		if !c.lastByteUnreported {
 			sealed, err := c.session.Write(p[n:min(n+maxSpooled, len(p))])
 			if err != nil {
 				return n, err
 			}
-			n, c.owed = n+sealed-1, true
+			n, c.lastByteUnreported = n+sealed-1, true
 		}
 		if err := c.records.flush(); err != nil {
 			return n, err
 		}
-		n, c.owed = n+1, false
+		n, c.lastByteUnreported = n+1, false
 	}
 	return n, nil
 }

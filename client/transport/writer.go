@@ -44,7 +44,7 @@ func (w *writer) loop() error {
 				break
 			}
 			err := w.flush()
-			w.settle(err == nil)
+			w.finishWrite(err == nil)
 			if err != nil {
 				return err
 			}
@@ -62,18 +62,18 @@ func (w *writer) take() error {
 	buf, taken := w.batch[:0], 0
 	for _, k := range w.queue {
 		large := k.length > maxCopied
-		if w.flight.full() || len(buf) >= maxBatch || (large && taken > 0) {
+		if w.inFlight.full() || len(buf) >= maxBatch || (large && taken > 0) {
 			break
 		}
 		taken++
-		w.flight.add(k)
+		w.inFlight.add(k)
 		k.state, k.start = sent, w.written+int64(len(buf))
 		if k.oneWay {
 			w.oneWays = append(w.oneWays, k.id)
 		}
 		buf = wire.Header{Type: k.typ, Length: uint32(k.length), ID: k.id}.Append(buf)
 		if large {
-			w.large, k.borrowed = k, true
+			w.large, k.beingWritten = k, true
 			break
 		}
 		for _, part := range k.payload {
@@ -96,11 +96,11 @@ func (w *writer) take() error {
 func (w *writer) flush() error {
 	for progress := time.Now(); len(w.unsent) > 0; {
 		// A write shows its progress only by returning, so it gets a fraction
-		// of the stall timeout at a time. The deadline is set before leaving
+		// of the stall timeout at a time. The deadline is set before callerWaiting
 		// is read, so that it cannot undo a caller's interruption.
 		_ = w.socket.SetWriteDeadline(time.Now().Add(w.stall / 4))
-		if w.large != nil && w.large.leaving.Load() {
-			w.letGo()
+		if w.large != nil && w.large.callerWaiting.Load() {
+			w.releasePayload()
 			continue
 		}
 		n, err := w.writeUnsent()
@@ -131,9 +131,9 @@ func (w *writer) writeUnsent() (int64, error) {
 	return w.unsent.WriteTo(w.socket)
 }
 
-// letGo gives a large call's payload back to a caller who is leaving. A frame
+// releasePayload gives a large call's payload back to a caller who wants to return. A frame
 // that has begun must be completed, so the rest of it is copied.
-func (w *writer) letGo() {
+func (w *writer) releasePayload() {
 	k := w.large
 	begun := w.written > k.start
 	if begun {
@@ -145,8 +145,8 @@ func (w *writer) letGo() {
 	defer w.mu.Unlock()
 	if !begun {
 		k.dropped = true
-		if s := w.flight.find(k.id); s != nil {
-			w.flight.remove(s)
+		if s := w.inFlight.find(k.id); s != nil {
+			w.inFlight.remove(s)
 		}
 	}
 	w.returnPayload()
@@ -155,22 +155,22 @@ func (w *writer) letGo() {
 func (w *writer) returnPayload() {
 	clear(w.parts)
 	if w.large != nil {
-		w.large.borrowed, w.large = false, nil
-		w.returned.Broadcast()
+		w.large.beingWritten, w.large = false, nil
+		w.writeDone.Broadcast()
 	}
 }
 
-// settle ends a write.
-func (w *writer) settle(written bool) {
+// finishWrite releases the buffers of a write, and finishes its one-way calls if it succeeded.
+func (w *writer) finishWrite(written bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.returnPayload()
 	for _, id := range w.oneWays {
-		if s := w.flight.find(id); s != nil && written {
+		if s := w.inFlight.find(id); s != nil && written {
 			if s.call != nil {
 				s.call.finish(nil)
 			}
-			w.flight.remove(s)
+			w.inFlight.remove(s)
 		}
 	}
 	w.batch, w.buf, w.unsent, w.oneWays = w.buf, nil, nil, w.oneWays[:0]

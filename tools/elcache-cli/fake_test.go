@@ -3,13 +3,13 @@ package main
 import (
 	"encoding/binary"
 	"encoding/json"
-	"io"
 	"net"
 	"os"
 	"slices"
 
 	"github.com/rogpeppe/go-internal/testscript"
 
+	"github.com/elcache/elcache/client/testdata/fakenode"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -42,38 +42,13 @@ func startFake(ts *testscript.TestScript, _ bool, args []string) {
 			if err != nil {
 				return
 			}
-			go n.serve(conn)
+			go fakenode.Serve(n.Members[0].ID, conn, n.answer)
 		}
 	}()
 }
 
-// serve ends at any error, which the command under test reports.
-func (n *fakeNode) serve(conn net.Conn) {
-	defer func() { _ = conn.Close() }()
-	head := make([]byte, wire.HeaderSize)
-	for {
-		var h wire.Header
-		if _, err := io.ReadFull(conn, head); err != nil || h.Parse(head) != nil {
-			return
-		}
-		payload := make([]byte, h.Length)
-		if _, err := io.ReadFull(conn, payload); err != nil {
-			return
-		}
-		reply, refusal := n.answer(h.Type, payload)
-		h.Type = h.Type.Reply()
-		if refusal != nil {
-			h.Type, reply = wire.TypeError, refusal.Append(nil)
-		}
-		h.Length = uint32(len(reply))
-		if _, err := conn.Write(append(h.Append(nil), reply...)); err != nil {
-			return
-		}
-	}
-}
-
-func (n *fakeNode) answer(t wire.Type, payload []byte) ([]byte, *wire.Error) {
-	self := n.Members[0].ID
+func (n *fakeNode) answer(r fakenode.Request) ([]byte, error) {
+	t, self := r.Type, r.Node
 	switch {
 	case t == wire.TypeHello:
 		return (&wire.HelloReply{Node: self, Access: wire.AccessWrite}).Append(nil), nil
@@ -82,7 +57,7 @@ func (n *fakeNode) answer(t wire.Type, payload []byte) ([]byte, *wire.Error) {
 	case t == wire.TypeStats && n.Stats != nil:
 		return n.Stats, nil
 	case t == wire.TypeForget && !n.Old:
-		if err := n.forget(wire.NodeID(binary.BigEndian.Uint64(payload))); err != nil {
+		if err := n.forget(wire.NodeID(binary.BigEndian.Uint64(r.Payload))); err != nil {
 			return nil, &wire.Error{Code: wire.CodeInternal, Message: err.Error()}
 		}
 		return nil, nil

@@ -25,8 +25,8 @@ func main() {
 // loader reads the settings from the file, the environment and the flags.
 type loader = func() (node.Config, error)
 
-// serve runs a node until a signal stops it. Each further signal ends a wait: first that
-// for the transfers, if any are running, and then that for the disk.
+// serve runs a node until a signal stops it. A second signal ends the wait for running
+// transfers, if there are any. A signal after that ends the process without flushing the disk tier.
 func serve(cfg node.Config, load loader) error {
 	tuneRuntime(&cfg)
 	cfg.Version = version.String()
@@ -38,8 +38,8 @@ func serve(cfg node.Config, load loader) error {
 	signal.Ignore(syscall.SIGPIPE)
 
 	stop, done := make(chan struct{}), make(chan error, 1)
-	patience, giveUp := context.WithCancel(context.Background())
-	defer giveUp()
+	transfers, stopWaiting := context.WithCancel(context.Background())
+	defer stopWaiting()
 	var finishing atomic.Bool
 	go func() {
 		n, err := node.Start(cfg)
@@ -55,7 +55,7 @@ func serve(cfg node.Config, load loader) error {
 		}()
 		<-stop
 		finishing.Store(true)
-		n.FinishTransfers(patience)
+		n.FinishTransfers(transfers)
 		finishing.Store(false)
 		done <- n.Close()
 	}()
@@ -74,6 +74,6 @@ func serve(cfg node.Config, load loader) error {
 		if !finishing.Swap(false) {
 			return errors.New("ended by a second signal, before everything was flushed")
 		}
-		giveUp()
+		stopWaiting()
 	}
 }

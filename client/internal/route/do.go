@@ -18,14 +18,23 @@ type Kind uint8
 
 // The kinds of requests.
 const (
-	Read   Kind = iota // always, and as soon as its node is silent
-	Upload             // of a chunk: always, but its own bytes may be what keeps the node silent
-	Evict              // once it is known to have failed, never after a mere timeout
-	Write              // as Evict, and after a timeout too if the nodes heed its ID
-	Once               // only if it was not applied, or the nodes heed its ID
+	// Read can always be sent again, and goes to another node as soon as its own is silent.
+	Read Kind = iota
+	// Upload sends a chunk. It can always be sent again, but silence does not end it,
+	// since the node may be busy receiving its bytes.
+	Upload
+	// WriteWithoutID is an eviction or the deletion of a prefix. It is sent again once it is
+	// known to have failed, but not after a timeout: the node might still apply it, too late.
+	WriteWithoutID
+	// Write is a plain put or delete. It is like WriteWithoutID, but is also sent again
+	// after a timeout if the nodes deduplicate writes by ID.
+	Write
+	// Once is an append or a conditional write, whose effect would differ a second time. It
+	// is sent again only if it was not applied, or if the nodes deduplicate writes by ID.
+	Once
 )
 
-func (k Kind) changesValue() bool { return k == Evict || k.hasID() }
+func (k Kind) changesValue() bool { return k == WriteWithoutID || k.hasID() }
 func (k Kind) hasID() bool        { return k == Write || k == Once }
 
 // Request describes a request to the router.
@@ -44,28 +53,37 @@ const (
 var errIgnoresID = errors.New("the write was not sent again, as a node might apply it twice")
 
 // Do runs attempt against the owners of a point, and then against other nodes,
-// until it succeeds, or fails in a way that another try must not or cannot mend.
+// until it succeeds, or until another attempt would be unsafe or of no use.
 func (r *Router) Do(ctx context.Context, request Request, attempt func(Link) error) error {
 	r.enter()
 	defer r.active.Add(-1)
 	h := retry{Request: request}
-	err := r.explain(ctx, r.rounds(ctx, &h, attempt))
+	err := r.classifyError(ctx, r.rounds(ctx, &h, attempt))
 	if err != nil && h.inDoubt {
 		return fmt.Errorf("%w: %w", ErrInDoubt, err)
 	}
 	return err
 }
 
+// enter counts a request that begins. It writes to used only when that changes, since
+// all callers share its cache line.
 func (r *Router) enter() {
 	r.active.Add(1)
 	if !r.used.Load() {
 		r.used.Store(true)
+		select {
+		case r.inUse <- struct{}{}:
+		default:
+		}
 	}
 }
 
+// rounds is the loop of Do. A round tries each candidate of one view, and the next round
+// begins with a new view, after a backoff.
 func (r *Router) rounds(ctx context.Context, h *retry, attempt func(Link) error) error {
 	v, err := r.current(ctx)
-	// An idle client does not follow the cluster, and nodes soon lose track of write IDs with an old clock.
+	// A write ID carries the view's clock, and a node cannot deduplicate an ID whose clock is
+	// too old. An idle client has not renewed its view, so it does that first.
 	if err == nil && h.Kind.hasID() && time.Since(v.fetched) > refreshInterval*3/2 {
 		v, err = r.refreshed(ctx, nil)
 	}
@@ -76,7 +94,8 @@ func (r *Router) rounds(ctx context.Context, h *retry, attempt func(Link) error)
 	for round := 0; ; round++ {
 		var stale *endpoint
 		candidates, owners := v.candidates(list[:0], h.Point)
-		// A chunk may have fewer owners than a key, and its time is mostly the link's.
+		// Only small reads choose among the owners by latency. A chunk may have fewer owners
+		// than a key, and the time of a large read says more about the network than the node.
 		timed := h.Kind == Read && h.Size != Bulk && owners > 1
 		var began time.Duration
 		if timed {
@@ -88,7 +107,7 @@ func (r *Router) rounds(ctx context.Context, h *retry, attempt func(Link) error)
 			link, err = h.try(ctx, v, e, round > 0, attempt)
 			if timed {
 				ended := time.Since(r.started)
-				if err == nil || answered(err) { // silence is the watcher's matter
+				if err == nil || answered(err) { // the watcher deals with nodes that do not answer
 					e.latency.observe(ended-began, ended)
 				}
 				began = ended
@@ -96,7 +115,7 @@ func (r *Router) rounds(ctx context.Context, h *retry, attempt func(Link) error)
 			if err == nil {
 				return nil
 			}
-			next := h.judge(link, err)
+			next := h.nextStep(link, err)
 			if ctx.Err() != nil || r.ctx.Err() != nil {
 				return err
 			}
@@ -118,31 +137,35 @@ func (r *Router) rounds(ctx context.Context, h *retry, attempt func(Link) error)
 			sleep(ctx, firstBackoff<<(round-1))
 		}
 		var failure error
-		if v, failure = r.refreshed(ctx, stale); failure != nil {
+		v, failure = r.refreshed(ctx, stale)
+		if failure != nil {
 			return failure
 		}
-		if (v.alone() && h.refusals > 0 && stale == nil) || (h.needsID() && !v.heedsIDs) {
+		// A lone node that has refused would refuse again, and a write in doubt must not
+		// reach a member that ignores its ID.
+		if (v.alone() && h.refusals > 0 && stale == nil) || (h.needsID() && !v.deduplicates) {
 			return err
 		}
 	}
 }
 
-// try makes one attempt at e. The Link is empty if nothing was sent.
-func (h *retry) try(ctx context.Context, v *view, e *endpoint, patient bool, attempt func(Link) error) (Link, error) {
+// try makes one attempt at e. The Link is empty if nothing was sent. With
+// waitForSlow, it waits for a node that is slow to connect or silent.
+func (h *retry) try(ctx context.Context, v *view, e *endpoint, waitForSlow bool, attempt func(Link) error) (Link, error) {
 	l := e.acquire(h.Size)
 	defer l.load.Add(-1)
-	if h.Kind != Read || patient {
-		l.pinned.Add(1)
-		defer l.pinned.Add(-1)
+	if h.Kind != Read || waitForSlow {
+		l.uninterruptible.Add(1)
+		defer l.uninterruptible.Add(-1)
 	}
-	conn, err := e.connect(ctx, l, patient)
+	conn, err := e.connect(ctx, l, waitForSlow)
 	if err != nil {
 		return Link{}, err
 	}
 	node := conn.Hello().Node
 	link := Link{
 		Conn: conn, Shared: l == e.shared(), Incarnation: v.incarnation(e, node), WriteID: h.writeID(v),
-		atMostOnce: h.Kind.hasID() && v.heedsIDs && v.lists(node),
+		atMostOnce: h.Kind.hasID() && v.deduplicates && v.lists(node),
 	}
 	if h.needsID() && !link.atMostOnce {
 		return Link{}, errIgnoresID
@@ -156,8 +179,8 @@ func answered(err error) bool {
 	return ok
 }
 
-// explain gives err a class that callers can test for.
-func (r *Router) explain(ctx context.Context, err error) error {
+// classifyError gives err a class that callers can test for.
+func (r *Router) classifyError(ctx context.Context, err error) error {
 	switch {
 	case err == nil || answered(err) || errors.Is(err, wire.CodeUnavailable):
 		return err
@@ -209,7 +232,7 @@ func (r *Router) Each(ctx context.Context, visit func(Link) error) error {
 		return wire.Errorf(wire.CodeUnavailable, "the cluster has no live member")
 	}
 	if group.Wait() != nil && (ctx.Err() != nil || len(failures) >= min(v.cluster.Replicas, len(targets))) {
-		return r.explain(ctx, summarize(failures))
+		return r.classifyError(ctx, summarize(failures))
 	}
 	return nil
 }

@@ -12,16 +12,16 @@ import (
 )
 
 const (
-	bulkLanes   = 4
+	bulkConns   = 4
 	dialTimeout = 5 * time.Second
-	// patience is how long a node is waited for when another could be asked.
-	patience = 250 * time.Millisecond
-	// grace lets the replies that are on their way arrive before a connection
+	// failoverDelay is how long a node is waited for when another could be asked.
+	failoverDelay = 250 * time.Millisecond
+	// closeDelay lets the replies that are on their way arrive before a connection
 	// is given up.
-	grace = 500 * time.Millisecond
+	closeDelay = 500 * time.Millisecond
 )
 
-// Size classes a request by the bytes that it moves, which decides its lane.
+// Size classes a request by the bytes that it moves, which decides its connection.
 type Size uint8
 
 // The sizes of requests.
@@ -31,7 +31,7 @@ const (
 	Unknown             // the request must cut itself to SmallBytes if Link.Shared
 )
 
-// SmallBytes is the most data that a request moves on the shared lane.
+// SmallBytes is the most data that a request moves on the shared connection.
 const SmallBytes = wire.BlockSize
 
 // SizeOf classes a request that moves n bytes.
@@ -42,42 +42,43 @@ func SizeOf(n int) Size {
 	return Bulk
 }
 
-// endpoint is the connections to one address. Small requests share one lane,
+// endpoint is the connections to one address. Small requests share one connection,
 // where they are batched, and large ones spread over the others.
 type endpoint struct {
 	router   *Router
 	address  string
 	down     atomic.Bool // it is silent, or the last dial failed or is slow: requests go elsewhere
 	pinging  atomic.Bool
-	dialTook atomic.Int64 // the last time, up to a second
-	silence  silence      // belongs to the watcher
+	dialTook atomic.Int64 // the duration of the last dial, up to a second
+	silence  silence      // only the watcher uses it
 	latency  latency
-	lanes    [1 + bulkLanes]lane
+	conns    [1 + bulkConns]lazyConn
 
 	mu     sync.Mutex
 	closed bool
 }
 
-// lane is a connection that is dialled when it is needed.
-type lane struct {
-	load    atomic.Int32 // requests on it
-	pinned  atomic.Int32 // those of them that silence must not cut off
-	conn    atomic.Pointer[transport.Conn]
-	dialing *dial // guarded by endpoint.mu
+// lazyConn is a connection that is dialled when it is needed.
+type lazyConn struct {
+	load            atomic.Int32 // requests on it
+	uninterruptible atomic.Int32 // those of them for which the watcher must leave the connection open
+	conn            atomic.Pointer[transport.Conn]
+	dialing         *dial // guarded by endpoint.mu
 }
 
-// dial is one attempt to connect, which all who need the lane wait for.
+// dial is one attempt to connect, which all who need the connection wait for.
 type dial struct {
 	slow, done chan struct{}
 	conn       *transport.Conn
 	err        error
 }
 
-func (e *endpoint) shared() *lane { return &e.lanes[0] }
+func (e *endpoint) shared() *lazyConn { return &e.conns[0] }
 
-// acquire returns a lane with its load raised by one.
-func (e *endpoint) acquire(size Size) *lane {
-	l, bulk := e.shared(), e.lanes[1:]
+// acquire picks the connection for a request and raises its load, which the caller
+// lowers when the request has ended.
+func (e *endpoint) acquire(size Size) *lazyConn {
+	l, bulk := e.shared(), e.conns[1:]
 	switch {
 	case size == Bulk:
 		l = &bulk[0]
@@ -88,7 +89,7 @@ func (e *endpoint) acquire(size Size) *lane {
 		}
 	case size == Unknown && l.load.Load() == 0:
 		// With nothing to be batched with, the request is best off alone on a
-		// lane, where it need not be cut and can delay nobody.
+		// bulk connection, where it need not be cut and can delay nobody.
 		for i := range bulk {
 			if bulk[i].load.CompareAndSwap(0, 1) {
 				return &bulk[i]
@@ -99,22 +100,22 @@ func (e *endpoint) acquire(size Size) *lane {
 	return l
 }
 
-func (l *lane) working() *transport.Conn {
+func (l *lazyConn) working() *transport.Conn {
 	if conn := l.conn.Load(); conn != nil && conn.Err() == nil {
 		return conn
 	}
 	return nil
 }
 
-// connect returns l's connection. Unless patient, it does not wait out a slow
-// dial, which goes on in the background.
-func (e *endpoint) connect(ctx context.Context, l *lane, patient bool) (*transport.Conn, error) {
+// connect returns l's connection. Unless waitForSlow is set, it gives up after
+// failoverDelay, and the dial goes on in the background.
+func (e *endpoint) connect(ctx context.Context, l *lazyConn, waitForSlow bool) (*transport.Conn, error) {
 	if conn := l.working(); conn != nil {
 		return conn, nil
 	}
 	d := e.startDial(l)
 	slow := d.slow
-	if patient {
+	if waitForSlow {
 		slow = nil
 	}
 	select {
@@ -127,7 +128,8 @@ func (e *endpoint) connect(ctx context.Context, l *lane, patient bool) (*transpo
 	}
 }
 
-func (e *endpoint) startDial(l *lane) *dial {
+// startDial returns the dial that is under way for l, or starts one.
+func (e *endpoint) startDial(l *lazyConn) *dial {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if l.dialing != nil {
@@ -146,9 +148,9 @@ func (e *endpoint) startDial(l *lane) *dial {
 	return d
 }
 
-func (e *endpoint) runDial(l *lane, d *dial) {
+func (e *endpoint) runDial(l *lazyConn, d *dial) {
 	defer close(d.done)
-	timer := time.AfterFunc(patience, func() {
+	timer := time.AfterFunc(failoverDelay, func() {
 		e.down.Store(true)
 		close(d.slow)
 	})
@@ -156,7 +158,7 @@ func (e *endpoint) runDial(l *lane, d *dial) {
 	d.conn, d.err = e.router.dial(e.router.ctx, e.address)
 	e.dialTook.Store(int64(min(time.Since(began), time.Second)))
 	if !timer.Stop() {
-		<-d.slow
+		<-d.slow // wait for the timer's function, or it could undo the next line
 	}
 	e.down.Store(d.err != nil)
 
@@ -180,19 +182,20 @@ func (r *Router) dial(ctx context.Context, address string) (*transport.Conn, err
 	return conn, err
 }
 
-// retire takes the connections to the given nodes out of use and soon closes
+// closeConnsTo takes the connections to the given nodes out of use and soon closes
 // them, which fails the requests that wait on a frozen node over to others.
-func (e *endpoint) retire(gone map[wire.NodeID]bool) {
-	for i := range e.lanes {
-		l := &e.lanes[i]
+func (e *endpoint) closeConnsTo(gone map[wire.NodeID]bool) {
+	for i := range e.conns {
+		l := &e.conns[i]
 		if conn := l.conn.Load(); conn != nil && gone[conn.Hello().Node] && l.conn.CompareAndSwap(conn, nil) {
-			e.router.afterGrace(func() { _ = conn.Close() })
+			e.router.afterCloseDelay(func() { _ = conn.Close() })
 		}
 	}
 }
 
-func (r *Router) afterGrace(f func()) {
-	if !r.spawn(func() { sleep(r.ctx, grace); f() }) {
+// afterCloseDelay runs f after closeDelay, or at once if the router is closing.
+func (r *Router) afterCloseDelay(f func()) {
+	if !r.spawn(func() { sleep(r.ctx, closeDelay); f() }) {
 		f()
 	}
 }
@@ -201,8 +204,8 @@ func (e *endpoint) close() {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.closed = true
-	for i := range e.lanes {
-		if conn := e.lanes[i].conn.Load(); conn != nil {
+	for i := range e.conns {
+		if conn := e.conns[i].conn.Load(); conn != nil {
 			_ = conn.Close() // it reports nothing
 		}
 	}

@@ -48,6 +48,7 @@ func (r *Router) follow() {
 	}
 }
 
+// probeDown pings the nodes that requests avoid, so that they are used again once they answer.
 func (r *Router) probeDown() {
 	for _, e := range r.known() {
 		if e.down.Load() {
@@ -75,7 +76,7 @@ func (r *Router) refreshed(ctx context.Context, first *endpoint) (*view, error) 
 	next := r.askRefresh(first)
 	select {
 	case <-next.done:
-		return r.view.Load(), r.explain(ctx, next.err)
+		return r.view.Load(), r.classifyError(ctx, next.err)
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	case <-r.ctx.Done():
@@ -107,14 +108,14 @@ func (r *Router) renew(first *endpoint) error {
 	answers := make(chan answer, len(order))
 	var failures []error
 	for asked := 0; len(failures) < len(order); {
-		var impatient <-chan time.Time
+		var askNext <-chan time.Time
 		if asked < len(order) {
 			e := order[asked]
 			asking.Go(func() { answers <- e.members(ctx) })
-			asked, impatient = asked+1, time.After(patience)
+			asked, askNext = asked+1, time.After(failoverDelay)
 		}
 		select {
-		case <-impatient:
+		case <-askNext:
 		case a := <-answers:
 			if a.err == nil {
 				r.adopt(a)
@@ -126,6 +127,8 @@ func (r *Router) renew(first *endpoint) error {
 	return summarize(failures)
 }
 
+// summarize makes one error of several nodes' failures. A refused token comes alone, since
+// that is what the user must put right.
 func summarize(failures []error) error {
 	if i := slices.IndexFunc(failures, func(err error) bool { return errors.Is(err, wire.CodeUnauthorized) }); i >= 0 {
 		return failures[i]
@@ -155,8 +158,8 @@ func (e *endpoint) members(ctx context.Context) answer {
 	return a
 }
 
-// adopt makes an answer the current view, and lets go of the nodes that it
-// shows to be gone.
+// adopt makes an answer the current view, and closes the connections to the nodes
+// that it shows to be gone.
 func (r *Router) adopt(a answer) {
 	a.from.down.Store(false)
 	old := r.view.Load()
@@ -173,12 +176,12 @@ func (r *Router) adopt(a answer) {
 	r.view.Store(v)
 
 	for _, e := range dropped {
-		r.afterGrace(e.close)
+		r.afterCloseDelay(e.close)
 	}
 	if old != nil {
 		gone := v.goneSince(old)
 		for _, e := range v.order {
-			e.retire(gone)
+			e.closeConnsTo(gone)
 		}
 	}
 }

@@ -12,7 +12,9 @@ const (
 	halfLife = time.Second
 )
 
-// latency is a node's slowest recent answer to a read. Times are since the router's start.
+// latency is a node's slowest recent answer to a read, which halves with each halfLife.
+// Times are durations since the router's start. Fast answers are not recorded, so that
+// callers do not contend for these fields in the usual case.
 type latency struct{ worst, at atomic.Int64 }
 
 func (l *latency) observe(took, now time.Duration) {

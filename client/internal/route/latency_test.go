@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/elcache/elcache/client/internal/fakenode"
+	"github.com/elcache/elcache/client/testdata/fakenode"
 	"github.com/elcache/elcache/wire"
 )
 

@@ -8,9 +8,9 @@ import (
 // Link is the way to one node, for one attempt.
 type Link struct {
 	*transport.Conn
-	Shared      bool         // the lane is the one for small requests
-	Incarnation uint64       // for a write to name; 0 outside a cluster
-	WriteID     wire.WriteID // for a write to carry
+	Shared      bool         // the connection is the one for small requests
+	Incarnation uint64       // the node's, which a write must carry; 0 outside a cluster
+	WriteID     wire.WriteID // the ID that a write must carry
 
-	atMostOnce bool // there is a WriteID, and every node that it can reach heeds it
+	atMostOnce bool // there is a WriteID, and every node that it can reach deduplicates writes by it
 }

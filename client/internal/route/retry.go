@@ -11,18 +11,18 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// A node that answers "unavailable" has mostly tried all that another one could,
-// an origin for instance, so few others are asked, and not for long.
+// A refusal is the answer "unavailable". The node has then usually tried all that
+// another node could, such as the origin, so the client soon gives up.
 const (
 	maxRefusals   = 6
 	refusalWindow = 5 * time.Second
 )
 
-// verdict is what to do after a failed attempt.
-type verdict uint8
+// step is what to do after a failed attempt.
+type step uint8
 
 const (
-	giveUp verdict = iota
+	giveUp step = iota
 	tryNext
 	renewView
 )
@@ -51,8 +51,8 @@ func (h *retry) writeID(v *view) wire.WriteID {
 // needsID reports whether only its ID keeps the write from being applied twice.
 func (h *retry) needsID() bool { return h.Kind == Once && h.inDoubt }
 
-// judge is the one place that decides whether a request is sent again.
-func (h *retry) judge(link Link, err error) verdict {
+// nextStep is the one place that decides whether a request is sent again.
+func (h *retry) nextStep(link Link, err error) step {
 	refusal, refused := errors.AsType[*wire.Error](err)
 	switch {
 	case refused && refusal.Code != wire.CodeUnavailable:
@@ -63,9 +63,9 @@ func (h *retry) judge(link Link, err error) verdict {
 	case link.Conn == nil || errors.Is(err, transport.ErrNotSent):
 		return tryNext
 	case refused:
-		return h.judgeRefusal(link, refusal.Reason)
+		return h.nextStepAfterRefusal(link, refusal.Reason)
 	}
-	if !h.doubt(link) {
+	if !h.markInDoubt(link) {
 		return giveUp
 	}
 	// A silent node may yet wake and apply a write, after newer ones. Only its ID,
@@ -77,8 +77,8 @@ func (h *retry) judge(link Link, err error) verdict {
 	return tryNext
 }
 
-// judgeRefusal judges the answer "unavailable".
-func (h *retry) judgeRefusal(link Link, reason wire.Reason) verdict {
+// nextStepAfterRefusal is nextStep for the answer "unavailable".
+func (h *retry) nextStepAfterRefusal(link Link, reason wire.Reason) step {
 	switch reason {
 	case wire.ReasonStaleIncarnation:
 		return renewView
@@ -90,7 +90,7 @@ func (h *retry) judgeRefusal(link Link, reason wire.Reason) verdict {
 		return renewView
 	case wire.ReasonNotApplied, wire.ReasonChunkLost:
 	default:
-		if !h.doubt(link) {
+		if !h.markInDoubt(link) {
 			return giveUp
 		}
 	}
@@ -104,9 +104,9 @@ func (h *retry) judgeRefusal(link Link, reason wire.Reason) verdict {
 	return tryNext
 }
 
-// doubt records that the attempt on link may have been applied, and reports
-// whether the request may go on all the same.
-func (h *retry) doubt(link Link) bool {
+// markInDoubt records that the attempt on link may have been applied, and reports
+// whether the request may still be sent again.
+func (h *retry) markInDoubt(link Link) bool {
 	h.inDoubt = h.Kind.changesValue()
 	return h.Kind != Once || link.atMostOnce
 }

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/elcache/elcache/client/internal/fakenode"
+	"github.com/elcache/elcache/client/testdata/fakenode"
 	"github.com/elcache/elcache/client/transport"
 	"github.com/elcache/elcache/wire"
 )
@@ -113,7 +113,7 @@ func TestWritesAreResentOnlyWhenThatIsSafe(t *testing.T) {
 		inDoubt  bool
 	}{
 		{"a put to a lone node", 1, current, Write, nil, "a", success, false},
-		{"an eviction has no ID", 3, current, Evict, []error{broken}, "- -", success, false},
+		{"an eviction has no ID", 3, current, WriteWithoutID, []error{broken}, "- -", success, false},
 		{"a read is never in doubt", 3, current, Read, []error{broken, conflict}, "- -", wire.CodeConflict, false},
 
 		{"a put outlives every kind of doubt", 3, current, Write, []error{broken, inDoubt, noReason}, "a a+ a+ a+", success, false},
@@ -169,7 +169,7 @@ func TestAnIDHasTheLatestClock(t *testing.T) {
 	}
 }
 
-func TestOnlyLiveMembersMustHeedIDs(t *testing.T) {
+func TestOnlyLiveMembersMustKnowIDs(t *testing.T) {
 	for state, want := range map[wire.State]string{
 		wire.StateJoining: "a", wire.StateActive: "a", wire.StateLeaving: "a", wire.StateFailed: "a a+", wire.StateLeft: "a a+",
 	} {
@@ -211,11 +211,11 @@ func TestASilentNodeIsLeftOnlyIfTheWriteIsSafe(t *testing.T) {
 		kind Kind
 		link Link
 		err  error
-		want verdict
+		want step
 	}{
 		{Read, Link{}, stalled, tryNext},
 		{Write, Link{Incarnation: 1}, stalled, giveUp},
-		{Evict, Link{Incarnation: 1}, stalled, giveUp},
+		{WriteWithoutID, Link{Incarnation: 1}, stalled, giveUp},
 		{Write, Link{}, closed, giveUp},
 		{Write, Link{Incarnation: 1}, closed, tryNext},
 		{Write, Link{atMostOnce: true}, stalled, tryNext},
@@ -223,8 +223,8 @@ func TestASilentNodeIsLeftOnlyIfTheWriteIsSafe(t *testing.T) {
 	} {
 		h := retry{Request: Request{Kind: c.kind}}
 		c.link.Conn = new(transport.Conn)
-		if got := h.judge(c.link, c.err); got != c.want || h.inDoubt != (c.kind != Read) {
-			t.Errorf("case %d: the verdict is %d with doubt %v, want %d", i, got, h.inDoubt, c.want)
+		if got := h.nextStep(c.link, c.err); got != c.want || h.inDoubt != (c.kind != Read) {
+			t.Errorf("case %d: the step is %d with doubt %v, want %d", i, got, h.inDoubt, c.want)
 		}
 	}
 }

@@ -1,6 +1,21 @@
 // Package route picks the node and the connection for each of a client's
 // requests, follows the cluster's membership, and decides when a request that
 // failed may be made again.
+//
+// Read do.go first: Router.Do tries a key's owners in turn, and retry.go says what
+// may follow each failure. A view (view.go) is an immutable copy of the member
+// list with its ring, and an endpoint (endpoint.go) is the connections to one node.
+//
+// The invariants:
+//   - An append or a conditional write that may have been applied is sent again only
+//     with the same write ID, and only if every live member deduplicates by that ID.
+//   - If any attempt at a write may have been applied, its error wraps ErrInDoubt.
+//   - A node's silence alone never closes a connection that a write is waiting on.
+//
+// Two goroutines run until Close. The follower (follow.go) is the only one that
+// replaces the view, and the watcher (silence.go) looks for nodes that have stalled.
+// A request on a working connection takes neither of this package's locks. Where both
+// are needed, endpoint.mu comes before Router.mu.
 package route
 
 import (
@@ -30,12 +45,13 @@ type Router struct {
 
 	view   atomic.Pointer[view] // nil until a node has answered
 	active atomic.Int64         // requests under way
-	used   atomic.Bool          // there was one since the last tick
+	used   atomic.Bool          // a request has begun since the follower's last tick
 
 	ctx   context.Context // ends at Close
 	stop  context.CancelFunc
 	tasks sync.WaitGroup
 	wake  chan struct{} // tells the follower that next is set
+	inUse chan struct{} // tells the watcher that an idle client has begun a request
 
 	mu        sync.Mutex
 	endpoints map[string]*endpoint // the seeds and the live members, by address
@@ -45,7 +61,10 @@ type Router struct {
 // New returns a Router that finds the cluster through the given addresses. It
 // does not connect until it is used.
 func New(addresses []string, options transport.Options) *Router {
-	r := &Router{options: options, started: time.Now(), wake: make(chan struct{}, 1), endpoints: map[string]*endpoint{}}
+	r := &Router{
+		options: options, started: time.Now(), endpoints: map[string]*endpoint{},
+		wake: make(chan struct{}, 1), inUse: make(chan struct{}, 1),
+	}
 	r.ctx, r.stop = context.WithCancel(context.Background())
 	for _, address := range addresses {
 		r.seeds = appendNew(r.seeds, r.endpointAt(address))
@@ -55,7 +74,8 @@ func New(addresses []string, options transport.Options) *Router {
 	return r
 }
 
-// endpointAt needs r.mu.
+// endpointAt returns the endpoint for an address, which it creates if need be. The
+// caller holds r.mu.
 func (r *Router) endpointAt(address string) *endpoint {
 	e := r.endpoints[address]
 	if e == nil {
@@ -119,10 +139,13 @@ func (r *Router) Hash(ctx context.Context) (wire.Hash, error) {
 	return v.cluster.Hash, nil
 }
 
-// Clustered reports whether more than one node is known.
-func (r *Router) Clustered() bool {
-	v := r.view.Load()
-	return v != nil && !v.alone()
+// Clustered reports whether more than one node is known. It waits for the first view.
+func (r *Router) Clustered(ctx context.Context) (bool, error) {
+	v, err := r.current(ctx)
+	if err != nil {
+		return false, err
+	}
+	return !v.alone(), nil
 }
 
 // Direct makes a request of the node at address, on a connection of its own that
@@ -141,8 +164,8 @@ func (r *Router) Direct(ctx context.Context, address string, t wire.Type, payloa
 	defer context.AfterFunc(r.ctx, cancel)()
 	conn, err := r.dial(ctx, address)
 	if err != nil {
-		return nil, r.explain(ctx, err)
+		return nil, r.classifyError(ctx, err)
 	}
 	reply, err := conn.Call(ctx, t, payload...)
-	return reply, r.explain(ctx, errors.Join(err, conn.Close()))
+	return reply, r.classifyError(ctx, errors.Join(err, conn.Close()))
 }

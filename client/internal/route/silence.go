@@ -13,20 +13,28 @@ const watchInterval = 100 * time.Millisecond
 // silence is what the watcher knows of an endpoint.
 type silence struct {
 	received uint64
-	checks   int // in a row, at which requests were waiting and nothing had come
+	checks   int // consecutive checks at which requests were waiting and nothing had come
 }
 
 // watch takes reads away from a node that has stalled, long before the cluster declares
 // it failed. A node that waits for a disk or an origin is told apart by answering a ping.
+// The watcher sleeps while the client is idle.
 func (r *Router) watch() {
-	ticker := time.NewTicker(watchInterval)
-	defer ticker.Stop()
 	for {
 		select {
 		case <-r.ctx.Done():
 			return
-		case <-ticker.C:
+		case <-r.inUse:
+			r.watchUntilIdle()
 		}
+	}
+}
+
+// watchUntilIdle returns only after it has seen used unset, so the next request signals inUse.
+func (r *Router) watchUntilIdle() {
+	for idle := false; !idle && r.ctx.Err() == nil; {
+		sleep(r.ctx, watchInterval)
+		idle = !r.used.Load() && r.active.Load() == 0
 		if v := r.view.Load(); v != nil && !v.alone() {
 			for _, e := range v.order {
 				e.checkSilence()
@@ -35,11 +43,13 @@ func (r *Router) watch() {
 	}
 }
 
+// checkSilence pings e if requests are waiting and no byte has come since the last check. If
+// the silence lasts, it marks e as down and closes the connections that only reads are using.
 func (e *endpoint) checkSilence() {
 	var received uint64
 	waiting := false
-	for i := range e.lanes {
-		l := &e.lanes[i]
+	for i := range e.conns {
+		l := &e.conns[i]
 		if conn := l.conn.Load(); conn != nil {
 			received += conn.Received()
 			waiting = waiting || l.load.Load() > 0
@@ -52,13 +62,13 @@ func (e *endpoint) checkSilence() {
 	e.silence.checks++
 	e.ping()
 	// The ping may need a connection first, and a distant node takes longer for both.
-	if time.Duration(e.silence.checks-1)*watchInterval < patience+2*time.Duration(e.dialTook.Load()) {
+	if time.Duration(e.silence.checks-1)*watchInterval < failoverDelay+2*time.Duration(e.dialTook.Load()) {
 		return
 	}
 	e.down.Store(true)
-	for i := range e.lanes {
-		l := &e.lanes[i]
-		if conn := l.working(); conn != nil && l.load.Load() > 0 && l.pinned.Load() == 0 {
+	for i := range e.conns {
+		l := &e.conns[i]
+		if conn := l.working(); conn != nil && l.load.Load() > 0 && l.uninterruptible.Load() == 0 {
 			_ = conn.Close() // its reads fail, and go to the next owner
 		}
 	}

@@ -2,10 +2,12 @@ package route
 
 import (
 	"context"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
-	"github.com/elcache/elcache/client/internal/fakenode"
+	"github.com/elcache/elcache/client/testdata/fakenode"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -35,10 +37,38 @@ func TestAReadLeavesAStalledNodeWhileItIsStillListed(t *testing.T) {
 	}
 	nodes.Stall(0)
 	for node := wire.NodeID(0); node != first; time.Sleep(watchInterval) {
-		if node, err = read(ctx, r); err != nil {
+		node, err = read(ctx, r)
+		if err != nil {
 			t.Fatalf("reads do not return to the first owner: %v", err)
 		}
 	}
+}
+
+func TestTheWatcherSleepsOnlyWhileTheClientIsIdle(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := &Router{ctx: t.Context(), inUse: make(chan struct{}, 1)}
+		r.enter()
+		<-r.inUse
+		var asleep atomic.Bool
+		go func() {
+			r.watchUntilIdle()
+			asleep.Store(true)
+		}()
+		r.used.Store(false) // as the follower does each second
+		time.Sleep(time.Minute)
+		if asleep.Load() {
+			t.Fatal("the watcher stopped while a request was waiting")
+		}
+		r.active.Add(-1)
+		time.Sleep(2 * watchInterval)
+		if !asleep.Load() {
+			t.Fatal("the watcher went on without a request")
+		}
+		r.enter()
+		if len(r.inUse) == 0 {
+			t.Error("the next request did not wake the watcher")
+		}
+	})
 }
 
 func TestAReadWaitsForANodeThatAnswersPings(t *testing.T) {

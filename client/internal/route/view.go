@@ -8,8 +8,8 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// maxStandIns is how many nodes beside its owners a request may turn to.
-const maxStandIns = 4
+// maxNonOwners is how many nodes beside its owners a request may turn to.
+const maxNonOwners = 4
 
 // view is an immutable picture of the cluster, as one node gave it.
 type view struct {
@@ -19,8 +19,8 @@ type view struct {
 	members map[wire.NodeID]member // the live ones; nil if the node is alone
 	ringIDs []wire.NodeID
 	ring    *ring.Ring[wire.NodeID]
-	// heedsIDs says that all live members apply a write with an ID at most once.
-	heedsIDs bool
+	// deduplicates says that all live members apply a write with an ID at most once.
+	deduplicates bool
 	// order lists every endpoint, starting with those most likely to answer
 	// when an owner does not.
 	order []*endpoint
@@ -34,11 +34,13 @@ type member struct {
 
 func (v *view) alone() bool { return v.members == nil }
 
-// newView needs r.mu.
+// newView builds a view from source's answer. It reuses old's ring if that is the same,
+// since a ring is costly to build. The caller holds r.mu.
 func (r *Router) newView(cluster wire.Cluster, source *endpoint, old *view) *view {
-	v := &view{cluster: cluster, fetched: time.Now(), source: source, heedsIDs: heedIDs(cluster.Members)}
+	v := &view{cluster: cluster, fetched: time.Now(), source: source, deduplicates: allDeduplicate(cluster.Members)}
 	if len(cluster.Members) <= 1 {
-		// Its own idea of its address may mean nothing from here.
+		// A lone node may advertise an address that this client cannot reach, as behind
+		// NAT, so the client keeps to the addresses that it was given.
 		v.order = appendNew([]*endpoint{source}, r.seeds...)
 		return v
 	}
@@ -57,7 +59,9 @@ func (r *Router) newView(cluster wire.Cluster, source *endpoint, old *view) *vie
 			serving = append(serving, m.ID)
 		}
 	}
-	if v.ringIDs = serving; len(serving) == 0 {
+	// A joining member may not have its data yet, so it is on the ring only if no other is.
+	v.ringIDs = serving
+	if len(serving) == 0 {
 		v.ringIDs = joining
 	}
 	slices.Sort(v.ringIDs)
@@ -80,14 +84,15 @@ func (v *view) sameRing(old *view) bool {
 		slices.Equal(old.ringIDs, v.ringIDs) && !slices.ContainsFunc(v.ringIDs, reweighted)
 }
 
-// heedIDs reports whether there are live members, and all of them know write IDs.
-func heedIDs(members []wire.Member) bool {
+// allDeduplicate reports whether there are live members, and all of them know write IDs.
+func allDeduplicate(members []wire.Member) bool {
 	live := func(m wire.Member) bool { return m.State.Live() }
 	tooOld := func(m wire.Member) bool { return live(m) && m.Traits.Protocol == 0 }
 	return slices.ContainsFunc(members, live) && !slices.ContainsFunc(members, tooOld)
 }
 
-// lists reports whether v has the node as a live member. A seed may lead to another.
+// lists reports whether v has the node as a live member. A seed's address may lead to a
+// node that v does not list.
 func (v *view) lists(node wire.NodeID) bool {
 	if v.alone() {
 		return node == v.cluster.From
@@ -98,7 +103,7 @@ func (v *view) lists(node wire.NodeID) bool {
 
 // candidates appends the endpoints to try for a point: its owners, and then a
 // few others, since any node answers any request. It skips those that are down.
-// dst must be empty. The first so many of the list are owners.
+// dst must be empty. The owners are list[:owners].
 func (v *view) candidates(dst []*endpoint, point uint64) (list []*endpoint, owners int) {
 	if !v.alone() {
 		var ids [8]wire.NodeID
@@ -110,7 +115,7 @@ func (v *view) candidates(dst []*endpoint, point uint64) (list []*endpoint, owne
 	}
 	owners = len(dst)
 	for _, e := range v.order {
-		if len(dst) == owners+maxStandIns {
+		if len(dst) == owners+maxNonOwners {
 			break
 		}
 		if !e.down.Load() {
@@ -120,9 +125,10 @@ func (v *view) candidates(dst []*endpoint, point uint64) (list []*endpoint, owne
 	return dst, owners
 }
 
-// incarnation returns what a write must name when it goes to the given node at
-// e. If v does not know the node, it names the member that was expected there,
-// and is refused until v is renewed.
+// incarnation returns the incarnation that a write carries when it goes to the given
+// node at e. A node refuses a write that names any but its current one, so a write that
+// lay in a socket during a stall cannot be applied late. If v does not know the node, the
+// write names the member that was expected at e, and is refused until v is renewed.
 func (v *view) incarnation(e *endpoint, node wire.NodeID) uint64 {
 	if m, ok := v.members[node]; ok {
 		return m.incarnation

@@ -20,8 +20,8 @@ type item struct {
 	size int64 // -1 if it is not known
 }
 
-// tally is what such a command prints.
-type tally struct {
+// bulkResult is what a command that works on many values prints.
+type bulkResult struct {
 	Prefix string `json:"prefix"`
 	Keys   int64  `json:"keys"`
 	Size   int64  `json:"size"`
@@ -46,7 +46,7 @@ func (it item) weight() int64 {
 // would fail too.
 func (a *app) bulk(ctx context.Context, prefix, did string, items []item, do func(context.Context, item, progress) (int64, error)) error {
 	bar := a.progress(totalSize(items))
-	result, misses := tally{Prefix: prefix}, int64(0)
+	result, misses := bulkResult{Prefix: prefix}, int64(0)
 	var mu sync.Mutex
 	group, running := errgroup.WithContext(ctx)
 	room := semaphore.NewWeighted(bulkCapacity)

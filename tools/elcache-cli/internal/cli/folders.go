@@ -43,12 +43,12 @@ func (a *app) putFolder(ctx context.Context, c *client.Client, prefix, dir strin
 			return 0, err
 		}
 		defer func() { _ = f.Close() }() // it was only read
-		stored, err := c.PutFrom(ctx, it.key, &measured{io.TeeReader(f, bar), info.Size()}, options...)
+		stored, err := c.PutFrom(ctx, it.key, &sizedReader{io.TeeReader(f, bar), info.Size()}, options...)
 		return stored.Size, err
 	})
 }
 
-// filesOf returns all that is under dir and is no folder.
+// filesOf returns an item for everything under dir that is not a folder.
 func filesOf(ctx context.Context, prefix, dir string) (items []item, err error) {
 	info, err := os.Stat(dir)
 	if err != nil {
@@ -57,14 +57,14 @@ func filesOf(ctx context.Context, prefix, dir string) (items []item, err error) 
 	if !info.IsDir() {
 		return nil, fmt.Errorf("%s is not a directory: leave out -r to store one file", dir)
 	}
-	// The separator has a link to a folder followed, if it is dir itself.
+	// The trailing separator makes WalkDir follow dir if that is a link to a folder.
 	err = filepath.WalkDir(dir+string(filepath.Separator), func(name string, entry fs.DirEntry, err error) error {
 		if err != nil || entry.IsDir() {
 			return errors.Join(err, ctx.Err())
 		}
 		path, err := filepath.Rel(dir, name)
 		it := item{key: prefix + filepath.ToSlash(path)}
-		if info, err := os.Stat(name); err == nil { // else its put reports why
+		if info, err := os.Stat(name); err == nil { // on an error, the put of this file reports it
 			it.size = info.Size()
 		}
 		items = append(items, it)
@@ -139,7 +139,8 @@ func makeFolder(root *os.Root, path string) error {
 	return root.MkdirAll(name, 0o777)
 }
 
-// localName refuses a path that leads out of its folder, or that another key's could stand for.
+// localName refuses a path that leads out of its folder, or that could name the same file as
+// another key does, as a//b and a/b would.
 func localName(path string) (string, error) {
 	for part := range strings.SplitSeq(path, "/") {
 		if part == "" || part == "." || part == ".." || strings.ContainsRune(part, 0) {

@@ -1,4 +1,10 @@
-// Package cli holds the commands of elcache-cli.
+// Package cli holds the commands of elcache-cli. Read root.go first: it has the global flags,
+// and connected, which gives a command its client and its deadline. Each command is a method
+// of app that returns a cobra.Command.
+//
+// A command returns its error, and report alone turns that into a message and an exit status.
+// Results go through print, so that --json works everywhere, and keys go through printable,
+// since a key may hold any bytes.
 package cli
 
 import (
@@ -79,7 +85,8 @@ The exit status is 0 on success, 1 on a miss and 2 on an error.`,
 	flags.DurationVar(&a.timeout, "timeout", 0, "give up after this long, such as 30s (default never)")
 	root.AddCommand(a.put(), a.get(), a.append(), a.delete(), a.stat(), a.list(), a.warm(),
 		a.nodes(), a.stats(), a.top(), a.drain(), a.forget(), a.fsck(), a.gocacheprog())
-	// Left as they are, these answer an unknown shell or command with help and status 0.
+	// By default, cobra's help and completion commands answer an unknown argument with help
+	// and status 0. The following makes that an error.
 	root.SetOut(a.stdout)
 	root.InitDefaultHelpCmd()
 	if help, _, err := root.Find([]string{"help"}); err == nil {
@@ -100,7 +107,8 @@ func (a *app) addresses() ([]string, error) {
 	list := strings.Split(cmp.Or(a.address, os.Getenv("ELCACHE_ADDR"), defaultAddress), ",")
 	for i, address := range list {
 		var err error
-		if list[i], err = parseAddress(address); err != nil {
+		list[i], err = parseAddress(address)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -108,7 +116,8 @@ func (a *app) addresses() ([]string, error) {
 }
 
 func parseAddress(address string) (string, error) {
-	switch address = strings.TrimSpace(address); {
+	address = strings.TrimSpace(address)
+	switch {
 	case address == "":
 		return "", errors.New("one of the addresses is empty")
 	case strings.HasPrefix(address, "http://") || strings.HasPrefix(address, "https://"):

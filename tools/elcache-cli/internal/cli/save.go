@@ -38,7 +38,8 @@ func (a *app) save(ctx context.Context, name string, write func(io.Writer) error
 	case old.IsDir():
 		return fmt.Errorf("%s is a directory: name a file in it", name)
 	case old.Mode().IsRegular():
-		if name, err = filepath.EvalSymlinks(name); err != nil {
+		name, err = filepath.EvalSymlinks(name)
+		if err != nil {
 			return err
 		}
 		return replace(anywhere{}, name, old, write)
@@ -82,10 +83,12 @@ func replace(in files, name string, old fs.FileInfo, write func(io.Writer) error
 	if err != nil {
 		return fmt.Errorf("cannot create %s: %w", name, errors.Unwrap(err))
 	}
-	if err = write(f); err == nil && old != nil {
+	err = write(f)
+	if err == nil && old != nil {
 		err = f.Chmod(mode) // the umask may have narrowed it
 	}
-	if err = cmp.Or(err, f.Close()); err == nil {
+	err = cmp.Or(err, f.Close())
+	if err == nil {
 		err = in.Rename(part, name)
 	}
 	if err != nil {

@@ -36,7 +36,7 @@ func (a *app) stats() *cobra.Command {
 	})
 }
 
-// headline says how much the cache has saved. It is worked out here, since older nodes
+// headline gives the share of reads that needed no origin. It is worked out here, since older nodes
 // only report a ratio in which a read from an origin is a hit.
 func headline(stats []byte) string {
 	var s struct {
@@ -69,7 +69,8 @@ func flatten(d *json.Decoder, path string, rows *table) error {
 	for i := 0; d.More(); i++ {
 		var name json.Token = i
 		if open == '{' {
-			if name, err = d.Token(); err != nil {
+			name, err = d.Token()
+			if err != nil {
 				return err
 			}
 		}

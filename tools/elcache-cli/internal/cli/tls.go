@@ -31,7 +31,8 @@ func (f *tlsFlags) config() (config *tls.Config, err error) {
 	case on != "" && on != "0" && on != "1":
 		return nil, fmt.Errorf("ELCACHE_TLS is %q: use 1 or 0", on)
 	case ca != "":
-		if config, err = trust.File(ca); err != nil {
+		config, err = trust.File(ca)
+		if err != nil {
 			return nil, fmt.Errorf("--tls-ca: %w", err)
 		}
 	case f.on || on == "1" || name != "":

@@ -89,7 +89,8 @@ func readKeys(input io.Reader, prefix string) (items []item, err error) {
 	for number := 1; lines.Scan(); number++ {
 		key := lines.Text()
 		if strings.HasPrefix(key, `"`) {
-			if key, err = strconv.Unquote(key); err != nil {
+			key, err = strconv.Unquote(key)
+			if err != nil {
 				return nil, fmt.Errorf("line %d of standard input begins with a quote, and is no quoted string", number)
 			}
 		}
@@ -118,6 +119,7 @@ func firstByte(ctx context.Context, c *client.Client, key string) (client.Info, 
 // parallelWarming is how many chunks of a value warm asks for at once.
 const parallelWarming = 32
 
+// touchChunks reads one byte of each chunk, which makes the cluster fetch all of that chunk.
 func touchChunks(ctx context.Context, c *client.Client, key string, info client.Info, bar progress) error {
 	group, running := errgroup.WithContext(ctx)
 	group.SetLimit(parallelWarming)

@@ -71,7 +71,7 @@ func (a *app) storeFile(ctx context.Context, c *client.Client, store storeFunc, 
 		}
 		bar := a.progress(size)
 		defer bar.end()
-		stored, err := store(c, ctx, key, &measured{io.TeeReader(source, bar), size}, options...)
+		stored, err := store(c, ctx, key, &sizedReader{io.TeeReader(source, bar), size}, options...)
 		return stored, about(key, err)
 	})
 	if err != nil {
@@ -81,13 +81,14 @@ func (a *app) storeFile(ctx context.Context, c *client.Client, store storeFunc, 
 		fmt.Sprintf("%s: %s, version %d\n", printable(key), readable(stored.Size), stored.Version))
 }
 
-// measured is a source that tells the client its size, which a node may refuse.
-type measured struct {
+// sizedReader is a source that tells the client its size, so that a node can refuse a value
+// that does not fit before it evicts others.
+type sizedReader struct {
 	io.Reader
 	size int64
 }
 
-func (m *measured) Len() int { return int(m.size) }
+func (m *sizedReader) Len() int { return int(m.size) }
 
 // open returns a file or standard input, and its size or else -1.
 func (a *app) open(name string) (io.ReadCloser, int64, error) {

@@ -23,12 +23,12 @@ const (
 	uploadsAtOnce = 4
 	// maxQueued is how many uploads may wait before the build waits for them.
 	maxQueued = 4096
-	// A request may take patience, and a second for each slowestRate bytes that it moves.
-	patience    = 10 * time.Second
+	// A request may take baseTimeout, plus a second for each slowestRate bytes that it moves.
+	baseTimeout = 10 * time.Second
 	slowestRate = 64 << 10
 )
 
-// remote is the cluster. After one failure it is left alone, so that a build waits for it at most once.
+// remote is the cluster. After one failure it is no longer used, so that a build waits for it at most once.
 type remote struct {
 	*Options
 	ctx      context.Context
@@ -75,7 +75,9 @@ func (r *remote) giveUp(err error) {
 	}
 }
 
-func timeFor(size int64) time.Duration { return patience + time.Duration(size/slowestRate)*time.Second }
+func timeFor(size int64) time.Duration {
+	return baseTimeout + time.Duration(size/slowestRate)*time.Second
+}
 
 // fetch copies an action's output to the local directory, and reports whether it has.
 func (r *remote) fetch(action cache.ActionID, to *local) bool {
@@ -97,7 +99,7 @@ func (r *remote) fetch(action cache.ActionID, to *local) bool {
 func (r *remote) download(action cache.ActionID, to *local) (err error) {
 	ctx, cancel := context.WithCancelCause(r.ctx)
 	defer cancel(nil)
-	limit := time.AfterFunc(patience, func() { cancel(errors.New("the cluster does not answer in time")) })
+	limit := time.AfterFunc(baseTimeout, func() { cancel(errors.New("the cluster does not answer in time")) })
 	defer limit.Stop()
 	value, err := r.Client.Open(ctx, r.key(action))
 	if err != nil {

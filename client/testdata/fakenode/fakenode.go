@@ -1,5 +1,6 @@
 // Package fakenode gives the client's tests a cluster of ELCA servers on loopback
-// that answer as the test tells them to.
+// that answer as the test tells them to. It is under testdata so that the CLI's tests
+// can import it too, without it becoming part of the module's API.
 package fakenode
 
 import (
@@ -14,7 +15,7 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Request is a frame that a node received, other than Hello and Members.
+// Request is a frame that a node received. A Script gets all but Hello and Members.
 type Request struct {
 	Node    wire.NodeID
 	Type    wire.Type
@@ -70,7 +71,7 @@ func Start(t *testing.T, size int, protocol uint8, script Script) *Cluster {
 					return
 				}
 				closeAtEnd(t, conn)
-				running.Go(func() { c.serve(id, conn) })
+				running.Go(func() { Serve(id, conn, c.answer) })
 			}
 		})
 	}
@@ -102,8 +103,9 @@ func (c *Cluster) Requests() []Request {
 	return slices.Clone(c.requests)
 }
 
-// serve ends at any error, which the client under test sees as a broken connection.
-func (c *Cluster) serve(id wire.NodeID, conn net.Conn) {
+// Serve answers each frame on conn as the node id, with what answer returns. It closes conn
+// at any error, which the client under test sees as a broken connection.
+func Serve(id wire.NodeID, conn net.Conn, answer func(Request) ([]byte, error)) {
 	defer func() { _ = conn.Close() }()
 	head := make([]byte, wire.HeaderSize)
 	for {
@@ -115,7 +117,7 @@ func (c *Cluster) serve(id wire.NodeID, conn net.Conn) {
 		if _, err := io.ReadFull(conn, payload); err != nil {
 			return
 		}
-		reply, err := c.answer(Request{id, h.Type, payload})
+		reply, err := answer(Request{id, h.Type, payload})
 		h.Type = h.Type.Reply()
 		refusal, refused := errors.AsType[*wire.Error](err)
 		switch {

@@ -16,18 +16,18 @@ type slot struct {
 	call   *call // nil once the caller has left
 }
 
-// flight is the table of requests in flight. A request ID is a serial number
+// inFlight is the table of requests in flight. A request ID is a serial number
 // above a slot's index, so a late frame never reaches the slot's next user.
-type flight struct {
+type inFlight struct {
 	slots  []slot
 	free   []uint16
 	serial uint32
 }
 
-func (f *flight) full() bool { return len(f.free) == 0 && len(f.slots) == maxInFlight }
+func (f *inFlight) full() bool { return len(f.free) == 0 && len(f.slots) == maxInFlight }
 
 // add gives k a slot and its ID. The table must not be full.
-func (f *flight) add(k *call) {
+func (f *inFlight) add(k *call) {
 	i := len(f.slots)
 	if n := len(f.free); n > 0 {
 		i, f.free = int(f.free[n-1]), f.free[:n-1]
@@ -41,19 +41,19 @@ func (f *flight) add(k *call) {
 
 // find returns the slot with the given ID, or nil. The pointer is good until
 // the next add.
-func (f *flight) find(id uint32) *slot {
+func (f *inFlight) find(id uint32) *slot {
 	if i := int(id % maxInFlight); id != 0 && i < len(f.slots) && f.slots[i].id == id {
 		return &f.slots[i]
 	}
 	return nil
 }
 
-func (f *flight) remove(s *slot) {
+func (f *inFlight) remove(s *slot) {
 	f.free = append(f.free, uint16(s.id%maxInFlight))
 	*s = slot{}
 }
 
-func (f *flight) trim() {
+func (f *inFlight) trim() {
 	if len(f.free) == len(f.slots) {
 		f.slots, f.free = nil, nil
 	}
