@@ -19,10 +19,10 @@ type claim struct {
 	part        float64 // of each byte that counts, where other stores take the rest
 }
 
-// InMemoryAlone reports whether the disk will not get values that are written in mode.
+// MemoryOnly reports whether the disk will not get values that are written in mode.
 //
 // Node only.
-func (p *Pool) InMemoryAlone(mode wire.WriteMode) bool { return !p.toDisk(mode) }
+func (p *Pool) MemoryOnly(mode wire.WriteMode) bool { return !p.toDisk(mode) }
 
 // needsClaim reports whether a value of that size, or -1, is several chunks in memory alone.
 func (p *Pool) needsClaim(mode wire.WriteMode, size int64) bool {
@@ -31,7 +31,7 @@ func (p *Pool) needsClaim(mode wire.WriteMode, size int64) bool {
 
 func (p *Pool) openClaim(client *budget.Client) *claim {
 	share := p.partition.uploads.Values
-	return &claim{account: share.OpenSoft(client), most: share.Size() / 2, part: 1}
+	return &claim{account: share.OpenRevocable(client), most: share.Size() / 2, part: 1}
 }
 
 // reach waits until an upload of that size, or -1, may have stored so many bytes.
@@ -39,17 +39,17 @@ func (c *claim) reach(ctx context.Context, bytes, size int64) error {
 	c.bytes, c.size = bytes, size
 	counted := func(bytes int64) int64 { return min(int64(float64(bytes)*c.part), c.most) }
 	if size >= 0 {
-		return unstaged(c.account.Reach(ctx, counted(bytes), counted(size)))
+		return unstaged(c.account.GrowTo(ctx, counted(bytes), counted(size)))
 	}
 	// It goes on only if it could be of the largest size, but most are far smaller.
-	defer c.account.DropPromise()
-	return unstaged(c.account.Reach(ctx, counted(bytes), c.most))
+	defer c.account.CancelReservation()
+	return unstaged(c.account.GrowTo(ctx, counted(bytes), c.most))
 }
 
 // regain waits for a place that was lost within a chunk. That is against the budget's ranks, so
 // it is done only while the chunk's share is half free, which lets all others finish theirs.
 func (c *claim) regain(ctx context.Context, chunk *budget.Account) error {
-	if c.account.Bytes() > 0 || (chunk != nil && !chunk.Plenty()) {
+	if c.account.Bytes() > 0 || (chunk != nil && !chunk.HalfFree()) {
 		return nil
 	}
 	return c.reach(ctx, c.bytes, c.size)
@@ -71,17 +71,17 @@ type announced struct {
 
 	// Guarded by announcements.mu.
 	size, bytes int64
-	users       int // the list, and each call of Announce
+	users       int // the list, and each call of AdmitUpload
 	expiry      *time.Timer
 }
 
-// Announce waits until there is room for so many more chunks of the value that a client is
+// AdmitUpload waits until there is room for so many more chunks of the value that a client is
 // uploading to key. size is the value's, or as much of it as the client knows so far.
 // capacity is what Capacity is for all the stores that the chunks are spread over.
 // EndUpload gives the room back, and so does a minute without a call.
 //
 // Node only.
-func (p *Pool) Announce(ctx context.Context, key []byte, mode wire.WriteMode, size int64, chunks int, capacity int64) error {
+func (p *Pool) AdmitUpload(ctx context.Context, key []byte, mode wire.WriteMode, size int64, chunks int, capacity int64) error {
 	if size == wire.ChunkSize { // one chunk alone would come as a plain put
 		size = -1
 	}
@@ -137,7 +137,7 @@ func (p *Pool) announce(point uint64, size, more int64, part float64) (*announce
 	return u, u.bytes
 }
 
-// leave ends a call of Announce.
+// leave ends a call of AdmitUpload.
 func (l *announcements) leave(u *announced) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -165,7 +165,7 @@ func (l *announcements) end(point uint64) {
 	}
 }
 
-// EndUpload gives back what Announce has taken for key, if anything.
+// EndUpload gives back what AdmitUpload has taken for key, if anything.
 //
 // Node only.
 func (p *Pool) EndUpload(key []byte) { p.partition.announced.end(wire.KeyPoint(key)) }
@@ -180,22 +180,22 @@ func (l *announcements) clientOf(key []byte) *budget.Client {
 	return nil
 }
 
-// Continue makes the stage's progress count as that of the upload announced for key, if any.
+// JoinUpload makes the stage's progress count as that of the upload announced for key, if any.
 //
 // Node only.
-func (st *Stage) Continue(key []byte) { st.upload = st.pool.partition.announced.clientOf(key) }
+func (st *Stage) JoinUpload(key []byte) { st.upload = st.pool.partition.announced.clientOf(key) }
 
-// UploadMoved is Continue for a stage in another store.
+// UploadProgressed is JoinUpload for a stage in another store.
 //
 // Node only.
-func (p *Pool) UploadMoved(key []byte) {
+func (p *Pool) UploadProgressed(key []byte) {
 	if client := p.partition.announced.clientOf(key); client != nil {
 		client.Moved()
 	}
 }
 
-// Stalled returns a function, which any goroutine may call, that reports whether the stage's
+// StalledFunc returns a function, which any goroutine may call, that reports whether the stage's
 // sender has stalled.
 //
 // Node only.
-func (st *Stage) Stalled() func() bool { return st.lease.client.Stalled }
+func (st *Stage) StalledFunc() func() bool { return st.lease.client.Stalled }

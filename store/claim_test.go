@@ -50,8 +50,8 @@ func (r *rig) chunkWise(data []byte, sized bool) error {
 		if sized {
 			size = len(data)
 		}
-		r.must(pool.Announce(r.ctx, key, back, int64(size), 1, pool.Capacity(back)))
-		st.Continue(key)
+		r.must(pool.AdmitUpload(r.ctx, key, back, int64(size), 1, pool.Capacity(back)))
+		st.JoinUpload(key)
 		r.must(st.Fill(r.ctx, dawdling{bytes.NewReader(data[at:])}, wire.ChunkSize))
 		r.must(st.Store(r.ctx, back))
 		d.IDs, d.Size, d.Chunked = d.IDs.Add(st.ID()), uint64(size), uint64(size)
@@ -137,7 +137,7 @@ func TestAbandonedAnnouncementsGiveWayAndExpire(t *testing.T) {
 	bubble(t, func(t *testing.T) {
 		r := newRig(t, Options{Memory: 64 * mib, Shards: 1})
 		announce := func(ctx context.Context, key string) error {
-			return r.Pool(nil).Announce(ctx, []byte(key), back, 24*mib, 6, r.Pool(nil).Capacity(back))
+			return r.Pool(nil).AdmitUpload(ctx, []byte(key), back, 24*mib, 6, r.Pool(nil).Capacity(back))
 		}
 		r.must(errors.Join(announce(r.ctx, "a"), announce(r.ctx, "b")))
 		brief, cancel := context.WithTimeout(r.ctx, 500*time.Millisecond)

@@ -9,11 +9,11 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// MaxHits is about the most keys, and the most chunks, that TakeHits returns. Further hits
+// maxHits is about the most keys, and the most chunks, that TakeHits returns. Further hits
 // go unrecorded, so under load the log is a sample in which the hottest entries are likeliest.
 //
 // Node only.
-const MaxHits = 4096
+const maxHits = 4096
 
 // Hits is what has been used, each entry once.
 //
@@ -37,16 +37,16 @@ type hitLog struct {
 	rangeChunks int
 }
 
-// hashSet is a set of up to about MaxHits hashes, with open addressing.
+// hashSet is a set of up to about maxHits hashes, with open addressing.
 type hashSet struct {
 	count atomic.Int32
-	slots [2 * MaxHits]atomic.Uint64
+	slots [2 * maxHits]atomic.Uint64
 }
 
 // add reports whether it has added the hash.
 func (s *hashSet) add(hash uint64) bool {
 	const maxProbes = 32
-	if s.count.Load() >= MaxHits {
+	if s.count.Load() >= maxHits {
 		return false
 	}
 	for i := range uint64(maxProbes) {
@@ -160,13 +160,13 @@ func (p *Pool) LogRange(d *wire.Descriptor, span wire.Range) {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.rangeChunks >= MaxHits {
+	if l.rangeChunks >= maxHits {
 		return
 	}
 	if l.hits.Ranges == nil {
 		l.hits.Ranges = map[*Pool]wire.IDs{}
 	}
-	end = min(end, first+MaxHits)
+	end = min(end, first+maxHits)
 	l.rangeChunks += end - first
 	l.hits.Ranges[p] = append(l.hits.Ranges[p], d.IDs[first*wire.IDSize:end*wire.IDSize]...)
 }

@@ -29,9 +29,9 @@ type lease struct {
 // openAtOnce opens the account with room for all the blocks, if the share or else the
 // pool has that now.
 func (l *lease) openAtOnce(share *budget.Share, blocks int) bool {
-	l.account = share.OpenPromised(l.client, blockBytes(blocks))
+	l.account = share.OpenReserved(l.client, blockBytes(blocks))
 	if part := l.pool.partition; l.account == nil && part.lends(blocks) {
-		l.account = part.uploads.Chunks.OpenPromised(l.client, blockBytes(blocks))
+		l.account = part.uploads.Chunks.OpenReserved(l.client, blockBytes(blocks))
 		if l.account != nil {
 			l.loan = make([]int, len(part.shards))
 		}
@@ -54,7 +54,7 @@ func (l *lease) openUpload(most int) {
 		if !l.openAtOnce(common, most) {
 			l.account = common.Open(l.client)
 		}
-	case common.Plenty(blockBytes(most)) && l.openAtOnce(common, most): // which evicts nothing
+	case common.HalfFree(blockBytes(most)) && l.openAtOnce(common, most): // which evicts nothing
 	default:
 		l.account, l.loan = part.uploads.Chunks.Open(l.client), make([]int, len(part.shards))
 	}
@@ -68,11 +68,11 @@ func (l *lease) reserve(ctx context.Context, blocks int, forUnowned bool) error 
 	}
 	if l.account == nil {
 		l.account = share.Open(l.client)
-		if err := l.account.Promise(ctx, blockBytes(blocks)); err != nil {
+		if err := l.account.Reserve(ctx, blockBytes(blocks)); err != nil {
 			return err
 		}
 	}
-	l.account.MakeFirm()
+	l.account.KeepReservation()
 	return nil
 }
 

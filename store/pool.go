@@ -142,7 +142,7 @@ func (s *Store) openMemory() error {
 	for _, part := range s.partitions {
 		count := max(min(int64(o.Shards), part.size/minShard), part.size/table.MaxBytes+1)
 		capacity := part.size / count
-		part.uploads = s.budget.AddPool(part.size, SpreadCapacity(capacity, 1/float64(count), int(count)))
+		part.uploads = s.budget.AddPool(part.size, budget.SpreadCapacity(capacity, 1/float64(count), int(count)))
 		options := memory.Options{
 			Arena: s.arena, Capacity: capacity, Policy: policy.Config(part.policy),
 			DirtyLimit: max(int64(float64(capacity)*o.DirtyShare), 1), Spaces: s.spaces, Kick: s.flusher.kick,

@@ -50,12 +50,12 @@ type prefetch struct {
 	release context.CancelFunc
 }
 
-// SetDepth lets r read up to so many chunks ahead, for a source that is slow to answer
+// SetOriginReadAhead lets r read up to so many chunks ahead, for a source that is slow to answer
 // but can do much at once: one that gives wire.TierOrigin. It then reads some of the first
 // chunk before any other, so that readers who start together all get a connection.
 //
 // Node only.
-func (r *Reader) SetDepth(chunks int) { r.ahead.depth, r.ahead.originDepth = 0, chunks }
+func (r *Reader) SetOriginReadAhead(chunks int) { r.ahead.depth, r.ahead.originDepth = 0, chunks }
 
 // reset lets go of every chunk, and begins a range at pos.
 func (a *readAhead) reset(pos uint64) {

@@ -83,7 +83,7 @@ func TestReadAheadFollowsTheReadersPace(t *testing.T) {
 				src := &farSource{pool: r.key("k").pool, tier: tier}
 				size := uint64(len(src.due) * wire.ChunkSize)
 				rd := src.pool.NewReader(Entry{Descriptor: &wire.Descriptor{Size: size, Chunked: size, IDs: make(wire.IDs, len(src.due)*wire.IDSize)}}, src, false)
-				rd.SetDepth(8)
+				rd.SetOriginReadAhead(8)
 				done := 0
 				lead := func(chunks int, pause time.Duration) int {
 					for range chunks {

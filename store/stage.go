@@ -24,7 +24,7 @@ type Stage struct {
 	fetched bool
 	filling bool // see Need
 
-	upload *budget.Client // see Continue
+	upload *budget.Client // see JoinUpload
 	claim  *claim         // of the stream that Split reads into it, or nil
 }
 

@@ -21,11 +21,11 @@ func (p *Pool) unownedReach() memory.Reach {
 	return memory.Spare
 }
 
-// UnownedSource is a Source whose chunks may be unowned copies. A Reader does not read those ahead
+// unownedSource is a Source whose chunks may be unowned copies. A Reader does not read those ahead
 // if there is no room to keep them.
 //
 // Node only.
-type UnownedSource interface {
+type unownedSource interface {
 	IsUnowned(id wire.ChunkID) bool
 }
 
@@ -70,18 +70,18 @@ func (st *Stage) cacheUnowned(a memory.Arrival) {
 	})
 }
 
-// HoldUnowned keeps the staged chunk as an unowned copy until Release, so that it can be sent on
+// PinUnowned keeps the staged chunk as an unowned copy until Release, so that it can be sent on
 // later. It reports whether there was spare memory for that.
 //
 // Node only.
-func (st *Stage) HoldUnowned() bool {
+func (st *Stage) PinUnowned() bool {
 	shard := st.pool.chunkShard(st.part.Chunk)
 	return st.whole() && shard.CacheUnowned(st.part, memory.Arrival{}, memory.Spare, st.pool.store.uptime()+uploadHold)
 }
 
 // canKeep reports whether so many more bytes of a chunk from r's source are likely to stay in memory.
 func (r *Reader) canKeep(id wire.ChunkID, bytes int64) bool {
-	source, ok := r.source.(UnownedSource)
+	source, ok := r.source.(unownedSource)
 	if !ok || !source.IsUnowned(id) || r.ahead.filling || r.pool.unownedReach() == memory.Backed {
 		return true
 	}

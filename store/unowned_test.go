@@ -88,7 +88,7 @@ func TestUnownedCopiesTakeOnlySpareMemory(t *testing.T) {
 	owned = append(owned, r.own(10, 30)...)
 	before := r.count(owned, chunkPresent)
 	r.stage(200, func(st *Stage) {
-		if st.HoldUnowned() {
+		if st.PinUnowned() {
 			t.Error("full memory holds an unowned copy")
 		}
 		st.CacheUnowned()
@@ -243,10 +243,10 @@ func TestHitsAreLoggedOnceAndBounded(t *testing.T) {
 			t.Errorf("another store's hits were logged: %+v", echo)
 		}
 	}
-	for i := range 3 * MaxHits {
+	for i := range 3 * maxHits {
 		s.Use(s.Key([]byte{byte(i), byte(i >> 8)}))
 	}
-	if count := len(s.TakeHits().Keys); count != MaxHits {
+	if count := len(s.TakeHits().Keys); count != maxHits {
 		t.Errorf("%d keys were logged", count)
 	}
 }

@@ -81,9 +81,9 @@ func (s *Share) open(c *Client) *Account {
 	return a
 }
 
-// OpenSoft is Open for memory that can be taken back from its client, who is therefore never
-// cut for it. The account is emptied instead, and so is to be filled with Reach.
-func (s *Share) OpenSoft(c *Client) *Account {
+// OpenRevocable is Open for memory that can be taken back from its client, who is therefore never
+// cut for it. The account is emptied instead, and so is to be filled with GrowTo.
+func (s *Share) OpenRevocable(c *Client) *Account {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	a := s.open(c)
@@ -91,9 +91,9 @@ func (s *Share) OpenSoft(c *Client) *Account {
 	return a
 }
 
-// OpenPromised returns an account that can Grow by so many bytes, or nil if it would
+// OpenReserved returns an account that can Grow by so many bytes, or nil if it would
 // have to wait for them.
-func (s *Share) OpenPromised(c *Client, bytes int64) *Account {
+func (s *Share) OpenReserved(c *Client, bytes int64) *Account {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.Free() < bytes {
@@ -118,8 +118,8 @@ func (a *Account) Close() {
 // Bytes returns what the account holds.
 func (a *Account) Bytes() int64 { return a.bytes.Load() }
 
-// Plenty reports whether half of the account's share is free.
-func (a *Account) Plenty() bool { return a.share.Plenty(0) }
+// HalfFree reports whether half of the account's share is free.
+func (a *Account) HalfFree() bool { return a.share.HalfFree(0) }
 
 // Charge records bytes that are in use already, or given back if negative.
 func (a *Account) Charge(bytes int64) {
@@ -166,7 +166,7 @@ func (a *Account) Grow(ctx context.Context, bytes, rest int64) error {
 	case bytes <= a.promised:
 		a.promised -= bytes
 		lacking = 0
-	case a.promised == 0 && rest <= s.Free() && s.Plenty(bytes):
+	case a.promised == 0 && rest <= s.Free() && s.HalfFree(bytes):
 		s.grant(a, bytes)
 		lacking = 0
 	}
@@ -183,8 +183,8 @@ func (a *Account) Grow(ctx context.Context, bytes, rest int64) error {
 	return nil
 }
 
-// Reach is Grow by totals: it makes the account hold bytes, of the most that it will need.
-func (a *Account) Reach(ctx context.Context, bytes, most int64) error {
+// GrowTo is Grow by totals: it makes the account hold bytes, of the most that it will need.
+func (a *Account) GrowTo(ctx context.Context, bytes, most int64) error {
 	a.share.mu.Lock()
 	held := a.bytes.Load() - a.promised
 	a.share.mu.Unlock()
@@ -194,8 +194,8 @@ func (a *Account) Reach(ctx context.Context, bytes, most int64) error {
 	return a.Grow(ctx, bytes-held, most-held)
 }
 
-// DropPromise gives back what was promised to the account and has not arrived.
-func (a *Account) DropPromise() {
+// CancelReservation gives back what was promised to the account and has not arrived.
+func (a *Account) CancelReservation() {
 	a.share.mu.Lock()
 	defer a.share.mu.Unlock()
 	a.takeBack(a.promised)
@@ -209,16 +209,16 @@ func (a *Account) takeBack(bytes int64) {
 	a.promised = 0
 }
 
-// MakeFirm keeps the account's promise while its client is silent. It is for a transfer that
+// KeepReservation keeps the account's promise while its client is silent. It is for a transfer that
 // others depend on, and which must therefore never queue behind them.
-func (a *Account) MakeFirm() {
+func (a *Account) KeepReservation() {
 	a.share.mu.Lock()
 	defer a.share.mu.Unlock()
 	a.firm = true
 }
 
-// Promise waits until the account can Grow by so many more bytes.
-func (a *Account) Promise(ctx context.Context, bytes int64) error {
+// Reserve waits until the account can Grow by so many more bytes.
+func (a *Account) Reserve(ctx context.Context, bytes int64) error {
 	if err := a.Take(ctx, bytes); err != nil {
 		return err
 	}

@@ -56,9 +56,9 @@ func (s *Share) Free() int64 {
 	return max(s.limit.Load()-s.used.Load(), 0)
 }
 
-// Plenty reports whether half of the share would be free after bytes more. Work that
+// HalfFree reports whether half of the share would be free after bytes more. Work that
 // can do without takes memory only then.
-func (s *Share) Plenty(bytes int64) bool { return s.Free()-bytes >= s.limit.Load()/2 }
+func (s *Share) HalfFree(bytes int64) bool { return s.Free()-bytes >= s.limit.Load()/2 }
 
 // SetAside takes bytes, at most half, out of the share, in place of what was set
 // aside before. It is for memory that no wait or cut would bring back.

@@ -70,7 +70,7 @@ func TestStalledClientLosesItsPromiseAndNotItsConnection(t *testing.T) {
 		s := NewShare(2 * chunk)
 		all := stallers(t, s, 2, 0)
 		for _, h := range all {
-			must(t, h.Promise(t.Context(), chunk))
+			must(t, h.Reserve(t.Context(), chunk))
 			must(t, h.Grow(t.Context(), block, chunk))
 		}
 		newcomer := newHolder(t, s)
@@ -87,8 +87,8 @@ func TestFirmPromiseOutlastsASilence(t *testing.T) {
 		s := NewShare(2 * chunk)
 		newHolder(t, s).Charge(chunk)
 		peer := stallers(t, s, 1, 0)[0]
-		must(t, peer.Promise(t.Context(), chunk))
-		peer.MakeFirm()
+		must(t, peer.Reserve(t.Context(), chunk))
+		peer.KeepReservation()
 		ctx, cancel := context.WithTimeout(t.Context(), 3*promiseTime)
 		defer cancel()
 		if newHolder(t, s).Take(ctx, block) == nil {

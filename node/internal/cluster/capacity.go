@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -59,7 +60,7 @@ func capacityOf(owners []ownerRoom, replicas int) int64 {
 	replicas = min(replicas, len(owners))
 	limits := make([]int64, len(owners))
 	for i, o := range owners {
-		limits[i] = store.SpreadCapacity(o.bytes, o.share, (len(owners)+replicas-1)/replicas)
+		limits[i] = budget.SpreadCapacity(o.bytes, o.share, (len(owners)+replicas-1)/replicas)
 	}
 	slices.Sort(limits)
 	return min(limits[replicas-1], wire.MaxValue)

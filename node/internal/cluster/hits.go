@@ -16,7 +16,7 @@ import (
 // node therefore tells them of its hits. That is only advice, and is never repeated.
 
 const (
-	// hitsInterval is the time between batches. With store.MaxHits it bounds their cost.
+	// hitsInterval is the time between batches. With the size of the store's log it bounds their cost.
 	hitsInterval = 200 * time.Millisecond
 	// hitsFanOut is how many members get a batch in that time. A larger cluster waits longer.
 	hitsFanOut = 16

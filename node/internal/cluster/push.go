@@ -62,7 +62,7 @@ func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, 
 	// later class of its budget, so two nodes cannot wait for each other.
 	if !owned {
 		// The other owners can wait only while a copy here costs no room.
-		later := p.mode != wire.WriteThrough && len(c.owners(v, pool, p.id)) > 1 && st.HoldUnowned()
+		later := p.mode != wire.WriteThrough && len(c.owners(v, pool, p.id)) > 1 && st.PinUnowned()
 		p.sent, err = c.placeNow(ctx, p, st, !later)
 		if err != nil {
 			pool.Release(p.id[:])

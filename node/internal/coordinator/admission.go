@@ -27,7 +27,7 @@ func claimOf(op peer.AdmitOp, pool *store.Pool, name []byte) *peer.Admission {
 
 // admit waits until there is room for so many more chunks of an upload, whose size may be -1.
 func (c *Coordinator) admit(ctx context.Context, pool *store.Pool, name []byte, mode wire.WriteMode, size int64, chunks int) error {
-	if !pool.InMemoryAlone(mode) {
+	if !pool.MemoryOnly(mode) {
 		return nil
 	}
 	claim := claimOf(peer.AdmitMore, pool, name)
@@ -68,7 +68,7 @@ func (c *Coordinator) admitHere(ctx context.Context, claim *peer.Admission) erro
 	if err != nil {
 		return err
 	}
-	return pool.Announce(ctx, claim.Name, claim.Mode, claim.Size, int(claim.Chunks), capacity)
+	return pool.AdmitUpload(ctx, claim.Name, claim.Mode, claim.Size, int(claim.Chunks), capacity)
 }
 
 func (c *Coordinator) handleClaim(ctx context.Context, payload []byte) (_ []byte, err error) {
@@ -85,7 +85,7 @@ func (c *Coordinator) handleClaim(ctx context.Context, payload []byte) (_ []byte
 			return []byte{0}, nil
 		}
 	case peer.AdmitProgress:
-		pool.UploadMoved(claim.Name)
+		pool.UploadProgressed(claim.Name)
 	case peer.AdmitEnd:
 		pool.EndUpload(claim.Name)
 	}
@@ -94,12 +94,12 @@ func (c *Coordinator) handleClaim(ctx context.Context, payload []byte) (_ []byte
 
 // ContinueUpload makes a stage's progress count as that of the named upload, until stop.
 func (c *Coordinator) ContinueUpload(pool *store.Pool, name []byte, mode wire.WriteMode, st *store.Stage) (stop func()) {
-	if !pool.InMemoryAlone(mode) || c.admits(pool) {
-		st.Continue(name)
+	if !pool.MemoryOnly(mode) || c.admits(pool) {
+		st.JoinUpload(name)
 		return func() {}
 	}
 	ctx, cancel := context.WithCancel(c.ctx)
-	claim, stalled := claimOf(peer.AdmitProgress, pool, bytes.Clone(name)), st.Stalled()
+	claim, stalled := claimOf(peer.AdmitProgress, pool, bytes.Clone(name)), st.StalledFunc()
 	var reporting sync.WaitGroup
 	reporting.Go(func() {
 		ticker := time.NewTicker(progressInterval)
@@ -124,7 +124,7 @@ func (c *Coordinator) ContinueUpload(pool *store.Pool, name []byte, mode wire.Wr
 // EndUpload gives back the room of the named upload, if it has any.
 func (c *Coordinator) EndUpload(pool *store.Pool, name []byte, mode wire.WriteMode) {
 	pool.EndUpload(name)
-	if !pool.InMemoryAlone(mode) || c.admits(pool) {
+	if !pool.MemoryOnly(mode) || c.admits(pool) {
 		return
 	}
 	claim := claimOf(peer.AdmitEnd, pool, bytes.Clone(name))

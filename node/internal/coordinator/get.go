@@ -200,7 +200,7 @@ func (c *Coordinator) prime(ctx context.Context, g *wire.Get, src *source, r *st
 		// This is how `elcache-cli warm` has always asked for a chunk.
 		src.warming = g.Version != 0 && span.Length == 1 && span.Offset%wire.ChunkSize == 0
 		depth := c.depth(src.key)
-		r.SetDepth(depth)
+		r.SetOriginReadAhead(depth)
 		defer func() {
 			if err == nil && !g.NoPromote {
 				c.readAheadOfRun(ctx, src, r, c.runs.note(src.key, span, g.Continued, depth, time.Now()))

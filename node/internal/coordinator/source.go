@@ -57,7 +57,7 @@ func (s *source) Fetch(ctx context.Context, n store.Need) (store.Fetched, error)
 	return s.fromOrigin(ctx, n)
 }
 
-// IsUnowned implements store.UnownedSource. A chunk that has yet to come from an origin has no owners.
+// IsUnowned is the optional method of a store.Source. A chunk that has yet to come from an origin has no owners.
 func (s *source) IsUnowned(id wire.ChunkID) bool {
 	return id != wire.ChunkID{} && s.c.Cluster.IsUnowned(s.pool, id)
 }

@@ -20,7 +20,7 @@ func (x *Exchange) Body(footprint func(size int) int) (_ io.Reader, size int64, 
 	// A small value should not wait for a whole chunk's room, so its size is found first. A
 	// large one keeps that block while it waits, so only memory that is plentiful is used.
 	const peekCost = 3 * wire.BlockSize
-	if !x.conn.s.Governor.Budget.Requests.Plenty(peekCost) || !x.Reservation.Try(peekCost) {
+	if !x.conn.s.Governor.Budget.Requests.HalfFree(peekCost) || !x.Reservation.Try(peekCost) {
 		return upload{x}, -1, nil
 	}
 	start, err := io.ReadAll(io.LimitReader(upload{x}, wire.BlockSize+1))

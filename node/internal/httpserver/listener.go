@@ -89,7 +89,7 @@ func (ps *places) take() *place {
 func (ps *places) tryTake() *place {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
-	if n := len(ps.taken); n < minPlaces || (n < maxPlaces && ps.memory.Plenty(placeCost) && ps.memory.Try(placeCost)) {
+	if n := len(ps.taken); n < minPlaces || (n < maxPlaces && ps.memory.HalfFree(placeCost) && ps.memory.Try(placeCost)) {
 		ps.taken = append(ps.taken, &place{of: ps})
 		return ps.taken[n]
 	}

@@ -64,9 +64,9 @@ func (a *arc) Victim() table.Ref {
 
 func (a *arc) Evict(r table.Ref) {
 	if a.t.Info(r).List == arcT1 {
-		a.t.Bury(r, arcB1)
+		a.t.MakeGhost(r, arcB1)
 	} else {
-		a.t.Bury(r, arcB2)
+		a.t.MakeGhost(r, arcB2)
 	}
 }
 

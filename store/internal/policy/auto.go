@@ -254,15 +254,15 @@ func (a *auto) Restore(r table.Ref) {
 	a.Insert(r)
 }
 
-func (a *auto) Lessons() Lessons {
-	l := Lessons{float32(a.window)}
+func (a *auto) Tuning() Tuning {
+	l := Tuning{float32(a.window)}
 	for q, lead := range a.trials.lead {
 		l[1+q] = float32(lead)
 	}
 	return l
 }
 
-func (a *auto) Learn(l Lessons) {
+func (a *auto) SetTuning(l Tuning) {
 	if !(l[0] > 0 && l[0] <= 1) { // they are another policy's
 		return
 	}

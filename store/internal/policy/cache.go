@@ -78,7 +78,7 @@ func (c *cache) Forget() bool       { return false }
 
 // The next four are those of a policy that starts afresh and takes every entry.
 
-func (c *cache) Lessons() Lessons                  { return Lessons{} }
-func (c *cache) Learn(Lessons)                     {}
+func (c *cache) Tuning() Tuning                    { return Tuning{} }
+func (c *cache) SetTuning(Tuning)                  {}
 func (c *cache) Selective() bool                   { return false }
 func (c *cache) Declines(uint64, int64, bool) bool { return false }

@@ -20,7 +20,7 @@ type Entries interface {
 	PushBack(l table.List, r table.Ref)
 	Coldest(l table.List) table.Ref
 	Remove(r table.Ref)
-	Bury(r table.Ref, l table.List)
+	MakeGhost(r table.Ref, l table.List)
 	FindGhost(hash uint64) table.Ref
 	History() *arena.Vector[uint64]
 }
@@ -54,9 +54,9 @@ type Policy interface {
 	Proven(l table.List) bool
 	// Restore is Insert for an entry that was proven. It needs no Miss.
 	Restore(r table.Ref)
-	// Lessons returns what the policy has learnt of the workload, for Learn.
-	Lessons() Lessons
-	Learn(Lessons)
+	// Tuning returns what the policy has learnt of the workload, for SetTuning.
+	Tuning() Tuning
+	SetTuning(Tuning)
 
 	// The rest spares a user for whom adding an entry is costly.
 
@@ -68,8 +68,8 @@ type Policy interface {
 	Declines(hash uint64, weight int64, unknownToo bool) bool
 }
 
-// Lessons is the state of a policy that does not depend on single entries.
-type Lessons [1 + questions]float32
+// Tuning is the state of a policy that does not depend on single entries.
+type Tuning [1 + questions]float32
 
 // MaxLists is how many of a table's lists a policy may use.
 const MaxLists = table.Lists - 1

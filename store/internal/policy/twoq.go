@@ -53,7 +53,7 @@ func (q *twoQ) Victim() table.Ref {
 
 func (q *twoQ) Evict(r table.Ref) {
 	if q.t.Info(r).List == twoQA1in {
-		q.t.Bury(r, twoQA1out)
+		q.t.MakeGhost(r, twoQA1out)
 	} else {
 		q.t.Remove(r)
 	}

@@ -94,7 +94,7 @@ func (m *model) change(hash uint64, e *entry) {
 		s, size := m.randomShape()
 		m.fill(t.Reshape(r, s), e, s, size)
 	case op == 6:
-		t.Bury(r, l)
+		t.MakeGhost(r, l)
 		m.move(hash, l, true)
 		*e = entry{weight: e.weight, list: l, ghost: true}
 	case op == 7:

@@ -216,8 +216,8 @@ func (t *Table) Reshape(r Ref, s Shape) Ref {
 	return to
 }
 
-// Bury replaces an entry by a ghost of the same weight at the front of l.
-func (t *Table) Bury(r Ref, l List) {
+// MakeGhost replaces an entry by a ghost of the same weight at the front of l.
+func (t *Table) MakeGhost(r Ref, l List) {
 	t.Unlink(r)
 	r = t.Reshape(r, Shape{})
 	n := t.Node(r)

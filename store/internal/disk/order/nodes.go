@@ -187,8 +187,8 @@ func (x *nodes) Remove(r table.Ref) {
 	}
 }
 
-// Bury leaves no ghost if the index has no room for one.
-func (x *nodes) Bury(r table.Ref, l table.List) {
+// MakeGhost leaves no ghost if the index has no room for one.
+func (x *nodes) MakeGhost(r table.Ref, l table.List) {
 	info := x.Info(r)
 	x.Remove(r)
 	if x.FindGhost(info.Hash) == 0 && x.Memory.Take(ItemCost, 0) {

@@ -14,12 +14,12 @@ import (
 // entries are proven. It only steers eviction, so one that is old, missing or damaged
 // does no harm.
 //
-//	"ELCO" | u16 format | u16 0 | 6 x f32 policy.Lessons | u32 count | members |
+//	"ELCO" | u16 format | u16 0 | 6 x f32 policy.Tuning | u32 count | members |
 //	Bloom filter of the proven hashes | u32 CRC-32C of all before
 //	member: 4 bytes of its ID | 4 of the next in its value | u8 commits
 const (
 	snapshotMagic = "ELCO\x00\x02\x00\x00"
-	membersOffset = len(snapshotMagic) + 4*len(policy.Lessons{}) + 4
+	membersOffset = len(snapshotMagic) + 4*len(policy.Tuning{}) + 4
 	memberSize    = 9
 	// A filter has from 4 to 16 bits for each hash, and so errs in 16% to 0.3% of cases.
 	filterProbes = 4
@@ -64,7 +64,7 @@ func (o *Order) Changes() (changes uint64, entries int) {
 // to tell. It holds the lock only for short steps.
 func (o *Order) Snapshot(limit int) []byte {
 	o.mu.Lock()
-	lessons, proven := o.policy.Lessons(), 0
+	lessons, proven := o.policy.Tuning(), 0
 	for l := table.List(1); l <= policy.MaxLists; l++ {
 		if o.policy.Proven(l) {
 			proven += o.x.Count(l)
@@ -137,7 +137,7 @@ func (o *Order) Recall(b []byte) (done func(), ok bool) {
 	lessons, members, proven, ok := parseSnapshot(b)
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.policy.Learn(lessons)
+	o.policy.SetTuning(lessons)
 	o.recalled = proven
 	return func() { o.endRecall(members) }, ok
 }
@@ -157,7 +157,7 @@ func (o *Order) endRecall(members []byte) {
 	}
 }
 
-func parseSnapshot(b []byte) (lessons policy.Lessons, members []byte, proven filter, ok bool) {
+func parseSnapshot(b []byte) (lessons policy.Tuning, members []byte, proven filter, ok bool) {
 	end := len(b) - 4
 	if end < membersOffset || string(b[:len(snapshotMagic)]) != snapshotMagic || binary.BigEndian.Uint32(b[end:]) != checksum(b[:end]) {
 		return lessons, nil, nil, false
