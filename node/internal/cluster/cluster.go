@@ -218,7 +218,7 @@ func (c *Cluster) usage() wire.Usage {
 	s := c.store.Stats()
 	u := wire.Usage{MemoryUsed: uint64(s.MemoryUsed), MemorySize: uint64(s.MemorySize), DiskUsed: uint64(s.DiskUsed), DiskSize: uint64(s.DiskSize)}
 	if !c.View().Phase().Retired() {
-		u.PendingRepair = uint64(c.pushes.count.Load() + c.PendingOffers(s.MemoryEntries+s.DiskEntries))
+		u.PendingRepair = uint64(c.pushes.count.Load() + c.PendingHandoff(s.MemoryEntries+s.DiskEntries))
 	}
 	return u
 }

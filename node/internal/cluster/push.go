@@ -185,7 +185,7 @@ func (c *Cluster) finishPush(p push) {
 		}
 		if err != nil && !errors.Is(err, wire.CodeNotFound) && !errors.Is(err, wire.CodeTooLarge) {
 			c.unsent.add(dueChunk{p.pool, p.id, p.size, c.replicas.of(p.pool)})
-			c.OfferAgain(m.ID)
+			c.HandOffTo(m.ID)
 		}
 	}
 	if !c.owns(v, p.pool, p.id) {

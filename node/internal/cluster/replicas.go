@@ -86,7 +86,7 @@ func (c *Cluster) agreeOnReplicas(peers []*replication.Peer, known map[uint64]pe
 				"pool", pool.Prefix(), "replicas", counts[i], "before", before[i])
 		}
 	}
-	c.OfferEverything()
+	c.HandOffAll()
 }
 
 // owners returns the other members that own a chunk of a pool.

@@ -41,20 +41,20 @@ func (r *Recall) Parse(payload []byte) error {
 
 // Recalled answers a Recall.
 //
-//	u8 flags: 1 certain, 2 last | Written
+//	u8 flags: 1 certain, 2 unfollowed | Written
 type Recalled struct {
 	// Certain says that the node would know of any attempt that took effect.
 	Certain bool
-	// Last says that the node lost the lead during an attempt, and that no write to the
+	// Unfollowed says that the node lost the lead during an attempt, and that no write to the
 	// key has followed.
-	Last bool
+	Unfollowed bool
 	// Written has a version if the node has applied the write.
 	Written
 }
 
 // Append encodes r.
 func (r Recalled) Append(b []byte) []byte {
-	return r.Written.Append(append(b, Flag(r.Certain)|Flag(r.Last)<<1))
+	return r.Written.Append(append(b, Flag(r.Certain)|Flag(r.Unfollowed)<<1))
 }
 
 // Parse decodes r.
@@ -62,6 +62,6 @@ func (r *Recalled) Parse(payload []byte) error {
 	if len(payload) == 0 {
 		return malformed("Recall reply")
 	}
-	r.Certain, r.Last = payload[0]&1 != 0, payload[0]&2 != 0
+	r.Certain, r.Unfollowed = payload[0]&1 != 0, payload[0]&2 != 0
 	return r.Written.Parse(payload[1:])
 }

@@ -214,7 +214,7 @@ func (w *write) note(owner wire.NodeID, r peer.Recalled) {
 		w.recalled.Certain = true
 		w.kept = w.kept || r.Version != 0
 	}
-	w.recalled.Last = w.recalled.Last || r.Last
+	w.recalled.Unfollowed = w.recalled.Unfollowed || r.Unfollowed
 	if r.Version == 0 && (r.Certain || w.view.mayHaveLed(owner, w.key.Point(), w.request.WriteID.Clock)) {
 		w.missed = true
 	}
@@ -228,7 +228,7 @@ func (w *write) recalledAll(now time.Time) {
 	id, v := w.request.WriteID, w.s.view
 	unrecorded := id.Retry && !w.plain() && (!v.upgraded || id.Clock <= v.upgradedAt)
 	switch {
-	case w.recalled.Last && w.plain(): // to make it again undoes nothing, whomever it has reached
+	case w.recalled.Unfollowed && w.plain(): // to make it again undoes nothing, whomever it has reached
 		w.recalled = peer.Recalled{}
 		w.prepare(now)
 	case (w.recalled.Certain && !unrecorded) || w.recalled.Version != 0:

@@ -52,25 +52,25 @@ func (o *offersDue) mayLack(id wire.NodeID, point uint64, replicas int) bool {
 	return o.all || o.members[id] || slices.ContainsFunc(o.rings, func(r *memberRing) bool { return !r.has(id, point, replicas) })
 }
 
-// OfferAgain has all that a member owns offered to it, since a copy has not reached it.
-func (m *Machine) OfferAgain(id wire.NodeID) {
+// HandOffTo has all that a member owns offered to it, since a copy has not reached it.
+func (m *Machine) HandOffTo(id wire.NodeID) {
 	m.post(func() {
 		m.offers.everythingTo(id)
 		m.changed = true
 	})
 }
 
-// OfferEverything has all that this node holds offered to its owners, since their number
+// HandOffAll has all that this node holds offered to its owners, since their number
 // has changed.
-func (m *Machine) OfferEverything() {
+func (m *Machine) HandOffAll() {
 	m.post(func() {
 		m.offers.everything()
 		m.changed = true
 	})
 }
 
-// PendingOffers returns about how many of the store's entries have yet to be offered.
-func (m *Machine) PendingOffers(entries int64) int64 {
+// PendingHandoff returns about how many of the store's entries have yet to be offered.
+func (m *Machine) PendingHandoff(entries int64) int64 {
 	if v := m.View(); v.offered || v.Alone() || !v.phase.live() {
 		return 0
 	}

@@ -108,7 +108,7 @@ func (s *shard) recall(point uint64, id wire.WriteID, forPeer bool) (r peer.Reca
 	// An attempt that this node gave up on as the leader may be on the other owners only.
 	deposed, last := s.deposed.find(point, id)
 	gaveUp := deposed || id.Clock <= s.applied.abandoned
-	r.Last = last
+	r.Unfollowed = last
 	led = !gaveUp
 	for i := range v.past {
 		p := &v.past[i]

@@ -70,7 +70,7 @@ func (s *schedule) repaired() bool {
 	running := s.those((*node).running)
 	return !slices.ContainsFunc(running, func(n *node) bool {
 		v := n.View()
-		return v.Phase() != replication.Active || v.Digest() != running[0].View().Digest() || v.Size() != len(running) || n.PendingOffers(0) > 0
+		return v.Phase() != replication.Active || v.Digest() != running[0].View().Digest() || v.Size() != len(running) || n.PendingHandoff(0) > 0
 	})
 }
 

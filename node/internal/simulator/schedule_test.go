@@ -364,7 +364,7 @@ func (w *world) status() (text string) {
 			text += fmt.Sprintf("%s is down; ", n.name)
 		default:
 			v := n.View()
-			text += fmt.Sprintf("%s is %v, sees %d, ready %v, offers %d; ", n.name, v.Phase(), v.Size(), n.Ready(), n.PendingOffers(0))
+			text += fmt.Sprintf("%s is %v, sees %d, ready %v, offers %d; ", n.name, v.Phase(), v.Size(), n.Ready(), n.PendingHandoff(0))
 		}
 	}
 	return text
