@@ -9,11 +9,13 @@ import (
 	"github.com/elcache/elcache/store"
 )
 
-// call lets a goroutine wait for one of the machine's operations.
+// call lets a goroutine wait for one of the machine's operations. An operation either completes at
+// once and leaves its result in inline, or parks and calls Done later. Calls are pooled, so that a
+// lookup does not allocate one.
 type call struct {
 	key    store.Key
 	read   replication.Read
-	inline replication.Result // for the call that starts it
+	inline replication.Result
 	parked replication.Result
 	done   chan struct{}
 }
@@ -26,8 +28,9 @@ func (c *call) Done(r *replication.Result) {
 	c.done <- struct{}{}
 }
 
-// result waits for the outcome of k's operation. If ctx ends, the caller still stays for as
-// long as the operation has to go on, and so goes on paying for its memory.
+// result waits for the outcome of k's operation, and recycles k. If ctx ends, it abandons the
+// operation but still waits until the machine has let go of it. So the caller's reservation covers
+// the operation's memory to the end.
 func (c *Cluster) result(ctx context.Context, k *call, completed bool) replication.Result {
 	r := k.inline
 	if !completed {
@@ -44,7 +47,7 @@ func (c *Cluster) result(ctx context.Context, k *call, completed bool) replicati
 	return r
 }
 
-// Lookup waits for a Read.
+// Lookup returns a key's current descriptor, from this node or from an owner.
 func (c *Cluster) Lookup(ctx context.Context, key store.Key, o store.LookupOptions) (store.Entry, error) {
 	k := c.calls.Get().(*call)
 	k.key = key
@@ -53,7 +56,8 @@ func (c *Cluster) Lookup(ctx context.Context, key store.Key, o store.LookupOptio
 	return r.Entry, r.Err
 }
 
-// Apply waits for a client's write, or for one of this node's own.
+// Apply has the key's leader carry out a write, and waits for the outcome. own says that the write
+// comes from this node itself, and not from a client.
 func (c *Cluster) Apply(ctx context.Context, key store.Key, w *peer.Write, own bool) (peer.Written, error) {
 	k := c.calls.Get().(*call)
 	k.key = key

@@ -35,15 +35,15 @@ func (c *Cluster) Capacity(ctx context.Context, pool *store.Pool, mode wire.Writ
 			owners = append(owners, ownerRoom{estimateRoom(own, ownSize, cmp.Or(size(m.Usage), ownSize)), share})
 		}
 	}
-	if len(owners) == 0 { // the list is from after the view
+	if len(owners) == 0 { // the members have changed since v
 		return min(own, wire.MaxValue), nil
 	}
 	return capacityOf(owners, replicas), nil
 }
 
-// estimateRoom returns a pool's capacity on a member of the given size. Members tell
-// only their sizes, so it assumes the more generous of two habits: that a pool has the
-// same budget everywhere, or the same part of each node.
+// estimateRoom returns a pool's capacity on a member of the given size. Members gossip only their
+// total sizes. Operators give a pool either the same budget on every node or the same fraction of
+// each, and the estimate is the larger of the two.
 func estimateRoom(ownRoom, ownSize, size int64) int64 {
 	return min(size, max(ownRoom, int64(float64(ownRoom)*float64(size)/float64(ownSize))))
 }

@@ -15,7 +15,7 @@ import (
 
 // ChunkStatus is what the nodes that were asked have of one chunk.
 type ChunkStatus struct {
-	peer.Presence      // by the best of them
+	peer.Presence      // the most that any of them has
 	Everywhere    bool // every live owner has it
 	Unheard       bool // an owner has not answered
 }
@@ -24,45 +24,47 @@ type ChunkStatus struct {
 // owners'. An owner that cannot be reached counts as having none.
 func (c *Cluster) OnChunks(ctx context.Context, op peer.ChunkOp, pool *store.Pool, ids wire.IDs, mode wire.WriteMode) ([]ChunkStatus, error) {
 	all := func([]ChunkStatus) bool { return false }
-	// Only what makes or keeps a copy is limited to the pool's replicas.
+	// An operation that makes or keeps a copy goes only to as many owners as the pool has replicas.
+	// All others go to every node that may have a copy.
 	if op != peer.ChunksKeep && op != peer.ChunksCommit {
 		return c.onChunks(ctx, op, pool, ids, mode, c.opts.Replicas, all)
 	}
 	replicas := c.replicas.of(pool)
-	holdings, err := c.onChunks(ctx, op, pool, ids, mode, replicas, all)
+	statuses, err := c.onChunks(ctx, op, pool, ids, mode, replicas, all)
 	if err != nil || op == peer.ChunksKeep || replicas == c.opts.Replicas {
-		return holdings, err
+		return statuses, err
 	}
-	// A node that had a higher number in force may have left a chunk with a further owner.
+	// The node that placed a chunk may have had more replicas in force, and so have sent it to a
+	// later owner. Look there for the chunks that are missing.
 	var missing wire.IDs
 	var places []int
-	for i, h := range holdings {
-		if gone(h) {
+	for i, h := range statuses {
+		if isMissing(h) {
 			missing, places = missing.Add(ids.At(i)), append(places, i)
 		}
 	}
 	further, err := c.onChunks(ctx, op, pool, missing, mode, c.opts.Replicas, all)
 	for n, h := range further {
-		holdings[places[n]] = h
+		statuses[places[n]] = h
 	}
-	return holdings, err
+	return statuses, err
 }
 
-func gone(h ChunkStatus) bool { return h.Size() == 0 }
+func isMissing(h ChunkStatus) bool { return h.Size() == 0 }
 
-// FirstGone returns the index of the first chunk that none of its owners has, or -1. It
+// FirstMissing returns the index of the first chunk that none of its owners has, or -1. It
 // does not wait for a slow owner once each chunk has been found on another.
-func (c *Cluster) FirstGone(ctx context.Context, pool *store.Pool, ids wire.IDs) (int, error) {
-	holdings, err := c.onChunks(ctx, peer.ChunksStat, pool, ids, wire.WriteMemory, c.opts.Replicas, func(list []ChunkStatus) bool { return !slices.ContainsFunc(list, gone) })
-	first := slices.IndexFunc(holdings, gone)
-	if first >= 0 && holdings[first].Unheard {
-		c.missUnheard(ids.At(first))
+func (c *Cluster) FirstMissing(ctx context.Context, pool *store.Pool, ids wire.IDs) (int, error) {
+	statuses, err := c.onChunks(ctx, peer.ChunksStat, pool, ids, wire.WriteMemory, c.opts.Replicas, func(list []ChunkStatus) bool { return !slices.ContainsFunc(list, isMissing) })
+	first := slices.IndexFunc(statuses, isMissing)
+	if first >= 0 && statuses[first].Unheard {
+		c.countUnheardMiss(ids.At(first))
 	}
 	return first, err
 }
 
-// missUnheard accounts for a miss of a chunk that an owner may well have.
-func (c *Cluster) missUnheard(id wire.ChunkID) {
+// countUnheardMiss accounts for a miss of a chunk that an owner may well have.
+func (c *Cluster) countUnheardMiss(id wire.ChunkID) {
 	c.UnheardChunks.Add(1)
 	c.unheardLog.Do(func() {
 		c.log.Warn("a chunk counts as missing because one of its owners does not answer", "chunk", id)
@@ -70,27 +72,28 @@ func (c *Cluster) missUnheard(id wire.ChunkID) {
 }
 
 // LostWithNode reports whether a chunk is missing, and a node's failure may be why.
-func (c *Cluster) LostWithNode(holdings []ChunkStatus) bool {
+func (c *Cluster) LostWithNode(statuses []ChunkStatus) bool {
 	const longUpload = 10 * time.Minute
 	departed := c.LostMemberSince(time.Now().Add(-longUpload))
-	return slices.ContainsFunc(holdings, func(h ChunkStatus) bool { return gone(h) && (h.Unheard || departed) })
+	return slices.ContainsFunc(statuses, func(h ChunkStatus) bool { return isMissing(h) && (h.Unheard || departed) })
 }
 
-// onChunks asks the first so many owners of each chunk. It returns early when
-// enough is true of the answers so far.
+// onChunks sends op to the first replicas owners of each chunk, in one request for each member. It
+// returns early once enough is true of the answers so far.
 func (c *Cluster) onChunks(ctx context.Context, op peer.ChunkOp, pool *store.Pool, ids wire.IDs, mode wire.WriteMode, replicas int, enough func([]ChunkStatus) bool) ([]ChunkStatus, error) {
 	v, err := c.Current(ctx)
 	if err != nil {
 		return nil, err
 	}
 	mode = pool.Mode(mode)
-	holdings, asked := make([]ChunkStatus, ids.Len()), map[*replication.Peer][]int{nil: nil}
+	statuses, asked := make([]ChunkStatus, ids.Len()), map[*replication.Peer][]int{nil: nil}
 	var owners []*replication.Peer
-	for i := range holdings {
+	for i := range statuses {
 		point := ids.At(i).Point()
-		holdings[i].Everywhere = true
+		statuses[i].Everywhere = true
 		owners = v.FirstOwners(owners[:0], point, replicas)
-		// A reader's copy must not stand in for the owners', which others look for.
+		// An unowned copy here must not count as the chunk being present, because other nodes look
+		// only at the owners. But the operations from ChunksCool on apply to unowned copies too.
 		if v.AmongFirst(point, replicas) || op >= peer.ChunksCool {
 			owners = append(owners, nil)
 		}
@@ -99,9 +102,9 @@ func (c *Cluster) onChunks(ctx context.Context, op peer.ChunkOp, pool *store.Poo
 		}
 	}
 	type answer struct {
-		from *replication.Peer
-		held []peer.Presence
-		err  error
+		from     *replication.Peer
+		presence []peer.Presence
+		err      error
 	}
 	answers := make(chan answer, len(asked))
 	ctx, cancel := context.WithCancel(ctx)
@@ -113,8 +116,8 @@ func (c *Cluster) onChunks(ctx context.Context, op peer.ChunkOp, pool *store.Poo
 		for _, index := range asked[p] {
 			request.IDs = request.IDs.Add(ids.At(index))
 		}
-		held, err := c.askChunks(ctx, p, request)
-		answers <- answer{p, held, err}
+		presence, err := c.askChunks(ctx, p, request)
+		answers <- answer{p, presence, err}
 	}
 	for p := range asked {
 		if p != nil {
@@ -124,27 +127,28 @@ func (c *Cluster) onChunks(ctx context.Context, op peer.ChunkOp, pool *store.Poo
 	ask(nil)
 	for range asked {
 		a := <-answers
-		// Where the operation promises something of every copy, a refusal counts.
+		// In through mode every owner must have the chunk, so a refusal fails the operation.
+		// Otherwise only this node's own failure does.
 		if a.err != nil && (a.from == nil || (peer.Answered(a.err) && mode == wire.WriteThrough)) {
 			return nil, a.err
 		}
 		if a.err != nil {
 			for _, index := range asked[a.from] {
-				holdings[index].Unheard = true
+				statuses[index].Unheard = true
 			}
 		}
-		for n, held := range a.held {
-			h := &holdings[asked[a.from][n]]
-			h.Presence, h.Everywhere = max(h.Presence, held), h.Everywhere && held != 0
+		for n, presence := range a.presence {
+			h := &statuses[asked[a.from][n]]
+			h.Presence, h.Everywhere = max(h.Presence, presence), h.Everywhere && presence != 0
 		}
-		if enough(holdings) {
-			return holdings, nil
+		if enough(statuses) {
+			return statuses, nil
 		}
 	}
 	if ctx.Err() != nil {
 		return nil, replication.Unavailable("asking the chunks' owners", context.Cause(ctx))
 	}
-	return holdings, nil
+	return statuses, nil
 }
 
 // askChunks makes a request of m, or of this node if m is nil.
@@ -157,7 +161,8 @@ func (c *Cluster) askChunks(ctx context.Context, m *replication.Peer, r *peer.Ch
 		traffic = peer.TrafficAwait
 	}
 	reply, err := c.call(ctx, m, traffic, peer.TypeChunks, r.Append(nil))
-	// The connection may only have reset, or the way to the member have changed.
+	// Try once more, because the connection may only have been reset, or the route to the member
+	// may have changed.
 	if err != nil && !peer.Answered(err) && ctx.Err() == nil && c.View().Peer(m.ID) != nil {
 		reply, err = c.call(ctx, m, traffic, peer.TypeChunks, r.Append(nil))
 	}
@@ -172,19 +177,19 @@ func (c *Cluster) handleChunks(ctx context.Context, payload []byte) ([]byte, err
 	if err := r.Parse(payload); err != nil {
 		return nil, err
 	}
-	held, err := c.onOwnChunks(ctx, &r)
-	return peer.AppendPresence(nil, held), err
+	presence, err := c.onOwnChunks(ctx, &r)
+	return peer.AppendPresence(nil, presence), err
 }
 
-func (c *Cluster) onOwnChunks(ctx context.Context, r *peer.Chunks) (held []peer.Presence, err error) {
+func (c *Cluster) onOwnChunks(ctx context.Context, r *peer.Chunks) (presence []peer.Presence, err error) {
 	pool := c.store.Pool(r.Pool)
-	held = make([]peer.Presence, r.IDs.Len())
+	presence = make([]peer.Presence, r.IDs.Len())
 	var sizes []int32
 	switch r.Op {
 	case peer.ChunksStat:
-		for i := range held {
+		for i := range presence {
 			if state := pool.Chunk(r.IDs.At(i)); state.Covers(0, state.Size) {
-				held[i] = peer.Presence(state.Size) | peer.Presence(peer.Flag(state.Dirty))*peer.PresenceDirty
+				presence[i] = peer.Presence(state.Size) | peer.Presence(peer.Flag(state.Dirty))*peer.PresenceDirty
 			}
 		}
 	case peer.ChunksKeep:
@@ -202,22 +207,24 @@ func (c *Cluster) onOwnChunks(ctx context.Context, r *peer.Chunks) (held []peer.
 	case peer.ChunksAwaitPushes:
 		err = c.AwaitPushes(ctx)
 	case peer.ChunksUploaded:
-		for i := range held {
-			held[i] = peer.Presence(peer.Flag(c.uploads.has(upload{pool.Index(), r.IDs.At(i)})))
+		for i := range presence {
+			presence[i] = peer.Presence(peer.Flag(c.uploads.has(upload{pool.Index(), r.IDs.At(i)})))
 		}
 	case peer.DescriptorDemote:
-		if err = wire.CheckKey(r.Pool); err == nil {
+		err = wire.CheckKey(r.Pool)
+		if err == nil {
 			err = c.store.Demote(ctx, c.store.Key(r.Pool))
 		}
 	}
 	for i, size := range sizes {
-		held[i] = peer.Presence(size)
+		presence[i] = peer.Presence(size)
 	}
-	return held, err
+	return presence, err
 }
 
-// Demote moves a value out of the memory of every node: readers' copies count, and
-// so do those that are still on their way to an owner.
+// Demote moves a value out of the memory of every node, including those with unowned copies. It
+// first waits for all pending pushes, which would otherwise bring a chunk back into an owner's
+// memory.
 func (c *Cluster) Demote(ctx context.Context, k store.Key, d *wire.Descriptor) error {
 	v, err := c.Current(ctx)
 	if err != nil {
@@ -232,7 +239,7 @@ func (c *Cluster) Demote(ctx context.Context, k store.Key, d *wire.Descriptor) e
 		steps = steps[2:]
 	}
 	for _, step := range steps {
-		errs := each(append(slices.Clone(v.Peers()), nil), func(_ int, m *replication.Peer) error {
+		errs := inParallel(append(slices.Clone(v.Peers()), nil), func(_ int, m *replication.Peer) error {
 			_, err := c.askChunks(ctx, m, step)
 			if m != nil && !peer.Answered(err) && ctx.Err() == nil {
 				return nil // a node that is down has nothing in memory

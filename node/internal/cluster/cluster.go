@@ -1,7 +1,3 @@
-// Package cluster makes one cache of many stores. It drives the state machine of
-// package replication, which keeps the descriptors, with real sockets, a real store
-// and real time. And it moves the chunks, which need no protocol, since any copy of
-// one is current.
 package cluster
 
 import (
@@ -65,25 +61,25 @@ type Cluster struct {
 	store *store.Store
 	log   *slog.Logger
 
-	clock      clock
-	storePort  *storePort
-	adopt      func(net.Conn) replication.Conn
-	links      links
-	settings   settingsCheck
-	sizes      wire.Usage // of this node's tiers
-	replicas   poolReplicas
-	unsent     unsentChunks
-	losses     losses
-	uploads    uploadLog
-	marked     atomic.Pointer[ownership] // what the store's unowned were last chosen by
-	copying    keylock.Table             // held while a chunk is fetched for a read
-	repairing  keylock.Table             // the same for repair, whose rate no read is to wait for
-	pushes     pushQueue
-	limiter    *rate.Limiter
-	calls      sync.Pool
-	unheardLog rate.Sometimes
+	clock         clock
+	asyncStore    *asyncStore
+	adopt         func(net.Conn) replication.Conn
+	links         links
+	settings      settingsCheck
+	sizes         wire.Usage // of this node's tiers
+	replicas      poolReplicas
+	unsent        unsentChunks
+	failedMembers failedMembers
+	uploads       uploadLog
+	marked        atomic.Pointer[ownership] // under which the store's unowned copies were last marked
+	fetching      keylock.Table             // locks a chunk while it is fetched for a read
+	repairing     keylock.Table             // the same for repair; separate, so that no read waits for the repair rate
+	pushes        pushQueue
+	limiter       *rate.Limiter
+	calls         sync.Pool
+	unheardLog    rate.Sometimes
 
-	// ctx ends with Interrupt, and stepping with Close.
+	// Interrupt cancels ctx. The machine keeps stepping until Close calls stopStepping.
 	ctx          context.Context
 	cancel       context.CancelFunc
 	stopStepping func()
@@ -110,8 +106,8 @@ func New(o Options) (*Cluster, error) {
 	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.calls.New = func() any { return &call{done: make(chan struct{}, 1)} }
-	c.storePort = newStorePort(c.ctx, &o)
-	c.storePort.walkChunks = c.walkChunks
+	c.asyncStore = newAsyncStore(c.ctx, &o)
+	c.asyncStore.walkChunks = c.walkChunks
 	c.replicas.init(&o)
 	c.pushes.init()
 	stats := o.Store.Stats()
@@ -123,8 +119,8 @@ func New(o Options) (*Cluster, error) {
 		GossipInterval: o.GossipInterval, FailureTimeout: o.FailureTimeout, RequestTimeout: o.RequestTimeout, RepairRate: o.RepairRate,
 		WriteIDAge: 2 * time.Second, // the Go client reads the clock every second
 		Shards:     shardsFor(runtime.GOMAXPROCS(0)), HintLimit: min(1<<16+memory>>13, peer.MaxHints), WriteIDLimit: min(1<<16+memory>>12, 1<<20),
-		Saved: c.storePort.saved(), Incarnation: uint64(time.Now().UnixMilli()),
-		Clock: c.clock, Store: c.storePort, Values: o.Values, Network: network{c},
+		Saved: c.asyncStore.saved(), Incarnation: uint64(time.Now().UnixMilli()),
+		Clock: c.clock, Store: c.asyncStore, Values: o.Values, Network: network{c},
 		Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())), Logger: o.Logger,
 	})
 	stop, stopped := make(chan struct{}), make(chan struct{})
@@ -144,7 +140,7 @@ func New(o Options) (*Cluster, error) {
 	return c, nil
 }
 
-// stepLoop is the machine's control plane.
+// stepLoop runs the machine's timers and background work, whenever it is due or the machine asks.
 func (c *Cluster) stepLoop(stop <-chan struct{}) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
@@ -159,7 +155,8 @@ func (c *Cluster) stepLoop(stop <-chan struct{}) {
 	}
 }
 
-// save is bounded by the disk tier's own timeout.
+// save writes the machine's state to the disk. It needs no deadline, because the disk tier has its
+// own.
 func (c *Cluster) save() error {
 	return await(context.Background(), c.Save)
 }
@@ -182,11 +179,11 @@ func (c *Cluster) Start(adopt func(net.Conn) replication.Conn) {
 	c.adopt = adopt
 	c.SetUsage(c.usage())
 	c.Machine.Start()
-	c.workers.Go(c.upkeepLoop)
+	c.workers.Go(c.maintenanceLoop)
 	c.workers.Go(c.settingsLoop)
 	c.workers.Go(c.markUnownedLoop)
 	c.workers.Go(c.hitsLoop)
-	c.workers.Go(c.lossLoop)
+	c.workers.Go(c.watchRepairLoop)
 	if len(c.opts.Seeds) > 0 {
 		c.workers.Go(c.seedLoop)
 	}
@@ -195,12 +192,13 @@ func (c *Cluster) Start(adopt func(net.Conn) replication.Conn) {
 	}
 }
 
-// upkeepLoop is apart from the heartbeats, which must never wait for the store.
-func (c *Cluster) upkeepLoop() {
+// maintenanceLoop closes unused links and updates the usage that this node gossips. It is separate from
+// stepLoop because it reads the store's statistics, and heartbeats must never wait for the store.
+func (c *Cluster) maintenanceLoop() {
 	tick := time.NewTicker(c.opts.GossipInterval)
 	defer tick.Stop()
 	for v := c.View(); ; v = c.View() {
-		c.tendLinks(v)
+		c.pruneLinks(v)
 		select {
 		case <-v.Replaced():
 		case <-tick.C:
@@ -208,7 +206,7 @@ func (c *Cluster) upkeepLoop() {
 				c.SetUsage(c.usage())
 			}
 		case <-c.ctx.Done():
-			c.tendLinks(new(replication.View))
+			c.pruneLinks(new(replication.View))
 			return
 		}
 	}
@@ -234,8 +232,8 @@ func (c *Cluster) Members() wire.Cluster {
 	return list
 }
 
-// Retire finishes the copies that this node owes, ends its serving, and tells
-// the others. From then on they may skip it, so the listener closes only after.
+// Retire waits for the pending pushes, stops serving, and tells the other members. Once told, they
+// no longer wait for this node in writes, so the caller closes the listener only afterwards.
 func (c *Cluster) Retire(ctx context.Context) {
 	if err := c.pushes.open.wait(ctx); err != nil {
 		c.log.Warn("stopping with chunks that have only one copy", "error", err)
@@ -262,16 +260,16 @@ func (c *Cluster) Close() error {
 }
 
 func (c *Cluster) release() {
-	c.storePort.walks.Close() // a walk needs the control plane in order to end
+	c.asyncStore.walks.Close() // first, because a walk can end only while the machine is stepping
 	c.stopStepping()
 	c.workers.Wait()
-	c.storePort.close()
+	c.asyncStore.close()
 }
 
-// Solo reports whether this node has no other member to think of.
+// Solo reports whether this node is a cluster of one, and expects no other member.
 func (c *Cluster) Solo() bool { return c.View().Solo() }
 
-// Current returns a view that requests can be routed by.
+// Current waits until this node has a view by which requests can be routed, and returns it.
 func (c *Cluster) Current(ctx context.Context) (*replication.View, error) {
 	for {
 		v, ok := c.Routable(time.Now())
@@ -287,7 +285,7 @@ func (c *Cluster) Current(ctx context.Context) (*replication.View, error) {
 	}
 }
 
-// pause spaces the tries of a request, unless v is replaced sooner.
+// pause waits between two tries of a request. It returns early if v is replaced.
 func pause(ctx context.Context, v *replication.View) error {
 	select {
 	case <-v.Replaced():
@@ -329,6 +327,6 @@ func (c *Cluster) Drain(ctx context.Context) error {
 	}
 }
 
-// shardsFor returns enough shards that cores seldom meet in one. More would only spread
-// a core's work over more of its cache.
+// shardsFor returns enough shards that two cores seldom contend for one. More would only make each
+// core touch more cache lines.
 func shardsFor(cores int) int { return min(1<<bits.Len(uint(4*(cores-1))), 64) }

@@ -14,18 +14,18 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Fetch brings blocks of a chunk from the first other owner that has them, and
-// caches them unless noPromote is set. Misses of one chunk take turns, so a later
-// one finds what an earlier one cached, and then gets no stage.
+// Fetch gets blocks of a chunk from the first other owner that has them, and caches them unless
+// noPromote is set. Fetches that cache the same chunk run one at a time. If an earlier one has
+// cached the first block meanwhile, Fetch returns a nil stage and no error.
 func (c *Cluster) Fetch(ctx context.Context, pool *store.Pool, n store.Need, noPromote bool) (*store.Stage, error) {
 	v, point, from := c.View(), n.ID.Point(), n.First*wire.BlockSize
 	owners, current := c.holders(v, pool, n.ID)
 	c.PreferFast(owners[:current], time.Now())
 	if len(owners) > 0 && !noPromote {
-		if err := c.copying.Lock(ctx, point); err != nil {
+		if err := c.fetching.Lock(ctx, point); err != nil {
 			return nil, replication.Unavailable("waiting for another read of the chunk", err)
 		}
-		defer c.copying.Unlock(point)
+		defer c.fetching.Unlock(point)
 		if pool.Chunk(n.ID).Covers(from, from+1) {
 			return nil, nil
 		}
@@ -53,13 +53,13 @@ type fetch struct {
 	from  *replication.Peer
 	link  *peer.Link
 	again bool        // the member was asked before
-	sent  atomic.Bool // it has its memory, so from now on it waits for the member
+	sent  atomic.Bool // it is waiting for the member, and not for memory on this node
 	stage *store.Stage
 	err   error
 }
 
-// fetchFromAny asks one owner after another, and the next one early if nothing comes from
-// the last. It returns nil if none has the blocks.
+// fetchFromAny asks one owner after another, and returns nil if none has the blocks. It hedges: if
+// nothing arrives from one owner for a while, it asks the next without giving up on the first.
 func (c *Cluster) fetchFromAny(ctx context.Context, owners []*replication.Peer, pool *store.Pool, n store.Need, noPromote bool) *store.Stage {
 	ctx, cancel := context.WithCancel(ctx)
 	ended, running := make(chan *fetch), 0
@@ -79,7 +79,7 @@ func (c *Cluster) fetchFromAny(ctx context.Context, owners []*replication.Peer, 
 		if next < len(owners) && (running == 0 || hedge) {
 			f := &fetch{from: owners[next], link: c.linkTo(owners[next]), again: next >= distinct}
 			go func() {
-				c.run(ctx, f, pool, n, noPromote)
+				c.runFetch(ctx, f, pool, n, noPromote)
 				ended <- f
 			}()
 			last, progress, moved = f, f.link.Received(), time.Now()
@@ -88,9 +88,9 @@ func (c *Cluster) fetchFromAny(ctx context.Context, owners []*replication.Peer, 
 		if running == 0 {
 			break
 		}
-		var look <-chan time.Time
+		var hedgeTimer <-chan time.Time
 		if next < distinct {
-			look = time.After(c.HedgeDelay(owners[next], time.Now()))
+			hedgeTimer = time.After(c.HedgeDelay(owners[next], time.Now()))
 		}
 		select {
 		case f := <-ended:
@@ -98,14 +98,14 @@ func (c *Cluster) fetchFromAny(ctx context.Context, owners []*replication.Peer, 
 			if f.err == nil {
 				return f.stage
 			}
-			// A connection also breaks when its peer loses another chunk in mid-frame, so
-			// a member that was not heard is asked once more.
+			// A member that did not answer is asked once more. It may be healthy, because a member
+			// also closes the connection when it loses some other chunk in the middle of a frame.
 			if !peer.Answered(f.err) && !f.again {
 				owners = append(owners, f.from)
 			}
 			unheard = unheard || (!errors.Is(f.err, wire.CodeNotFound) && (f.again || peer.Answered(f.err)))
 			hedge = f == last && next < distinct
-		case now := <-look:
+		case now := <-hedgeTimer:
 			// Other chunks that come from the member show that it is busy, and not slow.
 			if received := last.link.Received(); received != progress || !last.sent.Load() {
 				progress, moved = received, now
@@ -116,7 +116,7 @@ func (c *Cluster) fetchFromAny(ctx context.Context, owners []*replication.Peer, 
 		}
 	}
 	if unheard && ctx.Err() == nil {
-		c.missUnheard(n.ID)
+		c.countUnheardMiss(n.ID)
 	}
 	return nil
 }
@@ -128,8 +128,9 @@ func (c *Cluster) reserve(ctx context.Context, st *store.Stage, pool *store.Pool
 	return st.Reserve(ctx, n.Count*wire.BlockSize)
 }
 
-// run gives f a stage with the needed blocks, checked against the ID, or an error.
-func (c *Cluster) run(ctx context.Context, f *fetch, pool *store.Pool, n store.Need, noPromote bool) {
+// runFetch carries out f. It sets either f.err, or f.stage to the needed blocks, checked against the
+// chunk's ID.
+func (c *Cluster) runFetch(ctx context.Context, f *fetch, pool *store.Pool, n store.Need, noPromote bool) {
 	length := n.Count * wire.BlockSize
 	request := wire.GetChunk{
 		ID: n.ID, Offset: uint32(n.First * wire.BlockSize), Length: uint32(length),
@@ -150,7 +151,7 @@ func (c *Cluster) run(ctx context.Context, f *fetch, pool *store.Pool, n store.N
 			return false, st.FillPart(ctx, f.link.Counting(body), size, n.ID, n.First)
 		})
 	})
-	f.stage, f.err = st, c.noteFailure(ctx, f.from, err)
+	f.stage, f.err = st, c.recordFailure(ctx, f.from, err)
 	if f.err != nil {
 		st.Close()
 	}

@@ -13,8 +13,9 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Follow has f answered by the member at point, which it returns, or through here if that
-// is this node. So all nodes agree on who downloads each chunk.
+// Follow sends f to the leader of point, and returns its answer and that member. If this node is
+// the leader, it calls here and returns a nil member. All nodes pick the same leader, so each chunk
+// is downloaded once.
 func (c *Cluster) Follow(ctx context.Context, point uint64, f *peer.Follow, here func(context.Context, *peer.Follow) (peer.Progress, error)) (peer.Progress, *replication.Peer, error) {
 	var giveUp time.Time
 	for {
@@ -74,7 +75,7 @@ func (c *Cluster) FetchArrived(ctx context.Context, from *replication.Peer, pool
 	})
 	if err != nil {
 		st.Close()
-		return nil, c.noteFailure(ctx, from, err)
+		return nil, c.recordFailure(ctx, from, err)
 	}
 	c.FetchedBytes.Add(uint64(st.Len()))
 	return st, nil

@@ -12,8 +12,9 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Reads go to one owner, so the others would take a hot value for idle and evict it. Each
-// node therefore tells them of its hits. That is only advice, and is never repeated.
+// A read goes to only one owner, so the other owners would consider a hot value idle and evict it.
+// Each node therefore reports its hits to them. A report is only advice: one that fails is not
+// repeated, and a member that has yet to answer the last report does not get the next.
 
 const (
 	// hitsInterval is the time between batches. With the size of the store's log it bounds their cost.
@@ -37,7 +38,7 @@ func (c *Cluster) hitsLoop() {
 			return
 		}
 		hits := c.store.TakeHits()
-		c.store.CountHits(store.Hits{Ranges: hits.Ranges}) // in the order that the others get
+		c.store.CountHits(store.Hits{Ranges: hits.Ranges}) // renew them here in the same order as on the others
 		batches := c.batchHits(v, hits)
 		for p, batch := range batches {
 			if _, slow := busy.LoadOrStore(p.ID, nil); slow {
@@ -52,7 +53,8 @@ func (c *Cluster) hitsLoop() {
 	}
 }
 
-// batchHits sorts hits by their other owners, as far as those know the frame.
+// batchHits groups hits by their other owners. It leaves out members of protocol 0, which lack the
+// frame.
 func (c *Cluster) batchHits(v *replication.View, hits store.Hits) map[*replication.Peer]*peer.Hits {
 	batches := map[*replication.Peer]*peer.Hits{}
 	var owners []*replication.Peer

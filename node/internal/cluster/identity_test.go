@@ -81,7 +81,8 @@ func TestLoneNodeStartsAgainWithoutWriting(t *testing.T) {
 	s := openStore(t)
 	restored(t, s, nil)
 	before := s.Stats().DiskWritten
-	if restored(t, s, nil); s.Stats().DiskWritten != before {
+	restored(t, s, nil)
+	if s.Stats().DiskWritten != before {
 		t.Errorf("it wrote %d bytes", s.Stats().DiskWritten-before)
 	}
 }

@@ -14,6 +14,7 @@ type inflight struct {
 	closing []*generation // take no new operations, and still have some
 }
 
+// generation is the operations that began between two calls of wait.
 type generation struct {
 	running int
 	done    chan struct{} // made when the generation is closed
@@ -32,7 +33,8 @@ func (f *inflight) enter() *generation {
 func (f *inflight) exit(g *generation) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if g.running--; g.running == 0 && g.done != nil {
+	g.running--
+	if g.running == 0 && g.done != nil {
 		close(g.done)
 		f.closing = slices.DeleteFunc(f.closing, func(other *generation) bool { return other == g })
 	}

@@ -22,7 +22,8 @@ func TestInflightWaitsForEarlierOperationsOnly(t *testing.T) {
 		wait()
 		later := f.enter()
 		f.exit(second)
-		if synctest.Wait(); len(done) != 0 {
+		synctest.Wait()
+		if len(done) != 0 {
 			t.Error("a wait ended before the first operation")
 		}
 		f.exit(first)

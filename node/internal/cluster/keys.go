@@ -24,20 +24,21 @@ type Values interface {
 	Arriving(r *wire.KeyRange) []string
 }
 
-// Keys returns the first entries of a range, about limit of them or fewer, from all live
-// members under one view. The list is complete below next, or to the end if that is "".
+// Keys returns the first entries of a range, merged from all live members under one view. It
+// returns about limit entries, or fewer. The list is complete below next, or to the end of the
+// range if next is "".
 //
-// An entry is one that a member would serve, so it is as current as a read. held is for a
-// caller that deletes them: the list then has no heads, has what members withhold or are
-// fetching too, and does not fail for the sake of members that are down.
-func (c *Cluster) Keys(ctx context.Context, r wire.KeyRange, limit int, held bool) (entries []peer.KeyEntry, next string, err error) {
+// Each entry is one that a member would serve, so it is as current as a read. forDelete is for a
+// caller that deletes the keys. The list then has no heads, includes the keys that members withhold
+// or are fetching from an origin, and does not fail because members are down.
+func (c *Cluster) Keys(ctx context.Context, r wire.KeyRange, limit int, forDelete bool) (entries []peer.KeyEntry, next string, err error) {
 	// A member may have to scan its disk, which takes longer than any other request.
 	ctx, cancel := context.WithTimeout(ctx, budget.MaxWait)
 	defer cancel()
 	var lists []peer.KeyList
 	err = c.whileViewsDiffer(ctx, "the listing may be incomplete", func(v *replication.View) (err error) {
-		lists, err = c.askForKeys(ctx, v, c.keysRequest(v, r, limit, held))
-		if err == nil && !held {
+		lists, err = c.askForKeys(ctx, v, c.keysRequest(v, r, limit, forDelete))
+		if err == nil && !forDelete {
 			err = c.checkComplete(lists)
 		}
 		return err
@@ -46,14 +47,14 @@ func (c *Cluster) Keys(ctx context.Context, r wire.KeyRange, limit int, held boo
 		return nil, "", err
 	}
 	entries, next = mergeKeys(lists)
-	if !held {
+	if !forDelete {
 		entries, err = c.addHeads(ctx, entries)
 	}
 	return entries, next, err
 }
 
-// whileViewsDiffer repeats a request to all members while one of them is unreachable
-// or has another view, for the request timeout from the first such failure.
+// whileViewsDiffer repeats try while it fails because a member is unreachable or has another view.
+// It gives up one request timeout after the first failure, with an error that begins with what.
 func (c *Cluster) whileViewsDiffer(ctx context.Context, what string, try func(*replication.View) error) error {
 	var deadline time.Time
 	// Each try costs every member a page, so they grow further apart.
@@ -71,8 +72,8 @@ func (c *Cluster) whileViewsDiffer(ctx context.Context, what string, try func(*r
 		case deadline.IsZero():
 			deadline = time.Now().Add(c.opts.RequestTimeout)
 		}
-		passing := !peer.Answered(err) || errors.Is(err, peer.CodeViewsDiffer) || errors.Is(err, wire.ReasonNotApplied)
-		if !passing || time.Now().After(deadline) || ctx.Err() != nil {
+		transient := !peer.Answered(err) || errors.Is(err, peer.CodeViewsDiffer) || errors.Is(err, wire.ReasonNotApplied)
+		if !transient || time.Now().After(deadline) || ctx.Err() != nil {
 			return replication.Unavailable(what, err)
 		}
 		select {
@@ -84,9 +85,9 @@ func (c *Cluster) whileViewsDiffer(ctx context.Context, what string, try func(*r
 }
 
 // keysRequest asks each member for a little more than its part of the entries.
-func (c *Cluster) keysRequest(v *replication.View, r wire.KeyRange, limit int, held bool) *peer.Keys {
+func (c *Cluster) keysRequest(v *replication.View, r wire.KeyRange, limit int, forDelete bool) *peer.Keys {
 	part := min(limit, limit*c.opts.Replicas/v.Size()*5/4+8)
-	return &peer.Keys{Digest: v.Digest(), ForDelete: held, Limit: uint32(part), Bytes: uint32(peer.MaxKeysBytes / v.Size()), KeyRange: r}
+	return &peer.Keys{Digest: v.Digest(), ForDelete: forDelete, Limit: uint32(part), Bytes: uint32(peer.MaxKeysBytes / v.Size()), KeyRange: r}
 }
 
 // liveMembers returns the peers, and nil for this node if it is live.
@@ -101,7 +102,7 @@ func liveMembers(v *replication.View) []*replication.Peer {
 func (c *Cluster) askForKeys(ctx context.Context, v *replication.View, q *peer.Keys) ([]peer.KeyList, error) {
 	members := liveMembers(v)
 	lists, payload := make([]peer.KeyList, len(members)), q.Append(nil)
-	errs := each(members, func(i int, p *replication.Peer) (err error) {
+	errs := inParallel(members, func(i int, p *replication.Peer) (err error) {
 		switch {
 		case p == nil:
 			lists[i], err = c.ownKeys(ctx, q)
@@ -109,7 +110,8 @@ func (c *Cluster) askForKeys(ctx context.Context, v *replication.View, q *peer.K
 			lists[i], err = c.keysOfProtocol0(ctx, p, q)
 		default:
 			var reply []byte
-			if reply, err = c.call(ctx, p, peer.TrafficKeys, peer.TypeKeys, payload); err == nil {
+			reply, err = c.call(ctx, p, peer.TrafficKeys, peer.TypeKeys, payload)
+			if err == nil {
 				err = lists[i].Parse(reply, int(q.Limit))
 			}
 		}
@@ -136,7 +138,8 @@ func (c *Cluster) checkComplete(lists []peer.KeyList) error {
 	return nil
 }
 
-// mergeKeys goes as far as every list is complete.
+// mergeKeys merges lists up to the first key beyond which one of them is incomplete. Of equal keys
+// it keeps the highest version.
 func mergeKeys(lists []peer.KeyList) (entries []peer.KeyEntry, next string) {
 	for i := range lists {
 		if end := lists[i].Next; end != "" && (next == "" || end < next) {
@@ -170,6 +173,8 @@ func (c *Cluster) handleKeys(ctx context.Context, payload []byte) ([]byte, error
 
 var errListFull = errors.New("the list is full")
 
+// ownKeys answers q from this node's store. It fails unless this node has q's view both before and
+// after.
 func (c *Cluster) ownKeys(ctx context.Context, q *peer.Keys) (list peer.KeyList, err error) {
 	before, err := c.Agreed(q.Digest, time.Now())
 	if err != nil {
@@ -181,7 +186,7 @@ func (c *Cluster) ownKeys(ctx context.Context, q *peer.Keys) (list peer.KeyList,
 		return list, nil
 	}
 	var arriving []string
-	if q.ForDelete { // before the store, which is where they go
+	if q.ForDelete { // ask before the store is read, because these keys move into it
 		arriving = c.opts.Values.Arriving(&q.KeyRange)
 	}
 	bytes := 0
@@ -212,7 +217,8 @@ func (c *Cluster) ownKeys(ctx context.Context, q *peer.Keys) (list peer.KeyList,
 		return list, err
 	}
 	if q.ForDelete && !whole && list.Next == "" {
-		// The keys on a disk that is down cannot be named, so it must never serve them again.
+		// The keys on a disk that is down cannot be listed, and so will not be deleted. Audit makes
+		// the store discard that disk's descriptors, so that it never serves them again.
 		if err := c.store.Audit(ctx, func([]byte, *wire.Descriptor) error { return nil }); err != nil {
 			return list, err
 		}
@@ -244,8 +250,8 @@ func addKeys(list *peer.KeyList, keys []string, q *peer.Keys) {
 }
 
 // ownHead looks a key up on this node alone.
-func (c *Cluster) ownHead(ctx context.Context, key store.Key, held bool) (store.Entry, error) {
-	if held {
+func (c *Cluster) ownHead(ctx context.Context, key store.Key, forDelete bool) (store.Entry, error) {
+	if forDelete {
 		return c.store.Lookup(ctx, key, replication.HeadOnly)
 	}
 	k := c.calls.Get().(*call)

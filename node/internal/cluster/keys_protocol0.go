@@ -17,8 +17,8 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// keysOfProtocol0 answers q for a member that knows only List. That sends all of its keys
-// under the prefix for each page, in no order and without heads.
+// keysOfProtocol0 answers q for a member that knows only the List frame. For every page, such a
+// member sends all of its keys under the prefix, in no order and without heads.
 func (c *Cluster) keysOfProtocol0(ctx context.Context, p *replication.Peer, q *peer.Keys) (peer.KeyList, error) {
 	// A member that is catching up lists nothing, and does not say so.
 	list := peer.KeyList{Partial: p.State == wire.StateJoining}
@@ -55,7 +55,7 @@ func (c *Cluster) keysOfProtocol0(ctx context.Context, p *replication.Peer, q *p
 	err := c.linkTo(p).Use(ctx, peer.TrafficKeys, func(conn *transport.Conn) error {
 		return conn.Stream(ctx, wire.TypeList, [][]byte{[]byte(q.Prefix)}, receive)
 	})
-	return list, c.noteFailure(ctx, p, err)
+	return list, c.recordFailure(ctx, p, err)
 }
 
 // addHeads reads the keys that only members of protocol 0 have listed, and leaves out

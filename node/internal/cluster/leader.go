@@ -8,8 +8,8 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// AskLeader has a request of protocol 1 answered by the member at point, or through here if
-// that is this node. The request may wait there, but only for seconds.
+// AskLeader sends a request of protocol 1 to the leader of point. If this node is the leader, it
+// calls here instead. The leader may let the request wait, but only for a few seconds.
 func (c *Cluster) AskLeader(ctx context.Context, point uint64, t wire.Type, payload []byte, here func(context.Context, wire.Type, []byte) ([]byte, error)) ([]byte, error) {
 	v, err := c.Current(ctx)
 	if err != nil {

@@ -13,48 +13,49 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// links has the connections for chunks and other long requests, which take the same
-// way to a member as the machine's stream does.
+// links has the connections for chunks and other long requests. They take the same route to a
+// member as the machine's stream does: direct, or through a relay.
 type links struct {
 	mu    sync.Mutex
-	byWay map[way]*peer.Link
+	byKey map[linkKey]*peer.Link
 }
 
-type way struct {
+type linkKey struct {
 	id           wire.NodeID
 	address, via string
 }
 
-func wayTo(p *replication.Peer) way { return way{p.ID, p.Address, p.Via()} }
+func linkKeyOf(p *replication.Peer) linkKey { return linkKey{p.ID, p.Address, p.Via()} }
 
 // linkIdle is how long a connection of a link stays open without a request.
 const linkIdle = 3 * time.Second
 
 func (c *Cluster) linkTo(p *replication.Peer) *peer.Link {
-	w, all := wayTo(p), &c.links
+	w, all := linkKeyOf(p), &c.links
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	l := all.byWay[w]
+	l := all.byKey[w]
 	if l != nil {
 		return l
 	}
 	options := c.opts.Transport
 	options.Dial = c.opts.Splicer.Dialer(options.Dial)
-	l = peer.NewLink(w.address, w.id, options, func() []peer.Route { return c.waysTo(w) })
+	l = peer.NewLink(w.address, w.id, options, func() []peer.Route { return c.routesTo(w) })
 	if c.ctx.Err() != nil {
 		l.Close()
 		return l
 	}
-	if all.byWay == nil {
-		all.byWay = map[way]*peer.Link{}
+	if all.byKey == nil {
+		all.byKey = map[linkKey]*peer.Link{}
 	}
-	all.byWay[w] = l
+	all.byKey[w] = l
 	return l
 }
 
-// waysTo begins with the stream's way. A firewall may let that live on and yet block
-// new connections, so another member is asked next.
-func (c *Cluster) waysTo(w way) []peer.Route {
+// routesTo returns the routes to try, beginning with that of the machine's stream. A firewall may
+// keep that connection alive and yet block new ones, so the second route leads through a random
+// other member.
+func (c *Cluster) routesTo(w linkKey) []peer.Route {
 	usual := peer.Route{Via: w.via, Timeout: c.opts.RequestTimeout}
 	relays := slices.DeleteFunc(slices.Clone(c.View().Peers()), func(p *replication.Peer) bool {
 		return p.ID == w.id || p.Address == w.via || p.Traits.Protocol == 0
@@ -66,19 +67,19 @@ func (c *Cluster) waysTo(w way) []peer.Route {
 	return []peer.Route{{Via: w.via, Timeout: brief}, {Via: relays[rand.N(len(relays))].Address, Timeout: 2 * brief}, usual}
 }
 
-// tendLinks closes the links that v has no use for, which ends every wait on them, and
-// the connections that are idle.
-func (c *Cluster) tendLinks(v *replication.View) {
+// pruneLinks closes the links to members that v lacks or reaches by another route, which ends every
+// wait on them. Of the other links it closes the idle connections.
+func (c *Cluster) pruneLinks(v *replication.View) {
 	all := &c.links
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	for w, l := range all.byWay {
+	for w, l := range all.byKey {
 		p := v.Peer(w.id)
-		if p == nil || wayTo(p) != w {
-			delete(all.byWay, w)
+		if p == nil || linkKeyOf(p) != w {
+			delete(all.byKey, w)
 			c.workers.Go(l.Close)
 		} else if l.CloseIdle(linkIdle) {
-			c.Probe(p) // the stream finds out whether the way has been cut
+			c.Probe(p) // a request is under way, so have the stream check that the route still works
 		}
 	}
 }
@@ -86,10 +87,12 @@ func (c *Cluster) tendLinks(v *replication.View) {
 // call makes a request of a member.
 func (c *Cluster) call(ctx context.Context, p *replication.Peer, traffic peer.Traffic, t wire.Type, payload ...[]byte) ([]byte, error) {
 	reply, err := c.linkTo(p).Call(ctx, traffic, t, payload...)
-	return reply, c.noteFailure(ctx, p, err)
+	return reply, c.recordFailure(ctx, p, err)
 }
 
-func (c *Cluster) noteFailure(ctx context.Context, p *replication.Peer, err error) error {
+// recordFailure counts a failure to reach a member, and has the machine probe it. It returns a
+// member's own answer unchanged.
+func (c *Cluster) recordFailure(ctx context.Context, p *replication.Peer, err error) error {
 	if err == nil || peer.Answered(err) {
 		return err
 	}
@@ -101,8 +104,8 @@ func (c *Cluster) noteFailure(ctx context.Context, p *replication.Peer, err erro
 	return fmt.Errorf("peer %s: %w", p.Address, err)
 }
 
-// each calls do for all members at once, and returns their errors in order.
-func each(members []*replication.Peer, do func(i int, p *replication.Peer) error) []error {
+// inParallel calls do for all members at once, and returns their errors in order.
+func inParallel(members []*replication.Peer, do func(i int, p *replication.Peer) error) []error {
 	errs := make([]error, len(members))
 	var wg sync.WaitGroup
 	for i, p := range members {
@@ -142,7 +145,7 @@ func (c *Cluster) Handle(ctx context.Context, t wire.Type, payload []byte) ([]by
 // owner that misses it only causes one more fetch.
 func (c *Cluster) Learn(ctx context.Context, f *peer.Fill) error {
 	payload := f.Append(nil)
-	each(c.View().Owners(nil, wire.KeyPoint(f.Key), false), func(_ int, p *replication.Peer) error {
+	inParallel(c.View().Owners(nil, wire.KeyPoint(f.Key), false), func(_ int, p *replication.Peer) error {
 		_, err := c.call(ctx, p, peer.TrafficQuick, peer.TypeLearn, payload)
 		return err
 	})

@@ -13,7 +13,7 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// network is the machine's way to other nodes.
+// network implements replication.Network with real sockets.
 type network struct{ *Cluster }
 
 func (n network) Dial(address, via string, done func(replication.Conn, wire.NodeID, error)) {

@@ -12,7 +12,7 @@ import (
 // HintPrefix makes sure that the members which are down drop what they have under a prefix
 // before they serve again. It returns the digest of the view for which that holds.
 func (c *Cluster) HintPrefix(ctx context.Context, prefix []byte) (digest uint64, err error) {
-	err = c.whileViewsDiffer(ctx, "the members cannot note the prefix for those that are down", func(v *replication.View) error {
+	err = c.whileViewsDiffer(ctx, "the members cannot keep a hint of the prefix for those that are down", func(v *replication.View) error {
 		if !v.CanHintPrefix() {
 			return wire.Errorf(wire.CodeUnavailable, "a member is down, and others have yet to be upgraded")
 		}
@@ -24,7 +24,7 @@ func (c *Cluster) HintPrefix(ctx context.Context, prefix []byte) (digest uint64,
 		}
 		digest = v.Digest()
 		payload := peer.Numbers(digest, peer.PrefixHash(prefix), c.store.Clock())
-		return cmp.Or(each(liveMembers(v), func(_ int, p *replication.Peer) (err error) {
+		return cmp.Or(inParallel(liveMembers(v), func(_ int, p *replication.Peer) (err error) {
 			switch {
 			case p == nil:
 				err = c.handleHintPrefix(ctx, payload)

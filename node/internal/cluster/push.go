@@ -19,7 +19,8 @@ const (
 	pushBacklog = 16
 )
 
-// pushQueue holds the chunks that one owner has and the others are to get.
+// pushQueue has the pushes that are pending. A push copies a newly stored chunk to the owners that
+// do not have it yet.
 type pushQueue struct {
 	queue chan push
 	open  inflight
@@ -58,10 +59,12 @@ func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, 
 	}
 	p := push{pool: pool, id: st.ID(), size: st.Len(), mode: pool.Mode(mode)}
 	owned := c.owns(v, pool, p.id)
-	// It is sent from the stage, where nothing can evict it. The peer takes it in a
-	// later class of its budget, so two nodes cannot wait for each other.
+	// The chunk is sent from the stage, where nothing can evict it. The peer charges it to a later
+	// class of its budget than this stage is in, so two nodes that send to each other cannot
+	// deadlock.
 	if !owned {
-		// The other owners can wait only while a copy here costs no room.
+		// Sending to the other owners can be left for later only if this node can pin an unowned
+		// copy meanwhile, without evicting anything of its own.
 		later := p.mode != wire.WriteThrough && len(c.owners(v, pool, p.id)) > 1 && st.PinUnowned()
 		p.sent, err = c.placeNow(ctx, p, st, !later)
 		if err != nil {
@@ -82,8 +85,8 @@ func (c *Cluster) Place(ctx context.Context, pool *store.Pool, st *store.Stage, 
 	if err != nil {
 		return err
 	}
-	// The view is read after the chunk is stored: a member that joins later is
-	// offered it, and one that joined earlier is in this view.
+	// The view is read after the chunk is stored. So a member that joins later gets the chunk by
+	// handoff, and one that joined earlier is in this view.
 	if c.View().Alone() {
 		return nil
 	}
@@ -116,7 +119,7 @@ func (c *Cluster) placeNow(ctx context.Context, p push, st *store.Stage, all boo
 		if !all {
 			owners = owners[:min(len(owners), 1)]
 		}
-		errs := each(owners, func(_ int, m *replication.Peer) error { return c.send(ctx, m, p, st) })
+		errs := inParallel(owners, func(_ int, m *replication.Peer) error { return c.send(ctx, m, p, st) })
 		err = errors.Join(errs...)
 		// Only through mode needs every owner. One that was missed is tried again later.
 		if first := slices.Index(errs, nil); err != nil && first >= 0 && p.mode != wire.WriteThrough {
@@ -133,11 +136,11 @@ func (c *Cluster) placeNow(ctx context.Context, p push, st *store.Stage, all boo
 	}
 }
 
-// send gives m a copy of a chunk that is held there until its value is committed. The
-// bytes come from st, or from the pool if that is nil.
+// send gives m a copy of a chunk, unless it has one. The copy stays pinned there until its value is
+// committed. The bytes come from st, or from the pool if st is nil.
 func (c *Cluster) send(ctx context.Context, m *replication.Peer, p push, st *store.Stage) error {
-	held, err := c.askChunks(ctx, m, p.request(peer.ChunksKeep))
-	if err != nil || held[0] != 0 {
+	presence, err := c.askChunks(ctx, m, p.request(peer.ChunksKeep))
+	if err != nil || presence[0] != 0 {
 		return err
 	}
 	put := func(data [][]byte) error {
@@ -170,6 +173,8 @@ func (c *Cluster) pushLoop() {
 	}
 }
 
+// finishPush sends a chunk to the owners that lack it. An owner that it fails to reach gets the
+// chunk by handoff.
 func (c *Cluster) finishPush(p push) {
 	ctx, cancel := context.WithTimeout(c.ctx, c.opts.RequestTimeout)
 	defer cancel()
@@ -180,11 +185,11 @@ func (c *Cluster) finishPush(p push) {
 			continue
 		}
 		err := c.send(ctx, m, p, nil)
-		if err == nil { // the value's own commit may have passed already
+		if err == nil { // unpin it, because the value's commit may have passed already
 			_, err = c.askChunks(ctx, m, p.request(peer.ChunksRelease))
 		}
 		if err != nil && !errors.Is(err, wire.CodeNotFound) && !errors.Is(err, wire.CodeTooLarge) {
-			c.unsent.add(dueChunk{p.pool, p.id, p.size, c.replicas.of(p.pool)})
+			c.unsent.add(handoffChunk{p.pool, p.id, p.size, c.replicas.of(p.pool)})
 			c.HandOffTo(m.ID)
 		}
 	}

@@ -13,27 +13,27 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// A chunk does not say which pool it belongs to. Where pools with different replicas share
-// their room, its holder therefore offers it only to the owners that it has in any of them.
-// The further copies are called for by the nodes that have the values' descriptors, and an
-// owner gets a chunk from whoever has it.
+// A chunk does not say which pool it belongs to. Where pools with different replicas share their
+// room, a node therefore hands a chunk off only to the owners that it would have in all of those
+// pools. The further copies are requested by the nodes that have the values' descriptors, which do
+// know the pool. An owner then fetches the chunk from whoever has it.
 
-// dueChunk is a chunk that its first so many owners are to have.
-type dueChunk struct {
+// handoffChunk is a chunk to hand off, with the number of owners that should have it.
+type handoffChunk struct {
 	pool           *store.Pool
 	id             wire.ChunkID
 	size, replicas int
 }
 
-func (d dueChunk) offered() peer.OfferedChunk {
+func (d handoffChunk) offered() peer.OfferedChunk {
 	return peer.OfferedChunk{Pool: []byte(d.pool.Prefix()), ID: d.id, Size: uint32(d.size)}
 }
 
-// walkChunks visits the chunks that this node is to offer.
-func (c *Cluster) walkChunks(ctx context.Context, visit func(dueChunk) error) error {
+// walkChunks visits the chunks that this node is to hand off.
+func (c *Cluster) walkChunks(ctx context.Context, visit func(handoffChunk) error) error {
 	err := c.store.ScanChunks(ctx, func(pool *store.Pool, id wire.ChunkID, size int) error {
 		fewest, _ := c.replicas.around(pool)
-		return visit(dueChunk{pool, id, size, fewest})
+		return visit(handoffChunk{pool, id, size, fewest})
 	})
 	if err != nil || !slices.ContainsFunc(c.replicas.pools, c.needsFurtherCopies) {
 		return err
@@ -58,8 +58,8 @@ func (c *Cluster) needsFurtherCopies(pool *store.Pool) bool {
 }
 
 // walkValue visits a value's chunks, and copies those that this node lacks as an owner:
-// no other node may have the descriptor to offer them by.
-func (c *Cluster) walkValue(ctx context.Context, k store.Key, visit func(dueChunk) error) error {
+// no other node may have the descriptor that names them.
+func (c *Cluster) walkValue(ctx context.Context, k store.Key, visit func(handoffChunk) error) error {
 	e, err := c.store.Lookup(ctx, k, store.LookupOptions{Whole: true, NoPromote: true})
 	if errors.Is(err, wire.CodeNotFound) {
 		return nil
@@ -72,7 +72,7 @@ func (c *Cluster) walkValue(ctx context.Context, k store.Key, visit func(dueChun
 		if id == (wire.ChunkID{}) { // it has not come from its origin yet
 			continue
 		}
-		chunk := dueChunk{pool, id, size, c.replicas.of(pool)}
+		chunk := handoffChunk{pool, id, size, c.replicas.of(pool)}
 		if c.owns(c.View(), pool, id) && !pool.Chunk(id).Disk {
 			step, cancel := context.WithTimeout(ctx, c.opts.RequestTimeout+c.repairTime(size))
 			err = c.copyChunk(step, nil, chunk.offered())
@@ -88,28 +88,28 @@ func (c *Cluster) walkValue(ctx context.Context, k store.Key, visit func(dueChun
 	return nil
 }
 
-// repairTime returns how long a copy may wait for the repair rate, if all members offer at once.
+// repairTime returns how long a copy may wait for the repair rate, if all members hand off at once.
 func (c *Cluster) repairTime(size int) time.Duration {
 	return time.Duration(float64(size*2*c.View().Size()) / float64(c.opts.RepairRate) * float64(time.Second))
 }
 
 // maxUnsent bounds unsentChunks. More failures than that mean that a member has failed,
-// and then all nodes make their offers.
+// and then all nodes start a handoff.
 const maxUnsent = 1024
 
 // unsentChunks has the latest chunks that a put could not send to one of their owners.
 type unsentChunks struct {
 	mu     sync.Mutex
-	chunks []dueChunk
+	chunks []handoffChunk
 }
 
-func (u *unsentChunks) add(chunk dueChunk) {
+func (u *unsentChunks) add(chunk handoffChunk) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	u.chunks = append(u.chunks[max(len(u.chunks)+1-maxUnsent, 0):], chunk)
 }
 
-func (u *unsentChunks) list() []dueChunk {
+func (u *unsentChunks) list() []handoffChunk {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	return slices.Clone(u.chunks)
@@ -160,7 +160,7 @@ func (c *Cluster) fetchWhole(ctx context.Context, first *replication.Peer, pool 
 	var err error = wire.CodeNotFound
 	for _, from := range sources {
 		f := &fetch{from: from, link: c.linkTo(from)}
-		c.run(ctx, f, pool, n, true)
+		c.runFetch(ctx, f, pool, n, true)
 		if f.err == nil {
 			return f.stage, nil
 		}

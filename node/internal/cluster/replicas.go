@@ -13,21 +13,43 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// poolReplicas is how many copies each pool's chunks get. A chunk's owners are the first
-// so many of those that a descriptor at its point would have. Reads look at all of the
-// latter, so nothing is lost while the members disagree, or when the number changes.
+// poolReplicas is how many copies each pool's chunks get. With n copies, a chunk's owners are the
+// first n owners that a key at its point would have. Reads look at all of the key's owners, so
+// nothing is lost while the members disagree on n, or when it changes.
 type poolReplicas struct {
 	pools   []*store.Pool
 	inForce atomic.Pointer[[]int] // by store.Pool.Index
-	// heeded has the hashes of the settings that inForce takes into account.
-	heeded atomic.Pointer[[]uint64]
+	applied atomic.Pointer[appliedSettings]
+	// completeFor is the last view that was found to have no member with unapplied settings.
+	completeFor atomic.Pointer[replication.View]
+}
+
+// appliedSettings says which members' settings inForce takes into account.
+type appliedSettings struct {
+	hashes   []uint64      // sorted
+	replaced chan struct{} // closed when there is a newer list
+}
+
+// setApplied publishes a list of hashes, and wakes awaitSettings if it differs from the last.
+// Only one goroutine calls it at a time.
+func (r *poolReplicas) setApplied(hashes []uint64) {
+	slices.Sort(hashes)
+	hashes = slices.Compact(hashes)
+	old := r.applied.Load()
+	if old != nil && slices.Equal(old.hashes, hashes) {
+		return
+	}
+	r.applied.Store(&appliedSettings{hashes, make(chan struct{})})
+	if old != nil {
+		close(old.replaced)
+	}
 }
 
 func (r *poolReplicas) init(o *Options) {
 	r.pools = o.Store.Pools()
 	counts := r.wanted(o.Pools, o.Replicas)
 	r.inForce.Store(&counts)
-	r.heeded.Store(&[]uint64{o.Pools.Hash()})
+	r.setApplied([]uint64{o.Pools.Hash()})
 }
 
 // wanted returns the numbers that a member with the given settings asks for.
@@ -41,8 +63,8 @@ func (r *poolReplicas) wanted(settings peer.Pools, most int) []int {
 
 func (r *poolReplicas) of(pool *store.Pool) int { return (*r.inForce.Load())[pool.Index()] }
 
-// around returns the fewest and the most copies that a chunk may be due which the
-// store has found in a pool. It may belong to any pool that shares the room.
+// around returns the fewest and the most copies that may be due to a chunk which the store has
+// found in a pool. They can differ, because the chunk may belong to any pool that shares the room.
 func (r *poolReplicas) around(pool *store.Pool) (fewest, most int) {
 	fewest, most = r.of(pool), r.of(pool)
 	for _, other := range r.pools {
@@ -58,24 +80,23 @@ func (r *poolReplicas) around(pool *store.Pool) (fewest, most int) {
 func (c *Cluster) agreeOnReplicas(peers []*replication.Peer, known map[uint64]peer.Pools) {
 	r, own := &c.replicas, c.opts.Pools.Hash()
 	before, counts := *r.inForce.Load(), r.wanted(c.opts.Pools, c.opts.Replicas)
-	heeded := []uint64{own}
+	applied := []uint64{own}
 	for _, p := range peers {
-		hash, theirs := p.Traits.Pools, before // until it has told its settings
+		hash, theirs := p.Traits.Pools, before // keep the present numbers until its settings are known
 		if hash == own {
 			continue
 		}
 		// A member of protocol 0 has no hash, and gives every pool the cluster's number.
 		if settings, told := known[hash]; told || hash == 0 {
 			theirs = r.wanted(settings, c.opts.Replicas)
-			heeded = append(heeded, hash)
+			applied = append(applied, hash)
 		}
 		for i := range counts {
 			counts[i] = max(counts[i], theirs[i])
 		}
 	}
-	slices.Sort(heeded)
-	// This comes last, so that a put never finds a member heeded before its wish is in force.
-	defer r.heeded.Store(new(slices.Compact(heeded)))
+	// This comes last, so that a put never goes ahead before the new numbers are in force.
+	defer r.setApplied(applied)
 	if slices.Equal(counts, before) {
 		return // a new list would count as a change of owners
 	}
@@ -94,13 +115,27 @@ func (c *Cluster) owners(v *replication.View, pool *store.Pool, id wire.ChunkID)
 	return v.FirstOwners(nil, id.Point(), c.replicas.of(pool))
 }
 
-// awaitSettings waits until the live members' settings are in force here, or for the failure
-// timeout. One of them may ask for more copies, and the others may have made their offers already.
+// awaitSettings waits until the live members' settings are in force here, but at most for the
+// failure timeout. A new member may ask for more copies, and the handoff to it may be over
+// already. A chunk that was placed under the old number would then stay short of a copy.
 func (c *Cluster) awaitSettings(ctx context.Context) {
-	unheeded := func(p *replication.Peer) bool { return !slices.Contains(*c.replicas.heeded.Load(), p.Traits.Pools) }
-	for began := time.Now(); slices.ContainsFunc(c.View().Peers(), unheeded) && time.Since(began) < c.opts.FailureTimeout; {
+	r := &c.replicas
+	var timeout <-chan time.Time
+	for v := c.View(); r.completeFor.Load() != v; v = c.View() {
+		applied := r.applied.Load()
+		pending := func(p *replication.Peer) bool { return !slices.Contains(applied.hashes, p.Traits.Pools) }
+		if !slices.ContainsFunc(v.Peers(), pending) {
+			r.completeFor.Store(v)
+			return
+		}
+		if timeout == nil {
+			timeout = time.After(c.opts.FailureTimeout)
+		}
 		select {
-		case <-time.After(c.opts.GossipInterval / 10):
+		case <-applied.replaced:
+		case <-v.Replaced():
+		case <-timeout:
+			return
 		case <-ctx.Done():
 			return
 		}

@@ -16,7 +16,7 @@ func (c *Cluster) seedLoop() {
 	started := time.Now()
 	for {
 		addresses, resolved := c.resolveSeeds()
-		c.SetSeeds(addresses, resolved && seedsSettled(c.opts.Seeds, time.Since(started)))
+		c.SetSeeds(addresses, resolved && seedsAreFinal(c.opts.Seeds, time.Since(started)))
 		wait := c.opts.FailureTimeout
 		if v := c.View(); v.Alone() && !v.Solo() {
 			wait = c.opts.GossipInterval
@@ -29,14 +29,16 @@ func (c *Cluster) seedLoop() {
 	}
 }
 
-// namePatience is twice as long as Kubernetes' DNS keeps an answer.
-const namePatience = time.Minute
+// dnsSpreadTime is how long a DNS name may take to list the other nodes. It is twice as long as the
+// DNS of Kubernetes caches an answer.
+const dnsSpreadTime = time.Minute
 
-// seedsSettled reports whether seeds that list only this node mean that it is alone. A
-// service's name lists its first node before the others, or from a cache after them.
-func seedsSettled(seeds []string, waited time.Duration) bool {
+// seedsAreFinal reports whether seeds that resolve only to this node prove that it is alone.
+// Addresses and this machine's own names do so at once. A service's name does so only after
+// dnsSpreadTime, because it lists its first node before the others, and caches keep that answer.
+func seedsAreFinal(seeds []string, waited time.Duration) bool {
 	machine, _ := os.Hostname() // without it, the machine's name waits like any other
-	return waited >= namePatience || !slices.ContainsFunc(seeds, func(seed string) bool {
+	return waited >= dnsSpreadTime || !slices.ContainsFunc(seeds, func(seed string) bool {
 		host, _, _ := net.SplitHostPort(seed) // it has been checked
 		_, err := netip.ParseAddr(host)
 		return err != nil && !strings.EqualFold(host, "localhost") && !strings.EqualFold(host, machine)

@@ -12,11 +12,12 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// settingsCheck looks for members whose settings work with this node's, but badly.
+// settingsCheck is the state of settingsLoop, which warns of members whose settings are compatible
+// with this node's but probably a mistake.
 type settingsCheck struct {
 	poolsDiffer atomic.Pointer[map[wire.NodeID][]string]
 	known       map[uint64]peer.Pools // by the hash in a member's traits
-	lopsided    bool                  // has been logged
+	unbalanced  bool                  // has been logged
 }
 
 // PoolsDiffer returns, for each live member whose pools are not this node's, the
@@ -107,11 +108,11 @@ func (c *Cluster) compareSizes(members []wire.Member) {
 	least, most := slices.MinFunc(members, byRoom), slices.MaxFunc(members, byRoom)
 	// While weights are coming into force, the list does not show the final ones.
 	final := !slices.ContainsFunc(members, func(m wire.Member) bool { return !m.Traits.Weighted })
-	lopsided := final && room(most) >= maxImbalance*room(least)
-	if lopsided && !c.settings.lopsided {
+	unbalanced := final && room(most) >= maxImbalance*room(least)
+	if unbalanced && !c.settings.unbalanced {
 		c.log.Warn("the members' sizes are out of proportion to their weights, so some evict while others have room: set cluster.weight by size",
 			"fullest", least.Address, "its_bytes", max(least.DiskSize, least.MemorySize), "its_weight", float64(least.Traits.Weight)/1000,
 			"emptiest", most.Address, "bytes", max(most.DiskSize, most.MemorySize), "weight", float64(most.Traits.Weight)/1000)
 	}
-	c.settings.lopsided = lopsided
+	c.settings.unbalanced = unbalanced
 }

@@ -9,7 +9,8 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// IsUnowned reports whether a copy of a chunk on this node would be one of others' chunks.
+// IsUnowned reports whether this node is not an owner of a chunk, so that its copy would be
+// unowned.
 func (c *Cluster) IsUnowned(pool *store.Pool, id wire.ChunkID) bool {
 	return !c.owns(c.View(), pool, id)
 }
@@ -30,8 +31,8 @@ func (c *Cluster) UnownedMarked() bool {
 	return marked != nil && *marked == c.ownership(c.View())
 }
 
-// markUnownedLoop tells the store which of its chunks are unowned copies, after a start and whenever the
-// owners change. A node that is handing a chunk over still owns it.
+// markUnownedLoop tells the store which of its chunks are unowned copies, after a start and
+// whenever the owners change. A node still owns a chunk while it is handing it off.
 func (c *Cluster) markUnownedLoop() {
 	tick := time.NewTicker(c.opts.GossipInterval)
 	defer tick.Stop()
@@ -65,7 +66,8 @@ func (c *Cluster) markUnowned(v *replication.View, under ownership) error {
 		if c.ownership(c.View()) != under {
 			return errOwnersChanged
 		}
-		// Between the two it depends on the chunk's pool, which is not known.
+		// The store does not know which of the pools that share this room the chunk belongs to. So
+		// the chunk is marked only if the answer is the same for all of them.
 		fewest, most := c.replicas.around(pool)
 		unowned := !v.AmongFirst(id.Point(), most)
 		if unowned || v.AmongFirst(id.Point(), fewest) {

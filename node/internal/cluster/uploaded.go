@@ -61,14 +61,14 @@ func (c *Cluster) RecordUpload(pool *store.Pool, id wire.ChunkID) {
 // Uploaded reports whether clients have lately sent all of these chunks for the pool,
 // to any nodes. Most send a chunk to its owner, so the other nodes are asked last.
 func (c *Cluster) Uploaded(ctx context.Context, pool *store.Pool, ids wire.IDs) (bool, error) {
-	all := func(list []ChunkStatus) bool { return !slices.ContainsFunc(list, gone) }
-	holdings, err := c.onChunks(ctx, peer.ChunksUploaded, pool, ids, wire.WriteMemory, c.opts.Replicas, all)
+	all := func(list []ChunkStatus) bool { return !slices.ContainsFunc(list, isMissing) }
+	statuses, err := c.onChunks(ctx, peer.ChunksUploaded, pool, ids, wire.WriteMemory, c.opts.Replicas, all)
 	if err != nil {
 		return false, err
 	}
 	rest := &peer.Chunks{Op: peer.ChunksUploaded, HasChunk: wire.HasChunk{Pool: []byte(pool.Prefix())}}
-	for i, h := range holdings {
-		if gone(h) {
+	for i, h := range statuses {
+		if isMissing(h) {
 			rest.IDs = rest.IDs.Add(ids.At(i))
 		}
 	}
@@ -78,11 +78,11 @@ func (c *Cluster) Uploaded(ctx context.Context, pool *store.Pool, ids wire.IDs) 
 	var mu sync.Mutex
 	found := make([]peer.Presence, rest.IDs.Len())
 	// What a silent node has received counts as not sent, and the client sends it again.
-	each(c.View().Peers(), func(_ int, m *replication.Peer) error {
-		held, err := c.askChunks(ctx, m, rest)
+	inParallel(c.View().Peers(), func(_ int, m *replication.Peer) error {
+		presence, err := c.askChunks(ctx, m, rest)
 		mu.Lock()
 		defer mu.Unlock()
-		for i, h := range held {
+		for i, h := range presence {
 			found[i] |= h
 		}
 		return err

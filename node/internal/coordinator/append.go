@@ -11,9 +11,9 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// extend returns old with w's value added, and without a version. The addition
-// goes into the tail while that has room. Otherwise the old value's last, short
-// chunk, its tail and the addition are cut into chunks anew.
+// extend returns the descriptor of old with w's value appended. The descriptor has no version yet.
+// The addition goes into the tail while that has room. Otherwise extend cuts new chunks from the
+// old value's last chunk (if that is short), its tail and the addition.
 func (c *Coordinator) extend(ctx context.Context, k store.Key, old *wire.Descriptor, w *peer.Write) (*wire.Descriptor, error) {
 	added, next := w.Descriptor, *old
 	next.Version, next.Size = 0, old.Size+added.Size
@@ -27,14 +27,14 @@ func (c *Coordinator) extend(ctx context.Context, k store.Key, old *wire.Descrip
 	}
 	kept := int(old.Chunked / wire.ChunkSize)
 	start := uint64(kept) * wire.ChunkSize
-	// These chunks are about to be replaced, so they are not worth a copy here.
+	// The readers do not promote, because the chunks that they read are about to be replaced.
 	before, after := c.reader(k, store.Entry{Descriptor: old}, true), c.reader(k, store.Entry{Descriptor: added}, true)
 	defer Value{Reader: before}.Release()
 	defer Value{Reader: after}.Release()
 	if err := before.Select(wire.Range{Offset: start}); err != nil {
 		return nil, err
 	}
-	ids, err := c.recut(ctx, k.Pool(), io.MultiReader(before.Stream(ctx), after.Stream(ctx)), next.Size-start, w.Mode)
+	ids, err := c.storeAsChunks(ctx, k.Pool(), io.MultiReader(before.Stream(ctx), after.Stream(ctx)), next.Size-start, w.Mode)
 	switch {
 	case errors.Is(err, wire.CodeNotFound) && before.Remaining().Length > 0:
 		return nil, wire.Errorf(wire.CodeConflict, "cannot append: the value's last chunk has been evicted; delete the value or put it anew")
@@ -45,8 +45,9 @@ func (c *Coordinator) extend(ctx context.Context, k store.Key, old *wire.Descrip
 	}
 	next.Chunked, next.Tail = next.Size, nil
 	next.First, next.IDs = kept, ids
-	// The new chunks replace bytes that every owner has. And a copy that came after
-	// the next append had replaced it in turn would be written to the disk for nothing.
+	// Every owner has the bytes that the new chunks replace, so every owner must get the new chunks
+	// before the old ones are cooled. Also, a copy that arrived after the next append had replaced
+	// it would be written to the disk for nothing.
 	if err := c.Cluster.AwaitPushes(ctx); err != nil {
 		return nil, err
 	}
@@ -60,8 +61,8 @@ func (c *Coordinator) extend(ctx context.Context, k store.Key, old *wire.Descrip
 	return &next, nil
 }
 
-// recut stores size bytes of r as chunks.
-func (c *Coordinator) recut(ctx context.Context, pool *store.Pool, r io.Reader, size uint64, mode wire.WriteMode) (ids wire.IDs, err error) {
+// storeAsChunks stores size bytes of r as chunks, and returns their IDs. The chunks are not committed.
+func (c *Coordinator) storeAsChunks(ctx context.Context, pool *store.Pool, r io.Reader, size uint64, mode wire.WriteMode) (ids wire.IDs, err error) {
 	st := pool.NewStage(nil)
 	defer st.Close()
 	for size > 0 {

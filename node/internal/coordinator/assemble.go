@@ -18,9 +18,9 @@ func (n EvictedPart) Error() string {
 	return fmt.Sprintf("part %d has been evicted from the cache: upload it again", uint16(n))
 }
 
-// Assemble returns the descriptor of the parts in a row, with its chunks in place for Put.
-// A part that starts at a multiple of the chunk size gives its chunks as they are. The
-// bytes of the others are read and cut anew.
+// Assemble returns the descriptor of the concatenated parts, with its chunks in place for Put. A
+// part that starts at a chunk boundary of the value keeps its chunks. The bytes of the other parts
+// are read and cut into new chunks.
 func (m *Multipart) Assemble(ctx context.Context, parts []Part) (*wire.Descriptor, error) {
 	pool, d := m.log.Pool(), new(wire.Descriptor)
 	for _, p := range parts {
@@ -41,7 +41,8 @@ func (m *Multipart) Assemble(ctx context.Context, parts []Part) (*wire.Descripto
 		return d, err
 	}
 	for len(parts) > 0 {
-		// The run is the parts up to the next one that ends with a chunk.
+		// Take the parts up to the next one that ends at a chunk boundary. Only the first of them
+		// starts at a boundary, so only its full chunks can be kept.
 		count, size := 1, parts[0].Size
 		for ; count < len(parts) && size%wire.ChunkSize != 0; count++ {
 			size += parts[count].Size
@@ -53,7 +54,7 @@ func (m *Multipart) Assemble(ctx context.Context, parts []Part) (*wire.Descripto
 		in.rest, in.skip = parts[:count], kept
 		d.IDs = append(d.IDs, parts[0].ids[:wire.Chunks(kept)*wire.IDSize]...)
 		for at := kept; at < size; at += wire.ChunkSize {
-			cut, err := m.c.recut(ctx, pool, in, min(size-at, wire.ChunkSize), wire.WriteDefault)
+			cut, err := m.c.storeAsChunks(ctx, pool, in, min(size-at, wire.ChunkSize), wire.WriteDefault)
 			if err != nil {
 				return nil, err
 			}
@@ -66,8 +67,9 @@ func (m *Multipart) Assemble(ctx context.Context, parts []Part) (*wire.Descripto
 	return d, nil
 }
 
+// checkPresent returns an EvictedPart for the first part that has lost a chunk.
 func (m *Multipart) checkPresent(ctx context.Context, parts []Part) error {
-	gone, err := m.c.firstGone(ctx, m.log.Pool(), idsOf(parts))
+	gone, err := m.c.firstMissing(ctx, m.log.Pool(), idsOf(parts))
 	if err != nil || gone < 0 {
 		return err
 	}
@@ -77,8 +79,8 @@ func (m *Multipart) checkPresent(ctx context.Context, parts []Part) error {
 	return EvictedPart(parts[0].Number)
 }
 
-// partReader reads parts in a row. It cools each one's chunks when it has read them, so
-// that the new chunks take their room and the value need not fit twice.
+// partReader reads the concatenation of parts. It cools each part's chunks when it has read them,
+// so that the new chunks take their room and the value need not fit twice.
 type partReader struct {
 	ctx  context.Context
 	m    *Multipart
@@ -129,7 +131,8 @@ func (r *partReader) closePart() {
 	}
 }
 
-// cool spares the chunks that the value has elsewhere too, such as runs of zeros, and those of other values.
+// cool cools the chunks of a part that has been read. It skips those that another value uses, and
+// those that occur elsewhere in this value, such as chunks of zeros.
 func (r *partReader) cool(part *Part) {
 	if part.Shared {
 		return

@@ -1,6 +1,7 @@
 package coordinator
 
 import (
+	"bytes"
 	"context"
 	"time"
 
@@ -10,8 +11,9 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Check describes a value and, unless g is brief, where the range's bytes are.
-// It warms nothing, unless g is continued.
+// Check describes a value and, unless g.Brief is set, says which tiers have the bytes of g's range.
+// It does not count as a use. The exception is a brief and continued request, with which a client
+// reports a range that it has read straight from the chunks' owners.
 func (c *Coordinator) Check(ctx context.Context, k store.Key, g *wire.Get) (*wire.CheckReply, error) {
 	lookup := func(o store.LookupOptions) (store.Entry, error) { return c.lookup(ctx, k, o, g.Version) }
 	if g.Brief {
@@ -20,20 +22,20 @@ func (c *Coordinator) Check(ctx context.Context, k store.Key, g *wire.Get) (*wir
 			return nil, err
 		}
 		if g.Continued && !g.NoPromote {
-			c.renew(ctx, k, g.Range, e.Descriptor)
+			c.logRangeRead(ctx, k, g.Range, e.Descriptor)
 		}
-		return c.report(ctx, k, g, e)
+		return c.checkReply(ctx, k, g, e)
 	}
 	e, done, err := c.lookupWhole(ctx, lookup)
 	if err != nil {
 		return nil, err
 	}
 	defer done()
-	return c.report(ctx, k, g, e)
+	return c.checkReply(ctx, k, g, e)
 }
 
-// renew logs a range that a client has read from the chunks' owners, as if this node had served it.
-func (c *Coordinator) renew(ctx context.Context, k store.Key, span wire.Range, head *wire.Descriptor) {
+// logRangeRead logs a range that a client has read from the chunks' owners, as if this node had served it.
+func (c *Coordinator) logRangeRead(ctx context.Context, k store.Key, span wire.Range, head *wire.Descriptor) {
 	start, end, err := span.Cut(head.Size)
 	if err != nil {
 		return // the reply says so
@@ -43,7 +45,7 @@ func (c *Coordinator) renew(ctx context.Context, k store.Key, span wire.Range, h
 	})
 }
 
-func (c *Coordinator) report(ctx context.Context, k store.Key, g *wire.Get, e store.Entry) (*wire.CheckReply, error) {
+func (c *Coordinator) checkReply(ctx context.Context, k store.Key, g *wire.Get, e store.Entry) (*wire.CheckReply, error) {
 	reply := &wire.CheckReply{
 		Version: e.Version, Size: e.Size, Expiry: e.Expiry, Flags: e.Flags, Chunks: uint32(wire.Chunks(e.Chunked)),
 		ContentType: e.ContentType, Metadata: e.Metadata,
@@ -58,24 +60,28 @@ func (c *Coordinator) report(ctx context.Context, k store.Key, g *wire.Get, e st
 			return nil, err
 		}
 	}
-	// A tail that has just come from the origin is in memory now.
-	list.add(wire.Span{Offset: e.Chunked, Length: e.Size - e.Chunked, Tier: e.Tier % wire.TierOrigin, Dirty: e.Dirty})
+	tail := wire.Span{Offset: e.Chunked, Length: e.Size - e.Chunked, Tier: e.Tier, Dirty: e.Dirty}
+	if tail.Tier == wire.TierOrigin { // it has just been fetched, and so is in memory now
+		tail.Tier = wire.TierMemory
+	}
+	list.add(tail)
 	return reply, nil
 }
 
+// chunkSpans adds the cached blocks of d's chunks to list, each in its nearest tier.
 func (c *Coordinator) chunkSpans(ctx context.Context, pool *store.Pool, d *wire.Descriptor, list spans) error {
 	first, last := int(list.start/wire.ChunkSize), wire.Chunks(min(list.end, d.Chunked))
-	ctx, cancel := c.step(ctx)
+	ctx, cancel := c.stepContext(ctx)
 	defer cancel()
-	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksStat, pool, d.IDs[first*wire.IDSize:last*wire.IDSize], wire.WriteMemory)
-	for i, h := range holdings {
+	statuses, err := c.Cluster.OnChunks(ctx, peer.ChunksStat, pool, d.IDs[first*wire.IDSize:last*wire.IDSize], wire.WriteMemory)
+	for i, h := range statuses {
 		id, size, _ := d.Chunk(first + i)
 		state, base := pool.Chunk(id), uint64(first+i)*wire.ChunkSize
 		for block := range wire.Blocks(size) {
 			s := wire.Span{Offset: base + uint64(block)*wire.BlockSize, Length: uint64(min(wire.BlockSize, size-block*wire.BlockSize))}
 			switch {
 			case state.Memory&(1<<block) != 0:
-				// A copy that only passed through here is never dirty, but its owners' may be.
+				// An unowned copy is never dirty, but the owners' copies may be.
 				s.Tier, s.Dirty = wire.TierMemory, state.Dirty || (!state.Disk && h.Presence&peer.PresenceDirty != 0)
 			case state.Disk:
 				s.Tier = wire.TierDisk
@@ -96,6 +102,7 @@ type spans struct {
 	start, end uint64
 }
 
+// add clips s to the range, and merges it into the last span if it continues that.
 func (l spans) add(s wire.Span) {
 	from, to := max(s.Offset, l.start), min(s.Offset+s.Length, l.end)
 	if from >= to || l.reply.More {
@@ -108,21 +115,23 @@ func (l spans) add(s wire.Span) {
 			return
 		}
 	}
-	if l.reply.More = len(l.reply.Spans) == wire.MaxSpans; !l.reply.More {
-		l.reply.Spans = append(l.reply.Spans, s)
+	if len(l.reply.Spans) == wire.MaxSpans {
+		l.reply.More = true
+		return
 	}
+	l.reply.Spans = append(l.reply.Spans, s)
 }
 
-// List calls visit for the values with a key prefix that this node may serve.
-// The key dies when visit returns.
+// List calls visit for each value under a prefix that this node has and may serve. The key is valid
+// only until visit returns.
 func (c *Coordinator) List(ctx context.Context, prefix []byte, visit func(wire.Listed) error) error {
-	step, cancel := c.step(ctx)
+	step, cancel := c.stepContext(ctx)
 	defer cancel()
 	if _, err := c.Cluster.Current(step); err != nil {
 		return err
 	}
 	return c.Store.Scan(ctx, func(key []byte, head *wire.Descriptor) error {
-		if len(key) < len(prefix) || string(key[:len(prefix)]) != string(prefix) {
+		if !bytes.HasPrefix(key, prefix) {
 			return nil
 		}
 		if !c.Cluster.Serves(wire.KeyPoint(key), head.Version, time.Now()) {

@@ -1,5 +1,3 @@
-// Package coordinator carries out client requests, for both servers: get, put,
-// remove and check, against the store, else peers, else an origin.
 package coordinator
 
 import (
@@ -42,15 +40,16 @@ type Options struct {
 // Coordinator is safe for concurrent use.
 type Coordinator struct {
 	Options
-	failures    failures
-	changes     rate.Sometimes // of the log
-	unconfirmed rate.Sometimes // likewise
-	runs        runs
-	flights     flights
-	downloads   downloads
-	wholeReads  wholeReads
-	spares      sync.Pool    // of descriptors, for GetRecycled
-	unsettled   atomic.Int64 // writes to origins that expireLater follows up
+	failures failures
+	// These limit how often their warnings are logged.
+	changeLog      rate.Sometimes
+	unconfirmedLog rate.Sometimes
+	runs           runs
+	flights        flights
+	downloads      downloads
+	wholeReads     wholeReads
+	descriptors    sync.Pool    // of descriptors, for GetRecycled
+	writesInDoubt  atomic.Int64 // writes to origins that expireLater follows up
 
 	// Shared work runs under ctx, so that it outlives whoever asked first.
 	ctx        context.Context
@@ -63,7 +62,7 @@ type Coordinator struct {
 func New(o Options) *Coordinator {
 	c := &Coordinator{Options: o}
 	c.flights.init(o.Pools)
-	c.changes.Interval, c.unconfirmed.Interval = 10*time.Second, 10*time.Second
+	c.changeLog.Interval, c.unconfirmedLog.Interval = 10*time.Second, 10*time.Second
 	c.downloads.objects, c.downloads.byName = map[string]*object{}, map[wire.ChunkID]*download{}
 	c.wholeReads.byKey = map[string]*wholeRead{}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
@@ -80,8 +79,8 @@ func (c *Coordinator) Close() {
 
 var errStopping = wire.Errorf(wire.CodeUnavailable, "this node is stopping")
 
-// enter registers work that Close waits for, until background.Done.
-func (c *Coordinator) enter() error {
+// beginWork registers work that Close waits for. The caller calls background.Done when that ends.
+func (c *Coordinator) beginWork() error {
 	c.closing.RLock()
 	defer c.closing.RUnlock()
 	if c.ctx.Err() != nil {
@@ -91,7 +90,9 @@ func (c *Coordinator) enter() error {
 	return nil
 }
 
-func (c *Coordinator) step(ctx context.Context) (context.Context, context.CancelFunc) {
+// stepContext bounds one wait for peers, the disk or memory. A whole request has no such bound, because a
+// large value takes as long as its client does.
+func (c *Coordinator) stepContext(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(ctx, c.Timeout)
 }
 
@@ -100,6 +101,8 @@ func (c *Coordinator) settings(p *store.Pool) *Pool { return &c.Pools[p.Index()]
 // HasOrigin reports whether a pool is read through from an origin.
 func (c *Coordinator) HasOrigin(p *store.Pool) bool { return c.settings(p).Origin != nil }
 
+// expiry returns when a value with the given TTL expires, in Unix milliseconds, or 0 for never. A
+// TTL of 0 stands for the pool's.
 func (c *Coordinator) expiry(p *store.Pool, ttl uint32, now time.Time) int64 {
 	life := time.Duration(ttl) * time.Second
 	if ttl == 0 {
@@ -111,7 +114,7 @@ func (c *Coordinator) expiry(p *store.Pool, ttl uint32, now time.Time) int64 {
 	return now.Add(life).UnixMilli()
 }
 
-// Peer answers a request of another node that needs a goroutine.
+// Peer answers a request of another node that may have to wait, and so runs on a goroutine.
 func (c *Coordinator) Peer(ctx context.Context, t wire.Type, payload []byte) ([]byte, error) {
 	switch t {
 	case peer.TypeFill, peer.TypeFollow:
@@ -120,7 +123,7 @@ func (c *Coordinator) Peer(ctx context.Context, t wire.Type, payload []byte) ([]
 	case peer.TypeStream:
 		return c.handleStream(ctx, payload)
 	case peer.TypeAdmit:
-		return c.handleClaim(ctx, payload)
+		return c.handleAdmission(ctx, payload)
 	}
 	return c.Cluster.Handle(ctx, t, payload)
 }

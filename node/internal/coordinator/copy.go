@@ -20,8 +20,8 @@ func (c *Coordinator) Shareable(k store.Key, head *wire.Descriptor, span wire.Ra
 
 // Share returns a descriptor for a copy of a Shareable range, which uses the same chunks. It fails with
 // wire.CodeConflict if the value has been replaced, and with wire.CodeNotFound if a chunk is gone.
-func (c *Coordinator) Share(ctx context.Context, held *governor.Reservation, k store.Key, head *wire.Descriptor, span wire.Range) (*wire.Descriptor, error) {
-	if err := held.Await(ctx, int(descriptorCost(span.Length))+c.Footprint(head.HeadBytes()+wire.BlockSize)); err != nil {
+func (c *Coordinator) Share(ctx context.Context, reservation *governor.Reservation, k store.Key, head *wire.Descriptor, span wire.Range) (*wire.Descriptor, error) {
+	if err := reservation.Await(ctx, int(descriptorCost(span.Length))+c.Footprint(head.HeadBytes()+wire.BlockSize)); err != nil {
 		return nil, err
 	}
 	d := &wire.Descriptor{Size: span.Length}
@@ -36,7 +36,7 @@ func (c *Coordinator) Share(ctx context.Context, held *governor.Reservation, k s
 			return nil, wire.Errorf(wire.CodeInternal, "the value's descriptor says nothing of the bytes from %d on", rest.Offset)
 		}
 	}
-	return d, c.keep(ctx, k.Pool(), d.IDs)
+	return d, c.pinChunks(ctx, k.Pool(), d.IDs)
 }
 
 // addExcerpt extends d, a copy of a value from start on, and reports whether the excerpt had anything for it.
@@ -55,15 +55,16 @@ func addExcerpt(d, excerpt *wire.Descriptor, start uint64) (added bool) {
 	return added
 }
 
-// keep holds chunks for a commit, even if the value that has them now is deleted first.
-func (c *Coordinator) keep(ctx context.Context, pool *store.Pool, ids wire.IDs) error {
+// pinChunks pins chunks until their commit, so that they stay even if the value that has them now is
+// deleted first.
+func (c *Coordinator) pinChunks(ctx context.Context, pool *store.Pool, ids wire.IDs) error {
 	if len(ids) == 0 {
 		return nil
 	}
-	ctx, cancel := c.step(ctx)
+	ctx, cancel := c.stepContext(ctx)
 	defer cancel()
-	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksKeep, pool, ids, wire.WriteDefault)
-	for i, h := range holdings {
+	statuses, err := c.Cluster.OnChunks(ctx, peer.ChunksKeep, pool, ids, wire.WriteDefault)
+	for i, h := range statuses {
 		if h.Size() == 0 {
 			return wire.Errorf(wire.CodeNotFound, "not found: the value's chunk %v has been evicted", ids.At(i))
 		}

@@ -11,9 +11,11 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// These methods are replication.Values: what a key's leader asks of the coordinator.
+// The exported methods in this file implement replication.Values. The key's leader calls them for
+// the parts of a write that depend on pools, chunks or origins.
 
-// Label gives a new value its expiry, content type, flags and metadata. d is nil for a delete.
+// Label gives a new value its expiry, content type, flags and metadata. For a delete d is nil, and
+// Label discards what the origin has said about the key so far.
 func (c *Coordinator) Label(k *store.Key, p *wire.Put, d *wire.Descriptor, now time.Time) {
 	if d != nil {
 		d.Expiry, d.ContentType, d.Flags, d.Metadata = c.expiry(k.Pool(), p.TTL, now), p.ContentType, p.Flags, p.Metadata
@@ -28,17 +30,18 @@ func (c *Coordinator) WriteTimeout(w *peer.Write) time.Duration {
 	switch {
 	case w.FromOrigin():
 		return originWait
-	case w.Extend && w.Descriptor != nil: // its leader reads and writes all of what is added
+	case w.Extend && w.Descriptor != nil: // the leader rewrites the addition: one more timeout for each 256 MiB
 		return c.Timeout * time.Duration(1+w.Descriptor.Size>>28)
 	}
 	return c.Timeout
 }
 
-// Decide works out an append, or a write from an origin.
+// Decide works out the descriptor that an append or a write from an origin results in. It calls
+// done from another goroutine.
 func (c *Coordinator) Decide(k store.Key, w *peer.Write, current *wire.Descriptor, done func(replication.Decision)) {
 	go func() {
 		var d replication.Decision
-		err := c.fly(func(ctx context.Context) error {
+		err := c.runTracked(func(ctx context.Context) error {
 			if w.FromOrigin() {
 				d = c.resolve(ctx, k, w, current)
 				return d.Err
@@ -59,7 +62,7 @@ func (c *Coordinator) Decide(k store.Key, w *peer.Write, current *wire.Descripto
 	}()
 }
 
-// relabel changes what an append asks to have changed.
+// relabel applies the TTL, content type, flags and metadata that an append gives. The others stay.
 func (c *Coordinator) relabel(k store.Key, w *peer.Write, d *wire.Descriptor) error {
 	if w.TTL != 0 {
 		d.Expiry = c.expiry(k.Pool(), w.TTL, time.Now())
@@ -74,7 +77,7 @@ func (c *Coordinator) relabel(k store.Key, w *peer.Write, d *wire.Descriptor) er
 	if err := cmp.Or(old.Parse(d.Metadata), given.Parse(w.Metadata)); err != nil {
 		return err
 	}
-	// The old ETag and date stood for other bytes, so they go.
+	// The old ETag and date described other bytes, so they are not carried over.
 	given.ContentEncoding = cmp.Or(given.ContentEncoding, old.ContentEncoding)
 	given.ContentDisposition = cmp.Or(given.ContentDisposition, old.ContentDisposition)
 	given.CacheControl = cmp.Or(given.CacheControl, old.CacheControl)
@@ -90,7 +93,7 @@ func (c *Coordinator) relabel(k store.Key, w *peer.Write, d *wire.Descriptor) er
 // Cool tells the owners of chunks that a value no longer uses them.
 func (c *Coordinator) Cool(k store.Key, ids wire.IDs, done func()) {
 	go func() {
-		if c.enter() == nil {
+		if c.beginWork() == nil {
 			c.cool(c.ctx, peer.ChunksCool, k.Pool(), ids)
 			c.background.Done()
 		}

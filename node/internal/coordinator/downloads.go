@@ -19,27 +19,28 @@ import (
 const (
 	// smallBytes is the most that a request to an origin can be for and count as small.
 	smallBytes = 1 << 20
-	// minSkip is how much of a chunk must come before a reader's blocks for those to be
-	// fetched first, which costs a second request.
+	// minSkip is the least offset in a chunk at which a reader's blocks are fetched before the
+	// start of the chunk. Doing so costs a second request.
 	minSkip = 256 << 10
 	// maxSpan is the most chunks in one request. A longer one saves little more of the
 	// origin's latency, and needs more read-ahead to keep all connections busy.
 	maxSpan = 4
 	// maxSpanTime is how long such a request should take at most, since others wait for its slot.
 	maxSpanTime = time.Second
-	// linger is how long a download that has not begun outlives its last follower, who may
-	// only be between two requests.
-	linger = 250 * time.Millisecond
+	// followerGrace is how long a queued download outlives its last follower, who may only be between two
+	// requests.
+	followerGrace = 250 * time.Millisecond
 )
 
-// downloads is what this node is fetching from origins, or is about to. A download that has
-// begun goes on when its readers leave, and origin_concurrency bounds those. The others
-// last only while somebody follows them.
+// downloads is the table of chunks that this node is fetching from origins, or has queued. A
+// follower is a reader that waits for a download. A download that has begun goes on when its
+// followers leave, and origin_concurrency bounds the number of those. A queued one lasts only while
+// it has a follower.
 type downloads struct {
 	mu      sync.Mutex
 	objects map[string]*object
-	// byName also has those that were stored within followWait. A reader that was between two
-	// requests then still learns the ID, even if the descriptor has been evicted.
+	// byName also keeps a finished download for followWait. So a reader that was between two
+	// requests still learns the chunk's ID, even if the descriptor has been evicted.
 	byName map[wire.ChunkID]*download
 }
 
@@ -51,27 +52,27 @@ type object struct {
 	validator []byte // a descriptor's
 	ctx       context.Context
 	cancel    context.CancelFunc
-	version   atomic.Uint64 // the descriptor's public one, if that has been seen
-	awaited   atomic.Bool   // a reader waits for one of queue
+	version   atomic.Uint64 // the descriptor's public version, or 0 if it is not known
+	awaited   atomic.Bool   // a reader is waiting for a queued download
 	chunkTime atomic.Int64  // how long the last chunk took to arrive; 0 before the first
 
 	// downloads.mu guards the rest.
-	chunks  map[int]*download
-	queue   []*download // those that wait for a slot, by index
-	workers int         // that wait for a slot
-	piece   *piece      // set while it comes in one piece
+	chunks     map[int]*download
+	queue      []*download         // those that wait for one of the origin's slots, by index
+	workers    int                 // the goroutines that wait for a slot
+	sequential *sequentialDownload // set while the object is arriving in one piece
 }
 
-// piece is the one reply that gives all of an object's chunks in turn.
-type piece struct {
+// sequentialDownload is the state of one reply that delivers all of an object's chunks in order.
+type sequentialDownload struct {
 	next int           // the first chunk that has not begun
 	done chan struct{} // closed by end, once no more chunks are to be waited for
 	end  func()
 }
 
-func newPiece() *piece {
+func newSequentialDownload() *sequentialDownload {
 	done := make(chan struct{})
-	return &piece{done: done, end: sync.OnceFunc(func() { close(done) })}
+	return &sequentialDownload{done: done, end: sync.OnceFunc(func() { close(done) })}
 }
 
 // download is one chunk of an object.
@@ -137,7 +138,7 @@ func (o *object) priority() origin.Priority {
 	return origin.Ahead
 }
 
-// setQueue changes the queue, or notes a change of its downloads. downloads.mu is held.
+// setQueue replaces the queue and updates o.awaited. The caller holds downloads.mu.
 func (o *object) setQueue(queue []*download) {
 	o.queue = queue
 	o.awaited.Store(slices.ContainsFunc(queue, func(d *download) bool { return d.awaited }))
@@ -152,8 +153,9 @@ func (ds *downloads) add(o *object, index int) *download {
 	return d
 }
 
-// join makes the caller a follower of f's chunk, until leave. It returns nil if f is passive and
-// the chunk is not coming. The caller of a new download must queue or end it.
+// join makes the caller a follower of f's chunk, until it calls leave. It returns nil if f is
+// passive and the chunk is not being downloaded. If the download is new, the caller must queue or
+// end it.
 func (c *Coordinator) join(f *peer.Follow) (d *download, isNew bool) {
 	ds, index := &c.downloads, int(f.Index)
 	ds.mu.Lock()
@@ -169,7 +171,7 @@ func (c *Coordinator) join(f *peer.Follow) (d *download, isNew bool) {
 		d = earlier
 	case o != nil && o.chunks[index] != nil:
 		d = o.chunks[index]
-	case o != nil && o.piece != nil && index >= o.piece.next:
+	case o != nil && o.sequential != nil && index >= o.sequential.next:
 		d = ds.add(o, index)
 	case f.Passive:
 		return nil, false
@@ -186,6 +188,7 @@ func (c *Coordinator) join(f *peer.Follow) (d *download, isNew bool) {
 	return d, isNew
 }
 
+// leave undoes join. A queued download that has no follower left ends after followerGrace.
 func (ds *downloads) leave(d *download) {
 	ds.mu.Lock()
 	defer ds.mu.Unlock()
@@ -193,7 +196,7 @@ func (ds *downloads) leave(d *download) {
 	if d.followers > 0 || d.begun {
 		return
 	}
-	time.AfterFunc(linger, func() {
+	time.AfterFunc(followerGrace, func() {
 		ds.mu.Lock()
 		defer ds.mu.Unlock()
 		if d.followers == 0 && !d.begun {
@@ -226,9 +229,9 @@ func (ds *downloads) enqueue(d *download) bool {
 	return true
 }
 
-// dequeue begins the downloads for a worker's one request: the most urgent one, and those
-// right behind it if more are due than there are connections. So requests are long while
-// there is much to do, and short at the end, which keeps every connection busy.
+// dequeue begins the downloads for one request to the origin. It takes the most urgent chunk, and
+// also the chunks right after it if more are due than there are connections. So requests are long
+// while there is much to do and short at the end, which keeps every connection busy.
 func (ds *downloads) dequeue(o *object, connections int) []*download {
 	ds.mu.Lock()
 	defer ds.mu.Unlock()
@@ -297,16 +300,16 @@ func (ds *downloads) forget(d *download) {
 }
 
 func (ds *downloads) dropIfIdle(o *object) {
-	if len(o.chunks) == 0 && o.piece == nil {
+	if len(o.chunks) == 0 && o.sequential == nil {
 		delete(ds.objects, o.name)
 		o.cancel()
 	}
 }
 
-// await returns once some of the blocks can be read, or else the chunk is stored or has
-// failed, or patience is over. count is as for peer.Follow.
-func (d *download) await(ctx context.Context, first, count int, patience time.Duration) (peer.Progress, error) {
-	timer := time.NewTimer(patience)
+// await returns once some of the given blocks can be read, the chunk is stored or has failed, or
+// the timeout has passed. With a count of 0 it waits for the whole chunk.
+func (d *download) await(ctx context.Context, first, count int, timeout time.Duration) (peer.Progress, error) {
+	timer := time.NewTimer(timeout)
 	defer timer.Stop()
 	for {
 		var more <-chan struct{}
@@ -324,7 +327,7 @@ func (d *download) await(ctx context.Context, first, count int, patience time.Du
 		case <-timer.C:
 			return peer.Progress{State: peer.Pending}, nil
 		case <-ctx.Done():
-			return peer.Progress{}, errLeft(ctx)
+			return peer.Progress{}, errWaitEnded(ctx)
 		}
 	}
 }

@@ -104,9 +104,9 @@ func TestOnlyADownloadThatHasBegunOutlivesItsFollowers(t *testing.T) {
 		for _, d := range []*download{begun, left, followed} {
 			ds.leave(d)
 		}
-		time.Sleep(linger / 2)
+		time.Sleep(followerGrace / 2)
 		queue(c, true, 5) // its follower asks again
-		time.Sleep(linger)
+		time.Sleep(followerGrace)
 		if ds.find(begun.name) != begun || ds.find(left.name) != nil || ds.find(followed.name) != followed {
 			t.Errorf("the downloads are %v", begun.object.chunks)
 		}

@@ -9,8 +9,8 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// failures remembers for a moment what an origin answered, so that the requests
-// that queue for one key do not each ask it again.
+// failures is a short-lived negative cache of the origins' misses and errors. Without it, each of
+// the requests that queue for one key would ask the origin again.
 type failures struct {
 	mu      sync.Mutex
 	entries map[wire.ChunkID]failure // by the key's hash
@@ -21,11 +21,13 @@ type failures struct {
 type failure struct {
 	err   error
 	until time.Time
-	// view is the one that it holds under. In another, a different leader may have deleted the key.
+	// view is the only view under which the entry is valid. Under another, a different leader may
+	// have deleted the key.
 	view *replication.View
 }
 
-// attempt is one request to an origin, from before it is sent.
+// attempt is one request to an origin. It is created before the request is sent, so that it can
+// tell whether the key has been deleted meanwhile.
 type attempt struct {
 	failures  *failures
 	hash      wire.ChunkID
@@ -53,7 +55,7 @@ func (a attempt) remember(err error) {
 	f, d := a.failures, failureMemory
 	if errors.Is(err, wire.CodeNotFound) {
 		d = missMemory
-	} else if !down(err) && !errors.Is(err, wire.CodeTooLarge) {
+	} else if !originIsDown(err) && !errors.Is(err, wire.CodeTooLarge) {
 		return
 	}
 	f.mu.Lock()
@@ -67,7 +69,8 @@ func (a attempt) remember(err error) {
 	f.entries[a.hash] = failure{err, time.Now().Add(d), a.view}
 }
 
-func (a attempt) recall() error {
+// remembered returns the key's recent failure, or nil.
+func (a attempt) remembered() error {
 	f := a.failures
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -77,6 +80,7 @@ func (a attempt) recall() error {
 	return nil
 }
 
+// forget discards the key's failure, and those of the attempts that are under way.
 func (f *failures) forget(key []byte) {
 	hash := wire.HashFarm.Sum(key)
 	f.mu.Lock()

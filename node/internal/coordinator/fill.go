@@ -13,14 +13,15 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// This file is the side of the node that downloads a chunk for the whole cluster.
+// One node downloads each chunk for the whole cluster. This file is that node's side, and follow.go
+// is the reader's.
 
 const (
-	// fillHold is how long a fetched chunk is safe from eviction, so that the readers
-	// that wait for it get a moment to come.
-	fillHold = 250 * time.Millisecond
-	// followWait is how long a Follow waits at most. A node does not hear that a peer's
-	// reader has left, but sees that it does not ask again.
+	// fillPinTime is how long a downloaded chunk stays pinned, so that the readers that have waited
+	// for it can fetch it before it is evicted.
+	fillPinTime = 250 * time.Millisecond
+	// followWait bounds the wait of one Follow request. A node is not told when a peer's reader has
+	// left, but notices that the peer does not ask again.
 	followWait = 2 * time.Second
 )
 
@@ -42,6 +43,7 @@ func (c *Coordinator) handleFollow(ctx context.Context, t wire.Type, payload []b
 	}
 }
 
+// followHere joins or starts the download of f's chunk on this node, and waits for progress.
 func (c *Coordinator) followHere(ctx context.Context, f *peer.Follow) (peer.Progress, error) {
 	if k := c.Store.Key(f.Key); !c.HasOrigin(k.Pool()) || len(f.Validator) == 0 {
 		return peer.Progress{}, errNoOrigin(k)
@@ -56,13 +58,14 @@ func (c *Coordinator) followHere(ctx context.Context, f *peer.Follow) (peer.Prog
 	defer c.downloads.leave(d)
 	if isNew {
 		small := f.Small
-		c.spawn(func(context.Context) error { return c.start(d, small) }, func(err error) { c.fail(err, d) })
+		c.spawn(func(context.Context) error { return c.startDownload(d, small) }, func(err error) { c.failDownloads(err, d) })
 	}
 	return d.await(ctx, f.First, f.Count, followWait)
 }
 
-// start has a new download made, unless an earlier one has stored its chunk.
-func (c *Coordinator) start(d *download, smallRange bool) error {
+// startDownload runs a new download, unless an earlier one has stored the chunk already. Small reads bypass
+// the object's queue.
+func (c *Coordinator) startDownload(d *download, smallRange bool) error {
 	o := d.object
 	stored, err := c.isStored(d)
 	switch {
@@ -71,9 +74,9 @@ func (c *Coordinator) start(d *download, smallRange bool) error {
 	case stored:
 		c.downloads.end(d, peer.Progress{ID: d.known, Tier: wire.TierPeer}, nil)
 	case o.size <= smallBytes || smallRange:
-		c.work(o, origin.Small.Fixed, func() []*download { return c.downloads.begin(d) })
+		c.fetchInSlot(o, origin.Small.Fixed, func() []*download { return c.downloads.begin(d) })
 	case c.downloads.enqueue(d):
-		c.work(o, o.priority, func() []*download { return c.downloads.dequeue(o, c.originOf(o.key).Concurrency()) })
+		c.fetchInSlot(o, o.priority, func() []*download { return c.downloads.dequeue(o, c.originOf(o.key).Concurrency()) })
 	}
 	return nil
 }
@@ -85,8 +88,9 @@ func (c *Coordinator) isStored(d *download) (bool, error) {
 	if err != nil && !errors.Is(err, wire.CodeNotFound) {
 		return false, err
 	}
-	// The reader's descriptor may be gone or replaced. Its validator is enough.
-	if err == nil && e.Size == o.size && bytes.Equal(originsOf(e.Validator), originsOf(o.validator)) {
+	// The reader's descriptor may have been evicted or replaced. The download needs only its
+	// validator, so a miss is no error.
+	if err == nil && e.Size == o.size && bytes.Equal(originValidator(e.Validator), originValidator(o.validator)) {
 		if wholeOnly(e.Validator) {
 			return false, peer.ErrNoRanges
 		}
@@ -107,17 +111,18 @@ func (c *Coordinator) hasOwner(ctx context.Context, pool *store.Pool, id wire.Ch
 	if id == (wire.ChunkID{}) {
 		return false, nil
 	}
-	gone, err := c.firstGone(ctx, pool, id[:])
+	gone, err := c.firstMissing(ctx, pool, id[:])
 	return err == nil && gone < 0, err
 }
 
-// work waits for a slot, and then makes one request for the downloads that take gives.
-func (c *Coordinator) work(o *object, priority func() origin.Priority, take func() []*download) {
-	obj := origin.Object{Size: int64(o.size), Validator: originsOf(o.validator), Ranges: true}
+// fetchInSlot waits for one of the origin's slots, and then makes one request for the downloads that take
+// returns. They are chosen that late so that the most urgent go first.
+func (c *Coordinator) fetchInSlot(o *object, priority func() origin.Priority, take func() []*download) {
+	obj := origin.Object{Size: int64(o.size), Validator: originValidator(o.validator), Ranges: true}
 	body, err := c.originOf(o.key).Reserve(o.ctx, nameAtOrigin(o.key), obj, priority)
 	span := take()
 	if err != nil {
-		c.fail(err, span...)
+		c.failDownloads(err, span...)
 		return
 	}
 	c.receive(body, span, nil)
@@ -126,11 +131,11 @@ func (c *Coordinator) work(o *object, priority func() origin.Priority, take func
 // receive reads consecutive chunks from body, which it closes, and stores them. If described
 // is not nil, it is closed once the object's descriptor is written.
 func (c *Coordinator) receive(body *origin.Body, span []*download, described <-chan struct{}) {
-	var storing inOrder
+	var storing pendingStore
 	var err error = wire.CodeInternal // if there is a panic
 	defer func() {
 		body.Close()
-		c.fail(err, span...)
+		c.failDownloads(err, span...)
 		storing.wait()
 	}()
 	if len(span) == 0 {
@@ -139,6 +144,7 @@ func (c *Coordinator) receive(body *origin.Body, span []*download, described <-c
 	first, last := span[0], span[len(span)-1]
 	o, start := first.object, int64(first.index)*wire.ChunkSize
 	err = c.checkFit(o.ctx, o.key.Pool(), wire.WriteDefault, o.size)
+	// An object that does not fit can still be read by ranges, but never in one piece.
 	if errors.Is(err, wire.CodeTooLarge) {
 		body.RangesOnly, err = true, nil
 	}
@@ -148,7 +154,7 @@ func (c *Coordinator) receive(body *origin.Body, span []*download, described <-c
 	for err == nil && len(span) > 0 {
 		d, began := span[0], time.Now()
 		err = d.Fill(o.ctx, body, d.from, d.size)
-		if err == nil && d.from > 0 { // it is alone in its span
+		if err == nil && d.from > 0 { // now fetch the skipped start; such a chunk is alone in its span
 			body.Enlarge()
 			err = body.Select(start, int64(d.from))
 		}
@@ -159,23 +165,25 @@ func (c *Coordinator) receive(body *origin.Body, span []*download, described <-c
 			o.chunkTime.Store(int64(time.Since(began)))
 			span = span[1:]
 			storing.wait()
-			storing = c.store(d, described, true)
+			storing = c.storeDownload(d, described, true)
 		}
 	}
 }
 
-// inOrder is the storing of a chunk, which goes on while the next one arrives.
-type inOrder chan struct{}
+// pendingStore is closed once a chunk has been stored. Storing overlaps the arrival of the next chunk. A
+// nil one has nothing to wait for.
+type pendingStore chan struct{}
 
-func (s inOrder) wait() {
+func (s pendingStore) wait() {
 	if s != nil {
 		<-s
 	}
 }
 
-// store ends a download that is complete. Unless release is set, its chunk stays held.
-func (c *Coordinator) store(d *download, described <-chan struct{}, release bool) inOrder {
-	o, stored := d.object, make(inOrder)
+// storeDownload stores a complete download in the background, tells the descriptor's owners its ID, and
+// ends the download. The chunk stays pinned unless release is set.
+func (c *Coordinator) storeDownload(d *download, described <-chan struct{}, release bool) pendingStore {
+	o, stored := d.object, make(pendingStore)
 	st := d.Finish()
 	c.spawn(func(ctx context.Context) error {
 		f := o.fill(d.index, st.ID())
@@ -185,7 +193,7 @@ func (c *Coordinator) store(d *download, described <-chan struct{}, release bool
 		if err := c.PutChunk(ctx, o.key.Pool(), st, wire.WriteDefault, false); err != nil {
 			return err
 		}
-		ctx, cancel := c.step(ctx)
+		ctx, cancel := c.stepContext(ctx)
 		defer cancel()
 		if described != nil {
 			select {
@@ -202,29 +210,29 @@ func (c *Coordinator) store(d *download, described <-chan struct{}, release bool
 		c.downloads.end(d, peer.Progress{ID: f.ID, Tier: wire.TierOrigin}, nil)
 		return nil
 	}, func(err error) {
-		c.fail(err, d)
+		c.failDownloads(err, d)
 		close(stored)
 	})
 	return stored
 }
 
-// fail ends downloads that nothing is filling with err, unless that is nil.
-func (c *Coordinator) fail(err error, span ...*download) {
+// failDownloads ends downloads with err, unless that is nil. Nothing may be writing to them.
+func (c *Coordinator) failDownloads(err error, span ...*download) {
 	if err == nil || len(span) == 0 {
 		return
 	}
 	for _, d := range span {
 		d.Finish().Close()
 	}
-	err = c.explain(span[0].object, err)
+	err = c.downloadError(span[0].object, err)
 	for _, d := range span {
 		c.downloads.end(d, peer.Progress{}, err)
 	}
 }
 
-// explain returns the error for the readers of an object whose download has failed. If the
-// origin no longer has that version, it deletes it first.
-func (c *Coordinator) explain(o *object, err error) error {
+// downloadError returns the error for the readers of an object whose download has failed. If the object
+// has changed at the origin, it first deletes the cached version.
+func (c *Coordinator) downloadError(o *object, err error) error {
 	switch {
 	case c.ctx.Err() != nil:
 		return errStopping
@@ -233,28 +241,28 @@ func (c *Coordinator) explain(o *object, err error) error {
 	case !errors.Is(err, origin.ErrChanged):
 		return err
 	}
-	c.downloads.abandon(o) // the delete queues behind a refill that waits for it
+	c.downloads.abandon(o) // or the delete would queue behind a refill that is waiting for this download
 	if version := o.version.Load(); version != 0 {
-		c.changes.Do(func() {
+		c.changeLog.Do(func() {
 			c.Logger.Info("an object has changed at its origin", "origin", c.originOf(o.key).String(), "key", string(o.key.Bytes()))
 		})
 		w := &peer.Write{Op: peer.OpDelete, Put: wire.Put{Key: o.key.Bytes(), Extras: wire.Extras{IfMatch: []uint64{version}}}}
-		if err := c.route(c.ctx, o.key, w); err != nil && !FailedCondition(err) {
+		if err := c.writeOwn(c.ctx, o.key, w); err != nil && !FailedCondition(err) {
 			return err
 		}
 	}
 	return wire.Errorf(wire.CodeConflict, "the object changed at %v while it was being read", c.originOf(o.key))
 }
 
-// releaseSoon ends the holds of chunks after fillHold.
+// releaseSoon unpins chunks after fillPinTime.
 func (c *Coordinator) releaseSoon(pool *store.Pool, ids wire.IDs) {
 	c.spawn(func(ctx context.Context) error {
 		select {
-		case <-time.After(fillHold):
+		case <-time.After(fillPinTime):
 		case <-ctx.Done():
 			return nil
 		}
-		ctx, cancel := c.step(ctx)
+		ctx, cancel := c.stepContext(ctx)
 		defer cancel()
 		_, err := c.Cluster.OnChunks(ctx, peer.ChunksRelease, pool, ids, wire.WriteDefault)
 		return err

@@ -10,16 +10,17 @@ import (
 // A value that cannot fit would evict all else before it failed, so it is refused as soon
 // as its size is known.
 
-// largest returns the size of the largest value that a pool takes.
-func (c *Coordinator) largest(ctx context.Context, pool *store.Pool, mode wire.WriteMode) (int64, error) {
-	ctx, cancel := c.step(ctx)
+// largestValue returns the size of the largest value that a pool takes.
+func (c *Coordinator) largestValue(ctx context.Context, pool *store.Pool, mode wire.WriteMode) (int64, error) {
+	ctx, cancel := c.stepContext(ctx)
 	defer cancel()
 	capacity, err := c.Cluster.Capacity(ctx, pool, mode)
 	return min(capacity, c.sizeLimit(pool)), err
 }
 
-// sizeLimit is the size that no value may pass, by appends or otherwise. An origin's
-// objects are not the clients' doing, and can be read in ranges at any size.
+// sizeLimit returns the size that no value may exceed, by appends or otherwise. MaxValueSize does
+// not apply to an origin's objects, because clients did not put them, and they can be read by
+// ranges at any size.
 func (c *Coordinator) sizeLimit(pool *store.Pool) int64 {
 	if c.MaxValueSize == 0 || c.HasOrigin(pool) {
 		return wire.MaxValue
@@ -44,7 +45,7 @@ func (c *Coordinator) checkFit(ctx context.Context, pool *store.Pool, mode wire.
 	if err := c.checkSize(pool, size); err != nil || size <= wire.BlockSize {
 		return err
 	}
-	room, err := c.largest(ctx, pool, mode)
+	room, err := c.largestValue(ctx, pool, mode)
 	if err == nil && size > uint64(room) {
 		return wire.Errorf(wire.CodeTooLarge, "a value of %d bytes does not fit: there is room for at most %d", size, room)
 	}

@@ -12,7 +12,8 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// This file is the side of a reader whose chunk no node has.
+// This file is the side of a reader whose chunk must come from the origin. The reader follows a
+// download (see fill.go): it takes blocks as they arrive, on whichever node that is.
 
 // maxFills bounds how often a chunk can be evicted before its reader has it.
 const maxFills = 16
@@ -67,7 +68,7 @@ func (s *source) fromOrigin(ctx context.Context, n store.Need) (f store.Fetched,
 func (s *source) fromDownload(ctx context.Context, n store.Need, progress peer.Progress, from *replication.Peer) (_ store.Fetched, err error) {
 	f := store.Fetched{ID: n.ID, Tier: wire.TierOrigin}
 	if from != nil {
-		ctx, cancel := s.c.step(ctx)
+		ctx, cancel := s.c.stepContext(ctx)
 		defer cancel()
 		f.Stage, err = s.c.Cluster.FetchArrived(ctx, from, s.pool, n, progress)
 		return f, err
@@ -80,8 +81,9 @@ func (s *source) fromDownload(ctx context.Context, n store.Need, progress peer.P
 	return f, nil
 }
 
-// follow has a chunk fetched. It returns when that is stored or, unless whole is set,
-// when the first needed block has arrived, and then says at which member.
+// follow has a chunk downloaded. It returns when the chunk is stored or, unless whole is set, when
+// the first needed block has arrived. It also returns the member that has the download, or nil for
+// this node.
 func (s *source) follow(ctx context.Context, n store.Need, whole bool) (peer.Progress, *replication.Peer, error) {
 	f := &peer.Follow{Ahead: whole, Small: s.small && !whole, First: n.First}
 	if !whole {
@@ -99,7 +101,7 @@ func (s *source) follow(ctx context.Context, n store.Need, whole bool) (peer.Pro
 		default:
 			return progress, from, nil
 		}
-		id, err := s.fromOnePiece(ctx, n, f.Validator)
+		id, err := s.fromWholeObject(ctx, n, f.Validator)
 		if err != nil || id != (wire.ChunkID{}) {
 			if try == 0 {
 				return peer.Progress{ID: id, Tier: wire.TierPeer}, nil, err
@@ -110,9 +112,10 @@ func (s *source) follow(ctx context.Context, n store.Need, whole bool) (peer.Pro
 	return peer.Progress{}, nil, wire.Errorf(wire.CodeUnavailable, "unavailable: the object keeps being evicted before it can be read")
 }
 
-// followAnywhere asks the key's leader, whose first GET may be bringing the chunk. Otherwise
-// one member, picked by the key and the chunk's index, makes the fetch for the whole cluster,
-// so a large object comes in through all of them.
+// followAnywhere finds the node that downloads f's chunk, and waits for progress there. It asks the
+// key's leader first, because the GET with which the leader learnt of the object may be bringing
+// that chunk. Otherwise it asks the member that the key and the chunk's index hash to, so that a
+// large object comes in through all members.
 func (s *source) followAnywhere(ctx context.Context, f *peer.Follow) (progress peer.Progress, from *replication.Peer, err error) {
 	index, leader := int(f.Index), s.key.Point()
 	fetcher := wire.KeyPoint(binary.BigEndian.AppendUint32(bytes.Clone(f.Key), f.Index))
@@ -144,10 +147,11 @@ func (s *source) followAnywhere(ctx context.Context, f *peer.Follow) (progress p
 // a version: the value is now in its descriptor, and not in a chunk.
 var errRefilled = wire.Errorf(wire.CodeConflict, "the value was fetched again while it was being read")
 
-// fromOnePiece is for a chunk that cannot be fetched alone, and is not coming under the
-// validator that was tried. It returns the chunk's ID if that is stored, and otherwise sees
-// to it that another try goes further.
-func (s *source) fromOnePiece(ctx context.Context, n store.Need, tried []byte) (none wire.ChunkID, _ error) {
+// fromWholeObject handles a chunk that the origin does not serve alone, and that is not arriving under
+// the validator that was tried. It returns the chunk's ID if the chunk is stored. Otherwise it
+// prepares another try: it switches to the descriptor's new validator, or has the leader fetch the
+// object again.
+func (s *source) fromWholeObject(ctx context.Context, n store.Need, tried []byte) (none wire.ChunkID, _ error) {
 	c, span := s.c, chunkRange(n.Index)
 	e, err := c.Cluster.Lookup(ctx, s.key, store.LookupOptions{Range: span})
 	if err != nil && !errors.Is(err, wire.CodeNotFound) {
@@ -156,7 +160,7 @@ func (s *source) fromOnePiece(ctx context.Context, n store.Need, tried []byte) (
 	if err == nil && e.Fresh != 0 {
 		id, _, ok := e.Chunk(n.Index)
 		sameVersion := replication.PublicVersion(e.Descriptor) == s.version
-		if sameVersion || id == n.ID { // content names it, whatever the version
+		if sameVersion || id == n.ID { // an equal ID means equal bytes, whatever the version
 			if stored, err := c.hasOwner(ctx, s.pool, id); stored || err != nil {
 				return id, err
 			}
@@ -171,7 +175,7 @@ func (s *source) fromOnePiece(ctx context.Context, n store.Need, tried []byte) (
 			return none, nil
 		}
 	}
-	return none, c.ask(ctx, s.key, refilling, s.version, &span, nil)
+	return none, c.askLeader(ctx, s.key, refilling, s.version, &span, nil)
 }
 
 // awaitFirstGap waits for the first block of r's range that no node has, unless reading
@@ -184,7 +188,7 @@ func (s *source) awaitFirstGap(ctx context.Context, r *store.Reader) error {
 		return nil
 	}
 	missing := r.Missing()
-	gone, err := s.c.firstGone(ctx, s.pool, missing)
+	gone, err := s.c.firstMissing(ctx, s.pool, missing)
 	if err != nil || gone < 0 {
 		return err
 	}

@@ -31,25 +31,27 @@ type Value struct {
 	*store.Reader
 	First wire.Tier // where the range's first byte is
 
-	lender *Coordinator // which gets the descriptor back, after GetRecycled
+	recycler *Coordinator // which gets the descriptor back, after GetRecycled
 }
 
 // Release lets go of all that v has pinned or read ahead.
 func (v Value) Release() {
 	_ = v.Close() // it cannot fail
-	if v.lender != nil {
-		v.lender.recycle(v.Descriptor())
+	if v.recycler != nil {
+		v.recycler.recycle(v.Descriptor())
 	}
 }
 
 // errReplaced ends a read whose version has been replaced.
 var errReplaced = wire.Errorf(wire.CodeConflict, "the value was replaced while it was being read")
 
-// get opens a value. When it returns, the first bytes of the chosen range are
-// pinned and the chunks of the rest have been seen, so a read that is going to
-// miss mostly does so here. g.Range is only a hint for the first lookup, and so is read,
-// which is nil if no bytes will be wanted. The reader keeps k. known is the descriptor
-// if the caller has looked it up already.
+// get opens a value. When it returns, the first bytes of the chosen range are pinned and the other
+// chunks have been found on some node. So a read that is going to miss usually does so here, before
+// anything is sent to the client.
+//
+// g.Range only selects the excerpt for the first lookup; choose decides what is read. read is the
+// range with which a download from an origin should begin, or nil if no bytes will be wanted. known
+// is the descriptor if the caller has looked it up already. The returned reader keeps k.
 func (c *Coordinator) get(ctx context.Context, k store.Key, g *wire.Get, read *wire.Range, known store.Entry, choose Choose) (Value, error) {
 	const tries = 4 // each further one means that the value has changed again
 	for try := 1; ; try++ {
@@ -67,19 +69,21 @@ func (c *Coordinator) get(ctx context.Context, k store.Key, g *wire.Get, read *w
 		if want == WantDescriptor {
 			return v, nil
 		}
-		if err = v.Select(span); err != nil {
+		if err := v.Select(span); err != nil {
 			return Value{}, err
 		}
 		if want == WantPresence {
 			v.First, err = c.presence(ctx, k.Pool(), v)
-		} else if err = c.prime(ctx, g, src, v.Reader); err == nil {
+		} else {
+			err = c.pinFirstBytes(ctx, g, src, v.Reader)
 			v.First = v.Tier()
 		}
 		if err == nil {
 			return v, nil
 		}
 		v.Release()
-		// An overwrite cools the old chunks, which then are the first to go.
+		// An overwrite cools the old chunks, so a missing chunk may only mean that there is a newer
+		// version. In that case the read starts over instead of missing.
 		if errors.Is(err, wire.CodeNotFound) && try < tries {
 			if _, again := c.lookup(ctx, k, replication.HeadOnly, e.Version); errors.Is(again, wire.CodeConflict) {
 				err = again
@@ -91,50 +95,54 @@ func (c *Coordinator) get(ctx context.Context, k store.Key, g *wire.Get, read *w
 	}
 }
 
-// GetWithin opens a value for a reader whose descriptor held must pay for. If there is no
-// room for that, it lets go of it, waits, and looks it up again.
-func (c *Coordinator) GetWithin(ctx context.Context, held *governor.Reservation, k store.Key, g *wire.Get, choose Choose) (Value, error) {
-	return c.Resume(ctx, held, k, g, store.Entry{}, choose)
+// GetWithin opens a value, and charges its descriptor to the reservation. If the budget has no
+// room, it drops the descriptor, waits for room, and looks the key up again. So a request that
+// waits takes no memory that is not accounted for.
+func (c *Coordinator) GetWithin(ctx context.Context, reservation *governor.Reservation, k store.Key, g *wire.Get, choose Choose) (Value, error) {
+	return c.Resume(ctx, reservation, k, g, store.Entry{}, choose)
 }
 
 // Resume is GetWithin for a caller that may have looked the descriptor up already.
-func (c *Coordinator) Resume(ctx context.Context, held *governor.Reservation, k store.Key, g *wire.Get, known store.Entry, choose Choose) (Value, error) {
+func (c *Coordinator) Resume(ctx context.Context, reservation *governor.Reservation, k store.Key, g *wire.Get, known store.Entry, choose Choose) (Value, error) {
 	// A long suffix would have to be found from the size first.
 	if isSuffix(g.Range) && g.Length > smallBytes {
-		return c.getWithin(ctx, held, k, g, nil, known, choose)
+		return c.getWithin(ctx, reservation, k, g, nil, known, choose)
 	}
-	return c.getWithin(ctx, held, k, g, &g.Range, known, choose)
+	return c.getWithin(ctx, reservation, k, g, &g.Range, known, choose)
 }
 
-func (c *Coordinator) getWithin(ctx context.Context, held *governor.Reservation, k store.Key, g *wire.Get, read *wire.Range, known store.Entry, choose Choose) (Value, error) {
+func (c *Coordinator) getWithin(ctx context.Context, reservation *governor.Reservation, k store.Key, g *wire.Get, read *wire.Range, known store.Entry, choose Choose) (Value, error) {
 	for fetched := false; ; known = (store.Entry{}) {
 		lacking := 0
 		v, err := c.get(ctx, k, g, read, known, func(d *wire.Descriptor) (wire.Range, Want) {
-			if size := d.HeadBytes() + len(d.IDs) + len(d.Tail); !held.Try(size) {
+			if size := d.HeadBytes() + len(d.IDs) + len(d.Tail); !reservation.Try(size) {
 				lacking = size
 				return wire.Range{}, WantDescriptor
 			}
 			return choose(d)
 		})
-		if fetched = fetched || v.First == wire.TierOrigin; fetched {
-			v.First = wire.TierOrigin // the next round finds it cached
+		// A later round finds the value cached, but for the client it has come from the origin.
+		fetched = fetched || v.First == wire.TierOrigin
+		if fetched {
+			v.First = wire.TierOrigin
 		}
 		if lacking == 0 {
 			return v, err
 		}
-		if err := held.Await(ctx, lacking); err != nil {
+		if err := reservation.Await(ctx, lacking); err != nil {
 			return Value{}, err
 		}
 	}
 }
 
-// lookup returns k's descriptor under its public version, which must be the given
-// one unless that is 0.
+// lookup returns k's descriptor with its public version, the one that clients see. If version is
+// not 0 and differs from that, the error is errReplaced.
 func (c *Coordinator) lookup(ctx context.Context, k store.Key, o store.LookupOptions, version uint64) (store.Entry, error) {
 	return c.lookupAfter(ctx, k, store.Entry{}, o, nil, version)
 }
 
-// lookupAfter is lookup, which goes on from e if that has a descriptor. read is as for get.
+// lookupAfter is lookup for a caller that may have the cached descriptor in e already. read is as
+// for get.
 func (c *Coordinator) lookupAfter(ctx context.Context, k store.Key, e store.Entry, o store.LookupOptions, read *wire.Range, version uint64) (_ store.Entry, err error) {
 	if e.Descriptor == nil {
 		e, err = c.Cluster.Lookup(ctx, k, o)
@@ -145,11 +153,12 @@ func (c *Coordinator) lookupAfter(ctx context.Context, k store.Key, e store.Entr
 	if err != nil {
 		return store.Entry{}, err
 	}
-	if e.Version = replication.PublicVersion(e.Descriptor); version != 0 && e.Version != version {
+	e.Version = replication.PublicVersion(e.Descriptor)
+	if version != 0 && e.Version != version {
 		return store.Entry{}, errReplaced
 	}
 	if len(e.Metadata) == 0 && e.Fresh != 0 { // it was cached before the upgrade
-		e.Metadata = origin.MetadataIn(originsOf(e.Validator))
+		e.Metadata = origin.MetadataIn(originValidator(e.Validator))
 	}
 	return e, nil
 }
@@ -158,17 +167,19 @@ func (c *Coordinator) lookupAfter(ctx context.Context, k store.Key, e store.Entr
 // takes while it is used, with its copies.
 func descriptorCost(size uint64) int64 { return 4 * wire.IDSize * int64(wire.Chunks(size)) }
 
-// lookupWhole returns a whole descriptor, to be used until done. That of a huge
-// value takes megabytes of heap, so few are out at once.
+// lookupWhole returns a descriptor with all its chunk IDs, which the caller may use until it calls
+// done. That of a huge value takes megabytes of heap, so it is charged to the budget for requests.
 func (c *Coordinator) lookupWhole(ctx context.Context, lookup func(store.LookupOptions) (store.Entry, error)) (e store.Entry, done func(), err error) {
-	if e, err = lookup(store.LookupOptions{NoPromote: true}); err != nil || e.Whole() {
+	e, err = lookup(store.LookupOptions{NoPromote: true})
+	if err != nil || e.Whole() {
 		return e, func() {}, err
 	}
 	share, cost := c.Store.Budget().Requests, descriptorCost(e.Chunked)
 	if err := share.Take(ctx, cost); err != nil {
 		return e, nil, wire.Errorf(wire.CodeUnavailable, "unavailable: waiting for other requests about large values: %v", err)
 	}
-	if e, err = lookup(store.LookupOptions{Whole: true, NoPromote: true}); err != nil {
+	e, err = lookup(store.LookupOptions{Whole: true, NoPromote: true})
+	if err != nil {
 		share.Give(cost)
 		return e, nil, err
 	}
@@ -187,42 +198,48 @@ func (c *Coordinator) source(k store.Key, d *wire.Descriptor, noPromote bool) *s
 	return src
 }
 
+// readThrough reports whether d came from an origin that the pool still has.
 func (c *Coordinator) readThrough(pool *store.Pool, d *wire.Descriptor) bool {
 	return d.Fresh != 0 && c.HasOrigin(pool)
 }
 
-// prime pins the first bytes of r's range.
-func (c *Coordinator) prime(ctx context.Context, g *wire.Get, src *source, r *store.Reader) (err error) {
+// pinFirstBytes checks that the chunks of r's range can be had, and pins the range's first bytes. For an
+// object from an origin it also sets up read-ahead.
+func (c *Coordinator) pinFirstBytes(ctx context.Context, g *wire.Get, src *source, r *store.Reader) (err error) {
 	d, span := r.Descriptor(), r.Remaining()
 	switch {
 	case c.readThrough(src.pool, d):
 		src.small = span.Length <= smallBytes
 		// This is how `elcache-cli warm` has always asked for a chunk.
 		src.warming = g.Version != 0 && span.Length == 1 && span.Offset%wire.ChunkSize == 0
-		depth := c.depth(src.key)
+		depth := c.readAheadDepth(src.key)
 		r.SetOriginReadAhead(depth)
 		defer func() {
 			if err == nil && !g.NoPromote {
-				c.readAheadOfRun(ctx, src, r, c.runs.note(src.key, span, g.Continued, depth, time.Now()))
+				c.readAheadOfRun(ctx, src, r, c.runs.record(src.key, span, g.Continued, depth, time.Now()))
 			}
 		}()
 		err = src.awaitFirstGap(ctx, r)
-	case span.Offset%wire.ChunkSize+span.Length > wire.ChunkSize: // one chunk is seen by reading it
-		err = c.seeChunks(ctx, src.pool, r)
+	case span.Offset%wire.ChunkSize+span.Length > wire.ChunkSize: // a single chunk is checked by reading it
+		err = c.requireChunks(ctx, src.pool, r)
 	}
 	if err == nil {
-		if _, err = r.Next(ctx, wire.ChunkSize); errors.Is(err, io.EOF) {
+		_, err = r.Next(ctx, wire.ChunkSize)
+		if errors.Is(err, io.EOF) {
 			return nil
 		}
 	}
 	return err
 }
 
-// depth returns how many chunks of read-ahead keep an origin's connections busy: a span for
+// readAheadDepth returns how many chunks of read-ahead keep an origin's connections busy: a span for
 // each, and half as much again, so that the next ones are waiting when those end.
-func (c *Coordinator) depth(k store.Key) int { return c.originOf(k).Concurrency() * maxSpan * 3 / 2 }
+func (c *Coordinator) readAheadDepth(k store.Key) int {
+	return c.originOf(k).Concurrency() * maxSpan * 3 / 2
+}
 
-// readAheadOfRun has a range of r's value fetched for the requests that follow r's.
+// readAheadOfRun prefetches a range of r's value for the sequential requests that are expected
+// next.
 func (c *Coordinator) readAheadOfRun(ctx context.Context, src *source, r *store.Reader, span wire.Range) {
 	d := r.Descriptor()
 	if span.Length == 0 || span.Offset >= d.Chunked {
@@ -231,11 +248,11 @@ func (c *Coordinator) readAheadOfRun(ctx context.Context, src *source, r *store.
 	if _, _, ok := d.Chunk(wire.Chunks(min(span.Offset+span.Length, d.Chunked)) - 1); !ok {
 		excerpt, err := src.Describe(ctx, span)
 		if err != nil {
-			return // it is left for those requests to meet
+			return // those requests will meet the error themselves
 		}
 		r = src.pool.NewReader(store.Entry{Descriptor: excerpt}, src, false)
 	}
-	c.runs.putOff(src.key, r.Prefetch(span))
+	c.runs.postpone(src.key, r.Prefetch(span))
 }
 
 // presence returns where the first byte of v's range is, without reading it.
@@ -243,7 +260,7 @@ func (c *Coordinator) presence(ctx context.Context, pool *store.Pool, v Value) (
 	d, at := v.Descriptor(), v.Remaining().Offset
 	through := c.readThrough(pool, d)
 	if !through {
-		if err := c.seeChunks(ctx, pool, v.Reader); err != nil {
+		if err := c.requireChunks(ctx, pool, v.Reader); err != nil {
 			return 0, err
 		}
 	}
@@ -258,29 +275,29 @@ func (c *Coordinator) presence(ctx context.Context, pool *store.Pool, v Value) (
 	case state.Disk:
 		return wire.TierDisk, nil
 	case through:
-		if i, err := c.firstGone(ctx, pool, id[:]); err != nil || i == 0 {
+		if i, err := c.firstMissing(ctx, pool, id[:]); err != nil || i == 0 {
 			return wire.TierOrigin, err
 		}
 	}
 	return wire.TierPeer, nil
 }
 
-// seeChunks fails if a chunk of r's range is on no node.
-func (c *Coordinator) seeChunks(ctx context.Context, pool *store.Pool, r *store.Reader) error {
+// requireChunks fails if a chunk of r's range is on no node.
+func (c *Coordinator) requireChunks(ctx context.Context, pool *store.Pool, r *store.Reader) error {
 	missing := r.Missing()
-	i, err := c.firstGone(ctx, pool, missing)
+	i, err := c.firstMissing(ctx, pool, missing)
 	if err == nil && i >= 0 {
 		return wire.Errorf(wire.CodeNotFound, "not found: the value's chunk %v has been evicted", missing.At(i))
 	}
 	return err
 }
 
-// firstGone returns the index of the first chunk that none of its owners has, or -1.
-func (c *Coordinator) firstGone(ctx context.Context, pool *store.Pool, ids wire.IDs) (int, error) {
+// firstMissing returns the index of the first chunk that none of its owners has, or -1.
+func (c *Coordinator) firstMissing(ctx context.Context, pool *store.Pool, ids wire.IDs) (int, error) {
 	if len(ids) == 0 {
 		return -1, nil
 	}
-	ctx, cancel := c.step(ctx)
+	ctx, cancel := c.stepContext(ctx)
 	defer cancel()
-	return c.Cluster.FirstGone(ctx, pool, ids)
+	return c.Cluster.FirstMissing(ctx, pool, ids)
 }

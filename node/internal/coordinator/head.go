@@ -11,10 +11,10 @@ import (
 // Head is GetWithin for a caller that will not choose WantBytes, so that nothing is
 // loaded and no origin is asked for bytes. Unless g.NoPromote is set, it counts as a
 // use of the value: a client that finds it there will not upload it again.
-func (c *Coordinator) Head(ctx context.Context, held *governor.Reservation, k store.Key, g *wire.Get, choose Choose) (Value, error) {
-	glance := *g
-	glance.NoPromote = true
-	v, err := c.getWithin(ctx, held, k, &glance, nil, store.Entry{}, choose)
+func (c *Coordinator) Head(ctx context.Context, reservation *governor.Reservation, k store.Key, g *wire.Get, choose Choose) (Value, error) {
+	quiet := *g
+	quiet.NoPromote = true
+	v, err := c.getWithin(ctx, reservation, k, &quiet, nil, store.Entry{}, choose)
 	if err == nil && !g.NoPromote {
 		c.use(ctx, k, v.Descriptor(), v.Remaining())
 	}

@@ -21,19 +21,19 @@ func (c *Coordinator) isDocument(k store.Key) bool {
 }
 
 // openDocument asks for a hub's document. It has no validator, so that is its revalidation too.
-func (c *Coordinator) openDocument(ctx context.Context, k store.Key, old *wire.Descriptor) (answer, error) {
+func (c *Coordinator) openDocument(ctx context.Context, k store.Key, old *wire.Descriptor) (originAnswer, error) {
 	var m wire.Metadata
 	hasCopy := old != nil && m.Parse(old.Metadata) == nil && hub.SummaryIn(m.User).Refusal == 0
 	body, err := c.originOf(k).OpenDocument(ctx, nameAtOrigin(k), hasCopy)
 	if err != nil {
-		return answer{}, err
+		return originAnswer{}, err
 	}
-	return c.inOnePiece(k, body, old, false)
+	return c.takeWholeBody(k, body, old, false)
 }
 
-// freshAtHub is freshUntil for an object with the given metadata, which may be a hub's. What a
+// freshUntilFor is freshUntil for an object with the given metadata, which may be a hub's. What a
 // commit has or lacks never changes. Any other refusal may end at once, as a miss may.
-func (c *Coordinator) freshAtHub(k store.Key, m *wire.Metadata, now time.Time) int64 {
+func (c *Coordinator) freshUntilFor(k store.Key, m *wire.Metadata, now time.Time) int64 {
 	r, ok := c.originOf(k).HubRequest(nameAtOrigin(k))
 	if !ok {
 		return c.freshUntil(k.Pool(), now)

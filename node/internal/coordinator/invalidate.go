@@ -11,28 +11,32 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// A write to an origin is acknowledged only after the origin has committed it and the key has
-// then been deleted from the cache. The write itself caches nothing, so two of them need no
-// order. What a read learnt before the commit can outlive that delete in none of its forms:
+// A write to an origin is acknowledged only after the origin has committed it and the key has then
+// been deleted from the cache. The write itself caches nothing, so two writes need no order between
+// them. What a read has learnt before the commit exists in four forms, and none of them outlives
+// that delete:
 //
-//   - A descriptor. The key's leader asks the origin and writes the answer as one write, and the
-//     delete queues behind it. The answer to a leader that has been deposed is discarded.
-//   - Chunks that are still arriving. They belong to a validator, which only a descriptor leads to.
-//   - A remembered miss. The delete makes the leader forget it, along with any that is on its way,
-//     and it counts only under the view that it was learnt in: see failures.
-//   - A miss that is on its way to readers. One who has joined them asks again: see share.
+//   - A descriptor. The key's leader asks the origin and stores the answer within one write, so the
+//     delete queues behind it. If the leader has lost the key meanwhile, the answer is discarded.
+//   - Chunks that are still arriving. They belong to a validator, and readers get that only from a
+//     descriptor.
+//   - A remembered miss. The delete makes the leader forget it, along with any miss that is on its
+//     way from the origin. It is also valid only under the view in which it was learnt: see
+//     failures.
+//   - A miss that is on its way to the readers of a flight. A reader that joined the flight after
+//     it began asks again: see singleFlight.
 
 const (
 	// expiryWait bounds the wait for an expiry, which no promise depends on.
 	expiryWait = time.Second
-	// maxUnsettled bounds the writes in doubt that expireLater follows up.
-	maxUnsettled = 1024
+	// maxWritesInDoubt bounds the writes in doubt that expireLater follows up.
+	maxWritesInDoubt = 1024
 )
 
 // purge deletes keys on every node, whether or not the writer is still there.
 func (c *Coordinator) purge(keys []store.Key) error {
 	for _, k := range keys {
-		err := c.route(c.ctx, k, &peer.Write{Op: peer.OpDelete, Put: wire.Put{Key: k.Bytes()}})
+		err := c.writeOwn(c.ctx, k, &peer.Write{Op: peer.OpDelete, Put: wire.Put{Key: k.Bytes()}})
 		if err != nil {
 			c.Logger.Warn("could not purge a key after a write to its origin", "key", string(k.Bytes()), "error", err)
 			return &wire.Error{
@@ -49,14 +53,15 @@ func (c *Coordinator) expire(ctx context.Context, keys []store.Key) {
 	ctx, cancel := context.WithTimeout(ctx, expiryWait)
 	defer cancel()
 	for _, k := range keys {
-		if err := c.route(ctx, k, &peer.Write{Op: peer.OpExpire, Put: wire.Put{Key: k.Bytes()}}); err != nil {
+		if err := c.writeOwn(ctx, k, &peer.Write{Op: peer.OpExpire, Put: wire.Put{Key: k.Bytes()}}); err != nil {
 			c.Logger.Debug("could not make a key due for revalidation", "key", string(k.Bytes()), "error", err)
 		}
 	}
 }
 
-// expireCached comes just before a write commits, in case this node dies before its purge.
-// A purge in its place would lose the object to a write that fails.
+// expireCached expires those of the keys that are cached and fresh. It runs just before the origin
+// commits a write, in case this node dies before it can purge them. Purging them at that point
+// would lose the cached object even if the write then failed.
 func (c *Coordinator) expireCached(ctx context.Context, keys []store.Key) {
 	ctx, cancel := context.WithTimeout(ctx, expiryWait)
 	defer cancel()
@@ -74,22 +79,22 @@ func (c *Coordinator) expireLater(keys []store.Key) {
 	if len(keys) == 0 {
 		return
 	}
-	if c.unsettled.Add(1) > maxUnsettled {
-		c.unsettled.Add(-1)
-		c.changes.Do(func() { c.Logger.Warn("too many writes to origins are in doubt, so some are left to their pools' ttl") })
+	if c.writesInDoubt.Add(1) > maxWritesInDoubt {
+		c.writesInDoubt.Add(-1)
+		c.changeLog.Do(func() { c.Logger.Warn("too many writes to origins are in doubt, so some are left to their pools' ttl") })
 		return
 	}
 	c.spawn(func(ctx context.Context) error {
-		for _, pause := range []time.Duration{time.Second, 4 * time.Second, 15 * time.Second} {
+		for _, delay := range []time.Duration{time.Second, 4 * time.Second, 15 * time.Second} {
 			select {
-			case <-time.After(pause):
+			case <-time.After(delay):
 				c.expire(ctx, keys)
 			case <-ctx.Done():
 				return nil
 			}
 		}
 		return nil
-	}, func(error) { c.unsettled.Add(-1) })
+	}, func(error) { c.writesInDoubt.Add(-1) })
 }
 
 // refresh is the leader's side of OpExpire and OpRenew.

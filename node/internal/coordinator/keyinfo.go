@@ -16,7 +16,7 @@ import (
 )
 
 // DescribeKeys returns a page of a listing as clients of ELCA and HTTP see it. visible is as
-// in a KeyQuery, but not nil. The caller holds KeyPageCost.
+// in a KeyQuery, but not nil. The caller has reserved KeyPageCost.
 func (c *Coordinator) DescribeKeys(ctx context.Context, request *wire.Keys, visible func(*store.Pool) bool) (*wire.KeysReply, error) {
 	page, err := c.pageFrom(ctx, request, visible)
 	if err != nil {
@@ -74,7 +74,7 @@ func infoOf(e *KeyEntry) wire.KeyInfo {
 
 // cachedBytes returns how much of a value the cluster has. It asks no origin.
 func (c *Coordinator) cachedBytes(ctx context.Context, k store.Key) (uint64, error) {
-	ctx, cancel := c.step(ctx)
+	ctx, cancel := c.stepContext(ctx)
 	defer cancel()
 	e, done, err := c.lookupWhole(ctx, func(o store.LookupOptions) (store.Entry, error) { return c.Cluster.Lookup(ctx, k, o) })
 	if errors.Is(err, wire.CodeNotFound) {
@@ -83,9 +83,9 @@ func (c *Coordinator) cachedBytes(ctx context.Context, k store.Key) (uint64, err
 		return 0, err
 	}
 	defer done()
-	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksStat, k.Pool(), e.IDs, wire.WriteMemory)
+	statuses, err := c.Cluster.OnChunks(ctx, peer.ChunksStat, k.Pool(), e.IDs, wire.WriteMemory)
 	cached := e.Size - e.Chunked
-	for _, h := range holdings {
+	for _, h := range statuses {
 		cached += uint64(h.Size())
 	}
 	return cached, err

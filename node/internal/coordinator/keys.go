@@ -34,7 +34,7 @@ type KeyPage struct {
 const (
 	// MaxKeyPage is the most entries in a page.
 	MaxKeyPage = 1000
-	// KeyPageCost is the memory that a caller holds for a page: for the members' answers,
+	// KeyPageCost is the memory that a caller reserves for a page: for the members' answers,
 	// the page, and its encoding as a stream.
 	KeyPageCost = 3 * peer.MaxKeysBytes
 	// maxPageBytes ends a page early.
@@ -53,7 +53,7 @@ func (q *KeyQuery) check() error {
 
 // ListKeys returns a page of the keys that are cached anywhere in the cluster. Each entry
 // is as current as a read would be, and no key that is cached throughout is left out: where
-// that cannot be known, it fails with wire.CodeUnavailable. It warms nothing.
+// that cannot be known, it fails with wire.CodeUnavailable. It counts as no use.
 func (c *Coordinator) ListKeys(ctx context.Context, q KeyQuery) (page KeyPage, err error) {
 	if err := q.check(); err != nil {
 		return page, err
@@ -74,7 +74,8 @@ func (c *Coordinator) ListKeys(ctx context.Context, q KeyQuery) (page KeyPage, e
 		if visible {
 			// One entry beyond the page tells whether it is the last.
 			r.To = end
-			if entries, next, err = c.Cluster.Keys(ctx, r, q.Limit-len(page.Entries)+1, false); err != nil {
+			entries, next, err = c.Cluster.Keys(ctx, r, q.Limit-len(page.Entries)+1, false)
+			if err != nil {
 				return KeyPage{}, err
 			}
 		}

@@ -55,8 +55,8 @@ func seconds(d time.Duration) uint32 {
 	return uint32(min(max((d+time.Second-1)/time.Second, 1), time.Duration(wire.TTLNever-1)))
 }
 
-// BeginMultipart starts an upload to k, which expires after life without a new part. Of x,
-// the content type and the metadata are kept. options is the caller's own.
+// BeginMultipart starts an upload to k, which expires when no part has come for life. It keeps the
+// content type and the metadata of x. It stores options without interpreting them.
 func (c *Coordinator) BeginMultipart(ctx context.Context, k store.Key, x wire.Extras, options uint16, life time.Duration) (id string, _ error) {
 	id = rand.Text()[:uploadIDLength]
 	log := c.logKey(k, id)
@@ -95,8 +95,8 @@ func noUpload(err error) error {
 }
 
 // Precheck returns the error of a part that would be refused, or would make the value too
-// large, before its bytes evict others. It may leave held at 0.
-func (m *Multipart) Precheck(ctx context.Context, held *governor.Reservation, number uint16, size uint64) error {
+// large, before its bytes evict others. It may reset the reservation to 0.
+func (m *Multipart) Precheck(ctx context.Context, reservation *governor.Reservation, number uint16, size uint64) error {
 	if m.logSize > maxLogSize {
 		return wire.Errorf(wire.CodeTooLarge, "the upload has had too many parts, counting those that were sent again")
 	}
@@ -108,10 +108,10 @@ func (m *Multipart) Precheck(ctx context.Context, held *governor.Reservation, nu
 	if err := m.c.checkFit(ctx, m.log.Pool(), wire.WriteDefault, most+size); !errors.Is(err, wire.CodeTooLarge) {
 		return err
 	}
-	if err := held.Await(ctx, m.Cost()); err != nil {
+	if err := reservation.Await(ctx, m.Cost()); err != nil {
 		return err
 	}
-	defer held.Set(0)
+	defer reservation.Set(0)
 	parts, err := m.Parts(ctx)
 	if err != nil {
 		return err
@@ -126,14 +126,14 @@ func (m *Multipart) Precheck(ctx context.Context, held *governor.Reservation, nu
 
 // AddPart makes d, whose chunks are in place, the part with p's number, in place of any earlier
 // one. It sets p's size and time, and gives the upload life from now on.
-func (m *Multipart) AddPart(ctx context.Context, held *governor.Reservation, p *Part, d *wire.Descriptor, life time.Duration) (err error) {
+func (m *Multipart) AddPart(ctx context.Context, reservation *governor.Reservation, p *Part, d *wire.Descriptor, life time.Duration) (err error) {
 	p.Size, p.Modified = d.Size, time.Now()
 	p.ids, err = m.withoutTail(ctx, d)
 	if err != nil {
 		return err
 	}
 	entry := p.append(nil)
-	if err := held.Await(ctx, m.c.Footprint(wire.BlockSize+len(entry))); err != nil { // an append copies the log's tail
+	if err := reservation.Await(ctx, m.c.Footprint(wire.BlockSize+len(entry))); err != nil { // an append copies the log's tail
 		return err
 	}
 	put := &wire.Put{Key: m.log.Bytes(), Extend: true, TTL: seconds(life), Extras: wire.Extras{IfMatch: []uint64{wire.AnyVersion}}}
@@ -155,7 +155,7 @@ func (m *Multipart) withoutTail(ctx context.Context, d *wire.Descriptor) (wire.I
 	if err := r.Select(wire.Range{Offset: whole * wire.ChunkSize}); err != nil {
 		return nil, err
 	}
-	rest, err := m.c.recut(ctx, m.log.Pool(), r.Stream(ctx), r.Remaining().Length, wire.WriteDefault)
+	rest, err := m.c.storeAsChunks(ctx, m.log.Pool(), r.Stream(ctx), r.Remaining().Length, wire.WriteDefault)
 	return append(d.IDs[:whole*wire.IDSize:whole*wire.IDSize], rest...), err
 }
 
@@ -180,12 +180,12 @@ func (m *Multipart) Abort(ctx context.Context) error {
 	return err
 }
 
-// release ends the holds that keep chunks for a commit. They would end by themselves later.
+// release unpins the upload's chunks. The pins would also expire by themselves.
 func (m *Multipart) release(ctx context.Context, ids wire.IDs) {
 	if len(ids) == 0 {
 		return
 	}
-	ctx, cancel := m.c.step(ctx)
+	ctx, cancel := m.c.stepContext(ctx)
 	defer cancel()
 	if _, err := m.c.Cluster.OnChunks(ctx, peer.ChunksRelease, m.log.Pool(), ids, wire.WriteDefault); err != nil {
 		m.c.Logger.Debug("could not release the chunks of an upload", "error", err)

@@ -11,9 +11,10 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// ListObjects is ListKeys for all that can be read, whether or not it is cached: a pool with
-// an origin is listed by that, or else the listing fails. Of an origin's entry, only the size,
-// and the ETag and date in the metadata, are set. A page that is not the last has an entry.
+// ListObjects is like ListKeys, but lists all that can be read, whether or not it is cached. A pool
+// with an origin is listed by asking the origin, and the listing fails if that does. An origin's
+// entry has only a size, and an ETag and a date in its metadata. Every page but the last has at
+// least one entry.
 func (c *Coordinator) ListObjects(ctx context.Context, q KeyQuery) (KeyPage, error) {
 	if err := q.check(); err != nil {
 		return KeyPage{}, err

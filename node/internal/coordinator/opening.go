@@ -10,28 +10,29 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// The GET that a key's leader learns of an object from goes on as a download. That is of one
-// chunk, or of all of them in turn if the object must come in one piece.
+// The key's leader learns about an object from the headers of a GET. This file turns the body of
+// that GET into a download: of one chunk, or of all chunks in order if the object must come in one
+// piece.
 
-// adopt takes over the body of an answer that next, which is about to be written, describes.
-// described is closed once it is.
-func (c *Coordinator) adopt(k store.Key, a answer, next *wire.Descriptor, described <-chan struct{}) {
+// continueAsDownload takes over the open body of an answer. next is the descriptor that is about to be written
+// for it, and described is closed once that has happened.
+func (c *Coordinator) continueAsDownload(k store.Key, a originAnswer, next *wire.Descriptor, described <-chan struct{}) {
 	ds, body := &c.downloads, a.open
 	ds.mu.Lock()
 	o := c.objectFor(fillOf(k, next))
 	o.version.Store(next.Alias)
 	index := int(a.offset / wire.ChunkSize)
 	switch {
-	case o.chunks[index] != nil: // for a reader of a descriptor that is gone
+	case o.chunks[index] != nil: // a reader of an evicted descriptor has started it already
 		ds.mu.Unlock()
 		body.Close()
-	case a.inPiece:
-		o.piece = newPiece()
+	case a.sequential:
+		o.sequential = newSequentialDownload()
 		ds.mu.Unlock()
 		ids := bytes.Clone(next.IDs)
-		c.spawn(func(context.Context) error { return c.receivePiece(o, body, ids, described) }, func(err error) {
+		c.spawn(func(context.Context) error { return c.receiveSequential(o, body, ids, described) }, func(err error) {
 			body.Close()
-			c.endPiece(o, err)
+			c.endSequential(o, err)
 		})
 	default:
 		d := ds.add(o, index)
@@ -42,35 +43,36 @@ func (c *Coordinator) adopt(k store.Key, a answer, next *wire.Descriptor, descri
 			return nil
 		}, func(err error) {
 			body.Close()
-			c.fail(err, d)
+			c.failDownloads(err, d)
 		})
 	}
 }
 
-// receivePiece reads all of an object. ids has those of its chunks that are known.
-func (c *Coordinator) receivePiece(o *object, body *origin.Body, ids wire.IDs, described <-chan struct{}) error {
+// receiveSequential reads all of an object. ids has those of its chunks that are known.
+func (c *Coordinator) receiveSequential(o *object, body *origin.Body, ids wire.IDs, described <-chan struct{}) error {
 	if body.Exact() { // then it can be resumed
 		if err := body.Select(0, body.Size); err != nil {
 			return err
 		}
 	}
-	// Until the end every chunk is held, since one that is lost costs the whole download again.
-	var held wire.IDs
-	defer func() { c.releaseSoon(o.key.Pool(), held) }()
+	// Every chunk stays pinned until the end, because losing one would cost the whole download
+	// again.
+	var pinned wire.IDs
+	defer func() { c.releaseSoon(o.key.Pool(), pinned) }()
 	var last *download
-	var storing inOrder
+	var storing pendingStore
 	awaitLast := func() error {
 		if last == nil {
 			return nil
 		}
 		storing.wait()
 		if last.err == nil {
-			held = held.Add(last.result.ID)
+			pinned = pinned.Add(last.result.ID)
 		}
 		return last.err
 	}
 	for index := range ids.Len() {
-		d := c.downloads.nextOfPiece(o, ids.At(index))
+		d := c.downloads.nextSequential(o, ids.At(index))
 		err := d.Fill(o.ctx, body, 0, d.size)
 		if err != nil {
 			d.Finish().Close()
@@ -81,29 +83,29 @@ func (c *Coordinator) receivePiece(o *object, body *origin.Body, ids wire.IDs, d
 			d.Finish().Close()
 			return err
 		}
-		last, storing = d, c.store(d, described, false)
+		last, storing = d, c.storeDownload(d, described, false)
 	}
 	body.Close()
 	return awaitLast()
 }
 
-// nextOfPiece begins the download of the next chunk of an object that comes in one piece.
-func (ds *downloads) nextOfPiece(o *object, known wire.ChunkID) *download {
+// nextSequential begins the download of the next chunk of an object that comes in one piece.
+func (ds *downloads) nextSequential(o *object, known wire.ChunkID) *download {
 	ds.mu.Lock()
 	defer ds.mu.Unlock()
-	d := o.chunks[o.piece.next]
+	d := o.chunks[o.sequential.next]
 	if d == nil {
-		d = ds.add(o, o.piece.next)
+		d = ds.add(o, o.sequential.next)
 	}
 	d.begun, d.known = true, known
-	o.piece.next++
+	o.sequential.next++
 	return d
 }
 
-// endPiece gives err to all who wait for a chunk that has not come.
-func (c *Coordinator) endPiece(o *object, err error) {
+// endSequential gives err to all who wait for a chunk that has not come.
+func (c *Coordinator) endSequential(o *object, err error) {
 	if err != nil {
-		err = c.explain(o, err)
+		err = c.downloadError(o, err)
 		c.failures.begin(o.key.Bytes(), c.Cluster.View()).remember(err)
 	}
 	ds := &c.downloads
@@ -112,8 +114,8 @@ func (c *Coordinator) endPiece(o *object, err error) {
 	for _, d := range o.chunks {
 		ds.endLocked(d, peer.Progress{State: peer.Absent}, err)
 	}
-	o.piece.end()
-	o.piece = nil
+	o.sequential.end()
+	o.sequential = nil
 	ds.dropIfIdle(o)
 }
 
@@ -121,19 +123,19 @@ func (c *Coordinator) endPiece(o *object, err error) {
 func (ds *downloads) abandon(o *object) {
 	ds.mu.Lock()
 	defer ds.mu.Unlock()
-	if o.piece != nil {
-		o.piece.end()
+	if o.sequential != nil {
+		o.sequential.end()
 	}
 }
 
-// pieceOf returns a channel that closes when the object that d describes is no longer coming
+// sequentialOf returns a channel that closes when the object that d describes is no longer coming
 // in one piece, or nil if it is not now. coming says whether the chunk is still to be stored.
-func (ds *downloads) pieceOf(k store.Key, d *wire.Descriptor, index int) (done <-chan struct{}, coming bool) {
+func (ds *downloads) sequentialOf(k store.Key, d *wire.Descriptor, index int) (done <-chan struct{}, coming bool) {
 	ds.mu.Lock()
 	defer ds.mu.Unlock()
 	o := ds.objects[objectName(fillOf(k, d))]
-	if o == nil || o.piece == nil {
+	if o == nil || o.sequential == nil {
 		return nil, false
 	}
-	return o.piece.done, index >= o.piece.next || o.chunks[index] != nil
+	return o.sequential.done, index >= o.sequential.next || o.chunks[index] != nil
 }

@@ -74,7 +74,7 @@ func idsOf(parts []Part) (ids wire.IDs) {
 	return ids
 }
 
-// Cost returns the heap to hold for Parts and all that is done with its result: the log,
+// Cost returns the heap to reserve for Parts and all that is done with its result: the log,
 // its entries, and the value's descriptor with its copies.
 func (m *Multipart) Cost() int { return 8*int(m.logSize) + 2*wire.BlockSize }
 

@@ -21,7 +21,7 @@ func (c *Coordinator) Precheck(ctx context.Context, k store.Key, p *wire.Put, si
 	if err != nil && !errors.Is(err, wire.CodeNotFound) {
 		return err
 	}
-	if err := check(&p.Extras, d); err != nil || d == nil || !mayOutgrow {
+	if err := checkConditions(&p.Extras, d); err != nil || d == nil || !mayOutgrow {
 		return err
 	}
 	return c.checkSize(k.Pool(), d.Size+size)

@@ -42,7 +42,8 @@ func (c *Coordinator) RemovePrefix(ctx context.Context, d *wire.DeletePrefix, re
 		}
 		for r := (wire.KeyRange{Prefix: string(d.Prefix), From: string(d.Prefix)}); r.From != ""; {
 			var entries []KeyEntry
-			if entries, r.From, err = c.Cluster.Keys(ctx, r, MaxKeyPage, true); err != nil {
+			entries, r.From, err = c.Cluster.Keys(ctx, r, MaxKeyPage, true)
+			if err != nil {
 				return err
 			}
 			if err := c.removeAll(ctx, entries, d.Mode, counted); err != nil {

@@ -8,8 +8,8 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Probe is a replication.Probe that puts a memory hit's bytes straight behind the reply
-// that its caller has begun.
+// Probe implements replication.Probe for the fast path of a get. On a hit in memory it appends the
+// value's bytes directly to the reply that its caller has begun, without allocating.
 type Probe struct {
 	Coordinator *Coordinator
 	Get         wire.Get
@@ -32,7 +32,7 @@ func (p *Probe) Peek(k *store.Key, now time.Time) (version uint64, ok bool) {
 	return p.Version, ok
 }
 
-// Discard takes a hit back.
+// Discard undoes a successful Peek.
 func (p *Probe) Discard() {
 	p.Out = p.Out[:p.start]
 	p.Release()

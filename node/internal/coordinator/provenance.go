@@ -37,7 +37,7 @@ var errNotUploaded = &wire.Error{
 
 // CheckUploaded returns an error unless clients have sent the bytes of all the chunks for the pool.
 func (c *Coordinator) CheckUploaded(ctx context.Context, pool *store.Pool, ids wire.IDs) error {
-	ctx, cancel := c.step(ctx)
+	ctx, cancel := c.stepContext(ctx)
 	defer cancel()
 	sent, err := c.Cluster.Uploaded(ctx, pool, ids)
 	if err == nil && !sent {

@@ -42,7 +42,8 @@ func (c *Coordinator) Upload(ctx context.Context, pool *store.Pool, mode wire.Wr
 	upload := store.Upload{Body: body, Size: size, Limit: wire.BlockSize, Mode: mode, Abort: abort}
 	if size < 0 || size > wire.BlockSize {
 		var err error
-		if upload.Limit, err = c.largest(ctx, pool, mode); err != nil {
+		upload.Limit, err = c.largestValue(ctx, pool, mode)
+		if err != nil {
 			return nil, err
 		}
 		defer c.admitInCluster(ctx, pool, &upload)()
@@ -62,7 +63,7 @@ func (c *Coordinator) Upload(ctx context.Context, pool *store.Pool, mode wire.Wr
 // PutChunk puts a staged chunk in place, here only if local is set, and closes
 // the stage.
 func (c *Coordinator) PutChunk(ctx context.Context, pool *store.Pool, st *store.Stage, mode wire.WriteMode, local bool) error {
-	ctx, cancel := c.step(ctx)
+	ctx, cancel := c.stepContext(ctx)
 	defer cancel()
 	if local {
 		defer st.Close()
@@ -83,13 +84,13 @@ func (c *Coordinator) HasChunks(ctx context.Context, h *wire.HasChunk) ([]byte, 
 	if err := c.admit(ctx, pool, h.Pool, h.Mode, int64(h.ValueSize), h.IDs.Len()); err != nil {
 		return nil, err
 	}
-	ctx, cancel := c.step(ctx)
+	ctx, cancel := c.stepContext(ctx)
 	defer cancel()
-	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksKeep, pool, h.IDs, h.Mode)
-	has := make([]byte, len(holdings))
-	for i, held := range holdings {
+	statuses, err := c.Cluster.OnChunks(ctx, peer.ChunksKeep, pool, h.IDs, h.Mode)
+	has := make([]byte, len(statuses))
+	for i, status := range statuses {
 		// Sending it again is how an owner that has evicted it gets it back.
-		has[i] = peer.Flag(held.Size() > 0 && held.Everywhere)
+		has[i] = peer.Flag(status.Size() > 0 && status.Everywhere)
 	}
 	return has, err
 }
@@ -114,26 +115,28 @@ func (c *Coordinator) Put(ctx context.Context, k store.Key, p *wire.Put, d *wire
 
 var errChunkLost = &wire.Error{Code: wire.CodeUnavailable, Reason: wire.ReasonChunkLost, Message: "unavailable: a node failed before it had passed on a chunk of the value, so send the value again"}
 
-// commit checks that the chunks of d, which may be an excerpt, are all there.
+// commit tells the owners of d's chunks that a value uses them, and fails unless each chunk is on
+// some owner. d may be an excerpt.
 func (c *Coordinator) commit(ctx context.Context, pool *store.Pool, d *wire.Descriptor, mode wire.WriteMode) error {
 	if len(d.IDs) == 0 {
 		return nil
 	}
-	ctx, cancel := c.step(ctx)
+	ctx, cancel := c.stepContext(ctx)
 	defer cancel()
-	holdings, err := c.Cluster.OnChunks(ctx, peer.ChunksCommit, pool, d.IDs, mode)
-	// This node may still be sending its own copy to the other owners.
-	if err == nil && c.Cluster.LostWithNode(holdings) && c.Cluster.AwaitPushes(ctx) == nil {
-		holdings, err = c.Cluster.OnChunks(ctx, peer.ChunksCommit, pool, d.IDs, mode)
+	statuses, err := c.Cluster.OnChunks(ctx, peer.ChunksCommit, pool, d.IDs, mode)
+	// A chunk that seems lost with a node may still be in this node's queue of pushes. So wait for
+	// that queue, and ask once more.
+	if err == nil && c.Cluster.LostWithNode(statuses) && c.Cluster.AwaitPushes(ctx) == nil {
+		statuses, err = c.Cluster.OnChunks(ctx, peer.ChunksCommit, pool, d.IDs, mode)
 	}
 	if err != nil {
 		return err
 	}
-	if c.Cluster.LostWithNode(holdings) {
+	if c.Cluster.LostWithNode(statuses) {
 		return errChunkLost
 	}
-	sizes := make([]int32, len(holdings))
-	for i, h := range holdings {
+	sizes := make([]int32, len(statuses))
+	for i, h := range statuses {
 		sizes[i] = int32(h.Size())
 	}
 	return store.CheckChunks(d, sizes)
@@ -154,16 +157,17 @@ func Deletion(d *wire.Delete) peer.Write {
 	return peer.Write{Op: peer.OpDelete, Put: wire.Put{Key: d.Key, Mode: d.Mode, Extras: d.Extras}}
 }
 
+// demote moves a value out of the memory of every node, if x's conditions hold.
 func (c *Coordinator) demote(ctx context.Context, k store.Key, x *wire.Extras) (existed bool, err error) {
-	ctx, cancel := c.step(ctx)
+	ctx, cancel := c.stepContext(ctx)
 	defer cancel()
 	e, done, err := c.lookupWhole(ctx, func(o store.LookupOptions) (store.Entry, error) { return c.Cluster.Lookup(ctx, k, o) })
 	switch {
 	case errors.Is(err, wire.CodeNotFound):
-		return false, check(x, nil)
+		return false, checkConditions(x, nil)
 	case err == nil:
 		defer done()
-		err = check(x, e.Descriptor)
+		err = checkConditions(x, e.Descriptor)
 	}
 	if err != nil {
 		return false, err
@@ -171,15 +175,16 @@ func (c *Coordinator) demote(ctx context.Context, k store.Key, x *wire.Extras) (
 	return true, c.Cluster.Demote(ctx, k, e.Descriptor)
 }
 
-func check(x *wire.Extras, current *wire.Descriptor) error {
+func checkConditions(x *wire.Extras, current *wire.Descriptor) error {
 	if !x.Allows(replication.PublicVersion(current)) {
 		return ErrCondition
 	}
 	return nil
 }
 
-// route makes a write of this node's own.
-func (c *Coordinator) route(ctx context.Context, k store.Key, w *peer.Write) error {
+// writeOwn has the key's leader carry out a write that this node makes by itself, and not for a
+// client.
+func (c *Coordinator) writeOwn(ctx context.Context, k store.Key, w *peer.Write) error {
 	_, err := c.Cluster.Apply(ctx, k, w, true)
 	return fromPeer(err)
 }

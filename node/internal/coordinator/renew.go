@@ -75,7 +75,7 @@ func (c *Coordinator) applyEntry(ctx context.Context, p *store.Pool, listed orig
 	default:
 		return nil
 	}
-	if err := c.route(ctx, k, w); !FailedCondition(err) {
+	if err := c.writeOwn(ctx, k, w); !FailedCondition(err) {
 		return err
 	}
 	return nil

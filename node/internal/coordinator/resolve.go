@@ -22,9 +22,10 @@ const (
 	retryRevalidation = 10 * time.Second
 )
 
-// lookupThrough has the key's leader ask the origin if the lookup that gave e and
-// err found the descriptor missing or due for revalidation. read is the range whose bytes are
-// wanted, or nil. served is as for ask.
+// lookupThrough completes a lookup in a pool with an origin. e and err are what the cache has
+// answered. If the descriptor is missing or due for revalidation, it has the key's leader ask the
+// origin, and looks again. read is the range whose bytes are wanted, or nil. served is as for
+// askLeader.
 func (c *Coordinator) lookupThrough(ctx context.Context, k store.Key, o store.LookupOptions, read *wire.Range, e store.Entry, err error, served func() bool) (store.Entry, error) {
 	if err == nil && e.Fresh > time.Now().UnixMilli() {
 		return e, nil
@@ -38,10 +39,11 @@ func (c *Coordinator) lookupThrough(ctx context.Context, k store.Key, o store.Lo
 	}
 	// A miss right after the origin was asked means a delete or an eviction.
 	for range 8 {
-		if err := c.ask(ctx, k, why, 0, read, served); err != nil {
+		if err := c.askLeader(ctx, k, why, 0, read, served); err != nil {
 			return store.Entry{}, err
 		}
-		if e, err = c.Cluster.Lookup(ctx, k, o); errors.Is(err, wire.CodeNotFound) {
+		e, err = c.Cluster.Lookup(ctx, k, o)
+		if errors.Is(err, wire.CodeNotFound) {
 			continue
 		}
 		if err == nil && (known == nil || known.Alias != e.Alias) {
@@ -52,22 +54,23 @@ func (c *Coordinator) lookupThrough(ctx context.Context, k store.Key, o store.Lo
 	return store.Entry{}, wire.Errorf(wire.CodeUnavailable, "unavailable: the key keeps being deleted or evicted before it can be read")
 }
 
-// ask has the key's leader consult the origin, and waits while the object is arriving. That ends
-// with peer.ErrArriving once served, which may be nil, reports true. version is as for OpRefill, and
-// read as in peer.Write.
-func (c *Coordinator) ask(ctx context.Context, k store.Key, why errand, version uint64, read *wire.Range, served func() bool) error {
+// askLeader has the key's leader ask the origin. While the leader answers that the object is still
+// arriving, it asks again, unless served (which may be nil) reports that the caller can stream the
+// object instead; it then returns peer.ErrArriving. version is as for peer.OpRefill, and read as in
+// peer.Write.
+func (c *Coordinator) askLeader(ctx context.Context, k store.Key, why flightKind, version uint64, read *wire.Range, served func() bool) error {
 	for began := time.Now(); ; {
-		err := c.askOnce(ctx, k, why, version, read)
+		err := c.askLeaderOnce(ctx, k, why, version, read)
 		if !errors.Is(err, peer.ReasonArriving) || (served != nil && served()) {
 			return err
 		}
-		if err := pause(ctx, time.Since(began)); err != nil {
+		if err := waitToPoll(ctx, time.Since(began)); err != nil {
 			return err
 		}
 	}
 }
 
-func (c *Coordinator) askOnce(ctx context.Context, k store.Key, why errand, version uint64, read *wire.Range) error {
+func (c *Coordinator) askLeaderOnce(ctx context.Context, k store.Key, why flightKind, version uint64, read *wire.Range) error {
 	w := &peer.Write{Op: peer.OpRevalidate, Put: wire.Put{Key: bytes.Clone(k.Bytes())}}
 	if why == refilling {
 		w.Op = peer.OpRefill
@@ -75,19 +78,22 @@ func (c *Coordinator) askOnce(ctx context.Context, k store.Key, why errand, vers
 	if version != 0 {
 		w.IfMatch = []uint64{version}
 	}
-	// Whoever asks first picks the range to begin with, and the others then ask for their own.
+	// The flight's name leaves out the range, so readers of different ranges share it. The first
+	// reader's range is downloaded first, and the others ask for their chunks afterwards.
 	name := flightName{why, string(w.Append(nil))}
 	if read != nil {
 		w.Read = new(*read)
 	}
 	asked := time.Now()
-	return c.share(ctx, k.Pool(), name, func(ctx context.Context) error {
+	return c.singleFlight(ctx, k.Pool(), name, func(ctx context.Context) error {
 		w.Waited = time.Since(asked)
-		return c.route(ctx, c.Store.Key(w.Key), w)
+		return c.writeOwn(ctx, c.Store.Key(w.Key), w)
 	})
 }
 
-// resolve is the leader's side of ask.
+// resolve is the leader's side of askLeader. It runs as part of a write, so no other write to k
+// runs meanwhile. It decides between storing the origin's answer, deleting an object that the
+// origin no longer has, and serving the old one while the origin is down.
 func (c *Coordinator) resolve(ctx context.Context, k store.Key, w *peer.Write, old *wire.Descriptor) (d replication.Decision) {
 	refill := w.Op == peer.OpRefill
 	if !c.HasOrigin(k.Pool()) {
@@ -99,7 +105,7 @@ func (c *Coordinator) resolve(ctx context.Context, k store.Key, w *peer.Write, o
 	if old != nil && old.Fresh == 0 { // it was put before the pool had an origin
 		old = nil
 	}
-	if done, err := c.resolved(ctx, k, old, w); done || err != nil {
+	if done, err := c.alreadyResolved(ctx, k, old, w); done || err != nil {
 		return replication.Decision{Err: err}
 	}
 	a, failure := c.answerFor(ctx, k, old, w)
@@ -115,7 +121,7 @@ func (c *Coordinator) resolve(ctx context.Context, k store.Key, w *peer.Write, o
 	share, taken := c.Store.Budget().ToPeers, int64(0)
 	if cost := descriptorCost(uint64(max(a.Size, 0))); failure == nil && cost > wire.BlockSize {
 		if err := share.Take(ctx, cost); err != nil {
-			return replication.Decision{Err: errLeft(ctx)}
+			return replication.Decision{Err: errWaitEnded(ctx)}
 		}
 		taken = cost
 	}
@@ -126,7 +132,7 @@ func (c *Coordinator) resolve(ctx context.Context, k store.Key, w *peer.Write, o
 		}
 		close(written)
 	}
-	// Downloads have gone on meanwhile, and have added to the descriptor.
+	// Look the key up again, because downloads may have added chunk IDs while the origin was asked.
 	e, err := c.Cluster.Lookup(ctx, k, store.LookupOptions{Whole: true})
 	if err != nil && !errors.Is(err, wire.CodeNotFound) {
 		d.Err = err
@@ -137,13 +143,13 @@ func (c *Coordinator) resolve(ctx context.Context, k store.Key, w *peer.Write, o
 	case failure == nil:
 		d.Write, d.Descriptor = true, c.describe(k, a, old)
 		if a.open != nil {
-			c.adopt(k, a, d.Descriptor, written)
+			c.continueAsDownload(k, a, d.Descriptor, written)
 			a.open = nil
 		}
 	case old != nil && errors.Is(failure, wire.CodeNotFound):
 		d.Write, d.Err = true, failure
-	case old != nil && down(failure) && old.Fresh != 0 && !refill:
-		c.unconfirmed.Do(func() { c.Logger.Warn("serving a value that its origin cannot confirm", "error", failure) })
+	case old != nil && originIsDown(failure) && old.Fresh != 0 && !refill:
+		c.unconfirmedLog.Do(func() { c.Logger.Warn("serving a value that its origin cannot confirm", "error", failure) })
 		old.Fresh = time.Now().Add(retryRevalidation).UnixMilli()
 		d.Write, d.Descriptor = true, old
 	default:
@@ -153,19 +159,19 @@ func (c *Coordinator) resolve(ctx context.Context, k store.Key, w *peer.Write, o
 }
 
 // answerFor consults the origin, unless that has only just failed.
-func (c *Coordinator) answerFor(ctx context.Context, k store.Key, old *wire.Descriptor, w *peer.Write) (a answer, err error) {
+func (c *Coordinator) answerFor(ctx context.Context, k store.Key, old *wire.Descriptor, w *peer.Write) (a originAnswer, err error) {
 	attempt := c.failures.begin(k.Bytes(), c.Cluster.View())
-	err = attempt.recall()
+	err = attempt.remembered()
 	if err == nil && old != nil && w.Op != peer.OpRefill {
 		err = c.originOf(k).StillDown(ctx, nameAtOrigin(k))
 	}
 	if err != nil {
 		return a, err
 	}
-	a, err = c.consult(ctx, k, old, w)
+	a, err = c.askOrigin(ctx, k, old, w)
 	// An object that was first seen as it was being written has no validator in
 	// old. If it has one now, ranges will do where one piece does not fit.
-	if errors.Is(err, wire.CodeTooLarge) && old != nil && len(originsOf(old.Validator)) == 0 && a.Ranged() {
+	if errors.Is(err, wire.CodeTooLarge) && old != nil && len(originValidator(old.Validator)) == 0 && a.Ranged() {
 		a.body, err = nil, nil
 	}
 	if err == nil && a.Size > wire.MaxValue {
@@ -175,8 +181,8 @@ func (c *Coordinator) answerFor(ctx context.Context, k store.Key, old *wire.Desc
 	return a, err
 }
 
-// resolved reports whether an earlier request has done what w asks for.
-func (c *Coordinator) resolved(ctx context.Context, k store.Key, d *wire.Descriptor, w *peer.Write) (bool, error) {
+// alreadyResolved reports whether an earlier request has done what w asks for.
+func (c *Coordinator) alreadyResolved(ctx context.Context, k store.Key, d *wire.Descriptor, w *peer.Write) (bool, error) {
 	if d == nil || c.wholeReadOf(k.Bytes()).hasResult() {
 		return false, nil
 	}
@@ -184,20 +190,20 @@ func (c *Coordinator) resolved(ctx context.Context, k store.Key, d *wire.Descrip
 	if w.Read != nil {
 		index = int(min(w.Read.Offset, d.Size) / wire.ChunkSize)
 	}
-	piece, coming := c.downloads.pieceOf(k, d, index)
+	sequential, coming := c.downloads.sequentialOf(k, d, index)
 	switch {
 	case w.Op == peer.OpRevalidate: // an object that is still arriving is the origin's latest word
-		return piece != nil || d.Fresh > time.Now().UnixMilli(), nil
+		return sequential != nil || d.Fresh > time.Now().UnixMilli(), nil
 	case !wholeOnly(d.Validator):
 		return !w.Allows(d.Alias), nil
 	case coming && w.Read != nil:
 		return true, nil
 	}
 	done, err := c.isAllStored(ctx, k, w.Read)
-	if done || err != nil || piece == nil {
+	if done || err != nil || sequential == nil {
 		return done, err
 	}
-	if err := c.awaitHolding(ctx, piece, 0); err != nil {
+	if err := c.awaitWithKeyLocked(ctx, sequential, 0); err != nil {
 		return false, err
 	}
 	return c.isAllStored(ctx, k, w.Read)
@@ -217,11 +223,11 @@ func (c *Coordinator) isAllStored(ctx context.Context, k store.Key, read *wire.R
 	if read != nil && read.Offset < e.Chunked {
 		ids = ids[read.Offset/wire.ChunkSize*wire.IDSize:][:wire.IDSize]
 	}
-	gone, err := c.firstGone(ctx, k.Pool(), ids)
+	gone, err := c.firstMissing(ctx, k.Pool(), ids)
 	return gone < 0, err
 }
 
-func down(err error) bool {
+func originIsDown(err error) bool {
 	return errors.Is(err, origin.ErrFailed) || errors.Is(err, origin.ErrTimeout)
 }
 

@@ -18,9 +18,10 @@ const (
 	runSlack = 4 * wire.ChunkSize
 )
 
-// runs notices those who read an origin's object in a series of requests. The store sees
-// only the runs within one chunk that it holds, and so misses those who read whole chunks
-// or a peer's. A run that is pushed out of the table only loses some read-ahead.
+// runs detects clients that read an origin's object in a series of sequential requests, called a
+// run. The store detects runs only within a chunk that it has, so it misses clients that read whole
+// chunks or a peer's chunks. The table is a set-associative cache: a run that is pushed out only
+// loses some read-ahead.
 type runs struct {
 	mu   sync.Mutex
 	sets [64][8]run
@@ -33,9 +34,9 @@ type run struct {
 	began, last  time.Time
 }
 
-// note notes a read, and returns the range that is now to be read ahead, of at most depth
-// chunks. continued says that the client calls it a piece of a longer read.
-func (rs *runs) note(k store.Key, span wire.Range, continued bool, depth int, now time.Time) wire.Range {
+// record records a read, and returns the range that should now be read ahead, of at most depth
+// chunks. continued says that the client has marked the read as part of a longer one.
+func (rs *runs) record(k store.Key, span wire.Range, continued bool, depth int, now time.Time) wire.Range {
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
 	r := rs.find(k.Point(), span.Offset, continued && span.Length == wire.ChunkSize)
@@ -47,7 +48,8 @@ func (rs *runs) note(k store.Key, span wire.Range, continued bool, depth int, no
 	if !established {
 		return wire.Range{}
 	}
-	// A run that stops wastes at most twice what it has read, beyond the least.
+	// Read at most twice as far ahead as the run has come, but at least two chunks. That bounds the
+	// waste if the run stops.
 	lead := min(2*float64(r.bytes), float64(r.bytes)*runLead.Seconds()/max(now.Sub(r.began).Seconds(), 1e-3))
 	chunks := min(max(int(lead/wire.ChunkSize), 2), depth)
 	from, to := max(r.fetched, r.end), uint64(wire.Chunks(r.end)+chunks)*wire.ChunkSize
@@ -58,9 +60,9 @@ func (rs *runs) note(k store.Key, span wire.Range, continued bool, depth int, no
 	return wire.Range{Offset: from, Length: to - from}
 }
 
-// putOff has the end of a range that note has returned, which may be empty, returned again
-// at the run's next read.
-func (rs *runs) putOff(k store.Key, left wire.Range) {
+// postpone takes back the end of a range that record has returned, because it could not be read ahead
+// now. The run's next read returns it again. left may be empty.
+func (rs *runs) postpone(k store.Key, left wire.Range) {
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
 	set := &rs.sets[k.Point()%uint64(len(rs.sets))]

@@ -12,7 +12,7 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// source finds what a reader lacks on peers and at the origin.
+// source implements store.Source: it gets what a reader lacks from peers, or else from the origin.
 type source struct {
 	c         *Coordinator
 	key       store.Key
@@ -20,7 +20,7 @@ type source struct {
 	version   uint64
 	size      uint64
 	noPromote bool
-	local     bool // ask nobody
+	local     bool // do not ask peers or the origin
 
 	// The rest is for a value from an origin.
 	validator atomic.Pointer[[]byte] // of its descriptor, which changes if it is fetched again in one piece
@@ -29,17 +29,19 @@ type source struct {
 	warming   bool // the read is to end only when its chunk is stored
 }
 
+// Describe returns another excerpt of the version that is being read.
 func (s *source) Describe(ctx context.Context, span wire.Range) (*wire.Descriptor, error) {
 	e, err := s.c.lookup(ctx, s.key, store.LookupOptions{Range: span, NoPromote: s.noPromote}, s.version)
 	return e.Descriptor, err
 }
 
+// Fetch asks the chunk's owners, unless the chunk has no ID yet or its download is being followed.
 func (s *source) Fetch(ctx context.Context, n store.Need) (store.Fetched, error) {
 	if s.local {
 		return store.Fetched{}, wire.Errorf(wire.CodeNotFound, "not found: chunk %v is not on this node", n.ID)
 	}
-	// Read-ahead calls this too, and may outlive its request.
-	if err := s.c.enter(); err != nil {
+	// Read-ahead calls this too and may outlive its request, so Close must wait for it.
+	if err := s.c.beginWork(); err != nil {
 		return store.Fetched{}, err
 	}
 	defer s.c.background.Done()
@@ -63,7 +65,7 @@ func (s *source) IsUnowned(id wire.ChunkID) bool {
 }
 
 func (s *source) fromPeers(ctx context.Context, n store.Need) (*store.Stage, error) {
-	ctx, cancel := s.c.step(ctx)
+	ctx, cancel := s.c.stepContext(ctx)
 	defer cancel()
 	return s.c.Cluster.Fetch(ctx, s.pool, n, s.noPromote)
 }
@@ -77,7 +79,7 @@ type Chunk struct {
 
 // GetChunk opens a range of a chunk, and pins its first bytes.
 func (c *Coordinator) GetChunk(ctx context.Context, g *wire.GetChunk) (Chunk, error) {
-	if d := c.arrivingAs(g); d != nil {
+	if d := c.downloadNamedBy(g); d != nil {
 		return openChunk(ctx, d.object.key.Pool(), arriving{d}, g, d.size)
 	}
 	pool := c.Store.Pool(g.Pool)
@@ -89,11 +91,12 @@ func (c *Coordinator) GetChunk(ctx context.Context, g *wire.GetChunk) (Chunk, er
 		}
 	}
 	src := &source{c: c, pool: pool, noPromote: g.NoPromote, local: g.Local}
-	size, sums, err := c.measure(ctx, src, g)
+	size, sums, err := c.chunkSize(ctx, src, g)
 	if err != nil {
 		return Chunk{}, err
 	}
-	// The reply is one frame, so a gap must show before it starts.
+	// The reply is a single frame, which cannot report an error once it has begun. So a missing
+	// block must be found now.
 	end := min(int(g.Offset)+int(cmp.Or(g.Length, wire.ChunkSize)), size)
 	if g.Local && int(g.Offset) < end && !pool.Chunk(g.ID).Covers(int(g.Offset), end) {
 		_, err = src.Fetch(ctx, store.Need{ID: g.ID})
@@ -104,8 +107,8 @@ func (c *Coordinator) GetChunk(ctx context.Context, g *wire.GetChunk) (Chunk, er
 	return chunk, err
 }
 
-// arrivingAs returns the download that a peer's request names, or nil.
-func (c *Coordinator) arrivingAs(g *wire.GetChunk) *download {
+// downloadNamedBy returns the download that a peer's request names, or nil.
+func (c *Coordinator) downloadNamedBy(g *wire.GetChunk) *download {
 	if !g.Local || !g.NoPromote || g.Hashes {
 		return nil
 	}
@@ -126,14 +129,16 @@ func openChunk(ctx context.Context, pool *store.Pool, src store.Source, g *wire.
 	return Chunk{Reader: r, Pool: pool}, nil
 }
 
-// measure returns the length of a chunk and, if g wants them, its blocks' hashes.
-func (c *Coordinator) measure(ctx context.Context, src *source, g *wire.GetChunk) (size int, sums []byte, err error) {
-	if size = src.pool.Chunk(g.ID).Size; size > 0 && !g.Hashes {
+// chunkSize returns the length of a chunk and, if g wants them, its blocks' hashes.
+func (c *Coordinator) chunkSize(ctx context.Context, src *source, g *wire.GetChunk) (size int, sums []byte, err error) {
+	size = src.pool.Chunk(g.ID).Size
+	if size > 0 && !g.Hashes {
 		return size, nil, nil
 	}
-	step, cancel := c.step(ctx)
+	step, cancel := c.stepContext(ctx)
 	defer cancel()
-	if size, sums, err = src.pool.Sums(step, g.ID); !errors.Is(err, wire.CodeNotFound) {
+	size, sums, err = src.pool.Sums(step, g.ID)
+	if !errors.Is(err, wire.CodeNotFound) {
 		return size, sums, err
 	}
 	// Any block comes with the hashes. The first one always exists.

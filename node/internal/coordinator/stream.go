@@ -13,9 +13,10 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Stream reads an object that its origin gives no length for, while the key's leader downloads
-// it. It gives the bytes of one reply. Its end comes from the descriptor that is written for
-// that reply, so io.EOF means that the object is complete. Its caller must close it.
+// Stream reads an object whose origin gives no length, while the key's leader is still downloading
+// it. All its bytes come from one reply of the origin. It returns io.EOF only once the descriptor
+// for that reply has been written, so io.EOF means that the object is complete. The caller must
+// close it.
 type Stream struct {
 	ContentType, Metadata []byte
 
@@ -35,31 +36,31 @@ const streamCost = 3 * wire.BlockSize
 
 // GetOrStream is GetWithin for a caller that wants all of a value from an origin, and can do
 // without its size and version. With a Stream, the Value has only its tier.
-func (c *Coordinator) GetOrStream(ctx context.Context, held *governor.Reservation, k store.Key, g *wire.Get, choose Choose) (Value, *Stream, error) {
+func (c *Coordinator) GetOrStream(ctx context.Context, reservation *governor.Reservation, k store.Key, g *wire.Get, choose Choose) (Value, *Stream, error) {
 	s, o := &Stream{c: c, ctx: ctx, key: k}, store.LookupOptions{NoPromote: g.NoPromote}
 	e, err := c.Cluster.Lookup(ctx, k, o)
 	e, err = c.lookupThrough(ctx, k, o, &wire.Range{}, e, err, s.open)
 	if s.reply != 0 {
-		return Value{First: wire.TierOrigin}, s, held.Await(ctx, streamCost)
+		return Value{First: wire.TierOrigin}, s, reservation.Await(ctx, streamCost)
 	}
 	if err != nil {
 		return Value{}, nil, err
 	}
-	v, err := c.Resume(ctx, held, k, g, e, choose)
+	v, err := c.Resume(ctx, reservation, k, g, e, choose)
 	return v, nil, err
 }
 
 // open reports whether there is a reply to follow. If the leader cannot say, the caller
 // goes on waiting for the descriptor, and meets the failure there.
 func (s *Stream) open() bool {
-	head, err := s.ask()
+	head, err := s.poll()
 	if err == nil {
 		s.reply, s.ContentType, s.Metadata = head.Reply, head.ContentType, head.Metadata
 	}
 	return s.reply != 0
 }
 
-func (s *Stream) ask() (answer peer.Streamed, _ error) {
+func (s *Stream) poll() (answer peer.Streamed, _ error) {
 	request := peer.Stream{Reply: s.reply, Offset: s.offset, Key: s.key.Bytes()}
 	reply, err := s.c.Cluster.AskLeader(s.ctx, s.key.Point(), peer.TypeStream, request.Append(nil), s.c.Peer)
 	if err == nil {
@@ -90,12 +91,12 @@ func (s *Stream) Read(p []byte) (n int, err error) {
 
 // findNext waits for the bytes at the offset, and may return without any.
 func (s *Stream) findNext() error {
-	next, err := s.ask()
+	next, err := s.poll()
 	switch {
 	case err != nil:
 		return err
 	case s.ctx.Err() != nil:
-		return errLeft(s.ctx)
+		return errWaitEnded(s.ctx)
 	case next.Reply != s.reply:
 		return s.openRest()
 	case next.Chunk != wire.ChunkID{}:
@@ -194,9 +195,9 @@ func (r *wholeRead) await(ctx context.Context, request *peer.Stream) peer.Stream
 	}
 }
 
-// pause waits before a key's leader is asked again about an object that is arriving. It ends
+// waitToPoll waits before a key's leader is asked again about an object that is arriving. It ends
 // at a round time, so that the object's readers ask together, and share one request.
-func pause(ctx context.Context, waited time.Duration) error {
+func waitToPoll(ctx context.Context, waited time.Duration) error {
 	step := 10 * time.Millisecond
 	for step < 250*time.Millisecond && 16*step < waited {
 		step *= 2
@@ -205,6 +206,6 @@ func pause(ctx context.Context, waited time.Duration) error {
 	case <-time.After(time.Until(time.Now().Truncate(step).Add(step))):
 		return nil
 	case <-ctx.Done():
-		return errLeft(ctx)
+		return errWaitEnded(ctx)
 	}
 }

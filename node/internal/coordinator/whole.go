@@ -16,13 +16,15 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Some descriptors depend on all of their object's bytes: on their number, or on whether they
-// are those that were served before. The key's leader reads such an object without holding the
-// key, so that a delete need not wait, and the next write from the origin takes the result.
-// A delete ends the read, and so does a change of leader, which could hide a delete.
+// Some descriptors cannot be written until the whole object has been read: its size is unknown, or
+// its bytes must be compared with those served before. The key's leader reads such an object
+// without keeping the key locked, so that a delete need not wait. The next write from the origin
+// then takes the result. A delete ends the read. So does a change of leader, because the other
+// leader may have had a delete.
 
-// keyHold is how long a write keeps its key for a read that it has begun. Most are that short.
-const keyHold = 20 * time.Millisecond
+// keyLockTime is how long a write keeps its key locked for a read that it has begun. Most reads end
+// within that time, and so need no second write.
+const keyLockTime = 20 * time.Millisecond
 
 // wholeReads has the reads whose results have yet to be written, by key.
 type wholeReads struct {
@@ -37,9 +39,9 @@ type wholeRead struct {
 	cancel context.CancelFunc
 	taken  atomic.Bool // a write has had the result
 
-	done   chan struct{}
-	answer answer
-	err    error
+	done         chan struct{}
+	originAnswer originAnswer
+	err          error
 
 	mu       sync.Mutex
 	progress progress
@@ -85,7 +87,7 @@ func (r *wholeRead) hasResult() bool {
 	}
 }
 
-// drop ends the read of a key, if that is only or only is nil.
+// drop ends the key's read. If only is not nil, it does so only if that is still the key's read.
 func (rs *wholeReads) drop(key []byte, only *wholeRead) {
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
@@ -107,7 +109,7 @@ func (c *Coordinator) wholeReadOf(key []byte) *wholeRead {
 	return r
 }
 
-// beginWholeRead takes over a whole body, for a write that holds k.
+// beginWholeRead takes over a whole body, for a write that has locked k.
 func (c *Coordinator) beginWholeRead(k store.Key, body *origin.Body) *wholeRead {
 	key := bytes.Clone(k.Bytes())
 	ctx, cancel := context.WithTimeout(c.ctx, originWait)
@@ -118,14 +120,14 @@ func (c *Coordinator) beginWholeRead(k store.Key, body *origin.Body) *wholeRead 
 	c.wholeReads.byKey[string(key)] = r
 	c.wholeReads.mu.Unlock()
 	c.spawn(func(context.Context) (err error) {
-		r.answer, err = c.readWhole(r, body)
+		r.originAnswer, err = c.readWhole(r, body)
 		return err
 	}, func(err error) {
 		body.Close()
 		r.err = err
 		close(r.done)
 	})
-	c.spawn(func(context.Context) error { return c.attend(r) }, func(err error) {
+	c.spawn(func(context.Context) error { return c.superviseWholeRead(r) }, func(err error) {
 		c.wholeReads.drop(key, r)
 		if err != nil && c.ctx.Err() == nil {
 			c.Logger.Debug("an object that was read whole is not cached", "key", string(key), "error", err)
@@ -134,9 +136,9 @@ func (c *Coordinator) beginWholeRead(k store.Key, body *origin.Body) *wholeRead 
 	return r
 }
 
-// attend returns when r is of no further use. It has the result written, since r's readers
-// may have left.
-func (c *Coordinator) attend(r *wholeRead) error {
+// superviseWholeRead returns when r is of no further use. If r succeeds, it starts the write that stores the
+// result, because r's readers may all have left.
+func (c *Coordinator) superviseWholeRead(r *wholeRead) error {
 	for v := c.Cluster.View(); v.Continues(r.term); v = c.Cluster.View() {
 		select {
 		case <-v.Replaced():
@@ -146,7 +148,7 @@ func (c *Coordinator) attend(r *wholeRead) error {
 		case <-r.done:
 		}
 		if r.err == nil {
-			return c.route(r.ctx, r.key, &peer.Write{Op: peer.OpRevalidate, Put: wire.Put{Key: r.key.Bytes()}})
+			return c.writeOwn(r.ctx, r.key, &peer.Write{Op: peer.OpRevalidate, Put: wire.Put{Key: r.key.Bytes()}})
 		}
 		r.publish(progress{})
 		select { // those who wait get the error when they next ask
@@ -158,13 +160,13 @@ func (c *Coordinator) attend(r *wholeRead) error {
 	return peer.ErrDeposed
 }
 
-// resultOf returns r's result for the write that holds its key, as awaitHolding allows.
-func (c *Coordinator) resultOf(ctx context.Context, r *wholeRead, patience time.Duration) (answer, error) {
-	if err := c.awaitHolding(ctx, r.done, patience); err != nil {
-		return answer{}, err
+// resultOf returns r's result to the write that has locked its key. It waits as awaitWithKeyLocked does.
+func (c *Coordinator) resultOf(ctx context.Context, r *wholeRead, timeout time.Duration) (originAnswer, error) {
+	if err := c.awaitWithKeyLocked(ctx, r.done, timeout); err != nil {
+		return originAnswer{}, err
 	}
 	r.taken.Store(true)
-	a := r.answer
+	a := r.originAnswer
 	if r.err != nil {
 		c.wholeReads.drop(r.key.Bytes(), r)
 		return a, r.err
@@ -173,33 +175,34 @@ func (c *Coordinator) resultOf(ctx context.Context, r *wholeRead, patience time.
 	return a, nil
 }
 
-// awaitHolding waits for a download on behalf of a write, which holds its key. It gives
-// peer.ErrArriving after patience, unless the write's sender may be too old to ask again.
-func (c *Coordinator) awaitHolding(ctx context.Context, done <-chan struct{}, patience time.Duration) error {
-	var impatient <-chan time.Time
+// awaitWithKeyLocked waits for a download on behalf of a write that has its key locked. After the timeout
+// it returns peer.ErrArriving, which frees the key and makes the sender ask again. Members of
+// protocol 0 would not ask again, so while there are any it keeps waiting.
+func (c *Coordinator) awaitWithKeyLocked(ctx context.Context, done <-chan struct{}, timeout time.Duration) error {
+	var expired <-chan time.Time
 	select {
 	case <-done:
 		return nil
 	default:
 	}
 	if c.Cluster.View().Upgraded() {
-		impatient = time.After(patience)
+		expired = time.After(timeout)
 	}
 	select {
 	case <-done:
 		return nil
-	case <-impatient:
+	case <-expired:
 		return peer.ErrArriving
 	case <-ctx.Done():
-		return errLeft(ctx)
+		return errWaitEnded(ctx)
 	}
 }
 
 // readWhole puts all of an object in place.
-func (c *Coordinator) readWhole(r *wholeRead, body *origin.Body) (a answer, err error) {
+func (c *Coordinator) readWhole(r *wholeRead, body *origin.Body) (a originAnswer, err error) {
 	pool, in := r.key.Pool(), readerUntil{r.ctx, body}
 	for {
-		a = answer{Object: body.Object}
+		a = originAnswer{Object: body.Object}
 		if body.Size < 0 {
 			a.reply = c.Store.NextVersion(r.key)
 			a.body, err = c.readUnsized(r, in, progress{reply: a.reply, object: body.Object})
@@ -211,19 +214,19 @@ func (c *Coordinator) readWhole(r *wholeRead, body *origin.Body) (a answer, err 
 		}
 		r.publish(progress{})
 		if err := body.Restart(); err != nil {
-			return answer{}, err
+			return originAnswer{}, err
 		}
 	}
 	if err == nil {
 		err = c.commit(r.ctx, pool, a.body, wire.WriteDefault)
 	}
-	return a, c.explainUnfit(r.key, err)
+	return a, c.explainTooLarge(r.key, err)
 }
 
 // readUnsized is Upload for a reply that readers may follow.
 func (c *Coordinator) readUnsized(r *wholeRead, in io.Reader, p progress) (d *wire.Descriptor, err error) {
 	pool := r.key.Pool()
-	limit, err := c.largest(r.ctx, pool, wire.WriteDefault)
+	limit, err := c.largestValue(r.ctx, pool, wire.WriteDefault)
 	if err != nil {
 		return nil, err
 	}
@@ -256,8 +259,8 @@ func (c *Coordinator) readUnsized(r *wholeRead, in io.Reader, p progress) (d *wi
 	return d, err
 }
 
-// explainUnfit adds to an error why an object that is too large had to fit.
-func (c *Coordinator) explainUnfit(k store.Key, err error) error {
+// explainTooLarge adds to an error why an object that is too large had to fit.
+func (c *Coordinator) explainTooLarge(k store.Key, err error) error {
 	if errors.Is(err, wire.CodeTooLarge) {
 		return wire.Errorf(wire.CodeTooLarge, "%v gives no ranges or no single validator, so the object must be cached whole, but %v", c.originOf(k), err)
 	}
@@ -272,7 +275,7 @@ type readerUntil struct {
 
 func (r readerUntil) Read(p []byte) (int, error) {
 	if r.ctx.Err() != nil {
-		return 0, errLeft(r.ctx)
+		return 0, errWaitEnded(r.ctx)
 	}
 	return r.r.Read(p)
 }

@@ -67,7 +67,7 @@ func (c *Coordinator) WriteOrigin(ctx context.Context, w *OriginWrite) (*OriginR
 		}
 		write.Source, write.SourceName = c.originOf(*from), nameAtOrigin(*from)
 	}
-	if err := c.enter(); err != nil {
+	if err := c.beginWork(); err != nil {
 		return nil, err
 	}
 	defer c.background.Done()

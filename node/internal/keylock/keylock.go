@@ -10,17 +10,17 @@ import (
 // Table is a set of mutexes, named by hash. One that nobody waits for costs no
 // allocation. The zero Table is ready for use.
 type Table struct {
-	stripes [16]stripe
+	shards [16]shard
 }
 
-type stripe struct {
+type shard struct {
 	mu   sync.Mutex
 	held map[uint64][]chan struct{} // with their waiters, in the order that they came
 }
 
-func (t *Table) stripe(hash uint64) *stripe { return &t.stripes[hash%uint64(len(t.stripes))] }
+func (t *Table) shard(hash uint64) *shard { return &t.shards[hash%uint64(len(t.shards))] }
 
-func (s *stripe) take(hash uint64) bool {
+func (s *shard) take(hash uint64) bool {
 	if _, held := s.held[hash]; held {
 		return false
 	}
@@ -33,7 +33,7 @@ func (s *stripe) take(hash uint64) bool {
 
 // TryLock takes hash's mutex if it is free, and reports whether it did.
 func (t *Table) TryLock(hash uint64) bool {
-	s := t.stripe(hash)
+	s := t.shard(hash)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.take(hash)
@@ -41,7 +41,7 @@ func (t *Table) TryLock(hash uint64) bool {
 
 // Lock waits for hash's mutex.
 func (t *Table) Lock(ctx context.Context, hash uint64) error {
-	s := t.stripe(hash)
+	s := t.shard(hash)
 	s.mu.Lock()
 	if s.take(hash) {
 		s.mu.Unlock()
@@ -60,20 +60,21 @@ func (t *Table) Lock(ctx context.Context, hash uint64) error {
 	if i := slices.Index(s.held[hash], turn); i >= 0 {
 		s.held[hash] = slices.Delete(s.held[hash], i, i+1)
 	} else { // its turn came meanwhile
-		s.pass(hash)
+		s.handOver(hash)
 	}
 	return context.Cause(ctx)
 }
 
 // Unlock releases hash's mutex, which the caller holds.
 func (t *Table) Unlock(hash uint64) {
-	s := t.stripe(hash)
+	s := t.shard(hash)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.pass(hash)
+	s.handOver(hash)
 }
 
-func (s *stripe) pass(hash uint64) {
+// handOver gives hash's mutex to its first waiter, or frees it if there is none.
+func (s *shard) handOver(hash uint64) {
 	waiters := s.held[hash]
 	if len(waiters) == 0 {
 		delete(s.held, hash)

@@ -9,8 +9,8 @@ import (
 )
 
 func (t *Table) size() (n int) {
-	for i := range t.stripes {
-		n += len(t.stripes[i].held)
+	for i := range t.shards {
+		n += len(t.shards[i].held)
 	}
 	return n
 }
@@ -23,7 +23,7 @@ func TestLockExcludes(t *testing.T) {
 		wg.Go(func() {
 			for range 200 {
 				key := worker % len(counts)
-				hash := uint64(key * len(table.stripes))
+				hash := uint64(key * len(table.shards))
 				if err := table.Lock(t.Context(), hash); err != nil {
 					t.Error(err)
 					return
@@ -35,7 +35,8 @@ func TestLockExcludes(t *testing.T) {
 			}
 		})
 	}
-	if wg.Wait(); counts != [3]int{800, 800, 800} || table.size() != 0 {
+	wg.Wait()
+	if counts != [3]int{800, 800, 800} || table.size() != 0 {
 		t.Errorf("counts %v, and %d locks left", counts, table.size())
 	}
 }
@@ -51,12 +52,13 @@ func TestWaitEndsWithItsContext(t *testing.T) {
 	if err := table.Lock(ctx, 1); !errors.Is(err, cause) {
 		t.Errorf("got %v", err)
 	}
-	neighbour := 1 + uint64(len(table.stripes))
+	neighbour := 1 + uint64(len(table.shards))
 	if err := table.Lock(t.Context(), neighbour); err != nil {
 		t.Fatal(err)
 	}
 	table.Unlock(neighbour)
-	if table.Unlock(1); table.size() != 0 {
+	table.Unlock(1)
+	if table.size() != 0 {
 		t.Errorf("%d locks are left", table.size())
 	}
 }

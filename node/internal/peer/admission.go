@@ -18,9 +18,10 @@ const (
 	AdmitEnd                     // it has ended
 )
 
-// Admission is about an upload whose chunks stay in memory alone. It goes to the one member
-// that admits such uploads for the pool, and is answered with a u8: 0 if the upload still
-// waits for room. It then asks again for no more chunks.
+// Admission asks for room for an upload whose chunks stay in memory alone, or reports on that
+// upload. It goes to the one member that admits such uploads for the pool. The answer is a u8,
+// which is 0 if the upload must keep waiting. The sender then repeats the request with Chunks set
+// to 0, because its chunks have been counted.
 //
 //	u8 op | u8 write mode | u64 size | u32 chunks | str pool's prefix | upload's name
 type Admission struct {

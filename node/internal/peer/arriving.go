@@ -6,8 +6,8 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// ErrArriving answers a write from an origin that would have to hold its key until a download
-// ends. The leader has changed nothing, and is to be asked again.
+// ErrArriving answers a write from an origin that would have to keep its key locked until a
+// download ends. The leader has changed nothing, and the sender should ask again.
 var ErrArriving = &wire.Error{Code: wire.CodeConflict, Reason: ReasonArriving, Message: "the object is still arriving from its origin"}
 
 // Stream asks a key's leader for the bytes of an object without a length, which has no

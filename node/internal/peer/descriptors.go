@@ -125,8 +125,9 @@ const (
 //	u8 op | op&0x80: u64 offset, u64 length | op&0x40: u64 milliseconds waited | wire.Put, whose data is the descriptor if there is one
 type Write struct {
 	Op Op
-	// Read, for a write from an origin, is what a reader is waiting to follow. Without it,
-	// no bytes are left to arrive after the answer. It needs protocol 1.
+	// Read, in a write from an origin, is the range that a reader is waiting for. The leader may
+	// then answer while the bytes are still arriving. Without it, the leader answers only when no
+	// download is left running. It needs protocol 1.
 	Read *wire.Range
 	// Waited is how long that reader has queued at the sender. It needs protocol 1.
 	Waited time.Duration
@@ -236,75 +237,4 @@ func (f *Fill) Parse(payload []byte) error {
 		return malformed("Fill")
 	}
 	return nil
-}
-
-// ChunkOp is what a Chunks request does.
-type ChunkOp uint8
-
-// The operations on chunks, named after the methods of store.Pool.
-const (
-	ChunksStat ChunkOp = iota
-	ChunksKeep
-	ChunksCommit
-	ChunksCool
-	ChunksDemote
-	ChunksRelease
-	// ChunksAwaitPushes waits for the copies that the node has yet to send to others.
-	ChunksAwaitPushes
-	// DescriptorDemote moves the descriptor of the key in Pool out of memory.
-	DescriptorDemote
-	// ChunksUploaded gives 1 for each chunk that a client has lately sent to the node for the pool.
-	ChunksUploaded
-	// ChunksCoolUncommitted needs protocol 1. It is only advice, so a refusal does no harm.
-	ChunksCoolUncommitted
-)
-
-// Chunks acts on a node's own copies.
-//
-//	u8 op | wire.HasChunk
-type Chunks struct {
-	Op ChunkOp
-	wire.HasChunk
-}
-
-// Append encodes c.
-func (c *Chunks) Append(b []byte) []byte { return c.HasChunk.Append(append(b, uint8(c.Op))) }
-
-// Parse decodes c.
-func (c *Chunks) Parse(payload []byte) error {
-	if len(payload) == 0 || ChunkOp(payload[0]) > ChunksCoolUncommitted {
-		return malformed("Chunks")
-	}
-	c.Op = ChunkOp(payload[0])
-	return c.HasChunk.Parse(payload[1:])
-}
-
-// Presence is a u32 that says what a node has of a chunk: its length if all of it is
-// there, else 0, and in the top bit whether it is dirty.
-type Presence uint32
-
-// PresenceDirty is the top bit of a Presence.
-const PresenceDirty Presence = 1 << 31
-
-// Size returns the chunk's length, or 0.
-func (h Presence) Size() int { return int(h &^ PresenceDirty) }
-
-// AppendPresence encodes the answer to a Chunks request.
-func AppendPresence(b []byte, list []Presence) []byte {
-	for _, h := range list {
-		b = binary.BigEndian.AppendUint32(b, uint32(h))
-	}
-	return b
-}
-
-// ParsePresence decodes the answer to a request about count chunks.
-func ParsePresence(payload []byte, count int) ([]Presence, error) {
-	if len(payload) != 4*count {
-		return nil, malformed("Chunks reply")
-	}
-	list := make([]Presence, count)
-	for i := range list {
-		list[i] = Presence(binary.BigEndian.Uint32(payload[4*i:]))
-	}
-	return list, nil
 }

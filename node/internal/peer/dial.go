@@ -36,7 +36,8 @@ func DialSocket(ctx context.Context, address, via string, o transport.Options) (
 	return socket, hello.Node, nil
 }
 
-// dialError hides a code in err, which is about the greeting and not a request.
+// dialError flattens err, so that it wraps no wire.Error. Such an error is about the greeting, and
+// callers would mistake it for the peer's answer to their request.
 func dialError(err error) error {
 	switch {
 	case errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, CodeGone):
@@ -104,9 +105,9 @@ func askRelay(socket net.Conn, address string) error {
 	return refusal
 }
 
-// DialForRelay opens the far half of a relayed connection. It greets the far end, so
-// that a relay leads to nothing but nodes, and does so without the secret, so that it
-// lends no access.
+// DialForRelay opens the far half of a relayed connection. It greets the far end first, so that a
+// relay can lead only to nodes. It does so without the secret, so that the relay's client gains no
+// access from it.
 func DialForRelay(ctx context.Context, address string, o transport.Options) (net.Conn, error) {
 	o.ClusterSecret, o.Token = "", ""
 	socket, _, err := transport.DialSocket(ctx, address, o)

@@ -1,5 +1,3 @@
-// Package peer is how nodes talk to each other: the frames that only they use,
-// and their connections.
 package peer
 
 import (
@@ -33,12 +31,13 @@ const (
 	TypeHints wire.Type = 0x040C
 	// TypeHintsApplied takes a u64 node ID and its u64 incarnation.
 	TypeHintsApplied wire.Type = 0x040E
-	// TypeOffer (agreed) is answered when the node has copied what it lacks of an Offer.
+	// TypeOffer (agreed) is one batch of a handoff. It is answered when the node has copied
+	// what it lacks of the Offer.
 	TypeOffer wire.Type = 0x0410
 	// TypeCopy takes a Copy, and returns Copied descriptors for its first keys.
 	TypeCopy wire.Type = 0x0412
 	// TypeOffered takes the u64 digest of a placement, and is answered with a u8:
-	// whether the node has made all of its offers for that placement.
+	// whether the node has finished its handoff for that placement.
 	TypeOffered wire.Type = 0x0414
 	// TypeFill reads a chunk from an origin: Fill, then its ID and a u8 tier.
 	TypeFill wire.Type = 0x0416
@@ -72,7 +71,7 @@ const (
 	TypeHintPrefix wire.Type = 0x042C
 )
 
-// Protocol is the revision of these frames, as members announce it in their traits.
+// Protocol is the revision of these frames. Each member gossips its own in its traits.
 const Protocol = 1
 
 // Owns reports whether t is a type that only nodes send.

@@ -171,7 +171,8 @@ func TestFramesForProtocol0(t *testing.T) {
 		"the key was written meanwhile":             0,
 	} {
 		e := wire.Error{Code: wire.CodeConflict, Message: message}
-		if AddReason(&e); e.Reason != want {
+		AddReason(&e)
+		if e.Reason != want {
 			t.Errorf("%q has the reason %d, want %d", message, e.Reason, want)
 		}
 	}

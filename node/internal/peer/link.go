@@ -13,12 +13,12 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Traffic is one of the connections of a link. A node stops reading a connection
-// whose requests pile up, so a request never shares a traffic with one that may be
-// waiting for it, and a small one never queues behind a chunk.
+// Traffic is a kind of request, and each kind has its own connection in a link. A node stops
+// reading a connection whose requests pile up. Separate connections keep a request from queueing
+// behind one that is waiting for it, and a small request from queueing behind a chunk.
 type Traffic uint8
 
-// The lanes.
+// The kinds of traffic.
 const (
 	TrafficQuick  Traffic = iota // answered from the peer's own store
 	TrafficOrigin                // waits for the origin
@@ -35,17 +35,19 @@ type Link struct {
 	address  string
 	id       wire.NodeID
 	options  transport.Options
-	ways     func() []Route
+	routes   func() []Route
 	ctx      context.Context
 	cancel   context.CancelCauseFunc
 	received atomic.Uint64
 
 	mu      sync.Mutex
-	conns   [trafficKinds]*dialling
+	conns   [trafficKinds]*linkConn
 	dialers sync.WaitGroup
 }
 
-type dialling struct {
+// linkConn is one connection of a link, from the start of its dial. conn and err are set before
+// done is closed.
+type linkConn struct {
 	done chan struct{}
 	conn *transport.Conn
 	err  error
@@ -55,7 +57,7 @@ type dialling struct {
 	used  time.Time
 }
 
-func (d *dialling) ended() bool {
+func (d *linkConn) ended() bool {
 	select {
 	case <-d.done:
 		return true
@@ -64,28 +66,28 @@ func (d *dialling) ended() bool {
 	}
 }
 
-func (d *dialling) close() {
+func (d *linkConn) close() {
 	if d != nil && d.conn != nil {
 		_ = d.conn.Close() // its calls report the break
 	}
 }
 
-// Route is one attempt to connect.
+// Route is one way of reaching a node, and how long to try it.
 type Route struct {
 	Via     string // the address of a relay, or ""
 	Timeout time.Duration
 }
 
 // NewLink returns a link that refuses any node but the given one. For each connection it
-// tries the ways in turn.
-func NewLink(address string, id wire.NodeID, o transport.Options, ways func() []Route) *Link {
-	l := &Link{address: address, id: id, options: o, ways: ways}
+// tries the routes in turn.
+func NewLink(address string, id wire.NodeID, o transport.Options, routes func() []Route) *Link {
+	l := &Link{address: address, id: id, options: o, routes: routes}
 	l.ctx, l.cancel = context.WithCancelCause(context.Background())
 	return l
 }
 
-// Use calls do with a traffic's connection. If there is none, the error wraps
-// transport.ErrNotSent.
+// Use calls do with the connection for a kind of traffic, which it dials if need be. If it gets
+// none, the error wraps transport.ErrNotSent.
 func (l *Link) Use(ctx context.Context, traffic Traffic, do func(*transport.Conn) error) error {
 	d := l.enter(traffic)
 	if d == nil {
@@ -104,7 +106,7 @@ func (l *Link) Use(ctx context.Context, traffic Traffic, do func(*transport.Conn
 }
 
 // enter returns nil if the link is closed.
-func (l *Link) enter(traffic Traffic) *dialling {
+func (l *Link) enter(traffic Traffic) *linkConn {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.ctx.Err() != nil {
@@ -114,7 +116,7 @@ func (l *Link) enter(traffic Traffic) *dialling {
 	if d == nil || (d.ended() && (d.err != nil || d.conn.Err() != nil)) {
 		// The dial is shared, so it must not end with the first caller's context.
 		old := d
-		d = &dialling{done: make(chan struct{})}
+		d = &linkConn{done: make(chan struct{})}
 		l.conns[traffic] = d
 		l.dialers.Go(func() {
 			defer close(d.done)
@@ -126,7 +128,7 @@ func (l *Link) enter(traffic Traffic) *dialling {
 	return d
 }
 
-func (l *Link) leave(d *dialling) {
+func (l *Link) leave(d *linkConn) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	d.users--
@@ -136,8 +138,8 @@ func (l *Link) leave(d *dialling) {
 func notSent(err error) error { return fmt.Errorf("%w: %w", transport.ErrNotSent, err) }
 
 func (l *Link) dial() (conn *transport.Conn, err error) {
-	for _, w := range l.ways() {
-		conn, err = l.dialBy(w)
+	for _, w := range l.routes() {
+		conn, err = l.dialRoute(w)
 		if err == nil || l.ctx.Err() != nil {
 			break
 		}
@@ -145,7 +147,7 @@ func (l *Link) dial() (conn *transport.Conn, err error) {
 	return conn, err
 }
 
-func (l *Link) dialBy(w Route) (*transport.Conn, error) {
+func (l *Link) dialRoute(w Route) (*transport.Conn, error) {
 	ctx, cancel := context.WithTimeout(l.ctx, w.Timeout)
 	defer cancel()
 	conn, err := transport.Dial(ctx, l.address, through(w.Via, l.options))

@@ -32,7 +32,9 @@ func AddReason(e *wire.Error) {
 // ErrNoMetadata refuses a write whose metadata only some of the members would keep.
 var ErrNoMetadata = &wire.Error{Code: wire.CodeUnsupported, Reason: wire.ReasonOldMember, Message: "values cannot have metadata until every member of the cluster is upgraded"}
 
-// WithoutMetadata returns d, which may be nil, as protocol 0 can read it.
+// WithoutMetadata returns d, which may be nil, as protocol 0 can read it. Every descriptor that
+// goes to such a member must pass through here: in a Write, a Replicate, a Found or a Copied. It
+// does not change d, which other members may get in full.
 func WithoutMetadata(d *wire.Descriptor) *wire.Descriptor {
 	if d == nil || len(d.Metadata) == 0 {
 		return d

@@ -165,7 +165,8 @@ func ParseCopied(payload []byte, count int) (list []Copied, err error) {
 			return nil, malformed("Copy reply")
 		}
 		c := Copied{Current: current&1 != 0, CurrentAtReturn: current&2 != 0}
-		if c.Descriptor, err = parseWhole(encoded, new(wire.Descriptor)); err != nil {
+		c.Descriptor, err = parseWhole(encoded, new(wire.Descriptor))
+		if err != nil {
 			return nil, err
 		}
 		list = append(list, c)

@@ -51,9 +51,9 @@ type series struct {
 const (
 	// maxPause is the silence after which a series counts as given up.
 	maxPause = 5 * time.Second
-	// overtaking is how long after a series' last request earlier ones may still arrive.
-	overtaking = time.Second
-	maxSeries  = 4096
+	// reorderWindow is how long after a series' last request earlier ones may still arrive.
+	reorderWindow = time.Second
+	maxSeries     = 4096
 )
 
 // Step records a request of a series for a key, and whether more are to come.
@@ -62,7 +62,7 @@ func (t *Tracker) Step(key []byte, more bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	s, known := t.series[hash]
-	if known && !s.more && now.Sub(s.last) < overtaking {
+	if known && !s.more && now.Sub(s.last) < reorderWindow {
 		return
 	}
 	if len(t.series) >= maxSeries {

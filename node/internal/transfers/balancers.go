@@ -7,15 +7,18 @@ import (
 )
 
 const (
-	// probesKept is also how many refusals end the wait: four for each of four balancers,
-	// which usually give a node up after two or three.
+	// probesKept is how many probes are remembered, and how many refused ones end the wait. That
+	// allows four for each of four load balancers, which usually give a node up after two or three.
 	probesKept = 16
-	// minProbes tells a balancer from a person or a script that has waited for the start.
+	// minProbes is how many probes show that there is a load balancer. Fewer may come from a person
+	// or a script that has waited for the node to start.
 	minProbes = 5
+	// minNotice is the least time that load balancers get to notice that the node is stopping.
 	minNotice = 500 * time.Millisecond
 )
 
-// Probed records that the node has answered a probe of its readiness, unless it is still joining.
+// Probed records that the node has answered a probe of its readiness. The caller leaves out the
+// probes that come while the node is still joining.
 func (t *Tracker) Probed() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -35,7 +38,7 @@ func (t *Tracker) Stopping() bool { return t.stopping.Load() }
 // to give it up, or have stopped probing, or when ctx ends. It counts probes, since their
 // timing is uneven where there are several balancers, or they add jitter.
 func (t *Tracker) WaitForBalancers(ctx context.Context) {
-	began, patience := time.Now(), minNotice
+	began, maxSilence := time.Now(), minNotice
 	t.mu.Lock()
 	probes := slices.Clone(t.probes)
 	t.mu.Unlock()
@@ -43,7 +46,7 @@ func (t *Tracker) WaitForBalancers(ctx context.Context) {
 		return
 	}
 	for i, at := range probes[1:] {
-		patience = max(patience, 2*at.Sub(probes[i]))
+		maxSilence = max(maxSilence, 2*at.Sub(probes[i]))
 	}
 	tick := time.NewTicker(minNotice / 5)
 	defer tick.Stop()
@@ -52,7 +55,7 @@ func (t *Tracker) WaitForBalancers(ctx context.Context) {
 		refused := len(t.probes) == probesKept && t.probes[0].After(began)
 		silence := time.Since(t.probes[len(t.probes)-1])
 		t.mu.Unlock()
-		if silence >= patience || (refused && time.Since(began) >= minNotice) {
+		if silence >= maxSilence || (refused && time.Since(began) >= minNotice) {
 			return
 		}
 		select {

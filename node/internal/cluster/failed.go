@@ -8,9 +8,9 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// losses follows which failed members may have the only copies of keys. A listing
-// cannot be complete while as many have failed as there are replicas.
-type losses struct {
+// failedMembers tracks the failed members that may have the only copies of keys. A listing cannot be
+// complete while there are as many of them as there are replicas.
+type failedMembers struct {
 	mu sync.Mutex
 	// holders has the members that this node has seen live, until their share is repaired.
 	holders map[wire.NodeID]bool
@@ -19,7 +19,7 @@ type losses struct {
 // Unrepaired returns the failed members whose share is not known to be repaired.
 func (c *Cluster) Unrepaired() (failed []wire.NodeID) {
 	members := c.Machine.Members().Members
-	l := &c.losses
+	l := &c.failedMembers
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	holders := make(map[wire.NodeID]bool, len(members))
@@ -36,14 +36,16 @@ func (c *Cluster) Unrepaired() (failed []wire.NodeID) {
 	return failed
 }
 
-func (c *Cluster) lossLoop() {
+// watchRepairLoop asks the live members whether they have repaired the failed members' share, until they
+// have.
+func (c *Cluster) watchRepairLoop() {
 	for {
 		v := c.View()
 		failed := c.Unrepaired()
 		var again <-chan time.Time
 		if len(failed) > 0 && len(failed) < c.opts.Replicas {
 			if await(c.ctx, func(done func(error)) { c.AskRepaired(v, done) }) == nil {
-				c.losses.repaired(failed, v)
+				c.failedMembers.repaired(failed, v)
 			}
 			again = time.After(c.opts.GossipInterval)
 		}
@@ -56,8 +58,8 @@ func (c *Cluster) lossLoop() {
 	}
 }
 
-// repaired takes note of a repair under v.
-func (l *losses) repaired(failed []wire.NodeID, v *replication.View) {
+// repaired records that the share of the failed members has been repaired under v.
+func (l *failedMembers) repaired(failed []wire.NodeID, v *replication.View) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, id := range failed {

@@ -15,33 +15,34 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// storePort is the store as the machine needs it: whatever may wait runs on a worker.
-type storePort struct {
+// asyncStore implements replication.Store. The machine must not wait, so whatever may wait runs on a
+// worker.
+type asyncStore struct {
 	*store.Store
 	ctx        context.Context
 	timeout    time.Duration
 	log        *slog.Logger
 	panics     *atomic.Uint64
-	walkChunks func(context.Context, func(dueChunk) error) error
-	// They are apart so that no read waits behind writes that wait for the disk. Their
-	// queues are bounded by what the servers charge for each request.
+	walkChunks func(context.Context, func(handoffChunk) error) error
+	// The pools are separate so that no read queues behind writes that wait for the disk. Their
+	// queues are bounded because the servers reserve memory for each request.
 	lookups, changes, walks, saves workerpool.Pool
 }
 
-func newStorePort(ctx context.Context, o *Options) *storePort {
-	p := &storePort{Store: o.Store, ctx: ctx, timeout: o.RequestTimeout, log: o.Logger, panics: o.Panics}
+func newAsyncStore(ctx context.Context, o *Options) *asyncStore {
+	p := &asyncStore{Store: o.Store, ctx: ctx, timeout: o.RequestTimeout, log: o.Logger, panics: o.Panics}
 	p.lookups.Limit, p.changes.Limit = 128, 256
 	return p
 }
 
-func (p *storePort) close() {
+func (p *asyncStore) close() {
 	p.lookups.Close()
 	p.changes.Close()
 	p.saves.Close()
 }
 
-// confined turns a panic in the store into one request's error.
-func confined[T store.Changed | store.Entry](p *storePort, do func() (T, error)) (_ T, err error) {
+// recovering turns a panic in the store into one request's error.
+func recovering[T store.Changed | store.Entry](p *asyncStore, do func() (T, error)) (_ T, err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			p.panics.Add(1)
@@ -52,15 +53,15 @@ func confined[T store.Changed | store.Entry](p *storePort, do func() (T, error))
 	return do()
 }
 
-func (p *storePort) Apply(k store.Key, c store.Change, done func(store.Changed, error)) {
+func (p *asyncStore) Apply(k store.Key, c store.Change, done func(store.Changed, error)) {
 	ctx, cancel := context.WithTimeout(p.ctx, p.timeout)
 	p.changes.Run(func() {
 		defer cancel()
-		done(confined(p, func() (store.Changed, error) { return p.Store.Apply(ctx, k, c) }))
+		done(recovering(p, func() (store.Changed, error) { return p.Store.Apply(ctx, k, c) }))
 	})
 }
 
-func (p *storePort) TryLookup(k store.Key, o store.LookupOptions) (store.Entry, error) {
+func (p *asyncStore) TryLookup(k store.Key, o store.LookupOptions) (store.Entry, error) {
 	o.NoWait = true
 	e, err := p.Store.Lookup(p.ctx, k, o)
 	if err != nil && errors.Is(err, wire.CodeUnavailable) {
@@ -69,15 +70,15 @@ func (p *storePort) TryLookup(k store.Key, o store.LookupOptions) (store.Entry, 
 	return e, err
 }
 
-func (p *storePort) Lookup(k store.Key, o store.LookupOptions, done func(store.Entry, error)) {
+func (p *asyncStore) Lookup(k store.Key, o store.LookupOptions, done func(store.Entry, error)) {
 	ctx, cancel := context.WithTimeout(p.ctx, p.timeout)
 	p.lookups.Run(func() {
 		defer cancel()
-		done(confined(p, func() (store.Entry, error) { return p.Store.Lookup(ctx, k, o) }))
+		done(recovering(p, func() (store.Entry, error) { return p.Store.Lookup(ctx, k, o) }))
 	})
 }
 
-func (p *storePort) Walk(w replication.Walk, visit func(*replication.Item, func(error)), done func(error)) {
+func (p *asyncStore) Walk(w replication.Walk, visit func(*replication.Item, func(error)), done func(error)) {
 	var item replication.Item
 	outcome := make(chan error, 1)
 	next := func(err error) { outcome <- err }
@@ -86,7 +87,7 @@ func (p *storePort) Walk(w replication.Walk, visit func(*replication.Item, func(
 		visit(&item, next)
 		return <-outcome
 	}
-	chunk := func(due dueChunk) error {
+	chunk := func(due handoffChunk) error {
 		item.Chunk, item.Replicas = due.offered(), due.replicas
 		visit(&item, next)
 		return <-outcome
@@ -103,21 +104,23 @@ func (p *storePort) Walk(w replication.Walk, visit func(*replication.Item, func(
 	})
 }
 
-func (p *storePort) StateLimit() int64  { return p.State().Limit() }
-func (p *storePort) StateEpoch() uint64 { return p.State().Epoch() }
+func (p *asyncStore) StateLimit() int64  { return p.State().Limit() }
+func (p *asyncStore) StateEpoch() uint64 { return p.State().Epoch() }
 
-// A save outlasts p.ctx, since the last one follows the stop. The disk tier has a
+// Saves do not use p.ctx, because the last one happens after that has ended. The disk tier has a
 // timeout of its own.
 
-func (p *storePort) SaveState(name string, data []byte, done func(error)) {
+func (p *asyncStore) SaveState(name string, data []byte, done func(error)) {
 	p.saves.Run(func() { done(p.State().Save(context.Background(), name, data)) })
 }
 
-func (p *storePort) AppendState(name string, data []byte, done func(error)) {
+func (p *asyncStore) AppendState(name string, data []byte, done func(error)) {
 	p.saves.Run(func() { done(p.State().Append(context.Background(), name, data)) })
 }
 
-func (p *storePort) saved() (s replication.Saved) {
+// saved loads what the machine has saved before. If there is nothing, it checks whether the store
+// has values nevertheless, because the machine then cannot trust them.
+func (p *asyncStore) saved() (s replication.Saved) {
 	var identityErr, hintsErr error
 	s.Identity, identityErr = p.State().Load(replication.IdentityFile)
 	s.Hints, hintsErr = p.State().Load(replication.HintsFile)

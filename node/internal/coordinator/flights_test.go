@@ -20,10 +20,10 @@ func TestReaderDoesNotShareAnOlderMiss(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := New(Options{Store: s, Pools: make([]Pool, 1)})
 		defer c.Close()
-		c.flights.rooms[0][discovering] = newRoom(2)
+		c.flights.limiters[0][discovering] = newFlightLimiter(2)
 		answers, results := make(chan error), make(chan error)
 		read := func() {
-			results <- c.share(t.Context(), s.Pools()[0], flightName{discovering, "k"}, func(context.Context) error { return <-answers })
+			results <- c.singleFlight(t.Context(), s.Pools()[0], flightName{discovering, "k"}, func(context.Context) error { return <-answers })
 		}
 		for range 2 {
 			go read()
@@ -51,11 +51,11 @@ func TestMissFromBeforeADeleteIsNotRemembered(t *testing.T) {
 	f.forget(key)
 	earlier.remember(wire.CodeNotFound)
 	later := f.begin(key, nil)
-	if err := later.recall(); err != nil {
+	if err := later.remembered(); err != nil {
 		t.Errorf("got %v from before the delete", err)
 	}
 	later.remember(wire.CodeNotFound)
-	if err := f.begin(key, nil).recall(); !errors.Is(err, wire.CodeNotFound) {
+	if err := f.begin(key, nil).remembered(); !errors.Is(err, wire.CodeNotFound) {
 		t.Errorf("got %v, want the later miss", err)
 	}
 }

@@ -8,15 +8,15 @@ import (
 	"github.com/elcache/elcache/node/internal/origin"
 )
 
-// The rest of the coordinator is tested through whole nodes, in package node.
 func TestQueueFailsTogetherOnlyIfNothingWasAnswered(t *testing.T) {
 	for _, answered := range []bool{false, true} {
 		synctest.Test(t, func(t *testing.T) {
-			r, results := newRoom(2), make(chan error, 10)
+			r, results := newFlightLimiter(2), make(chan error, 10)
 			for range cap(results) {
 				go func() { _, err := r.enter(t.Context()); results <- err }()
 			}
-			if synctest.Wait(); answered {
+			synctest.Wait()
+			if answered {
 				r.leave(0, nil)
 			}
 			r.leave(0, origin.ErrTimeout)
