@@ -1,8 +1,3 @@
-// Package chunkdir keeps the chunks of one space, a file each, with an index
-// in memory.
-//
-// Has, Use, Renew, Cool, Walk and the getters never wait for I/O. Other calls take as
-// long as the disk does. All are safe for concurrent use.
 package chunkdir
 
 import (
@@ -22,13 +17,14 @@ const (
 	DirsCost = subdirs * vfs.PageSize
 
 	// These bound the sets of all shards together.
-	maxUnsynced  = 4096
-	maxRestamped = 4096
+	maxUnsynced      = 4096
+	maxStaleModTimes = 4096
 
+	// coldStamp is the stamp of a cooled chunk. It sorts first after a restart.
 	coldStamp = 1
 
-	// writebackTime is how long the system may leave unsynced the file of a
-	// process that was killed.
+	// writebackTime is how long the operating system may take to write a file out by
+	// itself. A younger file found at a start may be from a killed process, and unsynced.
 	writebackTime = time.Minute
 )
 
@@ -43,34 +39,34 @@ type Config struct {
 	Order   *order.Order // is called under a shard's lock
 	Shards  int
 	Mode    vfs.Mode // vfs.Direct, or what stands in for it
-	// Spare is the part of the disk budget that chunks must leave free.
-	Spare int64
-	// DirsPaid says that DirsCost is set aside. Otherwise a subdirectory is
+	// Headroom is the part of the disk budget that chunks must leave free.
+	Headroom int64
+	// DirsReserved says that DirsCost is set aside. Otherwise a subdirectory is
 	// charged while it has chunks, and then removed.
-	DirsPaid bool
+	DirsReserved bool
 }
 
 // Dir is the chunks of one space.
 type Dir struct {
 	Config
-	shards  []*shard
-	subdirs [subdirs]subdir // each guarded by its shard's lock
-	count   atomic.Int64
-	cost    atomic.Int64  // all that is taken from the disk budget
-	finds   atomic.Uint32 // of corrupt files
+	shards       []*shard
+	subdirs      [subdirs]subdir // each guarded by its shard's lock
+	count        atomic.Int64
+	cost         atomic.Int64  // all that is taken from the disk budget
+	corruptFiles atomic.Uint32 // how many files have proved corrupt
 
-	unranked []File // between Load and Rank, oldest first
+	unordered []File // between Load and AddToOrder, oldest first
 
-	mu        sync.Mutex
+	mu        sync.Mutex // guards leftovers; no other lock is taken under it
 	leftovers []leftover
 }
 
 type subdir struct {
-	files int // with those on their way in or out
+	files int // including those that are being created or removed
 	cost  int64
 }
 
-// leftover is a file that could not be removed, and is still paid for.
+// leftover is a file that could not be removed, and is still charged to the budget.
 type leftover struct {
 	path string
 	cost int64
@@ -106,35 +102,37 @@ func (d *Dir) charge(n int64) {
 }
 
 // Load indexes the space's files among those of an Inventory. If the index has
-// no room for all, the oldest are evicted. Rank must follow.
+// no room for all, the oldest are evicted. AddToOrder must follow.
 func (d *Dir) Load(files []File) error {
 	for _, f := range files {
 		if f.Tag != d.Tag {
 			continue
 		}
-		for ; !d.Account.Index.Fits(EntryCost) && len(d.unranked) > 0; d.unranked = d.unranked[1:] {
-			if err := d.evict(d.unranked[0].ID); err != nil {
+		for ; !d.Account.Index.Fits(EntryCost) && len(d.unordered) > 0; d.unordered = d.unordered[1:] {
+			if err := d.evict(d.unordered[0].ID); err != nil {
 				return err
 			}
 		}
-		d.adopt(f)
-		d.unranked = append(d.unranked, f)
+		d.indexFile(f)
+		d.unordered = append(d.unordered, f)
 	}
 	return nil
 }
 
-// Rank hands the order the loaded chunks that were last used up to the given stamp.
-func (d *Dir) Rank(until int64) {
-	for ; len(d.unranked) > 0 && d.unranked[0].Stamp <= until; d.unranked = d.unranked[1:] {
-		f := d.unranked[0]
-		d.Order.AddChunk(f.ID, Cost(f.Size), f.Stamp <= unownedStamp)
+// AddToOrder gives the eviction order the loaded chunks whose last use was no later than
+// the given stamp.
+func (d *Dir) AddToOrder(until int64) {
+	for ; len(d.unordered) > 0 && d.unordered[0].Stamp <= until; d.unordered = d.unordered[1:] {
+		f := d.unordered[0]
+		d.Order.AddChunk(f.ID, Cost(f.Size), f.Stamp <= overflowStamp)
 	}
-	if len(d.unranked) == 0 {
-		d.unranked = nil
+	if len(d.unordered) == 0 {
+		d.unordered = nil
 	}
 }
 
-func (d *Dir) adopt(f File) {
+// indexFile indexes a file that is on disk already, and charges it whatever the limits.
+func (d *Dir) indexFile(f File) {
 	s := d.shardOf(f.ID)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -142,11 +140,12 @@ func (d *Dir) adopt(f File) {
 		return
 	}
 	sub := &d.subdirs[f.ID[0]]
-	if sub.files++; sub.files == 1 && !d.DirsPaid {
+	sub.files++
+	if sub.files == 1 && !d.DirsReserved {
 		f.Share += vfs.PageSize
 	}
 	sub.cost += f.Share
-	e := entry{id: f.ID, size: uint32(f.Size), stamp: max(f.Stamp, coldStamp), doubtful: true, compact: d.isCompact(f.Size, f.Used)}
+	e := entry{id: f.ID, size: uint32(f.Size), stamp: max(f.Stamp, coldStamp), unverified: true, compact: d.isCompact(f.Size, f.Used)}
 	d.charge(e.cost() + f.Share)
 	d.Account.Index.Add(EntryCost)
 	d.Account.Observe(f.Stamp)
@@ -157,8 +156,8 @@ func (d *Dir) adopt(f File) {
 	}
 }
 
-// Forget empties the index and touches no file. Nothing may be writing.
-func (d *Dir) Forget() {
+// ClearIndex empties the index and touches no file. No write may be running.
+func (d *Dir) ClearIndex() {
 	d.each(func(s *shard) {
 		for s.entries.Len() > 0 {
 			d.unindex(s, uint32(s.entries.Len()))
@@ -167,7 +166,7 @@ func (d *Dir) Forget() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.charge(-d.cost.Load())
-	d.subdirs, d.leftovers, d.unranked = [subdirs]subdir{}, nil, nil
+	d.subdirs, d.leftovers, d.unordered = [subdirs]subdir{}, nil, nil
 }
 
 // Close releases the index. Calls that are stuck in the disk find it empty.
@@ -177,9 +176,16 @@ func (d *Dir) Close() {
 		s.entries.Clear()
 		s.buckets.Close()
 		clear(s.unsynced)
-		clear(s.restamped)
+		clear(s.staleModTimes)
 		s.closed = true
 	})
+}
+
+// index adds a chunk to its shard, whose lock the caller holds, and to the order.
+func (d *Dir) index(s *shard, e entry, evictable bool) {
+	s.add(e)
+	d.count.Add(1)
+	d.Order.AddChunk(e.id, Cost(int(e.size)), evictable)
 }
 
 func (d *Dir) unindex(s *shard, n uint32) {
@@ -215,35 +221,35 @@ func (d *Dir) Has(id wire.ChunkID) (size int, ok bool) {
 }
 
 // Use counts a use of a chunk.
-func (d *Dir) Use(id wire.ChunkID) { d.move(id, d.Account.Stamp, d.Order.UseChunk) }
+func (d *Dir) Use(id wire.ChunkID) { d.touch(id, d.Account.Stamp, d.Order.UseChunk) }
 
 // Renew makes a chunk as recent as one that was just written.
-func (d *Dir) Renew(id wire.ChunkID) { d.move(id, d.Account.Stamp, d.Order.RenewChunk) }
+func (d *Dir) Renew(id wire.ChunkID) { d.touch(id, d.Account.Stamp, d.Order.RenewChunk) }
 
 // Cool makes a chunk the next to be evicted, unless several values may have it.
 func (d *Dir) Cool(id wire.ChunkID) {
 	if !d.Order.Shared(id) {
-		d.move(id, func() int64 { return coldStamp }, d.Order.CoolChunk)
+		d.touch(id, func() int64 { return coldStamp }, d.Order.CoolChunk)
 	}
 }
 
-func (d *Dir) move(id wire.ChunkID, stamp func() int64, reorder func(wire.ChunkID)) {
+func (d *Dir) touch(id wire.ChunkID, stamp func() int64, reorder func(wire.ChunkID)) {
 	s := d.shardOf(id)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if n := s.find(id); n != 0 {
 		reorder(id)
-		d.restamp(s, n, stamp())
+		d.setStamp(s, n, stamp())
 	}
 }
 
-// restamp has the time of a chunk's file follow, which orders it after a restart.
-func (d *Dir) restamp(s *shard, n uint32, stamp int64) {
+// setStamp records a chunk's last use, and queues its file for UpdateModTimes.
+func (d *Dir) setStamp(s *shard, n uint32, stamp int64) {
 	e := s.at(n)
 	e.stamp = stamp
 	// Past the bound, only the order after a restart suffers.
-	if len(s.restamped) < maxRestamped/len(d.shards) {
-		s.restamped[e.id] = struct{}{}
+	if len(s.staleModTimes) < maxStaleModTimes/len(d.shards) {
+		s.staleModTimes[e.id] = struct{}{}
 	}
 }
 

@@ -8,11 +8,11 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// spent returns the chunk that is next to go, if the policy has given one up.
-func (d *Dir) spent() (e entry, ok bool) {
+// nextVictim returns the chunk that is next to be evicted, if the policy has given one up.
+func (d *Dir) nextVictim() (e entry, ok bool) {
 	var last wire.ChunkID
 	for { // another writer may take it between the two steps
-		id, ok := d.Order.SpentChunk()
+		id, ok := d.Order.NextEvictableChunk()
 		if !ok || id == last {
 			return e, false
 		}
@@ -25,7 +25,7 @@ func (d *Dir) spent() (e entry, ok bool) {
 
 // Evict removes a chunk that the policy has given up, and reports whether there was one.
 func (d *Dir) Evict() (did bool, err error) {
-	e, ok := d.spent()
+	e, ok := d.nextVictim()
 	if !ok {
 		return false, nil
 	}
@@ -39,32 +39,34 @@ func (d *Dir) evict(id wire.ChunkID) error {
 	return nil
 }
 
-// Remove removes a chunk that lives on elsewhere, so it counts as no drop.
+// Remove removes a chunk that another space has too, so it is not reported as dropped.
 func (d *Dir) Remove(id wire.ChunkID) error {
-	if e, ok := d.lookup(id); ok && d.claim(e) {
+	if e, ok := d.lookup(id); ok && d.beginRemoval(e) {
 		return d.discard(e)
 	}
 	return nil
 }
 
-// drop removes the chunk that e is a copy of the entry of, if it is still there.
+// drop removes and reports e's chunk, unless that was removed or replaced since e was read.
 func (d *Dir) drop(e entry, why accounting.Reason) error {
-	if !d.claim(e) {
+	if !d.beginRemoval(e) {
 		return nil
 	}
-	if d.Account.Dropped(accounting.Drop{ID: e.id, Why: why}); why == accounting.Corrupt {
-		d.finds.Add(1)
+	d.Account.Dropped(accounting.Drop{ID: e.id, Why: why})
+	if why == accounting.Corrupt {
+		d.corruptFiles.Add(1)
 	}
 	return d.discard(e)
 }
 
-// claim takes e out of the index and makes its file the caller's, until leave.
-func (d *Dir) claim(e entry) bool {
+// beginRemoval takes e's chunk out of the index and marks it busy, until finishAbsent. It
+// returns false if the chunk was removed or replaced since e was read.
+func (d *Dir) beginRemoval(e entry) bool {
 	s := d.shardOf(e.id)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	n := s.findIdle(e.id)
-	if n == 0 || s.at(n).life != e.life {
+	if n == 0 || s.at(n).generation != e.generation {
 		return false
 	}
 	d.unindex(s, n)
@@ -72,11 +74,13 @@ func (d *Dir) claim(e entry) bool {
 	return true
 }
 
+// discard completes what beginRemoval began.
 func (d *Dir) discard(e entry) error {
-	return errors.Join(d.unlink(d.path(e.id, int(e.size)), e.cost()), d.leave(e.id))
+	return errors.Join(d.unlink(d.path(e.id, int(e.size)), e.cost()), d.finishAbsent(e.id))
 }
 
-// unlink removes a file and gives its cost back, now or in Sweep.
+// unlink removes a file and gives its cost back. After a failure, RemoveLeftovers does
+// both.
 func (d *Dir) unlink(path string, cost int64) error {
 	err := vfs.Discard(d.FS, path)
 	if err == nil {
@@ -89,9 +93,9 @@ func (d *Dir) unlink(path string, cost int64) error {
 	return err
 }
 
-// Sweep tries again to remove the files that a failing disk kept. Call it before
+// RemoveLeftovers tries again to remove the files that a failing disk kept. Call it before
 // writes resume.
-func (d *Dir) Sweep() (err error) {
+func (d *Dir) RemoveLeftovers() (err error) {
 	d.mu.Lock()
 	leftovers := d.leftovers
 	d.leftovers = nil
@@ -102,15 +106,16 @@ func (d *Dir) Sweep() (err error) {
 	return err
 }
 
-// leave ends the caller's hold on a chunk that has no file.
-func (d *Dir) leave(id wire.ChunkID) error {
+// finishAbsent clears the busy mark of a chunk that has ended up without a file. If that
+// was the last one in a subdirectory that is charged, it removes the subdirectory.
+func (d *Dir) finishAbsent(id wire.ChunkID) error {
 	s, sub, cost := d.shardOf(id), &d.subdirs[id[0]], int64(0)
 	s.mu.Lock()
-	if sub.files--; sub.files == 0 {
+	sub.files--
+	if sub.files == 0 {
 		cost, sub.cost = sub.cost, 0
 	}
-	delete(s.busy, id)
-	s.idle.Broadcast()
+	s.clearBusy(id)
 	s.mu.Unlock()
 	if cost == 0 {
 		return nil

@@ -16,7 +16,8 @@ import (
 //	"ELCC" | u16 format | u16 0 | u32 size | ID | a hash for each block |
 //	u32 CRC-32C of all before | zeros
 //
-// The ID vouches for the hashes, and they for the blocks.
+// The ID is the hash of the block hashes. So a reader verifies those against the ID, and
+// any one block against its hash.
 const (
 	magic      = "ELCC\x00\x01\x00\x00"
 	sumsOffset = len(magic) + 4 + wire.IDSize
@@ -29,8 +30,8 @@ const (
 
 func fileSize(size int) int64 { return headerSize + vfs.RoundUp(int64(size)) }
 
-// Cost returns the most that a chunk takes from the disk budget. A file in more than
-// four pieces takes a block for their list.
+// Cost returns the most that a chunk takes from the disk budget. It includes the block that
+// ext4 adds to list the extents of a file that has more than four.
 func Cost(size int) int64 {
 	if n := fileSize(size); n > MinCost {
 		return n + vfs.PageSize
@@ -38,7 +39,7 @@ func Cost(size int) int64 {
 	return MinCost
 }
 
-// cost is Cost, less that block if the file is known to do without.
+// cost is Cost, without the block for extents if the file is known to have none.
 func (e *entry) cost() int64 {
 	if e.compact {
 		return max(fileSize(int(e.size)), MinCost)
@@ -46,8 +47,8 @@ func (e *entry) cost() int64 {
 	return Cost(int(e.size))
 }
 
-// isCompact reports whether a file that du counts as used takes nothing beside its pages.
-// Only a direct write has been given all of its blocks by the time that it returns.
+// isCompact reports whether a file takes no room beyond its content, given what du counts
+// for it. That is known only with direct I/O: a buffered write gets its blocks later.
 func (d *Dir) isCompact(size int, used int64) bool {
 	return d.Mode == vfs.Direct && used == fileSize(size)
 }

@@ -7,8 +7,6 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// The directory's behaviour under faults is tested through package disk.
-
 func FuzzHeader(f *testing.F) {
 	sums := bytes.Repeat([]byte{7}, 2*wire.IDSize)
 	id := wire.ChunkID(wire.HashFarm.Sum(sums))

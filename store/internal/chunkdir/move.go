@@ -13,37 +13,37 @@ import (
 // a cluster the records that name it are on other nodes, so nothing here says
 // which space it belongs in.
 
-// unownedStamp is for an unassigned chunk that was put here only because there was
-// room. It is evicted before any chunk that the space had already.
-const unownedStamp = coldStamp + 1
+// overflowStamp is the stamp of an unassigned chunk that was moved here only because there
+// was room. It is evicted before any chunk that the space had already.
+const overflowStamp = coldStamp + 1
 
 func (d *Dir) unassigned(e entry) bool {
 	return coldStamp < e.stamp && e.stamp < d.Account.PoolsChanged.Load()
 }
 
-// SpareUnassigned puts the unassigned chunks among files, which are oldest first,
-// in line to go before all that the policy has.
-func (d *Dir) SpareUnassigned(files []File) {
+// MarkUnassignedEvictable queues the unassigned chunks among files for eviction, ahead of
+// all that the policy keeps. files must be sorted oldest first.
+func (d *Dir) MarkUnassignedEvictable(files []File) {
 	for _, f := range files {
 		if f.Tag == d.Tag && f.Stamp < d.Account.PoolsChanged.Load() {
-			d.Order.SpareChunk(f.ID)
+			d.Order.MarkEvictable(f.ID)
 		}
 	}
 }
 
-// SpentUnassigned returns the chunk that is next to go, if it is unassigned.
-func (d *Dir) SpentUnassigned() (id wire.ChunkID, size int, ok bool) {
+// NextUnassignedVictim returns the chunk that is next to go, if it is unassigned.
+func (d *Dir) NextUnassignedVictim() (id wire.ChunkID, size int, ok bool) {
 	if d.Account.PoolsChanged.Load() == 0 {
 		return id, 0, false
 	}
-	e, ok := d.spent()
+	e, ok := d.nextVictim()
 	return e.id, int(e.size), ok && d.unassigned(e)
 }
 
-// Link gives d a chunk that another space under the same root keeps too. Where
-// there are no hard links, the chunk moves. Like Adopt and Host, it returns
-// accounting.ErrNoRoom if d must evict first, and does nothing if d has the chunk or
-// from has not.
+// Link gives d a hard link to a chunk of another space under the same root. Where the
+// filesystem has no hard links, the chunk moves. Like Adopt and TakeOverflow, Link returns
+// accounting.ErrNoRoom if d must evict first, and does nothing if d has the chunk or from
+// does not.
 func (d *Dir) Link(from *Dir, id wire.ChunkID) error {
 	return d.receive(from, id, d.Account.Stamp(), true)
 }
@@ -55,40 +55,40 @@ func (d *Dir) Adopt(from *Dir, id wire.ChunkID) error {
 	return d.receive(from, id, d.Account.Stamp(), !from.unassigned(e))
 }
 
-// Host moves an unassigned chunk into d's free room, where it stays unassigned.
-func (d *Dir) Host(from *Dir, id wire.ChunkID) error {
-	return d.receive(from, id, unownedStamp, false)
+// TakeOverflow moves an unassigned chunk into d's free room, where it stays unassigned.
+func (d *Dir) TakeOverflow(from *Dir, id wire.ChunkID) error {
+	return d.receive(from, id, overflowStamp, false)
 }
 
 // receive indexes the chunk in d before it takes it out of from's index, so that
 // one of them has it at every moment.
 func (d *Dir) receive(from *Dir, id wire.ChunkID, stamp int64, link bool) error {
-	if present, err := d.enter(id); err != nil || present {
+	if present, err := d.beginAdd(id); err != nil || present {
 		return err
 	}
-	e, ok := from.hold(id)
+	e, ok := from.pin(id)
 	if !ok {
-		return d.leave(id)
+		return d.finishAbsent(id)
 	}
 	size := int(e.size)
-	if err := d.pay(Chunk{ID: id, Size: size}, "", nil); err != nil {
-		from.unhold(id)
-		return cmp.Or(d.leave(id), err)
+	if err := d.reserve(Chunk{ID: id, Size: size}, "", nil); err != nil {
+		from.unpin(id)
+		return cmp.Or(d.finishAbsent(id), err)
 	}
 	moved, err := d.nameFile(from.path(id, size), d.path(id, size), link)
 	if err != nil {
-		from.unhold(id)
+		from.unpin(id)
 		d.Account.Index.Add(-EntryCost)
 		d.charge(-Cost(size))
 		if vfs.IsMissing(err) { // the chunk is at fault, and not the disk
 			err = from.drop(e, accounting.Corrupt)
 		}
-		return errors.Join(err, d.leave(id))
+		return errors.Join(err, d.finishAbsent(id))
 	}
 	d.charge(e.cost() - Cost(size))
-	d.publishReceived(entry{id: id, size: e.size, stamp: stamp, doubtful: true, compact: e.compact})
+	d.publishReceived(entry{id: id, size: e.size, stamp: stamp, unverified: true, compact: e.compact})
 	if !moved {
-		from.unhold(id)
+		from.unpin(id)
 		return nil
 	}
 	d.Account.Moves.Add(1)
@@ -111,9 +111,9 @@ func (d *Dir) nameFile(source, target string, link bool) (moved bool, err error)
 	return true, nil
 }
 
-// hold keeps a chunk's file in place until unhold or releaseMoved. Unlike claim,
-// it leaves the chunk in the index.
-func (d *Dir) hold(id wire.ChunkID) (e entry, ok bool) {
+// pin marks a chunk busy, which keeps its file in place until unpin or releaseMoved. Unlike
+// beginRemoval, it leaves the chunk in the index.
+func (d *Dir) pin(id wire.ChunkID) (e entry, ok bool) {
 	s := d.shardOf(id)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -125,15 +125,14 @@ func (d *Dir) hold(id wire.ChunkID) (e entry, ok bool) {
 	return *s.at(n), true
 }
 
-func (d *Dir) unhold(id wire.ChunkID) {
+func (d *Dir) unpin(id wire.ChunkID) {
 	s := d.shardOf(id)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	delete(s.busy, id)
-	s.idle.Broadcast()
+	s.clearBusy(id)
 }
 
-// releaseMoved forgets a held chunk whose file another space has now.
+// releaseMoved forgets a pinned chunk whose file another space has now.
 func (d *Dir) releaseMoved(e entry) error {
 	s := d.shardOf(e.id)
 	s.mu.Lock()
@@ -142,26 +141,24 @@ func (d *Dir) releaseMoved(e entry) error {
 	}
 	s.mu.Unlock()
 	d.charge(-e.cost())
-	return d.leave(e.id)
+	return d.finishAbsent(e.id)
 }
 
+// publishReceived indexes a chunk whose file has come from another space.
 func (d *Dir) publishReceived(e entry) {
 	s := d.shardOf(e.id)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	delete(s.busy, e.id)
-	s.idle.Broadcast()
+	s.clearBusy(e.id)
 	if s.closed {
 		return
 	}
-	s.add(e)
-	d.count.Add(1)
-	d.Order.AddChunk(e.id, Cost(int(e.size)), e.stamp == unownedStamp)
-	if e.stamp == unownedStamp {
+	d.index(s, e, e.stamp == overflowStamp)
+	if e.stamp == overflowStamp {
 		d.Order.CoolChunk(e.id)
 	}
-	d.restamp(s, s.find(e.id), e.stamp)
-	// Past the bound, a put that relies on the file still syncs it: it is doubtful.
+	d.setStamp(s, s.find(e.id), e.stamp)
+	// Even if the set is full, a put that relies on the file syncs it, as it is unverified.
 	if len(s.unsynced) < maxUnsynced/len(d.shards) {
 		s.unsynced[e.id] = struct{}{}
 	}

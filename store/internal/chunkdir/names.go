@@ -33,9 +33,9 @@ type File struct {
 	ID    wire.ChunkID
 	Size  int
 	Tag   uint64
-	Stamp int64
+	Stamp int64 // its modification time, which is the chunk's last use
 	Used  int64 // as du counts it
-	// Share is its part of what its directory has grown by.
+	// Share is the file's part of the room that its directory takes beyond one page.
 	Share int64
 }
 
@@ -52,7 +52,7 @@ func (f File) Path(root string) string {
 func parsePath(root, path string) (f File, ok bool) {
 	id, rest, _ := strings.Cut(filepath.Base(path), "-")
 	size, tag, _ := strings.Cut(rest, "-")
-	// A part that does not parse does not come out the same either.
+	// Parse errors need no check: such a name differs from the one rebuilt below.
 	raw, _ := hex.DecodeString(id)
 	copy(f.ID[:], raw)
 	f.Size, _ = strconv.Atoi(size)
@@ -65,7 +65,7 @@ type Inventory struct {
 	Files []File   // complete ones, coldest first
 	Short []string // of the wrong length
 	Temps []string // left by a crash
-	dirs  []string
+	dirs  []string // subdirectories without a complete file
 }
 
 // List takes the inventory of root, and changes nothing.
@@ -129,8 +129,8 @@ func (inv *Inventory) list(fsys vfs.FS, root, dir string) error {
 	return nil
 }
 
-// Tidy removes the files that cannot be served, and empty directories.
-func (inv *Inventory) Tidy(fsys vfs.FS) error {
+// RemoveUnusable removes the files that cannot be served, and empty directories.
+func (inv *Inventory) RemoveUnusable(fsys vfs.FS) error {
 	for _, path := range slices.Concat(inv.Temps, inv.Short) {
 		if err := vfs.Discard(fsys, path); err != nil {
 			return err

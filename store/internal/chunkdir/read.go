@@ -13,8 +13,9 @@ import (
 
 var errMismatch = errors.New("the content does not match its hash")
 
-// read opens a chunk's file for op. If the file proves bad, the chunk is dropped
-// as corrupt, unless it was evicted meanwhile, which explains it.
+// read opens a chunk's file for op. If the file is missing or wrong, read drops the chunk
+// as corrupt. A chunk that was evicted meanwhile is gone too, but is not counted as
+// corrupt.
 func (d *Dir) read(e entry, op func(vfs.File) error) error {
 	err := vfs.With(d.FS, d.path(e.id, int(e.size)), d.Mode, op)
 	switch {

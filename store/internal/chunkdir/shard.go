@@ -13,54 +13,55 @@ import (
 // from their partly filled blocks.
 const EntryCost = 43 + order.ItemCost
 
-// entry is linked to others by their numbers, which count from 1.
+// entry is the index's knowledge of one chunk. Entries are numbered from 1, and 0 is none.
 type entry struct {
-	id       wire.ChunkID
-	stamp    int64 // of its last use
-	chain    uint32
-	size     uint32
-	life     uint32 // tells it from an earlier entry of the same ID
-	doubtful bool   // from before the start, so a power cut may have spoiled it
-	compact  bool   // see cost
-	soundAt  uint16 // Dir.finds when it was last written or verified
+	id         wire.ChunkID
+	stamp      int64  // of its last use
+	chain      uint32 // the next entry in the bucket
+	size       uint32
+	generation uint32 // tells it from an earlier entry of the same ID
+	unverified bool   // not written by this run, or under suspicion; see Sync
+	compact    bool   // see isCompact
+	verifiedAt uint16 // Dir.corruptFiles when it was last written or verified
 }
 
 // shard has the index of some of the subdirectories.
 type shard struct {
-	mu      sync.Mutex
-	entries arena.Vector[entry]
-	buckets arena.Buckets
-	lives   uint32
-	closed  bool
+	mu          sync.Mutex
+	entries     arena.Vector[entry]
+	buckets     arena.Buckets
+	generations uint32
+	closed      bool
 
 	// busy has the chunks whose files are being made, moved or removed. Only one
 	// that is moving away has an entry. Another writer waits on idle.
 	busy map[wire.ChunkID]struct{}
 	idle sync.Cond
 
-	unsynced  map[wire.ChunkID]struct{}
-	restamped map[wire.ChunkID]struct{} // their files' times are behind
+	unsynced      map[wire.ChunkID]struct{}
+	staleModTimes map[wire.ChunkID]struct{} // used since their files' times were last set
 }
 
 func newShard(a *arena.Arena) *shard {
 	s := &shard{
 		entries: arena.NewVector[entry](a), buckets: arena.NewBuckets(a), busy: map[wire.ChunkID]struct{}{},
-		unsynced: map[wire.ChunkID]struct{}{}, restamped: map[wire.ChunkID]struct{}{},
+		unsynced: map[wire.ChunkID]struct{}{}, staleModTimes: map[wire.ChunkID]struct{}{},
 	}
 	s.idle.L = &s.mu
 	return s
 }
 
-func spread(id wire.ChunkID) uint64 { return binary.BigEndian.Uint64(id[8:]) ^ id.Point() }
+func bucketHash(id wire.ChunkID) uint64 { return binary.BigEndian.Uint64(id[8:]) ^ id.Point() }
 
 func (s *shard) at(n uint32) *entry { return s.entries.At(int(n - 1)) }
 
 // Link implements arena.Chains.
-func (s *shard) Link(n uint32) (uint64, *uint32) { return spread(s.at(n).id), &s.at(n).chain }
+func (s *shard) Link(n uint32) (uint64, *uint32) { return bucketHash(s.at(n).id), &s.at(n).chain }
 
-// link returns the field that holds the number of id's entry, or 0.
+// link returns the field that holds the number of id's entry. If there is no such entry,
+// the field holds 0.
 func (s *shard) link(id wire.ChunkID) *uint32 {
-	link := s.buckets.Head(spread(id))
+	link := s.buckets.Head(bucketHash(id))
 	for *link != 0 && s.at(*link).id != id {
 		link = &s.at(*link).chain
 	}
@@ -85,10 +86,15 @@ func (s *shard) findIdle(id wire.ChunkID) uint32 {
 	}
 }
 
+func (s *shard) clearBusy(id wire.ChunkID) {
+	delete(s.busy, id)
+	s.idle.Broadcast()
+}
+
 func (s *shard) add(e entry) {
-	head := s.buckets.Head(spread(e.id))
-	s.lives++
-	e.chain, e.life = *head, s.lives
+	head := s.buckets.Head(bucketHash(e.id))
+	s.generations++
+	e.chain, e.generation = *head, s.generations
 	s.entries.Push(e)
 	*head = uint32(s.entries.Len())
 	s.fit()
@@ -105,7 +111,7 @@ func (s *shard) remove(n uint32) {
 	s.entries.Pop()
 	s.fit()
 	delete(s.unsynced, e.id)
-	delete(s.restamped, e.id)
+	delete(s.staleModTimes, e.id)
 }
 
 func (s *shard) fit() { s.buckets.Fit(s.entries.Len()*3/4+1, s) }

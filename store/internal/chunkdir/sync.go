@@ -17,24 +17,25 @@ func (d *Dir) Unsynced() (ids []wire.ChunkID) {
 	return ids
 }
 
-// Doubt has the next Sync with check set verify a chunk, and reports whether it
-// did that. Unless always is set, it takes another file to have proved corrupt since
-// this one was last known to be sound: damage seldom comes alone.
-func (d *Dir) Doubt(id wire.ChunkID, always bool) bool {
-	s, finds := d.shardOf(id), uint16(d.finds.Load())
+// MarkUnverified makes the next Sync with check set verify a chunk, and reports whether it
+// marked the chunk. Unless always is set, it does so only if another file has proved
+// corrupt since this one was written or verified, as damage tends to hit several files.
+func (d *Dir) MarkUnverified(id wire.ChunkID, always bool) bool {
+	s, corruptFiles := d.shardOf(id), uint16(d.corruptFiles.Load())
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	n := s.find(id)
-	if n == 0 || (!always && s.at(n).soundAt == finds) {
+	if n == 0 || (!always && s.at(n).verifiedAt == corruptFiles) {
 		return false
 	}
-	s.at(n).doubtful = true
+	s.at(n).unverified = true
 	return true
 }
 
 // Sync makes chunks durable. If any is absent it syncs the others, and returns
-// accounting.ErrGone. With check set, a doubtful chunk is verified first, once. Those
-// from before the start are: a power cut may have kept a name without its content.
+// accounting.ErrGone. With check set, it first reads and verifies each unverified chunk.
+// Chunks from an earlier run begin as unverified, because a power cut may have kept a
+// file's name without its content.
 func (d *Dir) Sync(ids []wire.ChunkID, check bool) (gone error) {
 	var synced []entry
 	for _, id := range ids {
@@ -57,9 +58,9 @@ func (d *Dir) Sync(ids []wire.ChunkID, check bool) (gone error) {
 	for _, e := range synced {
 		s := d.shardOf(e.id)
 		s.mu.Lock()
-		if n := s.find(e.id); n != 0 && s.at(n).life == e.life {
-			if check && e.doubtful {
-				s.at(n).doubtful, s.at(n).soundAt = false, uint16(d.finds.Load())
+		if n := s.find(e.id); n != 0 && s.at(n).generation == e.generation {
+			if check && e.unverified {
+				s.at(n).unverified, s.at(n).verifiedAt = false, uint16(d.corruptFiles.Load())
 			}
 			delete(s.unsynced, e.id)
 		} else {
@@ -70,6 +71,7 @@ func (d *Dir) Sync(ids []wire.ChunkID, check bool) (gone error) {
 	return gone
 }
 
+// syncFile syncs the content of one chunk, and reports whether there was anything to do.
 func (d *Dir) syncFile(id wire.ChunkID, check bool) (e entry, needed bool, err error) {
 	s := d.shardOf(id)
 	s.mu.Lock()
@@ -82,7 +84,8 @@ func (d *Dir) syncFile(id wire.ChunkID, check bool) (e entry, needed bool, err e
 	if n == 0 {
 		return e, false, accounting.ErrGone
 	}
-	if check = check && e.doubtful; !needed && !check {
+	check = check && e.unverified
+	if !needed && !check {
 		return e, false, nil
 	}
 	return e, true, d.read(e, func(f vfs.File) error {
@@ -93,8 +96,9 @@ func (d *Dir) syncFile(id wire.ChunkID, check bool) (e entry, needed bool, err e
 			}
 		}
 		err := f.Sync()
-		if vfs.IsUnreadable(err) && e.doubtful && !check && d.Mode == vfs.Direct {
-			// An earlier run wrote it past the page cache. It stays doubtful, so no put relies on it unchecked.
+		if vfs.IsUnreadable(err) && e.unverified && !check && d.Mode == vfs.Direct {
+			// An earlier run wrote the file with direct I/O, so the failed sync has lost no
+			// cached pages. The chunk stays unverified, so no put relies on it unchecked.
 			d.Account.Errors.Add(1)
 			return nil
 		}
@@ -103,7 +107,7 @@ func (d *Dir) syncFile(id wire.ChunkID, check bool) (e entry, needed bool, err e
 			if dropErr := d.drop(e, accounting.Corrupt); dropErr != nil || !vfs.IsUnreadable(err) {
 				return errors.Join(err, dropErr)
 			}
-			return fmt.Errorf("%w: %w", accounting.ErrIsolated, err)
+			return fmt.Errorf("%w: %w", accounting.ErrChunkDropped, err)
 		}
 		return nil
 	})
@@ -127,19 +131,19 @@ func (d *Dir) SyncNames(ids []wire.ChunkID) error {
 	return d.FS.SyncDir(d.Root)
 }
 
-// Restamp sets the times of some files to their chunks' last use, which is what
+// UpdateModTimes sets the times of some files to their chunks' last use, which is what
 // orders them after a restart. more says that others are left.
-func (d *Dir) Restamp() (more bool, err error) {
+func (d *Dir) UpdateModTimes() (more bool, err error) {
 	const step = 128
 	var due []entry
 	d.each(func(s *shard) {
-		for id := range s.restamped {
+		for id := range s.staleModTimes {
 			if len(due) == step {
 				more = true
 				return
 			}
 			due = append(due, *s.at(s.find(id)))
-			delete(s.restamped, id)
+			delete(s.staleModTimes, id)
 		}
 	})
 	for _, e := range due {

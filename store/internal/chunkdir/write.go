@@ -34,11 +34,11 @@ func (d *Dir) pages(c Chunk, first int) [][]byte {
 // Write stores a chunk, or renews it if it is there. It returns
 // accounting.ErrNoRoom if something must be evicted first.
 //
-// If there is no room, Write asks chunkIsNext whether a chunk is the next to go. If
-// that is as long, Write evicts it and overwrites its file: freeing and allocating
-// extents cost as much as the write itself.
+// If there is no room, Write asks chunkIsNext, unless that is nil, whether the next thing
+// to evict is a chunk. If so, and its file has the right length, Write evicts it and
+// overwrites the file, because freeing and allocating extents cost as much as the write.
 func (d *Dir) Write(c Chunk, chunkIsNext func() bool) error {
-	if present, err := d.enter(c.ID); err != nil {
+	if present, err := d.beginAdd(c.ID); err != nil {
 		return err
 	} else if present {
 		d.Renew(c.ID)
@@ -46,17 +46,17 @@ func (d *Dir) Write(c Chunk, chunkIsNext func() bool) error {
 	}
 	path := d.path(c.ID, c.Size)
 	temp := path + tempSuffix
-	err := d.pay(c, temp, chunkIsNext)
+	err := d.reserve(c, temp, chunkIsNext)
 	if err != nil {
-		return cmp.Or(d.leave(c.ID), err)
+		return cmp.Or(d.finishAbsent(c.ID), err)
 	}
-	used, err := d.fill(c, temp)
+	used, err := d.writeFile(c, temp)
 	if err == nil {
 		err = d.FS.Rename(temp, path)
 	}
 	if err != nil {
 		d.Account.Index.Add(-EntryCost)
-		return errors.Join(err, d.unlink(temp, Cost(c.Size)), d.leave(c.ID))
+		return errors.Join(err, d.unlink(temp, Cost(c.Size)), d.finishAbsent(c.ID))
 	}
 	if backlog := d.publish(c, d.isCompact(c.Size, used)); backlog {
 		if err := d.Sync([]wire.ChunkID{c.ID}, false); !errors.Is(err, accounting.ErrGone) {
@@ -66,8 +66,9 @@ func (d *Dir) Write(c Chunk, chunkIsNext func() bool) error {
 	return nil
 }
 
-// enter gives the caller the hold on an absent chunk, until leave or publish.
-func (d *Dir) enter(id wire.ChunkID) (present bool, err error) {
+// beginAdd waits until a chunk is not busy. If the chunk is then absent, beginAdd marks it
+// busy, until finishAbsent or publish.
+func (d *Dir) beginAdd(id wire.ChunkID) (present bool, err error) {
 	s := d.shardOf(id)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -78,8 +79,8 @@ func (d *Dir) enter(id wire.ChunkID) (present bool, err error) {
 		return true, nil
 	}
 	sub := &d.subdirs[id[0]]
-	if sub.files == 0 && !d.DirsPaid {
-		if !d.take(vfs.PageSize) {
+	if sub.files == 0 && !d.DirsReserved {
+		if !d.reserveDisk(vfs.PageSize) {
 			return false, accounting.ErrNoRoom
 		}
 		sub.cost = vfs.PageSize
@@ -89,21 +90,22 @@ func (d *Dir) enter(id wire.ChunkID) (present bool, err error) {
 	return false, nil
 }
 
-func (d *Dir) take(n int64) bool {
-	ok := d.Account.Disk.Take(n, d.Spare)
+func (d *Dir) reserveDisk(n int64) bool {
+	ok := d.Account.Disk.Take(n, d.Headroom)
 	if ok {
 		d.cost.Add(n)
 	}
 	return ok
 }
 
-// pay takes the cost of c from both budgets, or nothing.
-func (d *Dir) pay(c Chunk, temp string, chunkIsNext func() bool) error {
+// reserve takes the cost of c from both the index and the disk budget, or from neither. If
+// it recycles a file to do so, that file is now at temp.
+func (d *Dir) reserve(c Chunk, temp string, chunkIsNext func() bool) error {
 	if !d.Account.Index.Take(EntryCost, 0) {
 		return accounting.ErrNoRoom
 	}
 	var err error
-	if !d.take(Cost(c.Size)) {
+	if !d.reserveDisk(Cost(c.Size)) {
 		err = d.recycle(c, temp, chunkIsNext)
 	}
 	if err != nil {
@@ -112,15 +114,16 @@ func (d *Dir) pay(c Chunk, temp string, chunkIsNext func() bool) error {
 	return err
 }
 
-// recycle renames a spent chunk's file to temp. Its cost goes with it.
+// recycle evicts the next victim and renames its file to temp. The victim's reservation of
+// the disk budget passes to c.
 func (d *Dir) recycle(c Chunk, temp string, chunkIsNext func() bool) error {
 	var victim entry
-	for claimed := false; !claimed; claimed = d.claim(victim) {
-		if chunkIsNext == nil || !d.Account.Disk.Fits(d.Spare) || !chunkIsNext() {
+	for taken := false; !taken; taken = d.beginRemoval(victim) {
+		if chunkIsNext == nil || !d.Account.Disk.Fits(d.Headroom) || !chunkIsNext() {
 			return accounting.ErrNoRoom
 		}
 		var ok bool
-		victim, ok = d.spent()
+		victim, ok = d.nextVictim()
 		if !ok || fileSize(int(victim.size)) != fileSize(c.Size) {
 			return accounting.ErrNoRoom
 		}
@@ -140,8 +143,8 @@ func (d *Dir) recycle(c Chunk, temp string, chunkIsNext func() bool) error {
 	if err != nil {
 		return errors.Join(err, d.discard(victim))
 	}
-	d.charge(Cost(c.Size) - victim.cost()) // at most a page of what is kept spare
-	if err := d.leave(victim.id); err != nil {
+	d.charge(Cost(c.Size) - victim.cost()) // at most a page, out of the headroom
+	if err := d.finishAbsent(victim.id); err != nil {
 		return errors.Join(err, d.unlink(temp, Cost(c.Size)))
 	}
 	return nil
@@ -157,19 +160,21 @@ func (d *Dir) inSubdir(id wire.ChunkID, op func() error) error {
 		}
 		subdir := subdirPath(d.Root, id[0])
 		if info, absent := d.FS.Stat(subdir); absent == nil && !info.Dir { // someone else's file has the name
-			if err = d.FS.Rename(subdir, subdir+movedSuffix); err != nil {
+			err = d.FS.Rename(subdir, subdir+movedSuffix)
+			if err != nil {
 				continue // another writer may have been first
 			}
 		}
-		if err = d.FS.Mkdir(subdir); err == nil || errors.Is(err, fs.ErrExist) {
+		err = d.FS.Mkdir(subdir)
+		if err == nil || errors.Is(err, fs.ErrExist) {
 			err = op()
 		}
 	}
 	return err
 }
 
-// fill writes the file, and returns its size as du counts it.
-func (d *Dir) fill(c Chunk, temp string) (used int64, err error) {
+// writeFile writes the file, and returns its size as du counts it.
+func (d *Dir) writeFile(c Chunk, temp string) (used int64, err error) {
 	bufs := append([][]byte{encodeHeader(c.ID, c.Size, c.Sums)}, d.pages(c, 0)...)
 	err = d.inSubdir(c.ID, func() error {
 		return vfs.With(d.FS, temp, vfs.Create|d.Mode, func(f vfs.File) error {
@@ -190,16 +195,13 @@ func (d *Dir) publish(c Chunk, compact bool) (backlog bool) {
 	s := d.shardOf(c.ID)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	delete(s.busy, c.ID)
-	s.idle.Broadcast()
+	s.clearBusy(c.ID)
 	if s.closed {
 		return false
 	}
-	e := entry{id: c.ID, size: uint32(c.Size), stamp: d.Account.Stamp(), compact: compact, soundAt: uint16(d.finds.Load())}
+	e := entry{id: c.ID, size: uint32(c.Size), stamp: d.Account.Stamp(), compact: compact, verifiedAt: uint16(d.corruptFiles.Load())}
 	d.charge(e.cost() - Cost(c.Size))
-	s.add(e)
-	d.Order.AddChunk(c.ID, Cost(c.Size), false)
-	d.count.Add(1)
+	d.index(s, e, false)
 	s.unsynced[c.ID] = struct{}{}
 	return len(s.unsynced) > maxUnsynced/len(d.shards)
 }

@@ -16,7 +16,7 @@ import (
 
 // FindChunk returns a space that has the chunk, s itself if it can, or nil.
 func (s *Space) FindChunk(id wire.ChunkID) (holder *Space, size int) {
-	// A chunk that moves during the search may be passed over, so that is repeated.
+	// The search can miss a chunk that moves meanwhile, so it is repeated if any did.
 	const maxSearches = 8
 	t := s.tier
 	for range maxSearches {
@@ -54,14 +54,15 @@ func (s *Space) AdoptChunk(ctx context.Context, id wire.ChunkID) error {
 	return nil
 }
 
+// chunkNeed returns the free room that a chunk needs, with a new subdirectory for it.
 func (s *Space) chunkNeed(size int) need {
-	return need{disk: chunkdir.Cost(size) + vfs.PageSize + s.log.Spare(), index: chunkdir.EntryCost}
+	return need{disk: chunkdir.Cost(size) + vfs.PageSize + s.log.Headroom(), index: chunkdir.EntryCost}
 }
 
-// findHost returns the chunk that is next to go, if that is unassigned, and
-// another space with free room for it. Otherwise host is nil.
-func (s *Space) findHost() (id wire.ChunkID, host *Space) {
-	id, size, ok := s.chunks.SpentUnassigned()
+// findSpillTarget returns the chunk that is next to be evicted, if that is unassigned, and
+// another space with free room for it. Otherwise target is nil.
+func (s *Space) findSpillTarget() (id wire.ChunkID, target *Space) {
+	id, size, ok := s.chunks.NextUnassignedVictim()
 	if !ok {
 		return id, nil
 	}
@@ -78,11 +79,11 @@ func (s *Space) findHost() (id wire.ChunkID, host *Space) {
 
 // spill makes room by moving an unassigned chunk to another space, if it can.
 func (s *Space) spill() (did bool, err error) {
-	id, host := s.findHost()
-	if host == nil {
+	id, target := s.findSpillTarget()
+	if target == nil {
 		return false, nil
 	}
-	err = host.chunks.Host(s.chunks, id)
+	err = target.chunks.TakeOverflow(s.chunks, id)
 	if errors.Is(err, accounting.ErrNoRoom) { // a writer was faster
 		return false, nil
 	}

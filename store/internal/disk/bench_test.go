@@ -41,7 +41,8 @@ func BenchmarkOpen(b *testing.B) {
 			const n = 1_000_000
 			r := benchRig(b, 10<<30)
 			r.fill(n, 128, 0)
-			if r.sync(); footers {
+			r.sync()
+			if footers {
 				r.reopen()
 			}
 			for b.Loop() {

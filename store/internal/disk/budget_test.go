@@ -18,7 +18,8 @@ func TestStaysWithinSize(t *testing.T) {
 			n := []int{10, 300, 5 * kib, 60 * kib, 66 * kib, 66 * kib, int(size / 16)}[rng.IntN(7)]
 			r.put(key(rng.IntN(400)), n)
 			r.putChunk(uint64(i), 1+i%9000)
-			if written += int64(n); i%10 == 0 {
+			written += int64(n)
+			if i%10 == 0 {
 				r.sync()
 				r.tier.Maintain(r.ctx)
 				peak = max(peak, r.du())
@@ -158,7 +159,8 @@ func TestSmallerSizeKeepsTheNewest(t *testing.T) {
 	r.fill(600, 10*kib, 0)
 	r.close()
 	r.opts.Spaces[0].Size = 3 * mib
-	if r.open(); r.du() > 3*mib {
+	r.open()
+	if r.du() > 3*mib {
 		t.Errorf("%d bytes", r.du())
 	}
 	for i := 420; i < 600; i++ {
@@ -180,6 +182,7 @@ func TestRestartsDoNotCreep(t *testing.T) {
 }
 
 func TestMovingBetweenSpaces(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, 8*mib).addPool("old/", 4*mib).open()
 	versions := map[string]uint64{}
 	for i := range 9 {
@@ -188,7 +191,7 @@ func TestMovingBetweenSpaces(t *testing.T) {
 	}
 	versions["twin"] = versions["new/key8"] // its chunk is needed on both sides
 	r.must(r.write("twin", versions["twin"], 100+wire.BlockSize, 0, false))
-	stray, err := r.writeChunk(r.tier.Space(1), content(99, kib))
+	unnamed, err := r.writeChunk(r.tier.Space(1), content(99, kib))
 	r.must(err)
 	r.close()
 	files := r.snapshot()
@@ -201,7 +204,8 @@ func TestMovingBetweenSpaces(t *testing.T) {
 		setPool("new/")
 		r.fs.KillAt(n)
 		reached = r.tryOpen() != nil
-		if r.kill(); n%3 != 0 {
+		r.kill()
+		if n%3 != 0 {
 			r.cutPower(uint64(n))
 		}
 		// Half of the time the change is undone before it was complete.
@@ -216,7 +220,7 @@ func TestMovingBetweenSpaces(t *testing.T) {
 			}
 			r.close()
 		}
-		if len(r.files(stray.String())) == 0 {
+		if len(r.files(unnamed.String())) == 0 {
 			t.Fatalf("crash at %d: the chunk without a record is gone", n)
 		}
 	}
@@ -249,7 +253,8 @@ func TestWritersTakeTurnsInATinyBudget(t *testing.T) {
 			}
 		})
 	}
-	if wg.Wait(); r.tier.Space(0).ChunkCount() > 1 || r.du() > 2*mib {
+	wg.Wait()
+	if r.tier.Space(0).ChunkCount() > 1 || r.du() > 2*mib {
 		t.Errorf("%d chunks in %d bytes", r.tier.Space(0).ChunkCount(), r.du())
 	}
 }

@@ -8,7 +8,7 @@ import (
 
 // ChunkCapacity returns how many bytes of one value's chunks the space can hold.
 func (s *Space) ChunkCapacity() int64 {
-	room := s.diskLimit - s.log.Spare() - s.log.RegionSize // the descriptor needs a region too
+	room := s.diskLimit - s.log.Headroom() - s.log.RegionSize // the descriptor needs a region too
 	// At worst each chunk is alone in its directory, of which there are 256.
 	overhead, chunks := chunkdir.Cost(wire.ChunkSize)-wire.ChunkSize, room/wire.ChunkSize+1
 	return max(room-chunks*overhead-min(chunks, 256)*vfs.PageSize, 0)

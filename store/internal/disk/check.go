@@ -18,7 +18,7 @@ import (
 
 // Report is what Check found.
 type Report struct {
-	Records, Chunks int   // the sound ones
+	Records, Chunks int   // the intact ones
 	Bytes           int64 // of the log and chunk files, as du counts them
 	Problems        []string
 }
@@ -48,7 +48,7 @@ func (c *checker) problem(format string, args ...any) {
 }
 
 func (c *checker) run() error {
-	h, err := lockHome(c.FS, c.Dir, vfs.Read)
+	h, err := lockDir(c.FS, c.Dir, vfs.Read)
 	if errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("it is no ElCache directory: %w", err)
 	} else if err != nil {
@@ -59,7 +59,7 @@ func (c *checker) run() error {
 	if !h.valid {
 		c.problem("%s is damaged: the next start discards all records", c.path(markerName))
 		checks = nil // without it, the chunk hash is unknown
-	} else if h.condemned {
+	} else if h.void {
 		c.problem("the records are marked as possibly stale: the next start discards them")
 		checks = checks[2:]
 	}
@@ -93,7 +93,7 @@ func (c *checker) logs() (err error) {
 		}
 		total, tags = total+size, append(tags, f.Tag)
 	}
-	// An entry is smaller than twice its record, and untouched blocks cost nothing.
+	// An index entry is smaller than twice its record, and untouched blocks take no memory.
 	a, err := arena.New(int(min(2*total/arena.BlockSize, 1<<21))+16, false)
 	if err != nil {
 		return err

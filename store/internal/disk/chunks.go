@@ -24,20 +24,21 @@ func (s *Space) HasChunk(id wire.ChunkID) (size int, ok bool) {
 	return s.chunks.Has(id)
 }
 
-// UseChunk tells the policy of a use of a chunk. Reads do not.
+// UseChunk tells the policy of a use of a chunk. ReadSums and ReadBlocks do not.
 func (s *Space) UseChunk(id wire.ChunkID) { s.chunks.Use(id) }
 
-// RenewChunk makes a chunk as recent as a new one, and no more proven than it is.
+// RenewChunk makes a chunk as recent as a new one, without counting a use.
 func (s *Space) RenewChunk(id wire.ChunkID) { s.chunks.Renew(id) }
 
-// ExpectChunk says that a value which is being put has this chunk. If it is here
-// it counts as new, and it stays until CommitChunks or AbandonChunk, if it can.
+// ExpectChunk says that a value which is being put has this chunk. It renews the chunk if
+// that is here, and pins it against eviction until CommitChunks or AbandonChunk. A pinned
+// chunk is evicted only if there is nothing else.
 func (s *Space) ExpectChunk(id wire.ChunkID) {
 	s.order.Expect(id)
 	s.chunks.Renew(id)
 }
 
-// CommitChunks ends a put. Its chunks stay until later puts add up to as many.
+// CommitChunks ends a put. Its chunks stay pinned until later puts have brought as many.
 func (s *Space) CommitChunks(ids wire.IDs) { s.order.Commit(ids) }
 
 // AbandonChunk says that no commit will follow ExpectChunk.
@@ -46,7 +47,7 @@ func (s *Space) AbandonChunk(id wire.ChunkID) { s.order.Abandon(id) }
 // ChunkCommitted reports whether some value may have a chunk.
 func (s *Space) ChunkCommitted(id wire.ChunkID) bool { return s.order.Committed(id) }
 
-// CoolChunk makes a chunk the next to be evicted.
+// CoolChunk makes a chunk the next to be evicted, unless several values may have it.
 func (s *Space) CoolChunk(id wire.ChunkID) {
 	s.order.Abandon(id)
 	s.chunks.Cool(id)
@@ -122,13 +123,15 @@ func checkShape(size int, sums []byte, first, count int) error {
 	return nil
 }
 
-// newChunk shares no slice with the caller, who may be gone before the transfer.
+// newChunk copies the slices, because the caller may time out and reuse them while the
+// transfer is still running.
 func newChunk(id wire.ChunkID, size int, sums []byte, blocks []arena.Block) chunkdir.Chunk {
 	return chunkdir.Chunk{ID: id, Size: size, Sums: slices.Clone(sums[:wire.Blocks(size)*wire.IDSize]), Blocks: slices.Clone(blocks)}
 }
 
-// transfer runs op with c's blocks pinned. Only a timeout abandons it, because
-// the pins then hold memory that no budget counts.
+// transfer runs op with c's blocks pinned. It ignores a cancellation once it has begun: the
+// pins of an abandoned operation keep memory that no budget counts, so only the timeout may
+// abandon one.
 func (s *Space) transfer(ctx context.Context, c chunkdir.Chunk, op func() error) error {
 	if err := context.Cause(ctx); err != nil {
 		return err
@@ -138,7 +141,7 @@ func (s *Space) transfer(ctx context.Context, c chunkdir.Chunk, op func() error)
 		a.Pin(b)
 	}
 	unpin := func() { a.Release(c.Blocks...) }
-	defer s.deliver()
+	defer s.deliverDrops()
 	return s.tier.io.runOr(context.WithoutCancel(ctx), func() error { defer unpin(); return op() }, unpin)
 }
 
@@ -151,10 +154,11 @@ func (s *Space) SyncChunks(ctx context.Context, ids wire.IDs) error {
 	return s.syncChunks(ctx, list, true)
 }
 
-// Recheck drops a chunk's file if it is corrupt, before a put relies on it in place
-// of its own bytes. Unless always is set, it reads the file only if others were bad.
+// Recheck verifies a chunk's file and drops it if it is corrupt. A put calls it before it
+// relies on that file instead of writing its own bytes. Unless always is set, the file is
+// read only if another has proved corrupt since it was last verified.
 func (s *Space) Recheck(ctx context.Context, id wire.ChunkID, always bool) error {
-	if !s.Usable() || !s.chunks.Doubt(id, always) {
+	if !s.Usable() || !s.chunks.MarkUnverified(id, always) {
 		return nil
 	}
 	if err := s.syncChunks(ctx, []wire.ChunkID{id}, true); !errors.Is(err, ErrGone) {

@@ -18,7 +18,8 @@ func history(t *testing.T) (r *rig, versions map[string]uint64) {
 	r, versions = newRig(t, 4*mib).open(), map[string]uint64{}
 	for round := range 3 {
 		for i := round; i < 8; i++ {
-			if versions[key(i)] = r.put(key(i), 40); i%3 == round {
+			versions[key(i)] = r.put(key(i), 40)
+			if i%3 == round {
 				r.must(r.remove(key(i)))
 				versions[key(i)] = 0
 			}
@@ -52,6 +53,7 @@ func (r *rig) lost(what string, versions map[string]uint64) (n int) {
 }
 
 func TestFlippedLogByte(t *testing.T) {
+	t.Parallel()
 	for _, clean := range []bool{true, false} {
 		r, versions := history(t)
 		if clean {
@@ -99,7 +101,8 @@ func TestMissingTruncatedOrReplacedLogFile(t *testing.T) {
 		r.restore(files)
 		r.must(r.fs.Remove(path))
 		// What is newer than the damage stays.
-		if r.lost(path+" missing", versions); i < len(paths)-2 {
+		r.lost(path+" missing", versions)
+		if i < len(paths)-2 {
 			r.open().want("last", versions["last"])
 		}
 	}
@@ -211,8 +214,8 @@ func TestFileInThePlaceOfASubdirectoryIsMovedAside(t *testing.T) {
 	}
 	r.reopen()
 	r.want("k", r.put("k", 100*kib))
-	if moved := r.files(".moved"); len(moved) != 1 || string(r.readFile(moved[0])) != "mine" {
-		t.Errorf("moved: %q", moved)
+	if checkMarker := r.files(".moved"); len(checkMarker) != 1 || string(r.readFile(checkMarker[0])) != "mine" {
+		t.Errorf("moved: %q", checkMarker)
 	}
 }
 
@@ -221,7 +224,8 @@ func TestMissingLockFileIsCounted(t *testing.T) {
 	r.put("k", 10)
 	r.close()
 	r.must(r.fs.Remove(r.opts.path(markerName)))
-	if r.open().want("k", 0); r.tier.Counters().Corruptions != 1 {
+	r.open().want("k", 0)
+	if r.tier.Counters().Corruptions != 1 {
 		t.Errorf("%+v", r.tier.Counters())
 	}
 }
@@ -291,13 +295,13 @@ func TestRefusals(t *testing.T) {
 
 func TestMarkVoid(t *testing.T) {
 	r := newRig(t, 2*mib)
-	condemn := func(want bool) {
+	wantMarked := func(want bool) {
 		t.Helper()
 		if did, err := MarkVoid(r.fs, r.opts.Dir, "test"); err != nil || did != want {
 			t.Fatalf("got %v, %v; want %v", did, err, want)
 		}
 	}
-	condemn(false)
+	wantMarked(false)
 	if used, _ := r.fs.Used(); used != 0 {
 		t.Error("it made something")
 	}
@@ -310,8 +314,8 @@ func TestMarkVoid(t *testing.T) {
 	if did, err := MarkVoid(r.fs, r.opts.Dir, "another cluster"); did || err != nil {
 		t.Fatalf("got %v, %v", did, err)
 	}
-	condemn(true)
-	condemn(false)
+	wantMarked(true)
+	wantMarked(false)
 	r.cutPower(1)
 	r.open().want("k", 0)
 	if data, err := r.tier.LoadState("id"); data != nil || err != nil || r.tier.Space(0).ChunkCount() != 1 {

@@ -11,23 +11,23 @@ const (
 	newestFormat   = metadataFormat
 )
 
-// TakesMetadata reports whether Append may be given a descriptor with metadata. If
-// not, the next Reserve makes it so.
+// TakesMetadata reports whether Append may be given a descriptor with metadata. If not, it
+// asks the next Reserve to upgrade the directory's format.
 func (s *Space) TakesMetadata() bool {
 	t := s.tier
-	if t.home.Load().raised.Load() {
+	if t.dir.Load().upgraded.Load() {
 		return true
 	}
-	t.raiseWanted.Store(true)
+	t.upgradeWanted.Store(true)
 	return false
 }
 
-// raiseFormat syncs the new number before any record that needs it is written. Its
-// checksum goes first, to a place of its own, and then a single byte changes. So the
-// marker is sound wherever a crash falls.
-func (t *Tier) raiseFormat(ctx context.Context) error {
-	h := t.home.Load()
-	if !t.raiseWanted.Load() || h.raised.Load() {
+// upgradeFormat syncs the new format number before any record that needs it is written. It
+// first writes the new checksum, which has a place of its own, and then changes a single
+// byte. So the marker is valid wherever a crash falls.
+func (t *Tier) upgradeFormat(ctx context.Context) error {
+	h := t.dir.Load()
+	if !t.upgradeWanted.Load() || h.upgraded.Load() {
 		return nil
 	}
 	return t.io.run(ctx, func() error {
@@ -38,7 +38,7 @@ func (t *Tier) raiseFormat(ctx context.Context) error {
 		if err := h.put([]byte{metadataFormat}, int64(len(markerMagic)+1)); err != nil {
 			return err
 		}
-		if !h.raised.Swap(true) {
+		if !h.upgraded.Swap(true) {
 			t.opts.Logger.Info("the directory now has values with metadata, so releases that only read format 1 will refuse it", "dir", t.opts.Dir)
 		}
 		return nil

@@ -102,7 +102,8 @@ func (r *rig) must(err error) {
 }
 
 func (r *rig) tryOpen() (err error) {
-	if r.opts.FS = (vfs.OS{}); r.fs != nil {
+	r.opts.FS = (vfs.OS{})
+	if r.fs != nil {
 		r.opts.FS = r.fs
 	}
 	r.tier, err = Open(r.opts)
@@ -291,7 +292,8 @@ func (r *rig) read(key string) (version uint64, err error) {
 			err = d.Parse(encoded)
 		}
 		if err == nil && d.Chunked > 0 {
-			if d.Tail, err = r.readChunk(s, d.IDs.At(0)); errors.Is(err, ErrGone) {
+			d.Tail, err = r.readChunk(s, d.IDs.At(0))
+			if errors.Is(err, ErrGone) {
 				return 0, nil
 			}
 		}
@@ -345,7 +347,8 @@ func (r *rig) wantSound() Report {
 	r.Helper()
 	r.close()
 	report, err := CheckFS(r.opts.FS, r.opts.Dir)
-	if r.must(err); len(report.Problems) > 0 {
+	r.must(err)
+	if len(report.Problems) > 0 {
 		r.Fatalf("problems: %q", report.Problems)
 	}
 	return report
@@ -355,7 +358,8 @@ func (r *rig) wantSound() Report {
 func (r *rig) walk(dir string, visit func(path string, info vfs.Info)) {
 	info, err := r.opts.FS.Stat(dir)
 	r.must(err)
-	if visit(dir, info); !info.Dir {
+	visit(dir, info)
+	if !info.Dir {
 		return
 	}
 	names, err := r.opts.FS.List(dir)

@@ -11,9 +11,14 @@ import (
 	"github.com/elcache/elcache/store/internal/vfs"
 )
 
-// A tier is healthy, or full (it serves reads and takes invalidations), or down
-// (it serves nothing). Maintain brings it back. If an invalidation could not be
-// written meanwhile, the mark stands in for it, and the logs come back empty.
+// fault is why a tier is degraded. A tier is in one of three states:
+//
+//	healthy   no fault
+//	full      it serves reads and takes invalidations, but no new data
+//	down      it serves nothing
+//
+// Maintain brings it back. If an invalidation could not be written meanwhile, the void mark
+// was set in its place, and the logs come back empty.
 type fault struct {
 	down bool
 	err  error
@@ -32,52 +37,54 @@ func (t *Tier) Health() error {
 	return nil
 }
 
-func (t *Tier) whileOpen() error {
+func (t *Tier) errIfClosed() error {
 	if t.closed.Load() {
 		return errClosed
 	}
 	return nil
 }
 
-func (t *Tier) whileUp() error {
+func (t *Tier) errIfDown() error {
 	if f := t.fault.Load(); f != nil && f.down {
 		return f.err
 	}
-	return t.whileOpen()
+	return t.errIfClosed()
 }
 
-func (t *Tier) hanging() bool {
-	return t.io.stuck.Load()+t.urgent.stuck.Load()+t.marker.stuck.Load()+t.upkeep.stuck.Load() > 0
+// hung reports whether any operation is still running past its timeout.
+func (t *Tier) hung() bool {
+	return t.io.stuck.Load()+t.urgent.stuck.Load()+t.voiding.stuck.Load()+t.maintenance.stuck.Load() > 0
 }
 
-// whileTrusted is the gate of what is tried even while the tier is down, because
-// its failure costs all records.
-func (t *Tier) whileTrusted() error {
+// errIfVoidOrHung is the gate of the urgent runner. Its writes are tried even while the
+// tier is down, because giving up on one costs all records.
+func (t *Tier) errIfVoidOrHung() error {
 	switch {
-	case t.hanging():
-		return errHanging
-	case t.marked.Load() || t.lost.Load():
+	case t.hung():
+		return errHung
+	case t.voided.Load() || t.lost.Load():
 		return errDegraded
 	}
-	return t.whileOpen()
+	return t.errIfClosed()
 }
 
-// IsTransient reports whether an error says nothing of the data or of the disk's health.
+// IsTransient reports whether err comes from a shortage of file descriptors or of time, and
+// so says nothing about the data or the disk's health.
 func IsTransient(err error) bool { return vfs.IsBusy(err) || errors.Is(err, errSlow) }
 
-// report takes note of an operation's error.
+// report counts an operation's error, and degrades the tier if the disk is at fault.
 func (t *Tier) report(err error) {
 	switch {
 	case slices.ContainsFunc([]error{ErrGone, ErrTooLarge, accounting.ErrNoRoom, errDegraded, errClosed, errStateDamaged},
 		func(harmless error) bool { return errors.Is(err, harmless) }):
 	case vfs.IsBusy(err):
 		t.totals.Errors.Add(1) // it will pass, and the caller has the error
-	case errors.Is(err, accounting.ErrIsolated):
+	case errors.Is(err, accounting.ErrChunkDropped):
 		t.totals.Errors.Add(1)
 		t.opts.Logger.Warn("a chunk could not be synced", "dir", t.opts.Dir, "error", err)
 	default:
 		t.totals.Errors.Add(1)
-		t.degrade(err, !vfs.IsFull(err) || t.distrusted())
+		t.degrade(err, !vfs.IsFull(err) || t.needsWipe())
 	}
 }
 
@@ -88,7 +95,8 @@ func newFault(cause error, down bool) *fault {
 	return &fault{down, fmt.Errorf("%w and takes no writes, as the disk is full: %w", errDegraded, cause)}
 }
 
-// degrade keeps the first cause of the worst state.
+// degrade makes the tier full or down. It never improves the state, and keeps the first
+// cause of the worst one.
 func (t *Tier) degrade(cause error, down bool) {
 	for old := t.fault.Load(); old == nil || (down && !old.down); old = t.fault.Load() {
 		if next := newFault(cause, down); t.fault.CompareAndSwap(old, next) {
@@ -98,8 +106,9 @@ func (t *Tier) degrade(cause error, down bool) {
 	}
 }
 
-// insist runs a write that must not fail for lack of room, if it can be helped.
-func (t *Tier) insist(op func() error) error {
+// retryWithReserve runs an essential write. If the volume is full, it deletes the reserve
+// file to make room and tries once more.
+func (t *Tier) retryWithReserve(op func() error) error {
 	err := op()
 	if !vfs.IsFull(err) {
 		return err
@@ -111,42 +120,45 @@ func (t *Tier) insist(op func() error) error {
 	return op()
 }
 
-// condemn makes up for a write that failed with cause, by voiding the logs and
-// the state files. It returns nil if the mark is set. A shortage of file descriptors
-// passes, and is not worth that.
-func (t *Tier) condemn(ctx context.Context, cause error) error {
-	if t.marked.Load() {
+// voidLogs sets the void mark in place of a write that failed with cause. If it returns nil
+// the mark is set, and the caller may acknowledge the write: no older record can be served
+// again. A cancellation or a shortage of file descriptors is not worth losing all records,
+// so for those it returns cause.
+func (t *Tier) voidLogs(ctx context.Context, cause error) error {
+	if t.voided.Load() {
 		return nil
 	}
-	if ctx.Err() != nil || (vfs.IsBusy(cause) && !t.distrusted()) {
-		return cause // nothing is acknowledged, so nothing is owed
+	if ctx.Err() != nil || (vfs.IsBusy(cause) && !t.needsWipe()) {
+		return cause // the caller acknowledges nothing, so no record becomes stale
 	}
 	var set atomic.Bool
-	err := t.marker.run(ctx, func() error { return t.mark(cause, &set) })
-	if set.Load() || t.marked.Load() {
+	err := t.voiding.run(ctx, func() error { return t.writeVoidMark(cause, &set) })
+	if set.Load() || t.voided.Load() {
 		return nil
 	}
 	return fmt.Errorf("%w; nor could the log be marked void: %w", cause, err)
 }
 
-func (t *Tier) mark(cause error, set *atomic.Bool) error {
+// writeVoidMark takes the tier down, and writes and syncs the void mark. It stores true in
+// set before the sync, since a written mark already survives the death of the process.
+func (t *Tier) writeVoidMark(cause error, set *atomic.Bool) error {
 	t.markMu.Lock()
 	defer t.markMu.Unlock()
 	t.degrade(cause, true)
-	file := t.home.Load().file
-	if !t.marked.Load() {
-		if _, err := file.WriteAt([]byte(markCondemned), markOffset); err != nil {
+	file := t.dir.Load().file
+	if !t.voided.Load() {
+		if _, err := file.WriteAt([]byte(markVoid), markOffset); err != nil {
 			return err
 		}
-		t.marked.Store(true)
+		t.voided.Store(true)
 		t.opts.Logger.Warn("the records on disk could go stale, so they will be discarded", "dir", t.opts.Dir, "cause", cause)
 	}
 	set.Store(true)
 	return file.Sync()
 }
 
-// distrusted reports whether the logs must be emptied before they are used again.
-func (t *Tier) distrusted() bool {
-	return t.marked.Load() || t.lost.Load() ||
+// needsWipe reports whether the logs must be emptied before they are used again.
+func (t *Tier) needsWipe() bool {
+	return t.voided.Load() || t.lost.Load() ||
 		slices.ContainsFunc(t.spaces, func(s *Space) bool { return s.log.Stats().Broken != nil })
 }

@@ -75,7 +75,8 @@ func TestMarkStandsInForInvalidation(t *testing.T) {
 			r.open()
 		} else {
 			r.fs.Inject(nil)
-			if r.heal(); r.tier.StateEpoch() != 1 {
+			r.heal()
+			if r.tier.StateEpoch() != 1 {
 				t.Errorf("epoch %d", r.tier.StateEpoch())
 			}
 		}

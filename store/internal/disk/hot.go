@@ -17,8 +17,9 @@ import (
 //	"ELCH" | u32 CRC-32 of the rest | entries
 //	entry: u8 0 | u64 hash of a key,  or  u8 1 | chunk ID | u64 a bit for each block | u32 pool
 //
-// It is written after all else, into room that the log keeps free for its copies, and
-// removed before a start writes anything. So it has no budget. It is never synced.
+// Close writes it last, into the headroom that the log keeps for its copies, and Open
+// removes it before it writes anything. So it needs no budget of its own. It is never
+// synced.
 
 const (
 	hotMagic  = "ELCH"
@@ -51,7 +52,8 @@ func (l HotList) Add(h Hot) HotList {
 	return binary.BigEndian.AppendUint32(l, h.Pool)
 }
 
-// Next splits off the first entry. A list may be cut anywhere, and ends before that entry.
+// Next splits off the first entry. A list may be cut at any byte; ok is false for an entry
+// that is incomplete.
 func (l HotList) Next() (h Hot, rest HotList, ok bool) {
 	switch {
 	case len(l) >= hotRecordBytes && l[0] == 0:

@@ -11,9 +11,9 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// A record moves by being made durable in its new space and only then
-// invalidated in the old. A crash in between leaves two equal copies, and no
-// request is served before a later start has settled them, so neither can go stale.
+// When the pools change, Open moves records between spaces. A record is made durable in its
+// new space, and only then invalidated in the old one. A crash in between leaves two equal
+// copies. Neither can go stale, because the next start finishes the move before it serves.
 
 // moveBatch is how many records move between two syncs.
 const moveBatch = 8192
@@ -30,7 +30,7 @@ func (o *Options) routing() uint64 {
 	return wire.KeyPoint(text) | 1
 }
 
-func (h *home) setRouting(routing uint64) error {
+func (h *lockedDir) setRouting(routing uint64) error {
 	if h.routing == routing {
 		return nil
 	}
@@ -38,16 +38,16 @@ func (h *home) setRouting(routing uint64) error {
 	return h.put(binary.BigEndian.AppendUint64(nil, routing), routingOffset)
 }
 
-// unassignChunks notes that no chunk is known to be in its pool's space, until it
-// is used again.
-func (t *Tier) unassignChunks(h *home) error {
+// unassignChunks records the time of a change of pools. Until its next use, no older chunk
+// is known to be in its pool's space.
+func (t *Tier) unassignChunks(h *lockedDir) error {
 	now := t.totals.Stamp()
 	t.totals.PoolsChanged.Store(now)
 	return h.put(binary.BigEndian.AppendUint64(nil, uint64(now)), changedOffset)
 }
 
-// migrate moves every record to its space, and dissolves the former spaces,
-// which come last in t.spaces.
+// migrate moves every record to its space, and removes the spaces that are no longer
+// configured, which come last in t.spaces.
 func (t *Tier) migrate() error {
 	for _, s := range t.spaces {
 		s.account.Index.SetLimit(s.indexLimit + s.account.Index.Used())
@@ -87,7 +87,7 @@ func (m *move) run() error {
 		return err
 	}
 	if m.from.number >= len(m.from.tier.opts.Spaces) {
-		if err := m.strays(); err != nil {
+		if err := m.moveUnnamedChunks(); err != nil {
 			return err
 		}
 	}
@@ -138,7 +138,8 @@ func (m *move) record(r recordlog.Record) error {
 			return err
 		}
 	}
-	if m.hashes = append(m.hashes, r.Hash); len(m.hashes) < moveBatch {
+	m.hashes = append(m.hashes, r.Hash)
+	if len(m.hashes) < moveBatch {
 		return nil
 	}
 	return m.commit()
@@ -155,17 +156,17 @@ func (m *move) link(to *Space, id wire.ChunkID) error {
 	return to.chunks.Link(m.from.chunks, id)
 }
 
-// strays gives the shared space the chunks that no record here names. In a
+// moveUnnamedChunks gives the shared space the chunks that no record here names. In a
 // cluster their records are on other nodes.
-func (m *move) strays() error {
+func (m *move) moveUnnamedChunks() error {
 	var ids []wire.ChunkID
-	note := func(id wire.ChunkID, _ int) {
+	collect := func(id wire.ChunkID, _ int) {
 		if _, ok := m.linked[id]; !ok {
 			ids = append(ids, id)
 		}
 	}
-	for cursor := m.from.chunks.Walk(0, note); cursor != 0; {
-		cursor = m.from.chunks.Walk(cursor, note)
+	for cursor := m.from.chunks.Walk(0, collect); cursor != 0; {
+		cursor = m.from.chunks.Walk(cursor, collect)
 	}
 	shared := m.from.tier.spaces[0]
 	for _, id := range ids {
@@ -173,14 +174,15 @@ func (m *move) strays() error {
 			return err
 		}
 		// The second step is for a chunk that the shared space had already.
-		if err := errors.Join(shared.chunks.Host(m.from.chunks, id), m.from.chunks.Remove(id)); err != nil {
+		if err := errors.Join(shared.chunks.TakeOverflow(m.from.chunks, id), m.from.chunks.Remove(id)); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// commit also runs when nothing has moved: tombstones from a start that was
+// commit syncs the moved records and chunks in their new spaces, and then invalidates the
+// old records. It runs even if nothing has moved, because tombstones from a start that was
 // killed may not be durable yet.
 func (m *move) commit() error {
 	if err := m.from.chunks.SyncNames(m.ids); err != nil {

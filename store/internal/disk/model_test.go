@@ -55,7 +55,8 @@ func (m *model) change(large int) error {
 	var version uint64
 	var err error
 	if m.rng.IntN(5) == 0 {
-		if err = m.remove(k); err == nil && through {
+		err = m.remove(k)
+		if err == nil && through {
 			err = m.space(k).SyncLog(m.ctx)
 		}
 	} else {
@@ -64,7 +65,8 @@ func (m *model) change(large int) error {
 	}
 	m.afterKill[k], m.afterCut[k] = append(m.afterKill[k], version), append(m.afterCut[k], version)
 	if err == nil {
-		if m.afterKill[k] = []uint64{version}; through {
+		m.afterKill[k] = []uint64{version}
+		if through {
 			m.afterCut[k], m.kept[k] = []uint64{version}, version
 		}
 	}
@@ -194,7 +196,8 @@ func everyStep(t *testing.T, seed uint64, run func(m *model, n int) (reached boo
 		for k, version := range start.kept {
 			m.kept[k], m.afterKill[k], m.afterCut[k] = version, []uint64{version}, []uint64{version}
 		}
-		if reached = run(m, n); !reached && n < 100 {
+		reached = run(m, n)
+		if !reached && n < 100 {
 			t.Fatalf("the workload has only %d operations", n)
 		}
 	}
@@ -210,6 +213,7 @@ func (m *model) work() {
 }
 
 func TestCrashAtEveryStep(t *testing.T) {
+	t.Parallel()
 	for seed := range 2 * *rounds {
 		cut := seed%2 == 1
 		everyStep(t, seed, func(m *model, n int) bool {
@@ -221,7 +225,8 @@ func TestCrashAtEveryStep(t *testing.T) {
 			reached, allowed := m.fs.Killed(), m.afterKill
 			// The first recovery is cut short too.
 			for i := range 2 {
-				if m.kill(); cut {
+				m.kill()
+				if cut {
 					m.cutPower(uint64(2*n+i) + seed<<32)
 					allowed = m.afterCut
 				}
@@ -244,6 +249,7 @@ func TestCrashAtEveryStep(t *testing.T) {
 }
 
 func TestFailureAtEveryStep(t *testing.T) {
+	t.Parallel()
 	for seed := range 2 * *rounds {
 		cause := []error{syscall.EIO, syscall.ENOSPC}[seed%2]
 		everyStep(t, seed, func(m *model, n int) bool {

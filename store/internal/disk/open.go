@@ -41,27 +41,28 @@ func open(o Options) (*Tier, error) {
 	if err := o.normalize(); err != nil {
 		return nil, err
 	}
-	h, err := claimHome(&o)
+	h, err := lockOrCreateDir(&o)
 	if err != nil {
 		return nil, err
 	}
 	t := &Tier{opts: o, scanning: semaphore.NewWeighted(1)}
-	t.home.Store(h)
+	t.dir.Store(h)
 	t.opts.FS = vfs.Retrying(o.FS, func() { t.totals.Errors.Add(1) })
 	t.state = stateFiles{fs: t.opts.FS, dir: o.path(stateName), room: o.stateRoom(), totals: &t.totals}
-	t.io = t.newRunner(ioSlots, o.Timeout, t.whileUp)
-	t.upkeep = t.newRunner(1, o.Timeout, t.whileOpen)
-	// A write and then the mark that stands in for it end within one timeout.
-	t.urgent = t.newRunner(urgentSlots, o.Timeout*3/4, t.whileTrusted)
-	t.marker = t.newRunner(1, o.Timeout/4, t.whileOpen)
-	if err := t.recover(h); err != nil {
+	t.io = t.newRunner(ioSlots, o.Timeout, t.errIfDown)
+	t.maintenance = t.newRunner(1, o.Timeout, t.errIfClosed)
+	// A failed write and the void mark that replaces it share one timeout.
+	t.urgent = t.newRunner(urgentSlots, o.Timeout*3/4, t.errIfVoidOrHung)
+	t.voiding = t.newRunner(1, o.Timeout/4, t.errIfClosed)
+	if err := t.load(h); err != nil {
 		t.closed.Store(true)
 		return nil, errors.Join(err, t.release())
 	}
 	return t, nil
 }
 
-func (t *Tier) recover(h *home) error {
+// load recovers the directory's content and trims it to the budgets.
+func (t *Tier) load(h *lockedDir) error {
 	o := &t.opts
 	if err := o.makeDirs(); err != nil {
 		return err
@@ -70,7 +71,7 @@ func (t *Tier) recover(h *home) error {
 	if err != nil {
 		return err
 	}
-	if h.condemned {
+	if h.void {
 		if err := t.discardRecords(h); err != nil {
 			return err
 		}
@@ -85,10 +86,10 @@ func (t *Tier) recover(h *home) error {
 	if err := t.openSpaces(h, inv); err != nil {
 		return err
 	}
-	t.renewLoans()
+	t.restoreBorrowing()
 	for i, s := range t.spaces {
 		s.hot = hot[i]
-		if err := t.insist(s.trim); err != nil {
+		if err := t.retryWithReserve(s.trim); err != nil {
 			return err
 		}
 		s.account.Reporting = o.OnDrop != nil
@@ -96,7 +97,8 @@ func (t *Tier) recover(h *home) error {
 	return t.measureVolume()
 }
 
-func (t *Tier) discardRecords(h *home) error {
+// discardRecords erases the logs and the state files, and then clears the void mark.
+func (t *Tier) discardRecords(h *lockedDir) error {
 	switch logs, err := recordlog.List(t.opts.FS, t.opts.path(logsName)); {
 	case err != nil:
 		return err
@@ -137,12 +139,12 @@ func (t *Tier) inventory() (*chunkdir.Inventory, error) {
 		return nil, err
 	}
 	t.totals.Corruptions.Add(uint64(len(inv.Short)))
-	return inv, inv.Tidy(t.opts.FS)
+	return inv, inv.RemoveUnusable(t.opts.FS)
 }
 
 // openSpaces opens the spaces, with no limit on their disk budgets yet, and
 // leaves each record in the one that it belongs to.
-func (t *Tier) openSpaces(h *home, inv *chunkdir.Inventory) error {
+func (t *Tier) openSpaces(h *lockedDir, inv *chunkdir.Inventory) error {
 	o := &t.opts
 	former, err := t.formerTags(inv)
 	if err != nil {
@@ -153,18 +155,18 @@ func (t *Tier) openSpaces(h *home, inv *chunkdir.Inventory) error {
 
 	// A space may hold records that are about to leave it, so while they move it
 	// can borrow the index room of the others.
-	var spare int64
+	var unused int64
 	for _, so := range o.Spaces {
-		spare += so.indexLimit(so.shards(o.Shards))
+		unused += so.indexLimit(so.shards(o.Shards))
 	}
 	load := func(so SpaceOptions, tag uint64) error {
 		limit := so.indexLimit(so.shards(o.Shards))
 		if moving {
-			limit = max(limit/2, spare)
+			limit = max(limit/2, unused)
 		}
 		s, err := t.openSpace(so, tag, limit, inv)
 		if err == nil {
-			t.spaces, spare = append(t.spaces, s), spare-s.account.Index.Used()
+			t.spaces, unused = append(t.spaces, s), unused-s.account.Index.Used()
 		}
 		return err
 	}
@@ -178,7 +180,7 @@ func (t *Tier) openSpaces(h *home, inv *chunkdir.Inventory) error {
 			return err
 		}
 	}
-	// No checksum covers the time, so one from the future is not believed.
+	// No checksum covers this time, so a time in the future is taken as now.
 	t.totals.PoolsChanged.Store(min(h.changed, t.totals.Stamp()))
 	if moving && len(inv.Files) > 0 {
 		if err := t.unassignChunks(h); err != nil {
@@ -186,7 +188,7 @@ func (t *Tier) openSpaces(h *home, inv *chunkdir.Inventory) error {
 		}
 	}
 	for _, s := range t.spaces {
-		s.chunks.SpareUnassigned(inv.Files)
+		s.chunks.MarkUnassignedEvictable(inv.Files)
 	}
 	if moving {
 		if err := errors.Join(h.setRouting(0), t.migrate()); err != nil {
@@ -196,20 +198,20 @@ func (t *Tier) openSpaces(h *home, inv *chunkdir.Inventory) error {
 	return h.setRouting(routing)
 }
 
-// formerTags returns the spaces that have files and are no longer configured.
+// formerTags returns the tags of the spaces that have files but are no longer configured.
 func (t *Tier) formerTags(inv *chunkdir.Inventory) ([]uint64, error) {
 	logs, err := recordlog.List(t.opts.FS, t.opts.path(logsName))
 	var tags []uint64
-	note := func(tag uint64) {
+	collect := func(tag uint64) {
 		if !slices.Contains(tags, tag) && !t.configured(tag) {
 			tags = append(tags, tag)
 		}
 	}
 	for _, f := range logs {
-		note(f.Tag)
+		collect(f.Tag)
 	}
 	for _, f := range inv.Files {
-		note(f.Tag)
+		collect(f.Tag)
 	}
 	return tags, err
 }
@@ -228,7 +230,7 @@ func (t *Tier) openSpace(so SpaceOptions, tag uint64, indexLimit int64, inv *chu
 	}
 	s.account.Disk.SetLimit(unlimited)
 	s.account.Index.SetLimit(indexLimit)
-	s.flushOp = func() error { return t.insist(s.flush) }
+	s.flushOp = func() error { return t.retryWithReserve(s.flush) }
 
 	s.setRoom(s.diskLimit)
 	var err error
@@ -237,26 +239,27 @@ func (t *Tier) openSpace(so SpaceOptions, tag uint64, indexLimit int64, inv *chu
 		return nil, err
 	}
 	s.snapshots = snapshots{path: o.snapshotPath(tag), limit: int(so.snapshotBytes()), last: time.Now()}
-	defer s.recall()()
+	snapshotDone := s.loadSnapshot()
+	defer snapshotDone()
 
 	logConfig := recordlog.Config{
 		FS: o.FS, Dir: o.path(logsName), Tag: tag, Arena: o.Arena, Account: s.account, Order: s.order, RegionSize: so.regionSize(),
 	}
 	s.chunks = chunkdir.New(chunkdir.Config{
 		FS: o.FS, Root: o.path(chunksName), Tag: tag, Arena: o.Arena, Hash: o.Hash, Account: s.account, Order: s.order,
-		Shards: shards, Mode: t.chunkMode, Spare: logConfig.Spare(), DirsPaid: so.paysForDirs(),
+		Shards: shards, Mode: t.chunkMode, Headroom: logConfig.Headroom(), DirsReserved: so.reservesDirs(),
 	})
 	var damage []string
 	err = s.chunks.Load(inv.Files)
 	if err == nil {
-		err = t.insist(func() (err error) { s.log, damage, err = recordlog.Open(logConfig, s.chunks.Rank); return err })
+		err = t.retryWithReserve(func() (err error) { s.log, damage, err = recordlog.Open(logConfig, s.chunks.AddToOrder); return err })
 	}
 	if err != nil {
 		s.chunks.Close()
 		s.order.Close()
 		return nil, err
 	}
-	s.chunks.Rank(math.MaxInt64)
+	s.chunks.AddToOrder(math.MaxInt64)
 	for _, d := range damage {
 		o.Logger.Warn("the log on disk is damaged", "dir", o.Dir, "damage", d)
 	}

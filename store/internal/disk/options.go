@@ -20,7 +20,8 @@ import (
 const (
 	// MinSize is the smallest budget of a space.
 	MinSize = 1 << 20
-	// MinIndexBytes is what a smaller cap on an index is raised to.
+	// MinIndexBytes is the least memory that a space's indexes get, whatever IndexBytes
+	// says.
 	MinIndexBytes = (5 + order.SpareBlocks) * arena.BlockSize
 
 	defaultTimeout = 10 * time.Second
@@ -50,10 +51,10 @@ type Options struct {
 	// a start with several spaces reads every key to see if it has to move.
 	Routing string
 
-	// OnDrop, if not nil, hears of each live record (by key) or chunk (by ID) that
-	// leaves the disk after Open, other than by Invalidate or with a whole
-	// condemned log. A record too damaged to give its key is only counted. It is
-	// called from any blocking call, with none of the tier's locks held.
+	// OnDrop, if not nil, is called for each live record (by key) or chunk (by ID) that
+	// leaves the disk after Open, other than by Invalidate or with a voided log. A record
+	// that is too damaged to give its key is only counted. Any blocking call may call
+	// OnDrop, with none of the tier's locks held.
 	OnDrop func(space int, key []byte, id wire.ChunkID, why Reason)
 }
 
@@ -123,7 +124,8 @@ func (o *Options) stateBytes() int64 {
 	return max(min(o.totalSize()/100, o.Spaces[0].Size/16, 64<<20), 64<<10)
 }
 
-// stateRoom has room for a second copy while a file is replaced, and for framing.
+// stateRoom is the disk budget of the state files. It allows for a second copy while a file
+// is replaced, and for headers.
 func (o *Options) stateRoom() int64 { return 2*o.stateBytes() + 16*vfs.PageSize }
 
 func (o *Options) reserveBytes() int64 { return vfs.RoundUp(min(o.Spaces[0].Size/256, 1<<20)) }
@@ -132,6 +134,7 @@ func (o *Options) reserveBytes() int64 { return vfs.RoundUp(min(o.Spaces[0].Size
 // the reserve and the state files.
 func (o *Options) sharedCost() int64 { return 6*vfs.PageSize + o.reserveBytes() + o.stateRoom() }
 
+// tag identifies the space in the names of its files.
 func (s SpaceOptions) tag() uint64 {
 	if s.Prefix == "" {
 		return 0
@@ -139,34 +142,37 @@ func (s SpaceOptions) tag() uint64 {
 	return wire.KeyPoint([]byte(s.Prefix)) | 1
 }
 
-// regionSize is also about the room that the log's copies keep from data. So it is a
-// small part of the budget, unless that would make retiring a region cost too many syncs.
+// regionSize is a small part of the budget, because about one region must stay free for the
+// log's copies. It has a lower bound, because retiring a region costs several syncs.
 func (s SpaceOptions) regionSize() int64 {
 	return min(max(s.Size/256, min(s.Size/64, 256<<10), 64<<10), 16<<20)
 }
 
 func (s SpaceOptions) snapshotBytes() int64 { return vfs.RoundUp(min(s.Size/512, 4<<20)) }
 
-// paysForDirs is whether the space is large enough to keep all subdirectories.
-func (s SpaceOptions) paysForDirs() bool { return s.Size >= 128*chunkdir.DirsCost }
+// reservesDirs reports whether the space is large enough to set aside the room of all chunk
+// subdirectories once, instead of counting each.
+func (s SpaceOptions) reservesDirs() bool { return s.Size >= 128*chunkdir.DirsCost }
 
 // diskLimit is what is left for regions and chunks after the log's head, the snapshot
 // and the growth of directories, at up to 160 bytes for each file that could fit.
 func (s SpaceOptions) diskLimit() int64 {
 	n := s.Size - vfs.PageSize - s.snapshotBytes() - s.Size/chunkdir.MinCost*160
-	if s.paysForDirs() {
+	if s.reservesDirs() {
 		n -= chunkdir.DirsCost
 	}
 	return n
 }
 
-// shards leaves most of a small index for entries.
+// shards returns how many shards the chunk index gets. A small index gets few, since each
+// shard wastes partly filled blocks.
 func (s SpaceOptions) shards(wanted int) int {
 	return max(min(wanted, int(s.IndexBytes>>20), 256), 1)
 }
 
-// indexLimit is what is left for entries. The log and each shard hold two partly
-// filled blocks, the order a few more, and those cannot all be empty.
+// indexLimit is the memory that is left for entries. It sets aside the partly filled
+// blocks: two for the log, two for each shard and a few for the order. Those cannot all be
+// empty, so most of one block is given back.
 func (s SpaceOptions) indexLimit(shards int) int64 {
 	blocks := max(s.IndexBytes, MinIndexBytes)/arena.BlockSize - 2*int64(shards+1) - order.SpareBlocks
 	return min(blocks*arena.BlockSize+arena.BlockSize*15/16, order.MaxEntries*recordlog.EntryCost*15/16)

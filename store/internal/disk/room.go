@@ -16,29 +16,29 @@ import (
 // need is an amount of room in the two budgets that someone is waiting for.
 type need struct {
 	disk, index int64
-	// giveUp is the floor at which every record has twice had its chance to be
-	// kept since eviction began. From there on none is.
-	giveUp int64
-	// recalls is what was asked of borrowers for it.
-	recalls map[*Space]*need
+	// keepUntil is the floor at which eviction has gone twice through the log, as it was
+	// when eviction began. From there on no record is kept, so that eviction always ends.
+	keepUntil int64
+	// reclaims has the room that borrowers were asked to free for this need.
+	reclaims map[*Space]*need
 }
 
 func (s *Space) fits(n *need) bool {
 	return s.account.Disk.Fits(n.disk) && s.account.Index.Fits(n.index)
 }
 
-// plan returns which records to keep while evicting for n.
-func (s *Space) plan(n *need, st recordlog.Stats) (p recordlog.Plan, patient bool) {
-	if n.giveUp == 0 {
-		n.giveUp = 2*st.Tail - st.Floor
+// plan returns which records to keep while evicting for n. mayKeep is false once none is.
+func (s *Space) plan(n *need, st recordlog.Stats) (p recordlog.Plan, mayKeep bool) {
+	if n.keepUntil == 0 {
+		n.keepUntil = 2*st.Tail - st.Floor
 	}
-	if st.Floor >= n.giveUp {
+	if st.Floor >= n.keepUntil {
 		return p, false
 	}
-	return recordlog.Plan{KeepUnspent: true, Needed: s.hasChunksOf}, true
+	return recordlog.Plan{KeepWanted: true, Needed: s.hasChunksOf}, true
 }
 
-// makeRoom evicts until n fits, a bounded step under each timeout.
+// makeRoom evicts until n fits. Each step has a timeout of its own.
 func (s *Space) makeRoom(ctx context.Context, n *need) error {
 	const pause = time.Millisecond
 	for waited := time.Duration(0); !s.fits(n); {
@@ -60,50 +60,52 @@ func (s *Space) makeRoom(ctx context.Context, n *need) error {
 // nothing to evict.
 func (s *Space) freeSome(n *need) error {
 	if !s.account.Disk.Fits(n.disk) {
-		if did, err := s.gain(n); did {
+		if did, err := s.takeFromOthers(n); did {
 			return err
 		}
 	}
 	return s.freeOwn(n)
 }
 
-// freeOwn is freeSome within the space's own entries.
+// freeOwn is freeSome without help from other spaces.
 func (s *Space) freeOwn(n *need) error {
 	s.roomMu.Lock()
 	defer s.roomMu.Unlock()
 	st := s.log.Stats()
-	plan, patient := s.plan(n, st)
+	plan, mayKeep := s.plan(n, st)
 	switch {
 	case s.fits(n):
 		return nil
 	case s.account.Disk.Fits(n.disk):
 		return s.freeIndex(plan, st)
-	case patient && s.wasteful(st):
+	case mayKeep && s.worthCompacting(st):
 		return s.log.Retire(recordlog.Plan{KeepAll: true})
 	}
 	return s.evict(plan, st)
 }
 
-// wasteful reports whether compacting the log frees enough for what it copies.
-func (s *Space) wasteful(st recordlog.Stats) bool {
+// worthCompacting reports whether compacting the log frees enough for what it copies.
+func (s *Space) worthCompacting(st recordlog.Stats) bool {
 	return st.Garbage > s.room.Load()/5 || st.Garbage > max(st.Live, min(s.log.RegionSize, 1<<20)) ||
 		(st.Records == 0 && st.Cost > 0)
 }
 
-// copiesPerByte is how much the log may copy for each byte that it is offered.
+// copiesPerByte is how much the log may copy for each byte of new records, whether those
+// were appended or declined.
 const copiesPerByte = 4
 
 // copyBudget bounds the wear of keeping old records: the log frees room only at its
 // old end, and has to copy what the policy keeps there.
 type copyBudget struct {
-	declined atomic.Int64
+	declined atomic.Int64 // the cost of the records that Declines has kept out
 
 	mu      sync.Mutex
 	highest int64 // the most that was ever left of the budget
 }
 
-// debt returns how many whole logs the copies are ahead of their budget.
-func (b *copyBudget) debt(st recordlog.Stats) float64 {
+// overrun returns by how much the copies exceed their budget, in multiples of the log's
+// size. It measures from the budget's highest point, so a quiet time saves nothing up.
+func (b *copyBudget) overrun(st recordlog.Stats) float64 {
 	left := copiesPerByte*(st.Appended+b.declined.Load()) - st.Copied
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -111,22 +113,23 @@ func (b *copyBudget) debt(st recordlog.Stats) float64 {
 	return float64(b.highest-left) / float64(max(st.Cost, 1))
 }
 
-// shortfall returns the weight of records that the policy must yet give up before
-// the log is worth retiring. That grows with the debt, up to the share of the log
-// at which copies keep to their budget.
+// shortfall returns the weight of records that the policy must still give up before
+// retiring a region is worth its copies. The threshold starts at a 64th of the log. It
+// grows with the overrun up to a fifth, at which four bytes are copied for each one freed.
 func (s *Space) shortfall(st recordlog.Stats) int64 {
-	const maxDebt = 16
-	share := min(s.copying.debt(st)/maxDebt, 1) / (copiesPerByte + 1)
-	return max(s.log.RegionSize, st.Cost/64, int64(share*float64(st.Cost))-st.Garbage) - st.Spent.Weight
+	const maxOverrun = 16
+	share := min(s.copying.overrun(st)/maxOverrun, 1) / (copiesPerByte + 1)
+	return max(s.log.RegionSize, st.Cost/64, int64(share*float64(st.Cost))-st.Garbage) - st.Evictable.Weight
 }
 
-// choose asks the policy for victims until a chunk or the oldest region is to go.
+// choose asks the policy for victims until either a chunk is evictable, which it reports,
+// or enough records are to retire the oldest region.
 func (s *Space) choose() (chunk bool) {
 	for {
-		if _, ok := s.order.SpentChunk(); ok {
+		if _, ok := s.order.NextEvictableChunk(); ok {
 			return true
 		}
-		if short := s.shortfall(s.log.Stats()); short <= 0 || !s.order.Choose(short) {
+		if short := s.shortfall(s.log.Stats()); short <= 0 || !s.order.ChooseVictims(short) {
 			return false
 		}
 	}
@@ -134,11 +137,11 @@ func (s *Space) choose() (chunk bool) {
 
 // chunkIsNext reports whether evicting a chunk is the next step to more room.
 func (s *Space) chunkIsNext() bool {
-	if s.canGain() || s.wasteful(s.log.Stats()) || !s.choose() {
+	if s.canTakeFromOthers() || s.worthCompacting(s.log.Stats()) || !s.choose() {
 		return false
 	}
-	_, host := s.findHost()
-	return host == nil
+	_, target := s.findSpillTarget()
+	return target == nil
 }
 
 func (s *Space) evict(plan recordlog.Plan, st recordlog.Stats) error {
@@ -151,8 +154,8 @@ func (s *Space) evict(plan recordlog.Plan, st recordlog.Stats) error {
 	return s.log.Retire(plan)
 }
 
-// evictChunk removes the chunk that the policy wants least, however many records
-// it wants even less.
+// evictChunk removes the chunk that the policy values least, even if there are records that
+// it values less.
 func (s *Space) evictChunk() error {
 	for {
 		if did, err := s.spill(); did {
@@ -161,15 +164,16 @@ func (s *Space) evictChunk() error {
 		if did, err := s.chunks.Evict(); did {
 			return err
 		}
-		if !s.order.Choose(unlimited) {
+		if !s.order.ChooseVictims(unlimited) {
 			return nil // another writer has taken the last
 		}
 	}
 }
 
-// freeIndex forgets ghosts, or else evicts whichever kind takes most of the index.
+// freeIndex frees index memory. It drops the policy's ghosts first, and then evicts chunks
+// or records, whichever take more of the index.
 func (s *Space) freeIndex(plan recordlog.Plan, st recordlog.Stats) error {
-	if s.order.Forget() {
+	if s.order.ForgetGhosts() {
 		return nil
 	}
 	if chunks := int64(s.chunks.Count()) * chunkdir.EntryCost; chunks > s.account.Index.Used()/2 || (chunks > 0 && st.Cost == 0) {
@@ -178,7 +182,7 @@ func (s *Space) freeIndex(plan recordlog.Plan, st recordlog.Stats) error {
 	if st.Cost == 0 {
 		return accounting.ErrNoRoom
 	}
-	for st.Spent.Count <= st.Records/8 && s.order.Choose(st.Live/64) {
+	for st.Evictable.Count <= st.Records/8 && s.order.ChooseVictims(st.Live/64) {
 		st = s.log.Stats()
 	}
 	plan.Victims = st.Records/16 + 1
@@ -189,10 +193,10 @@ func (s *Space) freeIndex(plan recordlog.Plan, st recordlog.Stats) error {
 func (s *Space) flush() error {
 	err := s.log.Flush()
 	for errors.Is(err, accounting.ErrNoRoom) {
-		if err := s.tier.whileUp(); err != nil {
+		if err := s.tier.errIfDown(); err != nil {
 			return err
 		}
-		if err := s.freeSome(&need{disk: s.log.Spare()}); err != nil {
+		if err := s.freeSome(&need{disk: s.log.Headroom()}); err != nil {
 			return err
 		}
 		err = s.log.Flush()
@@ -208,17 +212,17 @@ func (s *Space) fitIndex(bytes int64) (err error) {
 	return err
 }
 
-// trim brings a space that was just opened within its budgets, and then sets
-// them. Records go a few at a time, since the regions may be those of a far
-// larger budget.
+// trim brings a space that was just opened within its budgets, and then sets their limits.
+// It evicts records a few at a time, since the regions may be those of a far larger budget.
 func (s *Space) trim() error {
 	s.account.Index.SetLimit(s.indexLimit)
 	err := s.fitIndex(0)
 	var n need
 	for target := s.diskLimit - s.log.CopyRoom(); err == nil && s.account.Disk.Used() > target; {
 		st := s.log.Stats()
-		plan, patient := s.plan(&n, st)
-		if plan.Victims = st.Records/64 + 1; patient && s.account.Disk.Used()-st.Garbage <= target {
+		plan, mayKeep := s.plan(&n, st)
+		plan.Victims = st.Records/64 + 1
+		if mayKeep && s.account.Disk.Used()-st.Garbage <= target {
 			err = s.log.Retire(recordlog.Plan{KeepAll: true})
 		} else {
 			err = s.evict(plan, st)

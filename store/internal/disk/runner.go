@@ -9,17 +9,17 @@ import (
 )
 
 var (
-	errHanging = errors.New("the disk is hanging")
-	errSlow    = errors.New("the disk is too busy")
+	errHung = errors.New("the disk is hanging")
+	errSlow = errors.New("the disk is too busy")
 )
 
-// runner runs operations on other goroutines, so that their callers can walk
-// away from a system call that does not return. An abandoned operation keeps its
-// slot, which bounds the threads that a disk can hold.
+// runner runs operations on other goroutines, so that a caller can give up on a system call
+// that does not return. An abandoned operation keeps its slot, which bounds the number of
+// threads that a hung disk can block.
 type runner struct {
 	timeout time.Duration
-	gate    func() error // asked once a slot is taken, so that idle is reliable
-	report  func(error)  // hears of every failure, abandoned or not
+	gate    func() error // checked again once a slot is taken, so nothing starts after idle is seen
+	report  func(error)  // is told of every failure, even of an abandoned operation
 
 	slots chan *call
 	stuck atomic.Int32 // operations past the timeout
@@ -46,8 +46,8 @@ func (t *Tier) newRunner(slots int, timeout time.Duration, gate func() error) *r
 
 func (r *runner) idle() bool { return len(r.slots) == cap(r.slots) }
 
-// run returns within the timeout. If it returns before op does, op must touch
-// nothing that the caller does.
+// run returns within the timeout. op may then still be running, so after an error the
+// caller must not touch anything that op uses.
 func (r *runner) run(ctx context.Context, op func() error) error {
 	return r.runOr(ctx, op, func() {})
 }
@@ -68,10 +68,12 @@ func (r *runner) runOr(ctx context.Context, op func() error, skipped func()) err
 		r.finish(c, result)
 		return result
 	case left <= 0 && waited == 0:
-		err = r.hang()
-		go r.outwait(c)
+		err = r.reportHung()
+		go r.awaitHung(c)
 	default:
-		go r.linger(c, left+waited)
+		// The caller was cancelled, or spent part of its time waiting for a slot. The disk
+		// counts as hung only once op itself has had the whole timeout.
+		go r.watchAbandoned(c, left+waited)
 	}
 	return err
 }
@@ -101,7 +103,7 @@ func await[T any](ctx context.Context, ch <-chan T, timer *time.Timer, left, ste
 
 // take returns a slot, and what is left of the timeout.
 func (r *runner) take(ctx context.Context) (c *call, left time.Duration, err error) {
-	if err := r.refusal(ctx); err != nil {
+	if err := r.errIfRefused(ctx); err != nil {
 		return nil, 0, err
 	}
 	select {
@@ -110,45 +112,46 @@ func (r *runner) take(ctx context.Context) (c *call, left time.Duration, err err
 	default:
 		timer := time.NewTimer(r.timeout)
 		defer timer.Stop()
-		if c, left, err = await(ctx, r.slots, timer, r.timeout, r.step()); err != nil {
+		c, left, err = await(ctx, r.slots, timer, r.timeout, r.step())
+		if err != nil {
 			return nil, 0, err
 		}
 	}
-	if err := r.refusal(ctx); err != nil {
+	if err := r.errIfRefused(ctx); err != nil {
 		r.slots <- c
 		return nil, 0, err
 	}
 	return c, left, nil
 }
 
-func (r *runner) refusal(ctx context.Context) error {
+func (r *runner) errIfRefused(ctx context.Context) error {
 	if err := r.gate(); err != nil {
 		return err
 	}
 	if r.stuck.Load() > 0 {
-		return errHanging
+		return errHung
 	}
 	return context.Cause(ctx)
 }
 
-// linger watches an abandoned call for the rest of its time.
-func (r *runner) linger(c *call, left time.Duration) {
+// watchAbandoned waits for an abandoned call, and reports a hang if its time runs out.
+func (r *runner) watchAbandoned(c *call, left time.Duration) {
 	if result, _, err := await(context.Background(), c.done, c.timer, left, r.step()); err == nil {
 		r.finish(c, result)
 		return
 	}
-	_ = r.hang() // it is reported, and the caller has left
-	r.outwait(c)
+	_ = r.reportHung() // it is reported, and the caller has left
+	r.awaitHung(c)
 }
 
-func (r *runner) hang() error {
-	err := fmt.Errorf("%w: an operation has taken over %v", errHanging, r.timeout)
+func (r *runner) reportHung() error {
+	err := fmt.Errorf("%w: an operation has taken over %v", errHung, r.timeout)
 	r.stuck.Add(1)
 	r.report(err)
 	return err
 }
 
-func (r *runner) outwait(c *call) {
+func (r *runner) awaitHung(c *call) {
 	err := <-c.done
 	r.stuck.Add(-1)
 	r.finish(c, err)
@@ -163,7 +166,7 @@ func (r *runner) finish(c *call, err error) {
 	r.slots <- c
 }
 
-// drain waits until no operation runs. The gate must be shut.
+// drain waits until no operation runs. The gate must already refuse new ones.
 func (r *runner) drain() {
 	for range cap(r.slots) {
 		<-r.slots

@@ -32,9 +32,10 @@ func (s *Space) Scan(ctx context.Context, visit func(key, head []byte) error) er
 	return nil
 }
 
-// nextHeads is a step of a scan. Steps take turns, since one record can be megabytes.
+// nextHeads is a step of a scan. Only one runs at a time, which bounds the memory of scans:
+// a single record can be megabytes long.
 func (s *Space) nextHeads(ctx context.Context, c *recordlog.Cursor) ([]recordlog.Record, error) {
-	defer s.deliver()
+	defer s.deliverDrops()
 	if err := s.tier.scanning.Acquire(ctx, 1); err != nil {
 		return nil, err
 	}
@@ -55,16 +56,17 @@ func (s *Space) nextHeads(ctx context.Context, c *recordlog.Cursor) ([]recordlog
 // after a power cut.
 func (s *Space) SyncRemovals(ctx context.Context) error {
 	return s.do(ctx, func() error {
-		if s.log.Disown(); s.log.Stats().Burying {
+		s.log.TombstoneEvicted()
+		if s.log.Stats().UnwrittenTombstones {
 			return s.syncLog()
 		}
-		return s.log.Sync() // records that a full disk will not take are no concern here
+		return s.log.Sync() // no flush, so that a full disk cannot fail the call over new records
 	})
 }
 
-// VoidIfFaulty is for a caller that needed a Scan or a SyncRemovals, which has failed with cause.
-// If the disk is at fault, it makes sure that no record at all is served again and
-// returns nil. Otherwise the call is worth repeating.
+// VoidIfFaulty is for a caller that must remove outdated records, and whose Scan or
+// SyncRemovals has failed with cause. If the disk is at fault, it makes sure that no record
+// at all is served again, and returns nil. After an error the caller should try again.
 func (s *Space) VoidIfFaulty(ctx context.Context, cause error) error {
 	switch st := s.log.Stats(); {
 	case !s.Down() && !vfs.IsFull(cause) && !errors.Is(cause, accounting.ErrNoRoom):
@@ -72,5 +74,5 @@ func (s *Space) VoidIfFaulty(ctx context.Context, cause error) error {
 	case st.Floor == st.Tail && st.Broken == nil:
 		return nil
 	}
-	return s.tier.condemn(ctx, cause)
+	return s.tier.voidLogs(ctx, cause)
 }

@@ -22,11 +22,12 @@ func (o *Options) snapshotPath(tag uint64) string {
 	return filepath.Join(o.path(logsName), fmt.Sprintf("%016x.order", tag))
 }
 
-// recall has the order apply the snapshot to what is added until done is called.
-func (s *Space) recall() (done func()) {
+// loadSnapshot reads the snapshot, which applies to the records and chunks that are added
+// to the order until done is called.
+func (s *Space) loadSnapshot() (done func()) {
 	o := &s.tier.opts
 	data, err := vfs.ReadFile(o.FS, s.snapshots.path, int64(s.snapshots.limit))
-	done, ok := s.order.Recall(data)
+	done, ok := s.order.ApplySnapshot(data)
 	if !ok && !vfs.IsMissing(err) {
 		o.Logger.Info("the eviction order starts from the entries' ages, as its snapshot cannot be used", "file", s.snapshots.path, "error", err)
 		_ = vfs.Discard(o.FS, s.snapshots.path) // if it stays, the next one replaces it

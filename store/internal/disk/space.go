@@ -31,7 +31,7 @@ type Space struct {
 	copying   copyBudget
 	// room is diskLimit, or less on a volume that does not have that much.
 	room       atomic.Int64
-	epochShift atomic.Int32
+	epochShift atomic.Int32 // see Epoch
 
 	diskLimit, indexLimit int64
 	borrows               bool
@@ -46,7 +46,7 @@ type Space struct {
 func (s *Space) Usable() bool { return s.tier.Health() == nil }
 
 // Down reports whether the tier serves nothing.
-func (s *Space) Down() bool { return s.tier.whileUp() != nil }
+func (s *Space) Down() bool { return s.tier.errIfDown() != nil }
 
 // IndexBytes returns the arena memory that the indexes hold.
 func (s *Space) IndexBytes() int64 {
@@ -68,14 +68,14 @@ func (s *Space) Locate(hash uint64) (Loc, bool) {
 	return s.log.Locate(hash)
 }
 
-// Prefetch prepares for calls about up to 64 hashes.
+// Prefetch loads the index entries of up to 64 hashes into the CPU's cache.
 func (s *Space) Prefetch(hashes []uint64) { s.log.Prefetch(hashes) }
 
 // Use tells the policy of a use of a record. Read does not.
 func (s *Space) Use(hash uint64) { s.log.Use(hash) }
 
-// Epoch rises whenever the disk has moved about a 64th of the space's size. The
-// order changes little in between, so one Use of an entry in each epoch is enough.
+// Epoch rises whenever the tier has read or written about a 64th of the space's size. The
+// eviction order changes little in between, so one Use of an entry in each epoch is enough.
 func (s *Space) Epoch() uint32 {
 	totals := s.account.Totals
 	return uint32((totals.BytesRead.Load() + totals.BytesWritten.Load()) >> s.epochShift.Load())
@@ -84,20 +84,21 @@ func (s *Space) Epoch() uint32 {
 // Selective reports, cheaply, whether Declines can be true.
 func (s *Space) Selective() bool { return s.order.Selective() }
 
-// Declines reports whether the policy would give up a record of n bytes almost at
-// once, and then takes it as evicted. Making room for it could cost many copies. A
-// key that is new to the policy is declined only while those are over their budget.
+// Declines reports whether a record of n bytes is not worth writing, because the policy
+// would give it up almost at once and making room could cost many copies. The policy then
+// counts it as evicted. A key that is new to the policy is declined only while the log's
+// copies are over their budget.
 func (s *Space) Declines(hash uint64, n int) bool {
-	declined := !s.canGain() && s.order.Declines(hash, recordlog.Cost(n), s.copying.debt(s.log.Stats()) > 1)
+	declined := !s.canTakeFromOthers() && s.order.Declines(hash, recordlog.Cost(n), s.copying.overrun(s.log.Stats()) > 1)
 	if declined {
 		s.copying.declined.Add(recordlog.Cost(n))
 	}
 	return declined
 }
 
-// Invalidate kills the record of hash, in any state of the tier. If t is 0, no
-// older record of hash can come back after the process dies. Otherwise that
-// holds once Barrier(t) has returned nil.
+// Invalidate takes the record of hash out of service, in any state of the tier. If t is 0,
+// no older record of hash can come back after the process dies. Otherwise that holds once
+// Barrier(t) has returned nil.
 func (s *Space) Invalidate(hash uint64) (existed bool, t Ticket) { return s.log.Invalidate(hash) }
 
 // Append copies a record, whose encoded descriptor comes in pieces, into the
@@ -107,31 +108,31 @@ func (s *Space) Append(hash uint64, key []byte, version uint64, expiryMs int64, 
 	return s.Usable() && s.log.Append(hash, key, version, expiryMs, descriptor)
 }
 
-// Barrier waits until the invalidations up to t have reached the system, or else
-// until the log is marked void.
+// Barrier waits until the invalidations up to t have reached the operating system, or else
+// until the void mark has.
 func (s *Space) Barrier(ctx context.Context, t Ticket) error {
 	if s.log.Covered(t) {
 		return nil
 	}
-	defer s.deliver()
+	defer s.deliverDrops()
 	err := s.tier.urgent.run(ctx, s.flushOp)
 	if err == nil || s.log.Covered(t) {
 		return nil
 	}
-	return s.tier.condemn(ctx, err)
+	return s.tier.voidLogs(ctx, err)
 }
 
 // Reserve writes the buffer out and evicts until there is room to Append n bytes
 // of key and descriptor. It returns ErrTooLarge if there never can be.
 func (s *Space) Reserve(ctx context.Context, n int) error {
-	need := need{disk: recordlog.Cost(n) + s.log.Spare(), index: recordlog.EntryCost}
+	need := need{disk: recordlog.Cost(n) + s.log.Headroom(), index: recordlog.EntryCost}
 	if n > recordlog.MaxDescriptor+wire.MaxKey || need.disk > s.diskLimit {
 		return ErrTooLarge
 	}
 	if err := s.tier.Health(); err != nil {
 		return err
 	}
-	if err := s.tier.raiseFormat(ctx); err != nil {
+	if err := s.tier.upgradeFormat(ctx); err != nil {
 		return err
 	}
 	if s.log.Stats().Unwritten {
@@ -145,7 +146,7 @@ func (s *Space) Reserve(ctx context.Context, n int) error {
 // SyncLog makes every Append and Invalidate so far durable.
 func (s *Space) SyncLog(ctx context.Context) error {
 	if !s.log.Stats().Unsynced {
-		return s.tier.whileUp()
+		return s.tier.errIfDown()
 	}
 	return s.do(ctx, s.syncLog)
 }
@@ -181,7 +182,7 @@ func (s *Space) Read(ctx context.Context, loc Loc, buf []byte) (key, descriptor 
 
 // do runs an operation under the timeout.
 func (s *Space) do(ctx context.Context, op func() error) error {
-	defer s.deliver()
+	defer s.deliverDrops()
 	return s.tier.io.run(ctx, op)
 }
 
@@ -195,8 +196,9 @@ func (s *Space) repeat(ctx context.Context, limit time.Duration, step func() (mo
 	return nil
 }
 
-// deliver calls OnDrop on the caller's goroutine, where it holds up nothing.
-func (s *Space) deliver() {
+// deliverDrops calls OnDrop for what was dropped. It runs on the caller's goroutine, so a
+// slow callback takes no runner's slot and is not mistaken for a hung disk.
+func (s *Space) deliverDrops() {
 	if !s.account.Reporting {
 		return
 	}

@@ -110,7 +110,8 @@ func TestExpiry(t *testing.T) {
 	r.fill(1000, 100, start+1500)
 	r.must(r.write("later", 5000, 10, start+60_000, false))
 	r.nowMs.Add(1400)
-	if r.tier.Maintain(r.ctx); s.Records() != 1001 {
+	r.tier.Maintain(r.ctx)
+	if s.Records() != 1001 {
 		t.Fatalf("%d records before any expired", s.Records())
 	}
 	r.nowMs.Add(600)
@@ -155,7 +156,8 @@ func TestScanMeetsRewrittenRecords(t *testing.T) {
 	r.must(r.remove(key(499)))
 	seen := map[string]bool{}
 	r.must(r.tier.Space(0).Scan(r.ctx, func(k, _ []byte) error {
-		if seen[string(k)] = true; len(seen) < 50 {
+		seen[string(k)] = true
+		if len(seen) < 50 {
 			for range 10 {
 				r.put("churn", 20*kib) // compaction moves what the scan has not reached
 			}
@@ -231,7 +233,8 @@ func TestRacingWritersStoreAChunkOnce(t *testing.T) {
 			}
 		})
 	}
-	if wg.Wait(); writes.Load() != 1 {
+	wg.Wait()
+	if writes.Load() != 1 {
 		t.Errorf("%d writes", writes.Load())
 	}
 }

@@ -7,9 +7,10 @@ import (
 	"strings"
 )
 
-// State files are a few small files for the cluster, which last as long as the
-// logs do. A write that fails is treated like an invalidation that fails: the
-// mark voids both, and the call succeeds if the mark is set.
+// State files are a few small files in which the cluster keeps its own state. They describe
+// the records, so they last exactly as long as the logs do. A failed write is treated like
+// a failed invalidation: the void mark discards both, and the call succeeds if the mark is
+// set.
 
 // StateBytes returns how much the state files may hold together. A write that
 // goes far beyond it returns ErrTooLarge and changes nothing.
@@ -29,7 +30,7 @@ func checkStateName(name string) error {
 // LoadState returns all that was saved and appended under a name, or nil if
 // there is no such file. An append that a crash tore is left out.
 func (t *Tier) LoadState(name string) ([]byte, error) {
-	if err := checkStateName(name); err != nil || t.marked.Load() {
+	if err := checkStateName(name); err != nil || t.voided.Load() {
 		return nil, err
 	}
 	var data []byte
@@ -59,11 +60,11 @@ func (t *Tier) changeState(ctx context.Context, name string, op func() error) er
 	if err := checkStateName(name); err != nil {
 		return err
 	}
-	err := t.urgent.run(ctx, func() error { return t.insist(op) })
+	err := t.urgent.run(ctx, func() error { return t.retryWithReserve(op) })
 	if err == nil || errors.Is(err, ErrTooLarge) {
 		return err
 	}
-	return t.condemn(ctx, err)
+	return t.voidLogs(ctx, err)
 }
 
 func (t *Tier) syncState(ctx context.Context) error {
@@ -73,8 +74,8 @@ func (t *Tier) syncState(ctx context.Context) error {
 	// A sync that failed cannot be repeated, so it may not be abandoned either.
 	ctx = context.WithoutCancel(ctx)
 	err := t.urgent.run(ctx, t.state.sync)
-	if err == nil || IsTransient(err) || errors.Is(err, errHanging) {
+	if err == nil || IsTransient(err) || errors.Is(err, errHung) {
 		return err
 	}
-	return errors.Join(err, t.condemn(ctx, err))
+	return errors.Join(err, t.voidLogs(ctx, err))
 }

@@ -93,7 +93,7 @@ func FuzzMarker(f *testing.F) {
 	f.Add(encodeMarker(0, "elcache"))
 	f.Fuzz(func(t *testing.T, file []byte) {
 		m, err := parseMarker(file)
-		if err == nil && !m.condemned && (!m.valid || !bytes.Contains(file, []byte(markTrusted))) {
+		if err == nil && !m.void && (!m.valid || !bytes.Contains(file, []byte(markTrusted))) {
 			t.Errorf("trusted: %+v", m)
 		}
 	})

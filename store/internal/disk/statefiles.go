@@ -36,7 +36,7 @@ type stateFiles struct {
 
 type stateFile struct {
 	size    int64
-	checked bool // size is where the last whole piece ends, and the file too
+	checked bool // the file is known to end with a whole piece, at size
 	dirty   bool
 }
 
@@ -61,7 +61,8 @@ func (s *stateFiles) list() (map[string]*stateFile, error) {
 }
 
 func (s *stateFiles) load() (err error) {
-	if s.files, err = s.list(); err != nil {
+	s.files, err = s.list()
+	if err != nil {
 		return err
 	}
 	return vfs.Discard(s.fs, filepath.Join(s.dir, stateTemp))
@@ -82,7 +83,7 @@ func (s *stateFiles) erase() error {
 	return s.fs.SyncDir(s.dir)
 }
 
-// parse returns nil for a file that is absent.
+// parse returns a file's data and where its last whole piece ends, or nil if it is absent.
 func (s *stateFiles) parse(name string) (data []byte, end int, err error) {
 	file, err := vfs.ReadFile(s.fs, s.path(name), maxStateFile)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -91,7 +92,8 @@ func (s *stateFiles) parse(name string) (data []byte, end int, err error) {
 		return nil, 0, err
 	}
 	s.totals.BytesRead.Add(uint64(len(file)))
-	if data, end, err = parseState(file); err != nil {
+	data, end, err = parseState(file)
+	if err != nil {
 		s.totals.Corruptions.Add(1)
 		return nil, 0, fmt.Errorf("%s is %w", s.path(name), err)
 	}
@@ -177,7 +179,8 @@ func (s *stateFiles) append(name string, piece []byte) error {
 		}
 		n, err := file.WriteAt(piece, f.size)
 		s.totals.BytesWritten.Add(uint64(n))
-		if f.checked = err == nil; f.checked {
+		f.checked = err == nil
+		if f.checked {
 			f.size, f.dirty = f.size+int64(n), true
 			s.dirty.Store(true)
 		}
@@ -197,7 +200,8 @@ func (s *stateFiles) sync() error {
 			if err := file.Sync(); err != nil {
 				return err
 			}
-			// The header need not be durable: an older one only claims less.
+			// The header need not be synced. An older one has a lower synced length, which
+			// is safe.
 			_, err := file.WriteAt(encodeStateHeader(f.size), 0)
 			return err
 		})

@@ -1,6 +1,3 @@
-// Package disk is the store's disk tier. It gives each space a record log and a
-// set of chunk files under one budget, and stands between them and a disk that
-// may fill up, fail, hang or vanish. docs/design/disk-format.md describes the files.
 package disk
 
 import (
@@ -36,29 +33,30 @@ type Tier struct {
 	chunkMode  vfs.Mode
 	maxVersion uint64
 
-	// Separate slots keep what mends a failure from queueing behind it.
-	io     *runner // refuses while the tier is down
-	urgent *runner // invalidations and state files, tried until the mark is set
-	marker *runner
-	upkeep *runner
+	// Each kind of work has its own runner, so that the work that handles a failure does
+	// not queue behind the operations that are failing.
+	io          *runner // reads and writes; refuses while the tier is down
+	urgent      *runner // invalidations and state files; runs until the void mark is set
+	voiding     *runner // writes the void mark
+	maintenance *runner // checks of the directory, and recovery from faults
 
-	scanning *semaphore.Weighted
-	lending  sync.Mutex
+	scanning *semaphore.Weighted // lets one step of one Scan run at a time
+	lending  sync.Mutex          // guards the movement of room between spaces
 
 	fault  atomic.Pointer[fault] // nil while healthy
 	closed atomic.Bool
-	lost   atomic.Bool // the directory, or a part of it, is not the one that was opened
-	epoch  atomic.Uint64
+	lost   atomic.Bool   // the directory, or a part of it, is not the one that was opened
+	epoch  atomic.Uint64 // see StateEpoch
 
 	volume volume
 
-	raiseWanted atomic.Bool // see TakesMetadata
+	upgradeWanted atomic.Bool // see TakesMetadata
 
-	// markMu is held across writes of the mark. While marked is set, the mark has
-	// reached the system and the tier is down.
+	// markMu is held across writes of the void mark. While voided is set, the mark has
+	// reached the operating system and the tier is down.
 	markMu sync.Mutex
-	home   atomic.Pointer[home]
-	marked atomic.Bool
+	dir    atomic.Pointer[lockedDir]
+	voided atomic.Bool
 }
 
 // Counters count since Open.
@@ -83,10 +81,11 @@ func (t *Tier) Counters() Counters {
 
 // Sync makes durable every record, chunk and state file written so far.
 func (t *Tier) Sync(ctx context.Context) error {
-	if err := t.whileUp(); err != nil {
-		return errors.Join(err, t.syncPromises(ctx))
+	if err := t.errIfDown(); err != nil {
+		return errors.Join(err, t.syncAcknowledged(ctx))
 	}
-	// Tombstones go first: the chunks may take long, and are only worth a miss.
+	// The logs go first. A lost tombstone could bring back a stale value, whereas a lost
+	// chunk is only a miss, and the chunks may take long.
 	var errs []error
 	for _, s := range t.spaces {
 		errs = append(errs, s.SyncLog(ctx))
@@ -100,14 +99,14 @@ func (t *Tier) Sync(ctx context.Context) error {
 	return errors.Join(errs...)
 }
 
-// syncPromises syncs what was acknowledged although the tier is down, since it may
-// come back with its records.
-func (t *Tier) syncPromises(ctx context.Context) (err error) {
-	if t.whileTrusted() != nil {
+// syncAcknowledged syncs the acknowledged invalidations and state of a tier that is down.
+// They still matter, because the tier may come back with its records.
+func (t *Tier) syncAcknowledged(ctx context.Context) (err error) {
+	if t.errIfVoidOrHung() != nil {
 		return nil
 	}
 	for _, s := range t.spaces {
-		if s.log.Stats().Exposed {
+		if s.log.Stats().UnsyncedAcks {
 			err = errors.Join(err, t.urgent.run(ctx, s.log.Sync))
 		}
 	}
@@ -128,19 +127,21 @@ func (t *Tier) Close() error {
 	return errors.Join(err, t.release())
 }
 
-// finish leaves the directory as the next start likes it best.
+// finish syncs everything, or else sets the void mark if the logs cannot be trusted. It
+// then writes what makes the next start fast and warm: footers, the times of chunk files,
+// the snapshots of the eviction order and the hot lists.
 func (t *Tier) finish(ctx context.Context) error {
-	if t.whileUp() != nil {
-		t.tryRevival(ctx)
+	if t.errIfDown() != nil {
+		t.tryRecovery(ctx)
 	}
 	err := t.Sync(ctx)
-	if t.distrusted() {
-		return t.condemn(ctx, errors.Join(err, t.Health()))
+	if t.needsWipe() {
+		return t.voidLogs(ctx, errors.Join(err, t.Health()))
 	}
 	for _, s := range t.spaces {
 		if err == nil && t.Health() == nil {
-			err = errors.Join(s.do(ctx, s.log.Seal), s.repeat(ctx, t.opts.Timeout, s.log.Summarize),
-				s.repeat(ctx, t.opts.Timeout, s.chunks.Restamp), s.saveOrder(ctx, true), s.saveHot(ctx))
+			err = errors.Join(s.do(ctx, s.log.Seal), s.repeat(ctx, t.opts.Timeout, s.log.AddFooter),
+				s.repeat(ctx, t.opts.Timeout, s.chunks.UpdateModTimes), s.saveOrder(ctx, true), s.saveHot(ctx))
 		}
 		if vfs.IsFull(err) {
 			err = nil // none of this is needed for a start
@@ -149,28 +150,29 @@ func (t *Tier) finish(ctx context.Context) error {
 	return err
 }
 
-// release follows the setting of closed.
+// release waits for running operations, up to the timeout, and frees the files and the
+// indexes. The caller has set closed, so no new operation starts.
 func (t *Tier) release() (err error) {
 	done, wait := make(chan error, 1), t.opts.Timeout
-	if t.hanging() {
+	if t.hung() {
 		wait = 0
 	}
 	go func() {
-		for _, r := range []*runner{t.io, t.urgent, t.marker, t.upkeep} {
+		for _, r := range []*runner{t.io, t.urgent, t.voiding, t.maintenance} {
 			r.drain()
 		}
 		var errs []error
 		for _, s := range t.spaces {
 			errs = append(errs, s.log.CloseFiles())
 		}
-		done <- errors.Join(append(errs, t.home.Load().file.Close())...)
+		done <- errors.Join(append(errs, t.dir.Load().file.Close())...)
 	}()
 	timer := time.NewTimer(wait)
 	defer timer.Stop()
 	select {
 	case err = <-done:
 	case <-timer.C:
-		err = fmt.Errorf("closing the disk tier: %w", errHanging)
+		err = fmt.Errorf("closing the disk tier: %w", errHung)
 	}
 	for _, s := range t.spaces {
 		s.closeIndexes()

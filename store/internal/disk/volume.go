@@ -10,10 +10,10 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// The volume may be smaller than the budget, and others may fill it at any time.
-// The spaces then shrink alike, and grow back when there is room again.
+// The volume may be smaller than the budget, and other programs may fill it at any time.
+// The spaces then shrink in proportion, and grow back when there is room again.
 
-// volume is what was last found. Only Open and Maintain use it.
+// volume is the last measurement of the volume. Only Open and Maintain use it.
 type volume struct {
 	free     int64
 	room     int64 // for all spaces
@@ -42,10 +42,11 @@ func (t *Tier) measureVolume() error {
 		used, budget = used+s.Bytes(), budget+s.diskLimit
 	}
 	v, available := &t.volume, used+min(free, unlimited)
-	headroom := 2*t.opts.freeToResume() + min(available/64, 256<<20)
-	room := min(max(available-headroom, 1), budget)
-	// A write in progress counts as used while the volume still has it as free.
-	if v.room == 0 || room < v.room || room > v.room+headroom || room == budget {
+	margin := 2*t.opts.freeToResume() + min(available/64, 256<<20)
+	room := min(max(available-margin, 1), budget)
+	// A write in progress counts as used while the volume still has it as free, which
+	// overstates the room. So a small rise is ignored.
+	if v.room == 0 || room < v.room || room > v.room+margin || room == budget {
 		v.room = room
 	}
 	v.free = free
@@ -65,15 +66,15 @@ func (t *Tier) measureVolume() error {
 // copies and tombstones need.
 func (s *Space) overRoom() bool {
 	room := s.room.Load()
-	return room < s.diskLimit && s.account.Disk.Used() > room-s.log.Spare()
+	return room < s.diskLimit && s.account.Disk.Used() > room-s.log.Headroom()
 }
 
-// limit makes the space's room its limit. One that is over it takes no new data,
-// but may copy records into so many free bytes while it shrinks.
+// limit sets the space's disk limit to its room. A space that is over its room takes no new
+// data, but may use up to free more bytes to copy records while it shrinks.
 func (s *Space) limit(free int64) {
 	limit, used := s.room.Load(), s.account.Disk.Used()
 	if s.overRoom() {
-		limit = min(max(limit, used+min(s.log.Spare(), free)), s.diskLimit)
+		limit = min(max(limit, used+min(s.log.Headroom(), free)), s.diskLimit)
 	}
 	s.account.Disk.SetLimit(limit)
 }
@@ -92,7 +93,7 @@ func (t *Tier) reportVolume(budget int64) {
 
 // fitVolume evicts, for a bounded time, what the volume has no room for.
 func (t *Tier) fitVolume(ctx context.Context) error {
-	err := t.upkeep.run(ctx, func() error {
+	err := t.maintenance.run(ctx, func() error {
 		if err := t.measureVolume(); !vfs.IsMissing(err) { // that is for checkPresence to find
 			return err
 		}
@@ -104,7 +105,7 @@ func (t *Tier) fitVolume(ctx context.Context) error {
 	free := t.volume.free / int64(2*len(t.spaces))
 	for _, s := range t.spaces {
 		if s.overRoom() {
-			err = errors.Join(err, s.repeat(ctx, choreTime, func() (more bool, err error) { return s.shrink(free) }))
+			err = errors.Join(err, s.repeat(ctx, taskTime, func() (more bool, err error) { return s.shrink(free) }))
 		}
 	}
 	return err
@@ -113,8 +114,8 @@ func (t *Tier) fitVolume(ctx context.Context) error {
 // shrink is a step towards the space's room.
 func (s *Space) shrink(free int64) (more bool, err error) {
 	defer s.limit(free)
-	n := need{disk: s.account.Disk.Limit() - s.room.Load() + s.log.Spare()}
-	err = s.tier.insist(func() error { return s.freeSome(&n) })
+	n := need{disk: s.account.Disk.Limit() - s.room.Load() + s.log.Headroom()}
+	err = s.tier.retryWithReserve(func() error { return s.freeSome(&n) })
 	if errors.Is(err, accounting.ErrNoRoom) {
 		return false, nil
 	}

@@ -90,7 +90,8 @@ func TestPassingErrorsCostOnlyWhatTheyTouch(t *testing.T) {
 		_ = r.tier.Sync(r.ctx) // it fails for a chunk that it has to drop
 		r.must(r.tier.Health())
 	}
-	if r.fs.Inject(nil); r.tier.Counters().Errors < 20 {
+	r.fs.Inject(nil)
+	if r.tier.Counters().Errors < 20 {
 		t.Errorf("%d errors were counted", r.tier.Counters().Errors)
 	}
 	r.cutPower(1)

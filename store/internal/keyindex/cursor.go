@@ -14,14 +14,16 @@ type Cursor struct {
 	scan func(*Scan)
 }
 
-// Open returns a cursor, which must be closed. scan must start to show a Scan every key
-// of the store, without waiting for that.
+// Open returns a cursor, which must be closed. The cursor calls scan when it meets a gap.
+// scan must return at once, and in the background call Add for every key of the store, and
+// then End.
 func (x *Index) Open(page wire.KeyRange, scan func(*Scan)) *Cursor {
 	return &Cursor{x: x, page: page, scan: scan}
 }
 
 // Next returns the lowest key of the page's range that is not below from, or "". Where the
-// index has a gap it waits for a scan, which goes on if ctx ends, for the next try.
+// index has a gap, it waits for a scan. If ctx ends first the scan goes on, so that a retry
+// can use it.
 func (c *Cursor) Next(ctx context.Context, from string) (string, error) {
 	for c.at = from; ; {
 		key, scan, begun := c.next()
@@ -54,7 +56,7 @@ func (c *Cursor) next() (key string, awaited *Scan, begun bool) {
 			break
 		}
 		if s.state != known {
-			x.await(c.place())
+			x.await(c.position())
 			begun = x.scan == nil
 			if begun {
 				x.beginScan()
@@ -72,15 +74,15 @@ func (c *Cursor) next() (key string, awaited *Scan, begun bool) {
 	return "", nil, false
 }
 
-func (c *Cursor) place() place { return place{c.page, c.at} }
+func (c *Cursor) position() position { return position{c.page, c.at} }
 
 // Close ends the page. more says that another may follow it.
 func (c *Cursor) Close(more bool) {
 	x := c.x
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.pageEnded(c.place(), more)
+	x.pageEnded(c.position(), more)
 	if x.active.Load() {
-		x.keep()
+		x.markUsed()
 	}
 }

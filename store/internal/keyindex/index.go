@@ -1,12 +1,16 @@
 // Package keyindex keeps the names of a store's keys in byte order while they are being
 // listed, so that a page costs no scan of the store. It is empty at all other times.
 //
-// The key space is cut into spans. A scan of the store fills the gaps among them, and writes
-// keep them complete. If they outgrow their memory, those that no listing is about to
-// reach become gaps again.
+// The key space is cut into spans. A span is known, or else it is a gap, which holds no
+// keys. A scan of the store fills the gaps, and writes keep the known spans complete. If
+// the spans outgrow their memory, those that no listing is about to reach become gaps
+// again.
 //
 // Invariant: a known span has every key that the store has in its range. It may also have
 // keys that have gone, so a listing looks each one up.
+//
+// One lock guards an Index, and is taken after the lock of a store's shard. The index copies
+// the keys that it is given.
 package keyindex
 
 import (
@@ -20,30 +24,33 @@ import (
 )
 
 const (
-	// The index takes its memory in steps. It gets the first even if others are waiting.
+	// memoryStep is how much memory the index reserves at a time. It gets the first step
+	// even if others are waiting for the budget.
 	memoryStep = 512 << 10
 	// maxMemory bounds the time for which making room holds up writes.
 	maxMemory = 32 << 20
 	// minIdle is how long the index outlasts its last use, unless it took long to fill.
 	minIdle = time.Minute
-	// minWrites is how many new keys it takes in between two uses, unless a scan costs more.
+	// minWrites is how many keys may be added between two uses before the index is dropped.
+	// An index that was filled with more keys than that allows as many as it had.
 	minWrites = 1 << 16
 )
 
 // Index is safe for concurrent use. Its lock is taken after a shard's.
 type Index struct {
-	active atomic.Bool // there is a span that is no gap
+	active atomic.Bool // some span is not a gap
 
 	mu      sync.Mutex
 	spans   []*span // sorted, from the start ""
 	bytes   int
 	limit   int
 	account *budget.Account
-	places
+	positions
 
 	scan    *Scan // the one under way
 	partial bool  // a scan could not see all of the store
-	// Keeping the index is worth about as much work as filling it again.
+	// Keeping the index is worth about as much work as filling it again. So it is dropped
+	// after writesAllowed writes without a use, or after it has been idle for that long.
 	writesLeft, writesAllowed int
 	idle                      time.Duration
 	timer                     *time.Timer
@@ -79,8 +86,8 @@ func (x *Index) expire() {
 	}
 }
 
-// keep counts a use.
-func (x *Index) keep() {
+// markUsed restarts the count of writes and the timer after which the index is dropped.
+func (x *Index) markUsed() {
 	x.writesLeft = x.writesAllowed
 	x.timer.Reset(x.idle)
 }
@@ -108,7 +115,8 @@ func (x *Index) Add(key []byte) {
 	x.insert(key)
 }
 
-// Remove takes a key that the store does not have. The caller holds the lock of its shard.
+// Remove forgets a key that the store no longer has. The caller holds the lock of its
+// shard.
 func (x *Index) Remove(key []byte) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
@@ -154,7 +162,7 @@ type Scan struct {
 	err   error
 }
 
-// beginScan needs the lock.
+// beginScan marks every gap as filling. The caller holds the lock.
 func (x *Index) beginScan() {
 	x.scan = &Scan{x: x, began: time.Now(), done: make(chan struct{})}
 	x.account.Charge(max(memoryStep-x.account.Bytes(), 0))
@@ -192,5 +200,5 @@ func (s *Scan) End(partial bool, err error) {
 	}
 	x.partial = x.partial || partial
 	x.writesAllowed, x.idle = max(s.keys, minWrites), max(10*time.Since(s.began), minIdle)
-	x.keep()
+	x.markUsed()
 }

@@ -9,35 +9,35 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// place is how far a page has come. In a cluster the next page may begin anywhere from this
-// one's start to there, since the nodes' pages are merged and cut.
-type place struct {
+// position is how far a page of a listing has come. In a cluster the next page may begin
+// anywhere from this page's start to there, since the nodes' pages are merged and cut.
+type position struct {
 	page wire.KeyRange
 	at   string
 }
 
-// places says where listings are, which decides what the index keeps.
-type places struct {
-	waiting []place // for the scan under way
-	recent  []place // of pages that have ended, oldest first
+// positions says where listings are, which decides what the index keeps.
+type positions struct {
+	waiting []position // for the scan under way
+	recent  []position // of pages that have ended, oldest first
 }
 
-// maxPlaces bounds both lists. Listings beyond them may need more scans.
-const maxPlaces = 8
+// maxPositions bounds both lists. Listings beyond them may need more scans.
+const maxPositions = 8
 
-func (l *places) await(p place) {
-	if len(l.waiting) < maxPlaces {
+func (l *positions) await(p position) {
+	if len(l.waiting) < maxPositions {
 		l.waiting = append(l.waiting, p)
 	}
 }
 
-func (l *places) pageEnded(p place, more bool) {
-	l.recent = slices.DeleteFunc(l.recent, func(old place) bool {
+func (l *positions) pageEnded(p position, more bool) {
+	l.recent = slices.DeleteFunc(l.recent, func(old position) bool {
 		same := old.page.Prefix == p.page.Prefix && old.page.Delimiter == p.page.Delimiter
 		return same && old.page.From <= p.page.From && p.page.From <= old.at
 	})
 	if more {
-		l.recent = append(l.recent[max(len(l.recent)+1-maxPlaces, 0):], p)
+		l.recent = append(l.recent[max(len(l.recent)+1-maxPositions, 0):], p)
 	}
 }
 
@@ -89,8 +89,9 @@ func (x *Index) rank(ranks []int, page *wire.KeyRange, from string) {
 	}
 }
 
-// folded reports whether a span is inside a common prefix, and not among its first. One
-// key is enough to show that a common prefix exists.
+// folded reports whether a listing with a delimiter can skip the i-th span, because the
+// span lies inside a common prefix whose first keys are in an earlier one. One key is
+// enough to show that a common prefix exists.
 func (x *Index) folded(page *wire.KeyRange, i int) bool {
 	common := page.CommonPrefix(x.spans[i-1].start)
 	return common != "" && i+1 < len(x.spans) && strings.HasPrefix(x.spans[i+1].start, common)

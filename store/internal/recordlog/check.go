@@ -3,7 +3,7 @@ package recordlog
 import "bytes"
 
 // Check reads all of a log that is not open, and changes nothing. It returns
-// the number of sound records that Open would find, and what is wrong. What a
+// the number of intact records that Open would find, and what is wrong. What a
 // crash leaves at the end of a log is not wrong.
 func Check(c Config) (records int, problems []string, err error) {
 	p := replay{Log: newLog(c)}
@@ -15,7 +15,7 @@ func Check(c Config) (records int, problems []string, err error) {
 		p.damaged("%s: one of its two copies is damaged", p.headPath())
 	}
 	for _, r := range p.regions {
-		if p.void(r) {
+		if p.isObsolete(r) {
 			continue
 		}
 		err := p.scan(p.salt, r.start, max(r.start, p.floor), r.end, func(s *scanner) error {
@@ -29,17 +29,18 @@ func Check(c Config) (records int, problems []string, err error) {
 	return records, p.damage, nil
 }
 
+// checkRegion reports the damage in r, and counts its intact live records.
 func (p *replay) checkRegion(r *region, s *scanner) (records int) {
-	complain := func(what string, pos int64) {
+	damagedAt := func(what string, pos int64) {
 		p.damaged("%s: damaged %s at offset %d", p.regionPath(r.start), what, r.offset(pos))
 	}
 	if r.start < p.head.synced && !bytes.Equal(s.bytes(r.start-regionHeader, regionHeader), encodeRegionHeader(r.start)) {
-		complain("header", r.start-regionHeader)
+		damagedAt("header", r.start-regionHeader)
 	}
 	for want := s.pos; want < r.end; want = s.pos {
 		pos, sum, ok := s.next()
 		if !ok || pos != want {
-			complain("record", want)
+			damagedAt("record", want)
 		}
 		if !ok {
 			break
@@ -48,7 +49,7 @@ func (p *replay) checkRegion(r *region, s *scanner) (records int) {
 			continue
 		}
 		if _, ok := parseBody(s.bytes(pos, sum.size)); !ok {
-			complain("record", pos)
+			damagedAt("record", pos)
 		} else if loc, ok := p.Locate(sum.hash); ok && loc.pos == pos {
 			records++
 		}

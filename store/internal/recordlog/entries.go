@@ -1,9 +1,9 @@
 package recordlog
 
-// The functions here keep the index, the buffer and their sums in step. Their
-// callers hold Log.mu.
+// The functions here keep the index, the write buffer and the log's totals consistent.
+// Their callers hold Log.mu.
 
-// sweepStep is how many entries a walk of the index visits in one hold of the lock.
+// sweepStep is how many entries a walk of the index visits before it releases the lock.
 const sweepStep = 8192
 
 func (l *Log) locOf(e *entry) Loc { return Loc{e.hash, e.pos(l.tail), e.size()} }
@@ -16,15 +16,17 @@ func (l *Log) entryAt(hash uint64, pos int64) (*entry, int) {
 	return nil, 0
 }
 
+// count adds e to the log's totals if sign is 1, and subtracts it if sign is -1.
 func (l *Log) count(e *entry, sign int) {
 	if e.live() {
 		l.records += sign
 		l.liveCost += int64(sign) * recordCost(e.size())
-	} else if e.state() == owed {
-		l.owed += sign
+	} else if e.state() == tombstoneDeferred {
+		l.deferred += sign
 	}
 }
 
+// setDead takes the i-th entry from the policy and puts it in s, which is not live.
 func (l *Log) setDead(i int, s state) {
 	e := l.index.at(i)
 	l.index.ranks.Withdraw(i)
@@ -33,15 +35,15 @@ func (l *Log) setDead(i int, s state) {
 	l.count(e, 1)
 }
 
-// point makes the i-th entry stand for the new live record at pos.
-func (l *Log) point(i int, pos int64, sum summary) {
+// setLive makes the i-th entry stand for the new live record at pos.
+func (l *Log) setLive(i int, pos int64, sum summary) {
 	e := l.index.at(i)
 	l.index.ranks.Withdraw(i)
 	l.count(e, -1)
 	e.place, e.expiry = place(pos, sum.size, live), sum.expiry
 	l.count(e, 1)
 	l.index.ranks.Admit(i)
-	l.index.schedule(i)
+	l.index.trackExpiry(i)
 }
 
 func (l *Log) remove(i int) {
@@ -52,16 +54,16 @@ func (l *Log) remove(i int) {
 
 func (l *Log) clearIndex() {
 	l.Account.Index.Add(-EntryCost * int64(l.index.len()))
-	l.records, l.liveCost, l.owed = 0, 0, 0
+	l.records, l.liveCost, l.deferred = 0, 0, 0
 	if l.index.len() > 0 {
 		l.index.close()
 		l.index = newIndex(l.Arena, l.index.ranks)
 	}
 }
 
-// push gives the record at the end of the buffer, from offset at on, its
-// position. Its cost has been taken.
-func (l *Log) push(at int) (pos int64) {
+// assignPosition moves the tail past the last record in the buffer, which starts at offset
+// at, and returns the record's position. The caller has reserved its cost.
+func (l *Log) assignPosition(at int) (pos int64) {
 	record := l.filling.data[at:]
 	pos, l.tail = l.tail, l.tail+int64(len(record))
 	l.salt.sealHeader(record, pos)
@@ -70,36 +72,37 @@ func (l *Log) push(at int) (pos int64) {
 	return pos
 }
 
-// kill buffers a tombstone for the i-th entry, and reports whether there was room. If there
-// was none, the tombstone is owed.
-func (l *Log) kill(i int) bool {
+// addTombstone marks the i-th entry dead and buffers its tombstone. If the buffer or the
+// disk budget has no room, it returns false and defers the tombstone to a later Flush. The
+// entry is dead either way, so an invalidation never fails or waits.
+func (l *Log) addTombstone(i int) bool {
 	e := l.index.at(i)
-	if e.state() == buried {
+	if e.state() == tombstoneBuffered {
 		return true
 	}
 	at := len(l.filling.data)
 	if at >= l.bufferSize()+tombstoneRoom || !l.Account.Disk.Take(recordCost(headerSize), l.CopyRoom()) {
-		l.setDead(i, owed)
+		l.setDead(i, tombstoneDeferred)
 		return false
 	}
-	l.setDead(i, buried)
+	l.setDead(i, tombstoneBuffered)
 	l.filling.data = appendHeader(l.filling.data, summary{hash: e.hash, size: headerSize})
 	l.filling.tombstones++
-	e.place = place(l.push(at), headerSize, buried)
+	e.place = place(l.assignPosition(at), headerSize, tombstoneBuffered)
 	return true
 }
 
-// pay looks at some entries for owed tombstones. It returns false if it found
-// one that does not fit.
-func (l *Log) pay() bool {
-	for n := 0; n < sweepStep && l.owed > 0; n++ {
-		if l.owedCursor <= 0 || l.owedCursor > l.index.len() {
-			l.owedCursor = l.index.len()
+// bufferDeferred searches a part of the index for deferred tombstones, and buffers them. It
+// returns false if one still does not fit.
+func (l *Log) bufferDeferred() bool {
+	for n := 0; n < sweepStep && l.deferred > 0; n++ {
+		if l.deferredCursor <= 0 || l.deferredCursor > l.index.len() {
+			l.deferredCursor = l.index.len()
 		}
-		if i := l.owedCursor - 1; l.index.at(i).state() == owed && !l.kill(i) {
+		if i := l.deferredCursor - 1; l.index.at(i).state() == tombstoneDeferred && !l.addTombstone(i) {
 			return false
 		}
-		l.owedCursor--
+		l.deferredCursor--
 	}
 	return true
 }

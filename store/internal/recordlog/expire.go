@@ -6,11 +6,11 @@ import (
 	"github.com/elcache/elcache/store/internal/disk/accounting"
 )
 
-// Expire kills some of the records whose time is up at the given Unix second.
-// more is false once it has looked through the whole index. Flush after it.
-// dying, unless it is nil, sees their descriptors.
-func (l *Log) Expire(now int64, dying func(descriptor []byte)) (more bool, err error) {
-	limit, read := 8*groupSize, l.Account.Reporting || dying != nil
+// Expire drops some of the records that have expired by the given Unix second, and passes
+// their descriptors to onExpire unless that is nil. more is false once it has looked
+// through the whole index. The caller must Flush to write the tombstones.
+func (l *Log) Expire(now int64, onExpire func(descriptor []byte)) (more bool, err error) {
+	limit, read := 8*groupSize, l.Account.Reporting || onExpire != nil
 	if read {
 		limit = 1 // each record costs a read
 	}
@@ -18,39 +18,43 @@ func (l *Log) Expire(now int64, dying func(descriptor []byte)) (more bool, err e
 	for _, loc := range due {
 		var r Record
 		if read {
-			if r, err = l.Read(loc, make([]byte, loc.size)); errors.Is(err, accounting.ErrGone) {
+			r, err = l.Read(loc, make([]byte, loc.size))
+			if errors.Is(err, accounting.ErrGone) {
 				continue
 			} else if err != nil {
 				return false, err
 			}
 		}
-		if dying != nil {
-			dying(r.Descriptor)
+		if onExpire != nil {
+			onExpire(r.Descriptor)
 		}
 		l.drop(loc, r.Key, accounting.Expired)
 	}
 	return more, nil
 }
 
-// findDue goes down the groups from where it last stopped. A group's bound is
-// raised only when it is found to hold nothing that is due.
+// findDue returns expired records, and stops after the group in which it reaches limit. It
+// goes down the groups from where it last stopped, and recomputes the minExpiry of each one
+// that it visits. Due records still count towards that, so their group is visited again if
+// the caller fails to drop them.
 func (l *Log) findDue(now uint32, limit int) (due []Loc, more bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	x := &l.index
-	if l.dueCursor == 0 || l.dueCursor > len(x.soonest) {
-		l.dueCursor = len(x.soonest)
+	if l.dueCursor == 0 || l.dueCursor > len(x.minExpiry) {
+		l.dueCursor = len(x.minExpiry)
 	}
 	for work := 0; l.dueCursor > 0 && len(due) < limit && work < 2*sweepStep; work++ {
 		l.dueCursor--
 		group := l.dueCursor
-		if x.soonest[group] > now {
+		if x.minExpiry[group] > now {
 			continue
 		}
-		x.soonest[group] = never
+		x.minExpiry[group] = never
 		for i := group * groupSize; i < min((group+1)*groupSize, x.len()); i++ {
 			if e := x.at(i); e.live() && e.expiry != 0 {
-				if x.schedule(i); e.expiry <= now {
+				x.trackExpiry(i)
+				if e.expiry <= now {
 					due = append(due, l.locOf(e))
 				}
 			}

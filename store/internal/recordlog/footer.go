@@ -23,7 +23,8 @@ type footer struct {
 	count      int
 }
 
-// findFooter checks the footer of a scanner that reaches to the end of its file.
+// findFooter returns the region's footer, if it has a valid one. The scanner must reach to
+// the end of the file.
 func (s *scanner) findFooter() (f footer, ok bool) {
 	trailerAt := s.end - trailerSize
 	if trailerAt < s.start {
@@ -41,7 +42,8 @@ func (s *scanner) findFooter() (f footer, ok bool) {
 	f.count = int((trailerAt - f.end) / summarySize)
 	sum := s.salt.at(s.start)
 	for at := f.end; at < s.end-4; at += int64(len(b)) {
-		if b = s.bytes(at, int(min(windowSize, s.end-4-at))); b == nil {
+		b = s.bytes(at, int(min(windowSize, s.end-4-at)))
+		if b == nil {
 			return f, false
 		}
 		sum = checksum(sum, b)
@@ -49,7 +51,7 @@ func (s *scanner) findFooter() (f footer, ok bool) {
 	return f, sum == want
 }
 
-// walkFooter visits the records that f lists, as far as they make sense.
+// walkFooter visits the records that f lists, and stops at the first invalid summary.
 func (s *scanner) walkFooter(f footer, visit func(pos int64, sum summary)) {
 	pos := f.first
 	for i := range int64(f.count) {
@@ -66,15 +68,15 @@ func (s *scanner) walkFooter(f footer, visit func(pos int64, sum summary)) {
 	}
 }
 
-// Summarize gives one sealed and synced region its footer, and reports whether
+// AddFooter gives one sealed and synced region its footer, and reports whether
 // there was one to do.
-func (l *Log) Summarize() (did bool, err error) {
+func (l *Log) AddFooter() (did bool, err error) {
 	l.retireMu.Lock()
 	defer l.retireMu.Unlock()
 	l.mu.Lock()
 	var r *region
 	for _, candidate := range l.regions {
-		if !candidate.summarized && candidate != l.active && candidate.end <= l.synced {
+		if !candidate.footerDone && candidate != l.active && candidate.end <= l.synced {
 			r = candidate
 			break
 		}
@@ -85,18 +87,19 @@ func (l *Log) Summarize() (did bool, err error) {
 		return false, nil
 	}
 	err = l.scan(l.salt, r.start, max(floor, r.start), r.end, func(s *scanner) error {
-		return l.use(r, func(f vfs.File) error { return l.writeFooter(s, f, r) })
+		return l.withFile(r, func(f vfs.File) error { return l.writeFooter(s, f, r) })
 	})
 	if vfs.IsMissing(err) {
-		err = nil // reads find that out, and count it
+		err = nil // a read of one of its records will report the missing file
 	}
 	l.mu.Lock()
-	r.summarized = err == nil || vfs.IsUnreadable(err)
+	r.footerDone = err == nil || vfs.IsUnreadable(err)
 	l.mu.Unlock()
 	return true, err
 }
 
-// writeFooter writes no trailer if a record is damaged.
+// writeFooter appends r's footer to its file. If a record is damaged it stops before the
+// trailer, so that recovery ignores what was written.
 func (l *Log) writeFooter(s *scanner, f vfs.File, r *region) error {
 	first, at, sum := s.pos, r.offset(r.end), l.salt.at(r.start)
 	var buf []byte
@@ -111,7 +114,8 @@ func (l *Log) writeFooter(s *scanner, f vfs.File, r *region) error {
 		if !ok || pos != want {
 			return nil
 		}
-		if buf = record.append(buf); len(buf) >= windowSize {
+		buf = record.append(buf)
+		if len(buf) >= windowSize {
 			if err := write(); err != nil {
 				return err
 			}

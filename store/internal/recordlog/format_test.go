@@ -12,8 +12,6 @@ import (
 	"github.com/elcache/elcache/store/internal/vfs/faultfs"
 )
 
-// The log's behaviour under faults is tested through package disk.
-
 const testSalt salt = 42
 
 func encodeRecord(pos int64, hash uint64, key, descriptor []byte) []byte {
@@ -37,8 +35,8 @@ func TestRecordIsValidOnlyInItsPlace(t *testing.T) {
 func TestEntryKeepsItsPlaceWhenPositionsWrap(t *testing.T) {
 	for _, pos := range []int64{0, 1<<positionBits - 1, 1 << positionBits, 5<<positionBits + 9} {
 		for _, size := range []int{headerSize, exactSizes - 1, exactSizes, exactSizes + 1, maxRecord} {
-			e := entry{place: place(pos, size, owed)}
-			if got := e.pos(pos + 1<<40); got != pos || e.size() < size || e.size() >= size+sizeUnit || e.state() != owed {
+			e := entry{place: place(pos, size, tombstoneDeferred)}
+			if got := e.pos(pos + 1<<40); got != pos || e.size() < size || e.size() >= size+sizeUnit || e.state() != tombstoneDeferred {
 				t.Errorf("%d, %d came back as %d, %d, %d", pos, size, got, e.size(), e.state())
 			}
 		}
@@ -79,7 +77,8 @@ func openRegion(t testing.TB, a *arena.Arena, region []byte, synced int64) *Log 
 		}
 	}
 	var err error
-	if c.Order, err = order.New(order.Config{Arena: a, Capacity: 1 << 30, Memory: &c.Account.Index}); err != nil {
+	c.Order, err = order.New(order.Config{Arena: a, Capacity: 1 << 30, Memory: &c.Account.Index})
+	if err != nil {
 		t.Fatal(err)
 	}
 	l, _, err := Open(c, nil)
@@ -99,10 +98,11 @@ func FuzzRegion(f *testing.F) {
 	region = append(region, encodeRecord(int64(len(region)-regionHeader), 2, []byte("b"), []byte("second"))...)
 	end := uint16(len(region) - regionHeader)
 	l := openRegion(f, a, region, int64(end))
-	_, err = l.Summarize()
+	_, err = l.AddFooter()
 	sealed, readErr := vfs.ReadFile(l.FS, l.regionPath(0), 1<<20)
 	l.CloseIndex()
-	if l.Order.Close(); err != nil || readErr != nil || len(sealed) != len(region)+2*summarySize+trailerSize {
+	l.Order.Close()
+	if err != nil || readErr != nil || len(sealed) != len(region)+2*summarySize+trailerSize {
 		f.Fatalf("%d bytes with the footer: %v, %v", len(sealed), err, readErr)
 	}
 	f.Add(region, uint16(0))

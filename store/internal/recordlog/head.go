@@ -25,7 +25,7 @@ type head struct {
 	serial     uint64
 	salt       salt
 	floor      int64 // records before it are void
-	synced     int64 // a defect before it is damage, and one after it a torn write
+	synced     int64 // a defect before it is damage, and one after it is a torn write
 	maxVersion uint64
 }
 
@@ -39,7 +39,7 @@ func (h head) encode() []byte {
 	return b
 }
 
-// parseHead also returns how many of the copies are valid.
+// parseHead returns the newest valid copy in a head file, and how many are valid.
 func parseHead(file []byte) (best head, copies int) {
 	for at := 0; at < headSize && at+headSum+4 <= len(file); at += vfs.SectorSize {
 		b := file[at:]
@@ -48,14 +48,16 @@ func parseHead(file []byte) (best head, copies int) {
 			field(2) > field(3) || field(3) > maxPosition {
 			continue
 		}
-		if copies++; field(0) >= best.serial {
+		copies++
+		if field(0) >= best.serial {
 			best = head{field(0), salt(field(1)), int64(field(2)), int64(field(3)), field(4)}
 		}
 	}
 	return best, copies
 }
 
-// writeHead makes h the head. The caller holds syncMu.
+// writeHead writes h to the head file, and syncs it if durable is set. The caller holds
+// syncMu.
 func (l *Log) writeHead(h head, durable bool) error {
 	l.head.serial++
 	h.serial = l.head.serial

@@ -7,27 +7,29 @@ import (
 	"github.com/elcache/elcache/store/internal/disk/order"
 )
 
-// EntryCost is the memory that the index and the order spend on a record, apart
-// from their partly filled blocks. Buckets that are left over take no new memory.
+// EntryCost is the memory that the index and the order spend on a record, apart from their
+// partly filled blocks.
 const EntryCost = 27 + order.RecordCost
 
-// state is that of an entry. An entry stays in the index for as long as a crash
-// could bring a record of its hash back, so that Invalidate can tell.
+// state says whether an entry is live, and if not, what it waits for. An entry stays in the
+// index for as long as a crash could bring a record of its hash back, so that Invalidate
+// can tell whether a tombstone is needed.
 type state uint8
 
 const (
-	live    state = iota
-	leaving       // the floor is about to pass its record
-	owed          // dead, and its tombstone did not fit in the buffer yet
-	buried        // dead, and its position is that of its unwritten tombstone
+	live              state = iota
+	evicting                // dead; it is removed once the durable floor has passed its record
+	tombstoneDeferred       // dead; there was no room for its tombstone yet
+	tombstoneBuffered       // dead; it points at its tombstone, and is removed once that is written
 )
 
-// entry packs its place as 45 low bits of position, 16 of size and 3 of state.
+// entry is the index's knowledge of one hash. place packs the low 45 bits of the record's
+// position, 16 bits of size and 3 bits of state.
 type entry struct {
 	hash   uint64
 	place  uint64
-	next   uint32
-	expiry uint32
+	next   uint32 // 1 + the index of the next entry in the bucket, or 0
+	expiry uint32 // Unix seconds, or 0 for never
 }
 
 const (
@@ -49,12 +51,13 @@ func (e *entry) state() state     { return state(e.place & 7) }
 func (e *entry) setState(s state) { e.place = e.place&^7 | uint64(s) }
 func (e *entry) live() bool       { return e.state() == live }
 
-// pos restores the high bits from those of the end of the log.
+// pos returns the record's position. It takes the high bits from the log's tail, which is
+// never as much as 32 TiB ahead.
 func (e *entry) pos(tail int64) int64 {
 	return tail - (tail-int64(e.place>>19))&(1<<positionBits-1)
 }
 
-// size is that of the record, or a little more.
+// size returns the record's size, rounded up to sizeUnit if the record is large.
 func (e *entry) size() int {
 	size := int(uint16(e.place >> 3))
 	if size >= exactSizes {
@@ -69,12 +72,12 @@ func (e *entry) size() int {
 type index struct {
 	entries arena.Vector[entry]
 	buckets arena.Buckets
-	ranks   order.Records // has a place for each entry
+	ranks   order.Records // each entry's place in the eviction order, by the same index
 	closed  bool
 
-	// soonest has a lower bound on the expiry of each group of entries, so that
+	// minExpiry has a lower bound on the expiry of each group of entries, so that
 	// finding the expired ones passes over all other groups.
-	soonest []uint32
+	minExpiry []uint32
 }
 
 func newIndex(a *arena.Arena, ranks order.Records) index {
@@ -85,7 +88,7 @@ func (x *index) close() {
 	x.ranks.Clear()
 	x.entries.Clear()
 	x.buckets.Close()
-	x.closed, x.soonest = true, nil
+	x.closed, x.minExpiry = true, nil
 }
 
 func (x *index) len() int        { return x.entries.Len() }
@@ -103,7 +106,8 @@ func (x *index) Link(n uint32) (uint64, *uint32) {
 	return e.hash, &e.next
 }
 
-// link returns the field that holds the number of hash's entry, or 0.
+// link returns the field that holds 1 + the index of hash's entry. If there is no such
+// entry, the field holds 0.
 func (x *index) link(hash uint64) *uint32 {
 	link := x.buckets.Head(hash)
 	for *link != 0 {
@@ -116,7 +120,7 @@ func (x *index) link(hash uint64) *uint32 {
 	return link
 }
 
-// find returns hash's entry, or nil, and its index. Both last until a removal.
+// find returns hash's entry, or nil, and its index. Both are valid until a removal.
 func (x *index) find(hash uint64) (*entry, int) {
 	if x.len() == 0 {
 		return nil, 0
@@ -159,11 +163,11 @@ func (x *index) prefetch(hashes []uint64) {
 // add makes an entry for a hash that has none, and returns its index.
 func (x *index) add(hash uint64) int {
 	i, head := x.len(), x.buckets.Head(hash)
-	x.entries.Push(entry{hash: hash, next: *head, place: uint64(leaving)})
+	x.entries.Push(entry{hash: hash, next: *head, place: uint64(evicting)})
 	x.ranks.Push()
 	*head = uint32(i + 1)
-	if i/groupSize == len(x.soonest) {
-		x.soonest = append(x.soonest, never)
+	if i/groupSize == len(x.minExpiry) {
+		x.minExpiry = append(x.minExpiry, never)
 	}
 	x.fit()
 	return i
@@ -176,18 +180,18 @@ func (x *index) remove(i int) {
 	if last := x.len() - 1; i != last {
 		*x.link(x.at(last).hash) = uint32(i + 1)
 		*e = *x.at(last)
-		x.schedule(i)
+		x.trackExpiry(i)
 	}
 	x.entries.Pop()
-	x.soonest = x.soonest[:(x.len()+groupSize-1)/groupSize]
+	x.minExpiry = x.minExpiry[:(x.len()+groupSize-1)/groupSize]
 	x.fit()
 }
 
 func (x *index) fit() { x.buckets.Fit(x.len()*3/4+1, x) }
 
-// schedule takes note of the i-th entry's expiry.
-func (x *index) schedule(i int) {
+// trackExpiry lowers the minExpiry of the i-th entry's group to that entry's expiry.
+func (x *index) trackExpiry(i int) {
 	if expiry := x.at(i).expiry; expiry != 0 {
-		x.soonest[i/groupSize] = min(x.soonest[i/groupSize], expiry)
+		x.minExpiry[i/groupSize] = min(x.minExpiry[i/groupSize], expiry)
 	}
 }

@@ -1,12 +1,3 @@
-// Package recordlog keeps the descriptors of one space in an append-only log of
-// region files, with an index in memory.
-//
-// The last record of a key's hash wins, and a tombstone says that there is none.
-// Records leave from the old end only, by the rise of a durable floor, so that
-// their going uncovers nothing.
-//
-// Locate, Use, Append, Invalidate and the getters never wait for I/O. Other
-// calls take as long as the disk does. All are safe for concurrent use.
 package recordlog
 
 import (
@@ -22,6 +13,7 @@ import (
 )
 
 const (
+	// maxBuffer is the size at which the write buffer of a large log is full.
 	maxBuffer = 256 << 10
 	// tombstoneRoom is what tombstones may add to a full buffer.
 	tombstoneRoom = 64 << 10
@@ -34,19 +26,20 @@ type Config struct {
 	Tag        uint64 // tells the logs in Dir apart
 	Arena      *arena.Arena
 	Account    *accounting.Account
-	Order      *order.Order // which has no records yet
-	RegionSize int64
+	Order      *order.Order // must have no records yet
+	RegionSize int64        // the cost at which a region is sealed
 }
 
 // CopyRoom is the part of the disk budget that only Retire may use: enough to
 // copy a whole region before its file goes.
 func (c *Config) CopyRoom() int64 { return c.RegionSize + wire.BlockSize + 4*regionOverhead }
 
-// Spare is the part of the disk budget that new data must leave free, for
-// copies and for tombstones.
-func (c *Config) Spare() int64 { return c.CopyRoom() + c.RegionSize/4 }
+// Headroom is the part of the disk budget that new data must leave free, for the copies
+// that Retire makes and for tombstones.
+func (c *Config) Headroom() int64 { return c.CopyRoom() + c.RegionSize/4 }
 
-// Ticket numbers an invalidation.
+// Ticket numbers an invalidation. It is covered once its tombstone has reached the
+// operating system, so that it survives the death of the process.
 type Ticket uint64
 
 // Loc is where a record is.
@@ -64,53 +57,54 @@ type batch struct {
 	data       []byte
 	cost       int64
 	tombstones int
-	ticket     Ticket  // the highest that writing it covers
-	region     *region // once chosen; a retry goes to the same place
+	ticket     Ticket  // the highest ticket that is covered once the batch is written
+	region     *region // set at the first try, so that a retry writes to the same place
 }
 
-// Log is an open log. Its locks are taken in the order of their fields.
+// Log is an open log. Each lock guards the fields that follow it.
 type Log struct {
 	Config
 	covered atomic.Uint64 // every Ticket up to it has reached the system
 
-	retireMu  sync.Mutex
-	abandoned bool // a Retire has failed, and may have left entries leaving
+	retireMu     sync.Mutex
+	retireFailed bool // some entries may be stuck in the state evicting
 
 	syncMu   sync.Mutex
 	head     head
 	headFile vfs.File
-	// doubtful says that a sync has failed, so the system may take pages after the
-	// synced position for clean although the disk lacks them.
-	doubtful bool
-	named    int64 // regions that start before it have durable names
+	// syncFailed says that the last sync failed. The operating system may then treat pages
+	// after the synced position as clean, although the disk lacks them.
+	syncFailed    bool
+	namesSyncedTo int64 // regions that start before it have durable directory entries
 
-	writeMu sync.Mutex
+	writeMu sync.Mutex // lets one batch be written at a time
 
-	// mu guards the rest, and is never held across I/O. It is the Order's.
+	// mu guards the rest, and is never held across I/O. It is the Order's lock, so that a
+	// lookup and its effect on eviction take one lock and not two.
 	mu      *sync.Mutex
 	salt    salt // changes only with every lock held
 	index   index
 	regions []*region
-	active  *region // the last region, unless it is sealed
-	open    []*region
+	active  *region   // the last region, unless it is sealed
+	open    []*region // the regions whose files are open, in the order of opening
 
-	// floor <= synced <= written <= tail. flying holds the records from written
-	// on, and filling those after them.
+	// floor <= synced <= written <= tail. The batch that is being written starts at
+	// written, and the one that is filling follows it.
 	floor, synced, written, tail int64
-	flying, filling              batch
+	writing, filling             batch
 
-	issued, durable Ticket
-	buriedTo        int64 // no written tombstone lies beyond it
-	owed            int   // entries in that state
-	owedCursor      int
-	dueCursor       int
-	records         int   // live ones
-	liveCost        int64 // of the live records
-	cost            int64 // all that the log has taken from the disk budget
-	copied          int64 // the cost of all the records that Retire has kept
-	appended        int64 // and of those that Append has taken
+	issued, durable Ticket // the last ticket given out, and the last one synced
+	tombstonesEnd   int64  // no written tombstone lies beyond it
+	deferred        int    // entries in the state tombstoneDeferred
+	deferredCursor  int    // where bufferDeferred goes on
+	dueCursor       int    // where findDue goes on
+	records         int    // live ones
+	liveCost        int64  // of the live records
+	cost            int64  // all that the log has taken from the disk budget
+	copied          int64  // the cost of all the records that Retire has kept
+	appended        int64  // the cost of all the records that Append has taken
 	maxVersion      uint64
-	idleAt          int64 // tail at the last Rest
+	idleAt          int64 // tail at the last FreeIdleBuffers
 	broken          error // a failed sync, after which the files cannot be trusted
 }
 
@@ -131,21 +125,21 @@ func (l *Log) bufferSize() int { return int(min(l.RegionSize/4, maxBuffer)) }
 
 // Stats is a snapshot of a log.
 type Stats struct {
-	Records          int
-	IndexBlocks      int
-	Live             int64 // the cost of the live records
-	Garbage          int64 // what compaction would free
-	Cost             int64
-	Spent            order.Totals // of the live records that the policy has given up
-	Appended, Copied int64        // costs since the start
-	Floor, Tail      int64        // the positions at which it begins and ends
-	MaxVersion       uint64
-	BufferFull       bool
-	Unwritten        bool
-	Unsynced         bool
-	Burying          bool // some tombstone has not reached the system
-	Exposed          bool // a power cut could undo an invalidation that is Covered
-	Broken           error
+	Records             int
+	IndexBlocks         int
+	Live                int64 // the cost of the live records
+	Garbage             int64 // what compaction would free
+	Cost                int64
+	Evictable           order.Totals // of the live records that the policy has given up
+	Appended, Copied    int64        // costs since the start
+	Floor, Tail         int64        // the positions at which the log begins and ends
+	MaxVersion          uint64
+	BufferFull          bool
+	Unwritten           bool
+	Unsynced            bool
+	UnwrittenTombstones bool  // some tombstone has not reached the system
+	UnsyncedAcks        bool  // a power cut could undo an invalidation that is Covered
+	Broken              error // not nil if the log is unusable until Reset
 }
 
 // Stats returns the present figures.
@@ -155,15 +149,15 @@ func (l *Log) Stats() Stats {
 	s := Stats{
 		Records: l.records, IndexBlocks: l.index.entries.Blocks() + l.index.buckets.Blocks(),
 		Live: l.liveCost, Cost: l.cost, MaxVersion: l.maxVersion, Broken: l.broken, Floor: l.floor, Tail: l.tail,
-		Garbage:    l.cost - l.liveCost - (l.liveCost/l.RegionSize*2+2)*regionOverhead,
-		BufferFull: len(l.filling.data) >= l.bufferSize(),
-		Unwritten:  l.written < l.tail || l.owed > 0,
-		Unsynced:   l.synced < l.tail || l.owed > 0,
-		Burying:    l.owed+l.flying.tombstones+l.filling.tombstones > 0,
-		Exposed:    l.synced < l.written && l.Covered(l.durable+1),
+		Garbage:             l.cost - l.liveCost - (l.liveCost/l.RegionSize*2+2)*regionOverhead,
+		BufferFull:          len(l.filling.data) >= l.bufferSize(),
+		Unwritten:           l.written < l.tail || l.deferred > 0,
+		Unsynced:            l.synced < l.tail || l.deferred > 0,
+		UnwrittenTombstones: l.deferred+l.writing.tombstones+l.filling.tombstones > 0,
+		UnsyncedAcks:        l.synced < l.written && l.Covered(l.durable+1),
 	}
 	kept := l.index.ranks.Kept()
-	s.Spent = order.Totals{Count: l.records - kept.Count, Weight: l.liveCost - kept.Weight}
+	s.Evictable = order.Totals{Count: l.records - kept.Count, Weight: l.liveCost - kept.Weight}
 	s.Appended, s.Copied = l.appended, l.copied
 	return s
 }
@@ -178,7 +172,7 @@ func (l *Log) Locate(hash uint64) (Loc, bool) {
 	return Loc{}, false
 }
 
-// Prefetch prepares for calls about up to maxPrefetch hashes.
+// Prefetch loads the index entries of up to maxPrefetch hashes into the CPU's cache.
 func (l *Log) Prefetch(hashes []uint64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -206,7 +200,7 @@ func (l *Log) Append(hash uint64, key []byte, version uint64, expiryMs int64, de
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.index.closed || len(l.filling.data) >= l.bufferSize() || !l.Account.Disk.Take(recordCost(sum.size), l.Spare()) {
+	if l.index.closed || len(l.filling.data) >= l.bufferSize() || !l.Account.Disk.Take(recordCost(sum.size), l.Headroom()) {
 		return false
 	}
 	e, i := l.index.find(hash)
@@ -220,14 +214,15 @@ func (l *Log) Append(hash uint64, key []byte, version uint64, expiryMs int64, de
 	at := len(l.filling.data)
 	l.filling.data = appendBody(appendHeader(l.filling.data, sum), version, key, descriptor)
 	sealBody(l.filling.data[at:])
-	l.point(i, l.push(at), sum)
+	l.setLive(i, l.assignPosition(at), sum)
 	l.appended += recordCost(sum.size)
 	l.maxVersion = max(l.maxVersion, version)
 	return true
 }
 
-// Invalidate kills the record of hash. A ticket of 0 says that no record of hash
-// can come back after the process dies. Any other must be Covered first.
+// Invalidate takes the record of hash out of service at once, and reports whether there was
+// one. A ticket of 0 says that no record of hash can come back after the process dies.
+// Otherwise that holds only once the ticket is Covered, which takes a Flush.
 func (l *Log) Invalidate(hash uint64) (existed bool, t Ticket) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -237,7 +232,7 @@ func (l *Log) Invalidate(hash uint64) (existed bool, t Ticket) {
 	}
 	if e != nil {
 		existed = e.live()
-		l.kill(i)
+		l.addTombstone(i)
 	}
 	l.issued++
 	return existed, l.issued
@@ -246,18 +241,18 @@ func (l *Log) Invalidate(hash uint64) (existed bool, t Ticket) {
 // Covered reports whether the tombstones up to t have reached the system.
 func (l *Log) Covered(t Ticket) bool { return uint64(t) <= l.covered.Load() }
 
-// Rest frees the buffers if nothing was appended since the last call.
-func (l *Log) Rest() {
+// FreeIdleBuffers frees the buffers if nothing was appended since the last call.
+func (l *Log) FreeIdleBuffers() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.idleAt == l.tail && l.written == l.tail {
-		l.flying.data, l.filling.data = nil, nil
+		l.writing.data, l.filling.data = nil, nil
 	}
 	l.idleAt = l.tail
 }
 
-// Present returns an error if the log's head file is not there.
-func (l *Log) Present() error {
+// StatHead returns an error if the log's head file is not there.
+func (l *Log) StatHead() error {
 	_, err := l.FS.Stat(l.headPath())
 	return err
 }
@@ -271,7 +266,7 @@ func (l *Log) CloseIndex() {
 	l.index.close()
 }
 
-// CloseFiles ends the use of a log on which no call is running. It writes nothing.
+// CloseFiles closes the log's files, and writes nothing. No other call may be running.
 func (l *Log) CloseFiles() error {
 	l.mu.Lock()
 	l.active = nil

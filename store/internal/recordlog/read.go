@@ -34,18 +34,20 @@ func (l *Log) Read(loc Loc, buf []byte) (Record, error) {
 		return Record{}, accounting.ErrGone
 	}
 	var n int
+	// A record that is not written yet has no region, and is copied from its batch.
 	r, salt := l.regionAt(loc.pos), l.salt
-	if at := int(loc.pos - l.written); at >= len(l.flying.data) {
-		n = copy(buf, l.filling.data[at-len(l.flying.data):])
+	if at := int(loc.pos - l.written); at >= len(l.writing.data) {
+		n = copy(buf, l.filling.data[at-len(l.writing.data):])
 	} else if at >= 0 {
-		n = copy(buf, l.flying.data[at:])
+		n = copy(buf, l.writing.data[at:])
 	}
 	l.mu.Unlock()
 
 	var err error
 	if r != nil {
-		err = l.use(r, func(f vfs.File) (err error) {
-			if n, err = f.ReadAt(buf, r.offset(loc.pos)); errors.Is(err, io.EOF) {
+		err = l.withFile(r, func(f vfs.File) (err error) {
+			n, err = f.ReadAt(buf, r.offset(loc.pos))
+			if errors.Is(err, io.EOF) {
 				return nil // loc.size may be more than the record's
 			}
 			return err
@@ -59,7 +61,8 @@ func (l *Log) Read(loc Loc, buf []byte) (Record, error) {
 	}
 	var b body
 	sum, ok := salt.parseHeader(buf[:n], loc.pos)
-	if ok = ok && sum.hash == loc.hash && sum.size <= n; ok {
+	ok = ok && sum.hash == loc.hash && sum.size <= n
+	if ok {
 		b, ok = parseBody(buf[:sum.size])
 	}
 	if ok {
@@ -72,17 +75,18 @@ func (l *Log) Read(loc Loc, buf []byte) (Record, error) {
 	return Record{}, accounting.ErrGone
 }
 
-// drop kills the record at loc, if it is still live. It gets a tombstone, for a
-// clock may go back and a disk may read tomorrow what it could not today.
+// drop removes the record at loc, if it is still live. An expired or corrupt record needs a
+// tombstone too: the clock may go back, and a later read may succeed.
 func (l *Log) drop(loc Loc, key []byte, why accounting.Reason) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if e, i := l.entryAt(loc.hash, loc.pos); e != nil && e.live() {
-		l.kill(i)
+		l.addTombstone(i)
 		l.report(loc.hash, key, why)
 	}
 }
 
+// report tells the account of a dropped record. It leaves out a damaged key.
 func (l *Log) report(hash uint64, key []byte, why accounting.Reason) {
 	if why == accounting.Corrupt && wire.KeyPoint(key) != hash {
 		key = nil
@@ -139,6 +143,7 @@ func (l *Log) Next(c *Cursor) (records []Record, err error) {
 	return records, nil
 }
 
+// nextInFile is a step of the first part of a walk, which reads the files in order.
 func (l *Log) nextInFile(c *Cursor) (records []Record, err error) {
 	l.mu.Lock()
 	c.pos = max(c.pos, l.floor)
@@ -156,8 +161,8 @@ func (l *Log) nextInFile(c *Cursor) (records []Record, err error) {
 					break
 				}
 				if loc, ok := l.Locate(sum.hash); ok && loc.pos == pos {
-					b, sound := parseBody(bytes.Clone(s.bytes(pos, sum.size)))
-					if !sound {
+					b, intact := parseBody(bytes.Clone(s.bytes(pos, sum.size)))
+					if !intact {
 						break
 					}
 					records = append(records, newRecord(loc, sum, b))
@@ -173,8 +178,8 @@ func (l *Log) nextInFile(c *Cursor) (records []Record, err error) {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	// Read may still find what the file's name no longer leads to, so past any
-	// damage the walk goes by the index.
+	// No progress means damage or a deleted file. Read may still serve the records from an
+	// open file, so the walk finds the rest through the index.
 	if c.pos == from && l.floor <= from {
 		c.end = min(c.end, from)
 	}

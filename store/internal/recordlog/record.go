@@ -32,7 +32,8 @@ func checksum(seed uint32, b []byte) uint32 {
 	return crc32.Update(seed, crc32.MakeTable(crc32.Castagnoli), b)
 }
 
-// salt is drawn at random for each log.
+// salt is drawn at random for each log, so that another log's records never pass for its
+// own.
 type salt uint64
 
 func (s salt) at(pos int64) uint32 {
@@ -66,7 +67,7 @@ func expirySecond(ms int64) uint32 {
 	return uint32(min(max((ms-1)/1000+1, 1), math.MaxUint32))
 }
 
-// appendHeader leaves the sums to sealBody and sealHeader.
+// appendHeader appends a header whose checksums sealBody and sealHeader fill in later.
 func appendHeader(b []byte, s summary) []byte {
 	return s.append(binary.BigEndian.AppendUint64(b, 0))
 }
@@ -102,8 +103,8 @@ type body struct {
 	key, descriptor []byte
 }
 
-// parseBody takes a whole record. If only the sum is wrong, it still says what
-// the record seems to hold.
+// parseBody takes a whole record, with its header. If only the checksum is wrong, it still
+// returns the body, so that the caller can report which key was lost.
 func parseBody(record []byte) (b body, ok bool) {
 	if len(record) < keyOffset {
 		return b, false

@@ -11,12 +11,16 @@ import (
 	"github.com/elcache/elcache/store/internal/vfs"
 )
 
-// Open recovers the log, or starts one. It describes the damage that it found.
+// Open recovers the log, or starts a new one, and describes the damage that it found.
 // Records that the index budget has no room for are evicted, oldest first.
-// reached hears of the stamp of each region, before the order gets its records.
+//
+// Unless reached is nil, Open calls it with each region's modification time before it adds
+// that region's records to the order. The caller can then add the chunks of the same age,
+// so that records and chunks are interleaved as they were used.
 func Open(c Config, reached func(stamp int64)) (l *Log, damage []string, err error) {
 	p := replay{Log: newLog(c), reached: reached}
-	switch err = p.run(); {
+	err = p.run()
+	switch {
 	case err == nil && p.headCopies > 0:
 		err = p.repair()
 	case err == nil:
@@ -41,7 +45,7 @@ type replay struct {
 	*Log
 	reached    func(stamp int64) // may be nil
 	headCopies int
-	torn       bool
+	torn       bool            // the replay has passed a torn write
 	sizes      map[int64]int64 // of the regions' files, by their start
 	damage     []string
 }
@@ -63,7 +67,8 @@ func (p *replay) run() error {
 	if err != nil && !vfs.IsMissing(err) {
 		return err
 	}
-	if p.head, p.headCopies = parseHead(data); p.headCopies == 0 {
+	p.head, p.headCopies = parseHead(data)
+	if p.headCopies == 0 {
 		if len(files) > 0 {
 			p.damaged("%s is missing or damaged: its log is discarded", p.headPath())
 		}
@@ -81,9 +86,9 @@ func (p *replay) run() error {
 		}
 	}
 	if p.tail < p.head.synced {
-		p.gap(p.head.synced)
+		p.handleGap(p.head.synced)
 	}
-	p.written, p.buriedTo, p.synced = p.tail, p.tail, max(p.head.synced, p.floor)
+	p.written, p.tombstonesEnd, p.synced = p.tail, p.tail, max(p.head.synced, p.floor)
 	return nil
 }
 
@@ -104,10 +109,11 @@ func (p *replay) region(file File, limit int64) error {
 	}
 	return p.scan(p.salt, r.start, max(r.start, p.tail), r.start+info.Size-regionHeader, func(s *scanner) error {
 		var count int64
-		// A footer has no versions, so it serves only where the head's highest does.
+		// A footer has no versions. It can replace a scan only for synced records, whose
+		// highest version is in the head.
 		if f, ok := s.findFooter(); ok && f.end <= min(limit, p.head.synced) {
 			s.walkFooter(f, func(pos int64, sum summary) { p.record(r, pos, sum, nil) })
-			r.summarized, count = r.end == f.end, int64(f.count)
+			r.footerDone, count = r.end == f.end, int64(f.count)
 		} else {
 			s.end = min(s.end, limit)
 			for pos, sum, ok := s.next(); ok; pos, sum, ok = s.next() {
@@ -120,14 +126,14 @@ func (p *replay) region(file File, limit int64) error {
 	})
 }
 
-// record applies one record. s is nil if a footer vouches for it. The body of a
-// synced record is left for Read to check.
+// record applies one record to the index. s is nil if the record comes from a footer. The
+// body of a synced record is not checked here, but when Read is asked for it.
 func (p *replay) record(r *region, pos int64, sum summary, s *scanner) {
 	if pos < p.tail {
 		return
 	}
 	if pos > p.tail {
-		p.gap(pos)
+		p.handleGap(pos)
 	}
 	if s != nil && pos >= p.head.synced && !sum.tombstone() && !p.torn {
 		if b, ok := parseBody(s.bytes(pos, sum.size)); ok {
@@ -138,9 +144,10 @@ func (p *replay) record(r *region, pos int64, sum summary, s *scanner) {
 	}
 	e, i := p.index.find(sum.hash)
 	if p.torn {
-		// Past the tear only tombstones count. They are written again.
+		// After a torn write only tombstones count, since they may have been acknowledged.
+		// The file is cut at the tear, so they must be written again.
 		if e != nil && sum.tombstone() {
-			p.setDead(i, owed)
+			p.setDead(i, tombstoneDeferred)
 		}
 		return
 	}
@@ -149,17 +156,17 @@ func (p *replay) record(r *region, pos int64, sum summary, s *scanner) {
 	switch {
 	case !sum.tombstone():
 		if e == nil {
-			p.takeEntry(pos)
+			p.reserveEntry(pos)
 			i = p.index.add(sum.hash)
 		}
-		p.point(i, pos, sum)
+		p.setLive(i, pos, sum)
 	case e != nil:
 		p.remove(i)
 	}
 }
 
-// gap deals with missing records from the tail up to next.
-func (p *replay) gap(next int64) {
+// handleGap deals with records that are missing between the tail and next.
+func (p *replay) handleGap(next int64) {
 	if p.tail >= p.head.synced {
 		p.torn = true
 		return
@@ -169,8 +176,9 @@ func (p *replay) gap(next int64) {
 	p.floor, p.tail = next, next
 }
 
-// takeEntry finds room in the index for the record at pos.
-func (p *replay) takeEntry(pos int64) {
+// reserveEntry reserves index memory for the record at pos. While there is none, it evicts
+// the oldest 16th of the log.
+func (p *replay) reserveEntry(pos int64) {
 	for !p.Account.Index.Fits(EntryCost) && p.index.len() > 0 {
 		// The floor must be where a record begins.
 		cut, floor := p.floor+(pos-p.floor)/16+1, pos
@@ -189,11 +197,12 @@ func (p *replay) takeEntry(pos int64) {
 
 // repair makes the files agree with what run concluded.
 func (p *replay) repair() (err error) {
-	if p.headFile, err = p.FS.Open(p.headPath(), vfs.Write); err != nil {
+	p.headFile, err = p.FS.Open(p.headPath(), vfs.Write)
+	if err != nil {
 		return err
 	}
 	found := p.regions
-	p.regions = slices.DeleteFunc(slices.Clone(found), p.void)
+	p.regions = slices.DeleteFunc(slices.Clone(found), p.isObsolete)
 	h := p.head
 	h.floor, h.synced = p.floor, p.synced
 	// A process that was killed may have left the head, or a floor in it, unsynced.
@@ -202,9 +211,9 @@ func (p *replay) repair() (err error) {
 	}
 	for _, r := range found {
 		switch name := p.regionPath(r.start); {
-		case p.void(r):
+		case p.isObsolete(r):
 			err = vfs.Discard(p.FS, name)
-		case !r.summarized && p.sizes[r.start] > r.offset(r.end):
+		case !r.footerDone && p.sizes[r.start] > r.offset(r.end):
 			err = vfs.With(p.FS, name, vfs.Write, func(f vfs.File) error {
 				return errors.Join(f.Truncate(r.offset(r.end)), f.Sync())
 			})
@@ -221,10 +230,11 @@ func (p *replay) repair() (err error) {
 	return p.FS.SyncDir(p.Dir)
 }
 
-func (p *replay) void(r *region) bool { return r.end <= max(r.start, p.floor) }
+// isObsolete reports whether r has no record at or above the floor.
+func (p *replay) isObsolete(r *region) bool { return r.end <= max(r.start, p.floor) }
 
-// Reset durably empties the log, which also mends a broken one. The caller keeps
-// Append away meanwhile.
+// Reset durably empties the log, which also makes a broken one usable again. The caller
+// must prevent calls of Append meanwhile.
 func (l *Log) Reset() error {
 	l.retireMu.Lock()
 	defer l.retireMu.Unlock()
@@ -245,7 +255,7 @@ func (l *Log) Reset() error {
 	}
 	l.clearIndex()
 	l.Account.Disk.Add(-l.cost)
-	l.regions, l.cost, l.flying, l.filling = nil, 0, batch{}, batch{}
+	l.regions, l.cost, l.writing, l.filling = nil, 0, batch{}, batch{}
 	// Positions go on rising, so that no Loc from before finds a new record.
 	l.floor, l.synced, l.written, l.salt = l.tail, l.tail, l.tail, salt(rand.Uint64())
 	l.covered.Store(uint64(l.issued))
@@ -264,7 +274,7 @@ func (l *Log) Reset() error {
 		return err
 	}
 	l.mu.Lock()
-	l.broken, l.doubtful = nil, false
+	l.broken, l.syncFailed = nil, false
 	l.mu.Unlock()
 	return nil
 }

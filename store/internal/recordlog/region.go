@@ -20,22 +20,22 @@ const (
 	regionMagic  = "ELCR\x00\x01\x00\x00"
 	regionHeader = 16
 
-	// regionOverhead pays for the header, the end of the footer, rounding, a
-	// block of the filesystem's own and the directory entry.
+	// regionOverhead is charged for each region. It covers the header, the footer's
+	// trailer, rounding to a page, a block of filesystem metadata and the directory entry.
 	regionOverhead = 2 * vfs.PageSize
 
 	maxOpenRegions = 32
 )
 
-// region's fields are guarded by Log.mu.
+// region is one file of the log. Its fields are guarded by Log.mu.
 type region struct {
 	start, end int64
 	cost       int64 // taken from the disk budget
-	summarized bool  // it has a footer, or is too damaged to get one
+	footerDone bool  // it has a footer, or is too damaged to get one
 	removed    bool
 
 	file  vfs.File // nil while closed
-	users int
+	users int      // pins on file
 }
 
 func (r *region) offset(pos int64) int64 { return regionHeader + pos - r.start }
@@ -70,7 +70,7 @@ func List(fsys vfs.FS, dir string) ([]File, error) {
 		stem, _, _ := strings.Cut(name, ".")
 		tag, start, isRegion := strings.Cut(stem, "-")
 		f, c := File{Name: filepath.Join(dir, name), Head: !isRegion}, Config{Dir: dir}
-		// A name that does not parse does not come out the same either.
+		// Parse errors need no check: such a name differs from the one rebuilt below.
 		f.Tag, _ = strconv.ParseUint(tag, 16, 64)
 		first, _ := strconv.ParseUint(start, 16, 62)
 		c.Tag, f.start = f.Tag, int64(first)
@@ -114,8 +114,8 @@ func (l *Log) regionAt(pos int64) *region {
 	return l.regions[i]
 }
 
-// acquire returns r's file, which stays open until release.
-func (l *Log) acquire(r *region) (vfs.File, error) {
+// pinFile returns r's file, which it opens if need be, and keeps it open until unpinFile.
+func (l *Log) pinFile(r *region) (vfs.File, error) {
 	l.mu.Lock()
 	f := r.file
 	r.users++
@@ -125,7 +125,7 @@ func (l *Log) acquire(r *region) (vfs.File, error) {
 	}
 	f, err := l.FS.Open(l.regionPath(r.start), vfs.Write|vfs.Random)
 	if err != nil {
-		return nil, errors.Join(err, l.release(r))
+		return nil, errors.Join(err, l.unpinFile(r))
 	}
 	l.mu.Lock()
 	first := r.file
@@ -137,12 +137,12 @@ func (l *Log) acquire(r *region) (vfs.File, error) {
 		return f, nil
 	}
 	if err := f.Close(); err != nil {
-		return nil, errors.Join(err, l.release(r))
+		return nil, errors.Join(err, l.unpinFile(r))
 	}
 	return first, nil
 }
 
-func (l *Log) release(r *region) error {
+func (l *Log) unpinFile(r *region) error {
 	l.mu.Lock()
 	r.users--
 	surplus := r.removed || len(l.open) > maxOpenRegions
@@ -153,8 +153,8 @@ func (l *Log) release(r *region) error {
 	return nil
 }
 
-// closeIdle closes the unused files of removed regions, and of those opened
-// first, down to keep.
+// closeIdle closes the unpinned files of removed regions. If more than keep files are open,
+// it also closes the unpinned ones that were opened first.
 func (l *Log) closeIdle(keep int) (err error) {
 	var idle []vfs.File
 	l.mu.Lock()
@@ -174,11 +174,11 @@ func (l *Log) closeIdle(keep int) (err error) {
 	return err
 }
 
-// use calls op with r's file.
-func (l *Log) use(r *region, op func(vfs.File) error) error {
-	f, err := l.acquire(r)
+// withFile calls op with r's file.
+func (l *Log) withFile(r *region, op func(vfs.File) error) error {
+	f, err := l.pinFile(r)
 	if err != nil {
 		return err
 	}
-	return errors.Join(op(f), l.release(r))
+	return errors.Join(op(f), l.unpinFile(r))
 }

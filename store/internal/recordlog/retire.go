@@ -14,11 +14,13 @@ const maxVictims = 16 << 10
 // Plan says which live records Retire copies to the end of the log. It evicts
 // the others.
 type Plan struct {
-	// KeepAll makes it a compaction.
+	// KeepAll keeps every live record, which makes the call a compaction.
 	KeepAll bool
-	// KeepUnspent keeps the records that the policy has not given up.
-	KeepUnspent bool
-	// Needed, if not nil, hands the policy back those for which it returns true.
+	// KeepWanted keeps the records that the policy has not given up.
+	KeepWanted bool
+	// Needed, if not nil, is asked about each record that the policy has given up. If it
+	// returns true, the record is kept and goes back to the policy. It is called without
+	// Log.mu, so it may take locks that come before that one.
 	Needed func(descriptor []byte) bool
 	// Victims, if not 0, ends the step after that many evictions.
 	Victims int
@@ -28,16 +30,17 @@ type Plan struct {
 type retirement struct {
 	*Log
 	Plan
-	hashes   []uint64 // of the entries to forget once the floor is above them
-	keyBytes int
-	damaged  bool // some entries may point at records that the scan did not see
+	hashes   []uint64 // of the entries to remove once the floor is above them
+	keyBytes int      // about the memory that the reports of evicted keys take
+	damaged  bool     // some entries may point at records that the scan did not see
 }
 
-// Retire raises the floor through the oldest region, or a bounded part of it,
-// and removes the region when the floor has passed it.
+// Retire frees room at the old end of the log. It copies the records that plan keeps from
+// the oldest region to the tail, evicts the others, and raises the floor. One call may
+// cover only a part of the region. The file is removed when the floor has passed it.
 //
-// The order is what keeps a crash harmless: copies are synced, then the floor
-// is, and only then do entries and files go.
+// The order of the steps keeps a crash harmless: first the copies are synced, then the
+// floor is, and only then are entries and files removed.
 func (l *Log) Retire(plan Plan) error {
 	l.retireMu.Lock()
 	defer l.retireMu.Unlock()
@@ -59,41 +62,43 @@ func (l *Log) Retire(plan Plan) error {
 	t := retirement{Log: l, Plan: plan}
 	if !empty && from < floor {
 		var err error
-		if floor, err = t.sift(r, from); err != nil {
-			l.abandoned = true
+		floor, err = t.processRegion(r, from)
+		if err != nil {
+			l.retireFailed = true
 			return err
 		}
 	}
 	if err := l.raiseFloor(floor); err != nil {
-		l.abandoned = true
+		l.retireFailed = true
 		return err
 	}
-	t.forget(floor)
+	t.removeEvicted(floor)
 	if floor < r.end {
 		return nil
 	}
 	return l.removeOldest()
 }
 
-// Disown waits for a Retire that is running, and owes a tombstone to each record that
-// a failed one meant to evict. No walk meets those, yet a start would find them.
-func (l *Log) Disown() {
+// TombstoneEvicted waits for a running Retire, and then schedules a tombstone for each
+// record that a failed Retire meant to evict. Such a record is dead in the index, so a walk
+// skips it. But the floor has not passed it, so a restart would bring it back.
+func (l *Log) TombstoneEvicted() {
 	l.retireMu.Lock()
 	defer l.retireMu.Unlock()
-	for cursor := math.MaxInt; l.abandoned && cursor > 0; {
+	for cursor := math.MaxInt; l.retireFailed && cursor > 0; {
 		l.mu.Lock()
 		cursor = l.sweep(cursor, func(e *entry, i int) {
-			if e.state() == leaving {
-				l.setDead(i, owed)
+			if e.state() == evicting {
+				l.setDead(i, tombstoneDeferred)
 			}
 		})
 		l.mu.Unlock()
 	}
-	l.abandoned = false
+	l.retireFailed = false
 }
 
-// sift copies or dooms the live records of r, and returns how far it got.
-func (t *retirement) sift(r *region, from int64) (floor int64, err error) {
+// processRegion copies or evicts the live records of r, and returns how far it got.
+func (t *retirement) processRegion(r *region, from int64) (floor int64, err error) {
 	limit := maxVictims
 	if t.Victims > 0 {
 		limit = min(limit, t.Victims)
@@ -109,11 +114,13 @@ func (t *retirement) sift(r *region, from int64) (floor int64, err error) {
 				t.Prefetch(hashes)
 			}
 			pos, sum, ok := s.next()
-			if t.damaged = t.damaged || !ok || pos != floor; !ok {
+			t.damaged = t.damaged || !ok || pos != floor
+			if !ok {
 				floor = r.end
 				break
 			}
-			if floor = s.pos; !sum.tombstone() && t.judge(s, pos, sum) {
+			floor = s.pos
+			if !sum.tombstone() && t.copyOrEvict(s, pos, sum) {
 				writeErr = t.writeOut(false)
 			}
 		}
@@ -125,18 +132,19 @@ func (t *retirement) sift(r *region, from int64) (floor int64, err error) {
 	return floor, errors.Join(err, writeErr)
 }
 
-// judge deals with one record, and reports whether the buffer is full.
-func (t *retirement) judge(s *scanner, pos int64, sum summary) (full bool) {
+// copyOrEvict applies the plan to one record, and reports whether the write buffer is full.
+// It releases the lock to call Needed, so it has to look the entry up twice.
+func (t *retirement) copyOrEvict(s *scanner, pos int64, sum summary) (full bool) {
 	t.mu.Lock()
 	e, i := t.entryAt(sum.hash, pos)
-	spent := e != nil && t.index.ranks.Spent(i)
+	evictable := e != nil && t.index.ranks.Evictable(i)
 	t.mu.Unlock()
 	if e == nil {
 		return false
 	}
 	record := s.bytes(pos, sum.size)
-	b, sound := parseBody(record)
-	needed := sound && spent && t.Needed != nil && t.Needed(b.descriptor)
+	b, intact := parseBody(record)
+	needed := intact && evictable && t.Needed != nil && t.Needed(b.descriptor)
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -144,32 +152,34 @@ func (t *retirement) judge(s *scanner, pos int64, sum summary) (full bool) {
 	if e == nil {
 		return false
 	}
-	spent = t.index.ranks.Spent(i)
-	keep := sound && e.live() && (needed || t.KeepAll || (t.KeepUnspent && !spent))
+	evictable = t.index.ranks.Evictable(i)
+	keep := intact && e.live() && (needed || t.KeepAll || (t.KeepWanted && !evictable))
 	if keep && t.Account.Disk.Take(recordCost(sum.size), 0) {
 		at := len(t.filling.data)
 		t.filling.data = append(t.filling.data, record...)
-		e.place = place(t.push(at), sum.size, live)
+		e.place = place(t.assignPosition(at), sum.size, live)
 		t.copied += recordCost(sum.size)
-		if needed && spent {
+		if needed && evictable {
 			t.index.ranks.Admit(i)
 		}
 		return len(t.filling.data) >= t.bufferSize()
 	}
 	t.hashes = append(t.hashes, sum.hash)
 	if e.live() {
-		t.setDead(i, leaving)
+		t.setDead(i, evicting)
 		why := accounting.Evicted
-		if !sound {
+		if !intact {
 			why = accounting.Corrupt
 		}
-		if t.report(sum.hash, b.key, why); t.Account.Reporting {
+		t.report(sum.hash, b.key, why)
+		if t.Account.Reporting {
 			t.keyBytes += len(b.key) + 48
 		}
 	}
 	return false
 }
 
+// raiseFloor makes the copies durable, and then the new floor.
 func (l *Log) raiseFloor(floor int64) error {
 	if err := l.writeOut(false); err != nil {
 		return err
@@ -184,8 +194,8 @@ func (l *Log) raiseFloor(floor int64) error {
 	return l.writeHead(h, true)
 }
 
-// forget removes the entries that point below the durable floor.
-func (t *retirement) forget(floor int64) {
+// removeEvicted removes the entries that point below the durable floor.
+func (t *retirement) removeEvicted(floor int64) {
 	for _, hash := range t.hashes {
 		t.mu.Lock()
 		if e, i := t.index.find(hash); e != nil && e.pos(t.tail) < floor {

@@ -59,15 +59,16 @@ func (s *scanner) bytes(pos int64, n int) []byte {
 	return s.window[pos-s.windowAt:][:n]
 }
 
-// next returns the next record that has a valid header and ends in time. It
-// passes over anything else, which shows as a jump in positions.
+// next returns the next record that has a valid header and ends within the scan. It skips
+// anything else a byte at a time, which the caller sees as a jump in positions.
 func (s *scanner) next() (pos int64, sum summary, ok bool) {
 	for ; ; s.pos++ {
 		b := s.bytes(s.pos, headerSize)
 		if b == nil {
 			return 0, summary{}, false
 		}
-		if sum, ok = s.salt.parseHeader(b, s.pos); ok && s.pos+int64(sum.size) <= s.end {
+		sum, ok = s.salt.parseHeader(b, s.pos)
+		if ok && s.pos+int64(sum.size) <= s.end {
 			pos, s.pos = s.pos, s.pos+int64(sum.size)
 			return pos, sum, true
 		}
@@ -82,7 +83,8 @@ func (s *scanner) upcoming(dst []uint64) (_ []uint64, end int64) {
 		if !ok {
 			break
 		}
-		if end += int64(sum.size); !sum.tombstone() {
+		end += int64(sum.size)
+		if !sum.tombstone() {
 			dst = append(dst, sum.hash)
 		}
 	}

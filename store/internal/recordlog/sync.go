@@ -25,27 +25,27 @@ func (l *Log) Sync() error {
 	l.syncMu.Lock()
 	defer l.syncMu.Unlock()
 	err := l.syncTo(target)
-	for tries := 1; l.doubtful && vfs.IsUnreadable(err) && tries < syncTries; tries++ {
+	for tries := 1; l.syncFailed && vfs.IsUnreadable(err) && tries < syncTries; tries++ {
 		l.Account.Errors.Add(1)
 		err = l.syncTo(target)
 	}
-	if err == nil || !l.doubtful || vfs.IsBusy(err) {
+	if err == nil || !l.syncFailed || vfs.IsBusy(err) {
 		return err
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.broken == nil && (l.buriedTo > l.synced || errors.Is(err, errRecordsLost) || vfs.IsMissing(err)) {
+	if l.broken == nil && (l.tombstonesEnd > l.synced || errors.Is(err, errRecordsLost) || vfs.IsMissing(err)) {
 		l.broken = fmt.Errorf("the log could not be synced: %w", err)
 	}
 	return err
 }
 
-// Mend is Flush, and also makes up for a sync that has failed.
-func (l *Log) Mend() error {
+// ResyncAndFlush repeats the last sync if that failed, and then flushes.
+func (l *Log) ResyncAndFlush() error {
 	l.syncMu.Lock()
-	doubtful := l.doubtful
+	syncFailed := l.syncFailed
 	l.syncMu.Unlock()
-	if doubtful {
+	if syncFailed {
 		if err := l.Sync(); err != nil {
 			return err
 		}
@@ -53,10 +53,10 @@ func (l *Log) Mend() error {
 	return l.Flush()
 }
 
-// syncTo is one try. The caller holds syncMu.
+// syncTo makes one attempt to sync the log up to target. The caller holds syncMu.
 func (l *Log) syncTo(target int64) error {
-	if l.doubtful {
-		// So that the regions keep their ends while they are written again.
+	if l.syncFailed {
+		// No batch may extend the regions while they are written again.
 		l.writeMu.Lock()
 		defer l.writeMu.Unlock()
 	}
@@ -73,17 +73,18 @@ func (l *Log) syncTo(target int64) error {
 	if err != nil || l.head.synced >= target {
 		return err
 	}
-	for i := 0; i < len(dirty) && l.doubtful; i++ {
+	for i := 0; i < len(dirty) && l.syncFailed; i++ {
 		if err := l.rewrite(dirty[i], max(from, dirty[i].start)); err != nil {
 			return err
 		}
 	}
 	if err := l.syncRegions(dirty); err != nil {
-		l.doubtful = l.doubtful || !vfs.IsBusy(err)
+		l.syncFailed = l.syncFailed || !vfs.IsBusy(err)
 		return err
 	}
-	l.doubtful = false
-	// The head need not be durable: an older one only claims less.
+	l.syncFailed = false
+	// The head need not be synced. An older head has a lower synced position, which is
+	// safe.
 	if err := l.writeHead(h, false); err != nil {
 		return err
 	}
@@ -97,17 +98,17 @@ func (l *Log) syncTo(target int64) error {
 // holds writeMu.
 func (l *Log) rewrite(r *region, from int64) error {
 	return l.scan(l.salt, r.start, from, r.end, func(s *scanner) error {
-		return l.use(r, func(f vfs.File) error {
+		return l.withFile(r, func(f vfs.File) error {
 			var buf []byte
 			at := r.offset(from)
 			if from == r.start {
 				buf, at = encodeRegionHeader(r.start), 0
 			}
 			for want := from; want < r.end; want = s.pos {
-				record, sound := s.nextWhole(want)
+				record, intact := s.nextWhole(want)
 				if s.err != nil {
 					return nil // scan returns it
-				} else if !sound {
+				} else if !intact {
 					return errRecordsLost
 				}
 				buf = append(buf, record...)
@@ -125,34 +126,34 @@ func (l *Log) rewrite(r *region, from int64) error {
 	})
 }
 
-// nextWhole returns the next record, and whether it is sound and at the given position.
-func (s *scanner) nextWhole(want int64) (record []byte, sound bool) {
+// nextWhole returns the next record, and whether it is intact and at the given position.
+func (s *scanner) nextWhole(want int64) (record []byte, intact bool) {
 	pos, sum, ok := s.next()
 	if !ok || pos != want {
 		return nil, false
 	}
 	record = s.bytes(pos, sum.size)
-	_, sound = parseBody(record)
-	return record, sound || (sum.tombstone() && record != nil)
+	_, intact = parseBody(record)
+	return record, intact || (sum.tombstone() && record != nil)
 }
 
 func (l *Log) syncRegions(dirty []*region) error {
-	named := l.named
+	namesSyncedTo := l.namesSyncedTo
 	for _, r := range dirty {
-		if err := l.use(r, vfs.File.Sync); err != nil {
+		if err := l.withFile(r, vfs.File.Sync); err != nil {
 			return err
 		}
-		// A file that someone has deleted still takes writes, and keeps none.
+		// Writes and syncs still succeed on a file that someone has deleted.
 		if _, err := l.FS.Stat(l.regionPath(r.start)); err != nil {
 			return err
 		}
-		named = max(named, r.start+1)
+		namesSyncedTo = max(namesSyncedTo, r.start+1)
 	}
-	if named > l.named {
+	if namesSyncedTo > l.namesSyncedTo {
 		if err := l.FS.SyncDir(l.Dir); err != nil {
 			return err
 		}
-		l.named = named
+		l.namesSyncedTo = namesSyncedTo
 	}
 	return nil
 }

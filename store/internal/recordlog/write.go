@@ -16,17 +16,17 @@ var errClosed = errors.New("the log is closed")
 func (l *Log) Flush() error {
 	l.mu.Lock()
 	ticket, tail := l.issued, l.tail
-	owing := l.owed > 0
+	awaitDeferred := l.deferred > 0
 	l.mu.Unlock()
 	l.writeMu.Lock()
 	defer l.writeMu.Unlock()
 	for {
 		l.mu.Lock()
 		err := l.unusable()
-		owing = owing && l.owed > 0
-		done := !owing && l.written >= tail && l.Covered(ticket)
-		stuck := !done && !l.pay() && l.written == l.tail
-		if owing {
+		awaitDeferred = awaitDeferred && l.deferred > 0
+		done := !awaitDeferred && l.written >= tail && l.Covered(ticket)
+		stuck := !done && !l.bufferDeferred() && l.written == l.tail
+		if awaitDeferred {
 			tail = l.tail
 		}
 		l.mu.Unlock()
@@ -49,8 +49,8 @@ func (l *Log) unusable() error {
 	return l.broken
 }
 
-// writeOut writes what is in the buffers, but not what is owed, and then seals
-// the active region if asked to.
+// writeOut writes the buffers, and then seals the active region if seal is set. Unlike
+// Flush it leaves deferred tombstones alone, so it needs no more of the disk budget.
 func (l *Log) writeOut(seal bool) error {
 	l.writeMu.Lock()
 	defer l.writeMu.Unlock()
@@ -70,17 +70,20 @@ func (l *Log) writeOut(seal bool) error {
 // Seal ends the active region, so that it can get its footer.
 func (l *Log) Seal() error { return l.writeOut(true) }
 
-// writeBatch makes one write. The caller holds writeMu.
+// writeBatch writes the batch that failed last time, or else the one that is filling. The
+// caller holds writeMu.
 func (l *Log) writeBatch() error {
 	l.mu.Lock()
 	if err := l.unusable(); err != nil {
 		l.mu.Unlock()
 		return err
 	}
-	b := &l.flying
+	b := &l.writing
 	if len(b.data) == 0 {
-		l.flying, l.filling = l.filling, batch{data: b.data}
-		if l.owed == 0 {
+		l.writing, l.filling = l.filling, batch{data: b.data}
+		// While a tombstone is deferred, no batch can cover a new ticket: it is not known
+		// which ticket that tombstone belongs to.
+		if l.deferred == 0 {
 			b.ticket = l.issued
 		}
 	}
@@ -94,13 +97,14 @@ func (l *Log) writeBatch() error {
 			return err
 		}
 	}
-	l.landed(b)
+	l.finishBatch(b)
 	return nil
 }
 
 func (l *Log) writeAt(b *batch, data []byte, pos int64) (err error) {
 	if b.region == nil {
-		if b.region, err = l.startRegion(pos); vfs.IsBusy(err) {
+		b.region, err = l.startRegion(pos)
+		if vfs.IsBusy(err) {
 			// An overlong region is better than a tombstone that cannot be written.
 			l.mu.Lock()
 			b.region = l.active
@@ -110,7 +114,7 @@ func (l *Log) writeAt(b *batch, data []byte, pos int64) (err error) {
 			return err
 		}
 	}
-	return l.use(b.region, func(f vfs.File) error {
+	return l.withFile(b.region, func(f vfs.File) error {
 		n, err := f.WriteAt(data, b.region.offset(pos))
 		l.Account.BytesWritten.Add(uint64(n))
 		return err
@@ -134,13 +138,13 @@ func (l *Log) startRegion(pos int64) (*region, error) {
 	return r, nil
 }
 
-// landed accounts for a written batch, and forgets the entries that its
-// tombstones have made safe to forget.
-func (l *Log) landed(b *batch) {
+// finishBatch accounts for a written batch. It removes the entries whose tombstones were in
+// it, since a restart can no longer bring their records back.
+func (l *Log) finishBatch(b *batch) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if b.tombstones > 0 {
-		l.buriedTo = l.written + int64(len(b.data))
+		l.tombstonesEnd = l.written + int64(len(b.data))
 	}
 	for at := 0; b.tombstones > 0; {
 		sum, _ := parseSummary(b.data[at+headerSize-summarySize:])

@@ -153,7 +153,8 @@ func (f *osFile) WriteV(bufs [][]byte, offset int64) error {
 		if err != nil {
 			return f.wrap("write", err)
 		}
-		if bufs, offset = skip(bufs, n), offset+int64(n); n == 0 && len(bufs) > 0 {
+		bufs, offset = skip(bufs, n), offset+int64(n)
+		if n == 0 && len(bufs) > 0 {
 			return f.wrap("write", io.ErrShortWrite)
 		}
 	}

@@ -8,7 +8,7 @@ import (
 )
 
 func adviseRandom(fd int) {
-	_ = unix.Fadvise(fd, 0, 0, unix.FADV_RANDOM) // only a hint
+	_ = unix.Fadvise(fd, 0, 0, unix.FADV_RANDOM) // reads work without the advice
 }
 
 // blockUnit returns the size in which s counts blocks. Bsize is only the best size for

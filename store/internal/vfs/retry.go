@@ -6,12 +6,13 @@ import "time"
 // A file's Sync cannot: after a failure, the system may have dropped the data.
 const (
 	maxTries = 3
-	// retryTime keeps a device that is slow to fail from passing for one that hangs.
+	// retryTime ends the retries early, so that a device which is slow to fail is not
+	// mistaken for one that hangs.
 	retryTime = time.Second
 )
 
-// Retrying returns an FS that repeats reads, writes and syncs of directories that
-// fail with an I/O error. repeated hears of each such error.
+// Retrying returns an FS that repeats reads, writes and syncs of directories that fail with
+// an I/O error. It calls repeated before each new try.
 func Retrying(fsys FS, repeated func()) FS { return retryingFS{fsys, retrier{repeated}} }
 
 // Retry repeats an operation in the same way.

@@ -1,5 +1,9 @@
-// Package vfs is the one way in which the disk tier reaches files, so that a
-// test can fail, stall or crash any step.
+// Package vfs is the only way in which the disk tier reaches files, so that a test can
+// fail, stall or crash any step. OS is the real filesystem, and package faultfs is the one
+// for tests. The functions IsFull, IsBusy, IsMissing and IsUnreadable class errors by what
+// the caller should do next.
+//
+// No call keeps a caller's buffer after it has returned.
 package vfs
 
 import (

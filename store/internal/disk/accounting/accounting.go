@@ -1,6 +1,8 @@
-// Package accounting holds what the record log and the chunk files of one space
-// have in common: budgets, counters, a measure of recency, and the list of what
-// they dropped.
+// Package accounting has what the record log and the chunk files of one space share: their
+// budgets, their counters, a clock that orders uses, the list of what they dropped, and the
+// errors that they report to package disk.
+//
+// Everything here is safe for concurrent use. No other lock is taken under an Account's.
 package accounting
 
 import (
@@ -15,8 +17,9 @@ import (
 var (
 	// ErrGone says that a record or a chunk is no longer where it was.
 	ErrGone = errors.New("no longer on disk")
-	// ErrIsolated marks a failure that has cost one chunk, and says nothing of the rest.
-	ErrIsolated = errors.New("the chunk was dropped")
+	// ErrChunkDropped marks a failure that has cost one chunk, and need not degrade the
+	// tier.
+	ErrChunkDropped = errors.New("the chunk was dropped")
 	// ErrNoRoom says that something must be evicted first.
 	ErrNoRoom = errors.New("no room in the disk budget")
 )
@@ -27,7 +30,7 @@ type Account struct {
 	Index Budget // bytes of index entries
 	*Totals
 
-	// Reporting is whether anyone wants to hear of drops. It is set once.
+	// Reporting says whether drops are kept for TakeDrops. It is set once, during Open.
 	Reporting bool
 
 	mu    sync.Mutex
@@ -77,8 +80,8 @@ type Drop struct {
 	Why Reason
 }
 
-// Dropped counts d and keeps a copy of it for TakeDrops, unless it names
-// nothing. An operation drops a bounded amount, and its caller takes it.
+// Dropped counts d and keeps a copy of it for TakeDrops, unless it names nothing. The list
+// stays short: each operation drops a bounded amount, and its caller then takes the list.
 func (a *Account) Dropped(d Drop) {
 	switch d.Why {
 	case Evicted:
@@ -121,11 +124,11 @@ func (b *Budget) Fits(n int64) bool { return b.Used()+n <= b.Limit() }
 // Add counts n bytes whatever the limit, or gives them back if n is negative.
 func (b *Budget) Add(n int64) { b.used.Add(n) }
 
-// Take counts n bytes if that leaves spare bytes free.
-func (b *Budget) Take(n, spare int64) bool {
+// Take reserves n bytes if that leaves headroom bytes free, and reports whether it did.
+func (b *Budget) Take(n, headroom int64) bool {
 	for {
 		used := b.Used()
-		if used+n+spare > b.Limit() {
+		if used+n+headroom > b.Limit() {
 			return false
 		}
 		if b.used.CompareAndSwap(used, used+n) {

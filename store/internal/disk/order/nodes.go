@@ -9,16 +9,16 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// A Ref up to MaxEntries is 1 + a record's place in the log's index. Above it come
-// the items.
+// A Ref from 1 to MaxEntries is 1 + the index of a record's entry in the log. A higher one
+// names an item, which is a chunk or a ghost.
 const (
 	refBits = 30
 	refMask = 1<<refBits - 1
 	// MaxEntries is the most records, and the most chunks and ghosts, that an Order holds.
 	MaxEntries = 1<<(refBits-1) - 1
 
-	// spentList has the chunks that go before the policy is asked.
-	spentList table.List = policy.MaxLists + 1
+	// evictableList has the chunks that go before the policy is asked.
+	evictableList table.List = policy.MaxLists + 1
 )
 
 // node is all that the order spends on a record. Little-endian:
@@ -39,7 +39,7 @@ func (n *node) list() table.List { return table.List(n[7] >> 4) }
 
 // item is a chunk, or the ghost of a chunk or a record.
 type item struct {
-	id     wire.ChunkID // a ghost's has only the hash
+	id     wire.ChunkID // for a ghost, only its hash
 	chain  uint32
 	weight uint32
 	node   node
@@ -163,6 +163,8 @@ func (x *nodes) moved(r table.Ref) {
 	}
 }
 
+// Coldest returns the coldest entry of l that is not pinned, or 0 if it finds none soon. It
+// moves the pinned chunks that it passes to the front.
 func (x *nodes) Coldest(l table.List) table.Ref {
 	const pinnedScan = 16
 	for range min(x.Count(l), pinnedScan) {
@@ -175,7 +177,7 @@ func (x *nodes) Coldest(l table.List) table.Ref {
 	return 0
 }
 
-// Remove deletes a ghost. A record or a chunk stays until its room is taken.
+// Remove deletes a ghost. A record or a chunk only becomes evictable.
 func (x *nodes) Remove(r table.Ref) {
 	switch {
 	case !isItem(r):
@@ -183,7 +185,7 @@ func (x *nodes) Remove(r table.Ref) {
 	case x.item(r).kind == ghost:
 		x.removeItem(r)
 	default:
-		x.PushFront(spentList, r)
+		x.PushFront(evictableList, r)
 	}
 }
 
@@ -210,7 +212,8 @@ func (x *nodes) Link(r uint32) (uint64, *uint32) {
 	return shortID(it.id).hash(), &it.chain
 }
 
-// chain returns the field that holds the Ref of an item, or 0.
+// chain returns the field that holds the Ref of an item. If there is no such item, the
+// field holds 0.
 func (x *nodes) chain(id wire.ChunkID, ofGhost bool) *uint32 {
 	p := x.buckets.Head(shortID(id).hash())
 	for *p != 0 {

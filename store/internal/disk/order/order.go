@@ -1,9 +1,15 @@
-// Package order keeps the records and the chunks of one space under one eviction
-// policy, so that small and large values compete for the same room.
+// Package order keeps the records and the chunks of one space under one eviction policy, so
+// that small and large values compete for the same room.
 //
-// The policy's victims do not leave at once. A chunk is spent until its file is
-// removed or overwritten, and a record until the log retires its region. Both are
-// still served, and a use brings them back. Nothing here waits for I/O.
+// The policy's victims do not leave at once, since removing them takes I/O. They become
+// evictable: a chunk until its file is removed or overwritten, and a record until the log
+// retires its region. An evictable entry is still served, and a use gives it back to the
+// policy. A proven entry is one that the policy protects because it was used again. A ghost
+// is the policy's memory of an entry that it has evicted.
+//
+// One lock guards an Order. The record log guards its index with the same lock, and a
+// chunkdir shard's lock is taken before it. Nothing here waits for I/O. Package disk gives
+// the lock order of the whole tier.
 package order
 
 import (
@@ -31,7 +37,7 @@ type Config struct {
 	Arena    *arena.Arena
 	Policy   policy.Config
 	Capacity int64
-	// Memory pays for ghosts. Whoever adds a record or a chunk pays for that.
+	// Memory is charged for ghosts. Whoever adds a record or a chunk charges it for that.
 	Memory *accounting.Budget
 }
 
@@ -43,15 +49,15 @@ type Totals struct {
 
 // Order is safe for concurrent use.
 type Order struct {
-	mu       sync.Mutex
-	x        nodes
-	policy   policy.Policy
-	uploads  uploads
-	recalled filter // during a start, what was proven before it
-	changes  uint64 // of what a snapshot would hold
-	closed   bool
+	mu        sync.Mutex
+	x         nodes
+	policy    policy.Policy
+	uploads   uploads
+	wasProven filter // during a start, the hashes that were proven in the last run
+	changes   uint64 // counts the changes that a new snapshot would reflect
+	closed    bool
 
-	selective atomic.Bool // the policy's Selective, as of the last Choose
+	selective atomic.Bool // the policy's Selective, as of the last ChooseVictims
 }
 
 // New returns an empty Order.
@@ -62,7 +68,8 @@ func New(c Config) (*Order, error) {
 	}}
 	o.x.pinned = o.uploads.pins
 	var err error
-	if o.policy, err = policy.New(c.Policy, &o.x, c.Capacity); err != nil {
+	o.policy, err = policy.New(c.Policy, &o.x, c.Capacity)
+	if err != nil {
 		return nil, err
 	}
 	o.x.buckets = arena.NewBuckets(c.Arena)
@@ -93,7 +100,7 @@ func (o *Order) admit(r table.Ref) {
 	o.x.unlink(r)
 	o.changes++
 	info := o.x.Info(r)
-	if o.recalled.has(info.Hash) {
+	if o.wasProven.has(info.Hash) {
 		o.policy.Restore(r)
 		return
 	}
@@ -107,20 +114,21 @@ func (o *Order) admit(r table.Ref) {
 	o.policy.Insert(o.x.findChunk(id))
 }
 
-func (o *Order) spent(r table.Ref) bool {
+// evictable reports whether r is on none of the policy's lists.
+func (o *Order) evictable(r table.Ref) bool {
 	l := o.x.node(r).list()
-	return l == table.NoList || l == spentList
+	return l == table.NoList || l == evictableList
 }
 
 func (o *Order) use(r table.Ref) {
 	if isItem(r) && o.x.item(r).kind == unownedChunk {
-		o.x.PushFront(spentList, r)
+		o.x.PushFront(evictableList, r)
 		return
 	}
 	if isItem(r) {
 		o.x.item(r).countUse()
 	}
-	if o.spent(r) {
+	if o.evictable(r) {
 		o.admit(r)
 		return
 	}
@@ -128,9 +136,10 @@ func (o *Order) use(r table.Ref) {
 	o.policy.Hit(r)
 }
 
-// Choose has the policy give up one chunk and its siblings, or else records of about the given
-// weight, or a bounded number of them. It reports whether there was anything.
-func (o *Order) Choose(weight int64) (did bool) {
+// ChooseVictims makes the policy's next victims evictable, and reports whether there were
+// any. It stops after a chunk and the other chunks of its value, after records of the given
+// weight, or after a bounded number of records.
+func (o *Order) ChooseVictims(weight int64) (did bool) {
 	const maxRecords = 1024
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -143,7 +152,7 @@ func (o *Order) Choose(weight int64) (did bool) {
 		if isItem(r) {
 			victim := *o.x.item(r)
 			o.policy.Evict(r)
-			o.spendSiblings(victim)
+			o.markSiblingsEvictable(victim)
 			break
 		}
 		o.policy.Evict(r)
@@ -155,7 +164,8 @@ func (o *Order) Choose(weight int64) (did bool) {
 	return did
 }
 
-// victim takes a chunk of an upload only if there is nothing else.
+// victim returns the policy's next victim. That is a pinned chunk only if there is nothing
+// else.
 func (o *Order) victim() table.Ref {
 	for range len(o.uploads.chunks)/8 + 1 { // each try passes several pinned chunks
 		if r := o.policy.Victim(); r != 0 {
@@ -167,8 +177,8 @@ func (o *Order) victim() table.Ref {
 	return o.policy.Victim()
 }
 
-// Forget frees the memory of some ghosts, and reports whether there were any.
-func (o *Order) Forget() (did bool) {
+// ForgetGhosts frees the memory of some ghosts, and reports whether there were any.
+func (o *Order) ForgetGhosts() (did bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for n := 0; n < 256 && o.x.ghosts > 0 && o.policy.Forget(); n++ {
@@ -180,24 +190,24 @@ func (o *Order) Forget() (did bool) {
 // Selective reports, without the lock, whether Declines can be true.
 func (o *Order) Selective() bool { return o.selective.Load() }
 
-// Declines is the policy's, for a record.
+// Declines asks the policy whether a new record is not worth admitting. See policy.Policy.
 func (o *Order) Declines(hash uint64, weight int64, unknownToo bool) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	return !o.closed && o.policy.Declines(hash, weight, unknownToo)
 }
 
-// AddChunk adds a chunk, unless it is there. A spare one only has room that
-// nothing else wants, until it is used.
-func (o *Order) AddChunk(id wire.ChunkID, weight int64, spare bool) {
+// AddChunk adds a chunk, unless it is there. An evictable one is not given to the policy
+// until it is used, so it keeps only room that nothing else wants.
+func (o *Order) AddChunk(id wire.ChunkID, weight int64, evictable bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.closed || o.x.findChunk(id) != 0 {
 		return
 	}
 	r := o.x.addItem(item{id: id, weight: uint32(weight), membership: o.uploads.arrived(id)})
-	if spare {
-		o.x.PushFront(spentList, r)
+	if evictable {
+		o.x.PushFront(evictableList, r)
 	} else {
 		o.admit(r)
 	}
@@ -218,12 +228,12 @@ func (o *Order) RemoveChunk(id wire.ChunkID) { o.withChunk(id, o.x.removeItem) }
 // UseChunk counts a use of a chunk.
 func (o *Order) UseChunk(id wire.ChunkID) { o.withChunk(id, o.use) }
 
-// RenewChunk makes a chunk as recent as a new one, and no more proven than it is.
+// RenewChunk makes a chunk as recent as a new one, without making it proven.
 func (o *Order) RenewChunk(id wire.ChunkID) {
 	o.withChunk(id, func(r table.Ref) {
 		o.x.item(r).kind = ownChunk
 		switch {
-		case o.spent(r):
+		case o.evictable(r):
 			o.admit(r)
 		case o.policy.Proven(o.x.node(r).list()):
 			o.policy.Hit(r)
@@ -234,21 +244,21 @@ func (o *Order) RenewChunk(id wire.ChunkID) {
 	})
 }
 
-// SpareChunk makes a chunk spare, behind those that are so already.
-func (o *Order) SpareChunk(id wire.ChunkID) {
-	o.withChunk(id, func(r table.Ref) { o.x.PushFront(spentList, r) })
+// MarkEvictable makes a chunk evictable, after those that are so already.
+func (o *Order) MarkEvictable(id wire.ChunkID) {
+	o.withChunk(id, func(r table.Ref) { o.x.PushFront(evictableList, r) })
 }
 
 // CoolChunk makes a chunk the next to go.
 func (o *Order) CoolChunk(id wire.ChunkID) {
-	o.withChunk(id, func(r table.Ref) { o.x.PushBack(spentList, r) })
+	o.withChunk(id, func(r table.Ref) { o.x.PushBack(evictableList, r) })
 }
 
-// SpentChunk returns the chunk that is next to go, if one is spent.
-func (o *Order) SpentChunk() (id wire.ChunkID, ok bool) {
+// NextEvictableChunk returns the chunk that is next to go, if any is evictable.
+func (o *Order) NextEvictableChunk() (id wire.ChunkID, ok bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	r := o.x.Back(spentList)
+	r := o.x.Back(evictableList)
 	if r == 0 {
 		return id, false
 	}

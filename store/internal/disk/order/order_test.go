@@ -30,7 +30,8 @@ func newRig(t *testing.T, name string) *rig {
 	}
 	r := &rig{}
 	r.memory.SetLimit(1 << 20)
-	if r.Order, err = New(Config{Arena: a, Policy: policy.Config{Name: name}, Capacity: 1 << 20, Memory: &r.memory}); err != nil {
+	r.Order, err = New(Config{Arena: a, Policy: policy.Config{Name: name}, Capacity: 1 << 20, Memory: &r.memory})
+	if err != nil {
 		t.Fatal(err)
 	}
 	r.records = r.Records(r)
@@ -66,7 +67,7 @@ func chunkID(n uint64) (id wire.ChunkID) {
 func (r *rig) check(t *testing.T, chunks map[uint64]bool) {
 	var kept Totals
 	x, items := &r.x, 0
-	for l := table.List(1); l <= spentList; l++ {
+	for l := table.List(1); l <= evictableList; l++ {
 		head := table.Head{Front: x.Front(l)}
 		for at := head.Front; at != 0; {
 			warmer, colder, list := x.node(at).links()
@@ -109,8 +110,8 @@ func TestListsStaySoundUnderEveryPolicy(t *testing.T) {
 			case op < 10:
 				[]func(wire.ChunkID){r.UseChunk, r.UseChunk, r.RenewChunk, r.CoolChunk, r.Expect}[op-5](chunkID(n))
 			default:
-				r.Choose(2000)
-				if id, ok := r.SpentChunk(); ok {
+				r.ChooseVictims(2000)
+				if id, ok := r.NextEvictableChunk(); ok {
 					r.RemoveChunk(id)
 					delete(chunks, chunkHash(id))
 				}
@@ -128,7 +129,7 @@ func TestRecordsTakeTheirCostWithAFullHistory(t *testing.T) {
 	for hash := range uint64(n) {
 		r.add(hash)
 	}
-	r.Choose(1)
+	r.ChooseVictims(1)
 	if got := r.Blocks() * arena.BlockSize; r.x.history.Len() == 0 || got > n*RecordCost+SpareBlocks*arena.BlockSize {
 		t.Errorf("%d bytes for %d records", got, n)
 	}
@@ -146,12 +147,12 @@ func TestSnapshotBringsBackWhatWasProven(t *testing.T) {
 	damaged := slices.Clone(snapshot)
 	damaged[50]++
 	for _, bad := range [][]byte{nil, snapshot[:30], damaged} {
-		if _, ok := before.Recall(bad); ok {
+		if _, ok := before.ApplySnapshot(bad); ok {
 			t.Errorf("%d damaged bytes were accepted", len(bad))
 		}
 	}
 	after := newRig(t, "arc")
-	done, ok := after.Recall(snapshot)
+	done, ok := after.ApplySnapshot(snapshot)
 	defer done()
 	var proven [2]int
 	for hash := range uint64(1000) {
@@ -171,7 +172,7 @@ func TestChunksTakeTheirCostWithAFullHistory(t *testing.T) {
 	for i := range uint64(n) {
 		r.AddChunk(chunkID(i), 20_000, false)
 	}
-	r.Choose(1)
+	r.ChooseVictims(1)
 	if got := r.Blocks() * arena.BlockSize; r.x.history.Len() == 0 || got > n*ItemCost+SpareBlocks*arena.BlockSize {
 		t.Errorf("%d bytes for %d chunks", got, n)
 	}
@@ -196,20 +197,20 @@ func TestSnapshotBringsBackWhichChunksBelongTogether(t *testing.T) {
 	commit(before, 2, 4, 5, 6)
 	commit(before, 8)
 	commit(before, 9)
-	done, _ := after.Recall(before.Snapshot(4096))
+	done, _ := after.ApplySnapshot(before.Snapshot(4096))
 	addAll(after)
 	done()
 	commit(after, 9)
 	if !after.Shared(chunkID(5)) || after.Shared(chunkID(8)) || !after.Shared(chunkID(9)) {
 		t.Error("the shared chunks are not 5 and 9")
 	}
-	after.Choose(1)
-	var spent []uint64
-	for id, ok := after.SpentChunk(); ok; id, ok = after.SpentChunk() {
-		spent = append(spent, chunkHash(id))
+	after.ChooseVictims(1)
+	var evictable []uint64
+	for id, ok := after.NextEvictableChunk(); ok; id, ok = after.NextEvictableChunk() {
+		evictable = append(evictable, chunkHash(id))
 		after.RemoveChunk(id)
 	}
-	if !slices.Equal(spent, []uint64{1, 3, 7}) {
-		t.Errorf("the first victim took the chunks %v", spent)
+	if !slices.Equal(evictable, []uint64{1, 3, 7}) {
+		t.Errorf("the first victim took the chunks %v", evictable)
 	}
 }

@@ -13,8 +13,9 @@ type Index interface {
 	Describe(i int) (hash uint64, weight int64)
 }
 
-// Records is the log's side of an Order, with a place for each entry of its index.
-// The log guards that index with the Order's lock, and holds it for every other method.
+// Records is the log's view of an Order, with a list node for each entry of the log's
+// index. The log guards that index with the Order's lock, which it gets from Mutex and must
+// hold when it calls any other method.
 type Records struct{ o *Order }
 
 // Records attaches an empty index.
@@ -28,7 +29,7 @@ func (r Records) Mutex() *sync.Mutex { return &r.o.mu }
 
 func ref(i int) table.Ref { return table.Ref(i + 1) }
 
-// Push makes a place for a new last entry, which is spent.
+// Push adds the node of a new last entry, which is evictable until Admit.
 func (r Records) Push() { r.o.x.records.Push(node{}) }
 
 // Delete moves the last entry into the place of the i-th. Call it before the index does.
@@ -57,8 +58,8 @@ func (r Records) Withdraw(i int) { r.o.x.unlink(ref(i)) }
 // Use counts a use of an entry.
 func (r Records) Use(i int) { r.o.use(ref(i)) }
 
-// Spent reports whether the policy is without the entry.
-func (r Records) Spent(i int) bool { return r.o.spent(ref(i)) }
+// Evictable reports whether the policy has given the entry up, or never had it.
+func (r Records) Evictable(i int) bool { return r.o.evictable(ref(i)) }
 
-// Kept sums up the entries that are not spent.
+// Kept sums up the entries that are not evictable.
 func (r Records) Kept() Totals { return r.o.x.listed }

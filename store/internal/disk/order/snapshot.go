@@ -93,7 +93,7 @@ func (o *Order) Snapshot(limit int) []byte {
 	return binary.BigEndian.AppendUint32(b[:size], checksum(b[:size]))
 }
 
-// members encodes the chunks that are in a ring or shared, in at most limit bytes.
+// members encodes the chunks that are linked to siblings or shared, in at most limit bytes.
 func (o *Order) members(limit int) (b []byte) {
 	o.walk(func(r table.Ref) bool {
 		if !isItem(r) {
@@ -131,21 +131,21 @@ func (x *nodes) below(r table.Ref) table.Ref {
 	return min(r, table.Ref(x.records.Len()))
 }
 
-// Recall applies a snapshot to the entries that are added until done is called.
+// ApplySnapshot applies a snapshot to the entries that are added until done is called.
 // It reports whether the snapshot is valid.
-func (o *Order) Recall(b []byte) (done func(), ok bool) {
+func (o *Order) ApplySnapshot(b []byte) (done func(), ok bool) {
 	lessons, members, proven, ok := parseSnapshot(b)
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.policy.SetTuning(lessons)
-	o.recalled = proven
-	return func() { o.endRecall(members) }, ok
+	o.wasProven = proven
+	return func() { o.finishSnapshot(members) }, ok
 }
 
-func (o *Order) endRecall(members []byte) {
+func (o *Order) finishSnapshot(members []byte) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.recalled, o.changes = nil, 0
+	o.wasProven, o.changes = nil, 0
 	// Some value may have each chunk, so a put that finds one there makes it shared.
 	for i := range o.x.items.Len() {
 		o.x.items.At(i).commits = 1

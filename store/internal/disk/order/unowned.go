@@ -6,13 +6,13 @@ import (
 )
 
 // SetUnowned says whether a chunk is a copy of one that other stores own. An unowned copy is
-// spent, and stays so when it is used. RenewChunk ends that too.
+// evictable, and stays so when it is used. RenewChunk ends that too.
 func (o *Order) SetUnowned(id wire.ChunkID, unowned bool) {
 	o.withChunk(id, func(r table.Ref) {
 		switch it := o.x.item(r); {
 		case unowned && it.kind == ownChunk:
 			it.kind = unownedChunk
-			o.x.PushFront(spentList, r)
+			o.x.PushFront(evictableList, r)
 		case !unowned && it.kind == unownedChunk:
 			it.kind = ownChunk
 			o.admit(r)

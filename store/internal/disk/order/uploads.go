@@ -8,20 +8,21 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// A policy may leave new entries very little room, and a value that is put cannot
-// be fetched again. So its chunks are pinned during the upload, and afterwards until
-// later puts add up to its size: a large value never loses its start to its own end.
+// A policy may leave very little room for new entries, so the end of a large value could
+// evict its start, and a value that was put cannot be fetched again. Its chunks are
+// therefore pinned during the upload, and afterwards until later puts add up to its size.
 
 const (
 	maxPins = 1 << 16
-	// pinTime ends the pins that nothing else does.
+	// pinTime is the age at which any pin ends, even if its upload never does.
 	pinTime = time.Hour
-	// writeTime is how long an ended pin keeps its membership for a chunk that is not here.
+	// writeTime is how long an ended pin is kept for the sake of its membership, in case
+	// its chunk is still on its way to the disk.
 	writeTime = 10 * time.Second
 )
 
 type pin struct {
-	until      int64 // on the scale of uploads.chunksPut
+	until      int64 // the value of uploads.chunksPut at which it ends
 	since      time.Time
 	membership // until the chunk is here
 }
@@ -29,7 +30,7 @@ type pin struct {
 type uploads struct {
 	chunks    map[wire.ChunkID]*pin
 	chunksPut int64
-	ignored   bool
+	ignored   bool // set while victim has nothing but pinned chunks to choose from
 }
 
 func (u *uploads) pins(id wire.ChunkID) bool {
@@ -37,12 +38,13 @@ func (u *uploads) pins(id wire.ChunkID) bool {
 	return p != nil && !u.ignored && p.until > u.chunksPut
 }
 
+// open reports whether the chunk's upload has been neither committed nor abandoned.
 func (u *uploads) open(id wire.ChunkID) bool {
 	p := u.chunks[id]
 	return p != nil && p.until == math.MaxInt64
 }
 
-// arrived returns what was said of a chunk before it was written.
+// arrived takes from a chunk's pin the membership that it got before it was written.
 func (u *uploads) arrived(id wire.ChunkID) (m membership) {
 	if p := u.chunks[id]; p != nil {
 		m, p.membership = p.membership, membership{}
@@ -74,7 +76,7 @@ func (o *Order) Commit(ids wire.IDs) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	u := &o.uploads
-	o.join(ids)
+	o.linkSiblings(ids)
 	o.changes++
 	until := u.chunksPut + int64(ids.Len())
 	if ids.Len() == 1 {
@@ -96,8 +98,8 @@ func (o *Order) Abandon(id wire.ChunkID) {
 	}
 }
 
-// Tidy forgets the pins that have ended. Call it now and then.
-func (o *Order) Tidy() {
+// DropEndedPins forgets the pins that have ended. Call it now and then.
+func (o *Order) DropEndedPins() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	u, now := &o.uploads, time.Now()

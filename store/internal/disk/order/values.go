@@ -12,18 +12,18 @@ import (
 // the policy gives one up, the others follow it, and an overflow breaks few values.
 // Chunks from an origin are never committed, and go one by one.
 
-// short is the end of a chunk's ID. Among a million chunks, one in 4,000 has the same as
-// another, and may cost that one's value its place.
+// short is the last four bytes of a chunk's ID. Among a million chunks, one in 4,000 shares
+// them with another. The worst result is that the other's value is evicted early.
 type short [4]byte
 
 func shortID(id wire.ChunkID) short { return short(id[wire.IDSize-4:]) }
 
 func (s short) hash() uint64 { return uint64(binary.BigEndian.Uint32(s[:])) }
 
-// membership is what commits have said of a chunk.
+// membership says which values a chunk belongs to, as far as Commit has told.
 type membership struct {
-	next    short // the value's next chunk, in a ring, or zero
-	commits uint8 // up to 2
+	next    short // the value's next chunk, in a circular list, or zero
+	commits uint8 // how many commits named the chunk, counted up to 2
 }
 
 // shared reports whether several values may have the chunk.
@@ -40,8 +40,9 @@ func (o *Order) membershipOf(id wire.ChunkID) *membership {
 	return nil
 }
 
-// join counts a commit of each chunk, and makes a ring of those that are in none.
-func (o *Order) join(ids wire.IDs) {
+// linkSiblings counts a commit of each chunk, and links those that are in no value's list
+// yet into a new one.
+func (o *Order) linkSiblings(ids wire.IDs) {
 	var first short
 	var last *membership
 	for i := range ids.Len() {
@@ -60,9 +61,10 @@ func (o *Order) join(ids wire.IDs) {
 	}
 }
 
-// spendSiblings gives up the rest of a victim's value. It spares the chunks that
-// other values have, and those that are read more, such as an index at the end.
-func (o *Order) spendSiblings(victim item) {
+// markSiblingsEvictable gives up the rest of a victim's value. It keeps the chunks that
+// other values have, and those that are read more often, such as an index at the end of a
+// file.
+func (o *Order) markSiblingsEvictable(victim item) {
 	x := &o.x
 	for next := victim.next; next != (short{}); {
 		r := x.findShort(next)
@@ -71,8 +73,8 @@ func (o *Order) spendSiblings(victim item) {
 		}
 		it := x.item(r)
 		next, it.next = it.next, short{}
-		if !it.shared() && int(it.uses) <= int(victim.uses)+1 && !o.spent(r) && !x.pinned(it.id) {
-			x.PushFront(spentList, r)
+		if !it.shared() && int(it.uses) <= int(victim.uses)+1 && !o.evictable(r) && !x.pinned(it.id) {
+			x.PushFront(evictableList, r)
 		}
 	}
 }

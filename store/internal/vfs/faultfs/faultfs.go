@@ -109,7 +109,7 @@ func (f *FS) PowerCut(seed uint64) *FS {
 	f.locked(func() {
 		f.dead, f.used = true, 0
 		rng := rand.New(rand.NewPCG(seed, 0))
-		f.settle(f.root, rng, []float64{0, 0.5, 0.5, 0.9}[rng.IntN(4)], map[*node]bool{})
+		f.applyPowerCut(f.root, rng, []float64{0, 0.5, 0.5, 0.9}[rng.IntN(4)], map[*node]bool{})
 	})
 	return &FS{volume: f.volume}
 }
@@ -119,7 +119,9 @@ func (f *FS) do(kind, path string, op func() error) error {
 	return f.doOrDie(kind, path, op, func() {})
 }
 
-func (f *FS) doOrDie(kind, path string, op func() error, dying func()) (err error) {
+// doOrDie is do, but if the process is killed at this operation, it runs onKill instead of
+// op.
+func (f *FS) doOrDie(kind, path string, op func() error, onKill func()) (err error) {
 	var hook func(Op) error
 	f.locked(func() { hook = f.hook })
 	if hook != nil {
@@ -129,7 +131,7 @@ func (f *FS) doOrDie(kind, path string, op func() error, dying func()) (err erro
 		f.ops++
 		if f.ops == f.killAt && !f.dead {
 			f.dead = true
-			dying()
+			onKill()
 		}
 		if f.dead {
 			err = ErrKilled

@@ -82,7 +82,7 @@ func (f *file) WriteV(bufs [][]byte, offset int64) error {
 		}
 		return f.fs.write(f.node, write{int(offset), data[:n]})
 	}
-	half := func() { _ = put(len(data) / 2 &^ (vfs.SectorSize - 1)) } // the caller hears of the fault that cut it short
+	half := func() { _ = put(len(data) / 2 &^ (vfs.SectorSize - 1)) } // the caller gets the error that cut it short
 	return f.fs.doOrDie("write", f.name, func() error {
 		err := put(len(data))
 		if errors.Is(err, syscall.ENOSPC) {

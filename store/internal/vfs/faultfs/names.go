@@ -17,7 +17,8 @@ func parts(name string) []string {
 func (v *volume) find(name string) (*node, error) {
 	n := v.root
 	for _, part := range parts(name) {
-		if n = n.entries[part]; n == nil {
+		n = n.entries[part]
+		if n == nil {
 			return nil, syscall.ENOENT
 		}
 	}
@@ -36,7 +37,8 @@ func (f *FS) at(kind, name string, op func(*node) error) error {
 }
 
 func (v *volume) parent(name string) (dir *node, base string, err error) {
-	if dir, err = v.find(path.Dir(name)); err == nil && dir.entries == nil {
+	dir, err = v.find(path.Dir(name))
+	if err == nil && dir.entries == nil {
 		err = syscall.ENOTDIR
 	}
 	return dir, path.Base(name), err
@@ -75,7 +77,8 @@ func (f *FS) Mkdir(name string) error {
 				}
 				f.edit(dir, edit{part: f.newNode(true)})
 			}
-			if dir = dir.entries[part]; dir.entries == nil {
+			dir = dir.entries[part]
+			if dir.entries == nil {
 				return syscall.ENOTDIR
 			}
 		}

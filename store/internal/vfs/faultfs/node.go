@@ -110,7 +110,8 @@ func (v *volume) edit(dir *node, e edit) {
 	}
 	for name := range e {
 		if old := dir.entries[name]; old != nil {
-			if old.links--; old.links == 0 {
+			old.links--
+			if old.links == 0 {
 				v.used -= old.used()
 			}
 		}
@@ -129,9 +130,9 @@ func (n *node) sync() {
 	n.writes, n.edits = nil, nil
 }
 
-// settle gives n and all below it the state in which a power cut leaves them.
+// applyPowerCut gives n and all below it the state in which a power cut leaves them.
 // Each unsynced change survives with the given chance.
-func (v *volume) settle(n *node, rng *rand.Rand, chance float64, seen map[*node]bool) {
+func (v *volume) applyPowerCut(n *node, rng *rand.Rand, chance float64, seen map[*node]bool) {
 	if seen[n] {
 		n.links++
 		return
@@ -157,6 +158,6 @@ func (v *volume) settle(n *node, rng *rand.Rand, chance float64, seen map[*node]
 		v.used += n.used()
 	}
 	for _, name := range slices.Sorted(maps.Keys(n.entries)) {
-		v.settle(n.entries[name], rng, chance, seen)
+		v.applyPowerCut(n.entries[name], rng, chance, seen)
 	}
 }

@@ -26,15 +26,15 @@ const (
 	stateName   = "state"
 )
 
-// The marker file is the directory's lock and identity. It is one page, written
-// whole at first, so that setting the mark later needs no room on the disk.
+// The marker file is the directory's lock and identity. It is one page, written whole at
+// first, so that setting the void mark later needs no room on the disk.
 //
 //	0     "ELCD" | u16 format | u8 chunk hash | u16 length | cluster name |
 //	      u32 CRC-32C of all before, as it was in format 1 |
 //	      in format 2: u32 CRC-32C of the same as it is now
 //	2048  u64 fingerprint of the routing that all records follow, or 0
 //	2056  u64 when that last changed with chunks present, in Unix nanoseconds, or 0
-//	2560  the mark: "TRUSTED\n", or else the logs and the state files are void
+//	2560  "TRUSTED\n"; anything else is the void mark, which voids logs and state files
 const (
 	markerMagic    = "ELCD"
 	nameOffset     = 9
@@ -43,8 +43,8 @@ const (
 	changedOffset  = 2056
 	markOffset     = 2560
 
-	markTrusted   = "TRUSTED\n"
-	markCondemned = "discard\n"
+	markTrusted = "TRUSTED\n"
+	markVoid    = "discard\n"
 
 	reserveMagic = "ELCF\x00\x01"
 )
@@ -52,13 +52,13 @@ const (
 func checksum(b []byte) uint32 { return crc32.Checksum(b, crc32.MakeTable(crc32.Castagnoli)) }
 
 type marker struct {
-	valid     bool // the identity, that is
-	format    uint16
-	hash      wire.Hash
-	cluster   string
-	routing   uint64
-	changed   int64
-	condemned bool
+	valid   bool // the identity, up to the checksums, is intact
+	format  uint16
+	hash    wire.Hash
+	cluster string
+	routing uint64
+	changed int64
+	void    bool
 }
 
 // encodeIdentity gives the start of a marker, and then its checksum.
@@ -68,11 +68,12 @@ func encodeIdentity(format uint16, hash wire.Hash, cluster string) []byte {
 	return binary.BigEndian.AppendUint32(b, checksum(b))
 }
 
-// encodeMarker gives a condemned marker: what is beside a new one is of unknown age.
+// encodeMarker returns a new marker. It has the void mark set, because any logs that are
+// found beside it are of unknown age.
 func encodeMarker(hash wire.Hash, cluster string) []byte {
 	b := make([]byte, vfs.PageSize)
 	copy(b, encodeIdentity(firstFormat, hash, cluster))
-	copy(b[markOffset:], markCondemned)
+	copy(b[markOffset:], markVoid)
 	return b
 }
 
@@ -81,9 +82,10 @@ func errFormat(format uint16) error {
 		format, markerName)
 }
 
-// parseMarker fails only for a format number that is newer, or has been changed.
+// parseMarker fails only for a format number that is newer or damaged. Any other damage
+// gives a marker that is void and not valid.
 func parseMarker(b []byte) (marker, error) {
-	damaged := marker{condemned: true}
+	damaged := marker{void: true}
 	if len(b) < nameOffset || string(b[:len(markerMagic)]) != markerMagic {
 		return damaged, nil
 	}
@@ -104,35 +106,36 @@ func parseMarker(b []byte) (marker, error) {
 	}
 	return marker{
 		valid: true, format: format, hash: hash, cluster: cluster,
-		routing:   binary.BigEndian.Uint64(b[routingOffset:]),
-		changed:   int64(binary.BigEndian.Uint64(b[changedOffset:])),
-		condemned: !bytes.HasPrefix(b[markOffset:], []byte(markTrusted)),
+		routing: binary.BigEndian.Uint64(b[routingOffset:]),
+		changed: int64(binary.BigEndian.Uint64(b[changedOffset:])),
+		void:    !bytes.HasPrefix(b[markOffset:], []byte(markTrusted)),
 	}, nil
 }
 
-// home is a locked directory, and its marker as it was found.
-type home struct {
+// lockedDir is a locked directory, and its marker as it was found.
+type lockedDir struct {
 	marker
 	file vfs.File
 	id   vfs.ID
-	// raised says that the file has metadataFormat by now.
-	raised atomic.Bool
+	// upgraded says that the file has metadataFormat by now.
+	upgraded atomic.Bool
 }
 
-// lockHome changes nothing, except that vfs.Create makes an empty marker file.
-func lockHome(fsys vfs.FS, dir string, mode vfs.Mode) (*home, error) {
+// lockDir locks dir and reads its marker. It changes nothing, except that vfs.Create makes
+// an empty marker file if there is none.
+func lockDir(fsys vfs.FS, dir string, mode vfs.Mode) (*lockedDir, error) {
 	f, err := fsys.Open(filepath.Join(dir, markerName), mode)
 	if err != nil {
 		return nil, err
 	}
-	h := &home{file: f}
+	h := &lockedDir{file: f}
 	if err := h.load(); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
 	return h, nil
 }
 
-func (h *home) load() error {
+func (h *lockedDir) load() error {
 	if err := h.file.Lock(); errors.Is(err, vfs.ErrLocked) {
 		return fmt.Errorf("it is in use, so stop its node or choose another: %w", err)
 	} else if err != nil {
@@ -148,16 +151,17 @@ func (h *home) load() error {
 	}
 	h.id = info.ID
 	h.marker, err = parseMarker(data)
-	h.raised.Store(h.format >= metadataFormat)
+	h.upgraded.Store(h.format >= metadataFormat)
 	return err
 }
 
-// claimHome locks the directory, and makes it ours unless it is someone else's.
-func claimHome(o *Options) (*home, error) {
+// lockOrCreateDir locks the directory, and creates it and its marker if need be. It refuses
+// a directory that has another cluster's name or another chunk hash.
+func lockOrCreateDir(o *Options) (*lockedDir, error) {
 	if err := o.FS.Mkdir(o.Dir); err != nil {
 		return nil, err
 	}
-	h, err := lockHome(o.FS, o.Dir, vfs.Create)
+	h, err := lockDir(o.FS, o.Dir, vfs.Create)
 	if err != nil {
 		return nil, err
 	}
@@ -175,8 +179,8 @@ func claimHome(o *Options) (*home, error) {
 	return h, nil
 }
 
-// syncAncestors makes the path to dir durable, as far up as it may look: what it
-// may not, it has not made either.
+// syncAncestors makes the path to dir durable. It stops at an ancestor that it may not
+// open, since this process cannot have created anything there.
 func syncAncestors(fsys vfs.FS, dir string) error {
 	for parent := filepath.Dir(dir); parent != dir; dir, parent = parent, filepath.Dir(parent) {
 		if err := fsys.SyncDir(parent); errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS) {
@@ -188,7 +192,8 @@ func syncAncestors(fsys vfs.FS, dir string) error {
 	return nil
 }
 
-func (h *home) put(b []byte, offset int64) error {
+// put writes and syncs a part of the marker file.
+func (h *lockedDir) put(b []byte, offset int64) error {
 	if _, err := h.file.WriteAt(b, offset); err != nil {
 		return err
 	}
@@ -206,8 +211,8 @@ func (o *Options) makeDirs() error {
 	return o.FS.SyncDir(o.Dir)
 }
 
-// writeReserve writes the file whose room is given up when the disk fills, so
-// that invalidations can still be written. It is also the test of the disk.
+// writeReserve writes the reserve file, which is deleted when the volume fills so that
+// invalidations can still be written. It reads a page back, and so also tests the disk.
 func (o *Options) writeReserve(mode vfs.Mode) error {
 	data := directio.AlignedBlock(int(o.reserveBytes()))
 	copy(data, reserveMagic)
@@ -219,21 +224,22 @@ func (o *Options) writeReserve(mode vfs.Mode) error {
 	})
 }
 
-// MarkVoid is for a start with the disk tier off, during which the records in dir
-// would go stale. If dir is this cluster's and has records, it marks them to
-// be discarded, or returns vfs.ErrLocked. It creates nothing. A nil fsys is the system's.
+// MarkVoid is for a start with the disk tier off, whose writes would leave the records in
+// dir stale. If dir belongs to this cluster and has records, MarkVoid sets the void mark.
+// It returns vfs.ErrLocked if dir is in use, and creates nothing. A nil fsys means vfs.OS.
 func MarkVoid(fsys vfs.FS, dir, cluster string) (did bool, err error) {
 	if fsys == nil {
 		fsys = vfs.OS{}
 	}
-	if did, err = condemnIdle(fsys, dir, cluster); err != nil {
+	did, err = markIdleVoid(fsys, dir, cluster)
+	if err != nil {
 		return false, fmt.Errorf("disk directory %s: %w", dir, err)
 	}
 	return did, nil
 }
 
-func condemnIdle(fsys vfs.FS, dir, cluster string) (did bool, err error) {
-	h, err := lockHome(fsys, dir, vfs.Write)
+func markIdleVoid(fsys vfs.FS, dir, cluster string) (did bool, err error) {
+	h, err := lockDir(fsys, dir, vfs.Write)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
 		return false, nil
 	} else if err != nil {
@@ -241,12 +247,12 @@ func condemnIdle(fsys vfs.FS, dir, cluster string) (did bool, err error) {
 	}
 	defer func() { err = errors.Join(err, h.file.Close()) }()
 	files, err := recordlog.List(fsys, filepath.Join(dir, logsName))
-	if h.condemned || h.cluster != cluster || errors.Is(err, fs.ErrNotExist) {
+	if h.void || h.cluster != cluster || errors.Is(err, fs.ErrNotExist) {
 		return false, nil
 	}
 	for _, f := range files {
 		if !f.Head {
-			return true, h.put([]byte(markCondemned), markOffset)
+			return true, h.put([]byte(markVoid), markOffset)
 		}
 	}
 	return false, err

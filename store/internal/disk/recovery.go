@@ -12,10 +12,11 @@ import (
 	"github.com/elcache/elcache/store/internal/vfs"
 )
 
-// moved returns an error unless the directory still has the marker that is held.
-func (t *Tier) moved() error {
+// checkMarker returns an error unless the marker file in the directory is still the one
+// that this tier has locked.
+func (t *Tier) checkMarker() error {
 	info, err := t.opts.FS.Stat(t.opts.path(markerName))
-	if err == nil && info.ID != t.home.Load().id {
+	if err == nil && info.ID != t.dir.Load().id {
 		return errReplaced
 	}
 	return err
@@ -25,13 +26,13 @@ var errReplaced = errors.New("another has taken its place")
 
 // checkPresence notices a directory that was removed, emptied or replaced.
 func (t *Tier) checkPresence() error {
-	err := t.moved()
+	err := t.checkMarker()
 	if err == nil {
 		_, err = t.opts.FS.Stat(t.opts.path(chunksName))
 	}
 	for _, s := range t.spaces {
-		if err == nil && !t.distrusted() {
-			err = s.log.Present()
+		if err == nil && !t.needsWipe() {
+			err = s.log.StatHead()
 		}
 	}
 	if vfs.IsMissing(err) || errors.Is(err, errReplaced) {
@@ -42,17 +43,20 @@ func (t *Tier) checkPresence() error {
 	return err
 }
 
-// tryRevival runs revive once nothing from before the failure is running.
-func (t *Tier) tryRevival(ctx context.Context) {
-	if !t.upkeep.idle() || (t.whileUp() != nil && (!t.io.idle() || !t.urgent.idle())) {
+// tryRecovery runs recoverFromFault, unless an operation from before the fault is still
+// running.
+func (t *Tier) tryRecovery(ctx context.Context) {
+	if !t.maintenance.idle() || (t.errIfDown() != nil && (!t.io.idle() || !t.urgent.idle())) {
 		return
 	}
-	if err := t.upkeep.run(ctx, t.revive); err != nil {
+	if err := t.maintenance.run(ctx, t.recoverFromFault); err != nil {
 		t.opts.Logger.Debug("the disk tier is still degraded", "dir", t.opts.Dir, "error", err)
 	}
 }
 
-func (t *Tier) revive() error {
+// recoverFromFault takes a tier from down to full, and from full to healthy, as far as the
+// disk allows. On the way it empties the logs if they may be stale.
+func (t *Tier) recoverFromFault() error {
 	was := t.fault.Load()
 	if was == nil {
 		return nil
@@ -66,28 +70,29 @@ func (t *Tier) revive() error {
 	if err := t.checkPresence(); err != nil && !t.lost.Load() {
 		return err
 	}
-	wipe := t.distrusted()
+	wipe := t.needsWipe()
 	if wipe {
-		// A directory that has left may come back, so it is marked if it can be.
-		if err := t.mark(was.err, new(atomic.Bool)); err != nil && t.moved() == nil {
+		// A directory that has vanished may come back with stale records, so it gets the
+		// void mark if that can still be written.
+		if err := t.writeVoidMark(was.err, new(atomic.Bool)); err != nil && t.checkMarker() == nil {
 			return err
 		}
 	}
-	if err := t.mend(wipe); err != nil {
+	if err := t.repair(wipe); err != nil {
 		return err
 	}
 
 	t.markMu.Lock()
 	defer t.markMu.Unlock()
-	if t.marked.Load() && !wipe {
-		return nil // it was set just now, so the next round empties the logs
+	if t.voided.Load() && !wipe {
+		return nil // the void mark was set just now, so the next round empties the logs
 	}
-	t.marked.Store(false)
-	if err := t.home.Load().put([]byte(markTrusted), markOffset); err != nil {
+	t.voided.Store(false)
+	if err := t.dir.Load().put([]byte(markTrusted), markOffset); err != nil {
 		t.lost.Store(wipe) // the next round starts over
 		return err
 	}
-	full := newFault(syscall.ENOSPC, false) // until it is found to have room
+	full := newFault(syscall.ENOSPC, false) // until resumeWrites finds room
 	t.fault.Store(full)
 	if wipe {
 		t.epoch.Add(1)
@@ -95,10 +100,11 @@ func (t *Tier) revive() error {
 	return t.resumeWrites(full)
 }
 
-// mend does all that a tier that is down needs, short of clearing the mark.
-func (t *Tier) mend(wipe bool) error {
-	if t.lost.Load() && t.moved() != nil {
-		if err := t.rehome(); err != nil {
+// repair makes the files usable again, and empties the logs and the state files if wipe is
+// set. It leaves the void mark to its caller.
+func (t *Tier) repair(wipe bool) error {
+	if t.lost.Load() && t.checkMarker() != nil {
+		if err := t.relockDir(); err != nil {
 			return err
 		}
 	}
@@ -118,14 +124,14 @@ func (t *Tier) mend(wipe bool) error {
 		}
 	}
 	for _, s := range t.spaces {
-		mendLog := s.log.Mend
+		repairLog := s.log.ResyncAndFlush
 		if wipe {
-			mendLog = s.log.Reset
+			repairLog = s.log.Reset
 		}
-		if err := s.chunks.Sweep(); err != nil {
+		if err := s.chunks.RemoveLeftovers(); err != nil {
 			return err
 		}
-		if err := t.insist(mendLog); err != nil && (wipe || !errors.Is(err, accounting.ErrNoRoom) && !vfs.IsFull(err)) {
+		if err := t.retryWithReserve(repairLog); err != nil && (wipe || !errors.Is(err, accounting.ErrNoRoom) && !vfs.IsFull(err)) {
 			return err
 		}
 	}
@@ -135,22 +141,23 @@ func (t *Tier) mend(wipe bool) error {
 	return nil
 }
 
-// rehome moves into whatever is at the directory's path now.
-func (t *Tier) rehome() error {
-	h, err := claimHome(&t.opts)
+// relockDir locks whatever is at the directory's path now, or creates it. It zeroes the
+// marker from the routing on, which also sets the void mark.
+func (t *Tier) relockDir() error {
+	h, err := lockOrCreateDir(&t.opts)
 	if err != nil {
 		return err
 	}
-	if err := h.put(make([]byte, markOffset+len(markCondemned)-routingOffset), routingOffset); err != nil {
+	if err := h.put(make([]byte, markOffset+len(markVoid)-routingOffset), routingOffset); err != nil {
 		return errors.Join(err, h.file.Close())
 	}
 	t.markMu.Lock()
 	defer t.markMu.Unlock()
-	t.marked.Store(true)
-	return t.home.Swap(h).file.Close()
+	t.voided.Store(true)
+	return t.dir.Swap(h).file.Close()
 }
 
-// reloadChunks takes stock of a directory that changed behind the tier's back.
+// reloadChunks rebuilds the chunk indexes after something else has changed the directory.
 func (t *Tier) reloadChunks() error {
 	inv, err := t.inventory()
 	if err != nil {
@@ -168,9 +175,9 @@ func (t *Tier) reloadChunks() error {
 		}
 	}
 	for _, s := range t.spaces {
-		s.chunks.Forget()
+		s.chunks.ClearIndex()
 		err := s.chunks.Load(inv.Files)
-		s.chunks.Rank(math.MaxInt64)
+		s.chunks.AddToOrder(math.MaxInt64)
 		for err == nil && !s.account.Disk.Fits(0) && s.chunks.Count() > 0 {
 			err = s.evictChunk()
 		}
@@ -182,7 +189,8 @@ func (t *Tier) reloadChunks() error {
 	return nil
 }
 
-// resumeWrites ends the state of being full, once there is room for a while.
+// resumeWrites makes a full tier healthy, once the volume has enough room that it will not
+// fill again at once.
 func (t *Tier) resumeWrites(full *fault) error {
 	if err := t.checkPresence(); err != nil {
 		return err
