@@ -6,7 +6,6 @@ import (
 	"math/rand/v2"
 	"os"
 	"slices"
-	"strconv"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -18,15 +17,6 @@ import (
 
 func checkerPool(cfg *Config) {
 	cfg.Pools = []PoolConfig{{Prefix: stalecheck.EvictablePrefix, Memory: stalecheck.EvictableMemory, Policy: "lru", Write: "memory"}}
-}
-
-// clusterSeed returns ELCACHE_SEED, or else the given one.
-func clusterSeed(otherwise uint64) uint64 {
-	seed, err := strconv.ParseUint(os.Getenv("ELCACHE_SEED"), 10, 64)
-	if err != nil {
-		return otherwise
-	}
-	return seed
 }
 
 func clusterCheck(t *testing.T, seed uint64, replicas int, withoutHints bool, faults ...stalecheck.Fault) *stalecheck.Report {
@@ -59,8 +49,8 @@ func askForAnothersHints(_ *clusterRelay, data []byte) {
 func TestClusterSchedules(t *testing.T) {
 	t.Parallel()
 	seeds := []uint64{1, 2}
-	if seed := clusterSeed(0); seed != 0 {
-		seeds = []uint64{seed}
+	if os.Getenv("ELCACHE_SEED") != "" {
+		seeds = []uint64{testSeed()}
 	} else if raceEnabled() {
 		seeds = seeds[:1]
 	} else if long() {

@@ -30,7 +30,18 @@ func TestClusterKeeping(t *testing.T) {
 func keepingReadsLoseNothing(t *testing.T) {
 	_, nodes := startRelayedCluster(t, 3, withOneReplicaPool, func(cfg *Config) { cfg.Memory.Size = 8 * mib })
 	model := clusterModel{}
-	putValues(nodes, model, "one/", 96, 128<<10) // half of the cluster's memory, and more than a node's
+	// The values take half of the cluster's memory, and more than one node's. Node IDs are
+	// random, so the values are chosen to give each node an equal share, which it has room for.
+	const share, size = 32, 128 * kib
+	owned := map[*clusterNode]int{}
+	for seed := uint64(0); len(model) < share*len(nodes); seed++ {
+		key, value := fmt.Sprint("one/", seed), randomBytes(seed, size)
+		if owner := ownersOf(nodes, wire.HashFarm.ID(value).Point(), 1)[0]; owned[owner] < share {
+			owned[owner]++
+			model[key] = value
+			nodes[len(model)%len(nodes)].put(key, value)
+		}
+	}
 	model.require(nodes...)
 	model.require(nodes...)
 }

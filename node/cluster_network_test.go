@@ -59,8 +59,8 @@ type clusterRelay struct {
 	near, far net.Conn
 }
 
-// shortFailureTimeout is for the tests that wait for the failure timeout. The others have
-// one that no load reaches.
+// shortFailureTimeout is for the tests that wait for a member to be declared failed. The
+// other tests have a timeout so long that a busy machine does not reach it.
 func shortFailureTimeout(cfg *Config) {
 	cfg.Cluster.FailureTimeout = 1500 * time.Millisecond
 	if raceEnabled() {
@@ -223,13 +223,22 @@ func socketPair() (dialled, accepted net.Conn, err error) {
 	}
 	defer l.Close() //nolint:errcheck // it has done its work
 	dialled, err = net.Dial("tcp", l.Addr().String())
-	if err == nil {
-		accepted, err = l.Accept()
+	if err != nil {
+		return nil, nil, err
 	}
-	return dialled, accepted, err
+	for {
+		accepted, err = l.Accept()
+		if err != nil {
+			return nil, nil, errors.Join(err, dialled.Close())
+		}
+		if accepted.RemoteAddr().String() == dialled.LocalAddr().String() {
+			return dialled, accepted, nil
+		}
+		_ = accepted.Close() // another test has dialled a node that once had this port
+	}
 }
 
-// cut needs the lock.
+// cut closes both sides of a relay. The caller holds w.mu.
 func (w *clusterNet) cut(r *clusterRelay) {
 	delete(w.relays, r)
 	_ = errors.Join(r.near.Close(), r.far.Close()) // both may be closed already

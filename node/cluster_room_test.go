@@ -188,9 +188,9 @@ func roomReplicasRoll(t *testing.T) {
 	putValues(nodes, model, "one/", 12, chunkedSize)
 	restart(nodes[0], 2)
 	awaitCopies(nodes, model, 2) // one member's wish is enough
-	if differ := nodes[1].member(nodes[0]).PoolsDiffer; !slices.Equal(differ, []string{"one/"}) {
-		t.Errorf("the pools that differ are %q", differ)
-	}
+	eventually(t, "another member names the pool that differs", func() bool {
+		return slices.Equal(nodes[1].member(nodes[0]).PoolsDiffer, []string{"one/"})
+	})
 	restart(nodes[0], 1)
 	model.require(nodes...)
 }

@@ -165,11 +165,12 @@ func TestClusterRepairsWithoutReadsAtItsRate(t *testing.T) {
 	}
 	awaitRepair(nodes...)
 	began, survivor := time.Now(), nodes[2]
+	before := survivor.stats().Cluster.RepairedBytes
 	nodes[0].Kill()
 	eventually(t, "it is failed", func() bool { return nodes[1].count(wire.StateFailed) == 1 })
 	awaitRepair(nodes[1])
 	// Repair begins a failure timeout after the verdict, with one frame as its burst.
-	moved, took := survivor.stats().Cluster.RepairedBytes, time.Since(began)-survivor.cfg.Cluster.FailureTimeout
+	moved, took := survivor.stats().Cluster.RepairedBytes-before, time.Since(began)-survivor.cfg.Cluster.FailureTimeout
 	if allowed := wire.MaxPayload + took.Seconds()*rate; float64(moved) > allowed {
 		t.Errorf("%d bytes were repaired in %v", moved, took)
 	}

@@ -31,6 +31,7 @@ func (c *controlsRig) extend(way int, key string, data []byte) (int64, error) {
 }
 
 func TestControlsSmallWritesSpareTheDisk(t *testing.T) {
+	t.Parallel()
 	if raceEnabled() {
 		t.Skip("it counts bytes, with one request at a time")
 	}
@@ -75,7 +76,7 @@ func TestControlsSmallWritesSpareTheDisk(t *testing.T) {
 func TestControlsAppendsMatchAModel(t *testing.T) {
 	onOneAndThreeNodes(t, func(cfg *Config) { cfg.Memory.Size = 128 * mib }, func(c *controlsRig) {
 		const block, chunk = wire.BlockSize, wire.ChunkSize
-		seed := rand.Uint64()
+		seed := testSeed()
 		c.Logf("seed %d", seed)
 		random, source := rand.New(rand.NewPCG(seed, 0)), sharedRandomBytes()
 		var wander []int

@@ -320,6 +320,7 @@ func TestControlsRemovalFromMemoryWithoutADiskEvicts(t *testing.T) {
 }
 
 func TestControlsPoolsAreIsolated(t *testing.T) {
+	t.Parallel()
 	if raceEnabled() {
 		t.Skip("it moves many bytes, with one request at a time")
 	}
@@ -386,15 +387,20 @@ func TestControlsPoolMetricsAndList(t *testing.T) {
 		for prefix, count := range map[string]int{"": 0, "a/": 10, "a/b/": 20} {
 			for family, want := range map[string]int{"hits": count, "misses": count, "puts": count, "read_bytes": 10 * count, "written_bytes": 10 * count} {
 				name, sum := fmt.Sprintf("\nelcache_pool_%s_total{pool=%q} ", family, prefix), 0
-				for _, n := range c.nodes {
-					_, rest, _ := strings.Cut(string(n.expect(http.StatusOK, http.MethodGet, "/metrics", nil).body), name)
-					line, _, _ := strings.Cut(rest, "\n")
-					value, err := strconv.Atoi(line)
-					sum += value
-					if err != nil {
-						c.Fatalf("%s: %v", name, err)
+				// A node may count a request just after its reply has left.
+				eventually(c, strings.TrimSpace(name)+" is counted", func() bool {
+					sum = 0
+					for _, n := range c.nodes {
+						_, rest, _ := strings.Cut(string(n.expect(http.StatusOK, http.MethodGet, "/metrics", nil).body), name)
+						line, _, _ := strings.Cut(rest, "\n")
+						value, err := strconv.Atoi(line)
+						sum += value
+						if err != nil {
+							c.Fatalf("%s: %v", name, err)
+						}
 					}
-				}
+					return sum >= want
+				})
 				if sum != want {
 					c.Errorf("%s adds up to %d, not %d", name, sum, want)
 				}
@@ -449,10 +455,15 @@ func TestControlsReadOfSeveralRequestsIsOneHit(t *testing.T) {
 			c.Fatalf("got %d bytes, %v", len(got), err)
 		}
 		var hits, read uint64
-		for _, n := range c.nodes {
-			s := n.stats()
-			hits, read = hits+s.Hits, read+s.BytesRead
-		}
+		// A node may count a request just after its reply has left.
+		eventually(c, "the read is counted", func() bool {
+			hits, read = 0, 0
+			for _, n := range c.nodes {
+				s := n.stats()
+				hits, read = hits+s.Hits, read+s.BytesRead
+			}
+			return hits > 0 && read >= uint64(len(data))
+		})
 		if hits != 1 || read != uint64(len(data)) {
 			c.Errorf("%v hits, of %v bytes", hits, read)
 		}

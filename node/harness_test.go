@@ -4,13 +4,17 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"flag"
+	"fmt"
 	"io"
 	"log/slog"
 	"math/rand/v2"
 	"net/http"
 	"os"
+	"runtime"
 	"runtime/debug"
 	"slices"
+	"strconv"
 	"testing"
 	"time"
 
@@ -22,6 +26,32 @@ const (
 	kib = 1 << 10
 	mib = 1 << 20
 )
+
+// minParallel is how many tests run at once, unless there are more cores or -parallel is given.
+// The tests spend about three quarters of their time waiting for gossip and timeouts.
+const minParallel = 6
+
+func TestMain(m *testing.M) {
+	// The race detector makes the tests busy enough to fill the cores.
+	if !raceEnabled() {
+		// m.Run parses the command line after this, so -parallel still wins.
+		if err := flag.Set("test.parallel", strconv.Itoa(max(runtime.GOMAXPROCS(0), minParallel))); err != nil {
+			panic(err)
+		}
+	}
+	m.Run()
+}
+
+// testSeed returns ELCACHE_SEED if that is set, a new seed in a long run, and otherwise 1.
+func testSeed() uint64 {
+	if seed, err := strconv.ParseUint(os.Getenv("ELCACHE_SEED"), 10, 64); err == nil {
+		return seed
+	}
+	if long() {
+		return rand.Uint64()
+	}
+	return 1
+}
 
 // long reports whether the tests are to run in their long forms.
 func long() bool { return os.Getenv("ELCACHE_LONG") != "" }
@@ -74,8 +104,12 @@ func (n *testNode) shut() {
 // startCluster starts nodes that know each other, and waits until all are ready.
 func startCluster(t testing.TB, count int, adjust func(*Config)) (nodes []*testNode) {
 	t.Helper()
+	// A node gossips to the port of a member that has stopped, and another test may have
+	// that port by then. Nodes refuse a cluster of another name.
+	name := fmt.Sprintf("test-%x", rand.Uint64())
 	for i := range count {
 		cfg := testConfig(t)
+		cfg.Cluster.Name = name
 		if i > 0 {
 			cfg.Cluster.Seeds = []string{nodes[0].Addr()}
 		}

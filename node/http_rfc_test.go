@@ -35,7 +35,7 @@ func (c *rawConn) answer() response {
 
 func TestHTTPFailedConditionComesBeforeTheBody(t *testing.T) {
 	t.Parallel()
-	nodes := startCluster(t, 3, func(cfg *Config) { cfg.Cluster.Name = t.Name() })
+	nodes := startCluster(t, 3, nil)
 	tag := nodes[0].expect(http.StatusCreated, http.MethodPut, "/cache/k", []byte("earlier")).header.Get("ETag")
 	for request, want := range map[string]int{
 		"PUT /cache/k HTTP/1.1\r\nIf-None-Match: *\r\nContent-Length: 5":                                   412,

@@ -226,7 +226,6 @@ func hubFiles() map[string][]byte {
 func startHubCluster(t *testing.T, m *mockHub, count int, adjust func(*Config)) []*testNode {
 	return startCluster(t, count, func(cfg *Config) {
 		longTimeouts(cfg)
-		cfg.Cluster.Name = fmt.Sprintf("%p", m) // another test may get a port that is left here
 		cfg.Pools = []PoolConfig{{
 			Prefix: "hf/", Origin: m.hub.URL, OriginKind: "huggingface", OriginTimeout: time.Minute,
 			OriginHeaders: map[string]string{"Authorization": hubToken}, TTL: originTTL,

@@ -265,7 +265,7 @@ func TestLimitUploadsToAClusterWithoutDisksTakeTurns(t *testing.T) {
 	t.Parallel()
 	nodes := startCluster(t, 3, func(cfg *Config) {
 		longTimeouts(cfg)
-		cfg.Cluster.Name, cfg.Disk.Size = t.Name(), 0
+		cfg.Disk.Size = 0
 	})
 	const size = 16 * mib
 	c, noise := nodes[0].client(), sharedRandomBytes()

@@ -15,6 +15,7 @@ import (
 // While a part is being added, a request may find the upload's log at an owner that has the
 // part, and then read it from one that has not.
 func TestPartsFromAnOwnerThatIsBehind(t *testing.T) {
+	t.Parallel()
 	n := startCluster(t, 1, func(*Config) {})[0]
 	c := coordinator.New(coordinator.Options{
 		Store: n.store, Cluster: n.cluster, Pools: make([]coordinator.Pool, 1), Timeout: time.Minute, Logger: slog.New(slog.DiscardHandler),

@@ -56,7 +56,6 @@ func originEach(t *testing.T, adjust func(*Config), test func(*originRig)) {
 			o.url = server.URL + "/bucket/"
 			o.nodes = startCluster(t, count, func(cfg *Config) {
 				longTimeouts(cfg)
-				cfg.Cluster.Name = fmt.Sprintf("%p", o) // another test may get a port that is left here
 				cfg.Pools = []PoolConfig{{Prefix: "o/", Origin: o.url, OriginTimeout: time.Minute}}
 				if adjust != nil {
 					adjust(cfg)

@@ -147,6 +147,7 @@ func TestOriginBrokenDownloadIsResumedUnseen(t *testing.T) {
 }
 
 func TestOriginReplyOutlivesTheNodeThatDownloads(t *testing.T) {
+	t.Parallel()
 	for _, name := range []string{"ranged", "whole"} {
 		t.Run(name, func(t *testing.T) {
 			originEach(t, nil, func(o *originRig) {

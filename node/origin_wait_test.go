@@ -195,6 +195,7 @@ func TestOriginObjectWithoutALengthIsReadWhileItsChunksAreStored(t *testing.T) {
 }
 
 func TestOriginObjectWithoutALengthNeedsOnlyItsLeader(t *testing.T) {
+	t.Parallel()
 	for _, leaderStops := range []bool{false, true} {
 		t.Run(fmt.Sprint("leader=", leaderStops), func(t *testing.T) {
 			originEach(t, nil, func(o *originRig) {

@@ -37,10 +37,10 @@ func TestClusterScheduleThroughS3(t *testing.T) {
 		}
 	}}
 	config := stalecheck.Config{
-		Seed: clusterSeed(1), Faults: []stalecheck.Fault{stalecheck.Crash, stalecheck.Join}, S3: true, Pace: 20 * time.Millisecond, Light: raceEnabled(),
+		Seed: testSeed(), Faults: []stalecheck.Fault{stalecheck.Crash, stalecheck.Join}, S3: true, Pace: 20 * time.Millisecond, Light: raceEnabled(),
 	}
 	if long() {
-		config.Seed, config.Faults, config.Duration = clusterSeed(rand.Uint64()), stalecheck.AllFaults(), time.Minute
+		config.Faults, config.Duration = stalecheck.AllFaults(), time.Minute
 	}
 	w := newClusterNet(t, shortFailureTimeout, withDisk, checkerPool, writingTo(t, store))
 	config.Dial, config.NewNode = w.dial, func() stalecheck.Node { return w.add() }
