@@ -2,10 +2,8 @@ package e2e
 
 import (
 	"fmt"
-	"math/rand/v2"
 	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -50,10 +48,6 @@ func checkerSettings(t *testing.T, more string) []string {
 // ELCACHE_SEED repeats a schedule, though not the timing of its requests.
 func TestClusterChecker(t *testing.T) {
 	t.Parallel()
-	seed, err := strconv.ParseUint(os.Getenv("ELCACHE_SEED"), 10, 64)
-	if err != nil {
-		seed = rand.Uint64()
-	}
 	var toml string
 	faults := stalecheck.AllFaults()
 	if !long() { // the faults that only a real process has
@@ -62,7 +56,7 @@ func TestClusterChecker(t *testing.T) {
 	}
 	settings := append(checkerSettings(t, toml), "--disk", "256MiB")
 	stalecheck.Run(t, stalecheck.Config{
-		Seed: seed, Faults: faults, Duration: scaled(0, 3*time.Minute), Pace: scaled(10*time.Millisecond, 2*time.Millisecond),
+		Seed: testSeed(), Faults: faults, Duration: scaled(0, 3*time.Minute), Pace: scaled(10*time.Millisecond, 2*time.Millisecond),
 		NewNode: func() stalecheck.Node { return clusterProcess{newDaemon(t), settings} },
 	}).Require(t)
 }

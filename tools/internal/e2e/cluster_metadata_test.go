@@ -21,17 +21,11 @@ type metadataFleet struct {
 	values map[string][]byte
 }
 
-func (f *metadataFleet) awaitStable() {
-	for _, d := range f.nodes {
-		eventually(f, "the cluster is whole", func() bool { return d.ready() && d.stats().Cluster.Active == len(f.nodes) })
-	}
-}
-
 func (f *metadataFleet) restart(d *daemon, bin string) {
 	d.stop()
 	d.bin = bin
 	d.start()
-	f.awaitStable()
+	awaitStable(f.nodes...)
 }
 
 // put writes enough keys through d that every node leads some. One has several chunks.
@@ -77,7 +71,7 @@ func upgradeToMetadata(t *testing.T, release string) {
 		}
 		d.bin, f.nodes = release, append(f.nodes, d)
 		d.start()
-		f.awaitStable()
+		awaitStable(f.nodes...)
 		return d
 	}
 	first, second, third := join(), join(), join()

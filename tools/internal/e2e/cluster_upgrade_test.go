@@ -3,7 +3,6 @@ package e2e
 import (
 	"encoding/json"
 	"fmt"
-	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -71,7 +70,7 @@ func upgradeFrom(t *testing.T, release string) {
 	// Between the upgrades, nodes of either kind crash and stall.
 	step := []stalecheck.Fault{stalecheck.Upgrade, stalecheck.Crash, stalecheck.Stall}
 	report := stalecheck.Run(t, stalecheck.Config{
-		Seed: rand.Uint64(), Faults: slices.Concat(step, step, step), Pace: 5 * time.Millisecond,
+		Seed: testSeed(), Faults: slices.Concat(step, step, step), Pace: 5 * time.Millisecond,
 		NewNode: func() stalecheck.Node {
 			d := newDaemon(t)
 			d.bin, nodes = release, append(nodes, d)

@@ -85,13 +85,12 @@ func TestWarmTakesAnOriginsListing(t *testing.T) {
 // upgradeToListing lists and deletes a prefix while two of three members run a release.
 func upgradeToListing(t *testing.T, release string) {
 	nodes := []*daemon{newDaemon(t), newDaemon(t), newDaemon(t)}
-	fleet := &metadataFleet{T: t, nodes: nodes}
 	nodes[1].bin, nodes[2].bin = release, release
 	for _, d := range nodes {
 		d.args = []string{"--disk", "1GiB", "--seeds", nodes[0].addr + "," + nodes[1].addr}
 		d.start()
 	}
-	fleet.awaitStable()
+	awaitStable(nodes...)
 	dir, paths := folderOf(t, 2500)
 	for _, prefix := range []string{"a/", "b/"} {
 		run(t, nodes[0].cli("put", "-r", prefix, dir))
@@ -118,6 +117,6 @@ func upgradeToListing(t *testing.T, release string) {
 	nodes[1].bin = binDir
 	nodes[1].start()
 	nodes[2].start()
-	fleet.awaitStable()
+	awaitStable(nodes...)
 	requireGone(t, nodes, "b/", paths)
 }

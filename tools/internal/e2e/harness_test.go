@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"encoding/json"
 	"errors"
+	"flag"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -12,8 +13,11 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
+	"os/signal"
 	"path/filepath"
+	"runtime"
 	"slices"
+	"strconv"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -31,7 +35,22 @@ const (
 // binDir holds the programs, built once for all tests.
 var binDir string
 
-func TestMain(m *testing.M) { os.Exit(buildAndRun(m)) }
+// minParallel is how many tests run at once, unless there are more cores or -parallel is given.
+// The tests spend about half of their time waiting for processes to start, meet and stop.
+const minParallel = 4
+
+func TestMain(m *testing.M) {
+	// m.Run parses the command line after this, so -parallel still wins.
+	if err := flag.Set("test.parallel", strconv.Itoa(max(runtime.GOMAXPROCS(0), minParallel))); err != nil {
+		panic(err)
+	}
+	// A script's background job ignores SIGINT, and its children would inherit that and never
+	// see a test's Ctrl-C. A signal that this process handles is reset to its default in them.
+	if signal.Ignored(syscall.SIGINT) {
+		signal.Notify(make(chan os.Signal, 1), syscall.SIGINT)
+	}
+	os.Exit(buildAndRun(m))
+}
 
 func buildAndRun(m *testing.M) int {
 	dir, err := os.MkdirTemp("", "elcache-e2e")
@@ -41,7 +60,8 @@ func buildAndRun(m *testing.M) int {
 	}
 	defer os.RemoveAll(dir) //nolint:errcheck // a temporary directory
 	binDir = dir
-	build := exec.Command("go", "build", "-o", dir+"/", "../../elcached", "../../elcache-cli", "../../elcache-load")
+	// Leaving out the debug information shortens the link.
+	build := exec.Command("go", "build", "-ldflags=-w", "-o", dir+"/", "../../elcached", "../../elcache-cli", "../../elcache-load")
 	if out, err := build.CombinedOutput(); err != nil {
 		fmt.Printf("building the programs: %v\n%s", err, out)
 		return 1
@@ -57,6 +77,17 @@ func scaled[T int | int64 | time.Duration](short, full T) T {
 		return full
 	}
 	return short
+}
+
+// testSeed returns ELCACHE_SEED if that is set, a new seed in a long run, and otherwise 1.
+func testSeed() uint64 {
+	if seed, err := strconv.ParseUint(os.Getenv("ELCACHE_SEED"), 10, 64); err == nil {
+		return seed
+	}
+	if long() {
+		return rand.Uint64()
+	}
+	return 1
 }
 
 // need returns the path of another project's program, or skips the test.
@@ -134,20 +165,29 @@ func startCluster(t testing.TB, count int, args ...string) (nodes []*daemon) {
 		d.args = append([]string{"--seeds", strings.Join(seeds, ",")}, args...)
 		d.start()
 	}
-	for _, d := range nodes {
-		eventually(t, "the cluster forms", func() bool { return d.ready() && d.stats().Cluster.Active == count })
-	}
+	awaitStable(nodes...)
 	return nodes
+}
+
+// awaitStable waits until each of the nodes is ready, and counts as many active members as there are nodes.
+func awaitStable(nodes ...*daemon) {
+	for _, d := range nodes {
+		d.t.Helper()
+		eventually(d.t, "the cluster is stable", func() bool { return d.ready() && d.stats().Cluster.Active == len(nodes) })
+	}
 }
 
 // configFile writes settings to a file, and returns the arguments that name it.
 func configFile(t testing.TB, toml string) []string {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "elcache.toml")
-	if err := os.WriteFile(path, []byte(toml), 0o600); err != nil {
-		t.Fatal(err)
-	}
+	writeFile(t, path, toml)
 	return []string{"--config", path}
+}
+
+func writeFile(t testing.TB, path, text string) {
+	t.Helper()
+	writeFileIn(t, "", path, []byte(text))
 }
 
 // start runs the process, and returns once it serves.
@@ -160,6 +200,7 @@ func (d *daemon) start() {
 	args := slices.Concat([]string{"--listen", d.addr, "--http", d.http, "--dir", d.dir, "--memory", "64MiB"}, d.args)
 	cmd, exited := exec.Command(filepath.Join(d.bin, "elcached"), args...), make(chan struct{})
 	cmd.Stdout, cmd.Stderr, cmd.Env = log, log, append(os.Environ(), d.env...)
+	signalIfOrphaned(cmd, syscall.SIGKILL)
 	if err := errors.Join(cmd.Start(), log.Close()); err != nil {
 		d.t.Fatal(err)
 	}

@@ -46,6 +46,7 @@ func TestLimitsReadersThatGiveUpOnAnOriginLeaveLittleBehind(t *testing.T) {
 }
 
 func TestLimitsDeepPipelineOfSmallObjectsFromAnOrigin(t *testing.T) {
+	t.Parallel()
 	const count = 1000
 	object := randomBytes(1, 60*kib)
 	d := originNode(t, func(w http.ResponseWriter, r *http.Request) {
@@ -81,6 +82,7 @@ func limitsReadReplies(t *testing.T, c net.Conn, count int, to wire.Type) {
 }
 
 func TestLimitsReportsOfManyPools(t *testing.T) {
+	t.Parallel()
 	var pools strings.Builder
 	for i := range 200 {
 		fmt.Fprintf(&pools, "[[pool]]\nprefix = 'p%d/'\n", i)

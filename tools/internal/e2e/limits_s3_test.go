@@ -80,6 +80,7 @@ func (b limitsBucket) upload(key string, data []byte, partSize int) error {
 
 // Half of the uploads have parts of whole chunks, and the others are cut anew when they complete.
 func TestLimitsMultipartUploadsAreSlowedNotRefused(t *testing.T) {
+	t.Parallel()
 	d, _, b := limitsS3Node(t)
 	data, count := randomBytes(1, 9*mib), scaled(12, 200)
 	var clients errgroup.Group

@@ -31,6 +31,7 @@ func limitsGet(key string, offset int) []byte {
 }
 
 // stalledClients is a crowd of clients that send something and then neither read nor close.
+// A test with hundreds of them does not run in parallel, since they fill the kernel's socket memory.
 type stalledClients struct {
 	t       *testing.T
 	conns   []net.Conn
@@ -189,6 +190,7 @@ func TestLimitsListsOfLongKeysThatAreNotRead(t *testing.T) {
 }
 
 func TestLimitsManyUploadsAtOnceAreSlowedNotRefused(t *testing.T) {
+	t.Parallel()
 	d, data := startDaemon(t), randomBytes(1, 6*mib)
 	var clients sync.WaitGroup
 	for i := range scaled(40, 300) {
@@ -220,6 +222,7 @@ func TestLimitsManySmallPutsThroughOneMemberAreSlowedNotRefused(t *testing.T) {
 }
 
 func TestLimitsOutOfFileDescriptors(t *testing.T) {
+	t.Parallel()
 	prlimit, d := need(t, "prlimit"), startDaemon(t)
 	d.expect(http.StatusCreated, http.MethodPut, "/cache/k", []byte("v"))
 	held := dial(t, d)

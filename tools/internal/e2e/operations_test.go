@@ -10,7 +10,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
-	"os"
 	"path/filepath"
 	"strings"
 	"sync"
@@ -184,13 +183,6 @@ func TestStopCutsOffWhatDoesNotFinishAndStillFlushes(t *testing.T) {
 		}
 		d.start()
 		d.expect(http.StatusOK, http.MethodHead, "/cache/large", nil)
-	}
-}
-
-func writeFile(t *testing.T, path, text string) {
-	t.Helper()
-	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
-		t.Fatal(err)
 	}
 }
 

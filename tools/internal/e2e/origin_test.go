@@ -48,6 +48,7 @@ func originStartNginx(t *testing.T) *originNginx {
 	o.must(os.Mkdir(filepath.Join(o.dir, "www"), 0o700), os.WriteFile(config, fmt.Appendf(nil, originNginxConfig, o.address), 0o600))
 	cmd, exited := exec.Command(program, "-p", o.dir+"/", "-c", config, "-e", "stderr"), make(chan error, 1)
 	cmd.Stderr = t.Output()
+	signalIfOrphaned(cmd, syscall.SIGKILL)
 	o.must(cmd.Start())
 	go func() { exited <- cmd.Wait(); close(exited) }()
 	t.Cleanup(func() {

@@ -83,6 +83,7 @@ func serveWith(t testing.TB, d *daemon, cmd *exec.Cmd) (interrupt func() error) 
 	}
 	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = log, log, &syscall.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGINT) }
+	signalIfOrphaned(cmd, syscall.SIGTERM) // which lets a script stop the nodes that it has started
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
 	}

@@ -14,6 +14,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 
 	"github.com/aws/aws-sdk-go-v2/credentials"
@@ -44,6 +45,7 @@ func startObjectStore(t *testing.T) *objectStore {
 	address := freeAddress(t)
 	cmd := exec.Command(need(t, "versitygw"), "--port", address, "--quiet", "--access", originKey, "--secret", originSecret, "posix", t.TempDir())
 	cmd.Env, cmd.Stderr = []string{"AWS_EC2_METADATA_DISABLED=true"}, t.Output()
+	signalIfOrphaned(cmd, syscall.SIGKILL)
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
 	}
@@ -128,9 +130,7 @@ func startS3Service(t *testing.T, scheme, pools string) *s3Service {
 		d.env = []string{"AWS_EC2_METADATA_DISABLED=true"}
 		d.start()
 	}
-	for _, d := range nodes {
-		eventually(t, "the cluster forms", func() bool { return d.ready() && d.stats().Cluster.Active == len(nodes) })
-	}
+	awaitStable(nodes...)
 	s := &s3Service{address: spreadConnections(t, ports), authority: authority.File}
 	s.web = &http.Client{Transport: &http.Transport{TLSClientConfig: trust, MaxIdleConnsPerHost: 64}}
 	s.url = scheme + "://" + s.address

@@ -51,6 +51,9 @@ func TestS3Tools(t *testing.T) {
 				continue
 			}
 			t.Run(tool.name+"/"+pair[0]+"/"+pair[1], func(t *testing.T) {
+				if !long() { // the long run's files would take too much disk at once
+					t.Parallel()
+				}
 				program := tool.find(t, tool.name)
 				r := newToolRun(t, pair[0], pair[1], largest)
 				tool.use(r, program)

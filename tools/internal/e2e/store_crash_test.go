@@ -92,7 +92,7 @@ func TestStoreKillLoop(t *testing.T) {
 	t.Parallel()
 	const diskSize = 128 * mib
 	d := startDaemon(t, append(configFile(t, "[disk]\nsync_delay = \"40ms\"\n"), "--disk", fmt.Sprint(diskSize))...)
-	seed := rand.Uint64()
+	seed := testSeed()
 	t.Logf("seed %d", seed)
 	rng, keys := rand.New(rand.NewPCG(seed, 0)), make([]storeKey, 16)
 	for i := range keys {
