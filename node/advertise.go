@@ -30,7 +30,7 @@ func advertised(cfg *Config, bound net.Addr) (string, error) {
 	return netip.AddrPortFrom(ip, uint16(tcp.Port)).String(), nil
 }
 
-// hostNetwork is what this machine knows of names, routes and its own addresses.
+// hostNetwork gives this machine's name resolution, routes and addresses. Tests replace it.
 type hostNetwork struct {
 	lookup     func(host string) ([]netip.Addr, error)
 	source     func(to netip.Addr) (netip.Addr, error)
@@ -60,7 +60,7 @@ func (n hostNetwork) ownAddress(seeds []string, log *slog.Logger) (netip.Addr, e
 	if len(seeds) > 0 && len(hosts) == 0 {
 		return loopback, nil
 	}
-	routed, unreachable := n.towards(hosts)
+	routed, unreachable := n.sourceTowards(hosts)
 	if routed.IsValid() {
 		return routed, nil
 	}
@@ -80,9 +80,10 @@ func (n hostNetwork) ownAddress(seeds []string, log *slog.Logger) (netip.Addr, e
 	return own[0], nil
 }
 
-// towards returns this machine's address on the first route to one of hosts that
-// leaves loopback. If there is none, the error is nil only if all are loopback.
-func (n hostNetwork) towards(hosts []string) (netip.Addr, error) {
+// sourceTowards returns the local address from which this machine would reach the first of hosts
+// that is not on loopback. If it finds none, it returns an invalid address, and an error unless all
+// of the hosts are on loopback.
+func (n hostNetwork) sourceTowards(hosts []string) (netip.Addr, error) {
 	var failures []error
 	for _, host := range hosts {
 		addresses, err := n.lookup(host)
@@ -107,7 +108,7 @@ func (n hostNetwork) towards(hosts []string) (netip.Addr, error) {
 	return netip.Addr{}, errors.Join(failures...)
 }
 
-// externalAddresses returns those that other machines may reach, IPv4 first.
+// externalAddresses returns this machine's addresses that others may reach, IPv4 first.
 func (n hostNetwork) externalAddresses() ([]netip.Addr, error) {
 	all, err := n.interfaces()
 	if err != nil {

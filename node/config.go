@@ -5,9 +5,9 @@ import (
 	"time"
 )
 
-// Config holds every setting of a node. Start from DefaultConfig or
-// LoadConfig: the zero value is not valid. The toml tags give each setting's
-// name in elcache.toml, and docs/reference/configuration.md is the reference.
+// Config holds every setting of a node. Start from DefaultConfig or LoadConfig: the zero value is
+// not valid. The toml tags give each setting's name in elcache.toml, and
+// docs/reference/configuration.md is the reference.
 type Config struct {
 	Node    NodeConfig    `toml:"node"`
 	S3      S3Config      `toml:"s3"`
@@ -21,7 +21,8 @@ type Config struct {
 	// Logger gets the node's log. If it is nil the node logs to standard
 	// error, as Node.LogLevel and Node.LogFormat say.
 	Logger *slog.Logger `toml:"-"`
-	// Version is what the node reports as its own. Empty is this module's in the program.
+	// Version is what the node reports in its statistics and metrics. If it is empty, the node
+	// reports the version of this module that the program was built with.
 	Version string `toml:"-"`
 }
 
@@ -56,9 +57,11 @@ type NodeConfig struct { //nolint:revive // named for its section, like the othe
 type S3Config struct {
 	// Listen is the host:port for S3, or empty for none. It speaks HTTPS with Node.TLSCert.
 	Listen string `toml:"listen"`
-	// AnyBucket makes a name that no pool has a bucket of the cache's own.
+	// AnyBucket makes every valid bucket name a bucket, even if no pool has it. Such a bucket has
+	// no origin, so its objects exist only in the cache and can be evicted.
 	AnyBucket bool `toml:"any_bucket"`
-	// UploadTTL is how long a multipart upload to a bucket of the cache's own lasts without a new part.
+	// UploadTTL is how long a multipart upload to a bucket without an origin is kept after its
+	// latest part.
 	UploadTTL time.Duration `toml:"upload_ttl"`
 }
 
@@ -144,7 +147,7 @@ type AuthConfig struct {
 	Hosts []string `toml:"hosts"`
 }
 
-// LimitsConfig bounds what clients can hold on to.
+// LimitsConfig bounds the connections, time and space that clients can take.
 type LimitsConfig struct {
 	// Connections is the most open at once; 0 is 6000 and one for each 128 KiB
 	// of Memory.Size.
@@ -172,8 +175,8 @@ type PoolConfig struct {
 	// the pool shares what no pool has taken.
 	Memory int64 `toml:"memory"`
 	Disk   int64 `toml:"disk"`
-	// Borrow lets the pool use the other pools' idle room until they want it, in
-	// each tier in which it has a budget.
+	// Borrow lets the pool use the other pools' idle room until they need it, in each tier in which
+	// it has a budget.
 	Borrow bool `toml:"borrow"`
 
 	// Policy, LRUInsertionPoint and SLRUPages are as in MemoryConfig. They take
@@ -189,8 +192,9 @@ type PoolConfig struct {
 
 	// Write is as in DiskConfig.
 	Write string `toml:"write"`
-	// TTL is the life of a value put without one or, with an Origin, the time
-	// until it is revalidated; 0 is for ever, or a minute with an s3:// Origin or a hub.
+	// TTL is how long a value lives if it is put without a TTL of its own. With an Origin, it is
+	// how long an object is served before it is revalidated. 0 means for ever, or a minute if the
+	// Origin is an s3:// bucket or a model hub.
 	TTL time.Duration `toml:"ttl"`
 
 	// ReadToken and WriteToken are as in AuthConfig, for this pool alone. They restrict
@@ -217,8 +221,8 @@ type PoolConfig struct {
 	// OriginEndpoint is the URL of the store that has an s3:// Origin, if that is not
 	// AWS. Empty takes AWS_ENDPOINT_URL and the like.
 	OriginEndpoint string `toml:"origin_endpoint,url"`
-	// OriginRegion is the bucket's region. Empty takes AWS_REGION and the like, and
-	// the store's own word replaces either.
+	// OriginRegion is the bucket's region. Empty takes AWS_REGION and the like. If the store
+	// replies that the bucket is in another region, the node uses that one.
 	OriginRegion string `toml:"origin_region"`
 	// OriginAccessKey and OriginSecretKey sign the requests to an s3:// Origin. Empty
 	// takes AWS's usual chain of environment, files and roles.

@@ -68,6 +68,7 @@ func (k *checker) address(key, text string) hostPort {
 	return hostPort{host, n}
 }
 
+// dialable checks an address that other machines are to connect to.
 func (k *checker) dialable(key, text string) {
 	if a := k.address(key, text); a.wildcard() {
 		k.failf(key, "%s is a wildcard, which nobody can dial: give a host's name or address", text)

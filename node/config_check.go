@@ -18,16 +18,17 @@ import (
 // minBudget is the least memory or disk that a node or a pool can work with.
 const minBudget = 1 << 20
 
-// checker keeps the first fault that it finds in a Config, so that each rule
-// reads as one statement.
+// checker validates a Config. It keeps only the first error, so that a rule can be one statement
+// with no error handling after it. Its methods take a setting's name as key: "memory.size", or just
+// "ttl" within a pool.
 type checker struct {
 	table string // the pool being checked, if any
-	fault *settings.Error
+	err   *settings.Error
 }
 
 func (k *checker) add(key string, err error) {
-	if err != nil && k.fault == nil {
-		k.fault = &settings.Error{Table: k.table, Key: key, Err: err}
+	if err != nil && k.err == nil {
+		k.err = &settings.Error{Table: k.table, Key: key, Err: err}
 	}
 }
 
@@ -54,7 +55,7 @@ func (k *checker) s3(c Config) {
 	if listen == "" {
 		return
 	}
-	k.timer("s3.upload_ttl", c.S3.UploadTTL)
+	k.duration("s3.upload_ttl", c.S3.UploadTTL)
 	if k.address("s3.listen", listen).port != 0 && (listen == c.Node.Listen || listen == c.Node.HTTP) {
 		k.failf("s3.listen", "%s is node.listen or node.http too: each needs its own port", listen)
 	}
@@ -63,7 +64,7 @@ func (k *checker) s3(c Config) {
 func (k *checker) memory(m MemoryConfig) {
 	k.budget("memory.size", m.Size)
 	k.policy("memory.", m.Policy, m.LRUInsertionPoint, m.SLRUPages)
-	if inRange := m.DirtyShare > 0 && m.DirtyShare <= 1; !inRange { // NaN is not
+	if inRange := m.DirtyShare > 0 && m.DirtyShare <= 1; !inRange { // written so that NaN is out of range
 		k.failf("memory.dirty_share", "%v is out of range: use above 0, up to 1", m.DirtyShare)
 	}
 }
@@ -74,7 +75,7 @@ func (k *checker) disk(d DiskConfig) {
 	}
 	k.add("disk.policy", store.Policy{Name: d.Policy}.Validate())
 	k.writeMode("disk.write", d.Write, d)
-	k.timer("disk.sync_delay", d.SyncDelay)
+	k.duration("disk.sync_delay", d.SyncDelay)
 	k.notNegative("disk.daily_writes", d.DailyWrites)
 }
 
@@ -88,9 +89,10 @@ func (k *checker) cluster(c ClusterConfig) {
 	k.between("cluster.replicas", c.Replicas, 1, 16)
 	k.between("cluster.virtual_nodes", c.VirtualNodes, 1, 4096)
 	k.weight(c.Weight)
-	k.timer("cluster.gossip_interval", c.GossipInterval)
-	k.timer("cluster.failure_timeout", c.FailureTimeout)
-	// The fault goes to the setting that was changed, as that has a source to name.
+	k.duration("cluster.gossip_interval", c.GossipInterval)
+	k.duration("cluster.failure_timeout", c.FailureTimeout)
+	// The error names the setting that the user has changed, because that one has a file or a
+	// variable to point to.
 	switch {
 	case c.FailureTimeout >= 5*c.GossipInterval:
 	case c.FailureTimeout == defaultFailureTimeout:
@@ -107,7 +109,7 @@ func (k *checker) cluster(c ClusterConfig) {
 }
 
 func (k *checker) weight(w float64) {
-	inRange := w >= 0.01 && w <= 100 // NaN is not
+	inRange := w >= 0.01 && w <= 100 // written so that NaN is out of range
 	if !inRange {
 		k.failf("cluster.weight", "%v is out of range: use 0.01 to 100", w)
 	}
@@ -115,18 +117,18 @@ func (k *checker) weight(w float64) {
 
 func (k *checker) limits(l LimitsConfig) {
 	k.notNegative("limits.connections", int64(l.Connections))
-	k.timer("limits.idle_timeout", l.IdleTimeout)
-	k.timer("limits.stall_timeout", l.StallTimeout)
-	k.timer("limits.request_timeout", l.RequestTimeout)
+	k.duration("limits.idle_timeout", l.IdleTimeout)
+	k.duration("limits.stall_timeout", l.StallTimeout)
+	k.duration("limits.request_timeout", l.RequestTimeout)
 	if l.ShutdownTimeout != 0 {
-		k.timer("limits.shutdown_timeout", l.ShutdownTimeout)
+		k.duration("limits.shutdown_timeout", l.ShutdownTimeout)
 	}
 	if l.MaxValueSize != 0 {
 		k.budget("limits.max_value_size", l.MaxValueSize)
 	}
 }
 
-// pool checks c.Pools[i], after those before it.
+// pool checks c.Pools[i]. The pools before it must have been checked already.
 func (k *checker) pool(c Config, i int) {
 	p := c.Pools[i]
 	if p.Prefix == "" || len(p.Prefix) > wire.MaxKey {
@@ -145,8 +147,8 @@ func (k *checker) pool(c Config, i int) {
 	if p.Borrow && p.Memory == 0 && p.Disk == 0 {
 		k.failf("borrow", "needs a memory or disk budget: without one, the pool shares all that no pool has taken")
 	}
-	k.share("memory", p.Memory, memoryLeft, c.Memory.Size)
-	k.share("disk", p.Disk, diskLeft, c.Disk.Size)
+	k.poolBudget("memory", p.Memory, memoryLeft, c.Memory.Size)
+	k.poolBudget("disk", p.Disk, diskLeft, c.Disk.Size)
 	k.policy("", p.Policy, p.LRUInsertionPoint, p.SLRUPages)
 	if p.Replicas < 0 || p.Replicas > c.Cluster.Replicas {
 		k.failf("replicas", "%d is out of range: use 1 to cluster.replicas, which is %d", p.Replicas, c.Cluster.Replicas)
@@ -158,7 +160,8 @@ func (k *checker) pool(c Config, i int) {
 	k.originKind(p)
 }
 
-func (k *checker) share(tier string, size, left, total int64) {
+// poolBudget checks a pool's budget in one tier against what the earlier pools have left.
+func (k *checker) poolBudget(tier string, size, left, total int64) {
 	if size != 0 {
 		k.budget(tier, size)
 	}
@@ -181,7 +184,7 @@ func (k *checker) origin(p PoolConfig) {
 		k.add("origin_ca", origin.CheckCA(p.OriginCA))
 	}
 	k.between("origin_concurrency", p.OriginConcurrency, 1, 4096)
-	k.timer("origin_timeout", p.OriginTimeout)
+	k.duration("origin_timeout", p.OriginTimeout)
 }
 
 func (k *checker) policy(section, name string, point float64, pages []int) {
@@ -204,8 +207,9 @@ func (k *checker) budget(key string, size int64) {
 	}
 }
 
-// timer also bounds d from above, so that sums and multiples cannot overflow.
-func (k *checker) timer(key string, d time.Duration) {
+// duration checks a timeout or an interval. The upper bound keeps sums and multiples of such
+// settings from overflowing.
+func (k *checker) duration(key string, d time.Duration) {
 	if d < time.Millisecond || d > 365*24*time.Hour {
 		k.failf(key, "%v is out of range: use 1ms to 365d", d)
 	}
@@ -229,7 +233,8 @@ func (k *checker) oneOf(key, value string, choices ...string) {
 	}
 }
 
-// file leaves the path out of its message: people paste secrets in its place.
+// file checks that a path, if one is given, names a file. The error for a missing file leaves the
+// path out, because people paste a secret where its file's name belongs.
 func (k *checker) file(key, path string) {
 	if path == "" {
 		return

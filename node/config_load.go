@@ -14,6 +14,7 @@ const defaultFailureTimeout = 3 * time.Second
 // 1 GiB, or half of the container's limit if that is less.
 func DefaultConfig() Config { return defaultConfig(cgroup.Find(os.DirFS("/")).Limit()) }
 
+// defaultConfig holds the defaults. elcache.toml repeats them, and a test compares the two.
 func defaultConfig(memoryLimit int64) Config {
 	return Config{
 		Node: NodeConfig{
@@ -77,15 +78,15 @@ func LoadConfig(file string, environ []string, overrides map[string]string) (Con
 	if err := loader.Override(overrides); err != nil {
 		return Config{}, err
 	}
-	// Only in a Config built in code does a weight of 0 stand for the default.
-	// Someone who writes 0 expects a node without data.
+	// In a Config built in code, a weight of 0 stands for the default. Someone who writes 0 in a
+	// file expects a node without data, which does not exist, so here it is an error.
 	var k checker
 	k.weight(c.Cluster.Weight)
-	if k.fault != nil {
-		return Config{}, loader.Attribute(k.fault)
+	if k.err != nil {
+		return Config{}, loader.Attribute(k.err)
 	}
-	if _, fault := c.complete(); fault != nil {
-		return Config{}, loader.Attribute(fault)
+	if _, err := c.complete(); err != nil {
+		return Config{}, loader.Attribute(err)
 	}
 	return c, nil
 }

@@ -17,12 +17,12 @@ import (
 // read from their files, and every pool has all of its settings. Resolving the
 // result again changes nothing.
 func (c Config) resolve() (Config, error) {
-	c, fault := c.complete()
-	if fault != nil {
-		return Config{}, fault
+	c, invalid := c.complete()
+	if invalid != nil {
+		return Config{}, invalid
 	}
-	if fault := c.readSecrets(); fault != nil {
-		return Config{}, fault
+	if err := c.readSecrets(); err != nil {
+		return Config{}, err
 	}
 	if c.Node.TLSCert != "" {
 		if _, err := certs.Load(c.certFiles()); err != nil {
@@ -41,8 +41,9 @@ func (c Config) resolve() (Config, error) {
 	return c, nil
 }
 
-// complete is the part of resolve that LoadConfig runs too, while it still knows
-// where each value came from. It reads no secret, as a pipe gives one only once.
+// complete fills in derived defaults and runs every check. LoadConfig calls it too, because only
+// the loader knows which file or variable a bad value came from. It reads no secret's file: that
+// may be a pipe, which can be read only once.
 func (c Config) complete() (Config, *settings.Error) {
 	var k checker
 	for _, p := range []struct {
@@ -92,11 +93,13 @@ func (c Config) complete() (Config, *settings.Error) {
 		k.secrets(p.secrets())
 		k.pool(c, i)
 	}
-	return c, k.fault
+	return c, k.err
 }
 
+// inherit fills in the settings that the pool leaves to the node or to a default.
 func (p *PoolConfig) inherit(c Config) {
-	// 0 is a real insertion point, which a pool gets by naming its policy.
+	// An insertion point of 0 is valid, so it cannot always mean "unset". A pool that names
+	// its own policy keeps the 0.
 	if p.Policy == "" {
 		p.Policy = c.Memory.Policy
 		p.LRUInsertionPoint = cmp.Or(p.LRUInsertionPoint, c.Memory.LRUInsertionPoint)
@@ -110,7 +113,7 @@ func (p *PoolConfig) inherit(c Config) {
 		p.OriginTimeout = cmp.Or(p.OriginTimeout, origin.DefaultTimeout)
 	}
 	if origin.IsS3(p.Origin) || p.OriginKind != "" {
-		p.TTL = cmp.Or(p.TTL, origin.DefaultS3TTL)
+		p.TTL = cmp.Or(p.TTL, origin.DefaultTTL)
 	}
 }
 

@@ -55,7 +55,8 @@ func (k *checker) secrets(all []secretSetting) {
 }
 
 func (s secretSetting) check() error {
-	// A file's secret is trimmed and HTTP trims a header, so it would not match.
+	// Space is trimmed from a secret in a file and from an HTTP header, so a secret with
+	// space around it could never match.
 	if *s.value != strings.TrimSpace(*s.value) {
 		return errors.New("starts or ends with a space or a line break")
 	}
@@ -65,7 +66,8 @@ func (s secretSetting) check() error {
 	return nil
 }
 
-// tokensIn returns the tokens of a setting. There are two while one replaces the other.
+// tokensIn returns the tokens of a setting, which has one on each line. An operator lists both the
+// old and the new token while clients move from one to the other.
 func tokensIn(setting string) (tokens []string) {
 	for line := range strings.Lines(setting) {
 		token := strings.TrimSpace(line)
@@ -103,24 +105,24 @@ func (c *Config) readSecrets() *settings.Error {
 	for _, s := range c.Auth.secrets() {
 		k.add(s.key+"_file", s.read())
 	}
-	holdsSecret := func(setting string) bool { return slices.Contains(tokensIn(setting), c.Auth.ClusterSecret) }
-	if holdsSecret(c.Auth.ReadToken) && !holdsSecret(c.Auth.WriteToken) {
+	hasClusterSecret := func(setting string) bool { return slices.Contains(tokensIn(setting), c.Auth.ClusterSecret) }
+	if hasClusterSecret(c.Auth.ReadToken) && !hasClusterSecret(c.Auth.WriteToken) {
 		k.failf("auth.read_token", "is the same as auth.cluster_secret, so every reader could write")
 	}
 	for i := range c.Pools {
 		k.table = settings.TableName("pool", i, c.Pools[i].Prefix)
 		for _, s := range c.Pools[i].secrets() {
 			k.add(s.key+"_file", s.read())
-			if s.token && holdsSecret(*s.value) {
+			if s.token && hasClusterSecret(*s.value) {
 				k.failf(s.key, "is the same as auth.cluster_secret, so it would open every pool")
 			}
 		}
 	}
-	return k.fault
+	return k.err
 }
 
-// warnOfOpenPools points out a pool that may be thought to be covered by the tokens
-// of the pool around it.
+// warnOfOpenPools warns of a pool without tokens inside one that has them, such as a/b/ inside a/.
+// An operator may expect the outer pool's tokens to protect it, and they do not.
 func (c *Config) warnOfOpenPools() {
 	for _, outer := range c.Pools {
 		for _, p := range c.Pools {
@@ -131,8 +133,8 @@ func (c *Config) warnOfOpenPools() {
 	}
 }
 
-// guarded takes a resolved configuration.
-func (c *Config) guarded() auth.Secrets {
+// authSecrets returns the secrets in the form that auth.Guard takes. c must be resolved.
+func (c *Config) authSecrets() auth.Secrets {
 	tokens := func(read, write string) auth.Tokens { return auth.Tokens{Read: tokensIn(read), Write: tokensIn(write)} }
 	s := auth.Secrets{Cluster: c.Auth.ClusterSecret, Node: tokens(c.Auth.ReadToken, c.Auth.WriteToken)}
 	for _, p := range c.Pools {

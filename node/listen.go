@@ -10,11 +10,12 @@ import (
 	"time"
 )
 
-// listeners are a node's sockets. Only elca is always there.
+// listeners are a node's sockets. All but elca are nil if they are switched off.
 type listeners struct {
 	elca, unix, http, s3 net.Listener
 }
 
+// listen opens all of the configured sockets, or none.
 func listen(cfg *Config) (l listeners, err error) {
 	open := func(setting, network, address string) net.Listener {
 		if err != nil || address == "" {
@@ -42,7 +43,8 @@ func listen(cfg *Config) (l listeners, err error) {
 	return l, nil
 }
 
-// clearStaleSocket removes a socket that a killed node left, and nothing else.
+// clearStaleSocket removes the socket that a killed node has left at path. It never removes another
+// kind of file, or a socket that a process still listens on.
 func clearStaleSocket(path string) error {
 	info, err := os.Lstat(path)
 	switch {
@@ -63,14 +65,14 @@ func clearStaleSocket(path string) error {
 	return errors.Join(fmt.Errorf("%s is in use", path), err)
 }
 
-func (l listeners) speakingELCA() []net.Listener {
+func (l listeners) forELCA() []net.Listener {
 	if l.unix == nil {
 		return []net.Listener{l.elca}
 	}
 	return []net.Listener{l.elca, l.unix}
 }
 
-// close closes those that no server has closed.
+// close closes the listeners. It is no error that a server has closed one already.
 func (l listeners) close() (err error) {
 	for _, each := range []net.Listener{l.elca, l.unix, l.http, l.s3} {
 		if each == nil {

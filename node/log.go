@@ -18,7 +18,7 @@ func (s *logSettings) set(n NodeConfig) {
 	s.json.Store(n.LogFormat == "json")
 }
 
-// logHandler writes to standard error, as settings that may change say.
+// logHandler writes to standard error in the format that is in force, which a reload may change.
 type logHandler struct {
 	settings   *logSettings
 	text, json slog.Handler

@@ -1,5 +1,3 @@
-// Package node runs an ElCache node: the store, the cluster, and the ELCA, HTTP
-// and S3 servers. Start embeds one in any program, and many fit in one process.
 package node
 
 import (
@@ -34,7 +32,7 @@ import (
 
 // Node is a running node.
 type Node struct {
-	cfg       Config // as at the start
+	cfg       Config // resolved, as at the start; it never changes
 	listeners listeners
 	guard     *auth.Guard
 	store     *store.Store
@@ -43,33 +41,37 @@ type Node struct {
 	certs     certs.Holder
 	transfers *transfers.Tracker
 	accessLog *accesslog.Log
-	web       []*httpserver.Server
+	web       []*httpserver.Server // the HTTP and S3 servers that are switched on
 
-	reloading sync.Mutex
-	inForce   Config // cfg with what has been reloaded since
-	closed    bool
+	mu      sync.Mutex // guards inForce and closed, and lets one reload run at a time
+	inForce Config     // cfg with what has been reloaded since
+	closed  bool
 
-	// stops undoes the start, last first. Its context ends with the grace that
-	// the requests under way get.
-	stops []func(context.Context) error
-	once  sync.Once
-	err   error
+	// stops has one function for each part that has started, and stop calls them in reverse order.
+	// A function's context ends when its time to finish running requests is up.
+	stops     []func(context.Context) error
+	closeOnce sync.Once
+	closeErr  error
 }
 
 // Start runs a node. It returns once the disk tier has been recovered and
 // requests are served; in a cluster the node may still be joining then.
 func Start(cfg Config) (*Node, error) { return start(cfg, nil) }
 
-// dialer opens a connection to a peer. Nil is a net.Dialer.
+// dialer opens a connection to a peer. Tests pass their own to inject network faults, and nil
+// stands for a net.Dialer.
 type dialer = func(ctx context.Context, network, address string) (net.Conn, error)
 
 func start(cfg Config, dial dialer) (_ *Node, err error) {
-	if cfg, err = cfg.resolve(); err != nil {
+	cfg, err = cfg.resolve()
+	if err != nil {
 		return nil, err
 	}
-	n := &Node{cfg: cfg, inForce: cfg, transfers: transfers.NewTracker(), guard: auth.NewGuard(cfg.guarded())}
-	// The ports come first: requests then wait for recovery and are not refused.
-	if n.listeners, err = listen(&cfg); err != nil {
+	n := &Node{cfg: cfg, inForce: cfg, transfers: transfers.NewTracker(), guard: auth.NewGuard(cfg.authSecrets())}
+	// The ports are opened first, so that a client that connects while the disk tier is being
+	// recovered waits instead of being refused.
+	n.listeners, err = listen(&cfg)
+	if err != nil {
 		return nil, err
 	}
 	n.onStop(func(context.Context) error { return n.listeners.close() })
@@ -84,6 +86,8 @@ func start(cfg Config, dial dialer) (_ *Node, err error) {
 
 func (n *Node) onStop(stop func(context.Context) error) { n.stops = append(n.stops, stop) }
 
+// assemble starts the node's parts, each after those that it depends on, and registers how to stop
+// each of them.
 func (n *Node) assemble(dial dialer) error {
 	cfg := &n.cfg
 	options, err := storeOptions(cfg)
@@ -96,6 +100,7 @@ func (n *Node) assemble(dial dialer) error {
 	}
 	n.origins, n.accessLog = origins, accesslog.New(cfg.Logger)
 	n.onStop(func(ctx context.Context) error { n.accessLog.Close(ctx); return nil })
+	// A start puts the reloadable settings in force in the same way as a reload does.
 	if err := n.apply(n.inForce); err != nil {
 		return err
 	}
@@ -103,7 +108,8 @@ func (n *Node) assemble(dial dialer) error {
 	if err != nil {
 		return err
 	}
-	if n.store, err = store.Open(options); err != nil {
+	n.store, err = store.Open(options)
+	if err != nil {
 		return fmt.Errorf("open the cache of memory.size, disk.dir and disk.size: %w", err)
 	}
 	n.onStop(func(context.Context) error { return n.store.Close() })
@@ -121,12 +127,13 @@ func (n *Node) assemble(dial dialer) error {
 		Name: cfg.Cluster.Name, Replicas: cfg.Cluster.Replicas, VirtualNodes: cfg.Cluster.VirtualNodes, Hash: options.Hash,
 		GossipInterval: cfg.Cluster.GossipInterval, FailureTimeout: cfg.Cluster.FailureTimeout, RequestTimeout: cfg.Limits.RequestTimeout,
 		RepairRate: cfg.Cluster.RepairRate, Weight: uint32(math.Round(cfg.Cluster.Weight * 1000)), Pools: sharedSettings(cfg), Logger: cfg.Logger, Panics: &requests.Panics,
-		Transport: transport.Options{ClusterSecret: cfg.Auth.ClusterSecret, Dial: n.securing(dial, connections), StallTimeout: cfg.Limits.StallTimeout},
+		Transport: transport.Options{ClusterSecret: cfg.Auth.ClusterSecret, Dial: n.withTLS(dial, connections), StallTimeout: cfg.Limits.StallTimeout},
 	})
 	if err != nil {
 		return err
 	}
 	n.onStop(func(context.Context) error { return n.cluster.Close() })
+	// The coordinator and the cluster call each other, so one has to be linked afterwards.
 	coord.Cluster = n.cluster
 	n.store.SetInCluster(func() bool { return !n.cluster.Solo() })
 	n.onStop(func(context.Context) error { coord.Close(); return nil })
@@ -147,15 +154,16 @@ func (n *Node) inBackground(watch func(context.Context)) {
 	n.onStop(func(context.Context) error { cancel(); watching.Wait(); return nil })
 }
 
-// serve starts the servers. They stop in the opposite order: HTTP while the node
-// can still finish its requests, and ELCA only after the peers have been told.
+// serve starts the servers. The order matters, because they stop in reverse: HTTP and S3 stop
+// first, while the cluster can still finish their requests; then the node tells its peers that it
+// is going; and ELCA, which the peers use, stops last.
 func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporter, hash wire.Hash) error {
 	cfg := &n.cfg
 	elca, err := server.Start(server.Options{
 		Store: n.store, Cluster: n.cluster, Coordinator: coord, Governor: reporter.Governor, Guard: n.guard, Reporter: reporter, Hash: hash,
 		Splicer: reporter.Splicer, Transfers: n.transfers, AccessLog: n.accessLog, TLS: n.elcaTLS(),
 		Interrupt: n.cluster.Interrupt, Loops: loops(cfg), IdleTimeout: cfg.Limits.IdleTimeout, StallTimeout: cfg.Limits.StallTimeout, Logger: cfg.Logger,
-	}, n.listeners.speakingELCA()...)
+	}, n.listeners.forELCA()...)
 	if err != nil {
 		return err
 	}
@@ -185,7 +193,8 @@ func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporte
 	return nil
 }
 
-// openOrigins returns the pools' settings and origins, by store.Pool.Index.
+// openOrigins returns the pools' settings and origins, indexed by store.Pool.Index. Index 0 is for
+// the keys that belong to no configured pool, so Config.Pools[i] has the index i+1.
 func (n *Node) openOrigins() ([]coordinator.Pool, []*origin.Origin, error) {
 	pools, origins := make([]coordinator.Pool, 1), make([]*origin.Origin, 1)
 	for _, p := range n.cfg.Pools {

@@ -11,7 +11,7 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// storeOptions takes a resolved configuration.
+// storeOptions translates a resolved configuration into the store's options.
 func storeOptions(cfg *Config) (o store.Options, err error) {
 	m, d := &cfg.Memory, &cfg.Disk
 	o = store.Options{
@@ -23,7 +23,8 @@ func storeOptions(cfg *Config) (o store.Options, err error) {
 	if cfg.Cluster.ChunkHash == wire.HashBLAKE3.String() {
 		o.Hash = wire.HashBLAKE3
 	}
-	if o.Write, err = wire.ParseWriteMode(d.Write); err != nil {
+	o.Write, err = wire.ParseWriteMode(d.Write)
+	if err != nil {
 		return o, fmt.Errorf("disk.write: %w", err)
 	}
 	for _, p := range cfg.Pools {
@@ -31,7 +32,8 @@ func storeOptions(cfg *Config) (o store.Options, err error) {
 			Prefix: p.Prefix, Memory: p.Memory, Disk: p.Disk, Borrow: p.Borrow,
 			Policy: store.Policy{Name: p.Policy, InsertionPoint: p.LRUInsertionPoint, Pages: p.SLRUPages},
 		}
-		if po.Write, err = wire.ParseWriteMode(p.Write); err != nil {
+		po.Write, err = wire.ParseWriteMode(p.Write)
+		if err != nil {
 			return o, fmt.Errorf("pool %q: %w", p.Prefix, err)
 		}
 		o.Pools = append(o.Pools, po)
@@ -39,8 +41,9 @@ func storeOptions(cfg *Config) (o store.Options, err error) {
 	return o, nil
 }
 
-// sharedSettings returns what must be equal in the pools of all members, since any of
-// them may lead a key. Budgets and policies are each node's own affair.
+// sharedSettings returns the pools' settings that must be equal on all members, because any member
+// may lead a key. Nodes gossip a hash of them to detect a difference. Budgets and policies are left
+// out: they may differ from node to node.
 func sharedSettings(cfg *Config) peer.Pools {
 	pools := peer.Pools{}
 	for _, p := range cfg.Pools {

@@ -12,11 +12,12 @@ import (
 	"github.com/elcache/elcache/node/internal/settings"
 )
 
-// Reload calls load, and puts in force those of its settings that can change while the node
-// runs: tokens, certificates, origins' credentials, logging and limits.shutdown_timeout. The
-// files that they name are read again, and the access log is reopened. Each
-// other setting that has changed is logged as
-// needing a restart. After an error, which is logged too, the node is as it was.
+// Reload calls load, and puts in force those of its settings that can change while the node runs:
+// tokens, certificates, origins' credentials, logging and Limits.ShutdownTimeout. It reads the
+// files that they name again, and reopens the access log. For every other setting that has changed,
+// it logs that a restart is needed.
+//
+// If Reload returns an error, which it also logs, nothing has changed.
 func (n *Node) Reload(load func() (Config, error)) error {
 	log := n.cfg.Logger
 	needRestart, err := n.reload(load)
@@ -36,16 +37,20 @@ func (n *Node) reload(load func() (Config, error)) (needRestart []string, err er
 	if err != nil {
 		return nil, err
 	}
-	wanted.Logger = slog.New(slog.DiscardHandler) // warnings are about the settings that come into force
-	if wanted, err = wanted.resolve(); err != nil {
+	// Warnings are logged below, and only about the settings that come into force.
+	wanted.Logger = slog.New(slog.DiscardHandler)
+	wanted, err = wanted.resolve()
+	if err != nil {
 		return nil, err
 	}
-	n.reloading.Lock()
-	defer n.reloading.Unlock()
+	n.mu.Lock()
+	defer n.mu.Unlock()
 	if n.closed {
 		return nil, errors.New("the node has stopped")
 	}
-	// The mixture is checked too. Tokens that suit a new address may leave the present one open.
+	// The node will run with a mixture of old and new settings, so that is checked too. For
+	// example, a file that moves to loopback and drops its tokens is valid, but the node would go
+	// on listening on its public address without them.
 	next, err := n.inForce.withReloadable(wanted).resolve()
 	if err != nil {
 		return nil, fmt.Errorf("beside the settings that need a restart: %w", err)
@@ -74,7 +79,8 @@ func (c Config) withReloadable(from Config) Config {
 		}
 		p := &c.Pools[i]
 		p.ReadToken, p.WriteToken = f.ReadToken, f.WriteToken
-		// Another server's credentials must not go to this one.
+		// If the origin's address has changed, the new credentials are for another server, and must
+		// not be sent to the old one.
 		if origin.SamePlace(p.Origin, f.Origin) && p.OriginEndpoint == f.OriginEndpoint {
 			p.Origin, p.OriginHeaders = f.Origin, f.OriginHeaders
 			p.OriginAccessKey, p.OriginSecretKey = f.OriginAccessKey, f.OriginSecretKey
@@ -83,11 +89,13 @@ func (c Config) withReloadable(from Config) Config {
 	return c
 }
 
-// apply does all that can fail before it changes anything.
+// apply puts the reloadable settings of next in force. It first does everything that can fail, so
+// that an error leaves the node unchanged.
 func (n *Node) apply(next Config) (err error) {
 	var bundle *certs.Bundle
 	if next.Node.TLSCert != "" {
-		if bundle, err = certs.Load(next.certFiles()); err != nil {
+		bundle, err = certs.Load(next.certFiles())
+		if err != nil {
 			return err
 		}
 	}
@@ -96,7 +104,8 @@ func (n *Node) apply(next Config) (err error) {
 		if p.Origin == "" {
 			continue
 		}
-		if credentials[i], err = origin.ParseCredentials(p.Origin, p.OriginHeaders); err != nil {
+		credentials[i], err = origin.ParseCredentials(p.Origin, p.OriginHeaders)
+		if err != nil {
 			return fmt.Errorf("pool %q: %w", p.Prefix, err)
 		}
 	}
@@ -107,7 +116,7 @@ func (n *Node) apply(next Config) (err error) {
 
 	n.accessLog.Switch(file, next.Node.LogFormat == "json")
 	n.certs.Replace(bundle)
-	n.guard.Replace(next.guarded())
+	n.guard.Replace(next.authSecrets())
 	if own, ok := next.Logger.Handler().(logHandler); ok {
 		own.settings.set(next.Node)
 	}

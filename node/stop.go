@@ -8,23 +8,25 @@ import (
 	"time"
 )
 
-// FinishTransfers is the first half of a gentle stop, which Close completes. The node stops
-// being ready, and serves on until balancers have noticed and the transfers under way have
-// ended. It returns after limits.shutdown_timeout at the latest, or when ctx ends.
+// FinishTransfers is the first half of a graceful stop; call Close afterwards. The node reports
+// that it is not ready, and goes on serving until load balancers have noticed and the running
+// transfers have ended. FinishTransfers returns after Limits.ShutdownTimeout at the latest, or when
+// ctx ends.
 func (n *Node) FinishTransfers(ctx context.Context) {
-	n.reloading.Lock()
+	n.mu.Lock()
 	timeout := n.inForce.Limits.ShutdownTimeout
-	n.reloading.Unlock()
+	n.mu.Unlock()
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	n.transfers.Stop()
 	n.cfg.Logger.Info("stopping once the transfers under way have ended", "timeout", timeout)
+	// Load balancers get at most half of the time to notice, which leaves the rest for transfers.
 	notice, cancelNotice := context.WithTimeout(ctx, timeout/2)
 	defer cancelNotice()
 	n.transfers.WaitForBalancers(notice)
 	// The ports stay open meanwhile, so that /ready can answer.
 	n.transfers.Wait(ctx)
-	// HTTP is then refused, so that none begins which might not finish.
+	// Now the HTTP and S3 ports close, so that no transfer begins that might not finish.
 	var closing sync.WaitGroup
 	for _, s := range n.web {
 		closing.Go(func() {
@@ -43,22 +45,23 @@ func (n *Node) FinishTransfers(ctx context.Context) {
 // stopGrace is how long each step of a stop waits for the work under way.
 const stopGrace = 2 * time.Second
 
-// Close stops the node. Requests under way get a few seconds, the peers are told,
-// and all that is dirty is written to the disk. It may be called more than once.
+// Close stops the node. It gives running requests a few seconds, tells the peers, and writes to the
+// disk everything that is waiting for it. It may be called more than once.
 func (n *Node) Close() error {
-	n.once.Do(func() {
-		n.reloading.Lock()
+	n.closeOnce.Do(func() {
+		n.mu.Lock()
 		n.closed = true
-		n.reloading.Unlock()
+		n.mu.Unlock()
 		n.transfers.Stop()
-		n.err = n.stop(stopGrace)
-		if n.err == nil {
+		n.closeErr = n.stop(stopGrace)
+		if n.closeErr == nil {
 			n.cfg.Logger.Info("stopped")
 		}
 	})
-	return n.err
+	return n.closeErr
 }
 
+// stop stops the parts in reverse order of their start, and gives each the time grace.
 func (n *Node) stop(grace time.Duration) (err error) {
 	for _, stop := range slices.Backward(n.stops) {
 		ctx, cancel := context.WithTimeout(context.Background(), grace)

@@ -52,8 +52,8 @@ func (n *Node) elcaTLS() *server.TLS {
 	return &server.TLS{Config: n.certs.ServerForPeers(), CheckPeer: n.certs.CheckPeer, Required: mode == tlsRequired}
 }
 
-// securing returns dial with the TLS that the node's settings ask for.
-func (n *Node) securing(dial dialer, g *governor.Governor) dialer {
+// withTLS returns a dialer for peers that adds the TLS that node.elca_tls asks for.
+func (n *Node) withTLS(dial dialer, g *governor.Governor) dialer {
 	mode := n.cfg.Node.ELCATLS
 	if mode == tlsOff {
 		return dial
@@ -72,7 +72,7 @@ func (n *Node) securing(dial dialer, g *governor.Governor) dialer {
 		case errors.Is(err, transport.ErrNoTLS) && mode == tlsOptional:
 			return dial(ctx, network, address)
 		case errors.Is(err, transport.ErrNoTLS), errors.Is(err, certs.ErrUntrustedPeer):
-			return nil, wire.Errorf(wire.CodeUnauthorized, "%v", err) // which the cluster logs
+			return nil, wire.Errorf(wire.CodeUnauthorized, "%v", err) // the cluster logs errors with this code
 		case err != nil:
 			return nil, err
 		}
@@ -82,10 +82,10 @@ func (n *Node) securing(dial dialer, g *governor.Governor) dialer {
 	}
 }
 
-// dialledTLSCost is for the buffers of transport.Secure.
+// dialledTLSCost is the memory that the buffers of transport.Secure take for one connection.
 const dialledTLSCost = 96 << 10
 
-// countedConn is in the memory budget until it is closed.
+// countedConn is a connection whose buffers count against the memory budget until it is closed.
 type countedConn struct {
 	net.Conn
 	release func()

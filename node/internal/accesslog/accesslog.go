@@ -32,18 +32,19 @@ type Entry struct {
 	Aborted bool
 }
 
-// maxPending bounds the lines that wait, and so too those that are being written.
+// maxPending bounds the bytes of the lines that wait for the writer. The writer's own batch can
+// take as much again.
 const maxPending = 512 << 10
 
 // Log is a node's access log, which is off until it is given a File.
 type Log struct {
-	on, asJSON atomic.Bool
-	dropped    atomic.Uint64
-	text, json slog.Handler
-	log        *slog.Logger
-	complaint  rate.Sometimes
-	wake       chan struct{}
-	done       chan struct{}
+	on, asJSON  atomic.Bool
+	dropped     atomic.Uint64
+	text, json  slog.Handler
+	log         *slog.Logger
+	lossWarning rate.Sometimes
+	wake        chan struct{}
+	done        chan struct{}
 
 	mu      sync.Mutex
 	file    *File
@@ -53,7 +54,7 @@ type Log struct {
 
 // New returns a log that reports its own failures to log. It must be closed.
 func New(log *slog.Logger) *Log {
-	l := &Log{log: log, complaint: rate.Sometimes{Interval: time.Minute}, wake: make(chan struct{}, 1), done: make(chan struct{})}
+	l := &Log{log: log, lossWarning: rate.Sometimes{Interval: time.Minute}, wake: make(chan struct{}, 1), done: make(chan struct{})}
 	l.text, l.json = slog.NewTextHandler(queue{l}, nil), slog.NewJSONHandler(queue{l}, nil)
 	go l.run()
 	return l
@@ -78,7 +79,7 @@ func Open(path string) (*File, error) {
 	return &File{out}, nil
 }
 
-// Switch sends later lines to f, or nowhere if that is nil, and closes the file before.
+// Switch sends later lines to f, or nowhere if f is nil, and closes the previous file.
 func (l *Log) Switch(f *File, asJSON bool) {
 	l.mu.Lock()
 	old := l.file
@@ -117,7 +118,7 @@ func (l *Log) Add(e *Entry) {
 	_ = handler.Handle(context.Background(), r) // the queue returns no error
 }
 
-// queue takes one whole line in each write.
+// queue is the io.Writer behind the slog handlers, which pass it one whole line in each Write.
 type queue struct{ *Log }
 
 func (q queue) Write(line []byte) (int, error) {
@@ -130,17 +131,19 @@ func (q queue) Write(line []byte) (int, error) {
 	if !fits {
 		q.dropped.Add(1)
 	}
-	q.kick()
+	q.wakeWriter()
 	return len(line), nil
 }
 
-func (l *Log) kick() {
+func (l *Log) wakeWriter() {
 	select {
 	case l.wake <- struct{}{}:
 	default:
 	}
 }
 
+// run is the writer. It swaps its empty buffer for the pending one, so that it writes without the
+// lock.
 func (l *Log) run() {
 	defer close(l.done)
 	var lines []byte
@@ -152,7 +155,7 @@ func (l *Log) run() {
 		l.mu.Unlock()
 		err := l.write(lines)
 		if dropped := l.Dropped(); dropped > reported {
-			l.complaint.Do(func() {
+			l.lossWarning.Do(func() {
 				l.log.Warn("the access log has lost lines, since its file is too slow or fails", "lines", dropped-reported, "error", err)
 				reported = dropped
 			})
@@ -160,6 +163,7 @@ func (l *Log) run() {
 	}
 }
 
+// write writes lines to the current file, and counts those that it cannot write as dropped.
 func (l *Log) write(lines []byte) (err error) {
 	for len(lines) > 0 {
 		l.mu.Lock()
@@ -171,7 +175,8 @@ func (l *Log) write(lines []byte) (err error) {
 		var n int
 		n, err = file.out.Write(lines)
 		lines = lines[n:]
-		if !errors.Is(err, os.ErrClosed) || file.out == os.Stderr { // else Switch has given another
+		// If Switch has closed the file meanwhile, the remaining lines go to the new one.
+		if !errors.Is(err, os.ErrClosed) || file.out == os.Stderr {
 			break
 		}
 	}
@@ -184,7 +189,7 @@ func (l *Log) Close(ctx context.Context) {
 	l.mu.Lock()
 	l.closed = true
 	l.mu.Unlock()
-	l.kick()
+	l.wakeWriter()
 	select {
 	case <-l.done:
 	case <-ctx.Done():

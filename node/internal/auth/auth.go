@@ -1,8 +1,12 @@
 // Package auth decides what a client or a peer may do.
 //
-// A Guard holds the secrets, and gives a caller the Grant of the one that it has proved.
-// A key belongs to the pool with its longest prefix, as in the store. The node's tokens
-// cover every pool, and a pool's tokens only that pool. No token gives less than none.
+// A Guard holds a node's secrets. A caller proves that it knows one of them, and gets a Grant,
+// which the servers then ask about each key. A key belongs to the pool with its longest prefix, as
+// in the store. The node's tokens cover every pool, and a pool's tokens cover only that pool. A
+// caller with a token may always do at least what a caller without one may.
+//
+// There are no locks. The grants of all tokens are computed in advance, and a reload swaps in a new
+// set and marks the old grants as replaced.
 package auth
 
 import (
@@ -41,7 +45,8 @@ func NewGuard(s Secrets) *Guard {
 	return g
 }
 
-// Replace puts other secrets in force. Grants that were given out follow with Grant.Current.
+// Replace puts other secrets in force. A caller that has kept a Grant sees the change at its next
+// Grant.Current.
 func (g *Guard) Replace(s Secrets) {
 	next := newRules(g, s)
 	old := g.rules.Swap(next)
@@ -64,20 +69,22 @@ func Peer() *Grant {
 
 var errWrongToken = wire.Errorf(wire.CodeUnauthorized, "unauthorized: the token is wrong")
 
-// Token returns the grant of a token. A node that has no tokens of its own takes an
-// unknown one for none, since many clients send credentials unasked.
+// Token returns the grant of a token, or an error if the token is unknown. If the node itself has
+// no tokens, an unknown one gets the anonymous grant, because many clients send credentials without
+// being asked.
 func (g *Guard) Token(token string) (*Grant, error) {
 	r := g.rules.Load()
 	if len(r.tokens) == 0 {
 		return r.anonymous, nil
 	}
-	// Comparing hashes hides the length too.
+	// Comparing hashes keeps the time taken from revealing even a token's length.
 	given := sha256.Sum256([]byte(token))
 	return r.orRefuse(r.find(func(t *Grant) bool { return subtle.ConstantTimeCompare(given[:], t.hash[:]) == 1 }))
 }
 
-// Match returns the grant of the first token that matches, for a caller that has signed
-// with one. If none does, it returns the anonymous grant and false.
+// Match returns the grant of the first token for which matches is true. It is for a caller that has
+// signed with a token instead of sending it. If no token matches, Match returns the anonymous grant
+// and false.
 func (g *Guard) Match(matches func(secret string) bool) (*Grant, bool) {
 	return g.rules.Load().find(func(t *Grant) bool { return matches(t.token) })
 }

@@ -29,16 +29,16 @@ type poolAccess struct {
 	hasOrigin bool
 }
 
-// Current returns what g's token gives now, for a connection that outlasts its
-// first request. A token that has been withdrawn counts as none.
+// Current returns the grant that g's token has now. A long-lived connection calls it to follow
+// reloads. A token that has been removed gets the anonymous grant.
 func (g *Grant) Current() *Grant {
 	if g.replaced.Load() {
-		return g.renew()
+		return g.lookUpAgain()
 	}
 	return g
 }
 
-func (g *Grant) renew() *Grant {
+func (g *Grant) lookUpAgain() *Grant {
 	next, _ := g.guard.Match(func(secret string) bool { return secret == g.token })
 	return next
 }
@@ -52,9 +52,9 @@ func (g *Grant) Least() wire.Access { return g.least }
 // Most returns the highest access that the caller has to any key.
 func (g *Grant) Most() wire.Access { return g.most }
 
-// at returns the pool that key belongs to. Its prefix is empty if there is none, or
-// if pools make no difference.
-func (g *Grant) at(key []byte) poolAccess {
+// poolOf returns the caller's access to the pool that key belongs to. The prefix is empty if the
+// key is in no pool, or if the caller has the same access to all pools.
+func (g *Grant) poolOf(key []byte) poolAccess {
 	for _, p := range g.pools {
 		if len(key) >= len(p.prefix) && string(key[:len(p.prefix)]) == p.prefix {
 			return p
@@ -63,10 +63,11 @@ func (g *Grant) at(key []byte) poolAccess {
 	return poolAccess{access: g.node}
 }
 
-// atObject is at for a key that is to be read or written. An origin may take a//b/k for a/b/k, so
-// such a key of the pool a/ also needs access to the pool a/b/.
-func (g *Grant) atObject(key []byte) poolAccess {
-	outer := g.at(key)
+// objectAccess is like poolOf, but allows for origins that have several names for one object. An
+// origin may read a//b/k as a/b/k. That key belongs to the pool a/, yet it would fetch an object of
+// the pool a/b/, so the caller needs access to both pools.
+func (g *Grant) objectAccess(key []byte) poolAccess {
+	outer := g.poolOf(key)
 	if !outer.hasOrigin {
 		return outer
 	}
@@ -87,10 +88,11 @@ func (g *Grant) atObject(key []byte) poolAccess {
 
 // Allows reports whether the caller has the given access to a key.
 func (g *Grant) Allows(need wire.Access, key []byte) bool {
-	return g.atObject(key).access >= need && !reserved.Is(key)
+	return g.objectAccess(key).access >= need && !reserved.Is(key)
 }
 
-// ErrReserved refuses a key that is for the nodes' own state, whatever the grant.
+// ErrReserved is the error for a key under which the nodes keep their own state. No grant gives
+// access to such a key.
 var ErrReserved = wire.Errorf(wire.CodeBadRequest, "the key is reserved")
 
 // Permit returns why the caller lacks the given access to a key, or nil.
@@ -98,20 +100,20 @@ func (g *Grant) Permit(need wire.Access, key []byte) error {
 	if reserved.Is(key) {
 		return ErrReserved
 	}
-	return g.atObject(key).permit(need)
+	return g.objectAccess(key).permit(need)
 }
 
 // PermitNode is Permit for the node itself: its statistics, a drain, or a peer's frame.
 func (g *Grant) PermitNode(need wire.Access) error { return poolAccess{access: g.node}.permit(need) }
 
-// PermitAll is Permit for every key under prefix, in the pools inside it too.
+// PermitAll is like Permit for all keys under prefix, including those of pools nested in it.
 func (g *Grant) PermitAll(need wire.Access, prefix []byte) error {
 	for _, p := range g.pools {
 		if p.access < need && strings.HasPrefix(p.prefix, string(prefix)) {
 			return p.permit(need)
 		}
 	}
-	return g.at(prefix).permit(need)
+	return g.poolOf(prefix).permit(need)
 }
 
 // PermitAny is Permit for at least one key under prefix. A listing must then
@@ -122,7 +124,7 @@ func (g *Grant) PermitAny(need wire.Access, prefix []byte) error {
 			return nil
 		}
 	}
-	return g.at(prefix).permit(need)
+	return g.poolOf(prefix).permit(need)
 }
 
 func (p poolAccess) permit(need wire.Access) error {

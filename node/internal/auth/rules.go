@@ -27,19 +27,20 @@ func newRules(guard *Guard, s Secrets) *rules {
 		r.tokens = append(r.tokens, s.grant(guard, token))
 	}
 	r.anonymous = s.grant(guard, "")
+	// A node without any secret trusts everyone, even as a peer.
 	if len(tokens) == 0 && s.Cluster == "" {
 		r.anonymous.node, r.anonymous.least, r.anonymous.most = wire.AccessPeer, wire.AccessPeer, wire.AccessPeer
 	}
 	return r
 }
 
-// grant works out what a token gives, or none if it is empty.
+// grant works out the access that a token gives. The empty token gives the anonymous grant.
 func (s *Secrets) grant(guard *Guard, token string) *Grant {
 	g := &Grant{guard: guard, token: token, hash: sha256.Sum256([]byte(token)), identified: token != ""}
-	g.node = max(s.Node.open(), s.Node.give(token))
+	g.node = max(s.Node.anonymousAccess(), s.Node.accessOf(token))
 	g.least, g.most = g.node, g.node
 	for _, p := range s.Pools {
-		access := max(min(s.Node.open(), p.open()), s.Node.give(token), p.give(token))
+		access := max(min(s.Node.anonymousAccess(), p.anonymousAccess()), s.Node.accessOf(token), p.accessOf(token))
 		g.pools = append(g.pools, poolAccess{p.Prefix, access, p.HasOrigin})
 		g.least, g.most = min(g.least, access), max(g.most, access)
 	}
@@ -49,8 +50,8 @@ func (s *Secrets) grant(guard *Guard, token string) *Grant {
 	return g
 }
 
-// open returns what the tokens leave to everyone.
-func (t Tokens) open() wire.Access {
+// anonymousAccess returns the access of a caller that has none of the tokens.
+func (t Tokens) anonymousAccess() wire.Access {
 	switch {
 	case len(t.Read) > 0:
 		return wire.AccessNone
@@ -60,7 +61,7 @@ func (t Tokens) open() wire.Access {
 	return wire.AccessWrite
 }
 
-func (t Tokens) give(token string) wire.Access {
+func (t Tokens) accessOf(token string) wire.Access {
 	switch {
 	case slices.Contains(t.Write, token):
 		return wire.AccessWrite
@@ -78,6 +79,7 @@ func (r *rules) find(matches func(*Grant) bool) (_ *Grant, found bool) {
 	return r.anonymous, false
 }
 
+// orRefuse turns a failed find into an error, if the node has tokens of its own.
 func (r *rules) orRefuse(g *Grant, found bool) (*Grant, error) {
 	if !found && r.nodeTokens {
 		return nil, errWrongToken

@@ -1,8 +1,9 @@
-// Package certs holds a node's certificate and its peers' authority, which can be replaced
-// while it serves. Connections that are open keep those that they were made with.
+// Package certs holds a node's TLS certificate and the authority that its peers' certificates are
+// checked against. Both can be replaced while the node serves; a connection that is open keeps the
+// ones that it was made with.
 //
-// A peer is known by its authority alone, and not by a name: nodes dial each other at
-// whatever address a seed's name resolves to.
+// A peer's certificate is checked against the authority alone, and not against a host name, because
+// nodes dial each other at whatever address a seed's name resolves to.
 package certs
 
 import (
@@ -62,8 +63,9 @@ func (h *Holder) Server() *tls.Config {
 	}
 }
 
-// ServerForPeers is Server for a listener that peers use too. Clients need no certificate,
-// so its caller asks CheckPeer who has connected.
+// ServerForPeers is like Server, for the ELCA listener, which clients and peers share. The
+// handshake asks for a certificate but accepts any or none, because clients have none. So the
+// server must call CheckPeer before it treats a connection as a peer's.
 func (h *Holder) ServerForPeers() *tls.Config {
 	config := h.Server()
 	config.ClientAuth, config.SessionTicketsDisabled = tls.RequestClientCert, true
@@ -83,8 +85,8 @@ func (h *Holder) ToPeer() *tls.Config {
 // ErrUntrustedPeer is wrapped by the errors of CheckPeer.
 var ErrUntrustedPeer = errors.New("the certificate is not one that cluster.tls_ca accepts")
 
-// CheckPeer returns why the other end of a connection is no peer, or nil. A node has one
-// certificate for both ends, so it is checked as a server's.
+// CheckPeer returns an error unless the other end has shown a peer's certificate. A node uses one
+// certificate both to accept and to dial, so it is always verified as a server's.
 func (h *Holder) CheckPeer(state tls.ConnectionState) error {
 	chain := state.PeerCertificates
 	if len(chain) == 0 {

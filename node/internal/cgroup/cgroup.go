@@ -1,5 +1,7 @@
-// Package cgroup reads how much memory the process's control group, v1 or v2, and
-// those above it allow. Where there are no such files, as on macOS, there is no limit.
+// Package cgroup keeps the memory tier within the memory limits of the process's control group (v1
+// or v2) and of the groups above it. Limit gives the default for memory.size, and Watch shrinks the
+// tier while a group is short of memory. Where there are no control groups, as on macOS, there is
+// no limit.
 package cgroup
 
 import (
@@ -79,7 +81,8 @@ func (g *group) read(file string) string {
 	return strings.TrimSpace(string(text))
 }
 
-// number returns false for "max", and for the nearly 2^63 by which v1 says the same.
+// number parses a limit or a count of bytes. It returns false for "no limit", which v2 writes as
+// "max" and v1 as a number close to 2^63.
 func number(text string) (int64, bool) {
 	n, err := strconv.ParseInt(strings.TrimSpace(text), 10, 64)
 	return n, err == nil && n >= 0 && n < 1<<62
@@ -104,14 +107,16 @@ func (gs Groups) Limit() int64 {
 	return limit
 }
 
-// The margin below a limit is for what grows between two readings, and for the page cache.
+// Usage is kept a margin below each limit: 1/marginShare of the limit, and at least minMargin.
+// That leaves room for growth between two readings, and for the page cache.
 const (
 	marginShare = 20
 	minMargin   = 8 << 20
 )
 
-// Spare returns by how many bytes the groups' use may grow, or if it is negative must
-// shrink, to be a margin below their limits. What the kernel can reclaim is no use.
+// Spare returns by how many bytes the memory usage may grow before it comes within the margin of
+// some group's limit. A negative result is by how much it must shrink. Memory that the kernel can
+// reclaim, such as the page cache, does not count as used.
 func (gs Groups) Spare() int64 {
 	spare := int64(Unlimited)
 	for _, g := range gs {
@@ -139,8 +144,9 @@ func (g *group) reclaimableBytes() (sum int64) {
 // stalledPercent is the share of time spent waiting for memory that counts as pressure.
 const stalledPercent = 10
 
-// Stalled reports whether all of the innermost group's tasks have lately been waiting
-// for memory much of the time. That also shows a shortage that no limit tells of.
+// Stalled reports memory pressure: in the last ten seconds, all tasks of the innermost group were
+// waiting for memory at once for stalledPercent of the time or more. This also shows a shortage
+// that no limit explains, as when the whole machine is short.
 func (gs Groups) Stalled() bool {
 	for _, g := range gs {
 		if _, rest, found := strings.Cut(g.read("memory.pressure"), "full avg10="); found {

@@ -8,15 +8,16 @@ import (
 
 const (
 	period = 250 * time.Millisecond
-	// While the group is stalled, memory gives up this part of its size in each period.
+	// While the group is stalled, the tier gives up 1/stalledStep of its size in each period.
 	stalledStep = 128
-	// quietTime is how long memory must have had its full size before that is logged.
+	// quietTime is how long the tier must have been back at its full size before that is logged, so
+	// that a tier at the edge of its limit does not flood the log.
 	quietTime = 10 * time.Second
 )
 
-// Tier is the memory that gives way.
+// Tier is the memory tier, which shrinks when memory is short.
 type Tier interface {
-	// Fit is told how many bytes are spare, and returns how many the tier may take now.
+	// Fit takes the result of Groups.Spare, and returns the size that the tier now keeps to.
 	Fit(spare int64) (limit int64)
 }
 

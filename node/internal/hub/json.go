@@ -19,8 +19,9 @@ const (
 	maxDepth = 200
 )
 
-// Filter reads one JSON value, and gives it without white space, and without the fields
-// that would make a client fetch files from Xet and not from the node.
+// Filter streams one JSON value, without its white space and without the fields xetHash and
+// xetEnabled. Xet is the hub's own storage protocol, and a client that saw those fields would
+// download files from it instead of from the node.
 type Filter struct {
 	in       *tokenLimit
 	decoder  *json.Decoder
@@ -32,11 +33,13 @@ type Filter struct {
 	err      error
 }
 
+// container is a JSON object or array that has been opened and not yet closed.
 type container struct {
 	object        bool
 	read, written int // tokens at its own level; an object's alternate between name and value
 }
 
+// tokenLimit bounds the input of one JSON token, since the decoder buffers a whole token.
 type tokenLimit struct {
 	r    io.Reader
 	left int
@@ -113,7 +116,7 @@ func (f *Filter) next() error {
 	return nil
 }
 
-// end reads on to the end of the input, which saves the connection that it comes from.
+// end checks that nothing follows the value. Reading to the end also lets the connection be reused.
 func (f *Filter) end() error {
 	if f.decoder.More() {
 		return fmt.Errorf("%w: more follows its JSON", ErrMalformed)
@@ -121,7 +124,8 @@ func (f *Filter) end() error {
 	return io.EOF
 }
 
-// enter counts a token in its container, and writes what separates it from the last.
+// enter counts a token in its container, starts skipping if the token names a field that is left
+// out, and otherwise writes the comma or colon that goes before the token.
 func (f *Filter) enter(token json.Token) {
 	c := &f.open[len(f.open)-1]
 	text, _ := token.(string)

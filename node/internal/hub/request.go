@@ -1,9 +1,13 @@
-// Package hub knows the part of the Hugging Face Hub's interface that downloads need: its
-// addresses, the names that its answers are cached under, and what of those answers is kept.
-// It makes no requests.
+// Package hub knows the part of the Hugging Face Hub's API that downloads need: its URLs, the keys
+// that its answers are cached under, and which parts of those answers are kept. It makes no
+// requests; package origin does. Start with request.go.
 //
-// Only what parses as a Request is ever sent to a hub. So no reader can use the pool's token
-// for anything else, such as getting further tokens.
+// The hub's answers are of two kinds. A file is cached like any other object. Every other answer,
+// such as a listing or the commit that a branch points to, is called a document: its JSON is the
+// cached value, and a Summary of its headers is the value's metadata.
+//
+// Only what parses as a Request is ever sent to a hub. So no reader can use the pool's token for
+// anything else, such as getting further tokens.
 package hub
 
 import (
@@ -103,7 +107,8 @@ func cutKind(segments []string) (Request, []string) {
 	return Request{Kind: models}, segments
 }
 
-// with completes r from segments that are a repository, a call, and that call's revision and path.
+// with completes r from path segments of the form [OWNER] NAME CALL [REVISION [PATH...]]. accepts
+// says which calls may stand there.
 func (r Request) with(segments []string, accepts func(Call) bool) (Request, bool) {
 	at := 2
 	if len(segments) <= at || !accepts(Call(segments[at])) {
@@ -142,8 +147,9 @@ func split(path string) ([]string, bool) {
 // documentMark starts the call in a document's name. No repository's name has it.
 const documentMark = "@"
 
-// Name returns the key of r's answer, less its pool's prefix. All of a repository's names
-// start alike. That of a file is its address, and so r's revision must have no slash.
+// Name returns the key under which r's answer is cached, without the pool's prefix. All names
+// of one repository share a prefix. A file's name is its path at the hub, with nothing encoded,
+// so the revision of a file must have no slash.
 //
 //	[KIND/]REPO/resolve/REVISION/PATH
 //	[KIND/]REPO/@CALL[/REVISION[/PATH]][?QUERY], with REVISION and PATH encoded
@@ -151,14 +157,15 @@ func (r Request) Name() string {
 	if r.Call == File {
 		return r.repoPath() + "/resolve/" + r.Revision + "/" + r.Path
 	}
-	name := r.repoPath() + "/" + documentMark + string(r.Call) + r.place()
+	name := r.repoPath() + "/" + documentMark + string(r.Call) + r.revisionAndPath()
 	if r.Query != "" {
 		name += "?" + r.Query
 	}
 	return name
 }
 
-// ParseName undoes Name. In that of a file, slash is the spelling of one within the revision.
+// ParseName is the inverse of Name. In a file's name, the text slash stands for a slash that is
+// part of the revision, as in refs/pr/1.
 func ParseName(name, slash string) (Request, bool) {
 	path, text, _ := strings.Cut(name, "?")
 	query, err := url.ParseQuery(text)
@@ -183,15 +190,15 @@ func (r Request) URL() (path, query string) {
 	api := "api/" + r.Kind + "/" + r.Repo
 	switch r.Call {
 	case File, FileInfo:
-		return r.repoPath() + "/" + string(File) + r.place(), ""
+		return r.repoPath() + "/" + string(File) + r.revisionAndPath(), ""
 	case Info:
 		return api, r.Query
 	case Commit:
-		return api + "/" + string(Revision) + r.place(), "expand=sha"
+		return api + "/" + string(Revision) + r.revisionAndPath(), "expand=sha"
 	case PathsInfo:
-		return api + "/" + string(r.Call) + r.place(), ""
+		return api + "/" + string(r.Call) + r.revisionAndPath(), ""
 	}
-	return api + "/" + string(r.Call) + r.place(), r.Query
+	return api + "/" + string(r.Call) + r.revisionAndPath(), r.Query
 }
 
 func (r Request) repoPath() string {
@@ -201,8 +208,8 @@ func (r Request) repoPath() string {
 	return r.Kind + "/" + r.Repo
 }
 
-// place returns the revision and the path, encoded, and each after a slash if r has it.
-func (r Request) place() (place string) {
+// revisionAndPath returns "/REVISION/PATH", encoded, without the parts that r lacks.
+func (r Request) revisionAndPath() (place string) {
 	if r.Revision != "" {
 		place = "/" + escapeSegment(r.Revision)
 	}

@@ -36,8 +36,9 @@ func (s Summary) IsEmptyFile() bool {
 	return strings.Contains(s.ETag, "e69de29bb2d1d6434b8b29ae775ad8c2e48c5391")
 }
 
-// IsRefusal reports whether a status is the hub's word on the request, which clients act
-// on, and not a failure.
+// IsRefusal reports whether a status is the hub's definite answer to the request, such as "no such
+// repository", and not a failure of the hub. Clients act on refusals, so they are cached and passed
+// on.
 func IsRefusal(status int) bool {
 	switch status {
 	case http.StatusBadRequest, http.StatusUnauthorized, http.StatusForbidden, http.StatusNotFound, http.StatusGone:
@@ -52,8 +53,9 @@ var nextLink = regexp.MustCompile(`<([^>]*)>[^<]*;\s*rel="?next\b`)
 func Summarize(call Call, status int, h http.Header) (s Summary, _ error) {
 	switch {
 	case IsRefusal(status):
-		s = Summary{Refusal: status, ErrorCode: plain(h.Get(HeaderErrorCode)), Message: plain(h.Get(HeaderErrorMessage))}
-		// So the hub hides a private repository. Python's client knows that only of the hub's own addresses.
+		s = Summary{Refusal: status, ErrorCode: headerText(h.Get(HeaderErrorCode)), Message: headerText(h.Get(HeaderErrorMessage))}
+		// The hub answers 401 for a repository that is private or missing. The Python client reads
+		// that as "not found" only at the hub's own URLs, so the node adds the error code.
 		if status == http.StatusUnauthorized && s.Message != "Invalid credentials in Authorization header" {
 			s.ErrorCode = cmp.Or(s.ErrorCode, "RepoNotFound")
 		}
@@ -71,8 +73,8 @@ func Summarize(call Call, status int, h http.Header) (s Summary, _ error) {
 	return s, nil
 }
 
-// plain cuts text to what a header can carry.
-func plain(text string) string {
+// headerText shortens text, and replaces the characters that a header cannot carry.
+func headerText(text string) string {
 	const limit = 500
 	return strings.Map(func(r rune) rune {
 		if r > unicode.MaxASCII || unicode.IsControl(r) {
@@ -86,7 +88,7 @@ func (s *Summary) fields() map[string]*string {
 	return map[string]*string{"error-code": &s.ErrorCode, "message": &s.Message, "commit": &s.Commit, "etag": &s.ETag, "size": &s.Size, "next": &s.Next}
 }
 
-// Entries returns s as the user's entries of a value's metadata.
+// Entries returns s in the form of a value's user metadata, which is how it is stored.
 func (s Summary) Entries() map[string]string {
 	entries := map[string]string{}
 	for name, value := range s.fields() {

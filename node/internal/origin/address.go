@@ -52,9 +52,10 @@ func parseHTTPURL(text string) (*url.URL, error) {
 	return u, nil
 }
 
-// EncodedSlash is how a name spells a slash that the origin is to get as %2F. A
-// plain %2F cannot: it names an object with those three characters. This spelling
-// takes no object's name away, since it would otherwise be refused as a dot segment.
+// EncodedSlash is how a key spells a slash that must reach the origin as %2F, as in a hub's
+// revision refs%2Fpr%2F1. A plain %2F cannot mean that, because in a key it is just those three
+// characters. This spelling collides with no real name: without its special meaning it would be
+// refused as a dot segment.
 const EncodedSlash = "/.%2F"
 
 // locate returns the URL of the object called name. The base's path is always
@@ -87,8 +88,8 @@ func locate(base *url.URL, name string) (*url.URL, error) {
 	return &u, nil
 }
 
-// Resolved returns a name as an origin may read it: web servers, and stores on a file system,
-// take a run of slashes for one and pass over ./. Most names are returned as they are.
+// Resolved returns a name as an origin may read it. Web servers, and stores on a file system, treat
+// several slashes as one and ignore ./, so a//b and a/./b both become a/b.
 func Resolved(name string) string {
 	for before := ""; name != before; {
 		before = name
@@ -100,8 +101,8 @@ func Resolved(name string) string {
 	return name
 }
 
-// dropDots removes each segment ./ from a piece of a name, as RFC 3986, 5.2.4 does.
-// Only the first piece starts with a segment of its own.
+// dropDots removes each segment ./ from one of the pieces between a name's encoded slashes, as RFC
+// 3986, section 5.2.4 does. Only in the first piece is a leading ./ a whole segment.
 func dropDots(piece string, first bool) string {
 	for strings.Contains(piece, "/./") {
 		piece = strings.ReplaceAll(piece, "/./", "/")
@@ -112,14 +113,15 @@ func dropDots(piece string, first bool) string {
 	return piece
 }
 
-// escape leaves only slashes and unreserved characters as they are. Less would
-// not do: S3, for one, reads a plus in a path as a space.
+// escape percent-encodes everything but slashes and unreserved characters. url.PathEscape would
+// leave a plus, which S3 reads as a space.
 func escape(name string) string {
 	return strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(name))
 }
 
-// hasDotSegment looks for . and .. as any server might see them: some decode
-// again, take a backslash for a slash, or cut a segment at a ; or a NUL.
+// hasDotSegment reports whether any server might see a segment . or .. in name, and so leave the
+// origin's path. Some servers decode more than once, treat a backslash as a slash, or cut a segment
+// at a semicolon or a NUL.
 func hasDotSegment(name string) bool {
 	const maxDecodings = 8
 	for range maxDecodings {
@@ -132,7 +134,8 @@ func hasDotSegment(name string) bool {
 			if i := strings.IndexAny(segment, ";?#\x00"); i >= 0 {
 				segment = segment[:i]
 			}
-			if segment = strings.TrimSpace(segment); segment == "." || segment == ".." {
+			segment = strings.TrimSpace(segment)
+			if segment == "." || segment == ".." {
 				return true
 			}
 		}

@@ -10,8 +10,11 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Body is a slot, and the replies that one version of an object is read from. It
-// belongs to one goroutine at a time, which must Close it.
+// Body reads one version of an object, from one HTTP reply or from several. It occupies one of the
+// origin's slots. It belongs to one goroutine at a time, which must Close it.
+//
+// There are two ways to read: if Whole is true, Read gives the whole object; after Select, it gives
+// a range.
 type Body struct {
 	Object
 	call      *call
@@ -35,8 +38,9 @@ func (b *Body) Whole() bool {
 	return b.reply != nil && !b.selected && b.span.start == 0 && b.span.end == b.Size
 }
 
-// Enlarge reports whether the body has, or could now get, a large request's slot. If
-// not, a long download would make small objects wait.
+// Enlarge tries to exchange the body's small slot for a large one, and reports whether it has a
+// large one now. If not, the caller should close the body instead of starting a long download,
+// which would make small objects wait.
 func (b *Body) Enlarge() bool {
 	c := b.call
 	if !c.priority().large() && c.slots.enlarge() {
@@ -48,9 +52,9 @@ func (b *Body) Enlarge() bool {
 // maxSkip is the most that is read and thrown away to save a request.
 const maxSkip = 2 * wire.BlockSize
 
-// Select makes Read give length bytes from offset on. If the transfer breaks, it is
-// resumed unseen, so Read gives exactly those bytes of that version or fails, and never
-// ends in an early io.EOF. Either may fail with ErrChanged or ErrNoRanges.
+// Select makes Read give length bytes from offset on. If the transfer breaks, Read resumes it with
+// a new request. So Read gives exactly those bytes of that version or fails, and never ends in an
+// early io.EOF. Both Select and Read may fail with ErrChanged or ErrNoRanges.
 func (b *Body) Select(offset, length int64) error {
 	if !b.Exact() || b.Size < 0 {
 		return ErrNoRanges
@@ -58,11 +62,11 @@ func (b *Body) Select(offset, length int64) error {
 	if offset < 0 || length < 0 || length > b.Size-offset {
 		return wire.Errorf(wire.CodeBadRequest, "%d bytes from %d are not within an object of %d", length, offset, b.Size)
 	}
-	b.version, _ = decodeValidator(b.Validator) // it is exact
+	b.version, _ = decodeValidator(b.Validator) // Exact has decoded it already
 	b.selected, b.entire, b.end = true, length == b.Size, offset+length
-	b.call.renew()
+	b.call.resetDeadline()
 	if !b.skipTo(offset) {
-		b.drop()
+		b.closeReply()
 	}
 	b.next = offset
 	if b.reply == nil && length > 0 && b.err == nil {
@@ -78,7 +82,7 @@ func (b *Body) skipTo(offset int64) bool {
 		return false
 	}
 	_, err := io.CopyN(io.Discard, b.reply, offset-b.next)
-	return err == nil // a new request meets the failure again, or mends it
+	return err == nil // after an error, Select makes a new request
 }
 
 // Close drops the connection, unless its reply was read to the end, and frees the slot.
@@ -88,7 +92,7 @@ func (b *Body) Close() {
 		return
 	}
 	b.closed = true
-	b.drop()
+	b.closeReply()
 	if b.err != nil && !b.call.failed {
 		_ = b.call.giveUp(b.err) // counts a failure that Read has returned already
 	}
@@ -96,7 +100,7 @@ func (b *Body) Close() {
 }
 
 func (b *Body) Read(p []byte) (int, error) {
-	b.call.renew() // the consumer's time is not the origin's silence
+	b.call.resetDeadline() // the time that the consumer took does not count against the origin
 	if !b.selected {
 		return b.readWhole(p)
 	}
@@ -112,9 +116,10 @@ func (b *Body) Read(p []byte) (int, error) {
 		if err == nil {
 			continue
 		}
-		b.drop()
-		if b.next-b.began >= wire.BlockSize { // a long transfer may break often
-			b.call.tries, b.call.silences = 0, 0
+		b.closeReply()
+		// A long transfer may break many times, so real progress earns a fresh set of tries.
+		if b.next-b.began >= wire.BlockSize {
+			b.call.tries, b.call.timeouts = 0, 0
 		}
 		b.err = b.call.backOff(err)
 	}
@@ -124,7 +129,8 @@ func (b *Body) Read(p []byte) (int, error) {
 	return 0, b.err
 }
 
-// Err returns why Read has failed, which its caller may have wrapped, or nil.
+// Err returns the error with which Read has failed, or nil. It lets a caller tell the origin's
+// failure from its own after the error has passed through other readers.
 func (b *Body) Err() error { return b.err }
 
 func (b *Body) readWhole(p []byte) (int, error) {
@@ -136,13 +142,14 @@ func (b *Body) readWhole(p []byte) (int, error) {
 	}
 	n, err := b.reply.Read(p)
 	b.next += int64(n)
-	if f, ok := errors.AsType[*fault](err); ok {
+	if f, ok := errors.AsType[*failure](err); ok {
 		f.origin, b.err = b.call.String(), f
 	}
 	return n, err
 }
 
-// readReply returns bytes or an error, not both: a body repeats its error.
+// readReply reads from the open reply. If it returns bytes, the caller may ignore the error,
+// because an HTTP body returns the same error again at the next read.
 func (b *Body) readReply(p []byte) (int, error) {
 	if b.next == b.span.end { // RFC 9110 lets a 206 hold less than was asked for
 		return 0, transient(ErrFailed, "it sent only the start of a range")
@@ -161,7 +168,7 @@ func (b *Body) readReply(p []byte) (int, error) {
 	return n, err
 }
 
-func (b *Body) drop() {
+func (b *Body) closeReply() {
 	if b.reply != nil {
 		b.reply.close()
 		b.reply = nil
@@ -202,7 +209,8 @@ func (b *Body) connect() error {
 	return ErrNoRanges
 }
 
-// connectRedirected reports false if the origin has to be asked for the object's address.
+// connectRedirected tries the address to which the origin last redirected this version. It returns
+// false if there is none or it no longer works, so that the origin has to be asked.
 func (b *Body) connectRedirected() (done bool, _ error) {
 	c := b.call
 	to, ok := c.redirects.find(c.version)
@@ -214,14 +222,16 @@ func (b *Body) connectRedirected() (done bool, _ error) {
 		return true, err
 	}
 	c.redirects.forget(c.version, to)
-	// Silence and a request to wait are no refusals, so backOff decides on them.
-	if f, ok := errors.AsType[*fault](err); ok && (f.after > 0 || errors.Is(f, ErrTimeout)) {
+	// A timeout or a request to wait does not mean that the address has expired, so the caller's
+	// backOff handles it. After any other error, the origin is asked for a new address.
+	if f, ok := errors.AsType[*failure](err); ok && (f.after > 0 || errors.Is(f, ErrTimeout)) {
 		return true, err
 	}
 	c.log.Debug("asking an origin again for an object's address", "origin", c.String(), "error", err)
 	return false, nil
 }
 
+// connectTo asks one address for the bytes that are left, and checks that the reply has them.
 func (b *Body) connectTo(to target, extra http.Header) error {
 	header := b.version.condition()
 	maps.Copy(header, extra)
@@ -242,9 +252,11 @@ func (b *Body) connectTo(to target, extra http.Header) error {
 		}
 		return statusError(r.Response)
 	}
-	if b.span, err = b.check(r.Response); err == nil {
+	b.span, err = b.check(r.Response)
+	if err == nil {
 		// A 200 repeats what was read before a break.
-		if _, err = io.CopyN(io.Discard, r, b.next-b.span.start); errors.Is(err, io.EOF) {
+		_, err = io.CopyN(io.Discard, r, b.next-b.span.start)
+		if errors.Is(err, io.EOF) {
 			err = transient(ErrFailed, "its reply ended early")
 		}
 	}
@@ -257,7 +269,8 @@ func (b *Body) connectTo(to target, extra http.Header) error {
 	return nil
 }
 
-// check returns what a 200 or a 206 holds, if that is of use.
+// check returns the span that a 200 or a 206 holds, or an error if the reply is of another version
+// or has other bytes than were asked for.
 func (b *Body) check(r *http.Response) (s span, err error) {
 	partial := r.StatusCode == http.StatusPartialContent
 	s = span{0, b.Size, r.ContentLength}
@@ -266,7 +279,8 @@ func (b *Body) check(r *http.Response) (s span, err error) {
 		return s, errOtherValidator
 	}
 	if partial {
-		if s, err = spanOf(r); err != nil {
+		s, err = spanOf(r)
+		if err != nil {
 			return s, err
 		}
 	}

@@ -14,14 +14,15 @@ const (
 	// The pauses between maxTries tries add up to 1.5 s at most.
 	maxTries   = 5
 	firstPause = 100 * time.Millisecond
-	// maxSilences ends a call whose tries each move a little and then hang.
-	maxSilences = 2
+	// maxTimeouts ends a call whose tries each deliver a few bytes and then time out. Its deadline
+	// would not, because every byte resets that.
+	maxTimeouts = 2
 )
 
 var errClosed = errors.New("it has been closed")
 
-// call is one Stat or one Body: its slot, and the tries and the time
-// that it has left. One goroutine uses it.
+// call is the state of one Stat, listing or Body, which may take several HTTP requests: its slot,
+// and the tries and the time that it has left. One goroutine uses it.
 type call struct {
 	*Origin
 	caller  context.Context
@@ -34,15 +35,16 @@ type call struct {
 	hasCopy  bool         // see OpenDocument
 
 	priority func() Priority
-	holding  bool // it has a slot
-	// streaming keeps the slot between tries. The consumer may hold memory that
-	// the owners of all other slots are waiting for.
+	hasSlot  bool
+	// streaming makes the call keep its slot while it pauses between tries. Its consumer may have
+	// reserved memory that the users of all other slots are waiting for, so queueing for a slot
+	// again could deadlock.
 	streaming bool
 
-	deadline        time.Time // unless there is progress
-	tries, silences int
-	waitedASecond   bool
-	asked           bool // it has made a request
+	deadline        time.Time // when the call gives up; progress moves it on
+	tries, timeouts int
+	waitedASecond   bool // see retryInASecond
+	requested       bool // it has made a request
 	listing         bool // its replies hold no object's bytes
 	failed          bool // it ended without an answer from the origin
 }
@@ -62,47 +64,48 @@ func (o *Origin) begin(ctx context.Context, name, validator []byte, priority fun
 
 func (o *Origin) beginAt(ctx context.Context, u *url.URL, validator []byte, priority func() Priority) (*call, error) {
 	version := versionOf(u, validator)
-	// A wait is for the origin's own address, not for where it has redirected to.
+	// If the origin has asked for a wait, the call fails at once. That does not apply if the call
+	// can go straight to an address to which the origin has redirected before.
 	_, redirected := o.redirects.find(version)
-	if reason := o.state.refusal(u); reason != "" && !redirected {
+	if reason := o.state.reasonToWait(u); reason != "" && !redirected {
 		o.errors.Add(1)
-		return nil, &fault{origin: o.String(), kind: ErrFailed, reason: reason}
+		return nil, &failure{origin: o.String(), kind: ErrFailed, reason: reason}
 	}
 	joined, cancel := context.WithCancel(ctx)
-	unlink := context.AfterFunc(o.open, cancel)
+	unlink := context.AfterFunc(o.lifetime, cancel)
 	c := &call{Origin: o, caller: ctx, ctx: joined, url: u, version: version, priority: priority}
 	c.stop = func() { unlink(); cancel() }
-	c.renew()
+	c.resetDeadline()
 	return c, nil
 }
 
 func (c *call) end() {
 	c.stop()
-	if c.asked && !c.failed {
+	if c.requested && !c.failed {
 		c.slots.progress() // an answer without a body moves the queue too
 		c.state.setOutage(nil)
 	}
 	c.release()
 }
 
-// renew gives the call its full time again.
-func (c *call) renew() { c.deadline = time.Now().Add(2 * c.timeout) }
+// resetDeadline gives the call its full time again.
+func (c *call) resetDeadline() { c.deadline = time.Now().Add(2 * c.timeout) }
 
 func (c *call) acquire() (err error) {
-	if c.open.Err() != nil {
+	if c.lifetime.Err() != nil {
 		return errClosed
 	}
-	if !c.holding {
+	if !c.hasSlot {
 		c.deadline, err = c.slots.acquire(c.ctx, c.priority, c.deadline, 2*c.timeout)
-		c.holding = err == nil
+		c.hasSlot = err == nil
 	}
 	return err
 }
 
 func (c *call) release() {
-	if c.holding {
+	if c.hasSlot {
 		c.slots.release(c.priority().large())
-		c.holding = false
+		c.hasSlot = false
 	}
 }
 
@@ -116,7 +119,8 @@ func (c *call) retry(try func() error) error {
 		if err == nil {
 			return nil
 		}
-		if err = c.backOff(err); err != nil {
+		err = c.backOff(err)
+		if err != nil {
 			return err
 		}
 	}
@@ -125,7 +129,7 @@ func (c *call) retry(try func() error) error {
 // backOff is the one place that decides on a retry. It pauses and returns nil
 // if there is to be one, else the error that the call ends with.
 func (c *call) backOff(err error) error {
-	f, ok := errors.AsType[*fault](err)
+	f, ok := errors.AsType[*failure](err)
 	if !ok || !f.transient || c.ctx.Err() != nil {
 		return c.giveUp(err)
 	}
@@ -133,12 +137,12 @@ func (c *call) backOff(err error) error {
 	pause := max(f.after, longest/2+rand.N(longest/2))
 	c.tries++
 	if errors.Is(f, ErrTimeout) {
-		c.silences++
-		pause = 0 // the silence was pause enough
+		c.timeouts++
+		pause = 0 // the call has just waited for a whole timeout
 	}
-	// A try with next to no time left would only hide the real fault.
-	if c.tries == maxTries || c.silences == maxSilences || pause > time.Until(c.deadline)-c.timeout/4 {
-		c.state.askedToWait(c.url, f, c.timeout)
+	// A try with almost no time left would end in a timeout, and so hide the real error.
+	if c.tries == maxTries || c.timeouts == maxTimeouts || pause > time.Until(c.deadline)-c.timeout/4 {
+		c.state.recordWait(c.url, f, c.timeout)
 		return c.giveUp(err)
 	}
 	c.log.Debug("retrying a request to an origin", "origin", c.String(), "reason", f.reason, "pause", pause)
@@ -161,17 +165,18 @@ func (c *call) sleep(d time.Duration) error {
 	}
 }
 
-// giveUp returns the error for the caller, and counts it if the origin is to blame.
+// giveUp returns the error for the caller. If the origin is to blame, it also counts and logs the
+// error, and records whether the origin seems to be down.
 func (c *call) giveUp(err error) error {
-	f, isFault := errors.AsType[*fault](err)
-	c.failed = isFault || c.ctx.Err() != nil
+	f, isFailure := errors.AsType[*failure](err)
+	c.failed = isFailure || c.ctx.Err() != nil
 	if err := c.caller.Err(); err != nil {
 		return err
 	}
-	if c.open.Err() != nil {
-		return &fault{origin: c.String(), kind: ErrFailed, reason: errClosed.Error()}
+	if c.lifetime.Err() != nil {
+		return &failure{origin: c.String(), kind: ErrFailed, reason: errClosed.Error()}
 	}
-	if isFault {
+	if isFailure {
 		f.origin = c.String()
 		c.errors.Add(1)
 		if f.transient || errors.Is(f, ErrTimeout) {

@@ -24,31 +24,34 @@ var (
 	ErrTimeout = errors.New("timed out")
 )
 
-// fault is a failure that is the origin's doing. Its text holds no URL but the
-// origin's own, because a redirect's may carry a signature.
-type fault struct {
-	origin string // set before the fault leaves the package
+// failure is an error for which the origin is to blame. Its text has no URL but the origin's own,
+// because the URL of a redirect may carry a signature.
+type failure struct {
+	origin string // set before the failure leaves the package
 	kind   error  // ErrFailed or ErrTimeout
 	reason string
 
-	transient bool          // another try may go better
+	transient bool          // another try may succeed
 	after     time.Duration // the wait that the origin asked for
-	byQuota   bool          // in a RateLimit field
-	status    int           // of that reply
-	refusal   *Refusal      // a bucket's own words, or nil
+	byQuota   bool          // after comes from a RateLimit header, and not from Retry-After
+	status    int           // of the reply that asked for the wait
+	refusal   *Refusal      // the S3 error in the reply, or nil
 }
 
-func (f *fault) Error() string { return fmt.Sprintf("origin %s %v: %s", f.origin, f.kind, f.reason) }
+func (f *failure) Error() string { return fmt.Sprintf("origin %s %v: %s", f.origin, f.kind, f.reason) }
 
-func (f *fault) Unwrap() []error { return []error{f.kind, wire.CodeUnavailable} }
+func (f *failure) Unwrap() []error { return []error{f.kind, wire.CodeUnavailable} }
 
-func failed(format string, args ...any) *fault {
-	return &fault{kind: ErrFailed, reason: fmt.Sprintf(format, args...)}
+func failed(format string, args ...any) *failure {
+	return &failure{kind: ErrFailed, reason: fmt.Sprintf(format, args...)}
 }
 
-func transient(kind error, reason string) *fault {
-	return &fault{kind: kind, reason: reason, transient: true}
+func transient(kind error, reason string) *failure {
+	return &failure{kind: kind, reason: reason, transient: true}
 }
+
+// maybeMissing follows the reason for a 403.
+const maybeMissing = " (which S3 also says of a missing object, unless the bucket may be listed)"
 
 // statusError is the error for a reply with a status that its caller cannot use.
 func statusError(r *http.Response) error {
@@ -57,7 +60,7 @@ func statusError(r *http.Response) error {
 	case http.StatusNotFound, http.StatusGone:
 		return wire.Errorf(wire.CodeNotFound, "not found at the origin")
 	case http.StatusForbidden:
-		f.reason += " (which S3 also says of a missing object, unless the bucket may be listed)"
+		f.reason += maybeMissing
 	case http.StatusNotImplemented, http.StatusHTTPVersionNotSupported:
 	case http.StatusRequestTimeout, http.StatusTooManyRequests:
 		f.transient = true
@@ -76,8 +79,8 @@ func statusError(r *http.Response) error {
 	return f
 }
 
-// retryAfter reads seconds or a date. A date is set against the origin's own
-// clock where the reply gives it.
+// retryAfter reads Retry-After, which has seconds or a date. A date is compared with the reply's
+// own Date if it has one, so that a difference between the clocks does not matter.
 func retryAfter(h http.Header) time.Duration {
 	text := h.Get("Retry-After")
 	if seconds, err := strconv.ParseUint(text, 10, 32); err == nil || errors.Is(err, strconv.ErrRange) {

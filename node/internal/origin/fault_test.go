@@ -124,7 +124,7 @@ func TestASilentOrigin(t *testing.T) {
 			wantError(t, err, ErrTimeout, o.String())
 			_, _, err = readAll(t, o)
 			wantError(t, err, ErrTimeout, o.String())
-			if c := o.Counters(); wire.CodeOf(err) != wire.CodeUnavailable || c.Requests > 2*maxSilences || c.Errors != 2 {
+			if c := o.Counters(); wire.CodeOf(err) != wire.CodeUnavailable || c.Requests > 2*maxTimeouts || c.Errors != 2 {
 				t.Errorf("got %v, and counted %+v", err, c)
 			}
 		})
@@ -248,10 +248,10 @@ func TestStatPassesTheDownloadsThatFillTheCap(t *testing.T) {
 
 func TestTheQueueWaitsOnlyWhileItMoves(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		const patience = 20 * time.Second
+		const timeout = 20 * time.Second
 		s := newSlots(1)
 		acquire := func(p Priority) error {
-			_, err := s.acquire(t.Context(), p.Fixed, time.Now().Add(patience), patience)
+			_, err := s.acquire(t.Context(), p.Fixed, time.Now().Add(timeout), timeout)
 			return err
 		}
 		if err := acquire(Small); err != nil {
@@ -265,7 +265,7 @@ func TestTheQueueWaitsOnlyWhileItMoves(t *testing.T) {
 		}()
 		start := time.Now()
 		wantError(t, acquire(Awaited), ErrTimeout)
-		if got := time.Since(start); got != time.Minute+patience {
+		if got := time.Since(start); got != time.Minute+timeout {
 			t.Errorf("waited for %v", got)
 		}
 		s.release(false)

@@ -24,8 +24,8 @@ const KindHuggingFace = "huggingface"
 // IsHub reports whether the origin is a model hub.
 func (o *Origin) IsHub() bool { return o.kind == KindHuggingFace }
 
-// HubRequest returns what a hub is asked for the object called name, or false if the origin is
-// no hub or is not asked.
+// HubRequest returns the request that the hub gets for the object called name. It returns false if
+// the origin is no hub, or if the name is not one that may be sent to a hub.
 func (o *Origin) HubRequest(name []byte) (hub.Request, bool) {
 	if !o.IsHub() {
 		return hub.Request{}, false
@@ -33,8 +33,9 @@ func (o *Origin) HubRequest(name []byte) (hub.Request, bool) {
 	return hub.ParseName(string(name), EncodedSlash)
 }
 
-// OpenDocument is OpenWhole for a hub's document. If the caller has a copy that is no refusal, a
-// 401 or 403 is a failure, as from other origins: a token that has expired withdraws nothing.
+// OpenDocument is like OpenWhole, for a hub's document. hasCopy says that the caller has cached a
+// successful answer. A 401 or 403 is then returned as a failure and not as a new document, so that
+// the cached one is still served when the pool's token has expired.
 func (o *Origin) OpenDocument(ctx context.Context, name []byte, hasCopy bool) (*Body, error) {
 	b, err := o.newBody(ctx, name, Object{}, Small.Fixed)
 	if err != nil {
@@ -131,7 +132,7 @@ func (c *call) makeDocument(r *reply) error {
 	case call != hub.FileInfo:
 		body, length, r.TransferEncoding = documentReader{hub.NewFilter(raw)}, -1, []string{"chunked"}
 	}
-	if _, broken := errors.AsType[*fault](err); broken {
+	if _, broken := errors.AsType[*failure](err); broken {
 		return err
 	}
 	m := wire.Metadata{User: summary.Entries()}
@@ -147,7 +148,8 @@ func (c *call) makeDocument(r *reply) error {
 	return nil
 }
 
-// documentReader keeps an answer that is no JSON from being asked for again, as a broken one is.
+// documentReader marks malformed JSON as a permanent failure. Otherwise it would look like a broken
+// connection, and be retried.
 type documentReader struct{ *hub.Filter }
 
 func (d documentReader) Read(p []byte) (int, error) {

@@ -19,8 +19,8 @@ type Object struct {
 	Size        int64  // -1 if unknown
 	ContentType string // passes wire.CheckContentType
 	Metadata    wire.Metadata
-	// Validator tells this version from others, by Confirms. It has at most
-	// 1 KiB, and is nil if the origin gives nothing that can be relied on.
+	// Validator identifies this version, by its ETag or its date; compare with Confirms. It has at
+	// most 1 KiB, and is nil if the origin gives nothing that can be relied on.
 	Validator []byte
 	// Ranges is false if the origin is known not to serve ranges of the object.
 	Ranges bool
@@ -43,7 +43,8 @@ const (
 	byWeakTag = 'V'
 )
 
-// validator is Object.Validator, which descriptors keep on disk, taken apart.
+// validator is a decoded Object.Validator. Descriptors keep the encoded form on disk, so it
+// must not change:
 //
 //	u8 kind | value | "\n" | Content-Encoding
 type validator struct {
@@ -91,8 +92,9 @@ func validatorIn(h http.Header, kind byte) validator {
 	return v
 }
 
-// MetadataIn returns as much of an object's metadata, encoded, as its Validator tells.
-// Protocol 0 keeps nothing else.
+// MetadataIn returns the encoded metadata that can be recovered from an Object.Validator: the ETag
+// or the date, and the Content-Encoding. It is for descriptors from nodes of the first release
+// (protocol 0), which keep the validator and no other metadata.
 func MetadataIn(encoded []byte) []byte {
 	v, ok := decodeValidator(encoded)
 	if !ok {
@@ -149,7 +151,7 @@ func describe(h http.Header, size int64) Object {
 	if t := h.Get("Content-Type"); wire.CheckContentType([]byte(t)) == nil {
 		obj.ContentType = t
 	}
-	if tag := validatorIn(h, byETag); !strings.HasPrefix(strings.ToUpper(tag.value), "W/") && !tooYoung(h) {
+	if tag := validatorIn(h, byETag); !strings.HasPrefix(strings.ToUpper(tag.value), "W/") && !etagTooRecent(h) {
 		obj.Validator = tag.encode()
 	}
 	switch _, age, dated := lastModified(h); {
@@ -165,9 +167,10 @@ func describe(h http.Header, size int64) Object {
 	return obj
 }
 
-// tooYoung reports whether the ETag is nginx's, which is only the size and the
-// second of the last change, and that second is not over yet.
-func tooYoung(h http.Header) bool {
+// etagTooRecent reports whether the ETag is nginx's and the file has changed in the current second.
+// That ETag is made of only the size and the second of the last change, so a further change within
+// the second could leave it the same.
+func etagTooRecent(h http.Header) bool {
 	modified, age, ok := lastModified(h)
 	return ok && age == 0 && strings.HasPrefix(h.Get("ETag"), fmt.Sprintf(`"%x-`, modified.Unix()))
 }

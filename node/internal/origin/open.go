@@ -21,15 +21,16 @@ func (o *Origin) Open(ctx context.Context, name []byte, offset, length int64) (*
 	}
 	try := func() error { return b.openRange(offset, length) }
 	err = b.call.retry(try)
-	if err == nil && tooYoung(b.reply.Header) {
-		b.drop()
+	if err == nil && etagTooRecent(b.reply.Header) {
+		b.closeReply()
 		err = b.call.retryInASecond(try)
 	}
 	return b.opened(err)
 }
 
-// OpenWhole reads an object with a plain GET. If the origin's servers disagree, it looks
-// for one that has the known version, which readers have begun with. The body is Whole.
+// OpenWhole reads an object with a plain GET, and returns a body that is Whole. known is the
+// version that readers have begun with, if any. If the origin's servers disagree, OpenWhole looks
+// for one that has that version.
 func (o *Origin) OpenWhole(ctx context.Context, name []byte, known Object, p Priority) (*Body, error) {
 	b, err := o.newBody(ctx, name, Object{}, p.Fixed)
 	if err != nil {
@@ -39,8 +40,9 @@ func (o *Origin) OpenWhole(ctx context.Context, name []byte, known Object, p Pri
 	return b.opened(b.call.retry(b.openWhole))
 }
 
-// Reserve waits for a slot in which to Select ranges of obj. The caller can leave the
-// choice of those until then.
+// Reserve waits for a slot, and returns a body on which to Select ranges of obj. It sends no
+// request, so the caller can choose the ranges once the wait is over. priority is called during the
+// wait, and may rise from Ahead to Awaited.
 func (o *Origin) Reserve(ctx context.Context, name []byte, obj Object, priority func() Priority) (*Body, error) {
 	if !obj.Exact() || obj.Size < 0 {
 		return nil, ErrNoRanges
@@ -68,10 +70,10 @@ func (b *Body) opened(err error) (*Body, error) {
 	return b, nil
 }
 
-// Restart follows the failure of a Whole body with another plain GET, if that is worth
-// a try, and otherwise returns the failure. The Object may then be another version.
+// Restart is called after a Whole body has failed. It starts again from the first byte with another
+// GET, or returns the failure if no try is left. The body's Object may then be another version.
 func (b *Body) Restart() error {
-	b.drop()
+	b.closeReply()
 	b.err = b.call.backOff(b.err)
 	if b.err == nil {
 		b.err = b.call.retry(b.openWhole)
@@ -115,11 +117,11 @@ func (b *Body) openRange(offset, length int64) error {
 		return err
 	}
 	b.take(r, s)
-	// An object that is too young has a validator on the next try.
-	if b.Ranged() || (b.Whole() && r.ContentLength >= 0) || (tooYoung(r.Header) && !b.call.waitedASecond) {
+	// If the ETag is too recent, Open waits a second and tries again, so the reply can stay.
+	if b.Ranged() || (b.Whole() && r.ContentLength >= 0) || (etagTooRecent(r.Header) && !b.call.waitedASecond) {
 		return nil
 	}
-	b.drop()
+	b.closeReply()
 	return b.openWhole()
 }
 
@@ -137,7 +139,7 @@ func (b *Body) openWhole() error {
 			return b.takeWhole(r)
 		}
 		r.close() // with its connection, which leads to the same server
-		b.call.renew()
+		b.call.resetDeadline()
 	}
 }
 
@@ -153,21 +155,21 @@ func (b *Body) takeWhole(r *reply) error {
 
 // take makes r, which holds s, the reply that describes the object.
 func (b *Body) take(r *reply, s span) {
-	b.Object = b.call.learn(r, s.size, Object{})
+	b.Object = b.call.describeReply(r, s.size, Object{})
 	b.call.version = versionOf(b.call.url, b.Validator)
 	b.reply, b.span, b.next, b.began = r, s, s.start, s.start
 }
 
-// Ranged reports whether the object is to be read by ranges. A small one comes in
-// one piece: then it needs no chunk of its own.
+// Ranged reports whether the object is to be read by ranges. An object of up to one block is read
+// whole, because it then fits in its descriptor and needs no chunk.
 func (obj Object) Ranged() bool { return obj.Ranges && obj.Exact() && obj.Size > wire.BlockSize }
 
-// retryInASecond is retry for an object whose validator is too young to rely on.
+// retryInASecond waits until an ETag that is too recent can be relied on, and then calls retry.
 func (c *call) retryInASecond(try func() error) error {
 	c.waitedASecond = true
 	if err := c.sleep(time.Second); err != nil {
 		return c.giveUp(err)
 	}
-	c.renew()
+	c.resetDeadline()
 	return c.retry(try)
 }

@@ -1,10 +1,3 @@
-// Package origin reads objects from the HTTP server or object store behind a
-// pool, and lists and writes to one that speaks S3. It gives its caller the bytes of exactly the version and range asked
-// for, or an error. It caches nothing.
-//
-// Besides the errors of this package, a call may return wire.CodeNotFound,
-// wire.CodeBadRequest for a name that could leave the origin's path, or its
-// context's error.
 package origin
 
 import (
@@ -23,7 +16,7 @@ import (
 	"golang.org/x/time/rate"
 )
 
-// What a zero in Options stands for.
+// The defaults for the fields of Options that are zero.
 const (
 	DefaultConcurrency = 16
 	DefaultTimeout     = 10 * time.Second
@@ -56,7 +49,7 @@ type Counters struct {
 	Requests uint64 // sent, redirects and retries included
 	Bytes    uint64 // of objects, received
 	Retries  uint64
-	Errors   uint64 // calls that ended in ErrFailed or ErrTimeout
+	Errors   uint64 // calls and writes that ended in ErrFailed or ErrTimeout
 }
 
 // Origin is one HTTP server or bucket. It is safe for concurrent use.
@@ -73,8 +66,8 @@ type Origin struct {
 	redirects   redirects
 	bucket      *bucket // nil unless base is an s3:// URL
 
-	open  context.Context // ends at Close
-	close context.CancelFunc
+	lifetime context.Context // ends at Close
+	close    context.CancelFunc
 
 	requests, bytes, retries, errors atomic.Uint64
 }
@@ -91,7 +84,7 @@ func New(opts Options) (*Origin, error) {
 		timeout: cmp.Or(opts.Timeout, DefaultTimeout),
 		warning: rate.Sometimes{Interval: 10 * time.Second},
 	}
-	o.open, o.close = context.WithCancel(context.Background())
+	o.lifetime, o.close = context.WithCancel(context.Background())
 	err = o.configure(opts)
 	if err == nil && base.Scheme == schemeS3 {
 		err = o.configureS3(opts.S3)
@@ -116,7 +109,8 @@ func (o *Origin) configure(opts Options) (err error) {
 
 	trust := &tls.Config{MinVersion: tls.VersionTLS12}
 	if opts.CAFile != "" {
-		if trust.RootCAs, err = trustedRoots(opts.CAFile); err != nil {
+		trust.RootCAs, err = trustedRoots(opts.CAFile)
+		if err != nil {
 			return err
 		}
 	}
@@ -128,7 +122,7 @@ func (o *Origin) configure(opts Options) (err error) {
 	o.transport = &http.Transport{
 		Protocols: &protocols,
 		Proxy:     http.ProxyFromEnvironment,
-		// A dial outlives the request that began it, so it has bounds of its own.
+		// net/http lets a dial go on after its request was cancelled, so it needs its own timeout.
 		DialContext:            (&net.Dialer{Timeout: o.timeout}).DialContext,
 		TLSHandshakeTimeout:    o.timeout,
 		TLSClientConfig:        trust,

@@ -104,7 +104,8 @@ func (w *cutWriter) Flush() { w.ResponseWriter.(http.Flusher).Flush() }
 
 func (w *cutWriter) Write(p []byte) (int, error) {
 	n, err := w.ResponseWriter.Write(p[:min(len(p), w.left)])
-	if w.left -= n; n < len(p) {
+	w.left -= n
+	if n < len(p) {
 		w.Flush()
 		w.fault()
 		return n, io.ErrShortWrite
@@ -184,7 +185,8 @@ func readRange(t *testing.T, o *Origin, obj Object, offset, length int64) (got [
 		}
 		got = make([]byte, length)
 		n, err := io.ReadFull(body, got)
-		if got = got[:n]; errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		got = got[:n]
+		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 			t.Errorf("the body ended after %d bytes with %v", n, err)
 		}
 		if extra, end := body.Read(make([]byte, 1)); extra > 0 || !errors.Is(end, cmp.Or(err, io.EOF)) {

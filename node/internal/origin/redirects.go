@@ -18,10 +18,10 @@ type target struct {
 	trusted bool // it may be sent the origin's headers
 }
 
-// redirects remembers where the origin has sent requests for a version of an
-// object. Model hubs and registries limit those look-ups, so an object must not
-// cost one for each chunk. Only ranges use it: their replies are checked against
-// the version, whereas a Stat has to see the newest.
+// redirects remembers where the origin has redirected the requests for each version of an object.
+// Model hubs and registries limit the rate of those look-ups, so an object must not cost one for
+// each chunk. Only reads of ranges use it, because their replies are checked against the version. A
+// Stat must see the newest version, so it always asks the origin.
 type redirects struct {
 	mu      sync.Mutex
 	targets map[versionID]target
@@ -63,16 +63,17 @@ func (r *redirects) remember(id versionID, from *reply) {
 	r.targets[id] = from.target
 }
 
-// answered notes whether a request to the origin's own address was redirected.
+// answered records whether a request to the origin's own address was redirected.
 func (r *redirects) answered(redirected bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.direct = !redirected
 }
 
-// beginLookup lets one request at a time ask an origin that may redirect for a version's
-// address. The first gets a function to call when it has done so. The others get a channel
-// that closes then.
+// beginLookup keeps concurrent requests for one version from all asking the origin for its address.
+// The first caller gets a nil channel, and calls end once it has the answer. The others get a
+// channel that is closed then. Nobody waits if the address is known, or if the origin does not
+// redirect.
 func (r *redirects) beginLookup(id versionID) (end func(), other <-chan struct{}) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -14,7 +14,7 @@ import (
 
 const maxRedirects = 10
 
-var errSilent = errors.New("silent")
+var errNoProgress = errors.New("silent")
 
 // reply is an HTTP response whose body is read under the timeout.
 type reply struct {
@@ -24,7 +24,7 @@ type reply struct {
 	call       *call
 	ctx        context.Context
 	cancel     context.CancelCauseFunc
-	watch      *time.Timer // cancels ctx; runs only while we wait for the origin
+	timer      *time.Timer // cancels ctx; runs only while the call waits for the origin
 }
 
 // send makes a request for the call's object.
@@ -58,7 +58,8 @@ func (c *call) sendTo(to target, method string, header http.Header) (*reply, err
 		if location == "" || err != nil || (u.Scheme != "http" && u.Scheme != "https") || u.Host == "" {
 			return nil, failed("it answered %d without a usable Location", r.StatusCode)
 		}
-		// Trust does not return, or another host could aim the credentials.
+		// Once a redirect has left the origin's server, no later one gets the credentials, even if
+		// it leads back. Otherwise another host could choose which object they are used for.
 		to = target{u, to.trusted && sameServer(u, c.base)}
 	}
 	return nil, failed("it redirected more than %d times", maxRedirects)
@@ -105,12 +106,12 @@ func (o *Origin) proxyReadsURL(req *http.Request) bool {
 func (c *call) roundTrip(req *http.Request) (*reply, error) {
 	r := &reply{call: c}
 	r.ctx, r.cancel = context.WithCancelCause(c.ctx)
-	r.watch = time.AfterFunc(min(c.timeout, time.Until(c.deadline)), func() { r.cancel(errSilent) })
+	r.timer = time.AfterFunc(min(c.timeout, time.Until(c.deadline)), func() { r.cancel(errNoProgress) })
 	c.requests.Add(1)
-	c.asked = true
+	c.requested = true
 	var err error
 	r.Response, err = c.exchange(req.WithContext(r.ctx)) //nolint:bodyclose // reply.close does
-	r.watch.Stop()
+	r.timer.Stop()
 	if err != nil {
 		defer r.cancel(nil)
 		return nil, r.broken("it gave no answer", err)
@@ -118,18 +119,18 @@ func (c *call) roundTrip(req *http.Request) (*reply, error) {
 	return r, nil
 }
 
-// Read returns io.EOF at the body's proper end, and a *fault otherwise.
+// Read returns io.EOF at the body's proper end, and a *failure otherwise.
 func (r *reply) Read(p []byte) (int, error) {
 	c := r.call
-	r.watch.Reset(min(c.timeout, time.Until(c.deadline)))
+	r.timer.Reset(min(c.timeout, time.Until(c.deadline)))
 	n, err := r.Body.Read(p)
-	r.watch.Stop()
+	r.timer.Stop()
 	if n > 0 {
 		if !c.listing {
 			c.bytes.Add(uint64(n))
 		}
 		c.slots.progress()
-		c.renew()
+		c.resetDeadline()
 	}
 	if err != nil && !errors.Is(err, io.EOF) {
 		return n, r.broken("its reply broke off", err)
@@ -137,13 +138,13 @@ func (r *reply) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// broken classes an error of the connection.
-func (r *reply) broken(what string, err error) *fault {
+// broken turns an error of the connection into a failure, and decides whether to try again.
+func (r *reply) broken(what string, err error) *failure {
 	netErr, isNet := errors.AsType[net.Error](err)
-	if errors.Is(context.Cause(r.ctx), errSilent) || (isNet && netErr.Timeout()) {
+	if errors.Is(context.Cause(r.ctx), errNoProgress) || (isNet && netErr.Timeout()) {
 		return transient(ErrTimeout, what+" (the timeout is "+r.call.timeout.String()+")")
 	}
-	if f, ok := errors.AsType[*fault](err); ok { // a bucket has answered
+	if f, ok := errors.AsType[*failure](err); ok { // bucket.send has classified it already
 		return f
 	}
 	f := failed("%s: %v", what, err)
@@ -164,12 +165,12 @@ func (r *reply) discard() {
 	r.close()
 }
 
-// drain reads a short body that is already there, which saves the connection.
+// drain reads a short body that has already arrived, so that the connection can be reused.
 func (r *reply) drain() {
 	const short, brief = 4 << 10, 20 * time.Millisecond
 	if r.ContentLength <= short {
-		r.watch.Reset(brief)
+		r.timer.Reset(brief)
 		_, _ = io.CopyN(io.Discard, r.Body, short+1) // a failure costs only the connection
-		r.watch.Stop()
+		r.timer.Stop()
 	}
 }

@@ -14,15 +14,16 @@ import (
 	"github.com/aws/smithy-go/logging"
 )
 
-// DefaultS3TTL is how long an object from a bucket is served before it is revalidated.
-const DefaultS3TTL = time.Minute
+// DefaultTTL is how long an object from a bucket or a model hub is served before it is revalidated,
+// if its pool sets no TTL. An object from a plain HTTP origin has no such default.
+const DefaultTTL = time.Minute
 
 // S3Options holds the settings of an s3:// origin. What is empty is taken from AWS's
 // environment variables and files.
 type S3Options struct {
 	// Endpoint is the URL of a store other than AWS, which is addressed in path style.
 	Endpoint string
-	// Region is only the first guess: the store's own word replaces it.
+	// Region is a first guess. If the store names another region, that one is used.
 	Region               string
 	AccessKey, SecretKey string
 }
@@ -34,7 +35,8 @@ const (
 	maxCorrections = 3
 )
 
-// bucket signs an origin's requests, and keeps what the store's refusals have taught it.
+// bucket signs an origin's requests. It keeps the region and the clock skew that it has learned
+// from the store's errors.
 type bucket struct {
 	origin   *Origin
 	endpoint *url.URL // nil for AWS
@@ -42,7 +44,8 @@ type bucket struct {
 	region   atomic.Pointer[string]
 	skew     atomic.Int64 // how far the store's clock is ahead, as a time.Duration
 	accepted atomic.Bool  // the last request's signature was not refused
-	// A write lasts as long as its client takes, so writes have slots apart from reads.
+	// uploads and commands are the slots for writes with a body and without one. A write lasts as
+	// long as its client takes, so writes must not use up the slots of reads.
 	uploads, commands chan struct{}
 }
 
@@ -53,9 +56,9 @@ func (o *Origin) configureS3(opts S3Options) error {
 	})
 	writes := writesPerRead * o.Concurrency()
 	b := &bucket{origin: o, uploads: make(chan struct{}, writes), commands: make(chan struct{}, writes)}
-	b.keys.open = o.open
+	b.keys.lifetime = o.lifetime
 	b.keys.load = func(ctx context.Context) (aws.Config, error) { return loadAWSConfig(ctx, opts.Region, log) }
-	cfg, err := b.keys.load(o.open)
+	cfg, err := b.keys.load(o.lifetime)
 	if err != nil {
 		return fmt.Errorf("reading AWS's settings: %w", err)
 	}
@@ -63,7 +66,7 @@ func (o *Origin) configureS3(opts S3Options) error {
 		return fmt.Errorf("%.80q %w", cfg.Region, err)
 	}
 	b.region.Store(&cfg.Region)
-	endpoint := cmp.Or(opts.Endpoint, endpointIn(o.open, cfg))
+	endpoint := cmp.Or(opts.Endpoint, endpointIn(o.lifetime, cfg))
 	if endpoint != "" {
 		b.endpoint, err = parseEndpoint(endpoint)
 		if err != nil {
@@ -72,7 +75,7 @@ func (o *Origin) configureS3(opts S3Options) error {
 	}
 	o.bucket = b
 	o.SetKeys(opts.AccessKey, opts.SecretKey)
-	o.transport.ExpectContinueTimeout, o.transport.DialContext = time.Second, answerFirst(o.transport.DialContext)
+	o.transport.ExpectContinueTimeout, o.transport.DialContext = time.Second, lateWriteError(o.transport.DialContext)
 	return nil
 }
 
@@ -93,7 +96,7 @@ func endpointIn(ctx context.Context, cfg aws.Config) string {
 	return aws.ToString(cfg.BaseEndpoint)
 }
 
-// exchange makes one request for a read. A bucket's failure comes back as a *fault.
+// exchange makes one request for a read. A bucket's failure comes back as a *failure.
 func (o *Origin) exchange(req *http.Request) (*http.Response, error) {
 	if req.URL.Scheme != schemeS3 {
 		return o.transport.RoundTrip(req)
@@ -102,7 +105,7 @@ func (o *Origin) exchange(req *http.Request) (*http.Response, error) {
 	if refusal == nil || refusal.isAboutObject(req.Method) {
 		return resp, err
 	}
-	return nil, refusal.fault(resp)
+	return nil, refusal.asFailure(resp)
 }
 
 // signature is what a request was signed with.
@@ -116,7 +119,7 @@ type signature struct {
 // send signs a request for s3://bucket/key and makes it. A reply with a status of 300 or more
 // comes with its refusal, and its body is in memory. If the store refuses the region, the
 // time or the credentials, send corrects them, and repeats a request that has no body.
-// Where that does not help, it returns a *fault.
+// Where that does not help, it returns a *failure.
 func (b *bucket) send(req *http.Request) (*http.Response, *Refusal, error) {
 	for corrections := 0; ; corrections++ {
 		signed, s, err := b.sign(req)
@@ -160,7 +163,8 @@ func (b *bucket) sign(req *http.Request) (*http.Request, signature, error) {
 	}
 	payload := cmp.Or(signed.Header.Get(payloadHashHeader), emptyPayload)
 	signed.Header.Set(payloadHashHeader, payload)
-	// A signer remembers its key by the access key alone, and so would miss a new secret.
+	// The SDK's signer caches its signing key by the access key ID alone, and would miss a new
+	// secret. So each request gets a new signer.
 	signer := v4.NewSigner(func(o *v4.SignerOptions) { o.DisableURIPathEscaping = true })
 	err = signer.SignHTTP(ctx, credentials, signed, payload, "s3", s.region, time.Now().Add(s.skew))
 	return signed, s, err

@@ -67,9 +67,9 @@ func CheckRegion(text string) error {
 
 var errDotSegment = wire.Errorf(wire.CodeBadRequest, "the key could leave its origin's path: it has a segment . or ..")
 
-// locateInBucket is locate for a bucket. The name is taken to the letter, so that an object
-// has only one key in a pool, and a write knows what to purge. AWS would take dot segments
-// to the letter too, but stores on a file system and proxies resolve them.
+// locateInBucket is locate for a bucket. The name is used exactly as it is, so that an object has
+// only one key in a pool, and a write knows which key to drop from the cache. Dot segments are
+// refused: AWS would keep them, but proxies and stores on a file system resolve them.
 func locateInBucket(base *url.URL, name string) (*url.URL, error) {
 	switch {
 	case strings.Trim(name, "/") == "": // a store could take it for the bucket itself
@@ -111,7 +111,8 @@ func (o *Origin) sameStore(other *Origin) bool {
 	return a == b || (a != nil && b != nil && sameServer(a, b) && a.Path == b.Path)
 }
 
-// NameAt returns the name that other, which may be nil, has for o's object, if it has one.
+// NameAt returns the name that the origin other has for o's object, if both are paths in one bucket
+// and other's path includes the object. other may be nil.
 func (o *Origin) NameAt(other *Origin, name []byte) (string, bool) {
 	if !o.sameStore(other) || o.base.Host != other.base.Host {
 		return "", false

@@ -7,12 +7,12 @@ import (
 	"time"
 )
 
-// answerWait is how long a connection that can no longer be written is still read.
-const answerWait = 250 * time.Millisecond
+// writeErrorDelay is how long a failed write leaves for the store's reply to be read.
+const writeErrorDelay = 250 * time.Millisecond
 
-// answerFirstConn delays the failure of a write. Some stores refuse an upload and hang up
+// lateWriteErrorConn delays the failure of a write. Some stores refuse an upload and hang up
 // before they have read it, and net/http would report the broken write in place of the refusal.
-type answerFirstConn struct {
+type lateWriteErrorConn struct {
 	net.Conn
 	closed chan struct{}
 	once   sync.Once
@@ -20,28 +20,28 @@ type answerFirstConn struct {
 
 type dialFunc = func(ctx context.Context, network, address string) (net.Conn, error)
 
-func answerFirst(dial dialFunc) dialFunc {
+func lateWriteError(dial dialFunc) dialFunc {
 	return func(ctx context.Context, network, address string) (net.Conn, error) {
 		conn, err := dial(ctx, network, address)
 		if err != nil {
 			return nil, err
 		}
-		return &answerFirstConn{Conn: conn, closed: make(chan struct{})}, nil
+		return &lateWriteErrorConn{Conn: conn, closed: make(chan struct{})}, nil
 	}
 }
 
-func (c *answerFirstConn) Write(p []byte) (int, error) {
+func (c *lateWriteErrorConn) Write(p []byte) (int, error) {
 	n, err := c.Conn.Write(p)
 	if err != nil {
 		select {
 		case <-c.closed:
-		case <-time.After(answerWait):
+		case <-time.After(writeErrorDelay):
 		}
 	}
 	return n, err
 }
 
-func (c *answerFirstConn) Close() error {
+func (c *lateWriteErrorConn) Close() error {
 	c.once.Do(func() { close(c.closed) })
 	return c.Conn.Close()
 }

@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// chainPause is the least time between two searches of AWS's credential chain.
-	chainPause = time.Second
+	// chainInterval is the least time between two searches of AWS's credential chain.
+	chainInterval = time.Second
 	// chainTimeout bounds a search, which may ask a token service or run a program.
 	chainTimeout = time.Minute
 )
@@ -22,10 +22,10 @@ const (
 // renews those that say when they expire. Others, such as a file's, are looked for again
 // when the origin refuses them.
 type keyring struct {
-	open    context.Context // ends with the origin
-	load    func(context.Context) (aws.Config, error)
-	current atomic.Pointer[keys]
-	search  singleflight.Group
+	lifetime context.Context // ends with the origin
+	load     func(context.Context) (aws.Config, error)
+	current  atomic.Pointer[keys]
+	search   singleflight.Group
 }
 
 // keys is one source of credentials. With neither fixed ones nor a provider, requests go
@@ -64,9 +64,10 @@ func (r *keyring) get(ctx context.Context) (aws.Credentials, *keys, error) {
 	return credentials, k, err
 }
 
-// renew follows a refusal of the credentials that came from k. It reports whether there are others now.
+// renew is called when the store has refused credentials that came from k. It searches the chain
+// again if it may, and reports whether there are different credentials now.
 func (r *keyring) renew(ctx context.Context, k *keys, refused aws.Credentials) bool {
-	if !k.fixed.HasKeys() && time.Since(k.searched) >= chainPause && r.replace(ctx, k) != nil {
+	if !k.fixed.HasKeys() && time.Since(k.searched) >= chainInterval && r.replace(ctx, k) != nil {
 		return false
 	}
 	next, _, err := r.get(ctx)
@@ -92,7 +93,7 @@ func (r *keyring) replace(ctx context.Context, old *keys) error {
 }
 
 func (r *keyring) searchChain() *keys {
-	ctx, cancel := context.WithTimeout(r.open, chainTimeout)
+	ctx, cancel := context.WithTimeout(r.lifetime, chainTimeout)
 	defer cancel()
 	cfg, err := r.load(ctx)
 	if err == nil {

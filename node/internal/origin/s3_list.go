@@ -53,7 +53,7 @@ type listing struct {
 }
 
 // List returns a page of the names within the origin's path. If more is set, there is at least
-// one entry, and the last is the next page's After. A store's verdict on the query, such as
+// one entry, and the last is the next page's After. The store's own error for the query, such as
 // AccessDenied, is a *Refusal.
 func (o *Origin) List(ctx context.Context, q Query) (entries []Entry, more bool, err error) {
 	if !o.IsS3() {
@@ -69,7 +69,7 @@ func (o *Origin) List(ctx context.Context, q Query) (entries []Entry, more bool,
 			return entries, token != "", err
 		}
 	}
-	return nil, false, &fault{origin: o.String(), kind: ErrFailed, reason: "it keeps giving pages of a listing without entries"}
+	return nil, false, &failure{origin: o.String(), kind: ErrFailed, reason: "it keeps giving pages of a listing without entries"}
 }
 
 // directory returns what the keys of the origin's objects start with in their bucket.
@@ -99,7 +99,7 @@ func (o *Origin) listPage(ctx context.Context, q Query, token string) (entries [
 		}
 		return err
 	})
-	if f, ok := errors.AsType[*fault](err); ok && f.refusal != nil && f.refusal.Code != "" {
+	if f, ok := errors.AsType[*failure](err); ok && f.refusal != nil && f.refusal.Code != "" {
 		return nil, "", f.refusal
 	}
 	return entries, next, err
@@ -116,14 +116,15 @@ func (c *call) getListing() (*listing, error) {
 	}
 	page := new(listing)
 	err = xml.NewDecoder(io.LimitReader(r, maxListing)).Decode(page)
-	if _, broken := errors.AsType[*fault](err); err != nil && !broken {
+	if _, broken := errors.AsType[*failure](err); err != nil && !broken {
 		return nil, failed("its listing is not S3's XML of up to %d MiB: %.200q", maxListing>>20, err)
 	}
 	return page, err
 }
 
-// entries checks that l answers q, since the next page starts from its last name and would
-// otherwise skip objects. It returns the entries with names relative to directory, and the next token.
+// entries returns l's entries, with names relative to directory, and the next token. It checks that
+// they match q and are in order: the next page starts after the last name, so a page that is out of
+// order would make the listing skip objects.
 func (l *listing) entries(directory string, q Query) (entries []Entry, next string, err error) {
 	if l.IsTruncated {
 		next = l.NextContinuationToken

@@ -73,11 +73,12 @@ func (p *Payload) lastChunk(checksum string) string {
 	return chunkHead(0) + strings.ToLower(p.TrailerName) + ":" + checksum + "\r\n\r\n"
 }
 
-// checkedBody reads a payload, and withholds its last bytes unless it ends well.
+// checkedBody reads a payload, and holds back its last bytes until the source has ended without an
+// error. So the store never receives the whole of a body that fails a check.
 type checkedBody struct {
 	Payload
 	left     int64
-	complete func() // called once it has ended well
+	complete func() // called just before the last bytes are returned
 	finished bool
 	err      error
 }
@@ -118,7 +119,7 @@ func (b *checkedBody) finish() error {
 	return nil
 }
 
-// sendTo writes the body as describe has announced it.
+// sendTo writes the body in the form that describe has put in the headers.
 func (b *checkedBody) sendTo(w io.Writer) error {
 	if b.trailerLength() == 0 {
 		_, err := io.Copy(w, b)

@@ -13,10 +13,10 @@ import (
 // maxRefusal bounds the body of an error that is read.
 const maxRefusal = 64 << 10
 
-// Refusal is an error of S3's, as a bucket's store has given it.
+// Refusal is an S3 error as the origin's store has sent it.
 type Refusal struct {
 	Status int `xml:"-"`
-	// Code is empty if the reply had no such XML, as a HEAD's has not.
+	// Code is empty if the reply had no error document, as with any reply to a HEAD.
 	Code    string
 	Message string
 	Region  string // the right one, if it was wrong
@@ -57,8 +57,9 @@ func (r *Refusal) isAboutKeys() bool {
 	return slices.Contains([]string{"InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken", "TokenRefreshRequired"}, r.Code)
 }
 
-// isAboutObject reports whether a read deals with r as it does with any HTTP server's reply.
-// That follows a refused HEAD with a GET, whose reply has a code.
+// isAboutObject reports whether r is passed on as a plain HTTP reply, such as a 404 for a missing
+// object, for the code that handles every kind of origin. That includes any refused HEAD: that code
+// then sends a GET, whose reply has an error code.
 func (r *Refusal) isAboutObject(method string) bool {
 	switch r.Status {
 	case http.StatusNotFound:
@@ -69,9 +70,9 @@ func (r *Refusal) isAboutObject(method string) bool {
 	return r.Status < http.StatusBadRequest || method == http.MethodHead
 }
 
-// fault returns r, which resp has brought, as the failure of a try.
-func (r *Refusal) fault(resp *http.Response) *fault {
-	f, ok := errors.AsType[*fault](statusError(resp))
+// asFailure returns r, which came in resp, as the failure of one try.
+func (r *Refusal) asFailure(resp *http.Response) *failure {
+	f, ok := errors.AsType[*failure](statusError(resp))
 	if !ok {
 		f = failed("")
 	}
@@ -80,7 +81,7 @@ func (r *Refusal) fault(resp *http.Response) *fault {
 		f.reason = r.Error()
 	}
 	if r.Code == "AccessDenied" {
-		f.reason += " (which S3 also says of a missing object, unless the bucket may be listed)"
+		f.reason += maybeMissing
 	}
 	return f
 }

@@ -134,7 +134,8 @@ func TestS3KeysGoToTheLetter(t *testing.T) {
 	} {
 		_, err := o.Stat(t.Context(), []byte(name))
 		s.set(func() {
-			if want = "HEAD /b/in%20side/" + want; err != nil || !slices.Equal(s.requests, []string{want}) {
+			want = "HEAD /b/in%20side/" + want
+			if err != nil || !slices.Equal(s.requests, []string{want}) {
 				t.Errorf("%q: got %q, %v, want %s", name, s.requests, err, want)
 			}
 			s.requests = nil
@@ -279,7 +280,7 @@ func TestRefusedCredentialsAreReadAgain(t *testing.T) {
 	o := s.origin(t, "", "")
 	statSays(t, o, "")
 	rotate("second")
-	o.bucket.keys.current.Load().searched = time.Now().Add(-chainPause)
+	o.bucket.keys.current.Load().searched = time.Now().Add(-chainInterval)
 	statSays(t, o, "")
 }
 

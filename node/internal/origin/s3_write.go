@@ -75,12 +75,13 @@ func (o *Origin) Write(ctx context.Context, w *Write) (*WriteReply, error) {
 	case <-time.After(maxWriteWait):
 		return nil, wire.Errorf(wire.CodeUnavailable, "unavailable: %d other writes to %v are under way", cap(slots), o)
 	}
-	// A body cannot be sent twice, so a request without one meets any wrong region or clock.
+	// A body cannot be sent twice. So unless the last signature was accepted, a cheap listing goes
+	// first, to let bucket.send correct the region, the clock and the credentials.
 	if req.ContentLength > 0 && !o.bucket.accepted.Load() {
-		_, _, _ = o.listPage(ctx, Query{Limit: 1}, "") // the write meets the same failure, if that concerns it
+		_, _, _ = o.listPage(ctx, Query{Limit: 1}, "") // if its error matters, the write gets it too
 	}
 	reply, err := o.sendWrite(ctx, req, w)
-	if f, ok := errors.AsType[*fault](err); ok {
+	if f, ok := errors.AsType[*failure](err); ok {
 		f.origin = o.String()
 		o.errors.Add(1)
 		o.warning.Do(func() { o.log.Warn("a write to an origin failed", "error", f) })
@@ -118,9 +119,11 @@ const copySourceHeader = "X-Amz-Copy-Source"
 
 var errWriterLeft = errors.New("the writer has left")
 
-// sendWrite reads w's body on the caller's goroutine only, so it is not used after the return.
+// sendWrite makes the request. It reads w's body on the caller's goroutine, and passes the bytes to
+// net/http through a pipe. net/http may go on reading a request's body after the reply has come,
+// and the pipe keeps it from touching w's body once sendWrite has returned.
 func (o *Origin) sendWrite(caller context.Context, req *http.Request, w *Write) (*WriteReply, error) {
-	ctx, cancel := context.WithCancelCause(o.open)
+	ctx, cancel := context.WithCancelCause(o.lifetime)
 	defer cancel(nil)
 	var committing atomic.Bool
 	defer context.AfterFunc(caller, func() {
@@ -141,9 +144,9 @@ func (o *Origin) sendWrite(caller context.Context, req *http.Request, w *Write) 
 			return nil, err
 		}
 	}
-	watch := time.AfterFunc(o.timeout, func() { cancel(errSilent) })
-	watch.Stop()
-	defer watch.Stop()
+	timer := time.AfterFunc(o.timeout, func() { cancel(errNoProgress) })
+	timer.Stop()
+	defer timer.Stop()
 
 	source, sink := io.Pipe()
 	if req.ContentLength > 0 {
@@ -157,27 +160,27 @@ func (o *Origin) sendWrite(caller context.Context, req *http.Request, w *Write) 
 		reply, err = o.receiveWriteReply(req.WithContext(ctx))
 		_ = source.Close() // it cannot fail
 	}()
-	patience := commitTimeouts * o.timeout
+	timeout := commitTimeouts * o.timeout
 	if req.Body != nil {
-		// An error is the body's, or shows in the reply.
-		sink.CloseWithError(body.sendTo(watchedWriter{sink, watch, patience}))
+		// The error needs no handling here: it is in body.err, or the request fails with it.
+		sink.CloseWithError(body.sendTo(timedWriter{sink, timer, timeout}))
 	}
 	if w.Source != nil || (w.Method == http.MethodPost && w.Query.Has("uploadId")) {
-		patience = copyTimeouts * o.timeout
+		timeout = copyTimeouts * o.timeout
 	}
-	watch.Reset(patience)
+	timer.Reset(timeout)
 	<-answered
 
-	_, isFault := errors.AsType[*fault](err)
+	_, isFailure := errors.AsType[*failure](err)
 	switch {
 	case body.err != nil:
 		return nil, body.err
 	case err == nil && reply.Status < http.StatusMultipleChoices && !body.finished:
 		return nil, failed("it accepted a write before it had the body")
-	case err == nil || isFault:
+	case err == nil || isFailure:
 		return reply, err
-	case errors.Is(context.Cause(ctx), errSilent):
-		return nil, transient(ErrTimeout, "it gave no answer to a write in "+patience.String())
+	case errors.Is(context.Cause(ctx), errNoProgress):
+		return nil, transient(ErrTimeout, "it gave no answer to a write in "+timeout.String())
 	case errors.Is(context.Cause(ctx), errWriterLeft):
 		return nil, caller.Err()
 	}
@@ -206,15 +209,16 @@ func (o *Origin) receiveWriteReply(req *http.Request) (*WriteReply, error) {
 	return &WriteReply{resp.StatusCode, resp.Header, body}, nil
 }
 
-// watchedWriter runs a timer only while a write waits, since the time between writes is the client's.
-type watchedWriter struct {
-	to       io.Writer
-	watch    *time.Timer
-	patience time.Duration
+// timedWriter runs a timer only while a write to the store is blocked. The time between writes is
+// spent waiting for the client, and does not count against the store.
+type timedWriter struct {
+	to      io.Writer
+	timer   *time.Timer
+	timeout time.Duration
 }
 
-func (w watchedWriter) Write(p []byte) (int, error) {
-	w.watch.Reset(w.patience)
-	defer w.watch.Stop()
+func (w timedWriter) Write(p []byte) (int, error) {
+	w.timer.Reset(w.timeout)
+	defer w.timer.Stop()
 	return w.to.Write(p)
 }

@@ -14,8 +14,8 @@ type Priority uint8
 
 // The priorities, most urgent first. The first is small, and the others large.
 const (
-	// Small is for a HEAD, a small object, one whose size is not known yet, or a few blocks
-	// that a reader waits for and then the rest of their chunk.
+	// Small is for a HEAD, a listing, a small object, an object of unknown size, or a few blocks
+	// that a reader waits for together with the rest of their chunk.
 	Small   Priority = iota
 	Awaited          // a download that a reader waits for
 	Ahead            // read-ahead
@@ -26,18 +26,19 @@ func (p Priority) large() bool { return p >= Awaited }
 // Fixed returns p, for a request whose priority never changes.
 func (p Priority) Fixed() Priority { return p }
 
-// slots caps the requests in flight. Large ones never take the last sixteenth, so a
-// small one does not wait for them to end. With a cap of 1 it waits for one at most.
+// slots limits the requests in flight, and queues the others by priority. Large requests never take
+// the last sixteenth of the slots, so a small one need not wait for a long download to end. With a
+// limit of 1 nothing can be kept free, and it waits for one download at most.
 type slots struct {
 	limit, largeLimit int
 
 	mu           sync.Mutex
 	small, large int       // in use
 	waiters      []*waiter // by when they were asked for
-	newest       bool      // which of the small ones has its turn
+	newest       bool      // the next small slot goes to the newest small waiter, else to the oldest
 
-	epoch time.Time
-	moved atomic.Int64 // when any request last made progress, as a time since epoch
+	epoch        time.Time
+	lastProgress atomic.Int64 // when any request last made progress, as a time since epoch
 }
 
 type waiter struct {
@@ -48,7 +49,8 @@ type waiter struct {
 
 type askedKey struct{}
 
-// AskedAt returns a context for calls whose reader has been waiting since t, in other queues.
+// AskedAt returns a context whose calls queue for a slot as if they had been made at t. It is for a
+// reader that has already been waiting in other queues since then.
 func AskedAt(ctx context.Context, t time.Time) context.Context {
 	return context.WithValue(ctx, askedKey{}, t)
 }
@@ -58,12 +60,12 @@ func newSlots(n int) *slots {
 }
 
 // progress tells those who wait that the queue is moving.
-func (s *slots) progress() { s.moved.Store(int64(time.Since(s.epoch))) }
+func (s *slots) progress() { s.lastProgress.Store(int64(time.Since(s.epoch))) }
 
-// acquire waits for a slot until deadline, which it extends to patience after
-// the progress of any other request. So a queue for a busy origin may be long,
-// and one for a silent origin fails all at once. It returns the new deadline.
-func (s *slots) acquire(ctx context.Context, priority func() Priority, deadline time.Time, patience time.Duration) (time.Time, error) {
+// acquire waits for a slot, and returns the new deadline. Whenever any other request makes
+// progress, the deadline moves to timeout after that moment. So the queue for a busy origin may be
+// long, while the queue for a silent origin fails all at once.
+func (s *slots) acquire(ctx context.Context, priority func() Priority, deadline time.Time, timeout time.Duration) (time.Time, error) {
 	asked, ok := ctx.Value(askedKey{}).(time.Time)
 	if !ok {
 		asked = time.Now()
@@ -75,7 +77,7 @@ func (s *slots) acquire(ctx context.Context, priority func() Priority, deadline 
 	s.grant()
 	s.mu.Unlock()
 	extend := func() {
-		if t := s.epoch.Add(time.Duration(s.moved.Load())).Add(patience); t.After(deadline) {
+		if t := s.epoch.Add(time.Duration(s.lastProgress.Load())).Add(timeout); t.After(deadline) {
 			deadline = t
 		}
 	}
@@ -91,7 +93,7 @@ func (s *slots) acquire(ctx context.Context, priority func() Priority, deadline 
 		}
 	}
 	s.withdraw(w)
-	return deadline, &fault{kind: ErrTimeout, reason: "no request to it has moved for " + patience.String()}
+	return deadline, &failure{kind: ErrTimeout, reason: "no request to it has moved for " + timeout.String()}
 }
 
 // withdraw ends a wait, which may just have been granted.
@@ -125,9 +127,9 @@ func (s *slots) grant() {
 	}
 }
 
-// next returns the index of the waiter whose turn it is, or -1. Of the small ones, the oldest
-// and the newest take turns. A first GET's size is unknown, and so a small object need not
-// outwait a burst of large ones.
+// next returns the index of the waiter that gets the next slot, or -1. Among small waiters, the
+// oldest and the newest take turns. The first GET of any object counts as small, since its size is
+// unknown, so in strict order a really small object would wait behind a whole burst of large ones.
 func (s *slots) next() int {
 	turn := [...]int{Small: -1, Awaited: -1, Ahead: -1}
 	for i, w := range s.waiters {
@@ -157,9 +159,9 @@ func (s *slots) inUse(large bool) *int {
 	return &s.small
 }
 
-// enlarge turns a small request's slot into a large one's, if those have room. While small
-// requests have a long queue, they have it only up to their half. Otherwise a burst of first GETs
-// that turn out large would leave that queue a single slot.
+// enlarge turns a small request's slot into a large one, if large requests have room. While small
+// requests have a long queue, large ones get only half of the slots in use. Otherwise a burst of
+// first GETs that turn out to be large would leave that queue a single slot.
 func (s *slots) enlarge() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()

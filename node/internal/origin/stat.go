@@ -15,9 +15,9 @@ func (o *Origin) Stat(ctx context.Context, name []byte) (Object, error) {
 	return o.Revalidate(ctx, name, Object{})
 }
 
-// Revalidate is Stat for an object that was known before. While the origin has that
-// version, the result has its size, even if the origin does not say it. If known
-// was read in one piece, any one of the origin's servers may confirm it.
+// Revalidate is like Stat, for an object that is cached as known. If the origin still has that
+// version but gives no size, the result has known's size. If known was read in one piece and the
+// origin's servers disagree, it is enough that one of them confirms it.
 func (o *Origin) Revalidate(ctx context.Context, name []byte, known Object) (Object, error) {
 	c, err := o.begin(ctx, name, nil, Small.Fixed)
 	if err != nil {
@@ -25,9 +25,9 @@ func (o *Origin) Revalidate(ctx context.Context, name []byte, known Object) (Obj
 	}
 	defer c.end()
 	obj, err := c.stat(known)
-	// A small object is fetched again in less time than it takes to ask around.
+	// A small object is left out, because fetching it again is quicker than sampling the servers.
 	if err == nil && !known.Ranges && known.Size > wire.BlockSize && obj.mayBeMirrorOf(known) {
-		c.survey(known, func(other Object) bool {
+		c.sampleServers(known, func(other Object) bool {
 			confirms := other.Confirms(known.Validator)
 			if confirms {
 				obj = other
@@ -44,13 +44,14 @@ func (c *call) stat(known Object) (obj Object, err error) {
 		obj, header, err = c.head(known, nil)
 		return err
 	}
-	if err := c.retry(try); err != nil || !tooYoung(header) {
+	if err := c.retry(try); err != nil || !etagTooRecent(header) {
 		return obj, err
 	}
 	err = c.retryInASecond(try)
 	return obj, err
 }
 
+// head describes the object by a HEAD, or by a GET of its first byte if the HEAD is of no use.
 func (c *call) head(known Object, header http.Header) (Object, http.Header, error) {
 	r, err := c.send(http.MethodHead, header)
 	if err != nil {
@@ -60,10 +61,10 @@ func (c *call) head(known Object, header http.Header) (Object, http.Header, erro
 	switch r.StatusCode {
 	case http.StatusOK:
 		// Servers that do not know the length leave it out of a HEAD, or put 0.
-		if obj := c.learn(r, r.ContentLength, known); obj.Size > 0 {
+		if obj := c.describeReply(r, r.ContentLength, known); obj.Size > 0 {
 			return obj, r.Header, nil
 		}
-	case http.StatusBadRequest, http.StatusUnauthorized, http.StatusForbidden, // signed for GET alone
+	case http.StatusBadRequest, http.StatusUnauthorized, http.StatusForbidden, // a URL may be signed for GET alone
 		http.StatusMethodNotAllowed, http.StatusNotImplemented, http.StatusNoContent:
 	default:
 		return Object{}, nil, statusError(r.Response)
@@ -73,8 +74,8 @@ func (c *call) head(known Object, header http.Header) (Object, http.Header, erro
 	return c.probe(known, firstByte)
 }
 
-// learn describes a reply, and remembers where it came from for the ranges that follow.
-func (c *call) learn(r *reply, size int64, known Object) Object {
+// describeReply describes the object in r, and remembers where it came from for the ranges that follow.
+func (c *call) describeReply(r *reply, size int64, known Object) Object {
 	obj := describe(r.Header, size)
 	if size < 0 && obj.Confirms(known.Validator) {
 		obj.Size, obj.Ranges = known.Size, false
@@ -85,7 +86,7 @@ func (c *call) learn(r *reply, size int64, known Object) Object {
 	return obj
 }
 
-// probe learns what it can from the headers of a GET.
+// probe describes the object from the headers of a GET, and does not read the body.
 func (c *call) probe(known Object, header http.Header) (Object, http.Header, error) {
 	r, err := c.send(http.MethodGet, header)
 	if err != nil {
@@ -94,7 +95,7 @@ func (c *call) probe(known Object, header http.Header) (Object, http.Header, err
 	ranged := header != nil
 	if r.StatusCode == http.StatusOK {
 		r.close()
-		obj := c.learn(r, r.ContentLength, known)
+		obj := c.describeReply(r, r.ContentLength, known)
 		obj.Ranges = obj.Ranges && !ranged
 		return obj, r.Header, nil
 	}
@@ -105,7 +106,7 @@ func (c *call) probe(known Object, header http.Header) (Object, http.Header, err
 		if err != nil {
 			return Object{}, nil, err
 		}
-		return c.learn(r, s.size, known), r.Header, nil
+		return c.describeReply(r, s.size, known), r.Header, nil
 	case ranged && r.StatusCode == http.StatusRequestedRangeNotSatisfiable:
 		// The object has no first byte. A 416 does not describe it, but a 200 will.
 		return c.probe(known, nil)

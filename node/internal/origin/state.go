@@ -8,8 +8,9 @@ import (
 	"time"
 )
 
-// outageMemory is how long a timeout, or a fault that outlasted its tries, is taken for the origin's present state.
-const outageMemory = time.Minute
+// outageTTL is how long the origin is thought to be down after a call has timed out or has run out
+// of tries.
+const outageTTL = time.Minute
 
 // state is what calls learn about the origin for those that follow.
 type state struct {
@@ -19,16 +20,17 @@ type state struct {
 	outageUntil time.Time
 }
 
-// wait is a Retry-After or RateLimit that a call could not sit out.
+// wait is a Retry-After or RateLimit that was longer than the call that got it could wait.
 type wait struct {
 	reason string
 	path   string // of the one object that it is about, or empty
 	until  time.Time
 }
 
-// askedToWait holds back later calls, for at most limit. Only a 429 speaks for
-// the whole origin: one broken object must not shut out the others.
-func (s *state) askedToWait(u *url.URL, f *fault, limit time.Duration) {
+// recordWait makes later calls fail at once for as long as the origin has asked, up to limit. After
+// a 429 that applies to all objects. After any other status it applies only to u, so that one
+// broken object does not block the others.
+func (s *state) recordWait(u *url.URL, f *failure, limit time.Duration) {
 	if f.byQuota { // no request can succeed any sooner
 		limit = max(limit, maxQuotaWait)
 	}
@@ -43,8 +45,8 @@ func (s *state) askedToWait(u *url.URL, f *fault, limit time.Duration) {
 	}
 }
 
-// refusal returns why u is not to be asked for now, or "".
-func (s *state) refusal(u *url.URL) string {
+// reasonToWait returns why no request for u may be sent now, or "".
+func (s *state) reasonToWait(u *url.URL) string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if time.Now().After(s.wait.until) || (s.wait.path != "" && s.wait.path != u.EscapedPath()) {
@@ -57,7 +59,7 @@ func (s *state) refusal(u *url.URL) string {
 func (s *state) setOutage(err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.outage, s.outageUntil = err, time.Now().Add(outageMemory)
+	s.outage, s.outageUntil = err, time.Now().Add(outageTTL)
 }
 
 func (s *state) recentOutage() error {
@@ -69,15 +71,16 @@ func (s *state) recentOutage() error {
 	return s.outage
 }
 
-// StillDown returns an error if the last call met an outage, and one prompt try for name
-// meets it too. It is for callers who can do without an answer.
+// StillDown returns an error if the origin was recently found to be down, and one quick try for
+// name fails too. A caller with a stale copy uses it to serve that copy without waiting for a full
+// round of retries.
 func (o *Origin) StillDown(ctx context.Context, name []byte) error {
 	if o.state.recentOutage() == nil {
 		return nil
 	}
-	hurried, cancel := context.WithTimeout(ctx, o.timeout/5)
+	short, cancel := context.WithTimeout(ctx, o.timeout/5)
 	defer cancel()
-	c, err := o.begin(hurried, name, nil, Small.Fixed)
+	c, err := o.begin(short, name, nil, Small.Fixed)
 	if err != nil {
 		return err
 	}

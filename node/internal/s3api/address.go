@@ -67,7 +67,8 @@ func (x *request) parseTarget(hosted string) (err error) {
 	if parameters > maxParameters {
 		return invalidArgument("the query has %d parameters, over the limit of %d", parameters, maxParameters)
 	}
-	x.ChargeMetadata(parameters, len(x.r.URL.RawQuery)) // they take as much, and may become metadata
+	// Parsed parameters take as much memory as metadata entries, and may become such entries.
+	x.ChargeMetadata(parameters, len(x.r.URL.RawQuery))
 	// To S3 a semicolon is text, and net/url would refuse it.
 	x.query, err = url.ParseQuery(strings.ReplaceAll(x.r.URL.RawQuery, ";", "%3B"))
 	if err != nil {
@@ -104,7 +105,8 @@ func (x *request) openBucket(bucket, prefix string, need wire.Access) error {
 }
 
 // locate returns the cache's key for an object, if its bucket exists and the caller has the
-// given access to it. Access comes first, so that a stranger learns no bucket's name.
+// given access to it. Access comes first, so that a caller without it cannot find out
+// which buckets exist.
 func (x *request) locate(bucket, name string, need wire.Access) (store.Key, error) {
 	key := slices.Concat([]byte(bucket), []byte("/"), []byte(name))
 	if err := x.grant.Permit(need, key); err != nil {

@@ -15,7 +15,7 @@ import (
 const region = "us-east-1"
 
 func (x *request) headBucket() error {
-	if err := cmp.Or(x.openBucket(x.bucket, "", wire.AccessRead), x.accept()); err != nil {
+	if err := cmp.Or(x.openBucket(x.bucket, "", wire.AccessRead), x.acceptQuery()); err != nil {
 		return err
 	}
 	x.Set("x-amz-bucket-region", region)
@@ -24,7 +24,7 @@ func (x *request) headBucket() error {
 }
 
 func (x *request) getLocation() error {
-	if err := cmp.Or(x.openBucket(x.bucket, "", wire.AccessRead), x.accept("location")); err != nil {
+	if err := cmp.Or(x.openBucket(x.bucket, "", wire.AccessRead), x.acceptQuery("location")); err != nil {
 		return err
 	}
 	x.writeXML("LocationConstraint", "") // which is how S3 spells this region
@@ -50,7 +50,7 @@ func (x *request) listBuckets() error {
 	}
 	limit, limitErr := parseLimit(x.query, "max-buckets", maxBuckets)
 	after, tokenErr := parseToken(x.query)
-	if err := cmp.Or(x.accept("prefix", "max-buckets", "continuation-token", "bucket-region"), limitErr, tokenErr); err != nil {
+	if err := cmp.Or(x.acceptQuery("prefix", "max-buckets", "continuation-token", "bucket-region"), limitErr, tokenErr); err != nil {
 		return err
 	}
 	if limit == 0 {
@@ -72,9 +72,9 @@ func (x *request) listBuckets() error {
 	return nil
 }
 
-// bucketPrefixes returns B/ for the buckets B that start with start, in order and from
-// after on: all of them, or at least the first count. With AnyBucket, a name that no pool has
-// is listed while a key is cached under it.
+// bucketPrefixes returns the prefix B/ of each bucket B whose name begins with start and sorts
+// after after. It returns all of them in order, or at least the first count. With AnyBucket, a name
+// that no pool has is listed while a key is cached under it.
 func (x *request) bucketPrefixes(start, after string, count int) (prefixes []string, _ error) {
 	if wanted := x.query.Get("bucket-region"); wanted != "" && wanted != region {
 		return nil, nil

@@ -11,7 +11,7 @@ import (
 	"github.com/elcache/elcache/node/internal/s3api/payload"
 )
 
-// checksums are the fields that S3's documents have for them.
+// checksums are the checksum fields of S3's XML documents.
 type checksums struct {
 	ChecksumCRC32     string `xml:",omitempty"`
 	ChecksumCRC32C    string `xml:",omitempty"`
@@ -29,30 +29,30 @@ func checksumsOf(sum payload.Checksum) (c checksums) {
 	return c
 }
 
-// A part's checksum is stored as its algorithm's number and the sum.
+// storedChecksum encodes a part's checksum as the algorithm's number and then the sum.
 func storedChecksum(c payload.Checksum) []byte { return append([]byte{byte(c.Algorithm)}, c.Sum...) }
 
 func partChecksum(p *coordinator.Part) payload.Checksum {
 	return payload.Checksum{Algorithm: payload.Algorithm(p.Checksum[0]), Sum: p.Checksum[1:]}
 }
 
-// scheme says what checksum the object of a multipart upload has.
-type scheme struct {
+// checksumScheme says what checksum the object of a multipart upload has.
+type checksumScheme struct {
 	algorithm payload.Algorithm
 	whole     bool // it is of the object's bytes, and not of its parts' checksums
 }
 
-// parseScheme reads the type of an algorithm's checksum from a request's headers.
-func parseScheme(h http.Header, a payload.Algorithm) (scheme, error) {
+// parseChecksumScheme reads the type of an algorithm's checksum from a request's headers.
+func parseChecksumScheme(h http.Header, a payload.Algorithm) (checksumScheme, error) {
 	kind := strings.ToUpper(h.Get(checksumType))
-	s := scheme{a, kind == "FULL_OBJECT" || a == payload.CRC64NVME}
+	s := checksumScheme{a, kind == "FULL_OBJECT" || a == payload.CRC64NVME}
 	if kind != "" && (kind != s.kind() || (s.whole && !a.IsCRC())) {
 		return s, invalidRequest("the checksum type %.40q does not go with the algorithm %q", kind, a)
 	}
 	return s, nil
 }
 
-func (s scheme) kind() string {
+func (s checksumScheme) kind() string {
 	switch {
 	case s.algorithm == payload.None:
 		return ""
@@ -64,26 +64,26 @@ func (s scheme) kind() string {
 
 const optionWhole = 1 << 8
 
-// options returns s as an upload stores it.
-func (s scheme) options() uint16 {
+// options encodes s for coordinator.Multipart.Options. checksumSchemeOf decodes it.
+func (s checksumScheme) options() uint16 {
 	if s.whole {
 		return uint16(s.algorithm) | optionWhole
 	}
 	return uint16(s.algorithm)
 }
 
-func schemeOf(m *coordinator.Multipart) scheme {
-	return scheme{payload.Algorithm(m.Options), m.Options&optionWhole != 0}
+func checksumSchemeOf(m *coordinator.Multipart) checksumScheme {
+	return checksumScheme{payload.Algorithm(m.Options), m.Options&optionWhole != 0}
 }
 
 // objectChecksum works out the checksum of an upload's object, and compares it with the one in h, if any.
-func objectChecksum(h http.Header, s scheme, parts []coordinator.Part, result *completeResult) error {
+func objectChecksum(h http.Header, s checksumScheme, parts []coordinator.Part, result *completeResult) error {
 	want, err := statedChecksum(h)
 	if err != nil {
 		return err
 	}
 	if s.algorithm == payload.None && want.Algorithm != payload.None {
-		s = scheme{want.Algorithm, want.Algorithm.IsCRC() && !strings.Contains(h.Get(want.Algorithm.Header()), "-")}
+		s = checksumScheme{want.Algorithm, want.Algorithm.IsCRC() && !strings.Contains(h.Get(want.Algorithm.Header()), "-")}
 	}
 	if s.algorithm == payload.None {
 		return nil

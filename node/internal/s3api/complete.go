@@ -47,7 +47,7 @@ func (x *request) completeUpload(k store.Key) (err error) {
 	if err != nil {
 		return err
 	}
-	return x.answerSlowly("CompleteMultipartUploadResult", func() (_ any, err error) {
+	return x.answerWithKeepAlive("CompleteMultipartUploadResult", func() (_ any, err error) {
 		var result completeResult
 		if m == nil {
 			err = x.completeAtOrigin(k, chosen, &result)
@@ -124,13 +124,16 @@ func (x *request) completeAtOrigin(k store.Key, chosen []chosenPart, result *com
 	return err
 }
 
+// completeOwn completes an upload to a bucket without an origin. It then leaves a receipt, which
+// has the ETag of the list of parts and the ETag that the client was given, so that a client that
+// has lost the answer gets the same one when it tries again.
 func (x *request) completeOwn(k store.Key, m *coordinator.Multipart, chosen []chosenPart, result *completeResult) error {
 	a := attributes{contentType: m.ContentType}
 	if err := metaheader.ParseStored(&a.metadata, m.Metadata); err != nil {
 		return err
 	}
 	a.metadata.ETag = multipartTag(chosen)
-	if m.Receipt != "" { // the client has lost the first answer
+	if m.Receipt != "" { // the upload is complete already, and this is a retry
 		listed, given, _ := strings.Cut(m.Receipt, " ")
 		if listed != a.metadata.ETag {
 			return coordinator.ErrNoUpload
@@ -148,14 +151,14 @@ func (x *request) completeOwn(k store.Key, m *coordinator.Multipart, chosen []ch
 	if err != nil {
 		return err
 	}
-	parts, size, err := choose(all, chosen)
+	parts, size, err := matchParts(all, chosen)
 	if err != nil {
 		return err
 	}
 	if stated := x.r.Header.Get("X-Amz-Mp-Object-Size"); stated != "" && stated != strconv.FormatUint(size, 10) {
 		return invalidRequest("x-amz-mp-object-size is %.40q, and the parts have %d bytes", stated, size)
 	}
-	if err := cmp.Or(objectChecksum(x.r.Header, schemeOf(m), parts, result), x.precheck(k, size)); err != nil {
+	if err := cmp.Or(objectChecksum(x.r.Header, checksumSchemeOf(m), parts, result), x.precheck(k, size)); err != nil {
 		return err
 	}
 	d, err := m.Assemble(x.Context(), parts)
@@ -174,8 +177,8 @@ func (x *request) completeOwn(k store.Key, m *coordinator.Multipart, chosen []ch
 	return nil
 }
 
-// choose returns the uploaded parts that the client has named, and their size.
-func choose(all []coordinator.Part, chosen []chosenPart) (parts []coordinator.Part, size uint64, _ error) {
+// matchParts returns the uploaded parts that the client has named, and their size.
+func matchParts(all []coordinator.Part, chosen []chosenPart) (parts []coordinator.Part, size uint64, _ error) {
 	for _, c := range chosen {
 		i, found := slices.BinarySearchFunc(all, c.PartNumber, func(p coordinator.Part, n uint16) int { return cmp.Compare(p.Number, n) })
 		switch {

@@ -37,7 +37,7 @@ func (x *request) copyObject(k store.Key) error {
 			return invalidArgument("%s is %.40q, not COPY or REPLACE", name, h.Get(name))
 		}
 	}
-	return x.answerSlowly("CopyObjectResult", func() (_ any, err error) {
+	return x.answerWithKeepAlive("CopyObjectResult", func() (_ any, err error) {
 		var result copyResult
 		if x.forwards(k) {
 			err = x.copyToOrigin(k, from, algorithm, &result)
@@ -98,7 +98,7 @@ func (x *request) copyPart(k store.Key) error {
 	if err != nil {
 		return err
 	}
-	return x.answerSlowly("CopyPartResult", func() (_ any, err error) {
+	return x.answerWithKeepAlive("CopyPartResult", func() (_ any, err error) {
 		var result copyResult
 		if x.forwards(k) {
 			err = x.copyToOrigin(k, from, payload.None, &result)
@@ -119,14 +119,15 @@ func (x *request) copyOwnPart(k, from store.Key, number uint16, result *copyResu
 		if err := x.precheckPart(m, number, s.span.Length); err != nil {
 			return err
 		}
-		c, err = x.duplicate(k, s, schemeOf(m).algorithm)
+		c, err = x.duplicate(k, s, checksumSchemeOf(m).algorithm)
 		return err
 	})
 	if err != nil {
 		return err
 	}
 	part := &coordinator.Part{Number: number, Shared: c.shared, ETag: c.etag, Checksum: storedChecksum(c.checksum)}
-	// Only reading the bytes would give their MD5. The suffix tells clients that this is none.
+	// A part whose chunks are shared has no known MD5, and computing one would mean reading it. So
+	// it gets a hash of its chunk IDs, with a suffix that tells clients that this is no MD5.
 	if len(c.etag) != len(md5Tag(make([]byte, md5.Size))) {
 		part.ETag = fmt.Sprintf(`"%x-1"`, md5.Sum(slices.Concat(c.descriptor.IDs, c.descriptor.Tail)))
 	}
@@ -145,7 +146,8 @@ type copied struct {
 	checksum   payload.Checksum
 }
 
-// duplicate copies a source for k. It reads the bytes only if it cannot share the chunks, or needs a checksum.
+// duplicate prepares a copy of s for the key k. It shares the source's chunks if it can, and reads
+// the bytes only if it cannot or if a checksum is needed.
 func (x *request) duplicate(k store.Key, s *source, algorithm payload.Algorithm) (c *copied, err error) {
 	c = &copied{shared: algorithm == payload.None && s.span.Length > wire.BlockSize && x.Coordinator.Shareable(s.key, &s.head, s.span, k.Pool())}
 	if c.shared {

@@ -36,7 +36,8 @@ func parseCopySource(field string) (bucket, name string, _ error) {
 	return bucket, name, nil
 }
 
-// parseSourceRange returns what x-amz-copy-source-range selects of so many bytes. Unlike a Range, it must lie within them.
+// parseSourceRange returns the part that x-amz-copy-source-range selects from a source of the given
+// size. Unlike a Range header, it must lie wholly within the source.
 func parseSourceRange(field string, size uint64) (wire.Range, error) {
 	if field == "" {
 		return wire.Range{Length: size}, nil
@@ -62,8 +63,8 @@ type source struct {
 	span wire.Range
 }
 
-// withSource calls use with the source, if the request's conditions on it hold, and again if
-// it is replaced meanwhile.
+// withSource calls use with the current version of the source, if the request's conditions on it
+// hold. If the source is replaced while use reads it, withSource starts again.
 func (x *request) withSource(k store.Key, use func(*source) error) error {
 	const tries = 4
 	for try := 1; ; try++ {

@@ -57,19 +57,19 @@ type deleteResult struct {
 }
 
 func (x *request) deleteObjects() error {
-	if err := cmp.Or(x.accept("delete"), x.acceptHeaders(bodyHeaders)); err != nil {
+	if err := cmp.Or(x.acceptQuery("delete"), x.acceptHeaders(bodyHeaders)); err != nil {
 		return err
 	}
 	objects, quiet, err := x.readDeletions()
 	if err != nil {
 		return err
 	}
-	return x.answerSlowly("DeleteResult", func() (any, error) {
+	return x.answerWithKeepAlive("DeleteResult", func() (any, error) {
 		var running errgroup.Group
 		running.SetLimit(deletesAtOnce)
 		for i := range objects {
 			running.Go(func() error {
-				x.carryOut(&objects[i])
+				x.deleteListed(&objects[i])
 				return nil
 			})
 		}
@@ -86,8 +86,8 @@ func (x *request) deleteObjects() error {
 	})
 }
 
-// carryOut deletes an object, or records in it why not.
-func (x *request) carryOut(o *deletion) {
+// deleteListed deletes an object, or records in it why not.
+func (x *request) deleteListed(o *deletion) {
 	h := http.Header{}
 	if o.etag != "" {
 		h.Set("If-Match", o.etag)
@@ -97,7 +97,7 @@ func (x *request) carryOut(o *deletion) {
 		err = x.remove(k, h)
 	}
 	if err != nil {
-		e := x.count(err)
+		e := x.recordError(err)
 		o.Code, o.Message = e.code, e.message
 	}
 }

@@ -124,8 +124,8 @@ func (e *apiError) answer(body errorBody) httpserver.Answer {
 	return httpserver.Answer{Status: e.status, ContentType: xmlType, Body: xml.Header + string(text)}
 }
 
-// count translates an error that the client is about to get, and records it.
-func (x *request) count(err error) *apiError {
+// recordError translates an error that the client is about to get, and counts it.
+func (x *request) recordError(err error) *apiError {
 	e := translate(err)
 	if e.status == http.StatusInternalServerError {
 		x.Logger.Error("a request failed", "error", err)
@@ -136,7 +136,7 @@ func (x *request) count(err error) *apiError {
 }
 
 func (x *request) fail(err error) {
-	e := x.count(err)
+	e := x.recordError(err)
 	if errors.Is(err, wire.ReasonInDoubt) {
 		x.Set("X-ElCache-Outcome", "unknown")
 	}

@@ -2,7 +2,6 @@ package s3api
 
 import (
 	"fmt"
-	"strconv"
 	"strings"
 
 	"github.com/elcache/elcache/wire"
@@ -19,13 +18,6 @@ func etagOf(version uint64, m *wire.Metadata) string {
 
 // versionTag looks like the tag of a multipart upload, which no client takes for an MD5.
 func versionTag(version uint64) string { return fmt.Sprintf(`"%032x-1"`, version) }
-
-// versionIn undoes versionTag. The quotes may be left out.
-func versionIn(tag string) (version uint64, ok bool) {
-	tag = strings.Trim(tag, `"`)
-	version, err := strconv.ParseUint(strings.TrimSuffix(tag, "-1"), 16, 64)
-	return version, err == nil && versionTag(version) == `"`+tag+`"`
-}
 
 // hasTag reports whether the list in an If-Match or If-None-Match names etag. As in S3,
 // quotes may be left out. Weak tags count only if weak is set.

@@ -15,15 +15,15 @@ import (
 )
 
 // With origin_writes, each write becomes one request to the origin, which also keeps the
-// multipart uploads. Only what the operation is known to take goes on, and the answers are
-// written anew, since they name the origin's own bucket and keys.
+// multipart uploads. Only the headers and parameters that the operation is known to take are
+// passed on. The node writes its own answer, because the origin's names the origin's bucket and keys.
 
 // forwards reports whether the writes to k go on to an origin.
 func (x *request) forwards(k store.Key) bool { return x.Coordinator.WritesThrough(k.Pool()) }
 
-// originWrite returns the request as the origin is to get it, but for its body.
+// originWrite returns the request to send to the origin. The caller adds the body.
 func (x *request) originWrite(k store.Key) *coordinator.OriginWrite {
-	w := &coordinator.OriginWrite{Method: x.r.Method, Key: k, Query: url.Values{}, Header: x.headersIn(^harmless)}
+	w := &coordinator.OriginWrite{Method: x.r.Method, Key: k, Query: url.Values{}, Header: x.headersIn(^ignoredHeaders)}
 	w.Header.Del(copySourceHeader)
 	for name, values := range x.query {
 		if !strings.HasPrefix(name, "x-") {

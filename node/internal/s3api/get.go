@@ -41,7 +41,9 @@ func (x *request) getObject() error {
 	if err := x.checkGetQuery(); err != nil {
 		return err
 	}
-	if x.r.ContentLength != 0 { // or net/http would wait for that body with the value pinned
+	// To reuse the connection, net/http would first wait for the request's body, and the value
+	// would stay pinned for as long as the client chose.
+	if x.r.ContentLength != 0 {
 		x.Set("Connection", "close")
 	}
 	v, s, err := x.openSelected(k)
@@ -67,7 +69,7 @@ func (x *request) getObject() error {
 }
 
 func (x *request) checkGetQuery() error {
-	err := x.accept("partNumber", "response-cache-control", "response-content-disposition", "response-content-encoding",
+	err := x.acceptQuery("partNumber", "response-cache-control", "response-content-disposition", "response-content-encoding",
 		"response-content-language", "response-content-type", "response-expires")
 	if err != nil {
 		return err
@@ -81,10 +83,10 @@ func (x *request) checkGetQuery() error {
 		return nil
 	}
 	switch number, err := strconv.Atoi(x.query.Get("partNumber")); {
-	case err != nil || number < 1 || number > 10_000:
+	case err != nil || number < 1 || number > maxParts:
 		return invalidArgument("?partNumber is %.40q, not a number from 1 to 10000", x.query.Get("partNumber"))
 	case x.r.Header.Get("Range") != "":
-		return errorf(http.StatusBadRequest, "InvalidRequest", "a request cannot have both a Range and ?partNumber")
+		return invalidRequest("a request cannot have both a Range and ?partNumber")
 	}
 	return nil
 }
@@ -109,6 +111,7 @@ func (x *request) openSelected(k store.Key) (v coordinator.Value, s selection, e
 	return v, s, err
 }
 
+// selectFrom applies the request's conditions and range to the object that d describes.
 func (x *request) selectFrom(d *wire.Descriptor) (s selection) {
 	s.err = metaheader.ParseStored(&s.metadata, d.Metadata)
 	if s.err != nil {

@@ -26,10 +26,10 @@ const (
 	algorithmHeaders                           // the checksum that is to be computed
 	completionHeaders                          // of a multipart upload
 
-	// harmless headers ask for nothing, or only for what is the default.
-	harmless
-	// unsupported headers ask for what no operation does.
-	unsupported
+	// ignoredHeaders ask for nothing, or only for what is the default.
+	ignoredHeaders
+	// unsupportedHeaders ask for what no operation does.
+	unsupportedHeaders
 )
 
 // groupOf classifies a header. An x-amz header that is not known may ask for anything.
@@ -38,7 +38,7 @@ func groupOf(name string, values []string) headerGroups {
 		if len(values) == 1 && slices.Contains(allowed, values[0]) {
 			return group
 		}
-		return unsupported
+		return unsupportedHeaders
 	}
 	switch name {
 	case "If-Match":
@@ -46,27 +46,27 @@ func groupOf(name string, values []string) headerGroups {
 	case "If-None-Match":
 		return only(conditionHeaders, "*")
 	case "If-Modified-Since", "If-Unmodified-Since", "Content-Range":
-		return unsupported
+		return unsupportedHeaders
 	}
 	name, isAmz := strings.CutPrefix(name, "X-Amz-")
 	switch {
 	case !isAmz:
-		return harmless
+		return ignoredHeaders
 	case strings.HasPrefix(name, "Meta-"):
 		return objectHeaders
 	}
 	switch name {
 	case "Date", "Content-Sha256", "Security-Token", "Region-Set", "User-Agent", "Api-Version", "Request-Payer",
 		"Decoded-Content-Length", "Trailer", "Sdk-Checksum-Algorithm":
-		return harmless
+		return ignoredHeaders
 	case "Acl":
-		return only(harmless, "private")
+		return only(ignoredHeaders, "private")
 	case "Tagging":
-		return only(harmless, "")
+		return only(ignoredHeaders, "")
 	case "Bucket-Object-Lock-Enabled":
-		return only(harmless, "false")
+		return only(ignoredHeaders, "false")
 	case "Object-Ownership":
-		return only(harmless, "BucketOwnerEnforced")
+		return only(ignoredHeaders, "BucketOwnerEnforced")
 	case "Storage-Class":
 		return only(objectHeaders, "STANDARD")
 	case "Checksum-Crc32", "Checksum-Crc32c", "Checksum-Crc64nvme", "Checksum-Sha1", "Checksum-Sha256":
@@ -82,7 +82,7 @@ func groupOf(name string, values []string) headerGroups {
 	case "Metadata-Directive", "Tagging-Directive":
 		return directiveHeaders
 	}
-	return unsupported
+	return unsupportedHeaders
 }
 
 // acceptHeaders refuses a request that has a header outside the given groups.
@@ -92,10 +92,10 @@ func (x *request) acceptHeaders(groups headerGroups) error {
 		groups |= algorithmHeaders
 	}
 	for _, name := range slices.Sorted(maps.Keys(h)) {
-		if groupOf(name, h[name])&(groups|harmless) == 0 {
+		if groupOf(name, h[name])&(groups|ignoredHeaders) == 0 {
 			return notImplemented("this use of the header " + strings.ToLower(name))
 		}
-		if !isHeader(name, h[name]) { // it has come from the query
+		if !isHeader(name, h[name]) { // possible only if it came from a presigned URL's query
 			return invalidArgument("%.80q has a character that a header cannot carry", strings.ToLower(name))
 		}
 	}

@@ -58,7 +58,7 @@ func theOwner() *owner { return &owner{"elcache", "elcache"} }
 
 func (x *request) listObjects() error {
 	err := cmp.Or(x.openBucket(x.bucket, x.query.Get("prefix"), wire.AccessRead),
-		x.accept("list-type", "prefix", "delimiter", "max-keys", "encoding-type", "marker", "start-after", "continuation-token", "fetch-owner"))
+		x.acceptQuery("list-type", "prefix", "delimiter", "max-keys", "encoding-type", "marker", "start-after", "continuation-token", "fetch-owner"))
 	if err != nil {
 		return err
 	}
@@ -102,16 +102,22 @@ func parseListQuery(query url.Values) (q listQuery, err error) {
 	return q, err
 }
 
-// parseLimit returns the size of a page, which is at most, and by default, most.
+// parseLimit returns the size of a page. most is both its default and its upper bound.
 func parseLimit(query url.Values, name string, most int) (int, error) {
+	limit, err := parseCount(query, name, most)
+	return min(limit, most), err
+}
+
+// parseCount returns the whole number in a parameter, or fallback if the parameter is absent.
+func parseCount(query url.Values, name string, fallback int) (int, error) {
 	if query.Get(name) == "" {
-		return most, nil
+		return fallback, nil
 	}
-	limit, err := strconv.ParseUint(query.Get(name), 10, 31)
+	count, err := strconv.ParseUint(query.Get(name), 10, 31)
 	if err != nil {
 		return 0, invalidArgument("?%s is %.40q, not a whole number from 0 to 2147483647", name, query.Get(name))
 	}
-	return min(int(limit), most), nil
+	return int(count), nil
 }
 
 // tokenFor returns the continuation token of a page that ends at a name. It holds no
@@ -126,7 +132,7 @@ func parseToken(query url.Values) (last string, _ error) {
 	return string(name), nil
 }
 
-// readable tells the pools whose keys the caller may see.
+// readable reports whether the caller may see the keys of a pool.
 func (x *request) readable(p *store.Pool) bool {
 	return x.grant.Allows(wire.AccessRead, []byte(p.Prefix()))
 }

@@ -29,7 +29,7 @@ func (x *request) createUpload(k store.Key) error {
 	if err != nil {
 		return err
 	}
-	s, err := parseScheme(x.r.Header, algorithm)
+	s, err := parseChecksumScheme(x.r.Header, algorithm)
 	if err != nil {
 		return err
 	}
@@ -51,7 +51,7 @@ func (x *request) createUpload(k store.Key) error {
 	return nil
 }
 
-func (x *request) beginUpload(k store.Key, s scheme) (id string, _ error) {
+func (x *request) beginUpload(k store.Key, s checksumScheme) (id string, _ error) {
 	a, err := x.parseAttributes()
 	if err != nil {
 		return "", err
@@ -100,7 +100,7 @@ func (x *request) putPart(k store.Key) error {
 	if err != nil {
 		return err
 	}
-	body, err := x.openObjectBody(k, schemeOf(m).algorithm)
+	body, err := x.openObjectBody(k, checksumSchemeOf(m).algorithm)
 	if err != nil {
 		return err
 	}
@@ -164,16 +164,16 @@ type partList struct {
 	Part                 []listedPart
 }
 
-// partListCost is the heap of a partList with all the parts that it can have, and of an origin's text for it.
+// partListCost is the heap that the longest partList takes, together with the origin's XML for it.
 const partListCost = maxListedParts * 640
 
 func (x *request) listParts(k store.Key) error {
-	after, afterErr := x.countIn("part-number-marker", 0)
-	limit, limitErr := x.countIn("max-parts", maxListedParts)
+	after, afterErr := parseCount(x.query, "part-number-marker", 0)
+	limit, limitErr := parseLimit(x.query, "max-parts", maxListedParts)
 	if err := cmp.Or(afterErr, limitErr); err != nil {
 		return err
 	}
-	list := partList{PartNumberMarker: after, MaxParts: min(limit, maxListedParts), StorageClass: "STANDARD"}
+	list := partList{PartNumberMarker: after, MaxParts: limit, StorageClass: "STANDARD"}
 	fill := x.listOwnParts
 	if x.forwards(k) {
 		fill = x.listOriginParts
@@ -184,19 +184,6 @@ func (x *request) listParts(k store.Key) error {
 	list.Bucket, list.Key, list.UploadID = x.bucket, x.name, x.query.Get("uploadId")
 	x.writeXML("ListPartsResult", list)
 	return nil
-}
-
-// countIn returns the number in a parameter, or otherwise if that is absent.
-func (x *request) countIn(name string, otherwise int) (int, error) {
-	text := x.query.Get(name)
-	if text == "" {
-		return otherwise, nil
-	}
-	n, err := strconv.ParseUint(text, 10, 31)
-	if err != nil {
-		return 0, invalidArgument("?%s is %.40q, not a whole number from 0 to 2147483647", name, text)
-	}
-	return int(n), nil
 }
 
 func (x *request) listOriginParts(k store.Key, list *partList) error {
@@ -219,7 +206,7 @@ func (x *request) listOwnParts(k store.Key, list *partList) error {
 	if err != nil {
 		return err
 	}
-	s := schemeOf(m)
+	s := checksumSchemeOf(m)
 	list.ChecksumAlgorithm, list.ChecksumType = s.algorithm.String(), s.kind()
 	parts = slices.DeleteFunc(parts, func(p coordinator.Part) bool { return int(p.Number) <= list.PartNumberMarker })
 	list.IsTruncated = len(parts) > list.MaxParts && list.MaxParts > 0

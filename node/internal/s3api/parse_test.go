@@ -79,8 +79,8 @@ func FuzzRangeAndTags(f *testing.F) {
 			t.Fatalf("%q of %d bytes gave %v, %v", field, size, span, err)
 		}
 		tag := versionTag(number)
-		if version, ok := versionIn(tag); !ok || version != number {
-			t.Fatalf("%s is read as %d", tag, version)
+		if !hasTag([]string{tag}, tag, false) || hasTag([]string{versionTag(number + 1)}, tag, true) {
+			t.Fatalf("%s does not name its own version alone", tag)
 		}
 		if hasTag([]string{field}, tag, true) && !strings.Contains(field, "*") && !strings.Contains(field, strings.Trim(tag, `"`)) {
 			t.Fatalf("%q does not name %s", field, tag)

@@ -55,7 +55,7 @@ func TestSlowAnswerKeepsClientWaiting(t *testing.T) {
 			w := httptest.NewRecorder()
 			x := &request{frontend: &frontend{}, Exchange: &httpserver.Exchange{Response: w}, w: w}
 			x.Requests = telemetry.NewRequests(1)
-			err := x.answerSlowly("Result", func() (any, error) {
+			err := x.answerWithKeepAlive("Result", func() (any, error) {
 				time.Sleep(35 * time.Second)
 				return struct{ Code string }{"done"}, failure
 			})

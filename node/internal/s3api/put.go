@@ -97,7 +97,8 @@ func (x *request) putObject(k store.Key) error {
 	if err != nil {
 		return err
 	}
-	// A small body evicts nothing before its put is decided, and is on its way unasked.
+	// A put that is going to fail should do so before its chunks evict other values, or before a
+	// client that waits for 100 Continue sends its body. A small body has no chunks.
 	if body.Size() > wire.BlockSize || x.r.Header.Get("Expect") != "" {
 		if err := x.precheck(k, uint64(body.Size())); err != nil {
 			return err
@@ -125,7 +126,8 @@ func (x *request) acknowledge(etag string, checksum payload.Checksum) {
 	x.w.WriteHeader(http.StatusOK)
 }
 
-// receive is upload for the request's own body, once there is heap for a tail.
+// receive is like upload, for the request's own body. A body of up to one block is kept on the heap
+// and not in a chunk, so receive first reserves memory for it.
 func (x *request) receive(k store.Key, body *payload.Reader) (*wire.Descriptor, error) {
 	if body.Size() <= wire.BlockSize {
 		if err := x.Reservation.Await(x.Context(), x.Coordinator.Footprint(int(body.Size()))); err != nil {
@@ -152,8 +154,9 @@ func (x *request) precheck(k store.Key, size uint64) error {
 	})
 }
 
-// commit makes d the object, if the request's conditions hold. While the cluster has members
-// that cannot keep metadata, it takes the ETag out of a, so that plain puts still work.
+// commit makes d the current version of the object, if the request's conditions hold. Members of
+// the first release cannot store metadata, which includes the ETag. While the cluster has one,
+// commit clears the ETag in a and tries again, so that a put without other metadata still works.
 func (x *request) commit(k store.Key, a *attributes, d *wire.Descriptor) (version uint64, err error) {
 	put := func(extras wire.Extras) error {
 		extras.ContentType, extras.Metadata = a.contentType, a.metadata.Append(nil)
@@ -169,7 +172,9 @@ func (x *request) commit(k store.Key, a *attributes, d *wire.Descriptor) (versio
 	return version, err
 }
 
-// conditionally calls write with the conditions in h, which are on ETags, as conditions on versions.
+// conditionally calls write under the conditions in h. S3's conditions name ETags and the
+// coordinator's name versions. So for If-Match, it reads the current version, compares its ETag,
+// and makes the write conditional on that version.
 func (x *request) conditionally(k store.Key, h http.Header, write func(wire.Extras) error) error {
 	switch {
 	case len(h["If-None-Match"]) > 0:
@@ -177,7 +182,7 @@ func (x *request) conditionally(k store.Key, h http.Header, write func(wire.Extr
 	case len(h["If-Match"]) == 0:
 		return write(wire.Extras{})
 	}
-	const tries = 4 // each further one means that the same bytes were put again meanwhile
+	const tries = 4 // a retry gets as far as write only if a new version has the same ETag
 	for range tries {
 		d, err := x.Coordinator.Current(x.Context(), k)
 		if err != nil {

@@ -153,7 +153,8 @@ func TestConditionalWrites(t *testing.T) {
 		}
 		for i := range 9 {
 			in := putInput("k", fmt.Append(nil, round, i))
-			if in.IfMatch = current; current == nil {
+			in.IfMatch = current
+			if current == nil {
 				in.IfNoneMatch = new("*")
 			}
 			racers.Go(func() {

@@ -30,8 +30,8 @@ func (x *request) read() error {
 	return x.listObjects()
 }
 
-// refuseReadHeaders refuses the headers that ask a read for a check or a key that the node
-// does not have.
+// refuseReadHeaders refuses a read that asks for decryption or for a check of the bucket's owner.
+// The node can do neither, and must not appear to have done so.
 func (x *request) refuseReadHeaders() error {
 	for name := range x.r.Header {
 		if strings.HasPrefix(name, "X-Amz-Server-Side-Encryption") || name == "X-Amz-Expected-Bucket-Owner" {
@@ -41,9 +41,9 @@ func (x *request) refuseReadHeaders() error {
 	return nil
 }
 
-// accept refuses a request that has a query parameter other than the given ones, since that
+// acceptQuery refuses a request that has a query parameter other than the given ones, since that
 // selects another operation or feature. Names that start with x- mean nothing to S3.
-func (x *request) accept(parameters ...string) error {
+func (x *request) acceptQuery(parameters ...string) error {
 	if len(x.query) == 0 {
 		return nil
 	}

@@ -1,9 +1,3 @@
-// Package s3api serves S3's API as a thin front end on the coordinator. The object KEY in
-// the bucket B is the cache's key B/KEY.
-//
-// Every key that a request names passes locate, which checks the caller's access to it.
-// What a request asks for and the node cannot do is refused with NotImplemented before
-// anything changes; it is never ignored.
 package s3api
 
 import (
@@ -25,7 +19,7 @@ type Options struct {
 	Store       *store.Store
 	Coordinator *coordinator.Coordinator
 	Guard       *auth.Guard
-	// AnyBucket makes a name that no pool has a bucket of the cache's own.
+	// AnyBucket makes every valid name a bucket without an origin, even if no pool has it.
 	AnyBucket bool
 	// UploadTTL is how long a multipart upload lasts without a new part.
 	UploadTTL time.Duration
@@ -73,7 +67,7 @@ func (f *frontend) Serve(e *httpserver.Exchange) {
 	}
 }
 
-// Probe answers no path, since each may be a bucket's name.
+// Probe answers no health check, because on this port /health would be a bucket.
 func (*frontend) Probe(string) httpserver.Answer { return httpserver.Answer{} }
 
 func (*frontend) Overloaded(reason string) httpserver.Answer {
@@ -92,6 +86,7 @@ func (x *request) serve() error {
 	}
 	switch x.r.Method {
 	case http.MethodGet, http.MethodHead:
+		// Listing an upload's parts needs write access, so write handles it.
 		if x.r.Method == http.MethodGet && (x.query.Has("uploadId") || x.query.Has("uploads")) {
 			return x.write()
 		}

@@ -14,11 +14,12 @@ type tagging struct {
 	TagSet struct{ Tag []struct{} }
 }
 
-// getTagging answers GetObjectTagging for an object without tags. The aws CLI calls it
-// before a copy in parts, which would lose an origin's tags if it were told of none.
+// getTagging answers GetObjectTagging, which the aws CLI calls before it copies an object in parts.
+// The node has no tags, so it succeeds only for an object without any. Reporting none for an object
+// that has tags at its origin would make the copy lose them.
 func (x *request) getTagging() error {
 	k, err := x.locate(x.bucket, x.name, wire.AccessRead)
-	if err := cmp.Or(err, x.accept("tagging")); err != nil {
+	if err := cmp.Or(err, x.acceptQuery("tagging")); err != nil {
 		return err
 	}
 	var tags tagging

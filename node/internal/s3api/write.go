@@ -41,12 +41,12 @@ func (x *request) write() error {
 	case method == http.MethodDelete:
 		return x.run(x.deleteObject, k, conditionHeaders)
 	}
-	return cmp.Or(x.accept(), notImplemented("a plain "+x.r.Method+" to an object"))
+	return cmp.Or(x.acceptQuery(), notImplemented("a plain "+x.r.Method+" to an object"))
 }
 
 // run carries out an operation, unless the request has a header or a parameter that it does not take.
 func (x *request) run(operation func(store.Key) error, k store.Key, headers headerGroups, parameters ...string) error {
-	if err := cmp.Or(x.accept(parameters...), x.acceptHeaders(headers)); err != nil {
+	if err := cmp.Or(x.acceptQuery(parameters...), x.acceptHeaders(headers)); err != nil {
 		return err
 	}
 	return operation(k)
@@ -74,12 +74,12 @@ func (x *request) writeBucket() error {
 	case x.r.Method == http.MethodPut:
 		return x.createBucket()
 	}
-	return cmp.Or(x.accept(), notImplemented("a plain "+x.r.Method+" to a bucket"))
+	return cmp.Or(x.acceptQuery(), notImplemented("a plain "+x.r.Method+" to a bucket"))
 }
 
 // createBucket has nothing to do, since buckets come from the settings. Tools call it before an upload.
 func (x *request) createBucket() error {
-	if err := cmp.Or(x.accept(), x.acceptHeaders(bodyHeaders)); err != nil {
+	if err := cmp.Or(x.acceptQuery(), x.acceptHeaders(bodyHeaders)); err != nil {
 		return err
 	}
 	if x.r.ContentLength != 0 {

@@ -37,10 +37,11 @@ func errLongXML() error {
 	return errorf(http.StatusBadRequest, "MaxMessageLengthExceeded", "the XML is over the limit of %d bytes, or has a tag or text of over %d", maxXMLBody, maxXMLRun)
 }
 
-// readXML calls each for the elements of the request's document, which must pass the checks
-// in h. So nothing may be changed before it returns. It holds heap for what each keeps of the
-// elements, and so many bytes more.
-func (x *request) readXML(h http.Header, more int, root string, each func(*element) error) error {
+// readXML calls each for every element of the request's document. The body is checked against the
+// checksums in h only at its end, so the caller must change nothing until readXML has returned.
+// readXML reserves memory for what each keeps of the elements, plus extra bytes for the caller's
+// own work.
+func (x *request) readXML(h http.Header, extra int, root string, each func(*element) error) error {
 	body, err := x.openBody(h, payload.None, false)
 	if err != nil {
 		return err
@@ -52,9 +53,10 @@ func (x *request) readXML(h http.Header, more int, root string, each func(*eleme
 	case size < 0:
 		size = maxXMLBody
 	}
-	// An attribute of 5 bytes takes 48, in a list that doubles.
+	// The second term is for the decoder's list of one tag's attributes: an attribute of 5 bytes
+	// takes 48 there, and the list grows by doubling.
 	cost := 4*size + 20*min(size, maxXMLRun) + 8<<10
-	if err := x.Reservation.Await(x.Context(), int(cost)+more); err != nil {
+	if err := x.Reservation.Await(x.Context(), int(cost)+extra); err != nil {
 		return err
 	}
 	in := newBoundedXML(body)
@@ -62,7 +64,7 @@ func (x *request) readXML(h http.Header, more int, root string, each func(*eleme
 		return err
 	}
 	// The work that follows may take long, so what only the decoder needed is given back.
-	return x.Reservation.Await(x.Context(), 2*in.total+more)
+	return x.Reservation.Await(x.Context(), 2*in.total+extra)
 }
 
 func decodeList(in *boundedXML, root string, each func(*element) error) error {

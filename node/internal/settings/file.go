@@ -12,8 +12,9 @@ import (
 	"github.com/BurntSushi/toml"
 )
 
-// tree is a TOML table as the parser gives it. Decoding into a struct instead
-// would take 30 for 30ns, ignore the case of keys and blame the wrong table.
+// tree is a TOML table as the parser gives it. The parser could decode straight into the struct,
+// but it would read a duration of 30 as 30ns, ignore the case of keys, and name the wrong table in
+// its errors.
 type tree = map[string]any
 
 // File applies the TOML file at path.
@@ -116,8 +117,8 @@ func tables(value any) ([]tree, bool) {
 	return listOf[tree](value)
 }
 
-// syntaxError rewords the parser's error without the text that it stumbled
-// on, which may be a secret.
+// syntaxError rewords the parser's error without the text at which it
+// failed, which may be a secret.
 func syntaxError(path, text string, err error) error {
 	parse, ok := errors.AsType[toml.ParseError](err)
 	if !ok {

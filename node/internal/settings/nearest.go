@@ -20,7 +20,7 @@ func nearest(name string, candidates []string) string {
 		lower := strings.ToLower(c)
 		cost := 2 * distance(name, lower)
 		if strings.HasPrefix(lower, name) || strings.HasPrefix(name, lower) || hasWords(lower, name) {
-			cost = min(cost, 3) // a word left off or added: between one slip and two
+			cost = min(cost, 3) // a missing or extra word ranks between one typo and two
 		}
 		if best == "" || cost < least {
 			best, least = c, cost

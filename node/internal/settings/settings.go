@@ -1,6 +1,6 @@
 // Package settings fills a struct from a TOML file, the environment and
-// overrides, and prints it again. It also reads the limit of the container,
-// from which a default is derived.
+// overrides, and prints it again. It works by reflection and knows no setting by
+// name: a new field in node.Config needs no change here. Start with Loader.
 //
 // The struct's fields are sections (structs) or lists of tables (slices of
 // structs). A field's toml tag is its name, optionally followed by ",secret"
@@ -23,7 +23,7 @@ import (
 	"strings"
 )
 
-// Error is a fault in one setting.
+// Error is an error in one setting.
 type Error struct {
 	Source string // the file or variable that gave the value, if one did
 	Table  string // which entry of a list of tables; see TableName

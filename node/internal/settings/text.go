@@ -31,7 +31,8 @@ func ReadText(path string) (string, error) {
 		return "", fmt.Errorf("%s is over the limit of %s", path, FormatSize(maxFile))
 	}
 	if wide := wideEncoding(data); wide != nil {
-		if data, err = wide.NewDecoder().Bytes(data); err != nil {
+		data, err = wide.NewDecoder().Bytes(data)
+		if err != nil {
 			return "", fmt.Errorf("%s: %w", path, err)
 		}
 	}

@@ -72,7 +72,8 @@ func parseDuration(text string) (time.Duration, error) {
 			return 0, fmt.Errorf("%.40q is too long a time", text)
 		}
 		total += d * times
-		if rest = rest[len(part[0]):]; rest == "" {
+		rest = rest[len(part[0]):]
+		if rest == "" {
 			return total, nil
 		}
 	}

@@ -56,11 +56,13 @@ func (f field) setText(text string) (err error) {
 	case *bool:
 		*target, err = parseBool(trimmed)
 	case *int:
-		if *target, err = strconv.Atoi(trimmed); err != nil {
+		*target, err = strconv.Atoi(trimmed)
+		if err != nil {
 			err = fmt.Errorf("%.40q is not a whole number", text)
 		}
 	case *float64:
-		if *target, err = strconv.ParseFloat(trimmed, 64); err != nil || math.IsNaN(*target) {
+		*target, err = strconv.ParseFloat(trimmed, 64)
+		if err != nil || math.IsNaN(*target) {
 			err = fmt.Errorf("%.40q is not a number such as 0.25", text)
 		}
 	case *int64:
@@ -86,9 +88,11 @@ func setTable(target *map[string]string, value any) error {
 	}
 	*target = make(map[string]string, len(table))
 	for name, v := range table {
-		if (*target)[name], ok = v.(string); !ok {
+		text, ok := v.(string)
+		if !ok {
 			return errNotTable
 		}
+		(*target)[name] = text
 	}
 	return nil
 }

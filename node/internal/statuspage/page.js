@@ -1,6 +1,6 @@
 // Polls the node, and shows what it says.
 
-const pollMillis = 1000, patienceMillis = 4000, chartMillis = 300000;
+const pollMillis = 1000, timeoutMillis = 4000, chartMillis = 300000;
 const tiers = ["memory", "disk", "peer", "origin"];
 const [memoryColour, diskColour] = [colour(0), colour(1)];
 
@@ -28,7 +28,7 @@ const charts = [
   },
 ];
 
-// The counters take a read from an origin for a hit. People do not.
+// The counters count a read from an origin as a hit. The hit ratio on this page does not.
 const cached = (traffic) => traffic.hits - traffic.hits_by_tier.origin;
 
 // Estimates a quantile of the requests between two readings of a histogram.
@@ -143,7 +143,7 @@ function showNotices(notices, address) {
   show("notices", ...notices.map(([tone, , headline, detail]) => el("p", "notice " + tone, el("b", "", headline), detail)));
 }
 
-function troubles({ node, disk }, { nodes }) {
+function noticesFor({ node, disk }, { nodes }) {
   const failed = nodes.filter((m) => m.state === "failed").length;
   return [
     disk.degraded && ["warn", "Degraded", "The disk is degraded, and memory keeps serving.", disk.degraded],
@@ -161,11 +161,11 @@ function showNode(stats, cluster) {
   ].filter(Boolean).join(" · "));
   showCluster(cluster);
   showStorage(stats);
-  showNotices(troubles(stats, cluster), node.address);
+  showNotices(noticesFor(stats, cluster), node.address);
 }
 
 async function ask(path) {
-  const response = await fetch(base + path, { signal: AbortSignal.timeout(patienceMillis) });
+  const response = await fetch(base + path, { signal: AbortSignal.timeout(timeoutMillis) });
   if (!response.ok) throw Object.assign(new Error(`The answer to /${path} was HTTP ${response.status}.`), { status: response.status });
   return response;
 }
@@ -189,7 +189,7 @@ async function refreshTop() {
 
 async function watch() {
   const main = document.querySelector("main");
-  let samples = [], previous, heard;
+  let samples = [], previous, lastAnswer;
   for (const link of document.querySelectorAll("nav a")) link.href = base + link.textContent;
   for (;;) {
     let sample = {}; // an empty one leaves a gap
@@ -197,22 +197,22 @@ async function watch() {
       const [stats, cluster] = await Promise.all([read("stats"), read("cluster")]);
       // Counters start again with the process, and a load balancer may change the node.
       if (previous?.node.id === stats.node.id && previous.node.uptime_seconds < stats.node.uptime_seconds) sample = rates(previous, stats);
-      if (!heard) {
+      if (!lastAnswer) {
         samples = await earlier(stats, performance.now());
         sample = samples.at(-1) ?? sample;
       }
       refreshTop();
       showNode(stats, cluster);
-      [previous, heard] = [stats, { at: new Date(), address: stats.node.address }];
+      [previous, lastAnswer] = [stats, { at: new Date(), address: stats.node.address }];
       main.hidden = false;
     } catch (error) {
       previous = undefined;
       if (error.status === 401) { // asking again would prompt every second
         main.className = "stale";
-        return showNotices([["bad", "Signed out", "The node refuses the token.", "Reload the page, and give the token as the password."]], heard?.address);
+        return showNotices([["bad", "Signed out", "The node refuses the token.", "Reload the page, and give the token as the password."]], lastAnswer?.address);
       }
-      const cause = error.status ? error.message + " " : "", since = heard ? `The figures below are from ${heard.at.toLocaleTimeString()}. ` : "";
-      showNotices([["bad", "No answer", "The node is not answering.", `${cause}${since}Still trying.`]], heard?.address);
+      const cause = error.status ? error.message + " " : "", since = lastAnswer ? `The figures below are from ${lastAnswer.at.toLocaleTimeString()}. ` : "";
+      showNotices([["bad", "No answer", "The node is not answering.", `${cause}${since}Still trying.`]], lastAnswer?.address);
     }
     main.className = previous ? "" : "stale";
     const at = performance.now();

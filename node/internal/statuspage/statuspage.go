@@ -24,8 +24,9 @@ var (
 	pageScript string
 )
 
-// Serve answers with the page. Its policy allows only the page's own style and
-// script, and forbids that script to turn text into markup.
+// Serve answers with the page. Its Content-Security-Policy allows only the page's own style and
+// script, and forbids that script to turn text into markup, because the page shows keys that
+// clients have chosen.
 func Serve(w http.ResponseWriter) {
 	script := drawScript + topScript + pageScript
 	h := w.Header()
@@ -37,8 +38,8 @@ func Serve(w http.ResponseWriter) {
 	_, _ = io.WriteString(w, fill.Replace(markup)) // the client is gone
 }
 
-// hashSource names inline text in a policy. A browser hashes it with bare line
-// feeds, whatever the checkout made of them.
+// hashSource returns the hash by which a policy allows an inline script or style. Browsers hash the
+// text with LF line ends, even if the files were checked out with CRLF.
 func hashSource(text string) string {
 	sum := sha256.Sum256([]byte(strings.ReplaceAll(text, "\r\n", "\n")))
 	return "'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) + "'"

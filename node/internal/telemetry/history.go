@@ -34,7 +34,7 @@ func (r *Reporter) Watch(ctx context.Context) {
 	tick := time.NewTicker(tickInterval)
 	defer tick.Stop()
 	for ctx.Err() == nil {
-		r.Requests.Hot.fade(time.Now())
+		r.Requests.Hot.decay(time.Now())
 		r.history.add(r.read())
 		select {
 		case <-tick.C:
@@ -56,8 +56,8 @@ func (r *Reporter) read() reading {
 	for code := range r.Requests.errors {
 		now.errors += r.Requests.errors[code].Load()
 	}
-	copy(now.get[:], r.Requests.latency(func(s *stripe) *histogram { return &s.get }).Counts)
-	copy(now.put[:], r.Requests.latency(func(s *stripe) *histogram { return &s.put }).Counts)
+	copy(now.get[:], r.Requests.latency(func(s *shard) *histogram { return &s.get }).Counts)
+	copy(now.put[:], r.Requests.latency(func(s *shard) *histogram { return &s.put }).Counts)
 	return now
 }
 
@@ -70,7 +70,7 @@ func (h *history) add(now reading) {
 	h.readings = append(h.readings, now)
 }
 
-// last returns up to so many of the newest readings.
+// last returns up to count of the newest readings, oldest first.
 func (h *history) last(count int) []reading {
 	h.mu.Lock()
 	defer h.mu.Unlock()

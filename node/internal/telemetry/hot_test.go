@@ -10,8 +10,8 @@ import (
 
 func TestHotFindsTheHottestAmongManyFromFewSamples(t *testing.T) {
 	h, now, random := new(Hot), time.Unix(1e9, 0), rand.New(rand.NewPCG(1, 2))
-	h.fade(now)
-	s, sampled := Sampler{turn: 1}, 0
+	h.decay(now)
+	s, sampled := Sampler{phase: 1}, 0
 	const ticks, perTick = 20, 200_000
 	for range ticks {
 		for i := range perTick {
@@ -27,10 +27,10 @@ func TestHotFindsTheHottestAmongManyFromFewSamples(t *testing.T) {
 			h.Sample(&s, []byte(key))
 		}
 		now = now.Add(tickInterval)
-		h.fade(now)
+		h.decay(now)
 	}
 	rate := perTick / tickInterval.Seconds()
-	near := func(got rated, name string, want float64) bool {
+	near := func(got nameRate, name string, want float64) bool {
 		return string(got.Name) == name && math.Abs(got.Rate/want-1) < 0.15
 	}
 	keys, prefixes := h.hottest(now, 10)
@@ -44,9 +44,10 @@ func TestHotFindsTheHottestAmongManyFromFewSamples(t *testing.T) {
 		t.Errorf("%d requests were sampled", sampled)
 	}
 	now = now.Add(time.Hour)
-	h.fade(now)
+	h.decay(now)
 	h.Record([]byte("rare"))
-	if keys, _ = h.hottest(now, 10); len(keys) != 1 || string(keys[0].Name) != "rare" {
+	keys, _ = h.hottest(now, 10)
+	if len(keys) != 1 || string(keys[0].Name) != "rare" {
 		t.Errorf("an hour later the keys are %+v", keys)
 	}
 }

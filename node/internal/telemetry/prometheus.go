@@ -115,7 +115,7 @@ func (r *Reporter) WritePrometheus(w io.Writer) {
 	e.family("build_info", "gauge", "Always 1, with the node's version.")
 	e.sample(1, "version", s.Node.Version)
 	e.gauge("ready", "Whether /ready answers 200.", oneIf(s.Node.Ready))
-	e.gauge("connections", "Open ELCA and HTTP connections.", int64(s.Connections.Open))
+	e.gauge("connections", "Open ELCA, HTTP and S3 connections.", int64(s.Connections.Open))
 	e.counter("connections_refused", "Connections turned away, as over the limit.", s.Connections.Refused)
 	e.counter("connections_shed", "Stalled connections closed for their memory.", s.Connections.Shed)
 	e.counter("spliced_bytes", "Bytes sent to clients and peers without a copy.", s.Connections.SplicedBytes)
@@ -179,17 +179,18 @@ func (e *exposition) pools(pools []PoolStats) {
 	each("pool_memory_evictions_total", "counter", "Entries evicted from a pool's memory.", func(p PoolStats) uint64 { return p.Memory.Evictions })
 	each("pool_disk_bytes", "gauge", "Use of a pool's disk budget.", func(p PoolStats) uint64 { return uint64(p.Disk.UsedBytes) })
 	each("pool_disk_limit_bytes", "gauge", "A pool's disk budget; 0 if it shares.", func(p PoolStats) uint64 { return uint64(p.Disk.SizeBytes) })
-	if pools = slices.DeleteFunc(slices.Clone(pools), func(p PoolStats) bool { return p.Origin == nil }); len(pools) == 0 {
+	pools = slices.DeleteFunc(slices.Clone(pools), func(p PoolStats) bool { return p.Origin == nil })
+	if len(pools) == 0 {
 		return
 	}
 	each("origin_requests_total", "counter", "Requests sent to a pool's origin.", func(p PoolStats) uint64 { return p.Origin.Requests })
 	each("origin_bytes_total", "counter", "Bytes read from a pool's origin.", func(p PoolStats) uint64 { return p.Origin.Bytes })
 	each("origin_retries_total", "counter", "Requests to a pool's origin that were repeated.", func(p PoolStats) uint64 { return p.Origin.Retries })
-	each("origin_errors_total", "counter", "Reads of a pool's origin that failed for good.", func(p PoolStats) uint64 { return p.Origin.Errors })
+	each("origin_errors_total", "counter", "Reads, listings and writes at a pool's origin that failed for good.", func(p PoolStats) uint64 { return p.Origin.Errors })
 }
 
 func (e *exposition) cluster(c *ClusterStats, members []Member) {
-	e.gauge("repair_pending", "Entries that this node has yet to offer or copy to their owners.", int64(c.PendingRepair))
+	e.gauge("repair_pending", "Entries that this node has yet to hand off or copy to their owners.", int64(c.PendingRepair))
 	e.counter("repair_bytes", "Bytes that repair brought to this node.", c.RepairedBytes)
 	e.counter("repair_keys", "Descriptors that repair brought to this node.", c.RepairedKeys)
 	e.counter("peer_forwarded_writes", "Writes handed to their key's leader.", c.Forwarded)

@@ -1,5 +1,14 @@
-// Package telemetry counts a node's work, and reports it as Prometheus text and
-// as JSON.
+// Package telemetry counts a node's work, and reports it as Prometheus text and as JSON.
+//
+// The servers count client requests in Requests (requests.go), and sample their keys in Hot
+// (hot.go). Both are on the path of every request, so they allocate nothing and never wait for a
+// lock. Reporter (stats.go) reads them, and the other packages' own counters, only when a report is
+// asked for or the history takes a reading. prometheus.go, history.go and top.go are the other
+// reports.
+//
+// Metric names and JSON fields are a released interface. To add a metric, give Stats a field, fill
+// it in Reporter.stats, write it in prometheus.go, and list both names in
+// docs/reference/monitoring.md, which a test checks.
 package telemetry
 
 import (
@@ -31,9 +40,9 @@ func (h *histogram) observe(d time.Duration, times uint64) {
 	h.sum.Add(int64(d) * int64(times))
 }
 
-// The counters of one pool.
+// The indexes of one pool's counters.
 const (
-	hits          = iota // and the three after it: by tier
+	hits          = iota // the first of four, which are indexed by wire.Tier
 	misses        = hits + 4
 	puts          = misses + 1
 	deletes       = puts + 1
@@ -42,9 +51,9 @@ const (
 	countersCount = bytesWritten + 1
 )
 
-// stripe is a copy of every counter. Writers spread over several, so that cores
-// seldom share a cache line.
-type stripe struct {
+// shard is one copy of every counter. A writer picks a shard at random, so that cores seldom
+// contend for a cache line, and a reader adds up all of them.
+type shard struct {
 	get, put histogram
 	pools    [][countersCount]atomic.Uint64
 	_        [64]byte
@@ -53,24 +62,25 @@ type stripe struct {
 // Requests counts client requests. Those between nodes are left out, so that the
 // cluster's sum counts each once.
 type Requests struct {
-	stripes [16]stripe
-	errors  [wire.CodeInternal + 1]atomic.Uint64
-	Hot     Hot
-	Panics  atomic.Uint64
-	S3      S3Requests
+	shards [16]shard
+	errors [wire.CodeInternal + 1]atomic.Uint64
+	Hot    Hot
+	Panics atomic.Uint64
+	S3     S3Requests
 }
 
-// NewRequests returns counters for so many pools.
+// NewRequests returns counters for the given number of pools.
 func NewRequests(pools int) *Requests {
 	r := new(Requests)
-	for i := range r.stripes {
-		r.stripes[i].pools = make([][countersCount]atomic.Uint64, pools, pools+1)
+	for i := range r.shards {
+		// The spare element keeps the next shard's counters off this one's last cache line.
+		r.shards[i].pools = make([][countersCount]atomic.Uint64, pools, pools+1)
 	}
 	return r
 }
 
-// Tally gathers the counts of requests that are answered together, for one pool
-// at a time. The zero Tally is empty.
+// Tally collects the counts of a batch of requests in plain integers, so that the batch costs only
+// a few atomic additions. It belongs to one goroutine. The zero Tally is empty.
 type Tally struct {
 	pool     int
 	counters [countersCount]uint64
@@ -78,9 +88,11 @@ type Tally struct {
 	writes   uint64
 }
 
+// of returns the counters for pool. A tally has room for one pool only, so a change of pool flushes
+// the counters of the previous one.
 func (t *Tally) of(r *Requests, pool int) *[countersCount]uint64 {
 	if pool != t.pool {
-		t.flushCounters(r.stripe())
+		t.flushCounters(r.shard())
 		t.pool = pool
 	}
 	return &t.counters
@@ -111,9 +123,9 @@ func (t *Tally) Put(r *Requests, pool int, bytes int64) {
 // Delete counts a delete.
 func (t *Tally) Delete(r *Requests, pool int) { t.of(r, pool)[deletes]++ }
 
-func (r *Requests) stripe() *stripe { return &r.stripes[rand.N(len(r.stripes))] }
+func (r *Requests) shard() *shard { return &r.shards[rand.N(len(r.shards))] }
 
-func (t *Tally) flushCounters(s *stripe) {
+func (t *Tally) flushCounters(s *shard) {
 	for i, n := range t.counters {
 		if n != 0 {
 			s.pools[t.pool][i].Add(n)
@@ -124,7 +136,7 @@ func (t *Tally) flushCounters(s *stripe) {
 
 // Flush adds the tally to r and empties it. Its requests began at start.
 func (t *Tally) Flush(r *Requests, start time.Time) {
-	s := r.stripe()
+	s := r.shard()
 	t.flushCounters(s)
 	if t.gets+t.writes == 0 {
 		return
@@ -159,14 +171,14 @@ func (r *Requests) Wrote(pool int, bytes int64, start time.Time) {
 }
 
 // Deleted counts one delete.
-func (r *Requests) Deleted(pool int) { r.stripe().pools[pool][deletes].Add(1) }
+func (r *Requests) Deleted(pool int) { r.shard().pools[pool][deletes].Add(1) }
 
 // Sent counts bytes of values that went to a client.
-func (r *Requests) Sent(pool int, bytes int64) { r.stripe().pools[pool][bytesRead].Add(uint64(bytes)) }
+func (r *Requests) Sent(pool int, bytes int64) { r.shard().pools[pool][bytesRead].Add(uint64(bytes)) }
 
 // Received counts bytes of chunks that came from a client.
 func (r *Requests) Received(pool int, bytes int64) {
-	r.stripe().pools[pool][bytesWritten].Add(uint64(bytes))
+	r.shard().pools[pool][bytesWritten].Add(uint64(bytes))
 }
 
 // Failed counts an error that was sent to a client. A miss is not one.

@@ -12,8 +12,8 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-func gets(s *stripe) *histogram   { return &s.get }
-func writes(s *stripe) *histogram { return &s.put }
+func gets(s *shard) *histogram   { return &s.get }
+func writes(s *shard) *histogram { return &s.put }
 
 func byTier(memory, disk, peer, origin uint64) map[string]uint64 {
 	return map[string]uint64{"memory": memory, "disk": disk, "peer": peer, "origin": origin}

@@ -48,7 +48,8 @@ func (s *S3Requests) Failed(code string) {
 }
 
 func (s *S3Requests) stats() S3Stats {
-	// Codes that are there from the start let an alert see their first increase.
+	// These codes are reported even at 0, because Prometheus sees no increase in a series that
+	// first appears with the value 1.
 	stats := S3Stats{Requests: map[string]uint64{}, Errors: map[string]uint64{"AccessDenied": 0, "NotImplemented": 0, "SignatureDoesNotMatch": 0}}
 	for i, method := range s3Methods {
 		stats.Requests[method] = s.methods[i].Load()

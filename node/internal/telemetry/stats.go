@@ -19,7 +19,7 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Reporter gathers a node's figures.
+// Reporter gathers a node's figures from its parts. It is safe for concurrent use.
 type Reporter struct {
 	Requests  *Requests
 	Store     *store.Store
@@ -114,17 +114,16 @@ type MemoryStats struct {
 // DiskStats describes the disk tier.
 type DiskStats struct {
 	Space
-	WithheldBytes int64   `json:"withheld_bytes"` // of the size, while the volume has less room
-	Degraded      string  `json:"degraded,omitempty"`
-	DirectIO      bool    `json:"direct_io"`
-	ReadBytes     uint64  `json:"read_bytes"`
-	WrittenBytes  uint64  `json:"written_bytes"`
-	Evictions     uint64  `json:"evictions"`
-	Errors        uint64  `json:"errors"`
-	S3            S3Stats `json:"s3"`
-	Corruptions   uint64  `json:"corruptions"`
-	WritesRefused uint64  `json:"writes_refused"`
-	WritesFailed  uint64  `json:"writes_failed"`
+	WithheldBytes int64  `json:"withheld_bytes"` // of the size, while the volume has less room
+	Degraded      string `json:"degraded,omitempty"`
+	DirectIO      bool   `json:"direct_io"`
+	ReadBytes     uint64 `json:"read_bytes"`
+	WrittenBytes  uint64 `json:"written_bytes"`
+	Evictions     uint64 `json:"evictions"`
+	Errors        uint64 `json:"errors"`
+	Corruptions   uint64 `json:"corruptions"`
+	WritesRefused uint64 `json:"writes_refused"`
+	WritesFailed  uint64 `json:"writes_failed"`
 }
 
 // ClassStats describes one class of the memory budget.
@@ -196,8 +195,8 @@ func (r *Reporter) stats(nodes *Nodes) *Stats {
 		},
 		Errors:       map[string]uint64{},
 		S3:           r.Requests.S3.stats(),
-		GetLatencyMS: r.Requests.latency(func(s *stripe) *histogram { return &s.get }),
-		PutLatencyMS: r.Requests.latency(func(s *stripe) *histogram { return &s.put }),
+		GetLatencyMS: r.Requests.latency(func(s *shard) *histogram { return &s.get }),
+		PutLatencyMS: r.Requests.latency(func(s *shard) *histogram { return &s.put }),
 		Memory:       memoryStats(st.Usage),
 		Disk: DiskStats{
 			Space: diskSpace(st.Usage), WithheldBytes: st.DiskWithheld, DirectIO: st.Direct,
@@ -265,9 +264,9 @@ func memoryStats(u store.Usage) MemoryStats {
 func diskSpace(u store.Usage) Space { return Space{u.DiskUsed, u.DiskSize, u.DiskEntries} }
 
 func (r *Requests) pool(i int) (sum [countersCount]uint64) {
-	for s := range r.stripes {
+	for s := range r.shards {
 		for k := range sum {
-			sum[k] += r.stripes[s].pools[i][k].Load()
+			sum[k] += r.shards[s].pools[i][k].Load()
 		}
 	}
 	return sum
@@ -288,18 +287,19 @@ func traffic(c [countersCount]uint64) Traffic {
 
 func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }
 
-func (r *Requests) latency(pick func(*stripe) *histogram) (l Latency) {
+func (r *Requests) latency(pick func(*shard) *histogram) (l Latency) {
 	var total uint64
 	for i := range len(bounds) + 1 {
-		for s := range r.stripes {
-			total += pick(&r.stripes[s]).buckets[i].Load()
+		for s := range r.shards {
+			total += pick(&r.shards[s]).buckets[i].Load()
 		}
-		if l.Counts = append(l.Counts, total); i < len(bounds) {
+		l.Counts = append(l.Counts, total)
+		if i < len(bounds) {
 			l.Bounds = append(l.Bounds, milliseconds(bounds[i]))
 		}
 	}
-	for s := range r.stripes {
-		l.Sum += milliseconds(time.Duration(pick(&r.stripes[s]).sum.Load()))
+	for s := range r.shards {
+		l.Sum += milliseconds(time.Duration(pick(&r.shards[s]).sum.Load()))
 	}
 	return l
 }

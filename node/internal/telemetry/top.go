@@ -67,22 +67,24 @@ func (t *Totals) add(u *Totals) {
 // activity is one node's part of a Top, as it travels between nodes, or the sum of several.
 type activity struct {
 	Totals         Totals
-	Keys, Prefixes []rated
+	Keys, Prefixes []nameRate
 }
 
 const (
-	// namesShared is how many keys, and prefixes, a node tells another. Many may be hidden from the caller.
+	// namesShared is how many keys, and how many prefixes, a node reports to another. It is more
+	// than namesShown, because the caller may not be allowed to see some of them.
 	namesShared = 64
 	namesMerged = 512
 	namesShown  = 20
 	// TopFootprint is about the heap that a Top, a node's part of one, or the history takes until it is sent.
 	TopFootprint = 256 << 10
 
-	// gatherTime bounds the wait for the other nodes, and is also how long their answers are reused.
-	gatherTime = time.Second
+	// gatherTimeout bounds the wait for the other nodes, and is also how long their answers are reused.
+	gatherTimeout = time.Second
 )
 
-func (r *Reporter) own() *activity {
+// ownActivity returns this node's part of a Top.
+func (r *Reporter) ownActivity() *activity {
 	a := new(activity)
 	a.Keys, a.Prefixes = r.Requests.Hot.hottest(time.Now(), namesShared)
 	now, t := r.read(), &a.Totals
@@ -115,7 +117,7 @@ func (r *Reporter) own() *activity {
 func excess(a, b uint64) uint64 { return a - min(a, b) }
 
 // OwnTop returns this node's answer to another's wire.TypeTop.
-func (r *Reporter) OwnTop() ([]byte, error) { return json.Marshal(r.own()) }
+func (r *Reporter) OwnTop() ([]byte, error) { return json.Marshal(r.ownActivity()) }
 
 // others is the last sum of the other nodes' activities, which all callers share.
 type others struct {
@@ -130,9 +132,9 @@ func (a *activity) add(b *activity) {
 	a.Keys, a.Prefixes = merge(a.Keys, b.Keys), merge(a.Prefixes, b.Prefixes)
 }
 
-func merge(sum, more []rated) []rated {
+func merge(sum, more []nameRate) []nameRate {
 	for _, m := range more {
-		if i := slices.IndexFunc(sum, func(s rated) bool { return string(s.Name) == string(m.Name) }); i >= 0 {
+		if i := slices.IndexFunc(sum, func(s nameRate) bool { return string(s.Name) == string(m.Name) }); i >= 0 {
 			sum[i].Rate += m.Rate
 		} else {
 			sum = append(sum, m)
@@ -147,9 +149,9 @@ func (r *Reporter) addOthers(own *activity) (asked, answered int) {
 	o := &r.others
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if time.Since(o.at) > gatherTime {
-		// Not the caller's context, since others wait for the result too.
-		ctx, cancel := context.WithTimeout(context.Background(), gatherTime)
+	if time.Since(o.at) > gatherTimeout {
+		// The caller's context is not used, because other callers wait for the same result.
+		ctx, cancel := context.WithTimeout(context.Background(), gatherTimeout)
 		defer cancel()
 		o.sum, o.answered = activity{Totals: Totals{MissesByCause: map[string]uint64{}}}, 0
 		for cause := range own.Totals.MissesByCause {
@@ -170,7 +172,7 @@ func (r *Reporter) addOthers(own *activity) (asked, answered int) {
 
 // Top returns as much of the cluster's activity as a caller may see.
 func (r *Reporter) Top(g *auth.Grant) *Top {
-	a := r.own()
+	a := r.ownActivity()
 	asked, answered := r.addOthers(a)
 	top := &Top{Nodes: asked + 1, Answered: answered + 1, Keys: visible(g, a.Keys), Prefixes: visible(g, a.Prefixes)}
 	if g.PermitNode(wire.AccessRead) != nil {
@@ -186,8 +188,9 @@ func (r *Reporter) Top(g *auth.Grant) *Top {
 	return top
 }
 
-// visible takes even a key for a prefix, since it may have been cut short.
-func visible(g *auth.Grant, list []rated) []HotName {
+// visible returns the names that the caller may see. It checks a key as if it were a prefix,
+// because the key may have been cut short, and the rest may put it in a closed pool.
+func visible(g *auth.Grant, list []nameRate) []HotName {
 	shown := []HotName{}
 	for _, r := range list {
 		if len(shown) < namesShown && g.PermitAll(wire.AccessRead, r.Name) == nil {

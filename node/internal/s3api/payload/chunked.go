@@ -39,7 +39,8 @@ type chunkedReader struct {
 	trailer    field // once Read has returned io.EOF
 }
 
-// A read that is larger than the buffer goes straight to the body, so the buffer can be small.
+// newChunkedReader uses a buffer of only one line, since bufio passes larger reads straight to the
+// body.
 func newChunkedReader(body io.Reader) *chunkedReader {
 	return &chunkedReader{in: bufio.NewReaderSize(body, maxLine)}
 }

@@ -3,7 +3,8 @@
 // chunks' signatures, Content-MD5, x-amz-content-sha256, and a checksum in a header or a trailer.
 //
 // Bytes are passed on as they arrive, so a body of any size takes no memory here. Only
-// the last read waits for the checks: whoever has received all of a body has a good one.
+// the last read waits for the checks, and it returns an error instead of its bytes if one fails.
+// So a caller that has received every byte of a body knows that the body is valid.
 package payload
 
 import (
@@ -22,7 +23,7 @@ import (
 	"strings"
 )
 
-// Error is a fault of the request, with S3's code for it.
+// Error is a mistake in the request, with S3's code for it.
 type Error struct {
 	Code    string
 	Message string
@@ -170,7 +171,7 @@ func (r *Reader) expectChecksum(q *Request) error {
 		case r.algorithm == None:
 			r.algorithm = wanted
 		case wanted != None && wanted != r.algorithm:
-			return errorf("InvalidRequest", "the request has a %v checksum, where %v was announced", r.algorithm, wanted)
+			return errorf("InvalidRequest", "the request has a %v checksum, where %v was declared", r.algorithm, wanted)
 		}
 	}
 	if r.algorithm != None {
@@ -194,6 +195,8 @@ func (r *Reader) Read(p []byte) (int, error) {
 			h.Write(p[:n])
 		}
 	}
+	// These are the last bytes. Reading on reaches the trailer and the end of the body, so that the
+	// checks can run before the bytes are returned.
 	if err == nil && r.read == r.size {
 		var extra int
 		extra, err = io.ReadFull(r.source, make([]byte, 1))
@@ -248,7 +251,7 @@ func (r *Reader) takeTrailer() error {
 	case !r.trailing && trailer.name == "":
 		return nil
 	case !r.trailing || algorithmOfHeader(trailer.name) != r.algorithm:
-		return errorf("MalformedTrailerError", "the body's trailer is not the one that x-amz-trailer announced")
+		return errorf("MalformedTrailerError", "the body's trailer is not the one that x-amz-trailer names")
 	}
 	given, err := r.algorithm.Parse(trailer.value)
 	r.checksum.want = given.Sum

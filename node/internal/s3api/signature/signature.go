@@ -1,7 +1,7 @@
 // Package signature verifies the signatures of S3 requests: version 4 in a header or in a
 // presigned URL, and version 2 in a presigned URL. It does no I/O.
 //
-// A claim is accepted only within its time, and only if it covers every x-amz header, so
+// A signature is accepted only within its time, and only if it covers every x-amz header, so
 // that whoever holds a presigned URL cannot turn it into another operation.
 package signature
 
@@ -21,7 +21,7 @@ type Error struct {
 
 func (e *Error) Error() string { return e.Message }
 
-// ErrMismatch is for a claim that no token has signed.
+// ErrMismatch is for a signature that no token has made.
 var ErrMismatch = &Error{http.StatusForbidden, "SignatureDoesNotMatch", "the signature is not that of any token: use a token as the secret key"}
 
 func denied(format string, args ...any) error {
@@ -35,8 +35,9 @@ func malformed(code, format string, args ...any) error {
 // maxSkew is how far a client's clock may be from the node's, as in S3.
 const maxSkew = 15 * time.Minute
 
-// Claim is a request's signature, well formed and in time, and yet to be checked.
-type Claim interface {
+// Signature is a request's signature. Read has checked its form and its time, but not yet who made
+// it: the caller tries each of its tokens with SignedBy.
+type Signature interface {
 	// SignedBy reports whether secret has made the signature.
 	SignedBy(keys *Keys, secret string) bool
 	// Seed returns what the signatures of the body's chunks build on, once SignedBy has
@@ -52,12 +53,12 @@ type Seed struct {
 	Signature string // in hex
 }
 
-// Read returns the claim of a request, or nil if it is not signed or there is an error. hosted is
+// Read returns the signature of a request, or nil if it is not signed or there is an error. hosted is
 // the bucket in the Host header, if any.
 //
 // Presigning moves x-amz headers into the query. Read moves them back into r.Header, and
 // removes the signature's own parameters from query, even if it fails.
-func Read(r *http.Request, query url.Values, hosted string, now time.Time) (Claim, error) {
+func Read(r *http.Request, query url.Values, hosted string, now time.Time) (Signature, error) {
 	field := r.Header.Get("Authorization")
 	v4, v2 := query.Has("X-Amz-Algorithm") || query.Has("X-Amz-Signature"), query.Has("Signature")
 	defer restoreHeaders(r.Header, query)

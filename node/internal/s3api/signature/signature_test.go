@@ -22,11 +22,11 @@ func noon() time.Time { return time.Date(2026, 3, 4, 12, 0, 0, 0, time.UTC) }
 
 // verdict returns "" for a request that secret has signed, else the code of the error.
 func verdict(r *http.Request, hosted string, now time.Time) string {
-	claim, err := Read(r, r.URL.Query(), hosted, now)
+	parsed, err := Read(r, r.URL.Query(), hosted, now)
 	if e, ok := errors.AsType[*Error](err); ok {
 		return e.Code
 	}
-	if claim == nil || !claim.SignedBy(new(Keys), secret) {
+	if parsed == nil || !parsed.SignedBy(new(Keys), secret) {
 		return ErrMismatch.Code
 	}
 	return ""
@@ -170,9 +170,9 @@ func FuzzRead(f *testing.F) {
 			t.Skip()
 		}
 		query := r.URL.Query()
-		claim, err := Read(r, query, "", noon())
-		if _, known := errors.AsType[*Error](err); (err != nil && (!known || claim != nil)) || (claim != nil && claim.SignedBy(new(Keys), "another token")) {
-			t.Fatalf("got %v, %v", claim, err)
+		parsed, err := Read(r, query, "", noon())
+		if _, known := errors.AsType[*Error](err); (err != nil && (!known || parsed != nil)) || (parsed != nil && parsed.SignedBy(new(Keys), "another token")) {
+			t.Fatalf("got %v, %v", parsed, err)
 		}
 		for name := range query {
 			if isAmz(name) {

@@ -13,7 +13,7 @@ import (
 	"time"
 )
 
-// version2 is the claim of a URL that was presigned with Signature Version 2.
+// version2 is the signature of a URL that was presigned with Signature Version 2.
 type version2 struct {
 	signature []byte
 	texts     []string // any of which the client may have signed
@@ -22,7 +22,7 @@ type version2 struct {
 // readVersion2 builds the text to sign, which is these lines:
 //
 //	method | Content-MD5 | Content-Type | expiry | name:value for each x-amz header | resource
-func readVersion2(r *http.Request, query url.Values, hosted string, now time.Time) (Claim, error) {
+func readVersion2(r *http.Request, query url.Values, hosted string, now time.Time) (Signature, error) {
 	expires, err := strconv.ParseInt(query.Get("Expires"), 10, 64)
 	if err != nil || !query.Has("AWSAccessKeyId") {
 		return nil, denied("a URL with a Signature needs AWSAccessKeyId, and Expires in Unix seconds")

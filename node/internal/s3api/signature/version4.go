@@ -24,19 +24,20 @@ const (
 	maxSignedHeaders = 512
 )
 
-// version4 is a claim of Signature Version 4.
+// version4 is a signature by Signature Version 4.
 type version4 struct {
 	seed          Seed
 	signedHeaders string // names with ; between them
 	payloadHash   string
 	signature     [sha256.Size]byte
-	// digests are those of the canonical request, with the path encoded as S3 does, and then
-	// as it was sent if that differs: curl, for one, signs that. Both decode to the same key.
+	// digests are the hashes of the canonical request. The first has the path encoded as S3 does.
+	// The second has it as the client sent it, if that differs, because curl and others sign that
+	// form. Both decode to the same key. forms is how many of the two are set.
 	digests [2][sha256.Size]byte
 	forms   int
 }
 
-func readHeader(r *http.Request, query url.Values, field string, now time.Time) (Claim, error) {
+func readHeader(r *http.Request, query url.Values, field string, now time.Time) (Signature, error) {
 	const code = "AuthorizationHeaderMalformed"
 	list, found := strings.CutPrefix(field, algorithm+" ")
 	if !found {
@@ -84,7 +85,7 @@ func skewMessage(signed, now time.Time) string {
 		signed.UTC().Format(time.RFC3339), now.UTC().Format(time.RFC3339), maxSkew)
 }
 
-func readPresigned(r *http.Request, query url.Values, now time.Time) (Claim, error) {
+func readPresigned(r *http.Request, query url.Values, now time.Time) (Signature, error) {
 	const code = "AuthorizationQueryParametersError"
 	c := &version4{
 		seed:          Seed{Time: query.Get("X-Amz-Date"), Signature: query.Get("X-Amz-Signature")},
@@ -114,14 +115,14 @@ func expired(at time.Time) error {
 }
 
 // finish checks what both forms have in common. code is the form's error for a malformed part.
-func (c *version4) finish(r *http.Request, query url.Values, credential, code string) (Claim, error) {
+func (c *version4) finish(r *http.Request, query url.Values, credential, code string) (Signature, error) {
 	if err := c.readScope(credential); err != nil {
 		return nil, malformed(code, "%v", err)
 	}
 	if c.seed.Signature == "" || !c.signs("host") {
 		return nil, malformed(code, "the signature is missing, or its signed headers do not include host")
 	}
-	if !ascending(c.signedHeaders) {
+	if !isCanonicalList(c.signedHeaders) {
 		return nil, malformed(code, "the signed headers must be up to %d names in lower case and in order, each once", maxSignedHeaders)
 	}
 	for name := range r.Header {
@@ -155,9 +156,9 @@ func (c *version4) readScope(credential string) error {
 	return nil
 }
 
-// ascending reports whether a list of signed headers is canonical. One that repeated a
+// isCanonicalList reports whether a list of signed headers is canonical. One that repeated a
 // name would make the canonical request far larger than the request.
-func ascending(list string) bool {
+func isCanonicalList(list string) bool {
 	last := ""
 	for name := range strings.SplitSeq(list, ";") {
 		if name <= last {

@@ -11,10 +11,10 @@ import (
 // keepAliveInterval is well under the minute for which clients wait for a byte.
 const keepAliveInterval = 10 * time.Second
 
-// answerSlowly answers with the document that work returns. As S3 does, it keeps the client
-// waiting with spaces if that takes long, and an error then comes under the status 200.
-// work must not touch the response.
-func (x *request) answerSlowly(root string, work func() (any, error)) error {
+// answerWithKeepAlive answers with the document that work returns. If work takes long, it does as
+// S3 does: it sends the status 200 and then spaces, so that the client does not time out, and an
+// error then has to go in the body. work must not touch the response.
+func (x *request) answerWithKeepAlive(root string, work func() (any, error)) error {
 	begun := false
 	done := make(chan struct{})
 	var ticking sync.WaitGroup
@@ -41,7 +41,7 @@ func (x *request) answerSlowly(root string, work func() (any, error)) error {
 	case err != nil && !begun:
 		return err
 	case err != nil:
-		e := x.count(err)
+		e := x.recordError(err)
 		x.encodeXML(xml.Name{Local: "Error"}, errorBody{Code: e.code, Message: e.message})
 	case begun:
 		x.encodeXML(xml.Name{Space: xmlSpace, Local: root}, document)
