@@ -32,6 +32,7 @@ func (m *multipart) copyPart(n *testNode, number int, source string, start, end 
 }
 
 func TestCopyWithinPoolMovesNoChunk(t *testing.T) {
+	t.Parallel()
 	nodes := startCluster(t, 3, oneCopy)
 	data := randomBytes(1, 17*mib)
 	nodes[0].upload("a b+?", data)
@@ -55,6 +56,7 @@ func TestCopyWithinPoolMovesNoChunk(t *testing.T) {
 }
 
 func TestCopyOfAnyShape(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, func(cfg *node.Config) {
 		cfg.Pools = append(cfg.Pools, node.PoolConfig{Prefix: "other/", Memory: 32 * mib})
 	})

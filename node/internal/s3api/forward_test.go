@@ -27,6 +27,7 @@ func inFrontOf(origin *testNode) func(*node.Config) {
 }
 
 func TestWritesGoOnToOrigin(t *testing.T) {
+	t.Parallel()
 	origin := startNode(t, withTokens)
 	nodes := startCluster(t, 3, inFrontOf(origin))
 	n := nodes[0]

@@ -27,6 +27,7 @@ func oddKeys() []string {
 }
 
 func TestAnObjectIsTheCachesKey(t *testing.T) {
+	t.Parallel()
 	nodes := startCluster(t, 2, withTokens)
 	for i, key := range oddKeys() {
 		value := randomBytes(byte(i), i*i*40*kib)

@@ -87,6 +87,7 @@ func (l listing) fetch(t *testing.T, clients ...*s3.Client) (names []string) {
 }
 
 func TestListingsAgreeWithAModel(t *testing.T) {
+	t.Parallel()
 	nodes := startCluster(t, 3, withTokens)
 	r := rand.New(rand.NewPCG(1, 5))
 	word := func(most int) (text string) {
@@ -128,6 +129,7 @@ func TestAListedObjectIsAsItsHead(t *testing.T) {
 }
 
 func TestListingRefusals(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	n.store("own/bell\a", nil)
 	for _, query := range []string{

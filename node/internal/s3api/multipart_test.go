@@ -117,6 +117,7 @@ func fetchedFromPeers(nodes []*testNode) (total int) {
 }
 
 func TestMultipartThroughAllNodes(t *testing.T) {
+	t.Parallel()
 	nodes := startCluster(t, 3, withTokens, oneCopy)
 	for i, sizes := range [][]int{
 		{8 * mib, 8 * mib, 4*mib + 1},
@@ -165,6 +166,7 @@ func TestMultipartThroughAllNodes(t *testing.T) {
 
 // So many parts take the upload's log beyond a tail.
 func TestListParts(t *testing.T) {
+	t.Parallel()
 	nodes := startCluster(t, 3)
 	m := nodes[0].begin("k", func(in *s3.CreateMultipartUploadInput) { in.ChecksumAlgorithm = "SHA256" })
 	pieces := make([][]byte, 700)
@@ -196,6 +198,7 @@ func TestListParts(t *testing.T) {
 }
 
 func TestRefusedCompletionLeavesTheUpload(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	n.upload("k", []byte("old"))
 	m := n.begin("k")
@@ -225,6 +228,7 @@ func TestRefusedCompletionLeavesTheUpload(t *testing.T) {
 }
 
 func TestMultipartChecksums(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	pieces := piecesOf(1, 5*mib, 7)
 	first, second := sha256.Sum256(pieces[0]), sha256.Sum256(pieces[1])

@@ -140,6 +140,7 @@ func TestUploadNeedsLength(t *testing.T) {
 }
 
 func TestConditionalWrites(t *testing.T) {
+	t.Parallel()
 	nodes := startCluster(t, 3)
 	n := nodes[0]
 	n.raw(http.MethodPut, "/own/k", nil, "If-Match", tagOf(nil)).want(t, 404, "NoSuchKey")
