@@ -43,7 +43,8 @@ func (g *GetChunk) Parse(payload []byte) error {
 	flags := c.u8()
 	g.Hashes, g.NoPromote, g.Local = flags&chunkHashes != 0, flags&chunkNoPromote != 0, flags&chunkLocal != 0
 	x, err := parseChunkExtras(&c, "GetChunk", flags)
-	if g.Pool = x.Pool; err != nil {
+	g.Pool = x.Pool
+	if err != nil {
 		return err
 	}
 	return c.end("GetChunk")
@@ -105,7 +106,8 @@ func (h *HasChunk) Parse(payload []byte) error {
 		return err
 	}
 	h.Pool, h.ValueSize = x.Pool, x.ValueSize
-	if h.IDs = c.rest; len(h.IDs)%IDSize != 0 {
+	h.IDs = c.rest
+	if len(h.IDs)%IDSize != 0 {
 		return malformed("HasChunk")
 	}
 	return checkFlags("HasChunk", flags, modeMask)

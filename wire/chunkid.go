@@ -32,7 +32,7 @@ type Hash uint8
 // The chunk hashes.
 const (
 	HashFarm   Hash = iota // fastest, but collisions can be crafted
-	HashBLAKE3             // for content that strangers choose
+	HashBLAKE3             // for content that an attacker may choose
 )
 
 func (h Hash) String() string {

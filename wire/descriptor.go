@@ -57,10 +57,12 @@ const maxValidator = 2 << 10
 // MaxDescriptorHead bounds what AppendHead writes.
 const MaxDescriptorHead = 128 + MaxContentType + maxValidator + MaxMetadata
 
-// HeadBytes returns the length of the head's fields that have no fixed one.
+// HeadBytes returns the total length of ContentType, Validator and Metadata. They are the variable
+// part of the head, which is all of d but its IDs and tail.
 func (d *Descriptor) HeadBytes() int { return len(d.ContentType) + len(d.Validator) + len(d.Metadata) }
 
-// CloneHead copies those fields, so that they outlive the buffer that d was parsed from.
+// CloneHead copies ContentType, Validator and Metadata, so that they outlive the buffer that d was
+// parsed from.
 func (d *Descriptor) CloneHead() {
 	d.ContentType, d.Validator, d.Metadata = bytes.Clone(d.ContentType), bytes.Clone(d.Validator), bytes.Clone(d.Metadata)
 }

@@ -41,8 +41,8 @@ func CodeOf(err error) Code {
 	return CodeInternal
 }
 
-// Reason says what a Code leaves open, above all whether a write was applied. It
-// is an error itself, so errors.Is(err, ReasonInDoubt) works on any Error.
+// Reason refines a Code, above all by saying whether a write was applied. It is an error itself,
+// so errors.Is(err, ReasonInDoubt) works on any Error.
 type Reason uint8
 
 // The reasons of an Error frame, where 0 is none. Those from 128 up pass between
@@ -62,7 +62,7 @@ const (
 	ReasonCondition
 	// ReasonOldMember: the request needs something that a live member is too old for.
 	ReasonOldMember
-	// ReasonChunkLost: a chunk of the value went with its node. This attempt was not
+	// ReasonChunkLost: a chunk of the value was lost with its node. This attempt was not
 	// applied, and can succeed once the chunks have been sent again.
 	ReasonChunkLost
 	// ReasonNeedsTLS: the node takes no connection without TLS.

@@ -3,7 +3,12 @@
 //
 // Every Append method adds an encoding to the caller's buffer. Every Parse
 // method leaves the byte slices of its receiver pointing into the payload, so
-// they live only as long as the payload does.
+// they live only as long as the payload does. A decoder checks every length against
+// the payload before it allocates, and fails with an *Error.
+//
+// The comment on each type draws its layout. Integers are big-endian, and str is a u16
+// length followed by that many bytes. Start with Header, Get and Put. "Protocol 0" is
+// the protocol between the nodes of the first release: see Traits.
 package wire
 
 import (

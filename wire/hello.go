@@ -83,7 +83,8 @@ func (r *HelloReply) Append(b []byte) []byte {
 func (r *HelloReply) Parse(payload []byte) (err error) {
 	c := cursor{rest: payload}
 	r.Node = NodeID(c.u64())
-	if r.Hash, err = parseHash(c.u8()); err != nil {
+	r.Hash, err = parseHash(c.u8())
+	if err != nil {
 		return err
 	}
 	r.Access = Access(c.u8())

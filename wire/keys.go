@@ -5,7 +5,7 @@ import "encoding/binary"
 // KeySource says where a listing takes its keys from.
 type KeySource uint8
 
-// The sources.
+// The sources of a listing.
 const (
 	KeysCached    KeySource = iota // what the cluster holds
 	KeysAll                        // the origin's objects in a pool that has one, else what is cached
@@ -16,7 +16,7 @@ const (
 //
 //	u8 flags | u8 source | u16 limit | str prefix | str after | str delimiter
 type Keys struct {
-	CountCached bool // fill in KeyInfo.Cached, which takes a question to the owners of each value's chunks
+	CountCached bool // fill in KeyInfo.Cached, for which the node asks the owners of each value's chunks
 	Source      KeySource
 	Limit       uint16
 	Prefix      string

@@ -18,7 +18,7 @@ type State uint8
 const (
 	StateJoining State = iota // takes writes, and is fetching its share
 	StateActive
-	StateLeaving // serves, and is handing its share over
+	StateLeaving // serves, and is handing off its share
 	StateFailed  // silent or stopped; expected back
 	StateLeft    // drained, forgotten, or replaced by a new node at its address
 )
@@ -125,7 +125,8 @@ func (v *Cluster) Append(b []byte) []byte {
 func (v *Cluster) Parse(payload []byte) (err error) {
 	c := cursor{rest: payload}
 	*v = Cluster{Name: string(c.str()), Replicas: int(c.u16()), VirtualNodes: int(c.u16())}
-	if v.Hash, err = parseHash(c.u8()); err != nil {
+	v.Hash, err = parseHash(c.u8())
+	if err != nil {
 		return err
 	}
 	v.From, v.Clock = NodeID(c.u64()), c.u64()

@@ -33,8 +33,8 @@ func (a *Account) Close() {
 	}
 }
 
-// end sheds the connection, once.
-func (a *Account) end() {
+// shedOnce sheds the connection, once.
+func (a *Account) shedOnce() {
 	if !a.shed.Swap(true) {
 		a.g.Shed.Add(1)
 		a.close()
@@ -44,10 +44,11 @@ func (a *Account) end() {
 // ChargeBuffers records bytes that the connection itself has taken, or given back if negative.
 func (a *Account) ChargeBuffers(bytes int) { a.buffers.Charge(int64(bytes)) }
 
-// TryBuffers is AwaitBuffers, unless that would have to wait.
+// TryBuffers charges for buffers if there is room now, and reports whether it did.
 func (a *Account) TryBuffers(bytes int) bool { return a.buffers.Try(int64(bytes)) }
 
-// AwaitBuffers is ChargeBuffers for a connection that has yet to be served.
+// AwaitBuffers waits for room, and then charges for the buffers of a connection that has yet to be
+// served.
 func (a *Account) AwaitBuffers(ctx context.Context, bytes int) error {
 	return unavailable(a.buffers.Take(ctx, int64(bytes)))
 }
@@ -56,7 +57,7 @@ func (a *Account) AwaitBuffers(ctx context.Context, bytes int) error {
 // there is none even for that, it sheds the connection, and reports false from then on.
 func (a *Account) ChargeBuffersOrShed(bytes int) bool {
 	if a.shed.Load() || !a.buffers.Overdraw(int64(bytes)) {
-		a.end()
+		a.shedOnce()
 		return false
 	}
 	return true
@@ -65,7 +66,8 @@ func (a *Account) ChargeBuffersOrShed(bytes int) bool {
 // Charge records bytes that a request has taken, or given back if negative.
 func (a *Account) Charge(bytes int) { a.requests.Charge(int64(bytes)) }
 
-// negligible is too little, beside what its connection costs, to wait for.
+// negligible is the most that a request takes without waiting. It is small beside the cost of the
+// connection itself.
 const negligible = 1 << 10
 
 // Reserve is Charge for memory that can be waited for.
@@ -77,8 +79,9 @@ func (a *Account) Reserve(ctx context.Context, bytes int) error {
 	return unavailable(a.requests.Take(ctx, int64(bytes)))
 }
 
-// HasRoom reports whether the connection may take on more than one request. Pipelines
-// leave an eighth of the memory for requests, which those that have begun may wait for.
+// HasRoom reports whether the connection may start a request while it has others running.
+// Pipelined requests leave an eighth of the memory for requests free, because requests that have
+// already begun may need more in order to finish. No connection takes over half of either class.
 func (a *Account) HasRoom() bool {
 	requests, buffers := a.g.Budget.Requests, a.g.Budget.Connections
 	return requests.Free() > requests.Size()/8 && buffers.Free() > 0 &&

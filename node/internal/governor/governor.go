@@ -1,5 +1,17 @@
-// Package governor counts the connections of a node, and gives each its accounts in
-// the memory budget.
+// Package governor limits a node's connections, and gives each an Account in the memory
+// budget. The ELCA, HTTP and S3 servers share one Governor.
+//
+// An Account draws on two classes of the budget. The methods with Buffers in their names
+// use the class for connections, and the others that for requests. There are four ways to
+// take memory:
+//
+//   - Charge records it, whether or not there is room.
+//   - Try takes it only if there is room now.
+//   - Await and Reserve wait for room.
+//   - ChargeBuffersOrShed may overdraw the class a little, and otherwise closes the connection.
+//
+// To shed a connection is to close it in order to free its memory. An Account is safe for
+// concurrent use. A Reservation belongs to one request, and is not.
 package governor
 
 import (
@@ -9,8 +21,8 @@ import (
 	"github.com/elcache/elcache/store/budget"
 )
 
-// upkeep is what a connection takes while it does nothing.
-const upkeep = 2 << 10
+// idleCost is what a connection takes while it does nothing.
+const idleCost = 2 << 10
 
 // Governor admits connections, ELCA and HTTP.
 type Governor struct {
@@ -32,11 +44,11 @@ func (g *Governor) Open(closeConn func()) *Account {
 		return nil
 	}
 	a := &Account{g: g, close: closeConn, counted: true}
-	return a.open(budget.NewClient(a.end))
+	return a.open(budget.NewClient(a.shedOnce))
 }
 
-// OpenPeer returns an account for a connection between this node and a peer. Its memory
-// counts, but it is not one of the connections that are limited, or closed for stalling.
+// OpenPeer returns an account for a connection between this node and a peer. Its memory counts,
+// but the connection does not count against the limit, and is not shed for stalling.
 func (g *Governor) OpenPeer(closeConn func()) *Account {
 	a := &Account{g: g, close: closeConn}
 	return a.open(budget.NewClient(nil))
@@ -49,7 +61,7 @@ func (g *Governor) count(change int) bool {
 		return false
 	}
 	g.conns += change
-	g.Budget.Connections.SetAside(int64(g.conns) * upkeep)
+	g.Budget.Connections.SetAside(int64(g.conns) * idleCost)
 	return true
 }
 
@@ -60,7 +72,8 @@ func (g *Governor) Connections() int {
 	return g.conns
 }
 
-// LowOnMemory reports whether a connection should give up its memory between requests.
+// LowOnMemory reports whether the memory for connections is nearly used up. Connections should
+// then keep none between requests.
 func (g *Governor) LowOnMemory() bool {
 	share := g.Budget.Connections
 	return share.Free() < share.Size()/8

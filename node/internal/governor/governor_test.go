@@ -6,7 +6,7 @@ import (
 	"github.com/elcache/elcache/store/budget"
 )
 
-func TestAConnectionThatCannotBeAffordedIsClosedForGood(t *testing.T) {
+func TestAConnectionWithoutMemoryIsClosedForGood(t *testing.T) {
 	g, closed := New(10, budget.New(0)), 0
 	a := g.Open(func() { closed++ })
 	if a.ChargeBuffersOrShed(int(2*g.Budget.Connections.Size())) || a.ChargeBuffersOrShed(1) {

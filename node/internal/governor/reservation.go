@@ -2,7 +2,7 @@ package governor
 
 import "context"
 
-// Reservation is the part of an account that one request holds.
+// Reservation is the memory that one request has set aside in its connection's account.
 type Reservation struct {
 	account *Account
 	bytes   int
@@ -11,7 +11,7 @@ type Reservation struct {
 // NewReservation returns an empty reservation, which must be Set to 0 in the end.
 func (a *Account) NewReservation() Reservation { return Reservation{account: a} }
 
-// Set records the heap that the request holds now.
+// Set changes the reservation to the given size, whether or not there is room.
 func (r *Reservation) Set(bytes int) {
 	if bytes != r.bytes {
 		r.account.Charge(bytes - r.bytes)
@@ -19,7 +19,7 @@ func (r *Reservation) Set(bytes int) {
 	}
 }
 
-// Try is Set, unless Await would have to wait.
+// Try is Set if there is room now, and reports whether there was.
 func (r *Reservation) Try(bytes int) bool {
 	more := bytes - r.bytes
 	if more <= negligible {
@@ -30,8 +30,9 @@ func (r *Reservation) Try(bytes int) bool {
 	return r.bytes == bytes
 }
 
-// Await is Set for heap that the request is about to take, once there is room. It waits
-// empty-handed, or the waiters could hold all that they wait for.
+// Await waits for room, and then sets the reservation to the given size, or to half of the memory
+// for requests if that is less. It gives up what it has reserved before it waits. Otherwise
+// waiters could hold all the memory that they are waiting for.
 func (r *Reservation) Await(ctx context.Context, bytes int) error {
 	bytes = min(bytes, int(r.account.g.Budget.Requests.Size()/2))
 	if r.Try(bytes) {

@@ -25,15 +25,15 @@ func tune(conn net.Conn) error {
 	controlErr := raw.Control(func(fd uintptr) {
 		err = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, maxUnsent)
 		if peer, _ := conn.RemoteAddr().(*net.TCPAddr); peer != nil && peer.IP.IsLoopback() {
-			err = errors.Join(err, unpace(int(fd)))
+			err = errors.Join(err, disablePacing(int(fd)))
 		}
 	})
 	return errors.Join(controlErr, err)
 }
 
-// unpace takes BBR off a connection over loopback. There is no link to protect,
+// disablePacing takes BBR off a connection over loopback. There is no link to protect,
 // and its pacing timers cost a third of the throughput. Any user may choose Reno.
-func unpace(fd int) error {
+func disablePacing(fd int) error {
 	name, err := unix.GetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION)
 	if !strings.HasPrefix(name, "bbr") {
 		return err

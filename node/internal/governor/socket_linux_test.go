@@ -27,20 +27,14 @@ func TestLoopbackConnectionsAreNotPaced(t *testing.T) {
 	if refused != nil {
 		t.Skip("this kernel gives no BBR:", refused)
 	}
-	client, err := net.Dial("tcp", l.Addr().String())
-	if err != nil {
-		t.Fatal(err)
-	}
-	conn, err := Accept(l, slog.New(slog.DiscardHandler))
-	if err != nil {
-		t.Fatal(err)
-	}
+	client, conn := connect(t, l)
 	file, err := conn.(*net.TCPConn).File()
 	if err != nil {
 		t.Fatal(err)
 	}
 	name, err := unix.GetsockoptString(int(file.Fd()), unix.IPPROTO_TCP, unix.TCP_CONGESTION)
-	if err = errors.Join(err, file.Close(), conn.Close(), client.Close()); err != nil || name != "reno" {
+	err = errors.Join(err, file.Close(), conn.Close(), client.Close())
+	if err != nil || name != "reno" {
 		t.Errorf("the congestion control is %q, %v", name, err)
 	}
 }
@@ -50,20 +44,28 @@ func TestTheKernelQueuesLittleForAStalledClient(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	client, err := net.Dial("tcp", l.Addr().String())
-	if err != nil {
-		t.Fatal(err)
-	}
-	conn, err := Accept(l, slog.New(slog.DiscardHandler))
-	if err != nil {
-		t.Fatal(err)
-	}
+	client, conn := connect(t, l)
 	err = errors.Join(client.(*net.TCPConn).SetReadBuffer(64<<10), conn.SetWriteDeadline(time.Now().Add(200*time.Millisecond)))
 	taken, full := conn.Write(make([]byte, 8<<20))
 	if !errors.Is(full, os.ErrDeadlineExceeded) || taken > 2*maxUnsent {
 		t.Errorf("the kernel took %d bytes: %v", taken, full)
 	}
-	if err = errors.Join(err, conn.Close(), client.Close(), l.Close()); err != nil {
+	err = errors.Join(err, conn.Close(), client.Close(), l.Close())
+	if err != nil {
 		t.Error(err)
 	}
+}
+
+// connect returns both ends of a new connection to l.
+func connect(t *testing.T, l net.Listener) (client, accepted net.Conn) {
+	t.Helper()
+	client, err := net.Dial("tcp", l.Addr().String())
+	if err != nil {
+		t.Fatal(err)
+	}
+	accepted, err = Accept(l, slog.New(slog.DiscardHandler))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return client, accepted
 }

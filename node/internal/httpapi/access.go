@@ -13,7 +13,7 @@ func forbidden(err error) error { return statusError{err, http.StatusForbidden} 
 
 // identify returns what the request's sender may do.
 func (x *exchange) identify() (*auth.Grant, error) {
-	// A browser adds remembered credentials by itself, so a token is no excuse.
+	// A browser adds remembered credentials by itself, so this check holds even with a token.
 	if err := x.CheckSite(); err != nil {
 		return nil, forbidden(err)
 	}
@@ -23,7 +23,9 @@ func (x *exchange) identify() (*auth.Grant, error) {
 	return x.Guard.Anonymous(), nil
 }
 
-// refuse returns why the request must not go on, or nil, given the verdict of its grant.
+// refuse turns the verdict of a grant into the request's error, or nil. A valid token that is too
+// weak gets 403, since asking for credentials again would not help. A request that is allowed
+// without a token must still pass CheckHost.
 func (x *exchange) refuse(g *auth.Grant, verdict error) error {
 	switch {
 	case g.Identified() && errors.Is(verdict, wire.CodeUnauthorized):
@@ -37,24 +39,29 @@ func (x *exchange) refuse(g *auth.Grant, verdict error) error {
 	return nil
 }
 
-// authorize returns why the request may not have the given access to a key, or nil.
-func (x *exchange) authorize(need wire.Access, key []byte) error {
+// authorizeWith identifies the sender, asks permit about its grant, and returns that grant
+// unless the request must be refused.
+func (x *exchange) authorizeWith(permit func(*auth.Grant) error) (*auth.Grant, error) {
 	g, err := x.identify()
 	if err != nil {
-		return err
+		return nil, err
 	}
-	return x.refuse(g, g.Permit(need, key))
+	return g, x.refuse(g, permit(g))
+}
+
+// authorize returns why the request may not have the given access to a key, or nil.
+func (x *exchange) authorize(need wire.Access, key []byte) error {
+	_, err := x.authorizeWith(func(g *auth.Grant) error { return g.Permit(need, key) })
+	return err
 }
 
 // authorizeNode is authorize for a page about the node itself.
 func (x *exchange) authorizeNode(need wire.Access) error {
-	g, err := x.identify()
-	if err != nil {
-		return err
-	}
-	return x.refuse(g, g.PermitNode(need))
+	_, err := x.authorizeWith(func(g *auth.Grant) error { return g.PermitNode(need) })
+	return err
 }
 
+// tokenOf returns the bearer token, or the password of Basic authentication.
 func tokenOf(r *http.Request) (token string, given bool) {
 	value := r.Header["Authorization"]
 	if len(value) == 0 {

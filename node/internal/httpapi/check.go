@@ -10,8 +10,8 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// checked is the body of an answer to ?check.
-type checked struct {
+// checkBody is the body of an answer to ?check.
+type checkBody struct {
 	Version     string    `json:"version"`
 	Size        uint64    `json:"size"`
 	Chunks      uint32    `json:"chunks"`
@@ -19,11 +19,11 @@ type checked struct {
 	Flags       uint32    `json:"flags"`
 	Expires     time.Time `json:"expires,omitzero"`
 	wire.Metadata
-	Spans []checkedSpan `json:"ranges"`
-	More  bool          `json:"more,omitempty"`
+	Spans []checkSpan `json:"ranges"`
+	More  bool        `json:"more,omitempty"`
 }
 
-type checkedSpan struct {
+type checkSpan struct {
 	Offset uint64 `json:"offset"`
 	Length uint64 `json:"length"`
 	Tier   string `json:"tier"`
@@ -53,14 +53,14 @@ func (x *exchange) check(k store.Key) error {
 	if err := metaheader.ParseStored(&m, reply.Metadata); err != nil {
 		return err
 	}
-	c := &checked{
+	c := &checkBody{
 		Version: strconv.FormatUint(reply.Version, 10), Size: reply.Size, Chunks: reply.Chunks, ContentType: string(reply.ContentType),
-		Flags: reply.Flags, Spans: []checkedSpan{}, More: reply.More,
+		Flags: reply.Flags, Spans: []checkSpan{}, More: reply.More,
 		Expires: timeOf(reply.Expiry), Metadata: m,
 	}
 	c.Modified = m.LastModified(reply.Version)
 	for _, s := range reply.Spans {
-		c.Spans = append(c.Spans, checkedSpan{s.Offset, s.Length, s.Tier.String(), s.Dirty})
+		c.Spans = append(c.Spans, checkSpan{s.Offset, s.Length, s.Tier.String(), s.Dirty})
 	}
 	writeJSON(x, c)
 	return nil

@@ -22,7 +22,8 @@ const maxTags = 64
 func versionsIn(fields []string, weak bool) (versions []uint64) {
 	for _, field := range fields {
 		for tag := range strings.SplitSeq(field, ",") {
-			if tag = strings.TrimSpace(tag); weak {
+			tag = strings.TrimSpace(tag)
+			if weak {
 				tag = strings.TrimPrefix(tag, "W/")
 			}
 			version, err := strconv.ParseUint(strings.Trim(tag, `"`), 10, 64)

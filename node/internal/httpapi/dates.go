@@ -9,9 +9,10 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// ifUnmodified calls write, which heeds the conditions c, unless the request's
-// If-Unmodified-Since fails. It adds the version that it has seen to c, so that no
-// other write can come in between.
+// ifUnmodified calls write unless the request's If-Unmodified-Since fails. write must apply the
+// conditions in c. The coordinator knows no dates, so ifUnmodified checks the date of the current
+// version, and then makes the write conditional on that version. No other write can come in
+// between.
 func (x *exchange) ifUnmodified(k store.Key, c *wire.Extras, write func() error) error {
 	fields := x.r.Header["If-Unmodified-Since"]
 	if _, ok := httpserver.OneDate(fields); !ok || len(c.IfMatch) > 0 {
@@ -19,7 +20,7 @@ func (x *exchange) ifUnmodified(k store.Key, c *wire.Extras, write func() error)
 	}
 	given := wire.Extras{IfNoneMatch: c.IfNoneMatch}
 	defer func() { c.IfMatch, c.IfNoneMatch = nil, given.IfNoneMatch }()
-	const tries = 8 // each further one means that the value has changed, before that date
+	const tries = 8 // a retry means that another write came first, and is checked against the date in its turn
 	for range tries {
 		version, at, err := x.current(k)
 		if err != nil {

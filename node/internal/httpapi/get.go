@@ -17,31 +17,31 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// answer is what a read's headers ask for, given the value.
-type answer struct {
+// readPlan is how a read is to be answered, given its headers and the value's descriptor.
+type readPlan struct {
 	status int
 	ranges []wire.Range // for a 206
 	err    error        // for a 412 or 416
 }
 
-// decide follows RFC 9110, 13.2.2.
-func decide(h http.Header, c *wire.Extras, d *wire.Descriptor, at httpserver.Modified) answer {
+// planRead evaluates the conditions and the range, in the order of RFC 9110, 13.2.2.
+func planRead(h http.Header, c *wire.Extras, d *wire.Descriptor, at httpserver.Modified) readPlan {
 	match, noneMatch := wire.Extras{IfMatch: c.IfMatch}, wire.Extras{IfNoneMatch: c.IfNoneMatch}
 	switch at.Status(h, match.Allows(d.Version), !noneMatch.Allows(d.Version)) {
 	case http.StatusPreconditionFailed:
-		return answer{err: coordinator.ErrCondition}
+		return readPlan{err: coordinator.ErrCondition}
 	case http.StatusNotModified:
-		return answer{status: http.StatusNotModified}
+		return readPlan{status: http.StatusNotModified}
 	}
 	if len(h["Range"]) == 0 {
-		return answer{status: http.StatusOK}
+		return readPlan{status: http.StatusOK}
 	}
 	field := at.Range(h, etag(d.Version))
 	ranges, err := httpserver.ParseRanges(field, d.Size)
 	if len(ranges) == 0 {
-		return answer{status: http.StatusOK, err: err}
+		return readPlan{status: http.StatusOK, err: err}
 	}
-	return answer{status: http.StatusPartialContent, ranges: ranges}
+	return readPlan{status: http.StatusPartialContent, ranges: ranges}
 }
 
 func (x *exchange) get(k store.Key) error {
@@ -53,29 +53,31 @@ func (x *exchange) get(k store.Key) error {
 		x.w.Header().Set("Connection", "close")
 	}
 	g := &wire.Get{Key: k.Bytes(), Range: httpserver.GuessRange(x.r.Header)}
-	if g.NoPromote, err = x.noPromote(); err != nil {
+	g.NoPromote, err = x.noPromote()
+	if err != nil {
 		return err
 	}
 	want := coordinator.WantBytes
 	if x.r.Method == http.MethodHead {
 		want = coordinator.WantPresence
 	}
-	var a answer
+	var plan readPlan
 	var m wire.Metadata
 	v, stream, err := x.open(k, g, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
-		a = answer{err: metaheader.ParseStored(&m, d.Metadata)}
-		if a.err == nil {
-			a = decide(x.r.Header, &conditions, d, httpserver.Modified{At: m.LastModified(d.Version)})
+		plan = readPlan{err: metaheader.ParseStored(&m, d.Metadata)}
+		if plan.err == nil {
+			plan = planRead(x.r.Header, &conditions, d, httpserver.Modified{At: m.LastModified(d.Version)})
 		}
 		switch {
-		case a.err != nil || a.status == http.StatusNotModified:
+		case plan.err != nil || plan.status == http.StatusNotModified:
 			return wire.Range{}, coordinator.WantDescriptor
-		case len(a.ranges) > 0:
-			return a.ranges[0], want
+		case len(plan.ranges) > 0:
+			return plan.ranges[0], want
 		}
 		return wire.Range{}, want
 	})
-	if x.Requests.Read(k.Pool().Index(), v.First, x.Start, cmp.Or(err, a.err)); err != nil {
+	x.Requests.Read(k.Pool().Index(), v.First, x.Start, cmp.Or(err, plan.err))
+	if err != nil {
 		return err
 	}
 	if stream != nil {
@@ -84,33 +86,34 @@ func (x *exchange) get(k store.Key) error {
 	defer v.Release()
 	d, h := v.Descriptor(), x.w.Header()
 	x.describe(d, v.First)
-	if wire.CodeOf(a.err) == wire.CodePastEnd {
+	if wire.CodeOf(plan.err) == wire.CodePastEnd {
 		h.Set("Content-Range", "bytes */"+strconv.FormatUint(d.Size, 10))
 	}
-	if a.err != nil {
-		return a.err
+	if plan.err != nil {
+		return plan.err
 	}
 	x.ChargeMetadata(len(m.User), len(d.Metadata))
 	x.describeFreshness(&m, d.Version)
 	switch {
-	case a.status == http.StatusNotModified:
-		x.w.WriteHeader(a.status)
-	case len(a.ranges) > 1:
-		x.sendParts(k.Pool(), v.Reader, a.ranges, m)
+	case plan.status == http.StatusNotModified:
+		x.w.WriteHeader(plan.status)
+	case len(plan.ranges) > 1:
+		x.sendParts(k.Pool(), v.Reader, plan.ranges, m)
 	default:
-		if a.status == http.StatusPartialContent {
-			h.Set("Content-Range", httpserver.ContentRange(a.ranges[0], d.Size))
+		if plan.status == http.StatusPartialContent {
+			h.Set("Content-Range", httpserver.ContentRange(plan.ranges[0], d.Size))
 		}
 		metaheader.Write(h, &m, metaheader.UserPrefix)
 		x.Set("Content-Type", httpserver.ContentType(d))
 		x.Set("Content-Length", strconv.FormatUint(v.Remaining().Length, 10))
-		x.w.WriteHeader(a.status)
+		x.w.WriteHeader(plan.status)
 		x.SendRange(k.Pool(), v.Reader)
 	}
 	return nil
 }
 
-// open makes direct calls, since through a method value all that choose uses would go to the heap.
+// open starts the read. It calls each method directly, because a call through a method value would
+// move all that choose captures to the heap.
 func (x *exchange) open(k store.Key, g *wire.Get, choose coordinator.Choose) (v coordinator.Value, _ *coordinator.Stream, err error) {
 	switch {
 	case x.r.Method == http.MethodHead:
@@ -168,13 +171,13 @@ func (x *exchange) sendParts(pool *store.Pool, src *store.Reader, ranges []wire.
 		m.ContentEncoding = ""
 	}
 	metaheader.Write(x.w.Header(), &m, metaheader.UserPrefix)
-	lead := func(r wire.Range) string {
+	partHeader := func(r wire.Range) string {
 		return fmt.Sprintf("\r\n--%s\r\n%s\r\nContent-Range: %s\r\n\r\n", boundary, fields, httpserver.ContentRange(r, d.Size))
 	}
 	end := "\r\n--" + boundary + "--\r\n"
 	length := uint64(len(end))
 	for _, r := range ranges {
-		length += uint64(len(lead(r))) + r.Length
+		length += uint64(len(partHeader(r))) + r.Length
 	}
 	x.w.Header().Set("Content-Type", "multipart/byteranges; boundary="+boundary)
 	x.w.Header().Set("Content-Length", strconv.FormatUint(length, 10))
@@ -183,7 +186,7 @@ func (x *exchange) sendParts(pool *store.Pool, src *store.Reader, ranges []wire.
 		if src.Select(r) != nil {
 			panic(http.ErrAbortHandler) // cannot be: the ranges are within the size
 		}
-		_, _ = io.WriteString(x.w, lead(r)) // a failure shows in the next write
+		_, _ = io.WriteString(x.w, partHeader(r)) // a failure shows in the next write
 		x.SendRange(pool, src)
 	}
 	_, _ = io.WriteString(x.w, end)

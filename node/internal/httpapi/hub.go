@@ -25,9 +25,9 @@ import (
 // hubExchange is a request to such a pool.
 type hubExchange struct {
 	*exchange
-	pool    *store.Pool
-	request hub.Request
-	kept    int // heap that the request's body takes
+	pool     *store.Pool
+	request  hub.Request
+	bodyCost int // heap that the request's body takes
 }
 
 // forHub returns nil unless the request is one that a hub's clients make.
@@ -85,8 +85,8 @@ func (x *hubExchange) answer() error {
 		}
 		queries = paths.Queries(wire.MaxKey / 2)
 	}
-	pinned := x.request.Revision == "" || hub.IsCommit(x.request.Revision)
-	if !pinned {
+	atCommit := x.request.Revision == "" || hub.IsCommit(x.request.Revision)
+	if !atCommit {
 		s, err := x.summary(hub.Request{Kind: x.request.Kind, Repo: x.request.Repo, Call: hub.Commit, Revision: x.request.Revision})
 		if err != nil {
 			return err
@@ -95,12 +95,13 @@ func (x *hubExchange) answer() error {
 	}
 	x.setIfAny(hub.HeaderCommit, x.request.Revision)
 	if x.request.Call == hub.File {
-		return x.sendFile(pinned)
+		return x.sendFile(atCommit)
 	}
 	return x.sendDocuments(queries)
 }
 
-// authorizeForHub takes an unknown token for none: clients send their own token for the hub unasked.
+// authorizeForHub treats an unknown token as no token, because a hub's clients send their token
+// for the real hub to any endpoint.
 func (x *hubExchange) authorizeForHub() error {
 	g, err := x.identify()
 	if errors.Is(err, wire.CodeUnauthorized) {
@@ -127,8 +128,8 @@ func (x *hubExchange) readPaths() (hub.Paths, error) {
 	if size > maxPathsBody {
 		return hub.Paths{}, tooLarge
 	}
-	x.kept = pathsCost * int(size)
-	if err := x.Reservation.Await(x.Context(), x.kept); err != nil {
+	x.bodyCost = pathsCost * int(size)
+	if err := x.Reservation.Await(x.Context(), x.bodyCost); err != nil {
 		return hub.Paths{}, err
 	}
 	body, err := io.ReadAll(io.LimitReader(x.RawBody(), maxPathsBody+1))
@@ -158,24 +159,24 @@ func (x *hubExchange) document(r hub.Request, pick func(size uint64) (wire.Range
 	if err != nil {
 		return v, s, err
 	}
-	var damage error
+	var failure error
 	v, err = x.Coordinator.GetWithin(x.Context(), &x.Reservation, k, &wire.Get{Key: k.Bytes()}, func(d *wire.Descriptor) (wire.Range, coordinator.Want) {
 		var m wire.Metadata
-		damage = metaheader.ParseStored(&m, d.Metadata)
+		failure = metaheader.ParseStored(&m, d.Metadata)
 		s = hub.SummaryIn(m.User)
 		return pick(d.Size)
 	})
-	if err == nil { // Held has been set to the descriptor alone
+	if err == nil { // GetWithin has reserved for the descriptor alone, so add the body again
 		d := v.Descriptor()
-		x.Reservation.Set(x.kept + d.HeadBytes() + len(d.IDs) + len(d.Tail))
+		x.Reservation.Set(x.bodyCost + d.HeadBytes() + len(d.IDs) + len(d.Tail))
 	}
 	if err == nil && s.Refusal != 0 {
-		damage = refusal{s}
+		failure = refusal{s}
 	}
-	if err == nil && damage != nil {
+	if err == nil && failure != nil {
 		v.Release()
 	}
-	return v, s, cmp.Or(err, damage)
+	return v, s, cmp.Or(err, failure)
 }
 
 func (x *hubExchange) summary(r hub.Request) (hub.Summary, error) {
@@ -190,9 +191,10 @@ func (x *hubExchange) summary(r hub.Request) (hub.Summary, error) {
 	return s, nil
 }
 
-// sendFile sends a reader of a branch on to the commit, as the hub does. So the bytes are
-// those that the headers describe, even if the branch moves between a HEAD and a GET.
-func (x *hubExchange) sendFile(pinned bool) error {
+// sendFile serves a file at a commit, and redirects a request for a branch to its commit, as the
+// hub does. So the bytes are those that the headers describe, even if the branch moves between a
+// HEAD and a GET.
+func (x *hubExchange) sendFile(atCommit bool) error {
 	info := x.request
 	info.Call = hub.FileInfo
 	s, err := x.summary(info)
@@ -201,7 +203,7 @@ func (x *hubExchange) sendFile(pinned bool) error {
 	}
 	x.Set(hub.HeaderLinkedETag, s.ETag)
 	x.setIfAny(hub.HeaderLinkedSize, s.Size)
-	if !pinned {
+	if !atCommit {
 		x.Set("Location", x.pathOf(x.request))
 		x.Set("Cache-Control", "no-store")
 		x.Send(text(http.StatusTemporaryRedirect, "the file is served at its commit"))
@@ -276,8 +278,7 @@ func (x *hubExchange) sendJoined(queries []string) error {
 			v.Release()
 		}
 		if err != nil {
-			x.Logger.Debug("a response broke off", "error", err)
-			panic(http.ErrAbortHandler)
+			x.Abort(err)
 		}
 	}
 	_, _ = io.WriteString(x.w, "]") // a failure means that the client is gone

@@ -57,11 +57,8 @@ func visibleTo(g *auth.Grant) func(*store.Pool) bool {
 }
 
 func (x *exchange) list(prefix []byte, query url.Values) error {
-	g, err := x.identify()
+	g, err := x.authorizeWith(func(g *auth.Grant) error { return g.PermitAny(wire.AccessRead, prefix) })
 	if err != nil {
-		return err
-	}
-	if err := x.refuse(g, g.PermitAny(wire.AccessRead, prefix)); err != nil {
 		return err
 	}
 	if err := x.checkPrefixQuery("list", "after", "delimiter", "limit"); err != nil {
@@ -112,8 +109,8 @@ func (x *exchange) writePage(entries []wire.KeyInfo, next string) {
 		if i > 0 {
 			write(",")
 		}
-		if encoder.Encode(listed) != nil {
-			panic(http.ErrAbortHandler)
+		if err := encoder.Encode(listed); err != nil {
+			x.Abort(err)
 		}
 	}
 	write("]")
@@ -125,11 +122,8 @@ func (x *exchange) writePage(entries []wire.KeyInfo, next string) {
 }
 
 func (x *exchange) deletePrefix(prefix []byte) error {
-	g, err := x.identify()
+	_, err := x.authorizeWith(func(g *auth.Grant) error { return g.PermitAll(wire.AccessWrite, prefix) })
 	if err != nil {
-		return err
-	}
-	if err := x.refuse(g, g.PermitAll(wire.AccessWrite, prefix)); err != nil {
 		return err
 	}
 	if err := x.checkPrefixQuery("prefix"); err != nil {
@@ -141,7 +135,8 @@ func (x *exchange) deletePrefix(prefix []byte) error {
 		}
 	}
 	d := wire.DeletePrefix{Prefix: prefix}
-	if d.Mode, err = x.writeMode(); err != nil {
+	d.Mode, err = x.writeMode()
+	if err != nil {
 		return err
 	}
 	if err := x.Reservation.Await(x.Context(), coordinator.KeyPageCost); err != nil {

@@ -1,5 +1,10 @@
-// Package httpapi serves the HTTP interface: values under /cache/, and the pages
-// that operators read.
+// Package httpapi is the HTTP front end: values under /cache/, and the pages that operators
+// read. It turns requests into calls of the coordinator and keeps no state of its own. Package
+// httpserver owns the connections.
+//
+// exchange.route, in this file, leads to all handlers. A handler that fails before it has sent
+// anything returns an error, and exchange.fail turns that into a status. Once a response has
+// begun, a handler that fails calls Abort, so that a part cannot pass for the whole.
 package httpapi
 
 import (
@@ -157,7 +162,7 @@ func text(status int, line string) httpserver.Answer {
 	return httpserver.Answer{Status: status, ContentType: "text/plain; charset=utf-8", Body: line + "\n"}
 }
 
-func writeJSON[T *telemetry.Stats | *telemetry.Nodes | *checked](x *exchange, body T) {
+func writeJSON[T *telemetry.Stats | *telemetry.Nodes | *checkBody](x *exchange, body T) {
 	x.w.Header().Set("Content-Type", "application/json")
 	_ = json.NewEncoder(x.w).Encode(body) // the client is gone, and net/http closes the connection
 }

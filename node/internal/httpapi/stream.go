@@ -36,7 +36,7 @@ func (x *exchange) sendStream(pool *store.Pool, s *coordinator.Stream) error {
 	x.Set("X-ElCache-Tier", wire.TierOrigin.String())
 	x.Set("Content-Type", httpserver.ContentType(&wire.Descriptor{ContentType: s.ContentType}))
 	x.Sandbox()
-	m.Modified = time.Time{} // the cache settles the date with the version
+	m.Modified = time.Time{} // the date is not known until the value has a version
 	x.describeFreshness(&m, 0)
 	metaheader.Write(x.w.Header(), &m, metaheader.UserPrefix)
 	for buf := make([]byte, wire.BlockSize); ; {
@@ -52,8 +52,7 @@ func (x *exchange) sendStream(pool *store.Pool, s *coordinator.Stream) error {
 			err = http.NewResponseController(x.w).Flush()
 		}
 		if err != nil {
-			x.Logger.Debug("a response broke off", "error", err)
-			panic(http.ErrAbortHandler)
+			x.Abort(err)
 		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"net/http"
 
+	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/telemetry"
 	"github.com/elcache/elcache/wire"
 )
@@ -13,15 +14,13 @@ func (x *exchange) serveActivity(path string) error {
 	if x.r.Method != http.MethodGet && x.r.Method != http.MethodHead {
 		return x.notAllowed("GET, HEAD")
 	}
-	g, err := x.identify()
+	g, err := x.authorizeWith(func(g *auth.Grant) error {
+		if path == "/top" {
+			return g.PermitAny(wire.AccessRead, nil)
+		}
+		return g.PermitNode(wire.AccessRead)
+	})
 	if err != nil {
-		return err
-	}
-	verdict := g.PermitNode(wire.AccessRead)
-	if path == "/top" {
-		verdict = g.PermitAny(wire.AccessRead, nil)
-	}
-	if err := x.refuse(g, verdict); err != nil {
 		return err
 	}
 	if err := x.Reservation.Await(x.Context(), telemetry.TopFootprint); err != nil {

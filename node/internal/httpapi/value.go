@@ -41,9 +41,10 @@ func (x *exchange) serveValue(key []byte) error {
 	if err := x.authorize(need, key); err != nil {
 		return err
 	}
-	if err := wire.CheckKey(key); len(key) > wire.MaxKey {
-		return statusError{err, http.StatusRequestURITooLong}
-	} else if err != nil {
+	if err := wire.CheckKey(key); err != nil {
+		if len(key) > wire.MaxKey {
+			return statusError{err, http.StatusRequestURITooLong}
+		}
 		return err
 	}
 	x.Requests.Hot.Record(key)
@@ -92,24 +93,29 @@ func (x *exchange) writeMode() (wire.WriteMode, error) {
 func (x *exchange) parsePut(k store.Key) (p *wire.Put, err error) {
 	h := x.r.Header
 	p = &wire.Put{Key: k.Bytes(), Extend: x.r.Method == http.MethodPost}
-	if p.Extras, err = conditionsOf(h); err != nil {
+	p.Extras, err = conditionsOf(h)
+	if err != nil {
 		return nil, err
 	}
 	if field := h.Get("X-ElCache-TTL"); field != "" {
-		if p.TTL, err = wire.ParseTTL(field); err != nil {
+		p.TTL, err = wire.ParseTTL(field)
+		if err != nil {
 			return nil, wire.Errorf(wire.CodeBadRequest, "X-ElCache-TTL is %q: %v", field, err)
 		}
 	}
-	if p.Flags, err = x.number("X-ElCache-Flags"); err != nil {
+	p.Flags, err = x.number("X-ElCache-Flags")
+	if err != nil {
 		return nil, err
 	}
-	if p.Mode, err = x.writeMode(); err != nil {
+	p.Mode, err = x.writeMode()
+	if err != nil {
 		return nil, err
 	}
 	if h.Get("Content-Range") != "" { // RFC 9110, 14.5: the part must not be taken for the whole
 		return nil, wire.Errorf(wire.CodeBadRequest, "a write cannot have a Content-Range")
 	}
-	// curl labels every body so unless told otherwise, which must not relabel a log.
+	// curl gives every POST this type unless told otherwise. An append must not change the value's
+	// type because of that.
 	if t := h.Get("Content-Type"); !p.Extend || t != "application/x-www-form-urlencoded" {
 		p.ContentType = []byte(t)
 	}
@@ -131,7 +137,8 @@ func (x *exchange) put(k store.Key) error {
 		return err
 	}
 	ctx := x.Context()
-	// A small body evicts nothing before its put is decided, and is on its way unasked.
+	// Check the conditions before a large body can evict anything, and before a client that waits
+	// for 100 Continue sends its body. A small body evicts nothing until its put has been decided.
 	small := x.r.ContentLength >= 0 && x.r.ContentLength <= wire.BlockSize
 	if !small || x.r.Header.Get("Expect") != "" {
 		precheck := func() error { return x.Coordinator.Precheck(ctx, k, p, uint64(max(x.r.ContentLength, 0))) }
@@ -169,8 +176,9 @@ func (x *exchange) put(k store.Key) error {
 	return nil
 }
 
-// commit makes the put. Clients send the standard headers unasked, so while the
-// cluster has members that cannot keep them, they are ignored, as those members do.
+// commit stores the descriptor. A cluster with members of protocol 0 cannot keep metadata. Clients
+// send the standard headers without being asked to, so the put is then repeated without them. The
+// user's own entries were asked for, so they make it fail.
 func (x *exchange) commit(k store.Key, p *wire.Put, d *wire.Descriptor) (wire.PutReply, error) {
 	reply, err := x.Coordinator.Put(x.Context(), k, p, d)
 	if !errors.Is(err, wire.ReasonOldMember) {
@@ -191,10 +199,12 @@ func (x *exchange) delete(k store.Key, query url.Values) (err error) {
 	if raw := x.r.URL.RawQuery; !d.MemoryOnly && strings.Contains(raw, "=memory") { // a slip must not delete the value
 		return wire.Errorf(wire.CodeBadRequest, "?%s is not understood: write ?tier=memory", raw)
 	}
-	if d.Extras, err = conditionsOf(x.r.Header); err != nil {
+	d.Extras, err = conditionsOf(x.r.Header)
+	if err != nil {
 		return err
 	}
-	if d.Mode, err = x.writeMode(); err != nil {
+	d.Mode, err = x.writeMode()
+	if err != nil {
 		return err
 	}
 	err = x.ifUnmodified(k, &d.Extras, func() error {

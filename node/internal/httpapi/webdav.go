@@ -72,11 +72,8 @@ func asFolder(path []byte) []byte {
 }
 
 func (x *exchange) mkcol(path []byte) error {
-	g, err := x.identify()
+	_, err := x.authorizeWith(func(g *auth.Grant) error { return g.PermitAny(wire.AccessWrite, asFolder(path)) })
 	if err != nil {
-		return err
-	}
-	if err := x.refuse(g, g.PermitAny(wire.AccessWrite, asFolder(path))); err != nil {
 		return err
 	}
 	if x.r.ContentLength != 0 {
@@ -167,7 +164,8 @@ func (x *exchange) propfindFolder(g *auth.Grant, href string, path []byte, membe
 				return err
 			}
 			q.After = page.Next
-			if page, err = x.Coordinator.ListObjects(x.Context(), q); err != nil {
+			page, err = x.Coordinator.ListObjects(x.Context(), q)
+			if err != nil {
 				return err
 			}
 		}
@@ -210,8 +208,7 @@ func (x *exchange) sendMultistatus(write func(*xml.Encoder) error) error {
 		_, err = io.WriteString(x.w, "</D:multistatus>\n")
 	}
 	if err != nil {
-		x.Logger.Debug("a PROPFIND broke off", "error", err)
-		panic(http.ErrAbortHandler)
+		x.Abort(err)
 	}
 	return nil
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/elcache/elcache/node/internal/accesslog"
 )
 
-// recorder notes what a response holds, for the access log.
+// recorder records the status and the size of a response, for the access log.
 type recorder struct {
 	http.ResponseWriter
 	status int

@@ -7,8 +7,8 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Body returns a write's body and its size, or -1, once there is heap for a tail.
-// footprint gives the heap that a put of a tail of some size takes.
+// Body returns a write's body and its size, which is -1 if it is not known. A value of up to one
+// block is kept on the heap, so for such a value Body first reserves footprint(size) bytes.
 func (x *Exchange) Body(footprint func(size int) int) (_ io.Reader, size int64, _ error) {
 	size = x.Request.ContentLength
 	switch {
@@ -17,8 +17,9 @@ func (x *Exchange) Body(footprint func(size int) int) (_ io.Reader, size int64, 
 	case size >= 0:
 		return upload{x}, size, x.Reservation.Await(x.conn.ctx, footprint(int(size)))
 	}
-	// A small value should not wait for a whole chunk's room, so its size is found first. A
-	// large one keeps that block while it waits, so only memory that is plentiful is used.
+	// The size is not known. Read the first block to find out whether the value is small, so that
+	// a small one need not wait for a whole chunk's room. A large one keeps that block while it
+	// waits, so this is done only while much memory is free.
 	const peekCost = 3 * wire.BlockSize
 	if !x.conn.s.Governor.Budget.Requests.HalfFree(peekCost) || !x.Reservation.Try(peekCost) {
 		return upload{x}, -1, nil
@@ -32,13 +33,13 @@ func (x *Exchange) Body(footprint func(size int) int) (_ io.Reader, size int64, 
 		return bytes.NewReader(start), int64(len(start)), nil
 	}
 	x.Reservation.Set(cap(start))
-	return io.MultiReader(bytes.NewReader(start), milestone(func() { x.Reservation.Set(0) }), upload{x}), -1, nil
+	return io.MultiReader(bytes.NewReader(start), readHook(func() { x.Reservation.Set(0) }), upload{x}), -1, nil
 }
 
-// milestone is an empty reader that is called when reading gets to it.
-type milestone func()
+// readHook is an empty reader that calls itself when an io.MultiReader reaches it.
+type readHook func()
 
-func (m milestone) Read([]byte) (int, error) {
+func (m readHook) Read([]byte) (int, error) {
 	m()
 	return 0, io.EOF
 }

@@ -30,7 +30,7 @@ func (x *Exchange) CheckHost() error {
 	if _, err := netip.ParseAddr(host); err == nil {
 		return nil
 	}
-	// A name with no dot cannot be registered by a stranger.
+	// A name with no dot cannot be registered by an attacker.
 	if !strings.Contains(host, ".") || strings.HasSuffix(host, ".localhost") || x.conn.s.HasHost(host) {
 		return nil
 	}

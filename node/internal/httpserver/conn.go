@@ -21,34 +21,34 @@ const (
 	tlsCost  = 96 << 10
 )
 
-// conn is a socket under net/http or under a direct, which take turns to use it.
+// conn is a client's socket. net/http and a directConn take turns to use it.
 type conn struct {
 	net.Conn
-	s       *Server
-	account *governor.Account // nil over the limit on connections
-	pump    *pump.Pump
-	probe   probe
+	s         *Server
+	account   *governor.Account // nil over the limit on connections
+	pump      *pump.Pump
+	earlyByte earlyByte
 
 	// ctx is for its requests. Unlike net/http's, it outlasts a half-close. When it
 	// ends, the socket is closed.
 	ctx    context.Context
 	cancel context.CancelCauseFunc
 
-	mu        sync.Mutex // net/http reads on a second goroutine
-	between   bool       // waiting for a request
-	lingering bool       // see Close
-	header    int        // bytes charged for the present request's header
+	mu              sync.Mutex // net/http reads on a second goroutine
+	betweenRequests bool       // waiting for a request
+	lingering       bool       // see Close
+	headerCost      int        // bytes charged for the present request's header
 
-	screening bool   // net/http does not have it yet
-	place     *place // which it has meanwhile
-	screened  int    // bytes read meanwhile
-	unread    []byte // and those that are to be read again
+	screening  bool        // it is being screened, and net/http does not have it yet
+	screenSlot *screenSlot // its slot during screening
+	screened   int         // bytes read during screening
+	unread     []byte      // input that Read must return before it reads the socket
 
-	deadlineMoved atomic.Bool // by allowRead, since a direct has set its own
-	readsDue      int         // plain reads that net/http is to serve before the connection is taken from it
+	deadlineMoved       atomic.Bool // allowRead has replaced the deadline that a directConn set
+	readsBeforeTakeover int         // plain reads that net/http is to serve before the connection is taken from it
 
-	handled bool // the present request has reached the handler
-	corked  bool
+	handled bool   // the present request has reached the handler
+	corked  bool   // Write keeps its bytes in head, for sendValue to send with the body
 	head    []byte // written while corked
 }
 
@@ -60,7 +60,7 @@ func (c *conn) closeSocket() error {
 	c.mu.Lock()
 	p := c.pump
 	c.mu.Unlock()
-	p.Settle()
+	p.BeforeClose()
 	return c.Conn.Close()
 }
 
@@ -68,9 +68,9 @@ func (s *Server) newConn(ctx context.Context, nc net.Conn) *conn {
 	c := &conn{Conn: nc, s: s}
 	c.ctx, c.cancel = context.WithCancelCause(ctx)
 	context.AfterFunc(c.ctx, c.abort)
-	c.probe.first = firstPlainByte
+	c.earlyByte.first = firstPlainByte
 	if s.TLS != nil {
-		c.probe.first = firstTLSByte
+		c.earlyByte.first = firstTLSByte
 	}
 	c.account = s.Governor.Open(c.shed)
 	return c
@@ -94,21 +94,24 @@ func (c *conn) release() {
 
 var errShed = errors.New("the node is short of memory, and is closing this connection")
 
-// shed also ends a request that waits for the node, and would not notice the socket.
+// shed closes the connection by cancelling its context. That also ends a request which is waiting
+// for the node, and would not notice a closed socket.
 func (c *conn) shed() { c.cancel(errShed) }
 
-func (c *conn) enter(state http.ConnState) {
+// setState follows the connection's state, as net/http or a directConn reports it. It tells the
+// account when the node is waiting for the client, so that an idle connection can be shed.
+func (c *conn) setState(state http.ConnState) {
 	if state == http.StateClosed {
 		c.linger()
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.between {
+	if c.betweenRequests {
 		c.account.Awaited(1)
 	}
-	c.between = state == http.StateNew || state == http.StateIdle
-	c.account.SetIdle(c.between)
-	if c.between {
+	c.betweenRequests = state == http.StateNew || state == http.StateIdle
+	c.account.SetIdle(c.betweenRequests)
+	if c.betweenRequests {
 		c.account.Await()
 	}
 	switch state {
@@ -116,9 +119,9 @@ func (c *conn) enter(state http.ConnState) {
 		c.s.running.Add(1)
 		c.account.Moved()
 	case http.StateIdle:
-		c.account.ChargeBuffers(-c.header)
+		c.account.ChargeBuffers(-c.headerCost)
 		c.account.Moved()
-		c.header = 0
+		c.headerCost = 0
 		c.handled = false
 	case http.StateClosed:
 		c.release()
@@ -140,23 +143,23 @@ func (c *conn) Write(p []byte) (int, error) {
 		c.head = append(c.head, p...)
 		return len(p), nil
 	}
-	if err := c.prime(); err != nil {
+	if err := c.ensurePump(); err != nil {
 		return 0, err
 	}
-	skip, err := c.probe.beforeWrite(p)
+	skip, err := c.earlyByte.beforeWrite(p)
 	if err != nil {
 		return 0, err
 	}
-	c.account.Moved() // until now it was the node's turn
+	c.account.Moved() // the client is not to blame for the time until now
 	n, err := c.pump.Write(p[skip:])
 	if err == nil {
-		c.probe.afterWrite(p)
+		c.earlyByte.afterWrite(p)
 	}
 	return skip + n, err
 }
 
-// prime makes the pump, which tells a slow client from a stalled one.
-func (c *conn) prime() error {
+// ensurePump makes the pump, which tells a slow client from a stalled one.
+func (c *conn) ensurePump() error {
 	if c.pump != nil {
 		return nil
 	}
@@ -172,34 +175,35 @@ func (c *conn) prime() error {
 // CloseWrite lets net/http close gently after an error, so that the client reads it.
 func (c *conn) CloseWrite() error { return c.Conn.(*net.TCPConn).CloseWrite() }
 
-// sendValue sends the next length bytes of src from the store's blocks, behind the
-// header that was held back for it, and past net/http.
+// sendValue writes the header that was kept while the connection was corked, and then the next
+// length bytes of src. The bytes go from the store's blocks to the socket without passing through
+// net/http.
 func (c *conn) sendValue(ctx context.Context, src *store.Reader, length int64) (n int64, err error) {
-	if err := c.prime(); err != nil {
+	if err := c.ensurePump(); err != nil {
 		return 0, err
 	}
 	head := c.head
 	c.head = head[:0]
-	if cap(head) > keptHead {
+	if cap(head) > maxKeptHead {
 		c.head = nil
 	}
-	skip, err := c.probe.beforeWrite(head)
+	skip, err := c.earlyByte.beforeWrite(head)
 	if err != nil {
 		return 0, err
 	}
 	return c.pump.Copy(ctx, head[skip:], src, length)
 }
 
-// sent is a body that sendValue has sent. Copying it to the response only tells
+// sentBody is a body that sendValue has sent. Copying it to the response only tells
 // net/http its length. The bytes themselves do not go that way, because net/http
 // would hold a 32 KiB buffer for as long as a slow client takes.
-type sent int64
+type sentBody int64
 
-func (sent) Read([]byte) (int, error) { return 0, errors.New("net/http read a body that was sent") }
+func (sentBody) Read([]byte) (int, error) { return 0, errors.New("net/http read a body that was sent") }
 
 // ReadFrom is how net/http hands over a body of known length.
 func (c *conn) ReadFrom(r io.Reader) (int64, error) {
-	if n, ok := r.(sent); ok {
+	if n, ok := r.(sentBody); ok {
 		return int64(n), nil
 	}
 	return io.Copy(struct{ io.Writer }{c}, r)

@@ -10,10 +10,10 @@ import (
 // write can fall in that second any more. Until then readers get the second's start,
 // which is before the write, and so validates nothing.
 //
-// A write is stamped before it can be read, and perhaps by another node's clock. These
-// are how much that is allowed for.
+// A write gets its time a little before it can be read, and in a cluster from another node's
+// clock. These delays allow for both.
 const (
-	lOneDateDelay    = 100 * time.Millisecond
+	loneDateDelay    = 100 * time.Millisecond
 	clusterDateDelay = time.Second
 )
 
@@ -28,7 +28,7 @@ func (m Modified) date() time.Time { return m.At.Add(time.Second - 1).Truncate(t
 func (m Modified) Shown(now time.Time, lone bool) time.Time {
 	delay := clusterDateDelay
 	if lone {
-		delay = lOneDateDelay
+		delay = loneDateDelay
 	}
 	date := m.date()
 	if !date.Equal(m.At) && now.Before(date.Add(delay)) {

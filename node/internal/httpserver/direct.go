@@ -21,15 +21,16 @@ import (
 const (
 	// directBuffer is as large as net/http's, whose contents it takes over.
 	directBuffer = 4 << 10
-	// readsToRetake is how many plain reads in a row take a connection from net/http once
-	// more, so that a client that mixes reads and writes is not moved at every request.
+	// readsToRetake is how many plain reads in a row net/http serves after any other request,
+	// before the connection is taken over again. So a client that mixes reads and writes is not
+	// moved at every request.
 	readsToRetake = 16
 	// forever stands for an idle timeout of 0, which is none.
 	forever = 100 * 365 * 24 * time.Hour
 )
 
-// direct serves a connection without net/http.
-type direct struct {
+// directConn serves a connection without net/http.
+type directConn struct {
 	*conn
 	receiver *pump.Receiver
 	buffer   [1][]byte
@@ -51,11 +52,11 @@ func isPlainRead(r *http.Request) bool {
 // takeOver reports whether it has taken c, with the request r, from net/http.
 func (s *Server) takeOver(c *conn, w http.ResponseWriter, r *http.Request) bool {
 	if s.TLS != nil || !isPlainRead(r) {
-		c.readsDue = readsToRetake
+		c.readsBeforeTakeover = readsToRetake
 		return false
 	}
-	if c.readsDue > 0 {
-		c.readsDue--
+	if c.readsBeforeTakeover > 0 {
+		c.readsBeforeTakeover--
 		return false
 	}
 	receiver, err := pump.NewReceiver(c.Conn.(*net.TCPConn))
@@ -67,38 +68,39 @@ func (s *Server) takeOver(c *conn, w http.ResponseWriter, r *http.Request) bool 
 	if err != nil { // net/http has let go of it all the same
 		s.direct.Done()
 		s.Logger.Error("closing a connection that net/http could not hand over", "error", err)
-		c.enter(http.StateClosed)
+		c.setState(http.StateClosed)
 		return true
 	}
 	ahead, _ := stream.Peek(stream.Reader.Buffered()) // cannot fail: they are in the buffer
-	d := &direct{conn: c, receiver: receiver}
+	d := &directConn{conn: c, receiver: receiver}
 	d.buffer[0] = make([]byte, max(directBuffer, len(ahead)))
 	d.pending = d.buffer[0][:copy(d.buffer[0], ahead)]
 	d.parser.blank = *(&http.Request{RemoteAddr: r.RemoteAddr}).WithContext(c.ctx)
 	d.response.out, d.watch.conn = c, c
-	go d.run(r.WithContext(c.ctx)) // on this goroutine, net/http's buffers would stay in use
+	go d.run(r.WithContext(c.ctx)) // on a new goroutine, so that net/http's ends and frees its buffers
 	return true
 }
 
-func (d *direct) run(first *http.Request) {
+// run serves the connection until it ends, or until a request comes that net/http must serve.
+func (d *directConn) run(first *http.Request) {
 	unwatch := context.AfterFunc(d.s.closing, d.closeIfIdle)
-	unusual := d.serveAll(first)
+	handBack := d.serveAll(first)
 	unwatch()
 	d.s.direct.Done()
-	if unusual {
-		d.unread, d.readsDue = slices.Concat(d.pending, d.unread), readsToRetake
-		if d.s.returned.add(d.outer()) {
+	if handBack {
+		d.unread, d.readsBeforeTakeover = slices.Concat(d.pending, d.unread), readsToRetake
+		if d.s.returned.add(d.forNetHTTP()) {
 			d.s.running.Done() // net/http counts it as a new connection
 			return
 		}
 	}
 	_ = d.Close() // it may be closed already
-	d.enter(http.StateClosed)
+	d.setState(http.StateClosed)
 }
 
-func (d *direct) closeIfIdle() {
+func (d *directConn) closeIfIdle() {
 	d.mu.Lock()
-	idle := d.between
+	idle := d.betweenRequests
 	d.mu.Unlock()
 	if idle {
 		d.abort()
@@ -107,9 +109,9 @@ func (d *direct) closeIfIdle() {
 
 // serveAll answers r and the plain reads that follow it. It reports whether there is a
 // request for net/http in d.pending. If not, the connection is to be closed.
-func (d *direct) serveAll(r *http.Request) (unusual bool) {
+func (d *directConn) serveAll(r *http.Request) (handBack bool) {
 	for d.serve(r) {
-		d.enter(http.StateIdle)
+		d.setState(http.StateIdle)
 		if d.s.closing.Err() != nil || (len(d.pending) == 0 && d.fill() != nil) {
 			return false
 		}
@@ -119,7 +121,7 @@ func (d *direct) serveAll(r *http.Request) (unusual bool) {
 			return true
 		}
 		d.pending = d.pending[length:]
-		d.enter(http.StateActive)
+		d.setState(http.StateActive)
 		if d.s.closing.Err() != nil { // closeIfIdle may have seen it idle
 			return false
 		}
@@ -128,7 +130,7 @@ func (d *direct) serveAll(r *http.Request) (unusual bool) {
 }
 
 // serve answers one request, and reports whether another may follow.
-func (d *direct) serve(r *http.Request) (reusable bool) {
+func (d *directConn) serve(r *http.Request) (reusable bool) {
 	d.response.begin(r.Method)
 	d.exchange = Exchange{Response: &d.response, Request: r, conn: d.conn, Start: time.Now()}
 	d.watch.begin()
@@ -145,7 +147,7 @@ func (d *direct) serve(r *http.Request) (reusable bool) {
 
 // fill waits for the next request, for up to the idle timeout. The socket's deadline is
 // moved only when it passes, and not for every request.
-func (d *direct) fill() error {
+func (d *directConn) fill() error {
 	if len(d.unread) > 0 {
 		d.pending, d.unread = d.unread, nil
 		return nil
@@ -169,23 +171,23 @@ func (d *direct) fill() error {
 	}
 }
 
-// returned is the listener through which net/http gets connections back. Their memory is
+// returnListener is the listener through which net/http gets connections back. Their memory is
 // counted already.
-type returned struct {
+type returnListener struct {
 	addr   net.Addr
 	conns  chan net.Conn
 	ctx    context.Context // ends at Close
 	cancel context.CancelFunc
 }
 
-func newReturned(addr net.Addr) *returned {
-	l := &returned{addr: addr, conns: make(chan net.Conn)}
+func newReturnListener(addr net.Addr) *returnListener {
+	l := &returnListener{addr: addr, conns: make(chan net.Conn)}
 	l.ctx, l.cancel = context.WithCancel(context.Background())
 	return l
 }
 
 // add reports false if the listener is closed.
-func (l *returned) add(nc net.Conn) bool {
+func (l *returnListener) add(nc net.Conn) bool {
 	select {
 	case l.conns <- nc:
 		return true
@@ -194,7 +196,7 @@ func (l *returned) add(nc net.Conn) bool {
 	}
 }
 
-func (l *returned) Accept() (net.Conn, error) {
+func (l *returnListener) Accept() (net.Conn, error) {
 	select {
 	case nc := <-l.conns:
 		return nc, nil
@@ -203,9 +205,9 @@ func (l *returned) Accept() (net.Conn, error) {
 	}
 }
 
-func (l *returned) Close() error {
+func (l *returnListener) Close() error {
 	l.cancel()
 	return nil
 }
 
-func (l *returned) Addr() net.Addr { return l.addr }
+func (l *returnListener) Addr() net.Addr { return l.addr }

@@ -52,7 +52,8 @@ func dialDirect(t *testing.T, address string) testClient {
 	t.Cleanup(func() { _ = nc.Close() })
 	_ = nc.SetDeadline(time.Now().Add(time.Minute))
 	c := testClient{nc.(*net.TCPConn), t, bufio.NewReader(nc)}
-	if c.send(plainGet("/first")); !c.expect("/first") {
+	c.send(plainGet("/first"))
+	if !c.expect("/first") {
 		t.Fatal("net/http has answered a plain read")
 	}
 	return c
@@ -73,7 +74,8 @@ func (c testClient) expect(want string) (direct bool) {
 		c.t.Fatalf("waiting for %.40q: %v", want, err)
 	}
 	body, err := io.ReadAll(resp.Body)
-	if err = errors.Join(err, resp.Body.Close()); err != nil || string(body) != want {
+	err = errors.Join(err, resp.Body.Close())
+	if err != nil || string(body) != want {
 		c.t.Fatalf("got %.40q, %v, want %.40q", body, err, want)
 	}
 	return resp.Header.Get("Direct") == "true"
@@ -144,7 +146,8 @@ func TestDirectConnectionTimesOut(t *testing.T) {
 		last := time.Now()
 		c.send(plainGet("/second"))
 		c.expect("/second")
-		if c.expectEnd(); time.Since(last) < limit {
+		c.expectEnd()
+		if time.Since(last) < limit {
 			t.Errorf("it was closed after %v", time.Since(last))
 		}
 		awaitNoConnections(t, s)
@@ -172,7 +175,8 @@ func TestDirectConnectionGoesOnAfterASlowRequest(t *testing.T) {
 			c.send(plainGet("/next"))
 		}
 		e.proceed <- struct{}{}
-		if c.expect("/wait"); !pipelined {
+		c.expect("/wait")
+		if !pipelined {
 			c.send(plainGet("/next"))
 		}
 		c.expect("/next")
@@ -189,7 +193,8 @@ func TestCloseLetsADirectRequestFinish(t *testing.T) {
 		ctx, cancel := context.WithCancel(t.Context())
 		closed := make(chan error)
 		go func() { closed <- s.Close(ctx) }()
-		if idle.expectEnd(); inTime {
+		idle.expectEnd()
+		if inTime {
 			close(e.proceed)
 			busy.expect("/wait")
 			busy.expectEnd()

@@ -39,8 +39,16 @@ func (x *Exchange) Context() context.Context { return x.conn.ctx }
 // Shed closes the connection to free its memory. Any goroutine may call it.
 func (x *Exchange) Shed() { x.conn.shed() }
 
-// ChargeMetadata counts a value's metadata, of so many entries and bytes, that the response's
-// header will hold. If there is no memory for it, the request is broken off.
+// Abort ends a response that has begun and cannot be finished. It closes the connection, so
+// that the client cannot take the part for the whole, and does not return.
+func (x *Exchange) Abort(cause error) {
+	x.conn.s.Logger.Debug("a response broke off", "error", cause)
+	panic(http.ErrAbortHandler)
+}
+
+// ChargeMetadata charges for a value's metadata, which the response's header is about to contain.
+// entries is the number of the user's entries, and size the encoded length. If there is no memory
+// for it, the request is aborted.
 func (x *Exchange) ChargeMetadata(entries, size int) {
 	if size > 0 && !x.conn.chargeMetadata(entries, size) {
 		panic(http.ErrAbortHandler)
@@ -87,12 +95,13 @@ func (s *Server) serve(x *Exchange) {
 	if !x.conn.chargeParsed(r) {
 		panic(http.ErrAbortHandler)
 	}
-	// net/http invites only a body that is not empty. botocore takes the answer that it gets
-	// in place of the invitation for the next request's too, and then waits for ever.
+	// net/http sends 100 Continue only if the body is not empty. If botocore gets a final answer
+	// in its place, it takes that for the next request's answer too, and then waits for ever.
 	if r.ContentLength == 0 && r.ProtoAtLeast(1, 1) && len(r.Header["Expect"]) > 0 {
 		w.WriteHeader(http.StatusContinue)
 	}
-	// So that clients who wait to connect get their turn, or this one goes to another node.
+	// When memory is low, closing the connection gives waiting clients their turn. When the node
+	// is stopping, it sends this client to another node.
 	if s.Governor.LowOnMemory() || s.Transfers.Stopping() || s.closing.Err() != nil {
 		w.Header().Set("Connection", "close")
 	}

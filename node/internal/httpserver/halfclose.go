@@ -21,18 +21,19 @@ const (
 	firstPlainByte = 'H'  // of "HTTP/1.1"
 	firstTLSByte   = 0x17 // of a record of application data
 
-	// probeInterval is how often a half-closed connection is looked at. An answer
+	// halfClosePoll is how often a half-closed connection is looked at. An answer
 	// that is ready sooner goes out in one piece.
-	probeInterval = 100 * time.Millisecond
+	halfClosePoll = 100 * time.Millisecond
 )
 
 var (
-	errClientGone = errors.New("the client has closed its connection")
-	errWrongProbe = errors.New("the answer does not start with the byte that was sent ahead")
+	errClientGone     = errors.New("the client has closed its connection")
+	errWrongEarlyByte = errors.New("the answer does not start with the byte that was sent ahead")
 )
 
-// probe sends a connection's next byte ahead of time, while that byte is known.
-type probe struct {
+// earlyByte sends the first byte of the next answer ahead of the rest, at times when that byte is
+// known.
+type earlyByte struct {
 	first byte
 
 	mu      sync.Mutex
@@ -40,14 +41,14 @@ type probe struct {
 	sent    bool // and the client has it already
 }
 
-func (p *probe) allow() {
+func (p *earlyByte) allow() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.allowed = true
 }
 
 // beforeWrite returns how many bytes at the start of b have been sent already.
-func (p *probe) beforeWrite(b []byte) (skip int, _ error) {
+func (p *earlyByte) beforeWrite(b []byte) (skip int, _ error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.allowed = false
@@ -55,7 +56,7 @@ func (p *probe) beforeWrite(b []byte) (skip int, _ error) {
 		return 0, nil
 	}
 	if len(b) == 0 || b[0] != p.first {
-		return 0, errWrongProbe
+		return 0, errWrongEarlyByte
 	}
 	p.sent = false
 	return 1, nil
@@ -63,13 +64,13 @@ func (p *probe) beforeWrite(b []byte) (skip int, _ error) {
 
 // afterWrite follows a complete write of b. TLS writes whole records, and the
 // final status line is still to come after a 100 Continue.
-func (p *probe) afterWrite(b []byte) {
+func (p *earlyByte) afterWrite(b []byte) {
 	if p.first == firstTLSByte || bytes.Equal(b, []byte("HTTP/1.1 100 Continue\r\n\r\n")) {
 		p.allow()
 	}
 }
 
-func (p *probe) send(fd int) error {
+func (p *earlyByte) send(fd int) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if !p.allowed || p.sent {
@@ -84,20 +85,21 @@ func (p *probe) send(fd int) error {
 // returned function is called. reading is net/http's context for the request,
 // which ends as soon as the client stops sending.
 func (c *conn) watchClient(reading context.Context) (stop func()) {
-	c.probe.allow()
+	c.earlyByte.allow()
 	answered := make(chan struct{})
-	unwatch := context.AfterFunc(reading, func() { c.probeUntil(answered) })
+	unwatch := context.AfterFunc(reading, func() { c.pollUntil(answered) })
 	return func() {
 		unwatch()
 		close(answered)
 	}
 }
 
-// probeUntil looks at a client that has stopped sending, until it is answered or has gone.
-func (c *conn) probeUntil(answered <-chan struct{}) {
-	ticker := time.NewTicker(probeInterval)
+// pollUntil checks on a client that has stopped sending, until it has been answered. If the client
+// has gone, it cancels the request.
+func (c *conn) pollUntil(answered <-chan struct{}) {
+	ticker := time.NewTicker(halfClosePoll)
 	defer ticker.Stop()
-	for probing := false; c.connected(probing); probing = true {
+	for sendEarly := false; c.connected(sendEarly); sendEarly = true {
 		select {
 		case <-answered:
 			return
@@ -107,8 +109,9 @@ func (c *conn) probeUntil(answered <-chan struct{}) {
 	c.cancel(errClientGone)
 }
 
-// connected reports whether the socket is open and has not been reset.
-func (c *conn) connected(probing bool) bool {
+// connected reports whether the socket is open and has not been reset. With sendEarly, it also
+// sends the early byte.
+func (c *conn) connected(sendEarly bool) bool {
 	raw, err := c.Conn.(*net.TCPConn).SyscallConn()
 	if err != nil {
 		return false
@@ -116,8 +119,8 @@ func (c *conn) connected(probing bool) bool {
 	var broken error
 	err = raw.Control(func(fd uintptr) {
 		_, broken = unix.Getpeername(int(fd))
-		if broken == nil && probing {
-			broken = c.probe.send(int(fd))
+		if broken == nil && sendEarly {
+			broken = c.earlyByte.send(int(fd))
 		}
 	})
 	return err == nil && broken == nil

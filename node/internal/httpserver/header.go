@@ -9,10 +9,11 @@ import (
 const (
 	// fieldCost is what a parsed field takes beyond its bytes.
 	fieldCost = 96
-	// Fields cannot be counted in TLS records, so past usualHeader each byte is
-	// charged as a part of a short one, until the header is parsed.
-	usualHeader    = 4 << 10
-	sealedByteCost = 16
+	// Under TLS the fields of a header cannot be counted as they arrive. So each byte beyond
+	// usualHeader is charged encryptedByteCost, as if all fields were very short, until the header
+	// has been parsed.
+	usualHeader       = 4 << 10
+	encryptedByteCost = 16
 )
 
 var errNoMemory = errors.New("no memory for the request's header")
@@ -41,22 +42,22 @@ func (c *conn) Read(p []byte) (n int, err error) {
 func (c *conn) chargeArrival(b []byte) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !c.between {
+	if !c.betweenRequests {
 		return true
 	}
 	var cost int
 	if c.s.TLS != nil {
-		usual := min(len(b), max(usualHeader-c.header/2, 0))
-		cost = 2*usual + sealedByteCost*(len(b)-usual)
+		usual := min(len(b), max(usualHeader-c.headerCost/2, 0))
+		cost = 2*usual + encryptedByteCost*(len(b)-usual)
 	} else {
 		fields, _, _ := bytes.Cut(b, []byte("\r\n\r\n")) // the rest is the start of a body
 		cost = 2*len(fields) + fieldCost*bytes.Count(fields, []byte("\n"))
 	}
-	return c.chargeHeader(c.header + cost)
+	return c.chargeHeader(c.headerCost + cost)
 }
 
-// chargeParsed puts the header's cost in the place of the estimate, which misses all
-// that was read along with an earlier request.
+// chargeParsed replaces the estimate that Read has made by the header's real cost. The estimate
+// misses whatever was read together with an earlier request.
 func (c *conn) chargeParsed(r *http.Request) bool {
 	cost := 2 * len(r.RequestURI)
 	for name, values := range r.Header {
@@ -69,14 +70,15 @@ func (c *conn) chargeParsed(r *http.Request) bool {
 	return c.chargeHeader(cost)
 }
 
-// chargeHeader is called under the lock. If it reports false, the connection is shed.
+// chargeHeader sets the header's charge to cost. The caller holds c.mu. If it reports false, the
+// connection has been shed.
 func (c *conn) chargeHeader(cost int) bool {
-	if cost <= max(c.header, 2*usualHeader) { // so a probe is never shed
-		c.account.ChargeBuffers(cost - c.header)
-	} else if !c.account.ChargeBuffersOrShed(cost - c.header) {
+	if cost <= max(c.headerCost, 2*usualHeader) { // a usual header is never refused, so health checks get through
+		c.account.ChargeBuffers(cost - c.headerCost)
+	} else if !c.account.ChargeBuffersOrShed(cost - c.headerCost) {
 		return false
 	}
-	c.header = cost
+	c.headerCost = cost
 	return true
 }
 
@@ -86,5 +88,5 @@ func (c *conn) chargeHeader(cost int) bool {
 func (c *conn) chargeMetadata(entries, size int) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.chargeHeader(c.header + 3*fieldCost*entries + 3*size)
+	return c.chargeHeader(c.headerCost + 3*fieldCost*entries + 3*size)
 }

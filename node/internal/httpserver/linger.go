@@ -31,7 +31,7 @@ func discardInput(nc net.Conn) {
 // net/http may call it under a lock, so the wait is left to linger.
 func (c *conn) Close() error {
 	c.mu.Lock()
-	c.lingering = !c.between
+	c.lingering = !c.betweenRequests
 	lingering := c.lingering
 	c.mu.Unlock()
 	if lingering && c.CloseWrite() == nil {

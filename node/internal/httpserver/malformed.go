@@ -14,8 +14,8 @@ import (
 // length. The client then cannot tell the answer's end from a broken connection. These
 // types lie right under net/http, and so above TLS, and add the length.
 
-// outer returns the connection as net/http is to see it.
-func (c *conn) outer() net.Conn {
+// forNetHTTP returns the connection as net/http is to see it.
+func (c *conn) forNetHTTP() net.Conn {
 	if c.s.TLS != nil {
 		return &secureConn{Conn: tls.Server(c, c.s.TLS)}
 	}
@@ -61,7 +61,7 @@ func (s *secureConn) Write(b []byte) (int, error) {
 	if c.handled {
 		return s.Conn.Write(b)
 	}
-	err := s.HandshakeContext(c.ctx) // which only tells how it went
+	err := s.HandshakeContext(c.ctx) // the handshake has been tried already, so this only returns its result
 	if err == nil {
 		return len(b), c.answerUnhandled(s.Conn, b)
 	}
@@ -79,7 +79,7 @@ func (c *conn) answerUnhandled(w io.Writer, answer []byte) error {
 		answer = fmt.Appendf(nil, "%s\r\nContent-Length: %d\r\n\r\n%s", head, len(body), body)
 	}
 	// net/http leaves this out if the request was in its buffer, and Close would not linger.
-	c.enter(http.StateActive)
+	c.setState(http.StateActive)
 	_, err := w.Write(answer)
 	return err
 }

@@ -39,8 +39,8 @@ func consistsOf(text string, class uint8) bool {
 	return class != 0
 }
 
-// parser reads plain reads, and gives exactly the request that net/http would. It refuses
-// nothing: what it is not sure of, it leaves to net/http.
+// parser parses the request of a plain read, and gives exactly what net/http would. It refuses
+// nothing: a request that it is not sure of is left to net/http.
 type parser struct {
 	blank   http.Request // what all of a connection's requests have
 	request http.Request

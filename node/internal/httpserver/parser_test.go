@@ -15,7 +15,7 @@ import (
 // startOracle runs net/http alone, in memory. The function that it returns sends it some
 // bytes, and returns all of its answers, which end with that to a request to close.
 func startOracle(t testing.TB, handler http.HandlerFunc) (ask func(requests string) string) {
-	l := newReturned(&net.TCPAddr{})
+	l := newReturnListener(&net.TCPAddr{})
 	server := &http.Server{Handler: handler}
 	go server.Serve(l) //nolint:errcheck // it ends with the test
 	t.Cleanup(func() { _ = server.Close() })
@@ -87,7 +87,8 @@ func FuzzParserAgreesWithNetHTTP(f *testing.F) {
 		}
 		want := seen[0].WithContext(context.Background())
 		want.RemoteAddr = ""
-		if got = got.WithContext(context.Background()); !reflect.DeepEqual(got, want) {
+		got = got.WithContext(context.Background())
+		if !reflect.DeepEqual(got, want) {
 			t.Fatalf("%q gave\n%+v %#v, and net/http\n%+v %#v", input, got, got.URL, want, want.URL)
 		}
 	})

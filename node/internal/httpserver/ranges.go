@@ -34,7 +34,8 @@ func ParseRanges(field string, size uint64) (ranges []wire.Range, err error) {
 	}
 	var total uint64
 	for spec := range strings.SplitSeq(list, ",") {
-		if spec = strings.TrimSpace(spec); spec == "" {
+		spec = strings.TrimSpace(spec)
+		if spec == "" {
 			continue
 		}
 		from, to, dash := strings.Cut(spec, "-")

@@ -10,11 +10,11 @@ import (
 )
 
 const (
-	// heldBody is how much of a body is held back, as by net/http. If that is all of it, it
+	// maxBufferedBody is how much of a body is held back, as by net/http. If that is all of it, it
 	// is sent with its length and in one write with the header.
-	heldBody = 2 << 10
+	maxBufferedBody = 2 << 10
 	// A connection keeps the buffer and the map of a header up to these sizes.
-	keptHead, keptFields = 1 << 10, 24
+	maxKeptHead, maxKeptFields = 1 << 10, 24
 )
 
 // response answers a plain read as net/http's ResponseWriter would, except that the fields
@@ -77,7 +77,7 @@ func (w *response) WriteHeader(status int) {
 	}
 }
 
-// addField notes what a handler's field means for the response, and adds it if it is allowed.
+// addField records what a handler's field means for the response, and adds it if it is allowed.
 func (w *response) addField(name, value string) {
 	switch name {
 	case "Content-Length":
@@ -150,10 +150,10 @@ func (w *response) Write(p []byte) (int, error) {
 	if w.length >= 0 && w.written > w.length {
 		return 0, http.ErrContentLength
 	}
-	held := min(len(p), heldBody-len(w.body))
-	w.body = append(w.body, p[:held]...)
-	if held < len(p) {
-		w.send(p[held:], false)
+	buffered := min(len(p), maxBufferedBody-len(w.body))
+	w.body = append(w.body, p[:buffered]...)
+	if buffered < len(p) {
+		w.send(p[buffered:], false)
 	}
 	if w.err != nil {
 		return 0, w.err
@@ -161,9 +161,9 @@ func (w *response) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// ReadFrom takes note of a body that sendValue has sent, and copies any other.
+// ReadFrom counts a body that sendValue has sent, and copies any other.
 func (w *response) ReadFrom(r io.Reader) (int64, error) {
-	n, ok := r.(sent)
+	n, ok := r.(sentBody)
 	if !ok {
 		return io.Copy(struct{ io.Writer }{w}, r)
 	}
@@ -214,10 +214,10 @@ func (w *response) write(b []byte) {
 func (w *response) finish() (reusable bool) {
 	w.WriteHeader(http.StatusOK)
 	w.send(nil, true)
-	if len(w.header) > keptFields {
+	if len(w.header) > maxKeptFields {
 		w.header = nil
 	}
-	if cap(w.head) > keptHead {
+	if cap(w.head) > maxKeptHead {
 		w.head = nil
 	}
 	clear(w.header)

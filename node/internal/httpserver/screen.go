@@ -14,7 +14,7 @@ import (
 )
 
 // A connection that is over the limit, or that there is no memory for, is screened: the
-// node reads just enough of it to tell a probe, which it answers on the spot.
+// node reads just enough of it to recognise a health check, which it answers at once.
 const (
 	// screenTime bounds the handshake and the first bytes, and then again the answer.
 	screenTime = time.Second
@@ -28,6 +28,7 @@ const (
 
 var errLongHandshake = errors.New("the handshake is too long for a node that is short of memory")
 
+// screen answers a health check, puts any other connection in the queue for memory, or refuses it.
 func (l *listener) screen(c *conn) {
 	c.screening = true
 	stream, start, err := l.readStart(c)
@@ -91,16 +92,16 @@ func (l *listener) enqueue(c *conn, stream net.Conn, start []byte) bool {
 	var e queued
 	switch stream := stream.(type) {
 	case nil:
-		e.conn = c.outer()
+		e.conn = c.forNetHTTP()
 	case *tls.Conn:
-		e.conn, e.held = &secureConn{stream, start}, sessionCost+2*c.screened
+		e.conn, e.reserved = &secureConn{stream, start}, sessionCost+2*c.screened
 	default:
-		e.conn, c.unread = c.outer(), start
+		e.conn, c.unread = c.forNetHTTP(), start
 	}
 	ctx, cancel := context.WithTimeout(c.ctx, screenTime)
 	defer cancel()
-	reserve := func() error { return c.account.Reserve(ctx, e.held) }
-	if e.held > 0 && c.place.wait(cancel, reserve) != nil {
+	reserve := func() error { return c.account.Reserve(ctx, e.reserved) }
+	if e.reserved > 0 && c.screenSlot.wait(cancel, reserve) != nil {
 		return false
 	}
 	if c.SetDeadline(time.Time{}) != nil {
@@ -136,7 +137,7 @@ func (l *listener) answer(c *conn, stream net.Conn, method string, a Answer) {
 		return
 	}
 	c.allowRead(screenTime)
-	_ = c.place.wait(c.endRead, func() error {
+	_ = c.screenSlot.wait(c.endRead, func() error {
 		_, err := io.Copy(io.Discard, struct{ io.Reader }{c.Conn})
 		return err
 	})
@@ -147,7 +148,7 @@ func (c *conn) readScreened(p []byte) (n int, err error) {
 	if c.screened >= screenBytes {
 		return 0, errLongHandshake
 	}
-	err = c.place.wait(c.endRead, func() error {
+	err = c.screenSlot.wait(c.endRead, func() error {
 		n, err = c.Conn.Read(p)
 		return err
 	})

@@ -22,8 +22,7 @@ func (x *Exchange) SendRange(pool *store.Pool, src *store.Reader) {
 		step := int64(min(src.Remaining().Length, wire.ChunkSize))
 		x.conn.s.Requests.Sent(pool.Index(), step)
 		if err := x.copyRange(src, step); err != nil {
-			x.conn.s.Logger.Debug("a response broke off", "error", err)
-			panic(http.ErrAbortHandler)
+			x.Abort(err)
 		}
 	}
 }
@@ -41,7 +40,7 @@ func (x *Exchange) copyRange(src *store.Reader, length int64) error {
 	}
 	n, err := x.conn.sendValue(x.conn.ctx, src, length)
 	if err == nil {
-		_, err = io.Copy(x.Response, sent(n))
+		_, err = io.Copy(x.Response, sentBody(n))
 	}
 	return err
 }

@@ -1,8 +1,3 @@
-// Package httpserver runs net/http for the front ends that speak it, which are the HTTP
-// API and S3. It keeps three invariants for both: every connection and header is counted
-// in the memory budget, a client that stalls is cut off, and a body that breaks off never
-// looks complete. Connections that send only plain reads are served without net/http, by
-// the same front ends and under the same invariants.
 package httpserver
 
 import (
@@ -66,7 +61,7 @@ type Server struct {
 	running  sync.WaitGroup // the accept loops and every connection
 
 	direct     sync.WaitGroup // the connections that have been taken from net/http
-	returned   *returned
+	returned   *returnListener
 	closing    context.Context // ends when Close is called
 	beginClose context.CancelFunc
 }
@@ -81,7 +76,7 @@ func Start(o Options, front Frontend, l net.Listener) *Server {
 		s.loopback = addr.IP.IsLoopback()
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	s.cancel, s.returned = cancel, newReturned(l.Addr())
+	s.cancel, s.returned = cancel, newReturnListener(l.Addr())
 	s.closing, s.beginClose = context.WithCancel(context.Background())
 	s.http = &http.Server{
 		Handler: s, MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: o.StallTimeout, IdleTimeout: o.IdleTimeout,
@@ -90,10 +85,10 @@ func Start(o Options, front Frontend, l net.Listener) *Server {
 		ConnContext: func(ctx context.Context, nc net.Conn) context.Context {
 			return context.WithValue(ctx, connKey{}, unwrap(nc))
 		},
-		ConnState: func(nc net.Conn, state http.ConnState) { unwrap(nc).enter(state) },
+		ConnState: func(nc net.Conn, state http.ConnState) { unwrap(nc).setState(state) },
 	}
 	waiting := newQueue(l.Addr())
-	accepting := &listener{Listener: l, s: s, ctx: ctx, queue: waiting, places: newPlaces(o.Governor.Budget.Requests)}
+	accepting := &listener{Listener: l, s: s, ctx: ctx, queue: waiting, screenSlots: newScreenSlots(o.Governor.Budget.Requests)}
 	for _, l := range []net.Listener{accepting, waiting, s.returned} {
 		s.running.Go(func() {
 			if err := s.http.Serve(l); !errors.Is(err, http.ErrServerClosed) {

@@ -99,7 +99,8 @@ const overdrawn = 12 << 20 * 11 / 8
 func TestHeaderThatLostBytesIsNeverServed(t *testing.T) {
 	s, address := startBare(t)
 	client, err := net.Dial("tcp", address)
-	if err = errors.Join(err, client.SetDeadline(time.Now().Add(time.Minute))); err != nil {
+	err = errors.Join(err, client.SetDeadline(time.Now().Add(time.Minute)))
+	if err != nil {
 		t.Fatal(err)
 	}
 	defer client.Close() //nolint:errcheck // the server has closed it
@@ -164,7 +165,8 @@ func FuzzRange(f *testing.F) {
 		ranges, err := ParseRanges(field, size)
 		var total uint64
 		for _, r := range ranges {
-			if total += r.Length; err != nil || r.Length == 0 || r.Offset >= size || r.Length > size-r.Offset || total > size {
+			total += r.Length
+			if err != nil || r.Length == 0 || r.Offset >= size || r.Length > size-r.Offset || total > size {
 				t.Fatalf("%q of %d bytes gave %v, %v", field, size, ranges, err)
 			}
 		}

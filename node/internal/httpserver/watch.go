@@ -10,10 +10,11 @@ import (
 )
 
 // watchDelay is how long a request runs, at least, before its client is watched.
-const watchDelay = probeInterval / 4
+const watchDelay = halfClosePoll / 4
 
-// watch does for a direct connection what watchClient does under net/http. Most requests end
-// too soon to need it, so all that they do is to leave a mark for a timer.
+// watch does for a directConn what watchClient does under net/http: it notices a client that
+// leaves during a slow request. Most requests end too soon to need that. So a request only sets a
+// flag, and a timer starts to watch once it has seen the same request twice.
 type watch struct {
 	conn *conn
 
@@ -27,7 +28,7 @@ type watch struct {
 }
 
 func (w *watch) begin() {
-	w.conn.probe.allow()
+	w.conn.earlyByte.allow()
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.serving, w.seen = true, false
@@ -71,7 +72,7 @@ func (w *watch) tick() {
 	go func() {
 		defer close(ended)
 		if w.conn.awaitEndOfInput() {
-			w.conn.probeUntil(answered)
+			w.conn.pollUntil(answered)
 		}
 	}()
 }

@@ -68,9 +68,9 @@ func OfOrigin(h http.Header) wire.Metadata {
 	return m
 }
 
-// Dated returns an origin's metadata encoded, with a date that conditions can rely on.
-// earlier is the key's metadata so far, or nil, and same says that the object has not
-// changed since.
+// Dated encodes an origin's metadata, with a date that conditional requests can rely on: it
+// advances whenever the object changes, even if the origin's own date does not. earlier is the
+// key's encoded metadata so far, or nil. same says that the object has not changed since then.
 func Dated(m wire.Metadata, earlier []byte, same bool, now time.Time) []byte {
 	var old wire.Metadata
 	if old.Parse(earlier) != nil {

@@ -34,7 +34,7 @@ type peerSocket struct {
 	sender *sender
 }
 
-// WriteBuffers is buffers.WriteTo.
+// WriteBuffers does what buffers.WriteTo does, but splices where it can. Package transport looks for this method.
 func (p peerSocket) WriteBuffers(buffers *net.Buffers) (written int64, err error) {
 	waitErr := p.sender.raw.Write(func(fd uintptr) bool {
 		var n int
@@ -46,6 +46,6 @@ func (p peerSocket) WriteBuffers(buffers *net.Buffers) (written int64, err error
 }
 
 func (p peerSocket) Close() error {
-	p.sender.settle()
+	p.sender.beforeClose()
 	return p.TCPConn.Close()
 }

@@ -13,4 +13,4 @@ func cork(int, bool) error { return errNoSplice }
 
 func limitStall(int, time.Duration) error { return errNoSplice }
 
-func splicePays(int) bool { return false }
+func spliceIsFaster(int) bool { return false }

@@ -77,7 +77,8 @@ func (p *pipe) send(socket int, parts [][]byte) (sent int, full bool, err error)
 	queued := int(n)
 	sent, err = p.drain(socket, queued)
 	if sent < queued {
-		// A pipe for each client that is waited for would take too many descriptors.
+		// Discard what the socket did not take, and splice it again later. Keeping it would need a
+		// pipe for every slow client, which is too many descriptors.
 		if _, dropErr := p.drain(p.fds[2], queued-sent); dropErr != nil {
 			p.close()
 			return sent, false, fmt.Errorf("%w: empty a pipe: %w", errNoSplice, dropErr)
@@ -131,9 +132,9 @@ func limitStall(fd int, d time.Duration) error {
 	return os.NewSyscallError("setsockopt", unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, millis))
 }
 
-// splicePays reports whether fd is a TCP socket, and not one that BBR paces over loopback,
+// spliceIsFaster reports whether fd is a TCP socket, and not one that BBR paces over loopback,
 // where a copy is faster.
-func splicePays(fd int) bool {
+func spliceIsFaster(fd int) bool {
 	congestion, err := unix.GetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION)
 	if err != nil {
 		return false

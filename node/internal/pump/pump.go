@@ -1,5 +1,3 @@
-// Package pump moves a value's bytes between the store's blocks and a socket, with
-// no copy of its own and where it can none by the kernel, and without letting a slow client keep those blocks pinned.
 package pump
 
 import (
@@ -26,12 +24,13 @@ type Socket interface {
 const (
 	// Window is the most that is pinned for one write.
 	Window = 1 << 20
-	// quickWrite is about the most that can be written before others should run.
+	// quickWrite is about the most that a socket takes at once. A write of up to this size is
+	// tried without a deadline, and after a larger one the goroutine yields.
 	quickWrite = 128 << 10
-	// grace is how long a window stays pinned while the socket is full.
-	grace = 50 * time.Millisecond
-	// turn is how often a wait for the client looks for progress.
-	turn = 250 * time.Millisecond
+	// pinTimeout is how long a window stays pinned while the socket is full.
+	pinTimeout = 50 * time.Millisecond
+	// progressInterval is how often a wait for the client checks whether it has read anything.
+	progressInterval = 250 * time.Millisecond
 )
 
 // Pump writes to one socket. Its calls must not overlap.
@@ -44,7 +43,8 @@ type Pump struct {
 	window  int // shrinks while the client is slow
 	parts   [][]byte
 
-	// The write under way. As a closure's variables, these would be allocated for each.
+	// These describe the write under way. They are fields, and the callbacks are bound once,
+	// because a closure and its variables would be allocated for every write.
 	rest     [][]byte
 	written  int
 	err      error
@@ -60,10 +60,11 @@ func New(s Socket, a *governor.Account, splicer *Splicer, stall time.Duration) (
 	return p, err
 }
 
-// Settle is to be called just before the socket is closed. It may overlap other calls, and p may be nil.
-func (p *Pump) Settle() {
+// BeforeClose must be called just before the socket is closed, to account for spliced pages that
+// are still queued. It may overlap other calls, and p may be nil.
+func (p *Pump) BeforeClose() {
 	if p != nil {
-		p.sender.settle()
+		p.sender.beforeClose()
 	}
 }
 
@@ -92,7 +93,7 @@ func writeOnce(fd int, parts [][]byte) (int, error) {
 // write sends parts for at most d, and returns how many bytes went.
 func (p *Pump) write(parts [][]byte, d time.Duration) (written int, err error) {
 	p.rest, p.written, p.err = parts, 0, nil
-	if length(parts) <= quickWrite { // which mostly fits, and then needs no deadline
+	if Length(parts) <= quickWrite {
 		err = p.raw.Control(p.tryOnce)
 	}
 	if err == nil && !p.done() {
@@ -121,8 +122,9 @@ func (p *Pump) Write(b []byte) (sent int, _ error) {
 	defer func() { clear(p.parts[:cap(p.parts)]) }()
 	for sent < len(b) {
 		p.parts = append(p.parts[:0], b[sent:])
-		n, err := p.write(p.parts, grace)
-		if sent += n; errors.Is(err, os.ErrDeadlineExceeded) {
+		n, err := p.write(p.parts, pinTimeout)
+		sent += n
+		if errors.Is(err, os.ErrDeadlineExceeded) {
 			err = p.awaitRoom()
 		}
 		if err != nil {
@@ -132,9 +134,10 @@ func (p *Pump) Write(b []byte) (sent int, _ error) {
 	return sent, nil
 }
 
-// Copy sends head and then the next n bytes of r. It returns how many of those went.
+// Copy sends head and then the next n bytes of r, and returns how many of r's bytes it sent. While
+// it waits for a slow client, nothing of r is pinned.
 func (p *Pump) Copy(ctx context.Context, head []byte, r *store.Reader, n int64) (sent int64, err error) {
-	p.account.Moved() // until now it was the node's turn
+	p.account.Moved() // the client is not to blame for the time until now
 	defer func() { clear(p.parts[:cap(p.parts)]) }()
 	for sent < n {
 		parts, err := r.Next(ctx, int(min(n-sent, int64(p.window))))
@@ -142,12 +145,13 @@ func (p *Pump) Copy(ctx context.Context, head []byte, r *store.Reader, n int64) 
 			return sent, err
 		}
 		p.parts = append(append(p.parts[:0], head), parts...)
-		written, err := p.write(p.parts, grace)
+		written, err := p.write(p.parts, pinTimeout)
 		ofHead := min(written, len(head))
 		head, sent = head[ofHead:], sent+int64(written-ofHead)
 		r.Advance(written - ofHead)
 		if err == nil {
-			if p.window = min(2*p.window, Window); written > quickWrite {
+			p.window = min(2*p.window, Window)
+			if written > quickWrite {
 				runtime.Gosched() // an event loop may be waiting for this processor
 			}
 			continue
@@ -164,12 +168,13 @@ func (p *Pump) Copy(ctx context.Context, head []byte, r *store.Reader, n int64) 
 	return sent, err
 }
 
-// awaitRoom waits until the socket is writable. That takes much of its queue, which
-// a slow reader may need minutes for, so any drop in it counts as progress.
+// awaitRoom waits until the socket is writable, and fails if the client reads nothing for p.stall.
+// The kernel calls a socket writable only once much of its queue has gone, which can take a slow
+// reader minutes. So any shrinking of the queue counts as progress.
 func (p *Pump) awaitRoom() error {
 	queued, last := -1, time.Now()
 	for {
-		if err := p.socket.SetWriteDeadline(time.Now().Add(min(p.stall, turn))); err != nil {
+		if err := p.socket.SetWriteDeadline(time.Now().Add(min(p.stall, progressInterval))); err != nil {
 			return err
 		}
 		drained := 0
@@ -181,7 +186,8 @@ func (p *Pump) awaitRoom() error {
 			n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLOUT}}, 0)
 			return n > 0 || err != nil
 		})
-		if p.account.Awaited(drained); drained > 0 {
+		p.account.Awaited(drained)
+		if drained > 0 {
 			last = time.Now()
 		}
 		if !errors.Is(err, os.ErrDeadlineExceeded) || time.Since(last) >= p.stall {

@@ -38,10 +38,12 @@ func NewReceiver(s syscall.Conn) (*Receiver, error) {
 }
 
 func (r *Receiver) try(fd uintptr) (done bool) {
-	for r.n, r.err = readv(int(fd), r.bufs); errors.Is(r.err, unix.EINTR); {
+	for {
 		r.n, r.err = readv(int(fd), r.bufs)
+		if !errors.Is(r.err, unix.EINTR) {
+			return !errors.Is(r.err, unix.EAGAIN)
+		}
 	}
-	return !errors.Is(r.err, unix.EAGAIN)
 }
 
 // Readv is like Read, for several buffers.

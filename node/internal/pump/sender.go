@@ -12,21 +12,25 @@ import (
 )
 
 const (
-	// minSplice is the least that repays the further system calls.
+	// minSplice is the smallest write for which splicing saves more than its extra system calls
+	// cost.
 	minSplice = 128 << 10
-	// maxHeld is the most pages that one socket counts for. They cover a send buffer of 30 MiB.
-	maxHeld = 16
-	// settleEvery is how often a socket that has pages is asked what it has sent.
-	settleEvery = 200 * time.Millisecond
+	// maxSocketPages is the most spliced pages that one socket may have queued. They cover a send
+	// buffer of 30 MiB.
+	maxSocketPages = 16
+	// pollInterval is how often a socket with queued pages is asked how much it has delivered.
+	pollInterval = 200 * time.Millisecond
 	// maxRun is the most parts for one system call.
 	maxRun = Window/wire.BlockSize + 2
 )
 
-// errNoSplice is a refusal by the system, and no fault of the socket's.
+// errNoSplice means that the system refuses to splice. The socket itself is sound, so the bytes
+// can be copied.
 var errNoSplice = errors.New("cannot splice")
 
-// heldPage is a page that a socket has, until it has delivered so many of the sender's bytes.
-type heldPage struct {
+// queuedPage is a spliced page that the kernel may still refer to. It is free once the socket has
+// delivered the sender's bytes up to the offset until.
+type queuedPage struct {
 	page  store.PageID
 	until uint64
 }
@@ -35,20 +39,20 @@ type heldPage struct {
 type sender struct {
 	splicer *Splicer
 	raw     syscall.RawConn
-	admit   func(store.PageID) bool // hold, bound once
+	admit   func(store.PageID) bool // trackPage, bound once to save an allocation
 
 	mu             sync.Mutex
-	fd             int // during send
-	probed, splice bool
+	fd             int  // during send
+	probed, splice bool // whether spliceIsFaster has been asked, and its answer
 	written        uint64
-	held           []heldPage // in the order of until
-	fresh          int        // so many at the end of held belong to the run that is being sent
+	pages          []queuedPage // in the order of until
+	current        int          // how many at the end of pages belong to the run that is being sent
 	timer          *time.Timer
 }
 
 func newSender(s *Splicer, raw syscall.RawConn) *sender {
 	w := &sender{splicer: s, raw: raw}
-	w.admit = w.hold
+	w.admit = w.trackPage
 	return w
 }
 
@@ -58,7 +62,7 @@ func (w *sender) send(fd int, parts [][]byte) (rest [][]byte, sent int, err erro
 	defer w.mu.Unlock()
 	w.fd = fd
 	var p *pipe
-	if length(parts) >= minSplice && w.maySplice() {
+	if Length(parts) >= minSplice && w.maySplice() {
 		p = w.splicer.takePipe()
 	}
 	if p != nil {
@@ -82,10 +86,10 @@ func (w *sender) send(fd int, parts [][]byte) (rest [][]byte, sent int, err erro
 			w.splicer.sent.Add(uint64(n))
 		} else {
 			n, err = writeOnce(fd, run)
-			full = n < length(run)
+			full = n < Length(run)
 		}
 		if errors.Is(err, errNoSplice) {
-			w.splicer.giveUp(err)
+			w.splicer.disable(err)
 			p, err = nil, nil
 		}
 		parts, sent = skip(parts, n), sent+n
@@ -99,12 +103,12 @@ func (w *sender) maySplice() bool {
 		return false
 	}
 	if !w.probed {
-		w.probed, w.splice = true, splicePays(w.fd)
+		w.probed, w.splice = true, spliceIsFaster(w.fd)
 	}
 	return w.splice
 }
 
-// nextRun returns the first parts, as far as all are to be spliced or all to be copied.
+// nextRun returns the longest prefix of parts that is to be either all spliced or all copied.
 func (w *sender) nextRun(parts [][]byte, hasPipe bool) (run [][]byte, spliced bool) {
 	parts = parts[:min(len(parts), maxRun)]
 	if !hasPipe {
@@ -118,61 +122,63 @@ func (w *sender) nextRun(parts [][]byte, hasPipe bool) (run [][]byte, spliced bo
 	return parts[:n], spliced
 }
 
-// hold counts a page as the socket's, if the limits allow.
-func (w *sender) hold(page store.PageID) bool {
-	i := slices.IndexFunc(w.held, func(h heldPage) bool { return h.page == page })
+// trackPage counts a page as queued on this socket. It reports false if a limit forbids that, and
+// the page's bytes are then copied.
+func (w *sender) trackPage(page store.PageID) bool {
+	i := slices.IndexFunc(w.pages, func(h queuedPage) bool { return h.page == page })
 	switch {
-	case i >= len(w.held)-w.fresh:
+	case i >= len(w.pages)-w.current:
 		return true
 	case i >= 0:
-		w.held = slices.Delete(w.held, i, i+1)
+		w.pages = slices.Delete(w.pages, i, i+1)
 	default:
-		if len(w.held) > w.fresh {
+		if len(w.pages) > w.current {
 			w.releaseDelivered(unacknowledged(w.fd))
 		}
-		if len(w.held) == maxHeld || !w.splicer.hold(page) {
+		if len(w.pages) == maxSocketPages || !w.splicer.addPage(page) {
 			return false
 		}
 	}
-	w.held, w.fresh = append(w.held, heldPage{page: page}), w.fresh+1
+	w.pages, w.current = append(w.pages, queuedPage{page: page}), w.current+1
 	if w.timer == nil {
-		w.timer = time.AfterFunc(settleEvery, w.tick)
+		w.timer = time.AfterFunc(pollInterval, w.tick)
 	}
 	return true
 }
 
+// wrote records n more bytes, and marks the current run's pages as ending there.
 func (w *sender) wrote(n int) {
 	w.written += uint64(n)
-	for ; w.fresh > 0; w.fresh-- {
-		w.held[len(w.held)-w.fresh].until = w.written
+	for ; w.current > 0; w.current-- {
+		w.pages[len(w.pages)-w.current].until = w.written
 	}
 }
 
-// releaseDelivered ends the count of the pages that lie before the socket's queue. Bytes that
-// others have written to the socket only make it later.
+// releaseDelivered stops counting the pages that the socket has delivered, given how many bytes it
+// still has queued. Bytes that others have written to the socket only delay that, which is safe.
 func (w *sender) releaseDelivered(queued int) {
 	n := 0
-	for n < len(w.held)-w.fresh && w.written-w.held[n].until >= uint64(queued) {
+	for n < len(w.pages)-w.current && w.written-w.pages[n].until >= uint64(queued) {
 		n++
 	}
 	if n > 0 {
-		w.splicer.release(w.held[:n])
-		w.held = slices.Delete(w.held, 0, n)
+		w.splicer.removePages(w.pages[:n])
+		w.pages = slices.Delete(w.pages, 0, n)
 	}
 }
 
-// settle is to be called just before the socket is closed, since nobody can ask after that.
-// It releases what has been delivered. The rest counts for the linger time, so the kernel is
-// told to wait no longer than that for a client that has stalled.
-func (w *sender) settle() {
+// beforeClose releases the pages that have been delivered, since a closed socket cannot be asked.
+// The others go on counting for the Splicer's linger time. So that this is an upper bound, it
+// tells the kernel to give up on a stalled client after the same time.
+func (w *sender) beforeClose() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if len(w.held) == 0 {
+	if len(w.pages) == 0 {
 		return
 	}
 	_ = w.raw.Control(func(fd uintptr) { // it may be closed already
 		w.releaseDelivered(unacknowledged(int(fd)))
-		if len(w.held) == 0 {
+		if len(w.pages) == 0 {
 			return
 		}
 		if err := limitStall(int(fd), w.splicer.linger); err != nil {
@@ -181,22 +187,24 @@ func (w *sender) settle() {
 	})
 }
 
+// tick releases delivered pages while nothing is being sent.
 func (w *sender) tick() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	open := w.raw.Control(func(fd uintptr) { w.releaseDelivered(unacknowledged(int(fd))) }) == nil
-	switch s, held := w.splicer, w.held; {
-	case len(held) == 0:
+	switch s, pages := w.splicer, w.pages; {
+	case len(pages) == 0:
 		w.timer = nil
 	case open:
-		w.timer.Reset(settleEvery)
+		w.timer.Reset(pollInterval)
 	default: // the kernel goes on sending for a while
-		w.held, w.timer = nil, nil
-		time.AfterFunc(s.linger, func() { s.release(held) })
+		w.pages, w.timer = nil, nil
+		time.AfterFunc(s.linger, func() { s.removePages(pages) })
 	}
 }
 
-func length(parts [][]byte) (n int) {
+// Length returns the total size of parts.
+func Length(parts [][]byte) (n int) {
 	for _, part := range parts {
 		n += len(part)
 	}

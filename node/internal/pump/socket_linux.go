@@ -31,7 +31,7 @@ func writev(fd int, parts [][]byte) (int, error) {
 	return int(n), nil
 }
 
-// readv does not tell the scheduler either.
+// readv bypasses the scheduler for the same reason as writev.
 func readv(fd int, bufs [][]byte) (int, error) {
 	var buf [maxRun]unix.Iovec
 	vectors, total := appendVectors(buf[:0], bufs)

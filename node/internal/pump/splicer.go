@@ -12,7 +12,8 @@ import (
 	"github.com/elcache/elcache/store"
 )
 
-// maxPipes leaves most of what Linux allows a user by default, 64 of this size, to other programs.
+// maxPipes bounds the pipes. By default Linux allows a user 64 pipes of this size, and most should
+// be left to other programs.
 const maxPipes = 16
 
 // Splicer lets a node's sockets send the store's memory itself, where a write would copy it.
@@ -34,7 +35,8 @@ type Splicer struct {
 	pages map[store.PageID]int // how many sockets have each
 }
 
-// NewSplicer returns a splicer for a store with so much memory, whose clients may stall for so long.
+// NewSplicer returns a splicer for a store of the given memory size. stall is the node's stall
+// timeout.
 func NewSplicer(st *store.Store, memory int64, stall time.Duration, log *slog.Logger) *Splicer {
 	s := &Splicer{
 		store: st, log: log, maxPages: int((16<<20 + memory/8) / store.PageSize), linger: stall,
@@ -71,7 +73,9 @@ func (s *Splicer) Held() int64 {
 	return int64(len(s.pages)) * store.PageSize
 }
 
-func (s *Splicer) hold(page store.PageID) bool {
+// addPage counts one more socket that has the page queued. It reports false if a new page would be
+// over the limit.
+func (s *Splicer) addPage(page store.PageID) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.pages[page] == 0 && len(s.pages) >= s.maxPages {
@@ -81,7 +85,7 @@ func (s *Splicer) hold(page store.PageID) bool {
 	return true
 }
 
-func (s *Splicer) release(list []heldPage) {
+func (s *Splicer) removePages(list []queuedPage) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, h := range list {
@@ -107,8 +111,8 @@ func (s *Splicer) takePipe() *pipe {
 	}
 }
 
-// giveUp ends splicing, unless the cause may pass.
-func (s *Splicer) giveUp(cause error) {
+// disable turns splicing off for good, unless the cause is a passing lack of memory.
+func (s *Splicer) disable(cause error) {
 	if !errors.Is(cause, syscall.ENOMEM) && !s.refused.Swap(true) {
 		s.log.Info("large values are copied to sockets, since this system refuses to splice them", "error", cause)
 	}

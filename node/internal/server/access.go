@@ -32,8 +32,8 @@ func (c *conn) permitType(t wire.Type) (need wire.Access, _ error) {
 	if c.grant.Most() < need {
 		return need, auth.Refusal(need)
 	}
-	if need == wire.AccessPeer { // without secrets, everyone's grant is a peer's
-		return need, c.refuseStranger()
+	if need == wire.AccessPeer { // a node without secrets grants this to all, so the certificate decides
+		return need, c.checkPeerCertificate()
 	}
 	return need, nil
 }
@@ -48,8 +48,8 @@ func (c *conn) permit(t wire.Type, payload []byte) error {
 	return permitPool(c.grant, need, t, payload)
 }
 
-// permitPool checks the pool that a frame names. One that names none, and is not
-// listed here, is taken to concern every pool.
+// permitPool checks the grant against the pool that a frame names. A frame that names no key and
+// is not listed here needs access to every pool.
 func permitPool(g *auth.Grant, need wire.Access, t wire.Type, payload []byte) error {
 	switch t {
 	case wire.TypeList:
@@ -62,7 +62,7 @@ func permitPool(g *auth.Grant, need wire.Access, t wire.Type, payload []byte) er
 		var f wire.DeletePrefix
 		err := f.Parse(payload)
 		return cmp.Or(err, g.PermitAll(need, f.Prefix))
-	case wire.TypeMembers, wire.TypeTop: // every client routes by the one, and the other is filtered
+	case wire.TypeMembers, wire.TypeTop: // every client needs Members to route, and Top is filtered by the grant
 		return nil
 	case wire.TypeStats, wire.TypeDrain, wire.TypeForget:
 		return g.PermitNode(need)
@@ -110,6 +110,7 @@ func keyOf(t wire.Type, payload []byte) ([]byte, error) {
 	return nil, errNoKey
 }
 
-// confined reports whether some pool is closed to the request's client. All pools share
-// their chunks, so for such a client a chunk's ID must not stand for its bytes.
-func (r *request) confined() bool { return r.grant.Least() < wire.AccessRead }
+// restricted reports whether some pool is closed to the request's client. Chunks are found by ID
+// in any pool, so such a client must not get a chunk's bytes, or learn that it exists, merely by
+// naming its ID.
+func (r *request) restricted() bool { return r.grant.Least() < wire.AccessRead }

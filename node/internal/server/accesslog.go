@@ -9,8 +9,8 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// A request's entry is made when its frame comes. It then goes with the request, to be
-// finished on the loop, when it has been parked, or on a worker.
+// The reader makes a request's log entry when the frame arrives. The entry then moves with the
+// request, and is finished by whoever answers: the reader, a parked request or a worker.
 
 // newEntry returns nil if the log is off, or for a frame that is no client's request.
 // The payload may lack its data.
@@ -60,7 +60,8 @@ func (c *conn) newEntry(h wire.Header, payload []byte, start time.Time) *accessl
 	return e
 }
 
-// operation names a client's request. Hello and Members only keep a client connected.
+// operation returns the name of a client's request in the log, or "" if it is not logged. Hello
+// and Members are not, since clients send them only to stay connected.
 func operation(t wire.Type) string {
 	switch t {
 	case wire.TypeGet:

@@ -12,23 +12,23 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// batch is the scratch space for the frames of one read. Their replies leave in
-// one write.
+// batch is the scratch space for the frames of one read. Their replies leave in one write. Batches
+// are pooled, and hold the decoded forms of a request too, so that handling one allocates nothing.
 type batch struct {
-	now     time.Time // taken after the read, so a lease that holds now covers its requests
-	out     []byte
-	joined  []byte
-	parts   [][]byte
-	keys    [64]store.Key
-	ahead   []store.Key // in keys: those of the frame in hand and the next, if prefetched
-	acks    *acks
-	tally   telemetry.Tally
-	sampler telemetry.Sampler
+	now        time.Time // taken after the read, so a lease that holds now covers its requests
+	out        []byte    // the replies so far, except acks
+	joined     []byte    // a connection's carry, followed by what has just been read
+	parts      [][]byte
+	keys       [64]store.Key
+	prefetched []store.Key // part of keys: those of the current frame and the ones after it
+	acks       *acks
+	tally      telemetry.Tally
+	sampler    telemetry.Sampler
 
 	conn   *conn            // whose frames are being handled
-	frame  frame            // the one in hand, for Park
-	parked bool             // one of the connection's has
-	entry  *accesslog.Entry // of the frame in hand, until something takes it
+	frame  frame            // the current one, for Park
+	parked bool             // a frame of this read has been parked
+	entry  *accesslog.Entry // of the current frame, until whoever answers takes it
 
 	probe      coordinator.Probe
 	read       replication.Read
@@ -38,10 +38,11 @@ type batch struct {
 	result     replication.Result
 }
 
+// frame is the frame that a batch is handling.
 type frame struct {
 	header  wire.Header
 	payload []byte
-	key     *store.Key // nil if the request needs no place in its connection's order
+	key     *store.Key // nil if the request needs no ticket in its connection's order
 }
 
 // set is faster than a literal, which the compiler builds on the stack and then copies.
@@ -61,8 +62,8 @@ func (s *Server) beginBatch(now time.Time) *batch {
 
 func (s *Server) endBatch(b *batch) { s.batches.Put(b) }
 
-// reply sends what the batch has for c, and leaves it free for another connection.
-func (c *conn) reply(b *batch) {
+// finishBatch sends the replies that b has for c, and leaves b free for another connection.
+func (c *conn) finishBatch(b *batch) {
 	// The counts come first, so a client that has its reply finds it counted.
 	b.tally.Flush(c.s.requests, b.now)
 	if len(b.acks.waits) > 0 {
@@ -72,7 +73,8 @@ func (c *conn) reply(b *batch) {
 	c.flushBatch(b)
 }
 
-// discard drops what a panic has left, which the next connection must not get.
+// discard drops the replies that a panic has left in b, so that the next connection does not get
+// them.
 func (b *batch) discard() {
 	if len(b.out)+len(b.acks.frames) > 0 {
 		b.out, b.acks = b.out[:0], new(acks)
@@ -81,7 +83,8 @@ func (b *batch) discard() {
 	b.entry = nil
 }
 
-// flushBatch writes the gathered replies, and what the last one has pinned.
+// flushBatch writes the batch's replies, followed by any blocks that the last reply has pinned.
+// Acks that wait for the disk stay behind.
 func (c *conn) flushBatch(b *batch) {
 	b.parts = append(b.parts[:0], nil, b.out)
 	if len(b.acks.waits) == 0 {
@@ -100,28 +103,29 @@ func (c *conn) flushBatch(b *batch) {
 	b.out = b.out[:0]
 }
 
-// stop is why consume returned.
-type stop uint8
+// stopReason is why consume returned.
+type stopReason uint8
 
 const (
-	needInput stop = iota
-	needWorker
-	needDrain
-	needRelay // the rest starts with a Relay frame
-	unframed  // the rest starts with a bad header
-	aborted
+	needInput  stopReason = iota // the rest is empty, or part of a frame
+	needWorker                   // the next frame must wait for a running request, or for memory
+	needDrain                    // the client must first read its replies
+	needRelay                    // the rest starts with a Relay frame
+	unframed                     // the rest starts with a bad header
+	aborted                      // the connection is closing
 )
 
-// consume handles whole frames off the front of in, without ever waiting.
-func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
+// consume handles the whole frames at the start of in. It never waits: it returns the input that
+// is left, and what must happen before that can be handled.
+func (c *conn) consume(b *batch, in []byte) (rest []byte, why stopReason) {
 	if c.ctx.Err() != nil {
 		return in, aborted
 	}
 	b.conn, b.parked = c, false
 	logging := c.s.AccessLog.On()
-	for b.ahead = nil; len(in) >= wire.HeaderSize; b.ahead = b.ahead[min(1, len(b.ahead)):] {
-		if len(b.ahead) == 0 && c.replies == nil {
-			b.ahead = c.s.prefetch(b, in)
+	for b.prefetched = nil; len(in) >= wire.HeaderSize; b.prefetched = b.prefetched[min(1, len(b.prefetched)):] {
+		if len(b.prefetched) == 0 && c.replies == nil {
+			b.prefetched = c.s.prefetch(b, in)
 		}
 		var h wire.Header
 		if h.Parse(in) != nil {
@@ -149,17 +153,18 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stop) {
 			if len(in) == 0 {
 				break // the caller writes it
 			}
-			c.reply(b)
+			c.finishBatch(b)
 		}
 	}
-	if len(in) >= 4 && string(in[:4]) != "ELCA" { // no need to wait for the rest
+	if len(in) >= 4 && string(in[:4]) != "ELCA" { // another protocol: do not wait for a whole header
 		return in, unframed
 	}
 	return in, needInput
 }
 
-// prefetch looks ahead over a run of pipelined reads and writes, and returns their
-// keys. It reads only those, and leaves any fault to be found later.
+// prefetch finds the keys of the pipelined reads and writes at the start of in, and has the store
+// load their entries into the CPU's cache together. It returns the keys, one for each frame in
+// order, so that they are hashed only once. A bad frame is refused later, when it is decoded.
 func (s *Server) prefetch(b *batch, in []byte) []store.Key {
 	keys, writes := b.keys[:0], false
 	for len(keys) < len(b.keys) {
@@ -180,11 +185,12 @@ func (s *Server) prefetch(b *batch, in []byte) []store.Key {
 	return keys
 }
 
-// key prepares the key of the frame in hand. The result lasts until the next frame.
+// key returns the store's form of the current frame's key. The result is valid until the next
+// frame.
 func (b *batch) key(s *store.Store, key []byte) *store.Key {
-	if len(b.ahead) == 0 {
+	if len(b.prefetched) == 0 {
 		b.keys[0] = s.Key(key)
 		return &b.keys[0]
 	}
-	return &b.ahead[0]
+	return &b.prefetched[0]
 }

@@ -22,7 +22,7 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// conn is one client's connection.
+// conn is one connection: a client's, a peer's, or one that this node has dialled.
 type conn struct {
 	s       *Server
 	account *governor.Account
@@ -31,31 +31,32 @@ type conn struct {
 	cancel  context.CancelFunc
 	// refs counts the reader, the workers and the flusher. The last one closes the
 	// socket, so replies still go out after the client has closed its half.
-	refs     atomic.Int32
-	holders  atomic.Int32 // of the account: the references together, and a tunnel's goroutines
-	opens    atomic.Int32 // times that a loop took it
-	deadline atomic.Int64 // time since the server started, or 0; only while on a loop
+	refs        atomic.Int32
+	accountRefs atomic.Int32 // users of the account: one for all of refs, and one for each goroutine of a tunnel
+	opens       atomic.Int32 // how often a loop has taken the connection
+	deadline    atomic.Int64 // for the next read on a loop, counted from the server's start; 0 is none
 
 	// These belong to the reader, be it a loop or a goroutine.
-	grant     *auth.Grant
-	stranger  error // why its certificate, or lack of one, rules out a peer
-	challenge wire.Nonce
-	carry     []byte // the start of a small frame
-	round     *round // of its loop
-	gathered  bool   // that has input of it
-	leaving   bool   // the loop is to close its side
-	detaching bool   // and a goroutine to take over
+	grant       *auth.Grant
+	notPeer     error // why its TLS certificate, or the lack of one, is not a peer's
+	challenge   wire.Nonce
+	carry       []byte // input left over from the last read
+	round       *round // of its loop
+	gathered    bool   // the round has input from this connection
+	leavingLoop bool   // the loop must close its own descriptor
+	detaching   bool   // and a goroutine then takes over reading
 
-	// fd is for writing. It is gnet's own until another goroutine needs it, and
-	// from then on a duplicate, which gnet's closing cannot free for reuse.
-	fd        int
-	mu        sync.Mutex
-	loop      gnet.Conn // nil while detached
-	shared    bool      // fd is the duplicate
-	file      *os.File  // fd under Go's poller, once something has had to wait for it
-	pump      *pump.Pump
-	closed    bool
-	cutTunnel func() // nil without TLS
+	// fd is the descriptor to write to. At first it is gnet's own. Before another goroutine uses
+	// it, it is replaced by a duplicate: gnet may close its own at any time, and the number could
+	// then belong to another client.
+	fd          int
+	mu          sync.Mutex
+	loop        gnet.Conn // nil while detached
+	duplicated  bool      // fd is the duplicate
+	file        *os.File  // fd under Go's poller, once something has had to wait for it
+	pump        *pump.Pump
+	closed      bool
+	closeTunnel func() // nil without TLS
 
 	output
 	order
@@ -74,10 +75,10 @@ func (s *Server) newConn(open func(closeConn func()) *governor.Account) *conn {
 		c.cancel()
 		return nil
 	}
-	c.turn = make(chan struct{}, 1)
+	c.writeLock = make(chan struct{}, 1)
 	_, _ = rand.Read(c.challenge[:]) // documented never to fail
 	c.refs.Store(1)
-	c.holders.Store(1)
+	c.accountRefs.Store(1)
 	s.running.Add(1)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -85,6 +86,7 @@ func (s *Server) newConn(open func(closeConn func()) *governor.Account) *conn {
 	return c
 }
 
+// unref drops a reference. The last one closes the socket.
 func (c *conn) unref() {
 	if c.refs.Add(-1) > 0 {
 		return
@@ -94,9 +96,9 @@ func (c *conn) unref() {
 	c.closed = true
 	var err error
 	if c.file != nil {
-		c.pump.Settle()
+		c.pump.BeforeClose()
 		err = c.file.Close()
-	} else if c.shared {
+	} else if c.duplicated {
 		err = unix.Close(c.fd)
 	}
 	c.mu.Unlock()
@@ -106,11 +108,12 @@ func (c *conn) unref() {
 	if c.session != nil {
 		c.session.Close()
 	}
-	c.release()
+	c.unrefAccount()
 }
 
-func (c *conn) release() {
-	if c.holders.Add(-1) > 0 {
+// unrefAccount drops a user of the account. The last one removes the connection from the server.
+func (c *conn) unrefAccount() {
+	if c.accountRefs.Add(-1) > 0 {
 		return
 	}
 	c.account.Close()
@@ -126,11 +129,11 @@ func (c *conn) abort() {
 	c.cancel()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.cutTunnel != nil {
-		c.cutTunnel()
+	if c.closeTunnel != nil {
+		c.closeTunnel()
 	}
 	// Either call fails only if the connection is already on its way out.
-	if c.shared && !c.closed {
+	if c.duplicated && !c.closed {
 		_ = unix.Shutdown(c.fd, unix.SHUT_RDWR)
 	}
 	if c.loop != nil {
@@ -138,26 +141,28 @@ func (c *conn) abort() {
 	}
 }
 
-// drop aborts the connection for a reason that is not the client's own doing.
-func (c *conn) drop(err error) {
+// abortWith is abort, and logs the reason.
+func (c *conn) abortWith(err error) {
 	if c.ctx.Err() == nil {
 		c.s.Logger.Debug("closing a connection", "reason", err)
 	}
 	c.abort()
 }
 
-// share makes fd safe for other goroutines. If that fails, it aborts.
-func (c *conn) share() bool {
+// dupFD makes fd safe for other goroutines, by duplicating it once. If that fails, it aborts the
+// connection and reports false.
+func (c *conn) dupFD() bool {
 	c.mu.Lock()
-	if !c.shared && c.ctx.Err() != nil { // an earlier try has failed, and the loop may have let go
+	if !c.duplicated && c.ctx.Err() != nil { // an earlier try has failed, and the loop may have closed fd
 		c.mu.Unlock()
 		return false
 	}
 	var err error
-	if !c.shared {
+	if !c.duplicated {
 		var fd int
-		if fd, err = c.loop.Dup(); err == nil {
-			c.fd, c.shared = fd, true
+		fd, err = c.loop.Dup()
+		if err == nil {
+			c.fd, c.duplicated = fd, true
 		}
 	}
 	c.mu.Unlock()
@@ -168,8 +173,8 @@ func (c *conn) share() bool {
 	return err == nil
 }
 
-// shareSocket is share for a socket that no loop has yet. It closes that if it fails.
-func (c *conn) shareSocket(socket net.Conn) (err error) {
+// dupSocket is dupFD for a socket that no loop has yet. If it fails, it closes the socket.
+func (c *conn) dupSocket(socket net.Conn) (err error) {
 	var raw syscall.RawConn
 	if s, ok := socket.(syscall.Conn); ok {
 		raw, err = s.SyscallConn()
@@ -182,7 +187,7 @@ func (c *conn) shareSocket(socket net.Conn) (err error) {
 		var dupErr error
 		err = raw.Control(func(fd uintptr) { c.fd, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
 		err = errors.Join(err, dupErr)
-		c.shared = err == nil
+		c.duplicated = err == nil
 	}
 	if err != nil {
 		return errors.Join(err, socket.Close())
@@ -190,16 +195,17 @@ func (c *conn) shareSocket(socket net.Conn) (err error) {
 	return nil
 }
 
-// endOfInput is called when nothing more will be read. A client still gets its replies,
-// but a stream whose peer has closed it will get no more.
+// endOfInput is called when nothing more will be read. A client that has closed only its sending
+// half still gets its replies. A stream to a peer is cancelled, since no reply can arrive on it
+// any more.
 func (c *conn) endOfInput() {
 	if c.replies != nil {
 		c.cancel()
 	}
 }
 
-// pollable returns the shared socket in a form that can be waited for. That is
-// put off until needed, because Go's poller then wakes for every packet too.
+// pollable returns the duplicated socket in forms that a goroutine can wait on. They are made only
+// when first needed, because from then on Go's poller wakes for every packet, as well as gnet's.
 func (c *conn) pollable() (_ *os.File, _ *pump.Pump, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -212,18 +218,18 @@ func (c *conn) pollable() (_ *os.File, _ *pump.Pump, err error) {
 	return c.file, c.pump, err
 }
 
-// spawn runs do on a goroutine that holds a reference. The socket must be shared.
+// spawn runs do on a goroutine that has a reference. The caller must have called dupFD.
 func (c *conn) spawn(do func()) {
 	c.refs.Add(1)
 	c.s.workerPool.Run(func() {
 		defer c.unref()
-		defer c.survive()
+		defer c.recoverPanic()
 		do()
 	})
 }
 
 // survive, when deferred, confines a panic to the connection.
-func (c *conn) survive() {
+func (c *conn) recoverPanic() {
 	if p := recover(); p != nil {
 		c.s.requests.Panics.Add(1)
 		c.s.Logger.Error("a request panicked: closing its connection", "panic", p, "stack", string(debug.Stack()))
@@ -231,11 +237,12 @@ func (c *conn) survive() {
 	}
 }
 
-// quiet reports whether no request is running and no reply is waiting.
-func (c *conn) quiet() bool { return c.workers.Load() == 0 && c.unsent.Load() == 0 }
+// isIdle reports whether no request is running and no reply is waiting.
+func (c *conn) isIdle() bool { return c.workers.Load() == 0 && c.unsent.Load() == 0 }
 
-// patience returns how long the next byte may take, or 0 for ever.
-func (c *conn) patience(inFrame bool) time.Duration {
+// readTimeout returns how long the next byte may take, or 0 for no limit. Only a connection
+// without any access times out between frames.
+func (c *conn) readTimeout(inFrame bool) time.Duration {
 	switch {
 	case inFrame:
 		return c.s.StallTimeout

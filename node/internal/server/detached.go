@@ -20,31 +20,33 @@ const (
 	// mediumFrame holds any frame with up to a block of data. A larger Put, and
 	// a PutChunk, goes from the socket straight into blocks.
 	mediumFrame = wire.HeaderSize + wire.MaxPayload - wire.ChunkSize + wire.MaxKey
-	// stackCost is what a goroutine is charged for.
+	// stackCost is the memory that is charged for one goroutine.
 	stackCost    = 12 << 10
 	detachedCost = readBuffer + stackCost
 
-	// A connection returns to a loop after so many reads that a loop could have
-	// handled, or this long without any. While memory is short it does so at once.
-	calmReads = 128
-	calmTime  = time.Second
+	// A detached connection returns to a loop after reattachAfterReads reads in a row that a loop
+	// could have handled, or after reattachAfterIdle without input. While memory is short, it
+	// returns as soon as it is between frames.
+	reattachAfterReads = 128
+	reattachAfterIdle  = time.Second
 )
 
 // input is the socket as the detached reader sees it.
 type input struct {
-	c       *conn
-	file    *os.File
-	unread  []byte // what the loop had read already
-	charged int    // for that
-	timeout time.Duration
-	resting bool        // between frames, where a silent client is not stalled
-	pace    budget.Pace // of the present frame
+	c             *conn
+	file          *os.File
+	unread        []byte // what the loop had read already
+	charged       int    // bytes charged for unread
+	timeout       time.Duration
+	betweenFrames bool        // a silent client is then not stalled
+	pace          budget.Pace // of the present frame
 }
 
 func (in *input) Read(p []byte) (n int, err error) {
 	if len(in.unread) > 0 {
 		n = copy(p, in.unread)
-		if in.unread = in.unread[n:]; len(in.unread) == 0 {
+		in.unread = in.unread[n:]
+		if len(in.unread) == 0 {
 			in.c.account.ChargeBuffers(-in.charged)
 			in.unread = nil
 		}
@@ -53,12 +55,13 @@ func (in *input) Read(p []byte) (n int, err error) {
 	return in.await(func() (int, error) { return in.file.Read(p) })
 }
 
-// await runs a read of the socket.
+// await runs a read of the socket under the current timeout. Only a wait within a frame counts as
+// the client stalling.
 func (in *input) await(read func() (int, error)) (int, error) {
 	if err := in.file.SetReadDeadline(time.Now().Add(in.timeout)); err != nil {
 		return 0, err
 	}
-	if in.resting {
+	if in.betweenFrames {
 		in.c.account.Moved()
 		defer in.c.account.Moved()
 		return read()
@@ -66,8 +69,8 @@ func (in *input) await(read func() (int, error)) (int, error) {
 	return in.pace.Read(in.c.account.Client, read)
 }
 
-// readDetached reads the connection until it ends or can go back to a loop, which
-// has paid for it and for the unread input.
+// readDetached reads the connection until it ends or can go back to a loop. The loop has already
+// charged the account for detachedCost and for unread.
 func (c *conn) readDetached(unread []byte) {
 	file, _, err := c.pollable()
 	if err == nil {
@@ -81,10 +84,11 @@ func (c *conn) readDetached(unread []byte) {
 		c.endOfInput()
 	}
 	if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
-		c.drop(err)
+		c.abortWith(err)
 	}
 }
 
+// reattach gives the connection back to a loop, which gets a descriptor of its own.
 func (c *conn) reattach(file *os.File) error {
 	nc, err := net.FileConn(file)
 	if err != nil {
@@ -94,12 +98,13 @@ func (c *conn) reattach(file *os.File) error {
 	return c.s.enroll(c, nc)
 }
 
-// readFrames returns nil when the connection is calm and no input is buffered.
+// readFrames handles frames until the connection fails, or until it should return to a loop. In
+// that case it returns nil, and no input is buffered.
 func (c *conn) readFrames(in *input) error {
 	r := bufio.NewReaderSize(in, readBuffer)
-	for calm := 0; ; calm++ {
+	for smallReads := 0; ; smallReads++ {
 		buffered, _ := r.Peek(r.Buffered()) // cannot fail, nor can the Discard
-		rest, waited, err := c.drive(buffered)
+		rest, waited, err := c.consumeAll(buffered)
 		_, _ = r.Discard(len(buffered) - len(rest))
 		if errors.Is(err, errUnframed) {
 			return errors.Join(err, c.closeGently(in))
@@ -112,19 +117,20 @@ func (c *conn) readFrames(in *input) error {
 		}
 		size, idle := frameSize(rest), len(rest)+len(in.unread) == 0
 		if waited || size > maxCarry {
-			calm = 0
+			smallReads = 0
 		}
-		in.timeout, in.resting, in.pace = c.s.StallTimeout, false, budget.Pace{}
+		in.timeout, in.betweenFrames, in.pace = c.s.StallTimeout, false, budget.Pace{}
 		switch {
 		case size > readBuffer:
 			err = c.readLarge(r, in)
 		case !idle:
 			_, err = r.Peek(len(rest) + 1)
-		case calm >= calmReads || c.s.Governor.LowOnMemory():
+		case smallReads >= reattachAfterReads || c.s.Governor.LowOnMemory():
 			return nil
 		default:
-			in.timeout, in.resting = calmTime, true
-			if _, err = r.Peek(1); errors.Is(err, os.ErrDeadlineExceeded) {
+			in.timeout, in.betweenFrames = reattachAfterIdle, true
+			_, err = r.Peek(1)
+			if errors.Is(err, os.ErrDeadlineExceeded) {
 				return nil
 			}
 		}
@@ -136,16 +142,19 @@ func (c *conn) readFrames(in *input) error {
 
 var (
 	errUnframed = errors.New("the input cannot be framed")
-	errRelay    = errors.New("a Relay frame is too long for an address") // unless readFrames meets it
+	// readFrames acts on errRelay by starting the relay. It reaches the log only from readLarge,
+	// which is what its text describes.
+	errRelay = errors.New("a Relay frame is too long for an address")
 )
 
-// drive handles every whole frame in data, waiting wherever it has to.
-func (c *conn) drive(data []byte) (rest []byte, waited bool, err error) {
+// consumeAll is consume for a goroutine: it handles every whole frame in data, and waits wherever
+// a loop could not.
+func (c *conn) consumeAll(data []byte) (rest []byte, waited bool, err error) {
 	for rest = data; len(rest) > 0 && err == nil; waited = true {
 		b := c.s.beginBatch(time.Now())
-		var why stop
+		var why stopReason
 		rest, why = c.consume(b, rest)
-		c.reply(b)
+		c.finishBatch(b)
 		c.s.endBatch(b)
 		switch why {
 		case needInput:
@@ -227,41 +236,46 @@ func (c *conn) readLarge(r *bufio.Reader, in *input) error {
 	defer func() { c.account.ChargeBuffers(-grown) }()
 	first := c.s.frames.Get().(*[mediumFrame]byte)
 	defer c.s.frames.Put(first)
-	// Memory follows the bytes that have come, not the length that was announced. It is
-	// not waited for, since the frame would hold its first part meanwhile.
+	// The buffer grows with the bytes that have arrived, so a header alone cannot take megabytes.
+	// Growing does not wait for memory, because frames that waited while they kept their first
+	// parts could deadlock.
 	frame := first[:0]
 	for len(frame) < size {
 		if len(frame) == cap(frame) {
 			room := min(4*len(frame), size)
-			if err := c.afford(room); err != nil {
+			if err := c.chargeOrShed(room); err != nil {
 				return err
 			}
 			frame, grown = append(make([]byte, 0, room), frame...), grown+room
 		}
 		n, err := r.Read(frame[len(frame):min(cap(frame), size)])
-		if frame = frame[:len(frame)+n]; err != nil {
+		frame = frame[:len(frame)+n]
+		if err != nil {
 			return err
 		}
 	}
-	_, _, err = c.drive(frame)
+	_, _, err = c.consumeAll(frame)
 	return err
 }
 
-// reserveFrame takes memory for a medium frame, and returns what charges it back. A peer's
-// does not wait: the requests that hold the memory may be waiting for it.
+// reserveFrame reserves mediumFrame bytes, and returns the function with which to give them back.
+// A frame from a peer never waits for memory, because the requests that have the memory may be
+// waiting for that very frame.
 func (c *conn) reserveFrame(t wire.Type) (charge func(int), _ error) {
 	if c.replies != nil || t == wire.TypeGossipPush || peer.Owns(t) {
-		return c.account.ChargeBuffers, c.afford(mediumFrame)
+		return c.account.ChargeBuffers, c.chargeOrShed(mediumFrame)
 	}
-	// Earlier requests go first, or the frame could hold the memory that they wait for.
+	// Wait for earlier requests first, or this frame could take the memory that they are waiting
+	// for.
 	if err := c.awaitWorker(); err != nil {
 		return nil, err
 	}
 	return c.account.Charge, c.account.Reserve(c.ctx, mediumFrame)
 }
 
-// afford takes memory that cannot be waited for, or sheds the connection.
-func (c *conn) afford(bytes int) error {
+// chargeOrShed charges for memory that cannot be waited for. If there is none, the connection is
+// closed.
+func (c *conn) chargeOrShed(bytes int) error {
 	if !c.account.ChargeBuffersOrShed(bytes) {
 		return net.ErrClosed
 	}

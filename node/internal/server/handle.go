@@ -46,6 +46,8 @@ func (c *conn) handle(b *batch, h wire.Header, payload []byte) bool {
 	return done
 }
 
+// handleHello sends the challenge for an empty Hello, and otherwise checks the proof and changes
+// the connection's grant.
 func (c *conn) handleHello(b *batch, h wire.Header, payload []byte) error {
 	reply := wire.HelloReply{Node: c.s.Cluster.ID(), Hash: c.s.Hash, Access: c.grant.Most(), Challenge: c.challenge}
 	if len(payload) > 0 {
@@ -55,7 +57,7 @@ func (c *conn) handleHello(b *batch, h wire.Header, payload []byte) error {
 		}
 		grant, proof, err := c.s.Guard.Verify(&hello, c.challenge)
 		if err == nil && hello.Peer {
-			err = c.refuseStranger()
+			err = c.checkPeerCertificate()
 		}
 		if err != nil {
 			if hello.Peer {
@@ -65,11 +67,11 @@ func (c *conn) handleHello(b *batch, h wire.Header, payload []byte) error {
 		}
 		c.grant, reply.Access, reply.Proof = grant, grant.Most(), proof
 	}
-	if c.stranger != nil {
+	if c.notPeer != nil {
 		reply.Access = min(reply.Access, wire.AccessWrite)
 	}
 	start := len(b.out)
-	b.out = sealFrame(reply.Append(appendReply(b.out, h, 0)), start)
+	b.out = sealFrame(reply.Append(appendReplyHeader(b.out, h, 0)), start)
 	return nil
 }
 
@@ -79,6 +81,8 @@ func appendMiss(b []byte, id uint32) []byte {
 	return append(wire.Header{Type: wire.TypeError, Length: uint32(len(payload)), ID: id}.Append(b), payload...)
 }
 
+// handleGet answers a hit in memory or a plain miss itself, and parks or dispatches any other
+// read. Like handle, it reports false if the frame has to wait.
 func (c *conn) handleGet(b *batch, h wire.Header, payload []byte) (bool, error) {
 	g := &b.probe.Get
 	if err := g.Parse(payload); err != nil {
@@ -91,40 +95,42 @@ func (c *conn) handleGet(b *batch, h wire.Header, payload []byte) (bool, error) 
 		c.s.requests.Hot.Sample(&b.sampler, g.Key)
 	}
 	k := b.key(c.s.Store, g.Key)
-	if h.Type != wire.TypeGet || !c.unordered(k.Point(), false) {
+	if h.Type != wire.TypeGet || !c.mayRunNow(k.Point(), false) {
 		return c.dispatch(b, h, payload, k, false), nil
 	}
 	var caller replication.Caller
-	if c.hasWorker() { // else only what needs none is answered
+	// Without a caller the read cannot park, so it is answered only if it completes at once.
+	if c.hasWorker() {
 		caller = b
 	}
 	const prefix = wire.HeaderSize + wire.GetReplySize
 	start := len(b.out)
 	b.out = slices.Grow(b.out, prefix)
-	b.probe.Out = b.out[:start+prefix] // the data goes behind a reply that is written last
+	b.probe.Out = b.out[:start+prefix] // leave room for the header, whose length is known only afterwards
 	b.frame.set(h, payload, k)
 	b.read.Key, b.read.Probe, b.read.Options.Range, b.read.Options.NoPromote = k, &b.probe, g.Range, g.NoPromote
 	completed := c.s.Cluster.Read(&b.read, b.now, caller, &b.result)
 	out, pool := b.probe.Out, k.Pool()
 	b.out = out[:start]
 	switch err := b.result.Err; {
-	case !completed:
-	case err == nil && b.result.Entry.Descriptor == nil:
+	case !completed: // it has been parked
+	case err == nil && b.result.Entry.Descriptor == nil: // the probe has the data
 		length := len(out) - start - prefix + b.probe.Pinned()
-		b.probe.Reply().Append(appendReply(b.out, h, wire.GetReplySize+length))
+		b.probe.Reply().Append(appendReplyHeader(b.out, h, wire.GetReplySize+length))
 		b.out = out
 		c.countHit(&b.tally, g, pool.Index(), wire.TierMemory, length)
 	case c.isMiss(pool, err):
 		b.out = c.appendCountedMiss(b.out, &b.tally, g, pool.Index(), h.ID)
 	case caller == nil:
 		return false, nil
-	default:
+	default: // the lookup has ended, and Done takes the read on from there
 		b.Park().Done(&b.result)
 	}
 	return true, nil
 }
 
-// isMiss reports whether a lookup's error is the read's answer too.
+// isMiss reports whether a lookup's error means that the read is a miss. In a pool with an origin
+// it does not, since the origin has yet to be asked.
 func (c *conn) isMiss(pool *store.Pool, err error) bool {
 	return errors.Is(err, wire.CodeNotFound) && !c.s.Coordinator.HasOrigin(pool)
 }
@@ -156,7 +162,7 @@ func (c *conn) handlePut(b *batch, h wire.Header, payload []byte) (bool, error) 
 		c.s.requests.Hot.Sample(&b.sampler, w.Key)
 	}
 	k := b.key(c.s.Store, w.Key)
-	if h.Type != wire.TypePut || len(w.Data) > wire.BlockSize { // it has chunks, which come first
+	if h.Type != wire.TypePut || len(w.Data) > wire.BlockSize { // a worker must store its chunks first
 		return c.dispatch(b, h, payload, k, true), nil
 	}
 	if err := c.s.Coordinator.Writable(k.Pool()); err != nil {
@@ -186,9 +192,10 @@ func (c *conn) handleDelete(b *batch, h wire.Header, payload []byte) (bool, erro
 	return c.write(b, h, payload, k), nil
 }
 
-// write starts b.write, unless it has to wait for an earlier request or for room.
+// write applies or parks b.write. If an earlier request for the key is still running, a worker
+// takes the frame instead. It reports false if the frame has to wait.
 func (c *conn) write(b *batch, h wire.Header, payload []byte, k *store.Key) bool {
-	if !c.hasWorker() || !c.unordered(k.Point(), true) {
+	if !c.hasWorker() || !c.mayRunNow(k.Point(), true) {
 		return c.dispatch(b, h, payload, k, true)
 	}
 	b.frame.set(h, payload, k)

@@ -8,9 +8,10 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// peerHost is an address from which peers have, or had, streams to this node. A peer dials
-// when it has restarted and when it needs chunks, so a few get in beyond limits.connections.
-// Server.mu guards it.
+// peerHost counts the connections from an address at which a peer has, or had, a stream to this
+// node. A peer must be able to dial after a restart or for chunks even when clients have used up
+// limits.connections, so a few connections from its address are admitted over the limit. Server.mu
+// guards it.
 type peerHost struct{ streams, overLimit int }
 
 const overLimitPerStream = 8
@@ -38,6 +39,7 @@ func (s *Server) admit(nc net.Conn) *conn {
 	return c
 }
 
+// markStream records that the connection is a peer's stream.
 func (c *conn) markStream() {
 	s := c.s
 	s.mu.Lock()
@@ -58,7 +60,7 @@ func (c *conn) markStream() {
 	}
 }
 
-// leaveHost needs Server.mu.
+// leaveHost takes the connection out of its host's counts. The caller holds Server.mu.
 func (c *conn) leaveHost() {
 	h := c.s.hosts[c.host]
 	switch {

@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// loopBuffer is the most that gnet reads at once, and so the most input that a
-	// connection can have been made to hold when it has to stop.
+	// loopBuffer is the most that gnet reads at once. It therefore bounds the unread input of a
+	// connection that has to be detached.
 	loopBuffer = 16 << 10
 	// maxCarry is the largest frame that a loop puts together from several reads.
 	maxCarry = 2 << 10
@@ -23,18 +23,22 @@ type events struct{ gnet.BuiltinEventEngine }
 func (*events) OnOpen(gc gnet.Conn) ([]byte, gnet.Action) {
 	c := gc.Context().(*conn)
 	c.mu.Lock()
-	if c.loop = gc; !c.shared {
+	c.loop = gc
+	if !c.duplicated {
 		c.fd = gc.Fd()
 	}
 	c.mu.Unlock()
-	c.round, c.leaving = c.s.roundOf(gc.EventLoop()), false
+	c.round, c.leavingLoop = c.s.roundOf(gc.EventLoop()), false
 	c.opens.Add(1)
-	if c.setDeadline(); c.ctx.Err() != nil {
+	c.setDeadline()
+	if c.ctx.Err() != nil {
 		return nil, gnet.Close
 	}
 	return nil, gnet.None
 }
 
+// OnClose is called both when a connection ends and when it is detached, since closing its
+// descriptor is the only way to take a connection from gnet.
 func (*events) OnClose(gc gnet.Conn, _ error) gnet.Action {
 	c := gc.Context().(*conn)
 	if c.gathered { // the client has closed its half, and waits for the replies
@@ -59,8 +63,9 @@ func (*events) OnTraffic(gc gnet.Conn) gnet.Action {
 	c := gc.Context().(*conn)
 	in, _ := gc.Next(-1) // all that was read, which cannot fail
 	if c.gathered {
-		if c.round.serve(c); c.leaving {
-			return c.leaveWith(in)
+		c.round.serve(c)
+		if c.leavingLoop {
+			return c.leaveLoopWith(in)
 		}
 	}
 	now := time.Now()
@@ -71,24 +76,26 @@ func (*events) OnTraffic(gc gnet.Conn) gnet.Action {
 	b := c.s.beginBatch(now)
 	c.serve(b, in)
 	c.s.endBatch(b)
-	if c.round.served(c); c.leaving {
+	c.round.served(c)
+	if c.leavingLoop {
 		return gnet.Close
 	}
 	return gnet.None
 }
 
-// leaveWith closes the loop's side of a connection that has read on meanwhile.
-func (c *conn) leaveWith(in []byte) gnet.Action {
+// leaveLoopWith keeps input that gnet read after the connection had begun to leave its loop, for
+// the goroutine that takes over.
+func (c *conn) leaveLoopWith(in []byte) gnet.Action {
 	c.account.ChargeBuffers(len(in))
 	c.carry = append(c.carry, in...)
 	return gnet.Close
 }
 
-// serve handles what a loop has read. If it sets leaving, the loop must close
-// its side of the connection.
+// serve handles what a loop has read. If the loop cannot go on with the connection, serve sets
+// leavingLoop, and the caller must close the loop's descriptor.
 func (c *conn) serve(b *batch, in []byte) {
-	c.leaving = true // if it panics
-	defer c.survive()
+	c.leavingLoop = true // stays set if handling panics
+	defer c.recoverPanic()
 	defer b.discard()
 	if len(c.carry) > 0 {
 		b.joined = append(append(b.joined[:0], c.carry...), in...)
@@ -102,11 +109,12 @@ func (c *conn) serve(b *batch, in []byte) {
 	case len(rest) > 0 || len(c.carry) > 0:
 		c.carry = append(c.carry[:0], rest...)
 	}
-	c.reply(b)
-	if c.leaving = !stays; stays {
+	c.finishBatch(b)
+	c.leavingLoop = !stays
+	if stays {
 		c.setDeadline()
 	} else {
-		c.detaching = why != aborted && c.account.ChargeBuffersOrShed(detachedCost+len(rest)) && c.share()
+		c.detaching = why != aborted && c.account.ChargeBuffersOrShed(detachedCost+len(rest)) && c.dupFD()
 	}
 }
 
@@ -119,8 +127,9 @@ func frameSize(b []byte) int {
 	return wire.HeaderSize + int(h.Length)
 }
 
+// setDeadline sets the time at which Server.sweep closes the connection unless more input comes.
 func (c *conn) setDeadline() {
-	if d := c.patience(len(c.carry) > 0); d != 0 {
+	if d := c.readTimeout(len(c.carry) > 0); d != 0 {
 		c.deadline.Store(int64(time.Since(c.s.started) + d))
 	} else if c.deadline.Load() != 0 {
 		c.deadline.Store(0)

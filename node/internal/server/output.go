@@ -15,52 +15,56 @@ import (
 // longer read.
 const maxUnsent = 32 << 10
 
-// output orders the frames on a socket. Whoever has the turn writes. Small
-// replies that find it taken wait in pending, and leave together.
+// output keeps frames whole on a socket that several goroutines write to. Only the holder of
+// writeLock writes. A sender that finds the lock taken does not wait: it copies its frames to
+// pending, and the holder has them flushed when it unlocks.
 type output struct {
-	turn      chan struct{} // holds a value while it is taken
-	unsent    atomic.Int64
-	gathering atomic.Int64 // bytes of finished requests' replies that are not unsent yet
-	writing   sync.Mutex   // guards pending, and the giving back of the turn
-	pending   []byte
+	writeLock     chan struct{} // holds a value while it is taken
+	unsent        atomic.Int64  // bytes that are pending or being flushed
+	finishedBytes atomic.Int64  // bytes of parked requests' replies that have yet to reach send
+	pendingMu     sync.Mutex    // guards pending, and the release of writeLock
+	pending       []byte
 }
 
-func (c *conn) tryTurn() bool {
+func (c *conn) tryLockWrite() bool {
 	select {
-	case c.turn <- struct{}{}:
+	case c.writeLock <- struct{}{}:
 		return true
 	default:
 		return false
 	}
 }
 
-// awaitTurn is bounded, since every holder gives up on a stalled client.
-func (c *conn) awaitTurn() error {
+// lockWrite waits for the write lock. The wait is bounded, since every holder gives up on a
+// stalled client.
+func (c *conn) lockWrite() error {
 	select {
-	case c.turn <- struct{}{}:
+	case c.writeLock <- struct{}{}:
 		return nil
 	case <-c.ctx.Done():
 		return c.ctx.Err()
 	}
 }
 
-// endTurn gives the turn back, or to a flusher if replies are pending.
-func (c *conn) endTurn() {
-	c.writing.Lock()
+// unlockWrite releases the write lock. If replies are pending, it passes the lock to a new
+// goroutine that flushes them.
+func (c *conn) unlockWrite() {
+	c.pendingMu.Lock()
 	backlog := c.pending
-	if c.pending = nil; len(backlog) == 0 {
-		<-c.turn
+	c.pending = nil
+	if len(backlog) == 0 {
+		<-c.writeLock
 	}
-	c.writing.Unlock()
-	if len(backlog) > 0 && c.share() {
+	c.pendingMu.Unlock()
+	if len(backlog) > 0 && c.dupFD() {
 		c.spawn(func() { c.flush(backlog) })
 	}
 }
 
 func (c *conn) flush(backlog []byte) {
-	defer c.endTurn()
+	defer c.unlockWrite()
 	if err := c.writeAll(backlog); err != nil {
-		c.drop(err)
+		c.abortWith(err)
 	}
 	c.unsent.Add(-int64(len(backlog)))
 	c.account.ChargeBuffers(-cap(backlog))
@@ -84,58 +88,52 @@ func (c *conn) writeAll(b []byte) error {
 
 // send writes whole frames without waiting, and keeps none of parts.
 func (c *conn) send(parts [][]byte) {
-	c.writing.Lock()
-	if !c.tryTurn() {
+	c.pendingMu.Lock()
+	if !c.tryLockWrite() {
 		c.queue(parts, false)
-		c.writing.Unlock()
+		c.pendingMu.Unlock()
 		return
 	}
-	c.writing.Unlock()
+	c.pendingMu.Unlock()
 	var rest [][]byte
 	err := c.ctx.Err() // nothing may follow a frame that was cut off
 	if err == nil {
 		rest, _, err = pump.Writev(c.fd, parts)
 	}
 	if err != nil {
-		c.drop(err)
+		c.abortWith(err)
 	} else if len(rest) > 0 {
-		c.writing.Lock()
+		c.pendingMu.Lock()
 		c.queue(rest, true)
-		c.writing.Unlock()
+		c.pendingMu.Unlock()
 	}
-	c.endTurn()
+	c.unlockWrite()
 }
 
-// maxGathered is the largest reply that waits for others.
-const maxGathered = 4 << 10
+// maxCoalesced is the largest reply that waits for others to share its write.
+const maxCoalesced = 4 << 10
 
-// answer is send for a worker. While the connection has others, those that are
-// ready get to add their small replies first, so that all leave in one write.
-func (c *conn) answer(parts [][]byte) {
-	if c.workers.Load() <= 1 || length(parts) > maxGathered {
+// sendCoalesced is send for a worker. If the connection has other workers, it yields once, so that
+// those which are ready can add their small replies to the same write.
+func (c *conn) sendCoalesced(parts [][]byte) {
+	if c.workers.Load() <= 1 || pump.Length(parts) > maxCoalesced {
 		c.send(parts)
 		return
 	}
-	c.writing.Lock()
+	c.pendingMu.Lock()
 	c.queue(parts, false)
-	first := c.tryTurn()
-	c.writing.Unlock()
+	first := c.tryLockWrite()
+	c.pendingMu.Unlock()
 	if first {
 		runtime.Gosched()
-		c.endTurn()
+		c.unlockWrite()
 	}
 }
 
-func length(parts [][]byte) (n int) {
-	for _, part := range parts {
-		n += len(part)
-	}
-	return n
-}
-
-// queue copies parts to the end of pending, or before it for the rest of a frame.
+// queue copies parts to the end of pending. With first set it copies them to the front, which is
+// for the rest of a write that the socket took only in part. The caller holds pendingMu.
 func (c *conn) queue(parts [][]byte, first bool) {
-	size, before := length(parts), c.pending
+	size, before := pump.Length(parts), c.pending
 	room := cap(before)
 	if first || len(before)+size > room {
 		room = max(len(before)+size+len(before)/2, 1<<10)
@@ -165,15 +163,15 @@ func (c *conn) awaitDrain() error {
 	if c.unsent.Load() == 0 {
 		return c.ctx.Err()
 	}
-	if err := c.awaitTurn(); err != nil {
+	if err := c.lockWrite(); err != nil {
 		return err
 	}
-	c.endTurn()
+	c.unlockWrite()
 	return c.ctx.Err()
 }
 
-// appendReply adds the header of the answer to h, with a payload of that length.
-func appendReply(b []byte, h wire.Header, length int) []byte {
+// appendReplyHeader adds the header of the answer to h, with a payload of that length.
+func appendReplyHeader(b []byte, h wire.Header, length int) []byte {
 	return wire.Header{Type: h.Type.Reply(), Length: uint32(length), ID: h.ID}.Append(b)
 }
 
@@ -191,5 +189,5 @@ func sealFrame(b []byte, start int) []byte {
 
 func (c *conn) sendError(id uint32, err error) {
 	c.s.requests.Failed(wire.CodeOf(err))
-	c.answer([][]byte{appendError(nil, id, err)})
+	c.sendCoalesced([][]byte{appendError(nil, id, err)})
 }

@@ -22,7 +22,7 @@ type parked struct {
 	header  wire.Header
 	start   time.Time
 	cost    int
-	place   place
+	ticket  ticket
 	pool    int   // its index
 	size    int64 // of a Put's data
 	extend  bool  // a Put appends
@@ -33,12 +33,13 @@ type parked struct {
 // parkedCost is what a parked request is charged beside its bytes.
 const parkedCost = 2 << 10
 
-// Park turns the frame in hand into a parked request.
+// Park turns the current frame into a parked request. Package replication calls it when an
+// operation cannot complete at once.
 func (b *batch) Park() replication.Waiter {
 	c, f := b.conn, &b.frame
 	p := c.s.parked.Get().(*parked)
 	p.c, p.header, p.start, p.cost = c, f.header, b.now, parkedCost+c.s.Coordinator.Footprint(len(f.payload))
-	p.place, p.pool, p.size, p.extend, p.payload = place{}, 0, 0, false, p.payload[:0]
+	p.ticket, p.pool, p.size, p.extend, p.payload = ticket{}, 0, 0, false, p.payload[:0]
 	p.entry = b.takeEntry()
 	switch f.header.Type {
 	case wire.TypeGet:
@@ -46,7 +47,7 @@ func (b *batch) Park() replication.Waiter {
 	case wire.TypePut:
 		p.size, p.extend = int64(len(b.write.Data)), b.write.Extend
 	case peer.TypeLookup:
-		p.cost += wire.BlockSize // for its reply, which nothing can hold back
+		p.cost += wire.BlockSize // for its reply, which cannot wait for memory
 	}
 	if p.extend || (f.header.Type == peer.TypeForward && c.session.Appends()) {
 		p.cost += stackCost + wire.BlockSize // for the old value
@@ -55,11 +56,11 @@ func (b *batch) Park() replication.Waiter {
 		work.Add(1)
 	}
 	if f.key != nil {
-		p.pool, p.place = f.key.Pool().Index(), c.join(f.key.Point(), f.header.Type != wire.TypeGet)
+		p.pool, p.ticket = f.key.Pool().Index(), c.join(f.key.Point(), f.header.Type != wire.TypeGet)
 	}
-	if !b.parked { // once for each read is enough
+	if !b.parked { // these calls are needed only once for each read
 		b.parked = true
-		c.share() // if it fails, the connection is aborted and the reply goes nowhere
+		c.dupFD() // if it fails, the connection is aborted and the reply goes nowhere
 		c.account.Moved()
 	}
 	c.refs.Add(1)
@@ -72,7 +73,7 @@ func (b *batch) Park() replication.Waiter {
 type finished struct {
 	acks
 	tally telemetry.Tally
-	start time.Time // of those in the tally
+	start time.Time // when the requests in the tally began
 	count int32
 	cost  int
 }
@@ -83,8 +84,8 @@ type finishing struct {
 	finished   *finished
 }
 
-// Done takes the operation's result. It runs under a lock of the machine, so it only
-// adds the reply to those that a worker is about to send.
+// Done takes the operation's result. It runs under a lock of package replication and must not
+// block, so it only adds the reply to those that a worker is about to send.
 func (p *parked) Done(r *replication.Result) {
 	c := p.c
 	c.finishedMu.Lock()
@@ -114,10 +115,10 @@ func (p *parked) Done(r *replication.Result) {
 		c.logReply(p.entry, f.frames[before:])
 	}
 	f.count, f.cost = f.count+1, f.cost+p.cost
-	c.gathering.Add(int64(len(f.frames) - before))
+	c.finishedBytes.Add(int64(len(f.frames) - before))
 	c.finishedMu.Unlock()
 
-	c.leave(&p.place)
+	c.leave(&p.ticket)
 	p.c = nil
 	c.s.parked.Put(p)
 	if first {
@@ -125,8 +126,8 @@ func (p *parked) Done(r *replication.Result) {
 	}
 }
 
-// gotDescriptor adds the reply to a Get if the lookup has brought all of it, and the
-// client has room for it. Otherwise a worker goes on from the descriptor.
+// gotDescriptor adds the reply to a Get if the descriptor contains all the data and the client is
+// keeping up. Otherwise it passes the request, with its ticket, to a worker.
 func (p *parked) gotDescriptor(f *finished, r *replication.Result) {
 	c := p.c
 	var g wire.Get
@@ -135,8 +136,8 @@ func (p *parked) gotDescriptor(f *finished, r *replication.Result) {
 	switch {
 	case r.Err == nil:
 		reply, data, ok := c.s.Coordinator.InDescriptor(pool, &g, r.Entry)
-		if ok && (len(data) <= parkedCost/2 || c.unsent.Load()+c.gathering.Load() <= maxUnsent) {
-			f.frames = append(reply.Append(appendReply(f.frames, p.header, wire.GetReplySize+len(data))), data...)
+		if ok && (len(data) <= parkedCost/2 || c.unsent.Load()+c.finishedBytes.Load() <= maxUnsent) {
+			f.frames = append(reply.Append(appendReplyHeader(f.frames, p.header, wire.GetReplySize+len(data))), data...)
 			c.countHit(&f.tally, &g, p.pool, reply.Tier, len(data))
 			return
 		}
@@ -148,14 +149,16 @@ func (p *parked) gotDescriptor(f *finished, r *replication.Result) {
 		f.frames = appendError(f.frames, p.header.ID, r.Err)
 		return
 	}
-	next := &request{conn: c, header: p.header, payload: bytes.Clone(p.payload), start: p.start, grant: p.grant, place: p.place, held: c.account.NewReservation()}
-	next.entry, p.entry, p.place = p.entry, nil, place{}
-	if r.Err == nil && next.held.Try(r.Entry.HeadBytes()+len(r.Entry.IDs)+len(r.Entry.Tail)) {
+	next := &request{conn: c, header: p.header, payload: bytes.Clone(p.payload), start: p.start, grant: p.grant, ticket: p.ticket, reservation: c.account.NewReservation()}
+	next.entry, p.entry, p.ticket = p.entry, nil, ticket{}
+	if r.Err == nil && next.reservation.Try(r.Entry.HeadBytes()+len(r.Entry.IDs)+len(r.Entry.Tail)) {
 		next.known = replication.CloneEntry(r.Entry)
 	}
 	next.launch()
 }
 
+// sendFinished sends the replies that have collected, and releases what Park took for each of
+// their requests.
 func (c *conn) sendFinished() {
 	c.finishedMu.Lock()
 	f := c.finished
@@ -164,13 +167,13 @@ func (c *conn) sendFinished() {
 
 	size, count, cost := len(f.frames), f.count, f.cost
 	defer func() {
-		c.gathering.Add(-int64(size))
+		c.finishedBytes.Add(-int64(size))
 		c.account.Charge(-cost)
 		c.endWork(count)
 		c.refs.Add(1 - count)
 		c.unref()
 	}()
-	defer c.survive()
+	defer c.recoverPanic()
 	f.tally.Flush(c.s.requests, f.start)
 	c.sendAcks(&f.acks)
 	f.count, f.cost = 0, 0

@@ -17,21 +17,22 @@ import (
 type peering struct {
 	session             *replication.Session // belongs to the reader
 	replies             *replication.Stream  // if this node has made the connection, and so reads replies
-	host                netip.Addr           // that it comes from
-	isStream, overLimit bool                 // as its peerHost counts it
-	// These count parked requests. A forwarded write waits for the other kind on other
-	// nodes, so it must not take their place.
-	forwards, leaves atomic.Int32
+	host                netip.Addr           // the remote address
+	isStream, overLimit bool                 // how its peerHost counts it
+	// These count parked requests. A forwarded write waits for Replicate requests on other nodes,
+	// whereas Replicate and Lookup are the last hop. The two kinds have separate limits, or
+	// forwarded writes could use up the room that they need in order to finish.
+	forwards, leafRequests atomic.Int32
 }
 
-// peerWork returns the count of parked requests that one of type t belongs to, or nil
-// for the control plane's, of which a peer sends few.
+// peerWork returns the counter for parked requests of type t. It returns nil for the other types,
+// of which a peer sends few.
 func (p *peering) peerWork(t wire.Type) *atomic.Int32 {
 	switch t {
 	case peer.TypeForward:
 		return &p.forwards
 	case peer.TypeReplicate, peer.TypeLookup:
-		return &p.leaves
+		return &p.leafRequests
 	}
 	return nil
 }
@@ -46,9 +47,9 @@ func (c *conn) peerSession() *replication.Session {
 	return c.session
 }
 
-// handlePeer passes a frame to the machine. A peer's stream is always read on, since
-// what holds the memory may be waiting for its next frame. So a request for which there
-// is no room is refused, and its sender tries again.
+// handlePeer passes a frame to package replication. The server never stops reading a peer's
+// stream, because the requests that have the memory may be waiting for its next frame. So a
+// request for which there is no room is refused, and its sender tries again.
 func (c *conn) handlePeer(b *batch, h wire.Header, payload []byte) {
 	b.frame.set(h, payload, nil)
 	session := c.peerSession()
@@ -70,11 +71,11 @@ func appendPeerReply(a *acks, h wire.Header, r *replication.Result) {
 	start := len(a.frames)
 	switch {
 	case r.Err == nil:
-		a.frames = sealFrame(replication.AppendReply(appendReply(a.begin(h, r.Receipt), h, 0), h.Type, r), start)
+		a.frames = sealFrame(replication.AppendReply(appendReplyHeader(a.begin(h, r.Receipt), h, 0), h.Type, r), start)
 	case h.Type == peer.TypeLookup && errors.Is(r.Err, wire.CodeNotFound):
 		a.frames = appendMiss(a.frames, h.ID)
 	default:
-		a.frames = appendError(a.frames, h.ID, r.Err) // not a client's, so not counted
+		a.frames = appendError(a.frames, h.ID, r.Err) // only errors to clients are counted
 	}
 }
 
@@ -99,13 +100,13 @@ func (c *conn) relay(in *input, frame []byte) error {
 		return io.EOF
 	}
 	defer c.account.ChargeBuffers(-relayCost)
-	c.send([][]byte{appendReply(nil, h, 0)})
+	c.send([][]byte{appendReplyHeader(nil, h, 0)})
 	if err := errors.Join(c.awaitDrain(), in.file.SetDeadline(time.Time{})); err != nil {
 		return err
 	}
 	c.spawn(func() {
 		_, err := io.Copy(in.file, far)
-		c.drop(errors.Join(err, io.EOF))
+		c.abortWith(errors.Join(err, io.EOF))
 	})
 	_, err = io.Copy(far, in.file)
 	return errors.Join(err, io.EOF)

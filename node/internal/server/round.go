@@ -20,7 +20,7 @@ type round struct {
 	last      *conn
 	lastEnded time.Time
 	yielded   time.Time
-	streak    int // reads that came straight after one of another connection
+	streak    int // reads in a row that came straight after a read of another connection
 
 	input     []byte
 	reads     []gatheredRead
@@ -52,8 +52,9 @@ func (s *Server) roundOf(loop gnet.EventLoop) *round {
 	return s.rounds[loop]
 }
 
-// yield keeps a loop that never sleeps from being preempted. The runtime's monitor
-// would then wake every 20 µs for a while, on the loop's own core.
+// yield lets other goroutines run now and then. Otherwise the runtime would preempt a loop that
+// never sleeps, and its monitor thread would then wake every 20 µs for a while, on the loop's own
+// core.
 func (r *round) yield(now time.Time) {
 	if now.Sub(r.yielded) > timeSlice {
 		r.yielded = now
@@ -66,7 +67,8 @@ func (r *round) served(c *conn) { r.last, r.lastEnded = c, time.Now() }
 
 // gather keeps a copy of in for later, and reports whether it did.
 func (r *round) gather(c *conn, in []byte, now time.Time) bool {
-	if r.streak++; c == r.last || now.Sub(r.lastEnded) > backToBack {
+	r.streak++
+	if c == r.last || now.Sub(r.lastEnded) > backToBack {
 		r.streak = 0
 	}
 	if len(in) == loopBuffer || len(c.carry) > 0 || (!r.scheduled && r.streak < busyStreak) {
@@ -94,20 +96,21 @@ func (r *round) Run(context.Context) error {
 	return nil
 }
 
-// serve handles the gathered reads. If the loop is in a callback for one of the
-// connections, that is current, and its closing is left to the caller.
+// serve handles the gathered reads. current is the connection for which the loop is in a callback,
+// or nil. serve never closes that one, since gnet expects the callback to do so.
 func (r *round) serve(current *conn) {
 	if len(r.reads) == 0 {
 		return
 	}
 	b := r.s.beginBatch(time.Now())
-	if len(r.input) < 128*len(r.reads) { // else each has a pipeline to prefetch
+	if len(r.input) < 128*len(r.reads) { // otherwise the reads are pipelines, and consume prefetches each
 		r.s.prefetch(b, r.input)
 	}
 	for _, read := range r.reads {
 		c := read.c
 		c.gathered = false
-		if c.serve(b, r.input[read.start:read.end]); c.leaving && c != current {
+		c.serve(b, r.input[read.start:read.end])
+		if c.leavingLoop && c != current {
 			if err := r.loop.Close(c.loop); err != nil {
 				r.s.Logger.Debug("closing a connection failed", "error", err)
 			}

@@ -1,11 +1,3 @@
-// Package server speaks ELCA on TCP and Unix sockets.
-//
-// A connection is read in one of two ways. On a gnet event loop, whole small
-// frames are answered from memory with no allocation. gnet cannot stop reading,
-// so for a large frame, or when the connection has to wait, it is detached and
-// read by a goroutine, until it is quiet again. Either way, a small read or write
-// completes at once or parks without a goroutine, whatever moves chunks runs on
-// workers, and replies go straight to the socket and never through gnet's buffers.
 package server
 
 import (
@@ -92,10 +84,10 @@ func Start(o Options, listeners ...net.Listener) (*Server, error) {
 	s.finished.New = func() any { return new(finished) }
 	s.frames.New = func() any { return new([mediumFrame]byte) }
 	s.acks.New = func() any { return new(acks) }
-	// gnet's own listeners stop the engine when file descriptors run out, so its
-	// loops are only handed connections that were accepted here.
-	// TCPDelay only has gnet leave the socket alone, on which package net has set TCP_NODELAY.
-	// Setting it again fails on macOS after a reset, and gnet then leaks its descriptor.
+	// gnet's own listeners stop the engine when file descriptors run out. So this package accepts
+	// connections itself, and uses gnet only for its loops. Despite its name, TCPDelay only makes
+	// gnet leave the socket alone: package net has set TCP_NODELAY already. Setting it again fails
+	// on macOS after a reset, and gnet then leaks its descriptor.
 	loops, err := gnet.NewClient(&events{}, gnet.WithNumEventLoop(o.Loops), gnet.WithReadBufferCap(loopBuffer),
 		gnet.WithTCPNoDelay(gnet.TCPDelay), gnet.WithLogger(gnetLogger{o.Logger}))
 	if err == nil {
@@ -113,8 +105,8 @@ func Start(o Options, listeners ...net.Listener) (*Server, error) {
 	return s, nil
 }
 
-// maxEnrolling is how many new connections may wait for a loop. One at a time,
-// each would cost the next a turn of a busy loop.
+// maxEnrolling is how many new connections may wait for a loop at once. If they were handed over
+// one at a time, each would wait for a whole pass of a busy loop.
 const maxEnrolling = 64
 
 func (s *Server) accept(l net.Listener) {
@@ -134,7 +126,8 @@ func (s *Server) accept(l net.Listener) {
 			continue
 		}
 		c.remote = nc.RemoteAddr()
-		// A Unix socket has no network to cross. A slow handshake must take no slot.
+		// Unix sockets never use TLS. A handshake takes no slot, so that slow ones cannot hold up
+		// other connections.
 		if tcp, ok := nc.(*net.TCPConn); ok && s.TLS != nil {
 			go func() { s.reportDropped(s.acceptSecure(c, tcp)) }()
 			continue
@@ -153,7 +146,8 @@ func (s *Server) reportDropped(err error) {
 	}
 }
 
-// enroll hands nc, which it closes, and one of c's references to a loop.
+// enroll hands a socket to a loop, together with one of c's references. It always closes nc,
+// because gnet works on a duplicate.
 func (s *Server) enroll(c *conn, nc net.Conn) error {
 	opens := c.opens.Load()
 	defer func() {
@@ -214,7 +208,7 @@ func (s *Server) Close(ctx context.Context) (err error) {
 	}
 	s.acceptors.Wait()
 	for _, c := range s.snapshot() {
-		for !c.quiet() && ctx.Err() == nil {
+		for !c.isIdle() && ctx.Err() == nil {
 			time.Sleep(2 * time.Millisecond)
 		}
 	}

@@ -21,7 +21,7 @@ import (
 )
 
 // startBare starts a server with no store or cluster, which panics on every request
-// that needs one. The rest of its behaviour is tested through whole nodes, in package node.
+// that needs one. The tests in protocol_test.go have a whole node behind the server.
 func startBare(t *testing.T) (s *Server, address string) {
 	return startLogging(t, slog.New(slog.DiscardHandler))
 }
@@ -90,7 +90,7 @@ func TestPanicCostsOneConnection(t *testing.T) {
 
 func TestOrderReleasesGroupsInTurn(t *testing.T) {
 	var o order
-	blocked := func(p *place) bool {
+	blocked := func(p *ticket) bool {
 		select {
 		case <-p.wait:
 			return false
@@ -99,19 +99,22 @@ func TestOrderReleasesGroupsInTurn(t *testing.T) {
 		}
 	}
 	read1, read2 := o.join(1, false), o.join(1, false)
-	if blocked(&read2) || !o.unordered(1, false) || o.unordered(1, true) || !o.unordered(2, true) {
+	if blocked(&read2) || !o.mayRunNow(1, false) || o.mayRunNow(1, true) || !o.mayRunNow(2, true) {
 		t.Fatal("reads hold up only their own key's writes")
 	}
 	write, read3 := o.join(1, true), o.join(1, false)
 	o.leave(&write) // it failed before its turn
-	if o.leave(&read1); !blocked(&read3) {
+	o.leave(&read1)
+	if !blocked(&read3) {
 		t.Fatal("a request passed one that was sent before it")
 	}
-	if o.leave(&read2); blocked(&read3) {
+	o.leave(&read2)
+	if blocked(&read3) {
 		t.Fatal("the last request is still held up")
 	}
 	o.leave(&read3)
-	if o.leave(&read3); o.keys.Len() != 0 || o.ordered.Load() != 0 {
+	o.leave(&read3)
+	if o.keys.Len() != 0 || o.activeKeys.Load() != 0 {
 		t.Fatalf("%d keys are left", o.keys.Len())
 	}
 }
@@ -134,7 +137,8 @@ func TestRestingBetweenFramesIsNoStall(t *testing.T) {
 		time.Sleep(time.Millisecond)
 	}
 	s.Governor.Open(func() {}).ChargeBuffers(12 << 20)
-	if time.Sleep(calmTime * 3 / 2); s.Governor.Shed.Load() != 0 {
+	time.Sleep(reattachAfterIdle * 3 / 2)
+	if s.Governor.Shed.Load() != 0 {
 		t.Errorf("%d connections were shed", s.Governor.Shed.Load())
 	}
 }

@@ -18,8 +18,8 @@ type stream struct {
 	wake   chan struct{}
 }
 
-// Adopt takes over a greeted socket to a peer. It returns nil, and closes the socket,
-// once the server is closing.
+// Adopt takes over a socket that has been dialled to a peer and has finished its Hello. Once the
+// server is closing, it closes the socket and returns nil.
 func (s *Server) Adopt(socket net.Conn) replication.Conn {
 	s.enrolling.RLock()
 	defer s.enrolling.RUnlock()
@@ -34,7 +34,7 @@ func (s *Server) Adopt(socket net.Conn) replication.Conn {
 	return adopted{st, started}
 }
 
-// adopted is a stream as the machine sees it.
+// adopted is a stream as package replication sees it.
 type adopted struct {
 	*stream
 	started chan<- *replication.Stream
@@ -50,7 +50,8 @@ func (a adopted) Wake() {
 	}
 }
 
-// run has the connection's first reference.
+// run enrols the socket with a loop, which reads the replies, and then writes requests until the
+// stream ends. It owns the connection's first reference.
 func (st *stream) run(started <-chan *replication.Stream) {
 	defer st.unref()
 	defer st.abort()
@@ -62,7 +63,7 @@ func (st *stream) run(started <-chan *replication.Stream) {
 	}
 	err := st.unwrap()
 	if err == nil {
-		err = st.shareSocket(st.socket)
+		err = st.dupSocket(st.socket)
 	}
 	if err == nil {
 		st.refs.Add(1)
@@ -74,7 +75,7 @@ func (st *stream) run(started <-chan *replication.Stream) {
 	st.replies.Broken(err)
 }
 
-// unwrap puts a tunnel in the place of a socket that encrypts. It closes that if it fails.
+// unwrap replaces a TLS socket by a tunnel. If that fails, it closes the socket.
 func (st *stream) unwrap() error {
 	if _, plain := st.socket.(syscall.Conn); plain {
 		return nil

@@ -40,10 +40,11 @@ func (s *Server) acceptSecure(c *conn, socket *net.TCPConn) error {
 	return s.enroll(c, plain)
 }
 
-// negotiate returns the socket that carries the connection's frames in plain.
+// negotiate does the TLS handshake, if the client begins one, and returns the socket that carries
+// the unencrypted frames.
 func (c *conn) negotiate(socket *net.TCPConn) (net.Conn, error) {
 	defer context.AfterFunc(c.ctx, func() { _ = socket.Close() })() // its users get the error
-	if err := c.afford(stackCost); err != nil {
+	if err := c.chargeOrShed(stackCost); err != nil {
 		return nil, err
 	}
 	defer c.account.ChargeBuffers(-stackCost)
@@ -58,7 +59,7 @@ func (c *conn) negotiate(socket *net.TCPConn) (net.Conn, error) {
 	case first != handshakeRecord:
 		return socket, socket.SetDeadline(time.Time{})
 	}
-	if err := c.afford(sessionCost); err != nil {
+	if err := c.chargeOrShed(sessionCost); err != nil {
 		return nil, err
 	}
 	secure := tls.Server(socket, c.s.TLS.Config)
@@ -68,21 +69,23 @@ func (c *conn) negotiate(socket *net.TCPConn) (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Clients keep their connections open, so they must leave room for peers.
-	c.stranger = c.s.TLS.CheckPeer(secure.ConnectionState())
-	if c.stranger != nil && c.s.Governor.LowOnMemory() {
+	// A TLS connection is costly and clients keep theirs open. So when memory is low, only peers
+	// are admitted.
+	c.notPeer = c.s.TLS.CheckPeer(secure.ConnectionState())
+	if c.notPeer != nil && c.s.Governor.LowOnMemory() {
 		c.s.Governor.Refused.Add(1)
 		return nil, c.refuse(secure, wire.Errorf(wire.CodeUnavailable, "too many connections with TLS: raise memory.size"))
 	}
 	return c.openTunnel(secure, socket)
 }
 
-// refuseStranger returns why the connection may not act as a peer, whatever it has proved, or nil.
-func (c *conn) refuseStranger() error {
-	if c.stranger == nil {
+// checkPeerCertificate returns an error if the connection's certificate bars it from acting as a
+// peer, whatever secret it has proved.
+func (c *conn) checkPeerCertificate() error {
+	if c.notPeer == nil {
 		return nil
 	}
-	return wire.Errorf(wire.CodeUnauthorized, "unauthorized: %v", c.stranger)
+	return wire.Errorf(wire.CodeUnauthorized, "unauthorized: %v", c.notPeer)
 }
 
 var errTLSRequired = &wire.Error{
@@ -90,9 +93,9 @@ var errTLSRequired = &wire.Error{
 }
 
 // peekByte waits for a socket's first byte, and leaves it there.
-func peekByte(socket *net.TCPConn, patience time.Duration) (byte, error) {
+func peekByte(socket *net.TCPConn, timeout time.Duration) (byte, error) {
 	raw, err := socket.SyscallConn()
-	if err := errors.Join(err, socket.SetDeadline(time.Now().Add(patience))); err != nil {
+	if err := errors.Join(err, socket.SetDeadline(time.Now().Add(timeout))); err != nil {
 		return 0, err
 	}
 	var first [1]byte

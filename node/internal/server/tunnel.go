@@ -21,14 +21,15 @@ const (
 	inwardBuffer  = 16 << 10
 	outwardBuffer = 32 << 10
 	tunnelCost    = inwardBuffer + outwardBuffer + 2*stackCost
-	// lastReplies is how long an aborted connection's tunnel may pass on what it holds.
-	lastReplies = time.Second
+	// tunnelLinger is how long an aborted connection's tunnel may pass on what it holds.
+	tunnelLinger = time.Second
 )
 
-// openTunnel returns the socket that stands for secure. Closing outer must end all use of
-// secure. Unless there is an error, the tunnel closes both.
+// openTunnel returns a plain socket whose bytes are carried over secure. outer is the socket
+// beneath secure: closing it must interrupt every read and write. If openTunnel succeeds, the
+// tunnel closes both in the end.
 func (c *conn) openTunnel(secure net.Conn, outer io.Closer) (net.Conn, error) {
-	if err := c.afford(tunnelCost); err != nil {
+	if err := c.chargeOrShed(tunnelCost); err != nil {
 		return nil, err
 	}
 	near, far, err := socketPair()
@@ -38,18 +39,18 @@ func (c *conn) openTunnel(secure net.Conn, outer io.Closer) (net.Conn, error) {
 	// An error in either direction reaches the server as the end of its socket.
 	cut := func() { _, _ = outer.Close(), far.Close() }
 	c.mu.Lock()
-	c.cutTunnel = sync.OnceFunc(func() { time.AfterFunc(lastReplies, cut) })
+	c.closeTunnel = sync.OnceFunc(func() { time.AfterFunc(tunnelLinger, cut) })
 	c.mu.Unlock()
-	c.holders.Add(2)
+	c.accountRefs.Add(2)
 	go func() {
-		defer c.release()
+		defer c.unrefAccount()
 		_, _ = io.CopyBuffer(struct{ io.Writer }{far}, struct{ io.Reader }{secure}, make([]byte, inwardBuffer))
 		_ = far.CloseWrite()
 	}()
 	go func() {
-		defer c.release()
+		defer c.unrefAccount()
 		defer cut()
-		_, err := io.CopyBuffer(patientWriter{secure, c.s.StallTimeout}, struct{ io.Reader }{far}, make([]byte, outwardBuffer))
+		_, err := io.CopyBuffer(timeoutWriter{secure, c.s.StallTimeout}, struct{ io.Reader }{far}, make([]byte, outwardBuffer))
 		if err == nil {
 			_ = secure.Close()
 		}
@@ -57,14 +58,14 @@ func (c *conn) openTunnel(secure net.Conn, outer io.Closer) (net.Conn, error) {
 	return near, nil
 }
 
-// patientWriter gives each write so long.
-type patientWriter struct {
-	to       net.Conn
-	patience time.Duration
+// timeoutWriter gives each write a deadline of its own.
+type timeoutWriter struct {
+	to      net.Conn
+	timeout time.Duration
 }
 
-func (w patientWriter) Write(p []byte) (int, error) {
-	if err := w.to.SetWriteDeadline(time.Now().Add(w.patience)); err != nil {
+func (w timeoutWriter) Write(p []byte) (int, error) {
+	if err := w.to.SetWriteDeadline(time.Now().Add(w.timeout)); err != nil {
 		return 0, err
 	}
 	return w.to.Write(p)
