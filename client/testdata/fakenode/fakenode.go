@@ -42,6 +42,7 @@ type Cluster struct {
 	script   Script
 	requests []Request
 	stalled  wire.NodeID
+	resumed  sync.Cond // signals that stalled has changed
 }
 
 // Start runs size active nodes of the given protocol until the test ends. Each
@@ -49,10 +50,14 @@ type Cluster struct {
 func Start(t *testing.T, size int, protocol uint8, script Script) *Cluster {
 	t.Helper()
 	c := &Cluster{script: script, view: wire.Cluster{Name: "fake", Replicas: 2, VirtualNodes: 150, Clock: 100}}
+	c.resumed.L = &c.mu
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	var running sync.WaitGroup
-	t.Cleanup(running.Wait)
+	t.Cleanup(func() {
+		c.Stall(0)
+		running.Wait()
+	})
 	for i := range size {
 		listener, err := net.Listen("tcp", "127.0.0.1:0")
 		if err != nil {
@@ -89,11 +94,12 @@ func (c *Cluster) Edit(edit func(view *wire.Cluster)) {
 	edit(&c.view)
 }
 
-// Stall makes one node answer nothing at all, or none if id is 0.
+// Stall pauses one node, or none if id is 0. A node that resumes answers what it was sent meanwhile.
 func (c *Cluster) Stall(id wire.NodeID) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.stalled = id
+	c.resumed.Broadcast()
 }
 
 // Requests returns all that the script has been asked, in order.
@@ -138,8 +144,8 @@ func Serve(id wire.NodeID, conn net.Conn, answer func(Request) ([]byte, error)) 
 func (c *Cluster) answer(r Request) ([]byte, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if r.Node == c.stalled {
-		return nil, ErrSilent
+	for r.Node == c.stalled {
+		c.resumed.Wait()
 	}
 	switch r.Type {
 	case wire.TypeHello:
