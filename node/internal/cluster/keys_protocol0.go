@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"io"
 	"slices"
 	"strings"
 
@@ -36,11 +35,7 @@ func (c *Cluster) keysOfProtocol0(ctx context.Context, p *replication.Peer, q *p
 			list.Entries, list.Next, bytes = list.Entries[:n-1], last.Key, bytes-last.Cost()
 		}
 	}
-	receive := func(body io.Reader, length int) (more bool, err error) {
-		payload := make([]byte, length)
-		if _, err := io.ReadFull(body, payload); err != nil {
-			return false, err
-		}
+	receive := func(payload []byte) (more bool, err error) {
 		var reply wire.ListReply
 		if err := reply.Parse(payload); err != nil {
 			return false, err
@@ -53,7 +48,7 @@ func (c *Cluster) keysOfProtocol0(ctx context.Context, p *replication.Peer, q *p
 		return reply.More, nil
 	}
 	err := c.linkTo(p).Use(ctx, peer.TrafficKeys, func(conn *transport.Conn) error {
-		return conn.Stream(ctx, wire.TypeList, [][]byte{[]byte(q.Prefix)}, receive)
+		return conn.StreamPayloads(ctx, wire.TypeList, []byte(q.Prefix), receive)
 	})
 	return list, c.recordFailure(ctx, p, err)
 }

@@ -18,8 +18,8 @@ const (
 )
 
 // RemovePrefix deletes every key under a prefix, on every node. One that is down drops
-// its own when it returns. A key that is put meanwhile may stay or go. The caller holds
-// KeyPageCost.
+// its own when it returns. A key that is put meanwhile may stay or go. The caller has
+// reserved KeyPageCost.
 //
 // removed is called for each value that existed, on any goroutine, and progress after
 // each page. An error from progress ends the deletion.

@@ -10,7 +10,7 @@ import (
 
 // Keys asks for the first entries of a range that a node has.
 //
-//	u64 digest | u8 held | u32 limit | u32 bytes | str prefix | str delimiter | str from | str to
+//	u64 digest | u8 for a delete | u32 limit | u32 bytes | str prefix | str delimiter | str from | str to
 type Keys struct {
 	Digest uint64 // of the sender's view
 	// ForDelete asks also for the keys that the node holds but would not serve, and for no heads.
@@ -36,13 +36,13 @@ func (k *Keys) Append(b []byte) []byte {
 // Parse decodes k.
 func (k *Keys) Parse(payload []byte) error {
 	s := cryptobyte.String(payload)
-	var held uint8
-	ok := s.ReadUint64(&k.Digest) && s.ReadUint8(&held) && s.ReadUint32(&k.Limit) && s.ReadUint32(&k.Bytes) &&
+	var forDelete uint8
+	ok := s.ReadUint64(&k.Digest) && s.ReadUint8(&forDelete) && s.ReadUint32(&k.Limit) && s.ReadUint32(&k.Bytes) &&
 		readText(&s, &k.Prefix) && readText(&s, &k.Delimiter) && readText(&s, &k.From) && readText(&s, &k.To)
 	if !ok || !s.Empty() || k.Limit == 0 || k.Bytes == 0 || k.Bytes > MaxKeysBytes {
 		return malformed("Keys")
 	}
-	k.ForDelete = held != 0
+	k.ForDelete = forDelete != 0
 	return nil
 }
 
