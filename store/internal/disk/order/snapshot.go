@@ -64,7 +64,7 @@ func (o *Order) Changes() (changes uint64, entries int) {
 // to tell. It holds the lock only for short steps.
 func (o *Order) Snapshot(limit int) []byte {
 	o.mu.Lock()
-	lessons, proven := o.policy.Tuning(), 0
+	tuning, proven := o.policy.Tuning(), 0
 	for l := table.List(1); l <= policy.MaxLists; l++ {
 		if o.policy.Proven(l) {
 			proven += o.x.Count(l)
@@ -77,8 +77,8 @@ func (o *Order) Snapshot(limit int) []byte {
 	}
 	size := min(membersOffset+len(members)+2*proven+64, limit-4)
 	b := append(make([]byte, 0, size+4), snapshotMagic...)
-	for _, lesson := range lessons {
-		b = binary.BigEndian.AppendUint32(b, math.Float32bits(lesson))
+	for _, value := range tuning {
+		b = binary.BigEndian.AppendUint32(b, math.Float32bits(value))
 	}
 	b = append(binary.BigEndian.AppendUint32(b, uint32(len(members)/memberSize)), members...)
 	f := filter(b[len(b):size])
@@ -134,10 +134,10 @@ func (x *nodes) below(r table.Ref) table.Ref {
 // ApplySnapshot applies a snapshot to the entries that are added until done is called.
 // It reports whether the snapshot is valid.
 func (o *Order) ApplySnapshot(b []byte) (done func(), ok bool) {
-	lessons, members, proven, ok := parseSnapshot(b)
+	tuning, members, proven, ok := parseSnapshot(b)
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.policy.SetTuning(lessons)
+	o.policy.SetTuning(tuning)
 	o.wasProven = proven
 	return func() { o.finishSnapshot(members) }, ok
 }
@@ -157,18 +157,18 @@ func (o *Order) finishSnapshot(members []byte) {
 	}
 }
 
-func parseSnapshot(b []byte) (lessons policy.Tuning, members []byte, proven filter, ok bool) {
+func parseSnapshot(b []byte) (tuning policy.Tuning, members []byte, proven filter, ok bool) {
 	end := len(b) - 4
 	if end < membersOffset || string(b[:len(snapshotMagic)]) != snapshotMagic || binary.BigEndian.Uint32(b[end:]) != checksum(b[:end]) {
-		return lessons, nil, nil, false
+		return tuning, nil, nil, false
 	}
 	length := memberSize * int64(binary.BigEndian.Uint32(b[membersOffset-4:]))
 	rest := b[membersOffset:end]
 	if length > int64(len(rest)) {
-		return lessons, nil, nil, false
+		return tuning, nil, nil, false
 	}
-	for i := range lessons {
-		lessons[i] = math.Float32frombits(binary.BigEndian.Uint32(b[len(snapshotMagic)+4*i:]))
+	for i := range tuning {
+		tuning[i] = math.Float32frombits(binary.BigEndian.Uint32(b[len(snapshotMagic)+4*i:]))
 	}
-	return lessons, rest[:length], rest[length:], true
+	return tuning, rest[:length], rest[length:], true
 }
