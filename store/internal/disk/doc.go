@@ -33,11 +33,13 @@
 //  5. the Order's lock, which is also recordlog's mu
 //  6. accounting.Account's lock, or the arena's
 //
-// Levels 4 to 6 are never held across I/O. The methods of Space that take no context use
-// only those, so the store may call them under the lock of one of its own shards.
-// Tier.markMu is held across I/O, and only level 5 is taken under it. Nothing is taken
-// under Tier.lending, stateFiles.mu or copyBudget.mu. Options.OnDrop is called with no lock
-// held.
+// Three more locks have no other taken under them: Tier.lending, copyBudget.mu, and
+// stateFiles.mu, which is held across I/O. Tier.markMu is held across I/O too, and only level
+// 5 is taken under it.
+//
+// The methods of Space that take no context use no lock that is held across I/O, so the store
+// may call them under the lock of one of its own shards. Options.OnDrop is called with none of
+// the tier's locks held.
 //
 // Read space.go and chunks.go first, for what the store calls. Then room.go has eviction,
 // health.go and recovery.go have faults, and open.go has the start.
