@@ -33,7 +33,7 @@ func TestATokenIsTheSecretKey(t *testing.T) {
 	for _, wrong := range []string{"wrong", "the-cluster-secret"} {
 		getCode(t, n.client(wrong), bucket, "k", "SignatureDoesNotMatch")
 	}
-	// A stranger cannot tell which buckets and keys exist.
+	// A caller without a token cannot tell which buckets and keys exist.
 	for _, path := range []string{"/", "/own", "/own?location", "/own/k", "/own/k?tagging", "/own/absent", "/absent", "/absent/k"} {
 		n.raw(http.MethodGet, path, nil).want(t, http.StatusForbidden, "AccessDenied")
 	}

@@ -46,7 +46,7 @@ func TestSequencesAgreeWithVersitygw(t *testing.T) {
 	noise := randomBytes(1, 6*mib)
 	for _, seed := range seeds {
 		newSide := func(name string, clients ...*s3.Client) *side {
-			s := &side{ctx: t.Context(), bucket: &name, clients: clients, dice: rand.New(rand.NewPCG(seed, 0)), noise: noise, tags: map[string]string{}}
+			s := &side{ctx: t.Context(), bucket: &name, clients: clients, random: rand.New(rand.NewPCG(seed, 0)), noise: noise, tags: map[string]string{}}
 			_, err := s.deleteAll(sequenceKeys())
 			must(t, err)
 			return s
@@ -80,13 +80,13 @@ func sequenceKeys() []string {
 	return []string{"a b", "a+b", "a%2Fb", "a-b", "d.e", "d/1", "d/2-x", "d/e/é", "d/e/f&<g>", "d0", "世/界?x=1#y", "z"}
 }
 
-// side is one bucket under test. All sides roll the same dice, so they make the same calls.
+// side is one bucket under test. All sides have the same seed, so they make the same calls.
 type side struct {
 	ctx     context.Context
 	bucket  *string
 	clients []*s3.Client
 	turn    int
-	dice    *rand.Rand
+	random  *rand.Rand
 	noise   []byte
 
 	tags    map[string]string // that each key's last write has given
@@ -103,11 +103,11 @@ type openUpload struct {
 
 const failure = " fails with "
 
-func anyOf[T any](s *side, choices ...T) T { return choices[s.dice.IntN(len(choices))] }
+func anyOf[T any](s *side, choices ...T) T { return choices[s.random.IntN(len(choices))] }
 
 // maybe returns one of the choices once in so many times, and else nil.
 func (s *side) maybe(times int, choices ...string) *string {
-	if s.dice.IntN(times) > 0 {
+	if s.random.IntN(times) > 0 {
 		return nil
 	}
 	return new(anyOf(s, choices...))
@@ -121,22 +121,22 @@ func (s *side) client() *s3.Client {
 
 func (s *side) key() *string { return new(anyOf(s, sequenceKeys()...)) }
 
-func (s *side) bytes(sizes ...int) []byte { return s.noise[s.dice.IntN(mib/2):][:anyOf(s, sizes...)] }
+func (s *side) bytes(sizes ...int) []byte { return s.noise[s.random.IntN(mib/2):][:anyOf(s, sizes...)] }
 
-// condition returns the key's ETag or another, once in so many times, and notes which.
+// condition returns the key's ETag or another, once in so many times, and records which.
 func (s *side) condition(times int, name string, key *string) *string {
 	choice := s.maybe(times, "current", "other")
 	if choice == nil {
 		return nil
 	}
-	s.note(name + " " + *choice)
+	s.describeCall(name + " " + *choice)
 	if tag := s.tags[*key]; *choice == "current" && tag != "" {
 		return &tag
 	}
 	return new(`"0123456789abcdef0123456789abcdef"`)
 }
 
-func (s *side) note(what ...any) { s.call += fmt.Sprintln(what...) }
+func (s *side) describeCall(what ...any) { s.call += fmt.Sprintln(what...) }
 
 func (s *side) wrote(key, tag *string) {
 	s.tags[*key], s.seen = *tag, append(s.seen, *tag)
@@ -175,15 +175,15 @@ func (s *side) put() (string, error) {
 		CacheControl: s.maybe(4, "no-cache"), ContentDisposition: s.maybe(4, "inline"),
 		ChecksumAlgorithm: anyOf[types.ChecksumAlgorithm](s, "CRC32", "CRC32C", "CRC64NVME", "SHA1", "SHA256"),
 	}
-	s.note("put", *in.Key, len(data), in.ChecksumAlgorithm)
-	switch s.dice.IntN(8) {
+	s.describeCall("put", *in.Key, len(data), in.ChecksumAlgorithm)
+	switch s.random.IntN(8) {
 	case 0:
-		s.note("if absent")
+		s.describeCall("if absent")
 		in.IfNoneMatch = new("*")
 	case 1:
 		in.IfMatch = s.condition(1, "if", in.Key)
 	case 2:
-		s.note("with a wrong MD5")
+		s.describeCall("with a wrong MD5")
 		in.ContentMD5 = new(base64.StdEncoding.EncodeToString(make([]byte, md5.Size)))
 	}
 	out, err := s.client().PutObject(s.ctx, in)
@@ -199,7 +199,7 @@ func (s *side) get() (string, error) {
 		Bucket: s.bucket, Key: s.key(), ResponseContentType: s.maybe(8, "x/y"),
 		Range: s.maybe(2, "bytes=0-0", "bytes=1-", "bytes=-10", "bytes=500-70000", "bytes=65535-65536", "bytes=299999-9999999"),
 	}
-	s.note("get", *in.Key, aws.ToString(in.Range))
+	s.describeCall("get", *in.Key, aws.ToString(in.Range))
 	in.IfMatch, in.IfNoneMatch = s.condition(5, "if", in.Key), s.condition(5, "unless", in.Key)
 	out, err := s.client().GetObject(s.ctx, in)
 	if err != nil {
@@ -212,7 +212,7 @@ func (s *side) get() (string, error) {
 
 func (s *side) head() (string, error) {
 	in := &s3.HeadObjectInput{Bucket: s.bucket, Key: s.key()}
-	s.note("head", *in.Key)
+	s.describeCall("head", *in.Key)
 	in.IfNoneMatch = s.condition(4, "unless", in.Key)
 	out, err := s.client().HeadObject(s.ctx, in)
 	if err != nil {
@@ -228,11 +228,11 @@ func (s *side) source(key *string) *string {
 func (s *side) copy() (string, error) {
 	from := s.key()
 	in := &s3.CopyObjectInput{Bucket: s.bucket, Key: s.key(), CopySource: s.source(from)}
-	if s.dice.IntN(2) == 0 {
+	if s.random.IntN(2) == 0 {
 		in.MetadataDirective, in.Metadata, in.ContentType = types.MetadataDirectiveReplace, s.metadata(), new("text/copy")
 		in.CacheControl, in.ContentDisposition = new("private"), new("attachment") // in a copy to itself, versitygw would keep the old ones
 	}
-	s.note("copy", *from, "to", *in.Key, in.MetadataDirective)
+	s.describeCall("copy", *from, "to", *in.Key, in.MetadataDirective)
 	in.CopySourceIfMatch = s.condition(4, "if", from)
 	out, err := s.client().CopyObject(s.ctx, in)
 	if err == nil {
@@ -242,18 +242,18 @@ func (s *side) copy() (string, error) {
 }
 
 func (s *side) remove() (string, error) {
-	if s.dice.IntN(3) == 0 {
+	if s.random.IntN(3) == 0 {
 		return s.deleteAll([]string{*s.key(), "never"})
 	}
 	key := s.key()
-	s.note("delete", *key)
+	s.describeCall("delete", *key)
 	_, err := s.client().DeleteObject(s.ctx, &s3.DeleteObjectInput{Bucket: s.bucket, Key: key})
 	return "", err
 }
 
 func (s *side) deleteAll(keys []string) (string, error) {
-	s.note("delete", keys)
-	in := &s3.DeleteObjectsInput{Bucket: s.bucket, Delete: &types.Delete{Quiet: new(s.dice.IntN(2) == 0)}}
+	s.describeCall("delete", keys)
+	in := &s3.DeleteObjectsInput{Bucket: s.bucket, Delete: &types.Delete{Quiet: new(s.random.IntN(2) == 0)}}
 	for _, key := range keys {
 		in.Delete.Objects = append(in.Delete.Objects, types.ObjectIdentifier{Key: &key})
 	}
@@ -274,8 +274,8 @@ func (s *side) deleteAll(keys []string) (string, error) {
 // list follows a listing to its end. Where the pages break is each store's own affair.
 func (s *side) list() (string, error) {
 	prefix, delimiter, after := s.maybe(2, "a", "a ", "d", "d/", "d/e/", "世/", "none"), s.maybe(1, "", "/", "/", "-"), s.maybe(4, "a+", "a-b", "d.e", "d0")
-	limit, first := new(anyOf[int32](s, 1, 2, 3, 1000)), s.dice.IntN(2) == 0
-	s.note("list", aws.ToStringSlice([]*string{prefix, delimiter, after}), *limit, "by version 1:", first)
+	limit, first := new(anyOf[int32](s, 1, 2, 3, 1000)), s.random.IntN(2) == 0
+	s.describeCall("list", aws.ToStringSlice([]*string{prefix, delimiter, after}), *limit, "by version 1:", first)
 	var objects, prefixes []string
 	var token *string
 	for range len(sequenceKeys()) + 1 {
@@ -314,9 +314,9 @@ func (s *side) list() (string, error) {
 
 // multipart takes one of up to two uploads a step further. One that was aborted is used once more.
 func (s *side) multipart() (string, error) {
-	if len(s.uploads) == 0 || (len(s.uploads) == 1 && s.dice.IntN(4) == 0) {
+	if len(s.uploads) == 0 || (len(s.uploads) == 1 && s.random.IntN(4) == 0) {
 		in := &s3.CreateMultipartUploadInput{Bucket: s.bucket, Key: s.key(), Metadata: s.metadata(), ContentType: new("text/parts")}
-		s.note("begin an upload to", *in.Key)
+		s.describeCall("begin an upload to", *in.Key)
 		out, err := s.client().CreateMultipartUpload(s.ctx, in)
 		if err != nil {
 			return "", err
@@ -325,7 +325,7 @@ func (s *side) multipart() (string, error) {
 		return fmt.Sprint(*out.Key, *out.Bucket == *s.bucket), nil
 	}
 	u := anyOf(s, s.uploads...)
-	s.note("in an upload to", *u.key)
+	s.describeCall("in an upload to", *u.key)
 	answer, err := anyOf(s, s.putPart, s.putPart, s.putPart, s.copyPart, s.listParts, s.complete, s.complete, s.abort)(u)
 	if refusal, ok := errors.AsType[smithy.APIError](err); ok && refusal.ErrorCode() == "NoSuchUpload" {
 		s.uploads = slices.DeleteFunc(s.uploads, func(other *openUpload) bool { return other == u })
@@ -334,8 +334,8 @@ func (s *side) multipart() (string, error) {
 }
 
 func (s *side) putPart(u *openUpload) (string, error) {
-	i, data := s.dice.IntN(len(u.parts)), s.bytes(1, 100*kib, 5*mib+1)
-	s.note("put part", i+1, len(data))
+	i, data := s.random.IntN(len(u.parts)), s.bytes(1, 100*kib, 5*mib+1)
+	s.describeCall("put part", i+1, len(data))
 	out, err := s.client().UploadPart(s.ctx, &s3.UploadPartInput{Bucket: s.bucket, Key: u.key, UploadId: u.id, PartNumber: new(int32(i + 1)), Body: bytes.NewReader(data)})
 	if err == nil {
 		u.parts[i], s.seen = out.ETag, append(s.seen, *out.ETag)
@@ -344,11 +344,11 @@ func (s *side) putPart(u *openUpload) (string, error) {
 }
 
 func (s *side) copyPart(u *openUpload) (string, error) {
-	i, from := s.dice.IntN(len(u.parts)), s.key()
+	i, from := s.random.IntN(len(u.parts)), s.key()
 	in := &s3.UploadPartCopyInput{
 		Bucket: s.bucket, Key: u.key, UploadId: u.id, PartNumber: new(int32(i + 1)), CopySource: s.source(from), CopySourceRange: s.maybe(2, "bytes=0-0", "bytes=10-900"),
 	}
-	s.note("copy part", i+1, "from", *from, aws.ToString(in.CopySourceRange))
+	s.describeCall("copy part", i+1, "from", *from, aws.ToString(in.CopySourceRange))
 	out, err := s.client().UploadPartCopy(s.ctx, in)
 	if err == nil {
 		u.parts[i] = out.CopyPartResult.ETag
@@ -358,7 +358,7 @@ func (s *side) copyPart(u *openUpload) (string, error) {
 
 func (s *side) listParts(u *openUpload) (string, error) {
 	in := &s3.ListPartsInput{Bucket: s.bucket, Key: u.key, UploadId: u.id, MaxParts: new(anyOf[int32](s, 1, 1000)), PartNumberMarker: s.maybe(3, "1")}
-	s.note("list parts", *in.MaxParts, aws.ToString(in.PartNumberMarker))
+	s.describeCall("list parts", *in.MaxParts, aws.ToString(in.PartNumberMarker))
 	out, err := s.client().ListParts(s.ctx, in)
 	if err != nil {
 		return "", err
@@ -376,15 +376,15 @@ func (s *side) complete(u *openUpload) (string, error) {
 	}
 	var parts []types.CompletedPart
 	for i, tag := range u.parts {
-		if tag != nil && s.dice.IntN(4) > 0 {
-			s.note("with part", i+1)
+		if tag != nil && s.random.IntN(4) > 0 {
+			s.describeCall("with part", i+1)
 			parts = append(parts, types.CompletedPart{PartNumber: new(int32(i + 1)), ETag: tag})
 		}
 	}
 	if len(parts) == 0 {
 		parts = []types.CompletedPart{{PartNumber: new(int32(9)), ETag: new(`"0123456789abcdef0123456789abcdef"`)}}
 	}
-	s.note("complete")
+	s.describeCall("complete")
 	out, err := s.client().CompleteMultipartUpload(s.ctx, &s3.CompleteMultipartUploadInput{
 		Bucket: s.bucket, Key: u.key, UploadId: u.id, MultipartUpload: &types.CompletedMultipartUpload{Parts: parts},
 	})
@@ -398,7 +398,7 @@ func (s *side) complete(u *openUpload) (string, error) {
 }
 
 func (s *side) abort(u *openUpload) (string, error) {
-	s.note("abort")
+	s.describeCall("abort")
 	u.aborted = true
 	_, err := s.client().AbortMultipartUpload(s.ctx, &s3.AbortMultipartUploadInput{Bucket: s.bucket, Key: u.key, UploadId: u.id})
 	return "", err

@@ -3,7 +3,6 @@ package s3api
 import (
 	"encoding/xml"
 	"io"
-	"net/http"
 	"time"
 )
 
@@ -22,8 +21,7 @@ func (x *request) writeXML(root string, body any) {
 func (x *request) encodeXML(root xml.Name, body any) {
 	err := xml.NewEncoder(x.w).EncodeElement(body, xml.StartElement{Name: root})
 	if err != nil { // half a document must not look complete
-		x.Logger.Debug("a response broke off", "error", err)
-		panic(http.ErrAbortHandler)
+		x.Abort(err)
 	}
 }
 

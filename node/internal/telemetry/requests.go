@@ -2,9 +2,9 @@
 //
 // The servers count client requests in Requests (requests.go), and sample their keys in Hot
 // (hot.go). Both are on the path of every request, so they allocate nothing and never wait for a
-// lock. Reporter (stats.go) reads them, and the other packages' own counters, only when a report is
-// asked for or the history takes a reading. prometheus.go, history.go and top.go are the other
-// reports.
+// lock; only counting an S3 error takes one. Reporter (stats.go) reads them, and the other
+// packages' own counters, when a report is asked for or the history takes a reading. prometheus.go,
+// history.go and top.go are the other reports.
 //
 // Metric names and JSON fields are a released interface. To add a metric, give Stats a field, fill
 // it in Reporter.stats, write it in prometheus.go, and list both names in

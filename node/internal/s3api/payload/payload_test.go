@@ -102,7 +102,7 @@ func TestForms(t *testing.T) {
 		"unchecked signatures": {request("9;chunk-signature=a\r\n123456789\r\n0;chunk-signature=b\r\n\r\n", signedChunks), ""},
 		"wrong SHA-256":        {request("123456789", strings.Repeat("0", 64)), "XAmzContentSHA256Mismatch"},
 		"unknown form":         {request("", "STREAMING-OTHER"), "InvalidArgument"},
-		"unannounced framing":  {request("0\r\n\r\n", "UNSIGNED-PAYLOAD", "Content-Encoding", "gzip, aws-chunked"), "InvalidRequest"},
+		"undeclared framing":   {request("0\r\n\r\n", "UNSIGNED-PAYLOAD", "Content-Encoding", "gzip, aws-chunked"), "InvalidRequest"},
 		"malformed MD5":        {request("", "", "Content-MD5", "abc"), "InvalidDigest"},
 		"malformed checksum":   {request("", "", crc, "AAAA"), "InvalidRequest"},
 		"two checksums":        {request("", "", crc, "AAAAAA==", crc+"c", "AAAAAA=="), "InvalidRequest"},
@@ -116,7 +116,7 @@ func TestForms(t *testing.T) {
 		"endless line":         {chunked(strings.Repeat("0", 1000)), "InvalidRequest"},
 		"missing trailer":      {trailed("\r\n"), "MalformedTrailerError"},
 		"other trailer":        {trailed(crc + "c:4waSgw==\r\n\r\n"), "MalformedTrailerError"},
-		"unannounced trailer":  {chunked("9\r\n123456789\r\n0\r\n" + crc + ":AAAAAA==\r\n\r\n"), "MalformedTrailerError"},
+		"undeclared trailer":   {chunked("9\r\n123456789\r\n0\r\n" + crc + ":AAAAAA==\r\n\r\n"), "MalformedTrailerError"},
 		"endless trailer":      {trailed(strings.Repeat("\r\n", 100)), "MalformedTrailerError"},
 	} {
 		if got, code := decode(t, c.q); code != c.code || (code == "" && got != "123456789") {
