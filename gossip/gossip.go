@@ -1,17 +1,29 @@
-// Package gossip keeps a cluster's member list, as a state machine: ticks and
-// views go in, addresses to push to and events come out. It has no sockets,
-// clock or goroutines.
+// Package gossip keeps a cluster's member list. It is a state machine with no
+// sockets, clock or goroutines. Its caller calls [Machine.Tick] once in each gossip
+// interval and sends [Machine.View] to the addresses that Tick returns, passes the
+// views that arrive to [Machine.Receive], and reads the changes from [Machine.Events].
 //
-// What is known of a member is ordered by incarnation, then by state, and a
-// merge keeps the higher. So the order and repetition of messages do not
-// matter, and two machines that exchange views agree on the live members, unless
-// the exchange makes one of them rejoin or replace a member at its address.
-// Anyone may declare a member failed. Only the member itself undoes that, by
-// taking a higher incarnation.
+// Failures are detected by heartbeats: each node raises its own with every tick, and
+// a member whose heartbeat stands still for Config.FailureTicks has failed. As in
+// SWIM, a member has an incarnation number, which only it can raise. Unlike in SWIM,
+// there is no suspect state, and each message has the whole list.
 //
-// A member that is not live has no heartbeat, so in what others report of it
-// that field counts the ticks since the verdict. All nodes thus forget it at
-// about the same time, however late they heard, and no echo brings it back.
+// # Merging
+//
+// Two records of a member are ordered by incarnation and then by state, and a merge
+// keeps the higher. So the order and repetition of messages do not matter. Two
+// machines that exchange views agree on the live members, unless the exchange makes
+// one of them rejoin or replace a member at its address.
+//
+// Any node may declare a member failed, which is called a verdict. Only the member
+// itself can undo a verdict, by taking a higher incarnation.
+//
+// # Forgetting
+//
+// A member that has failed or left has no heartbeat, so its Heartbeat field counts
+// the ticks since the verdict instead. All nodes therefore forget the member at
+// about the same time, however late they heard, and none can teach it to the others
+// again.
 package gossip
 
 import (
@@ -47,13 +59,13 @@ type Config struct {
 	ForgetTicks int
 	// Rand chooses peers; nil means a randomly seeded one.
 	Rand *rand.Rand
-	// Remembered are the members known before a restart. One that had left
-	// keeps its incarnation. The others start as failed at incarnation 0, which
-	// is no verdict on any running node. They cause no events.
+	// Remembered are the members known before a restart. One that had left keeps its
+	// incarnation. The others start as failed at incarnation 0, which any report of a
+	// running node outranks. They cause no events.
 	Remembered []wire.Member
-	// Returning says that this node has run before under its ID. Only a new node
-	// replaces the member whose address it has: to a returning one, that member has
-	// merely failed, and may be back at another address.
+	// Returning says that this node has run before under its ID. A new node that finds a
+	// member at its own address marks that member as left. A returning node does not,
+	// because the two may only have swapped addresses.
 	Returning bool
 }
 
@@ -64,14 +76,15 @@ type Machine struct {
 	rand                      *rand.Rand
 	returning                 bool
 
-	self   wire.Member
-	peers  []peer // sorted by ID
-	seeds  []string
-	owed   []string // addresses that are due a push, oldest first
-	events []Event
-	picks  []int // scratch space of choose
+	self       wire.Member
+	peers      []peer // sorted by ID
+	seeds      []string
+	pushBackTo []string // addresses that are due a push back, oldest first
+	events     []Event
+	picks      []int // scratch space of choose
 }
 
+// peer is this node's record of another member.
 type peer struct {
 	wire.Member
 	silence  uint64 // ticks since its heartbeat rose
@@ -101,7 +114,7 @@ func New(c Config) *Machine {
 		if r.State == wire.StateLeft {
 			p.State, p.Incarnation = r.State, r.Incarnation
 		}
-		m.replace(&p)
+		m.replaceAtOwnAddress(&p)
 		m.peers = slices.Insert(m.peers, i, p)
 	}
 	return m
@@ -135,9 +148,9 @@ func (m *Machine) SetSeeds(seeds []string) {
 	m.seeds = slices.Compact(slices.Sorted(slices.Values(seeds)))
 }
 
-// SetState raises this node's state, and ignores a lower one. StateFailed
-// announces a clean stop and StateLeft a finished drain: after either, the
-// machine no longer rejoins by itself.
+// SetState raises this node's state, and ignores a lower one. StateFailed tells the others
+// of a clean stop, and StateLeft of a finished drain. After either, the machine no longer
+// rejoins by itself.
 func (m *Machine) SetState(s wire.State) {
 	if s <= wire.StateLeft {
 		m.self.State = max(m.self.State, s)
@@ -153,6 +166,7 @@ func (m *Machine) SetWeighted() { m.self.Traits.Weighted = true }
 // Rejoin starts this node's next incarnation, as joining, from any state.
 func (m *Machine) Rejoin() { m.rejoinAbove(m.self.Incarnation) }
 
+// rejoinAbove starts an incarnation above the given one, and reports whether there is any.
 func (m *Machine) rejoinAbove(incarnation uint64) bool {
 	if incarnation == math.MaxUint64 {
 		return false // wrapping round would break the order

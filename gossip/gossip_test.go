@@ -156,8 +156,8 @@ func TestPushBack(t *testing.T) {
 		for id := wire.NodeID(2); id < 1000; id++ {
 			receive(t, m, view(id, member(id, 1, wire.StateActive)))
 		}
-		if got := m.Tick(); len(got) > pushBacks+retries || len(m.owed) > maxOwed {
-			t.Errorf("%d pushes, and %d more owed", len(got), len(m.owed))
+		if got := m.Tick(); len(got) > pushBacks+retries || len(m.pushBackTo) > maxPushBackQueue {
+			t.Errorf("%d pushes, and %d more owed", len(got), len(m.pushBackTo))
 		}
 	}
 }

@@ -9,11 +9,12 @@ import (
 )
 
 const (
-	// maxOwed bounds the queue of answers. A sender left out pushes again.
-	maxOwed = 8 * pushBacks
-	// maxReplacements is how often a live member at this node's address is
-	// marked as left. More than once, because its last incarnation may be heard
-	// of late; not for ever, because one that keeps coming back is running.
+	// maxPushBackQueue bounds the senders that wait for a push back. One that is left out
+	// will push again.
+	maxPushBackQueue = 8 * pushBacks
+	// maxReplacements is how often a live member at this node's address is marked as left.
+	// Once is not enough, because news of its last incarnation may arrive late. But a
+	// member that keeps coming back is really running, so there is a limit.
 	maxReplacements = 3
 )
 
@@ -33,9 +34,9 @@ func (m *Machine) Compatible(v *wire.Cluster) error {
 	return nil
 }
 
-// Receive merges another node's view, of which it keeps nothing but strings. A
-// view that is not Compatible changes nothing. It is also an error, after the
-// rest is merged, if live members do not fit within wire.MaxMembers.
+// Receive merges another node's view. The caller may reuse v afterwards. A view that is not
+// Compatible changes nothing. If live members do not fit within wire.MaxMembers, Receive
+// merges the rest and returns an error.
 func (m *Machine) Receive(v *wire.Cluster) error {
 	if err := m.Compatible(v); err != nil {
 		return err
@@ -55,14 +56,18 @@ func (m *Machine) Receive(v *wire.Cluster) error {
 
 		switch sender := heard.ID == v.From; {
 		case heard.State.Live():
+			// A sender that is new, was taken for failed, or is behind on its own state
+			// gets this node's view with the next tick.
 			if sender && (!known || !m.peers[i].State.Live() || rank(&heard, &m.peers[i].Member) < 0) {
-				m.owe(heard.Address)
+				m.queuePushBack(heard.Address)
 			}
 		case sender:
-			heard.Heartbeat = 0 // it is stopping just now
-			// Or it is waiting to be dialled, which otherwise a member that has left never is.
+			heard.Heartbeat = 0 // it reports its own stop, so the verdict's age is 0
+			// The sender may instead be isolated, and waiting to be dialled before it
+			// rejoins. Tick never picks a member that is listed as left, so it needs a push
+			// back.
 			if known && m.peers[i].State == wire.StateLeft && heard.State == wire.StateFailed {
-				m.owe(heard.Address)
+				m.queuePushBack(heard.Address)
 			}
 		default:
 			heard.Heartbeat = min(heard.Heartbeat, m.forgetTicks)
@@ -79,7 +84,7 @@ func (m *Machine) Receive(v *wire.Cluster) error {
 	return nil
 }
 
-// rank orders two records of one member.
+// rank compares two records of one member. The higher one wins a merge.
 func rank(a, b *wire.Member) int {
 	if a.Incarnation != b.Incarnation {
 		return cmp.Compare(a.Incarnation, b.Incarnation)
@@ -87,7 +92,8 @@ func rank(a, b *wire.Member) int {
 	return cmp.Compare(a.State, b.State)
 }
 
-// refute rejoins if what is said of this node would outlast what it says itself.
+// refute starts a new incarnation if another node's record of this one would win over its
+// own, for example because it says that this node has failed.
 func (m *Machine) refute(heard *wire.Member) {
 	self := &m.self
 	if !self.State.Live() || heard.Incarnation < self.Incarnation {
@@ -101,12 +107,13 @@ func (m *Machine) refute(heard *wire.Member) {
 	}
 }
 
+// merge updates p with another node's record of the same member.
 func (m *Machine) merge(p *peer, heard *wire.Member) {
 	order, before := rank(heard, &p.Member), p.Traits
 	traits := before
 	if heard.Incarnation > p.Incarnation {
 		traits = heard.Traits
-	} else if heard.Incarnation == p.Incarnation && heard.Traits.Protocol != 0 { // else it came through a node that drops them
+	} else if heard.Incarnation == p.Incarnation && heard.Traits.Protocol != 0 { // a node of protocol 0 drops traits
 		traits = heard.Traits
 		traits.Weighted = traits.Weighted || before.Weighted
 	}
@@ -127,14 +134,14 @@ func (m *Machine) merge(p *peer, heard *wire.Member) {
 	}
 }
 
-// skew is by how many ticks the nodes may differ on the age of a verdict.
-// Adopting every higher age would let it gain a tick with each hop.
+// skew returns by how many ticks the nodes may differ on the age of a verdict. Smaller
+// differences are ignored, since adopting every higher age would add a tick with each hop.
 func (m *Machine) skew() uint64 { return max(min(m.failureTicks, m.forgetTicks/4), 1) }
 
 // learn adds a member, and reports whether it did.
 func (m *Machine) learn(heard *wire.Member) bool {
 	if !heard.State.Live() && (m.full() || heard.Heartbeat+2*m.skew() > m.forgetTicks) {
-		return false // no room, or it may be the echo of one just forgotten
+		return false // there is no room, or this node may have just forgotten it
 	}
 	if m.full() && !m.forgetOldest() {
 		return false
@@ -161,12 +168,12 @@ func (m *Machine) forgetOldest() bool {
 }
 
 func (m *Machine) changed(p *peer) {
-	m.replace(p)
+	m.replaceAtOwnAddress(p)
 	m.emit(EventChanged, p.Member)
 }
 
-// replace marks p as left if this node is new and has taken over its address.
-func (m *Machine) replace(p *peer) {
+// replaceAtOwnAddress marks p as left if this node is new and has taken over its address.
+func (m *Machine) replaceAtOwnAddress(p *peer) {
 	if m.returning || p.Address != m.self.Address || p.State == wire.StateLeft || !m.self.State.Live() {
 		return
 	}
@@ -179,9 +186,9 @@ func (m *Machine) replace(p *peer) {
 	p.State, p.Heartbeat = wire.StateLeft, 0
 }
 
-// owe queues a push to a sender that has something to learn from this node.
-func (m *Machine) owe(address string) {
-	if len(m.owed) < maxOwed && address != m.self.Address && !slices.Contains(m.owed, address) {
-		m.owed = append(m.owed, address)
+// queuePushBack queues a push to a sender that has something to learn from this node.
+func (m *Machine) queuePushBack(address string) {
+	if len(m.pushBackTo) < maxPushBackQueue && address != m.self.Address && !slices.Contains(m.pushBackTo, address) {
+		m.pushBackTo = append(m.pushBackTo, address)
 	}
 }

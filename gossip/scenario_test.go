@@ -119,7 +119,7 @@ func TestReplacement(t *testing.T) {
 	}
 }
 
-func TestTwoNodesAtOneAddressSettle(t *testing.T) {
+func TestTwoNodesAtOneAddressStopContesting(t *testing.T) {
 	n := threeNodes(t)
 	c := config(4)
 	c.Self.Address = address(3)

@@ -18,11 +18,11 @@ const (
 // and senders that are owed an answer.
 func (m *Machine) Tick() []string {
 	m.self.Heartbeat++
-	m.age()
+	m.ageMembers()
 
-	n := min(len(m.owed), pushBacks)
-	targets := append(make([]string, 0, n+fanout+2*retries), m.owed[:n]...)
-	m.owed = slices.Delete(m.owed, 0, n)
+	n := min(len(m.pushBackTo), pushBacks)
+	targets := append(make([]string, 0, n+fanout+2*retries), m.pushBackTo[:n]...)
+	m.pushBackTo = slices.Delete(m.pushBackTo, 0, n)
 
 	targets = m.choose(targets, fanout, len(m.peers), func(i int) (string, bool) {
 		return m.peers[i].Address, m.peers[i].State.Live()
@@ -36,17 +36,22 @@ func (m *Machine) Tick() []string {
 	})
 }
 
-// age fails the members that are silent, and forgets those long gone.
-func (m *Machine) age() {
+// ageMembers declares the members failed that have been silent for too long, and forgets
+// those that failed or left long ago.
+func (m *Machine) ageMembers() {
 	forgotten := false
 	for i := range m.peers {
 		p := &m.peers[i]
 		if p.State.Live() {
 			// The first tick after a heartbeat ends only part of an interval.
-			if p.silence++; p.silence > m.failureTicks {
+			p.silence++
+			if p.silence > m.failureTicks {
 				m.fail(p)
 			}
-		} else if p.Heartbeat++; m.expired(p) {
+			continue
+		}
+		p.Heartbeat++ // the age of the verdict
+		if m.expired(p) {
 			m.emit(EventForgotten, p.Member)
 			forgotten = true
 		}
@@ -58,8 +63,8 @@ func (m *Machine) age() {
 
 func (m *Machine) expired(p *peer) bool { return !p.State.Live() && p.Heartbeat >= m.forgetTicks }
 
-// choose appends up to want new addresses, drawn at random from those of the n
-// candidates that are eligible.
+// choose appends up to want new addresses to targets. It draws them at random, without
+// repeats, from those of the n candidates that are eligible.
 func (m *Machine) choose(targets []string, want, n int, candidate func(i int) (address string, eligible bool)) []string {
 	m.picks = m.picks[:0]
 	for i := range n {

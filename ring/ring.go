@@ -22,10 +22,11 @@ type Ring[ID ~uint64] struct {
 	positions []uint64 // ascending
 	ids       []ID     // of the member at each position
 	members   int
-	// first has, for each value of a point's top bits, the index of the first position
-	// that is not below any such point. That leaves about one position to search.
+	// first is an index that replaces a binary search. For each value of a point's top
+	// bits, it has the index of the first position that is not below any such point. That
+	// leaves about one position to search.
 	first []uint32
-	shift int
+	shift int // point>>shift is the point's top bits
 }
 
 // New returns the ring of the given members, whose order and repeats do not
@@ -53,8 +54,10 @@ func NewWeighted[ID ~uint64](members []ID, virtualNodes int, weight func(ID) uin
 	return r
 }
 
-// sort fills the ring, and keeps the order of equal positions. Positions are hashes, so a
-// counting sort by their top bits leaves each about one place from its own.
+// sort fills the ring with the positions in ascending order, and builds first. Positions
+// are hashes, so a counting sort by their top bits leaves each about one place from its
+// own, and an insertion sort finishes cheaply. Both are stable, so equal positions stay
+// ordered by ID.
 func (r *Ring[ID]) sort(positions []uint64, ids []ID) {
 	topBits := bits.Len(uint(len(positions)))
 	r.first, r.shift = make([]uint32, 1<<topBits), 64-topBits
@@ -101,6 +104,7 @@ func (r *Ring[ID]) Owners(dst []ID, point uint64, n int) []ID {
 	return r.walk(dst, i, n)
 }
 
+// walk appends the first n distinct members from the i-th position on.
 func (r *Ring[ID]) walk(dst []ID, i, n int) []ID {
 	start := len(dst)
 	for n = min(n, r.members); len(dst)-start < n; i++ {

@@ -8,9 +8,17 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// absence is a time in which this node may have missed writes: from a stop, a stall or
-// a verdict until it knows whose hints it can do without. If the node goes away again
-// before that, the absence goes on.
+// This file decides what a returning node may serve when some members are down, so that it
+// cannot read their hints. The table under "Catching up" in docs/design/consistency.md
+// describes the cases of resolveAbsence.
+//
+// A member is unheard if it may have hints for this node that have not been read. A witness
+// is a member that was live, in one incarnation, through all of the absence, and whose
+// hints have been read.
+
+// absence is a time in which this node may have missed writes. It begins with a stop, a
+// stall or a verdict that the node has failed, and ends when resolveAbsence has decided
+// what can be served. If the node goes away again before that, the same absence continues.
 type absence struct {
 	// roster is the other members as they were when it began. A member that was not
 	// live then has no hints from the absence, unless it has run again since.
@@ -18,13 +26,13 @@ type absence struct {
 	empty  bool   // the node had no descriptors, so it can have missed nothing
 	before uint64 // what the node held is at most this version
 
-	heard    map[wire.NodeID]bool
-	vouchers []wire.NodeID // of those, the ones that were live throughout
-	// covered says that one of them is active and withholds nothing. So the cluster has
-	// kept running, and can give back whatever this node drops.
-	covered  bool
-	fence    *fence    // for as long as the outcome is open
-	deadline time.Time // until which the others are waited for
+	heard     map[wire.NodeID]bool // the members whose hints have been read
+	witnesses []wire.NodeID        // those of heard that were live throughout
+	// clusterRan says that a heard member has caught up and withholds nothing. So the
+	// cluster has kept running, and can give back whatever this node drops.
+	clusterRan bool
+	fence      *fence    // withholds what is undecided, or nil
+	deadline   time.Time // until which the others are waited for
 }
 
 type lastSeen struct {
@@ -32,16 +40,18 @@ type lastSeen struct {
 	live        bool
 }
 
+// openAbsence begins an absence, unless one is open already.
 func (m *Machine) openAbsence() {
 	if m.absence != nil {
-		m.leftWith = placement{} // it has had other placements since
+		m.absentFrom = placement{} // it has had other placements since
 		return
 	}
-	m.absence, m.leftWith = &absence{roster: m.roster()}, m.held
-	// A joining member may now be given its copies by those that this node has hints for.
+	m.absence, m.absentFrom = &absence{roster: m.roster()}, m.livePlacement
+	// While this node is away, a joining member may receive its copies from members that
+	// have missed writes. So it is owed the hints for those members too.
 	for id, member := range m.known {
 		if member.State == wire.StateJoining {
-			m.hints.introduce(id, true)
+			m.hints.addMember(id, true)
 		}
 	}
 }
@@ -58,24 +68,28 @@ func (m *Machine) roster() map[wire.NodeID]lastSeen {
 	return roster
 }
 
+// restart forgets who was heard, because a new incarnation must read all hints again.
 func (a *absence) restart(before uint64) {
 	*a = absence{roster: a.roster, empty: a.empty, before: before, heard: map[wire.NodeID]bool{}}
 }
 
-func (a *absence) hear(p *Peer, doubtful bool) {
+// recordHeard records that p's hints have been read. doubtful says that p is itself
+// catching up or withholding keys.
+func (a *absence) recordHeard(p *Peer, doubtful bool) {
 	// A roster that was saved by protocol 0 has no incarnations to go by.
 	was := a.roster[p.ID]
 	throughout := was.incarnation == p.Incarnation || (was.incarnation == 0 && p.State == wire.StateActive)
 	if was.live && throughout && !a.heard[p.ID] {
-		a.vouchers = append(a.vouchers, p.ID)
+		a.witnesses = append(a.witnesses, p.ID)
 	}
 	a.heard[p.ID] = true
-	a.covered = a.covered || (p.State != wire.StateJoining && !doubtful)
+	a.clusterRan = a.clusterRan || (p.State != wire.StateJoining && !doubtful)
 }
 
-// unheard returns, in order, the members that may have hints which were not read.
-// settled are the ones that were gone before the absence, and are not known to have run since.
-func (m *Machine) unheard() (unheard, settled []wire.NodeID) {
+// unheard sorts the members whose hints have not been read into two lists, each ordered by
+// ID. Those in goneBefore were down before the absence began and are not known to have run
+// since, so they can have no hints from it. Those in unheard may have some.
+func (m *Machine) unheard() (unheard, goneBefore []wire.NodeID) {
 	a := m.absence
 	ids := slices.AppendSeq(slices.Collect(maps.Keys(m.known)), maps.Keys(a.roster))
 	slices.Sort(ids)
@@ -84,12 +98,12 @@ func (m *Machine) unheard() (unheard, settled []wire.NodeID) {
 		switch {
 		case a.heard[id]:
 		case listed && !was.live && m.known[id].Incarnation <= was.incarnation:
-			settled = append(settled, id)
+			goneBefore = append(goneBefore, id)
 		default:
 			unheard = append(unheard, id)
 		}
 	}
-	return unheard, settled
+	return unheard, goneBefore
 }
 
 func (m *Machine) expectedBack(id wire.NodeID) bool {
@@ -97,97 +111,102 @@ func (m *Machine) expectedBack(id wire.NodeID) bool {
 	return known && member.State != wire.StateLeft
 }
 
-// hintPatience is how many failure timeouts a node waits for members that are down
-// before it drops what only they could confirm.
-const hintPatience = 4
+// hintWaitTimeouts is how many failure timeouts a node waits for unheard members before it
+// drops the descriptors that only they could confirm.
+const hintWaitTimeouts = 4
 
-// judgeAbsence decides what can be served without the hints of the members that are
-// down. Every live member's have been read.
+// resolveAbsence decides what can be served without the hints of the members that are down.
+// It is called once every live member's hints have been read, and again until it ends the
+// absence.
 //
-// A write leaves its hint on all of the key's live owners. So it cannot have been
-// missed if a member that ran throughout was one of them, which is so for every key
-// while fewer than replicas members are unheard.
-func (m *Machine) judgeAbsence() {
+// A write leaves its hint on all of its key's live owners. So the node has read a hint for
+// the write if one of those owners is a witness. While fewer than replicas members are
+// unheard, no key can have had only unheard owners.
+func (m *Machine) resolveAbsence() {
 	a := m.absence
-	unheard, settled := m.unheard()
+	unheard, goneBefore := m.unheard()
 	switch {
-	case a.empty:
-	case len(a.heard) == 0 && slices.ContainsFunc(slices.Concat(unheard, settled), m.expectedBack):
-		// There is nobody to say that they have not run meanwhile.
+	case a.empty: // there is nothing that could be stale
+	case len(a.heard) == 0 && slices.ContainsFunc(slices.Concat(unheard, goneBefore), m.expectedBack):
+		// No member is heard, so nobody can confirm that the others have not run meanwhile.
 		if a.fence == nil {
 			m.log.Warn("no other member is heard: this node withholds what it held until one is, or they are forgotten")
 			a.fence, m.changed = &fence{kind: fenceAll, before: a.before, provisional: true}, true
 		}
 		return
-	case len(unheard) == 0 || (len(unheard) < m.cfg.Replicas && len(a.vouchers) > 0):
-	case a.covered && m.cfg.Replicas > 1:
-		if !m.dropUnvouched(unheard) {
+	case len(unheard) == 0 || (len(unheard) < m.cfg.Replicas && len(a.witnesses) > 0):
+		// A copy of every hint has been read, so everything else can be served.
+	case a.clusterRan && m.cfg.Replicas > 1:
+		if !m.dropUnwitnessed(unheard) {
 			return
 		}
 	default:
-		m.fenceCoOwners(unheard, settled)
+		m.fenceCoOwners(unheard, goneBefore)
 	}
-	m.fenceDisplaced(settled)
+	m.fenceDisplaced(goneBefore)
 	if a.fence != nil {
-		m.offers.everything()
+		m.handoff.everything() // what was withheld has not been handed off
 	}
 	m.absence, m.changed = nil, true
 }
 
-// fenceDisplaced deals with members that have come and gone during the absence. While one
-// had taken this node's place for a key, no write waited for its hint to reach the disk,
-// so a crash may have lost it.
-func (m *Machine) fenceDisplaced(settled []wire.NodeID) {
+// fenceDisplaced deals with members that joined and went again during the absence. While
+// such a member had taken this node's place as a key's owner, writes to the key did not
+// wait for their hints to reach the disk, so a crash may have lost those hints. The node
+// fences those keys.
+func (m *Machine) fenceDisplaced(goneBefore []wire.NodeID) {
 	a, ids, passed := m.absence, []wire.NodeID{m.id}, false
 	for id, member := range m.known {
-		if !slices.Contains(settled, id) {
+		if !slices.Contains(goneBefore, id) {
 			_, listed := a.roster[id]
 			ids, passed = append(ids, id), passed || (!listed && !member.State.Live())
 		}
 	}
 	if passed && !a.empty {
 		r := m.ringOf(m.ringMembersOf(ids))
-		m.leftWith = placement{}
+		m.absentFrom = placement{}
 		m.addFence(&fence{kind: fenceUnowned, before: a.before, placement: placement{r, r}})
 	}
 }
 
-// dropUnvouched gives the unheard members a while, and then drops every descriptor that
-// may have missed a write, for the others to offer again. It reports whether it has.
-func (m *Machine) dropUnvouched(unheard []wire.NodeID) bool {
+// dropUnwitnessed withholds the keys that have no witness among their owners. If the
+// unheard members are not back in time, it has those descriptors purged, and the others
+// hand them off again. It reports whether the wait is over.
+func (m *Machine) dropUnwitnessed(unheard []wire.NodeID) bool {
 	a := m.absence
-	ids := slices.Concat(unheard, a.vouchers)
+	ids := slices.Concat(unheard, a.witnesses)
 	var built *memberRing
 	if a.fence != nil {
 		built = a.fence.target
 	}
 	r := m.ringOf(m.ringMembersOf(ids), built)
 	if r != built {
-		a.fence = &fence{kind: fenceUnvouched, before: a.before, provisional: true, placement: placement{r, r}, vouchers: slices.Clone(a.vouchers)}
+		a.fence = &fence{kind: fenceUnwitnessed, before: a.before, provisional: true, placement: placement{r, r}, witnesses: slices.Clone(a.witnesses)}
 		m.changed = true
 	}
 	if a.deadline.IsZero() {
-		a.deadline = m.now.Add(hintPatience * m.cfg.FailureTimeout)
+		a.deadline = m.now.Add(hintWaitTimeouts * m.cfg.FailureTimeout)
 	}
 	if m.now.Before(a.deadline) && slices.ContainsFunc(unheard, m.expectedBack) {
 		return false
 	}
-	m.log.Warn("members that may have hints for this node are down: dropping the descriptors that no other vouches for, to copy them again", "members", unheard)
-	m.latest.Load().doubt()
+	m.log.Warn("members that may have hints for this node are down: dropping the descriptors that no live member can confirm, to copy them again", "members", unheard)
+	m.latest.Load().markIncomplete()
 	m.addFence(a.fence.final())
 	return true
 }
 
-// fenceCoOwners is for a node whose peers have been away too, or have no copies of its
-// keys. It withholds what it shares with each unheard member until that is back or gone.
-func (m *Machine) fenceCoOwners(unheard, settled []wire.NodeID) {
+// fenceCoOwners is for a node that could not get back what it dropped, because its peers
+// have been away too or replicas is 1. It withholds the keys that it shares with each
+// unheard member, until that member is back or has left for good.
+func (m *Machine) fenceCoOwners(unheard, goneBefore []wire.NodeID) {
 	ids := append(slices.Collect(maps.Keys(m.known)), m.id)
-	ids = slices.DeleteFunc(append(ids, unheard...), func(id wire.NodeID) bool { return slices.Contains(settled, id) })
+	ids = slices.DeleteFunc(append(ids, unheard...), func(id wire.NodeID) bool { return slices.Contains(goneBefore, id) })
 	r := m.ringOf(m.ringMembersOf(ids))
 	for _, id := range unheard {
 		f := &fence{kind: fenceCoOwner, before: m.absence.before, provisional: m.expectedBack(id), placement: placement{r, r}, coOwner: id}
 		if !f.provisional {
-			m.latest.Load().doubt()
+			m.latest.Load().markIncomplete()
 		}
 		m.addFence(f)
 	}

@@ -8,16 +8,32 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// catchUp is the reading of other members' hints.
+// This file has the catch-up, which is why a node that was away serves nothing stale:
+//
+//  1. beginCatchUp enters the phase CatchingUp, in which the node serves none of its
+//     descriptors.
+//  2. askForHints asks each live member for its hints. The member answers only if its view
+//     has this node's new incarnation, and only after its writes under way have ended. So
+//     every write has either left a hint, or is sent to this node too.
+//  3. takeHints puts the hints in latestVersions, which withholds the outdated descriptors.
+//  4. finishCatchUp fences what members that are down may know more about (absence.go), and
+//     lets the node serve.
+//  5. A purge drops the outdated descriptors from the store (reconcile.go). Only then does
+//     confirmHints let the members forget the hints, so a crash before that loses none.
+//
+// The members that stayed up read the returning node's hints in the same way, without
+// leaving their phase, since it may have been writing on the other side of a partition.
+
+// catchUp is the state of reading other members' hints.
 type catchUp struct {
 	catchUpBegan time.Time
-	absence      *absence // nil once the last one has been judged
-	// leftWith is the placement in which the last absence began, if all that the node
+	absence      *absence // nil once the last one has been resolved
+	// absentFrom is the placement in which the last absence began, if all that the node
 	// owned in it was current then.
-	leftWith    placement
-	unread      map[wire.NodeID]bool   // whose hints are to be read, once they are live
-	unconfirmed map[wire.NodeID]uint64 // whose hints were read, in which incarnation of this node
-	talking     map[wire.NodeID]bool   // who is being asked for hints, or told that they are applied
+	absentFrom   placement
+	unread       map[wire.NodeID]bool   // members whose hints are to be read once they are live
+	unconfirmed  map[wire.NodeID]uint64 // members yet to be told that their hints are applied, with this node's incarnation then
+	hintCallOpen map[wire.NodeID]bool   // members to which a request about hints is under way
 	prefixDrops
 	deletedPrefixes recentPrefixes
 }
@@ -27,22 +43,25 @@ func (m *Machine) beginCatchUp() {
 	m.openAbsence()
 	m.absence.restart(m.clockMark())
 	m.phase, m.catchUpBegan, m.changed = CatchingUp, m.now, true
-	m.offers.everything()
+	m.handoff.everything()
 	m.openLatest()
 	for id, member := range m.known {
 		m.unread[id] = member.State != wire.StateLeft
 	}
 }
 
+// openLatest creates the table of latest versions, unless there is one.
 func (m *Machine) openLatest() {
 	if m.latest.Load() != nil {
 		return
 	}
 	l := newLatestVersions(m.cfg.HintLimit)
-	if m.held.target != nil {
-		l.ringChanged(m.held.target)
+	if m.livePlacement.target != nil {
+		l.ringChanged(m.livePlacement.target)
 	}
-	// A write is hinted and then recorded here, so in this order none is left out.
+	// The table is published before the hints are copied into it. A concurrent write adds
+	// its hint first and then records itself in the table, so one of the two steps catches
+	// it.
 	m.latest.Store(l)
 	l.begin(m.hints.all(func(id wire.NodeID) bool {
 		member, known := m.known[id]
@@ -55,10 +74,11 @@ func (m *Machine) openLatest() {
 func (m *Machine) memberReturned(id wire.NodeID) {
 	m.openLatest()
 	m.unread[id] = true
-	m.offers.everythingTo(id)
+	m.handoff.everythingTo(id)
 }
 
-// memberGone deals with a member that is not expected back with its hints.
+// memberGone deals with a member that has left or been forgotten. Its hints will never be
+// read, so the fences that waited for them become final.
 func (m *Machine) memberGone(id wire.NodeID) {
 	delete(m.unread, id)
 	delete(m.unconfirmed, id)
@@ -67,22 +87,22 @@ func (m *Machine) memberGone(id wire.NodeID) {
 		return
 	}
 	m.log.Warn("a member has gone with hints that were never read: dropping the descriptors that this node shared with it", "member", id)
-	m.latest.Load().doubt()
+	m.latest.Load().markIncomplete()
 	for _, f := range lifted {
 		m.addFence(f.final())
 	}
 	if m.phase.serving() {
-		m.rejoin() // so that the others offer what is about to be dropped
+		m.rejoin() // so that the others hand off what is about to be dropped
 	}
 }
 
-// readHints asks the live members that may have hints for them, and lets those that
-// have been applied go.
+// readHints asks each live member for hints that are unread, and confirms those that the
+// purge has applied.
 func (m *Machine) readHints(v *View) {
 	for _, p := range v.peers {
 		_, unconfirmed := m.unconfirmed[p.ID]
 		switch {
-		case m.talking[p.ID]:
+		case m.hintCallOpen[p.ID]:
 		case m.unread[p.ID]:
 			m.askForHints(v, p)
 		case unconfirmed && v.phase.serving() && !m.purgeDue():
@@ -91,44 +111,45 @@ func (m *Machine) readHints(v *View) {
 	}
 }
 
-// endTalk lets the next request about hints go to a member, after a delay if this one failed.
-func (m *Machine) endTalk(id wire.NodeID, err error) {
+// endHintCall allows the next request about hints to a member, after a delay if this one
+// failed.
+func (m *Machine) endHintCall(id wire.NodeID, err error) {
 	if err == nil {
-		delete(m.talking, id)
+		delete(m.hintCallOpen, id)
 		return
 	}
-	m.after(m.cfg.GossipInterval/4, func() { delete(m.talking, id) })
+	m.after(m.cfg.GossipInterval/4, func() { delete(m.hintCallOpen, id) })
 }
 
 func (m *Machine) askForHints(v *View, p *Peer) {
-	m.talking[p.ID] = true
-	if m.absence != nil { // judging it takes all that the member knows of failed ones
+	m.hintCallOpen[p.ID] = true
+	if m.absence != nil { // resolving it needs the member's news of failed members
 		m.exchange(p.link, nil)
 	}
 	request := append(peer.Numbers(uint64(m.id)), peer.Protocol)
-	m.agreed(v, p, peer.TypeHints, request, m.cfg.RequestTimeout, func(reply []byte, err error) {
+	m.callAgreed(v, p, peer.TypeHints, request, m.cfg.RequestTimeout, func(reply []byte, err error) {
 		var hints peer.Hints
 		if err == nil {
 			err = hints.Parse(reply)
 		}
 		if err != nil {
-			m.endTalk(p.ID, err)
+			m.endHintCall(p.ID, err)
 			return
 		}
 		m.dropPrefixes(hints.List, func(err error) {
 			if err == nil {
 				m.takeHints(v, p, hints)
 			}
-			m.endTalk(p.ID, err)
+			m.endHintCall(p.ID, err)
 		})
 	})
 }
 
-// takeHints applies what p had for this node when v was the view.
+// takeHints applies the hints that p returned under the view v.
 func (m *Machine) takeHints(v *View, p *Peer, hints peer.Hints) {
 	kept := len(hints.List) > 0 || hints.Lost
-	// The member was down when this node came back from the absence in question, and the
-	// node has done without it.
+	// A loss from before p's last start is ignored if this node has already resolved that
+	// absence without p. It would otherwise drop all descriptors for no reason.
 	awaited := slices.ContainsFunc(m.fences, func(f *fence) bool { return f.provisional && f.coOwner == p.ID })
 	if hints.LostEarlier && m.absence == nil && !awaited {
 		hints.Lost = false
@@ -138,7 +159,7 @@ func (m *Machine) takeHints(v *View, p *Peer, hints peer.Hints) {
 		m.log.Warn("more was written in this node's absence than hints could record: dropping its descriptors", "peer", p.Address)
 		m.addFence(&fence{kind: fenceAll})
 		if m.phase.serving() {
-			m.rejoin() // so that the others offer what is about to be dropped
+			m.rejoin() // so that the others hand off what is about to be dropped
 		}
 	}
 	for _, h := range hints.List {
@@ -149,27 +170,29 @@ func (m *Machine) takeHints(v *View, p *Peer, hints peer.Hints) {
 		m.unconfirmed[p.ID] = v.self.Incarnation
 	}
 	m.changed = true
-	// If either has started anew meanwhile, there may be more.
+	// If either node has a new incarnation by now, there may be more hints, so they stay
+	// unread.
 	if !m.phase.live() || m.gossip.Self().Incarnation != v.self.Incarnation || m.known[p.ID].Incarnation != p.Incarnation {
 		return
 	}
 	delete(m.unread, p.ID)
 	if len(m.liftFences(p.ID)) > 0 {
-		m.offers.everything()
+		m.handoff.everything()
 	}
 	if m.absence != nil {
-		m.absence.hear(p, hints.Doubtful)
+		m.absence.recordHeard(p, hints.Doubtful)
 	}
 }
 
+// confirmHints tells p that its hints have been applied, so that it can forget them.
 func (m *Machine) confirmHints(p *Peer) {
-	m.talking[p.ID] = true
+	m.hintCallOpen[p.ID] = true
 	incarnation := m.unconfirmed[p.ID]
 	m.call(p.link, peer.TypeHintsApplied, peer.Numbers(uint64(m.id), incarnation), m.cfg.RequestTimeout, func(_ []byte, err error) {
 		if err == nil {
 			delete(m.unconfirmed, p.ID)
 		}
-		m.endTalk(p.ID, err)
+		m.endHintCall(p.ID, err)
 	})
 }
 
@@ -178,14 +201,14 @@ func (m *Machine) finishCatchUp(v *View) {
 	if m.absence == nil {
 		return
 	}
-	searching := m.absence.empty && !m.absence.covered && m.askSeeds()
+	searching := m.absence.empty && !m.absence.clusterRan && m.askSeeds()
 	if slices.ContainsFunc(v.peers, func(p *Peer) bool { return m.unread[p.ID] }) {
 		return
 	}
-	if m.phase == CatchingUp && (searching || m.cutOff(v)) && m.now.Sub(m.catchUpBegan) <= m.patience() {
+	if m.phase == CatchingUp && (searching || m.cutOff(v)) && m.now.Sub(m.catchUpBegan) <= m.cutOffTimeout() {
 		return
 	}
-	m.judgeAbsence()
+	m.resolveAbsence()
 	if m.phase == CatchingUp {
 		m.horizon, m.past = m.clockMark(), nil // every live member has had this view
 		m.setPhase(Joining)
@@ -200,19 +223,21 @@ func (m *Machine) cutOff(v *View) bool {
 	}
 	unheard, _ := m.unheard()
 	a := m.absence
-	return !a.empty && !a.covered && len(a.vouchers) == 0 && slices.ContainsFunc(unheard, m.expectedBack)
+	return !a.empty && !a.clusterRan && len(a.witnesses) == 0 && slices.ContainsFunc(unheard, m.expectedBack)
 }
 
-// patience is how long a node that is cut off waits before it serves without the others.
-// That makes a partition if they are up, so an address that may only be slow gets longer
-// than one that refuses, though less than a request may wait.
-func (m *Machine) patience() time.Duration {
+// cutOffTimeout returns how long a node that is cut off waits before it serves without the
+// others. If they are in fact up, that makes a partition. So an address that is silent, and
+// may only be slow, gets longer than one that refuses connections, though less than a
+// request may wait.
+func (m *Machine) cutOffTimeout() time.Duration {
 	if slices.ContainsFunc(m.inUse, func(l *link) bool { return !l.conclusive }) {
 		return max(m.cfg.FailureTimeout, m.cfg.RequestTimeout/2)
 	}
 	return m.cfg.FailureTimeout
 }
 
+// answerHints returns the hints that this node keeps for the member that asks.
 func (m *Machine) answerHints(payload []byte) ([]byte, error) {
 	var id uint64
 	rest, err := peer.ParseNumbers(payload, &id)
@@ -235,7 +260,8 @@ func (m *Machine) answerHintsApplied(payload []byte, reply func([]byte, error)) 
 		reply(nil, err)
 		return
 	}
-	// If the member has failed again, there may be newer hints among them.
+	// If the member has failed again since it read the hints, newer ones may be among them,
+	// so all are kept.
 	if member, known := m.known[wire.NodeID(id)]; known && member.State.Live() && member.Incarnation == incarnation {
 		m.hints.drop(member.ID)
 	}

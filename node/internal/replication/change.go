@@ -10,14 +10,17 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
+// This file has the one way in which the machine changes the store. Writes, a handoff's
+// copies and purges all queue here by key, so none can overtake another while the disk is
+// slow.
+
 // change is one change to a key in this node's store. A key's changes are made one at
 // a time, in the order in which they came.
 type change struct {
 	owner changeOwner
 	key   *store.Key
 	store.Change
-	// lookup, if set, has the key read first, and the change made only if owner.admit
-	// likes what is there.
+	// If lookup is set, the key is read first, and owner.admit is given what was found.
 	lookup *store.LookupOptions
 
 	changed store.Changed
@@ -28,6 +31,7 @@ type change struct {
 	serial uint64 // for barriers, once it is queued
 }
 
+// changeOwner is whoever wants a change: a write or an update.
 type changeOwner interface {
 	// admit is asked just before the store is changed. old is nil without a lookup, or
 	// on a miss. An error ends the change.
@@ -38,7 +42,8 @@ type changeOwner interface {
 	changeMade(now time.Time)
 }
 
-// apply makes a change, and reports whether it has ended without parking.
+// apply makes a change, or queues it behind the key's earlier ones. It reports whether the
+// change has ended. If not, the owner's changeMade is called when it has.
 func (s *shard) apply(c *change, now time.Time) bool {
 	point := c.key.Point()
 	last := s.changes.Get(point)
@@ -108,7 +113,8 @@ func (s *shard) modify(c *change, old *wire.Descriptor, now time.Time) bool {
 func (s *shard) finish(c *change, now time.Time) {
 	point := c.key.Point()
 	for c != nil {
-		// A change that the owner starts now joins the queue behind a stand-in, since c may be reused.
+		// changeMade may reuse c, and may start another change to the key. A placeholder
+		// heads the queue meanwhile, so that such a change goes to its end.
 		head, serial := &change{next: c.next}, c.serial
 		s.changes.Set(point, head)
 		c.next = nil
@@ -154,8 +160,8 @@ func (u *update) changeMade(time.Time) {
 	}
 }
 
-// update runs u for the key, which must stay valid until u.done. That runs under a
-// shard's lock.
+// update runs u on the key, whose bytes must stay valid until u.done is called. u.decide
+// and u.done run under a shard's lock.
 func (m *Machine) update(key []byte, lookup store.LookupOptions, u *update) {
 	k := m.store.Key(key)
 	u.owner, u.key, u.lookup = u, &k, &lookup
@@ -167,17 +173,20 @@ func (m *Machine) update(key []byte, lookup store.LookupOptions, u *update) {
 	})
 }
 
-// HeadOnly looks a descriptor up for its version, and warms nothing.
+// HeadOnly looks up a descriptor's head without its chunk IDs or tail, and does not count
+// as a use of the key.
 var HeadOnly = store.LookupOptions{Range: wire.Range{Offset: wire.MaxValue + 1}, NoPromote: true}
 
+// wholeCold looks up a whole descriptor, and does not count as a use of the key.
 var wholeCold = store.LookupOptions{Whole: true, NoPromote: true}
 
-// RepairMode spares each copy a sync of its own.
+// RepairMode returns the write mode for a handoff's copies: the pool's own, but at most
+// write-back, so that each copy does not wait for a sync.
 func RepairMode(p *store.Pool) wire.WriteMode { return min(p.Mode(wire.WriteDefault), wire.WriteBack) }
 
-// Learn gives this node's descriptor of a value from an origin the ID of one of its
-// chunks. That needs no leader: the ID follows from the validator, and the version
-// stays. done must not call the machine.
+// Learn records a chunk's ID in this node's descriptor of a value from an origin, once that
+// chunk has been fetched. It needs no leader, because the origin's validator determines the
+// ID and the version does not change. done must not call the machine.
 func (m *Machine) Learn(f *peer.Fill, done func(error)) {
 	u := &update{done: func(_ bool, err error) { done(err) }}
 	u.decide = func(c *store.Change, d *wire.Descriptor, _ time.Time) (bool, error) {

@@ -9,22 +9,31 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// copying is the taking of one offer's descriptors. It must not bring back what a
-// concurrent write has replaced or deleted. So it watches each key first: a write that
-// reaches this node later trips the watch, and one that reached it earlier has, after
-// a barrier, reached the source too.
+// This file has the receiving side of a handoff (handoff.go): an owner gets an Offer, and
+// copies the descriptors that it lacks.
+//
+// A copy races with writes. Suppose that the source sends version 1, the key is deleted,
+// and then the copy arrives. The store keeps no tombstone, so it would take version 1 and
+// the key would be back. The receiver prevents that in three steps:
+//
+//  1. It starts to watch the key.
+//  2. It waits for the writes under way on all nodes (a barrier). Any write that reached it
+//     before the watch has then reached the source too.
+//  3. It asks for the descriptor, and stores it only if the watch has seen no write.
+
+// copying is the state of copying the descriptors of one Offer.
 type copying struct {
 	m       *Machine
 	view    *View
 	from    *Peer
 	keys    peer.Copy
-	watches []watching // one for each key
+	watches []watchHandle // one for each key
 }
 
-// answerOffer copies what this node lacks of an offer.
+// answerOffer copies the descriptors and chunks of an Offer that this node lacks.
 func (m *Machine) answerOffer(payload []byte, done func(error)) {
 	var offer peer.Offer
-	rest, err := m.agree(payload)
+	rest, err := m.checkDigest(payload)
 	if err == nil {
 		err = offer.Parse(rest)
 	}
@@ -32,13 +41,14 @@ func (m *Machine) answerOffer(payload []byte, done func(error)) {
 		done(err)
 		return
 	}
-	// A fence that is still up would cover the copies too.
+	// The copying waits until this node's purge is done, because a fence that is still up
+	// would cover the new copies too.
 	digest := m.View().digest
-	decided := func() bool { return m.View().clean || m.View().digest != digest }
+	decided := func() bool { return m.View().caughtUp || m.View().digest != digest }
 	m.when(decided, m.cfg.RequestTimeout, func(bool) {
 		v := m.View()
 		c := &copying{m: m, view: v, from: v.Peer(offer.From)}
-		if !v.clean || v.digest != digest || c.from == nil {
+		if !v.caughtUp || v.digest != digest || c.from == nil {
 			done(ErrRetry)
 			return
 		}
@@ -55,9 +65,9 @@ func (m *Machine) answerOffer(payload []byte, done func(error)) {
 	})
 }
 
-// lookUp calls each for one key after another, on the control plane, for as long as that
-// returns true.
-func (m *Machine) lookUp(count int, key func(i int) []byte, o store.LookupOptions, each func(i int, e store.Entry, err error) bool, then func()) {
+// lookUpEach looks up count keys in turn, and passes each result to each, on the control
+// plane. It stops early if each returns false, and calls then at the end.
+func (m *Machine) lookUpEach(count int, key func(i int) []byte, o store.LookupOptions, each func(i int, e store.Entry, err error) bool, then func()) {
 	var from func(i int)
 	from = func(i int) {
 		for ; i < count; i++ {
@@ -83,6 +93,8 @@ func (m *Machine) lookUp(count int, key func(i int) []byte, o store.LookupOption
 	from(0)
 }
 
+// run picks the listed keys that this node lacks or has in an older version, watches them,
+// and fetches them after a barrier.
 func (c *copying) run(offered []peer.OfferedKey, then func(error)) {
 	m := c.m
 	lacks := func(i int, e store.Entry, err error) bool {
@@ -92,7 +104,7 @@ func (c *copying) run(offered []peer.OfferedKey, then func(error)) {
 		}
 		return true
 	}
-	m.lookUp(len(offered), func(i int) []byte { return offered[i].Key }, HeadOnly, lacks, func() {
+	m.lookUpEach(len(offered), func(i int) []byte { return offered[i].Key }, HeadOnly, lacks, func() {
 		if len(c.keys) == 0 {
 			then(nil)
 			return
@@ -108,7 +120,8 @@ func (c *copying) run(offered []peer.OfferedKey, then func(error)) {
 	})
 }
 
-// fetch goes on with the keys that are left, unless the last step gave an error.
+// fetch asks the source for the remaining keys and installs as many as it sends, until none
+// is left. err is the outcome of the step before.
 func (c *copying) fetch(err error, then func(error)) {
 	m := c.m
 	if err != nil || len(c.keys) == 0 {
@@ -131,7 +144,7 @@ func (c *copying) fetch(err error, then func(error)) {
 	})
 }
 
-// install stores the copies of the first keys, one after another.
+// install stores copies, which belong to the first of c.keys, one after another.
 func (c *copying) install(copies []peer.Copied, then func(error)) {
 	m, v := c.m, c.view
 	if len(copies) == 0 {
@@ -141,12 +154,15 @@ func (c *copying) install(copies []peer.Copied, then func(error)) {
 	key, w, copied := c.keys[0], c.watches[0], copies[0]
 	c.keys, c.watches = c.keys[1:], c.watches[1:]
 	d := copied.Descriptor
-	var cameBack *wire.Member
+	var returnedSource *wire.Member
 	if copied.CurrentAtReturn {
-		cameBack = &c.from.Member
+		returnedSource = &c.from.Member
 	}
+	// A copy is skipped if it is known to be outdated. If the source no longer owns the
+	// key, it cannot know that its copy is current, so this node must be able to prove
+	// that.
 	if d == nil || !v.Owns(w.point) || v.latest.outdates(w.point, d.Version) || m.deletedPrefixes.outdates(key, d.Version) ||
-		(!copied.Current && !m.latest.Load().vouches(m.id, v.replicas, w.point, d.Version, cameBack)) {
+		(!copied.Current && !m.latest.Load().provesNewest(m.id, v.replicas, w.point, d.Version, returnedSource)) {
 		c.install(copies[1:], then)
 		return
 	}
@@ -156,7 +172,7 @@ func (c *copying) install(copies []peer.Copied, then func(error)) {
 			return false, ErrRetry
 		}
 		*change = store.Change{Descriptor: d, Version: d.Version, Mode: RepairMode(u.key.Pool()), KeepChunks: true}
-		return !w.tripped() && (old == nil || old.Version < d.Version), nil
+		return !w.sawWrite() && (old == nil || old.Version < d.Version), nil
 	}
 	u.done = func(made bool, err error) {
 		m.RepairedKeys.Add(uint64(peer.Flag(made)))
@@ -174,13 +190,15 @@ func (c *copying) install(copies []peer.Copied, then func(error)) {
 // copyBytes is the size at which the answer to a Copy is cut short.
 const copyBytes = 512 << 10
 
-func (m *Machine) answerCopy(payload []byte, old bool, reply func([]byte, error)) {
+// answerCopy is the source's side. It sends the descriptors that no hint or fence covers,
+// and says of each whether it is sure to be current.
+func (m *Machine) answerCopy(payload []byte, protocol0 bool, reply func([]byte, error)) {
 	var keys peer.Copy
 	if err := keys.Parse(payload); err != nil {
 		reply(nil, err)
 		return
 	}
-	v, left := m.View(), m.leftWith
+	v, left := m.View(), m.absentFrom
 	if !v.phase.serving() {
 		reply(nil, ErrRetry)
 		return
@@ -191,7 +209,7 @@ func (m *Machine) answerCopy(payload []byte, old bool, reply func([]byte, error)
 		var copied peer.Copied
 		if err == nil {
 			point := wire.KeyPoint(keys[i])
-			if s, _ := v.standing(point, e.Version); s <= unowned {
+			if s, _ := v.freshness(point, e.Version); s <= unowned {
 				copied = peer.Copied{Current: s == current, Descriptor: e.Descriptor}
 				copied.CurrentAtReturn = s == unowned && v.upgraded && v.phase == Joining && left.serving != nil && left.has(m.id, point, v.replicas)
 			}
@@ -199,7 +217,7 @@ func (m *Machine) answerCopy(payload []byte, old bool, reply func([]byte, error)
 			failure = err
 			return false
 		}
-		if old {
+		if protocol0 {
 			copied.Descriptor = peer.WithoutMetadata(copied.Descriptor)
 		}
 		longer := copied.Append(out)
@@ -209,5 +227,5 @@ func (m *Machine) answerCopy(payload []byte, old bool, reply func([]byte, error)
 		out = longer
 		return true
 	}
-	m.lookUp(len(keys), func(i int) []byte { return keys[i] }, wholeCold, add, func() { reply(out, failure) })
+	m.lookUpEach(len(keys), func(i int) []byte { return keys[i] }, wholeCold, add, func() { reply(out, failure) })
 }

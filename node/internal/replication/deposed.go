@@ -2,10 +2,14 @@ package replication
 
 import "github.com/elcache/elcache/wire"
 
-// deposedWrites holds the writes that a shard had sent to its replicas when another node
-// became their keys' leader. That leader sends this node every later write, so it can be
-// told exactly whether one has followed. The records last until the view changes again.
-type deposedWrites map[uint64]deposedWrite // by point
+// deposedWrites records the writes that a shard had sent to its replicas when another node
+// became their keys' leader, as happens in every join and drain.
+//
+// Such a write may be on some owners only, and would be in doubt. But this node is still a
+// recent owner, so the new leader sends it every later write. It can therefore say whether
+// one has followed. If none has, the new leader can make an idempotent write again. The
+// records last until the view changes again.
+type deposedWrites map[uint64]deposedWrite
 
 type deposedWrite struct {
 	id       wire.WriteID
@@ -25,12 +29,13 @@ func (s *shard) recordDeposed(w *write) bool {
 	if s.deposed == nil {
 		s.deposed = deposedWrites{}
 	}
-	// If it had taken effect before, it was only sending again what later writes have left.
+	// If an earlier attempt had taken effect, this one was only replicating what the key
+	// held, and later writes may have followed already.
 	s.deposed[point] = deposedWrite{id: w.request.WriteID, followed: w.recalled.Version != 0}
 	return true
 }
 
-// follow takes note of a write to the key at point.
+// follow records that the key at point has been written again.
 func (d deposedWrites) follow(point uint64) {
 	if w, ok := d[point]; ok {
 		d[point] = deposedWrite{w.id, true}
@@ -44,6 +49,8 @@ func (d deposedWrites) find(point uint64, id wire.WriteID) (found, last bool) {
 	return found, found && !w.followed
 }
 
+// forgetDeposed drops the records. Their highest clock stays, so that recall does not claim
+// to know the outcome of those writes.
 func (s *shard) forgetDeposed() {
 	for _, w := range s.deposed {
 		s.applied.abandoned = max(s.applied.abandoned, w.id.Clock)

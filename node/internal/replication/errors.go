@@ -30,21 +30,26 @@ var (
 	errCatchingUp = notApplied("the node is catching up")
 	errTimeout    = errors.New("the request timed out")
 
-	// These end the calls on a link. They are no *wire.Error, which is a peer's answer.
+	// These two end the calls on a link. After errReset the peer may have carried the
+	// request out, and after errNotSent it has not. Neither is a *wire.Error, since that
+	// type means that a peer has answered.
 	errReset   = errors.New("the connection to the peer broke")
 	errNotSent = errors.New("the peer cannot be reached")
 )
 
+// notApplied returns the error for a write that has had no effect, and is safe to send
+// again.
 func notApplied(why string) error {
 	return &wire.Error{Code: wire.CodeUnavailable, Reason: wire.ReasonNotApplied, Message: why}
 }
 
+// inDoubt returns the error for a write whose outcome is unknown.
 func inDoubt(why error) error {
 	return &wire.Error{Code: wire.CodeUnavailable, Reason: wire.ReasonInDoubt, Message: fmt.Sprintf("the write may or may not have been made: %v", why)}
 }
 
-// Unavailable reports a failure to get an answer. A code inside err is another
-// request's, so it is not kept.
+// Unavailable returns the error for a failure to get an answer. It does not wrap err, whose
+// code belongs to another request: a peer's "not found" must not pass for this one's.
 func Unavailable(what string, err error) error {
 	return wire.Errorf(wire.CodeUnavailable, "unavailable: %s: %v", what, err)
 }

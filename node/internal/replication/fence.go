@@ -6,13 +6,18 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
+// This file decides whether a descriptor in the store may be served. A hint outdates one
+// key. A fence is for when the node cannot know which keys were written: it covers a whole
+// set of keys up to some version. It takes effect with the next view, however large the
+// store is, and a purge (reconcile.go) drops the descriptors later.
+
 // Cause is why a node withholds or discards a descriptor that it holds.
 type Cause uint8
 
 // The causes.
 const (
 	CauseOutdated  Cause = iota // a hint shows a later write
-	CauseHintsLost              // too much was written in its absence, or its saved state is damaged
+	CauseHintsLost              // the hints for it overflowed, or its saved state is damaged
 	CauseUnowned                // it has not owned the key throughout
 	CauseUnheard                // members that may have hints for it have not been heard
 	Causes
@@ -26,29 +31,29 @@ type fenceKind uint8
 const (
 	// fenceAll covers every key.
 	fenceAll fenceKind = 1
-	// fenceUnowned covers the keys that this node did not own in an earlier
-	// placement, when their writes passed it by.
+	// fenceUnowned covers the keys that this node did not own in an earlier placement,
+	// since it was not sent their writes then.
 	fenceUnowned fenceKind = 2
 	// fenceCoOwner covers the keys that this node shares with one member, whose hints
 	// it has not read.
 	fenceCoOwner fenceKind = 3
-	// fenceUnvouched has a ring of the members whose hints were not read, and of those
-	// that vouch: they ran through all of this node's absence. It covers the keys that
-	// have none of the latter among their owners there.
-	fenceUnvouched fenceKind = 4
+	// fenceUnwitnessed covers the keys whose hints may all be on members that were not
+	// heard. Its ring has those members and the witnesses (absence.go), and it covers each
+	// key that has no witness among its owners there.
+	fenceUnwitnessed fenceKind = 4
 )
 
-// fence marks descriptors that may have missed a write. Later writes pass it by their
-// versions. It never changes.
+// fence marks descriptors that may have missed a write. What is written after the fence was
+// made has a higher version, and is not covered. A fence never changes.
 type fence struct {
 	kind   fenceKind
 	before uint64 // it covers versions up to this
-	// provisional says that it may yet be lifted. Any other fence stands until a purge
-	// has dropped what it covers.
+	// A provisional fence only withholds descriptors, and is lifted if the missing hints
+	// arrive. Any other is final: it stays until a purge has dropped what it covers.
 	provisional bool
 	placement
-	coOwner  wire.NodeID
-	vouchers []wire.NodeID
+	coOwner   wire.NodeID   // for fenceCoOwner
+	witnesses []wire.NodeID // for fenceUnwitnessed
 }
 
 func (f *fence) covers(v *View, point, version uint64) bool {
@@ -65,7 +70,7 @@ func (f *fence) covers(v *View, point, version uint64) bool {
 	}
 	var buf [maxReplicas]wire.NodeID
 	return !slices.ContainsFunc(f.target.Owners(buf[:0], point, v.replicas), func(id wire.NodeID) bool {
-		return slices.Contains(f.vouchers, id)
+		return slices.Contains(f.witnesses, id)
 	})
 }
 
@@ -82,6 +87,8 @@ func (f *fence) cause() Cause {
 // maxFences bounds the fences that wait for a purge.
 const maxFences = 64
 
+// addFence adds f to the next view. If f.before is 0, it covers all versions so far. When
+// too many final fences wait for a purge, one that covers everything replaces them.
 func (m *Machine) addFence(f *fence) {
 	if f.before == 0 {
 		f.before = m.clockMark()
@@ -108,7 +115,8 @@ func (m *Machine) liftFences(id wire.NodeID) (lifted []*fence) {
 		if !f.provisional || f.coOwner != id {
 			return false
 		}
-		lifted, m.changed = append(lifted, f), true
+		lifted = append(lifted, f)
+		m.changed = true
 		return true
 	})
 	return lifted
@@ -120,22 +128,26 @@ func (f fence) final() *fence {
 	return &f
 }
 
-// standing is what a node can say of a descriptor that it holds.
-type standing uint8
+// freshness is what a node knows of a descriptor in its store. The order of the values
+// matters.
+type freshness uint8
 
 const (
-	current    standing = iota
-	unowned             // it was current when the node stopped owning it
-	unverified          // a member that has not been heard may know better
-	outdated            // or perhaps so, and nobody can tell
+	current    freshness = iota // it may be served
+	unowned                     // it was current when the node stopped owning it
+	unverified                  // it is withheld until an unheard member's hints are read
+	outdated                    // it has missed a write, or nobody can ever rule that out
 )
 
-func (v *View) standing(point, version uint64) (standing, Cause) {
-	return v.standingBeside(v.latest.of(point), point, version)
+// freshness judges the given version of the key at point. The cause is meaningless if the
+// version is current.
+func (v *View) freshness(point, version uint64) (freshness, Cause) {
+	return v.freshnessGiven(v.latest.of(point), point, version)
 }
 
-// standingBeside is standing for a caller that has looked the key's newest version up.
-func (v *View) standingBeside(newest, point, version uint64) (standing, Cause) {
+// freshnessGiven is freshness for a caller that has already read the key's newest version
+// from v.latest.
+func (v *View) freshnessGiven(newest, point, version uint64) (freshness, Cause) {
 	if newest > version {
 		return outdated, CauseOutdated
 	}
@@ -148,6 +160,8 @@ func (v *View) standingBeside(newest, point, version uint64) (standing, Cause) {
 		case !f.covers(v, point, version):
 		case f.provisional:
 			s, cause = unverified, CauseUnheard
+		// A fenceUnowned spares a key that the node still does not own. The node will not
+		// serve it anyway, and the key's new owner may need the copy.
 		case f.kind != fenceUnowned || owned:
 			return outdated, f.cause()
 		}

@@ -10,20 +10,27 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
+// This file drives the gossip state machine (package gossip): it sends member lists on each
+// tick, merges those that arrive, and reacts when one says that this node has failed. A
+// push is one list with no reply, and an exchange is a list each way.
+
 // SetUsage sets the load that heartbeats report.
 func (m *Machine) SetUsage(u wire.Usage) { m.post(func() { m.gossip.SetUsage(u) }) }
 
+// tickIfDue runs once in each gossip interval. It maintains the links, sends a heartbeat
+// and renews the lease.
 func (m *Machine) tickIfDue() {
 	if m.nextTick.IsZero() || m.now.Before(m.nextTick) {
 		return
 	}
 	m.nextTick = m.now.Add(m.cfg.GossipInterval)
 	m.saveDue = true
-	// A node that has left hears from nobody, and would spread false verdicts.
+	// A node that has left hears from nobody. If it went on ticking, it would declare the
+	// others failed.
 	if m.phase.Retired() {
 		return
 	}
-	m.tendLinks()
+	m.maintainLinks()
 	targets := m.gossip.Tick()
 	m.publishChanges()
 	m.publishMembers()
@@ -33,8 +40,9 @@ func (m *Machine) tickIfDue() {
 	}
 	payload := m.members.Load().Append(nil)
 	for _, address := range targets {
-		// A push has no reply, and writes into a dead route succeed for minutes. An
-		// exchange now and then finds that out, and brings a refusal's reason.
+		// A push has no reply, and writes to a dead connection succeed for minutes. An
+		// occasional exchange detects that, and also brings back the reason if the node
+		// refuses this one.
 		switch l := m.linkTo(address); {
 		case l.exchanging:
 		case m.now.Sub(l.exchanged) > m.cfg.FailureTimeout/4:
@@ -59,7 +67,7 @@ func (m *Machine) exchange(l *link, then func(error)) {
 		finish := func(err error) {
 			l.conclusive = l.conclusive || err == nil || peer.Answered(err)
 			if peer.Answered(err) || errors.Is(err, errIncompatible) {
-				m.complain(l.address, err)
+				m.warnAboutNode(l.address, err)
 			}
 			if then != nil {
 				then(err)
@@ -77,23 +85,23 @@ func (m *Machine) exchange(l *link, then func(error)) {
 	})
 }
 
-// resync has views exchanged with a peer that has refused a request. Any goroutine
-// may call it.
+// resync exchanges member lists with a peer that has refused a request because the digests
+// differ. Any goroutine may call it.
 func (m *Machine) resync(l *link) {
 	if !l.resyncing.Swap(true) {
 		m.post(func() { m.exchange(l, func(error) { l.resyncing.Store(false) }) })
 	}
 }
 
-// announce tells every live member this node's view now. Gossip reaches those that do
-// not answer at once.
-func (m *Machine) announce(then func()) {
+// broadcastMembers exchanges member lists with every live member now, and calls then when
+// all have answered or a short time has passed. Gossip reaches the others later.
+func (m *Machine) broadcastMembers(then func()) {
 	m.publishChanges()
 	left := len(m.View().peers)
 	for _, p := range m.View().peers {
 		m.exchange(p.link, func(error) { left-- })
 	}
-	m.when(func() bool { return left == 0 }, min(m.suspicion(), 2*time.Second), func(bool) { then() })
+	m.when(func() bool { return left == 0 }, min(m.suspectAfter(), 2*time.Second), func(bool) { then() })
 }
 
 // maxPushes bounds the pushes that wait for the control plane.
@@ -113,7 +121,7 @@ func (m *Machine) receivePush(payload []byte) error {
 		m.merge(theirs, true, func(err error) {
 			m.pushes.Add(-1)
 			if err != nil {
-				m.complain(senderOf(theirs), err)
+				m.warnAboutNode(senderOf(theirs), err)
 			}
 		})
 	})
@@ -128,7 +136,7 @@ func (m *Machine) answerExchange(payload []byte, reply func([]byte, error)) {
 	}
 	m.merge(theirs, true, func(err error) {
 		if err != nil {
-			m.complain(senderOf(theirs), err)
+			m.warnAboutNode(senderOf(theirs), err)
 			reply(nil, wire.Errorf(wire.CodeConflict, "%v", err))
 			return
 		}
@@ -162,7 +170,7 @@ func (m *Machine) merge(theirs *wire.Cluster, dialled bool, then func(error)) {
 	take := func(err error) {
 		if err == nil && !m.phase.Retired() {
 			m.store.Observe(theirs.Clock)
-			m.checkSuccession(theirs)
+			m.checkReplacedMember(theirs)
 			m.checkVerdict(theirs, dialled)
 			err = m.gossip.Receive(theirs)
 			m.publishChanges()
@@ -175,14 +183,14 @@ func (m *Machine) merge(theirs *wire.Cluster, dialled bool, then func(error)) {
 	}
 	// The first members are saved before this node acts on them. After a crash it
 	// would otherwise take itself for a cluster of one.
-	m.meeting, m.identityChanged = theirs.Members, true
+	m.firstMembers, m.identityChanged = theirs.Members, true
 	m.whenSaved(take)
 }
 
-// checkSuccession deals with a node that has started as a cluster of one, for want
-// of seeds and a saved identity, and hears that it has taken a member's place. It is
-// not ready until it has that member's share.
-func (m *Machine) checkSuccession(theirs *wire.Cluster) {
+// checkReplacedMember deals with a node that had neither seeds nor a saved identity, and so
+// started as a cluster of one, and now learns that a member used to have its address. It
+// rejoins, and is not ready until it has received its share.
+func (m *Machine) checkReplacedMember(theirs *wire.Cluster) {
 	predecessor := func(member wire.Member) bool { return member.Address == m.cfg.Address && member.ID != m.id }
 	if len(m.known) == 0 && m.phase == Active && slices.ContainsFunc(theirs.Members, predecessor) {
 		m.log.Warn("this node has served alone in the place of a member, and what it took meanwhile may be undone: give it seeds")
@@ -191,9 +199,12 @@ func (m *Machine) checkSuccession(theirs *wire.Cluster) {
 	}
 }
 
-// checkVerdict deals with a list in which this node has failed. It rejoins only if
-// connections work both ways, or it would fail again and again. A node closes its
-// link to a member that fails, so a verdict on a dialled connection proves one way.
+// checkVerdict deals with a member list that says that this node has failed. The node
+// rejoins only if connections work both ways, since otherwise it would be failed again and
+// again. Until then it is isolated.
+//
+// A member closes its link to a node that fails. So if the list came on a connection that
+// the member dialled, that connection is new, and proves that this node can be reached.
 func (m *Machine) checkVerdict(theirs *wire.Cluster, dialled bool) {
 	incarnation := m.gossip.Self().Incarnation
 	verdict := func(member wire.Member) bool {
@@ -211,6 +222,7 @@ func (m *Machine) checkVerdict(theirs *wire.Cluster, dialled bool) {
 	}
 }
 
+// isolate gives up the node's share. It keeps passing its clients' requests on.
 func (m *Machine) isolate(why string) {
 	m.log.Warn("this node gives up its share until connections to and from it work", "reason", why)
 	m.openAbsence()
@@ -225,21 +237,22 @@ func (m *Machine) Refused(err error) {
 	}
 	m.post(func() {
 		m.pushes.Add(-1)
-		m.complain("unknown", err)
+		m.warnAboutNode("unknown", err)
 	})
 }
 
-// Unresolved logs that a seed's name leads nowhere.
-func (m *Machine) Unresolved(seed string, err error) { m.post(func() { m.complain(seed, err) }) }
+// Unresolved logs that a seed's name could not be resolved.
+func (m *Machine) Unresolved(seed string, err error) { m.post(func() { m.warnAboutNode(seed, err) }) }
 
-// complain logs why a node is refused or refuses, once a minute for each.
-func (m *Machine) complain(address string, err error) {
-	if last, ok := m.complaints[address]; ok && m.now.Sub(last) < time.Minute {
+// warnAboutNode logs why this node cannot work with another, at most once a minute for each
+// address.
+func (m *Machine) warnAboutNode(address string, err error) {
+	if last, ok := m.lastWarned[address]; ok && m.now.Sub(last) < time.Minute {
 		return
 	}
-	if len(m.complaints) > wire.MaxMembers {
-		clear(m.complaints)
+	if len(m.lastWarned) > wire.MaxMembers {
+		clear(m.lastWarned)
 	}
-	m.complaints[address] = m.now
+	m.lastWarned[address] = m.now
 	m.log.Warn("cannot form a cluster with a node", "address", address, "reason", err)
 }

@@ -12,6 +12,10 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
+// This file has the hints that this node keeps for absent members, and their file. Unlike
+// Dynamo's, a hint has no value: it is only a key's hash and a version. The member that
+// reads it drops its older copy (catchup.go), and a handoff brings the new one.
+
 // The hints' file is a sequence of records:
 //
 //	u8 kind | u64 a | u64 b
@@ -24,17 +28,21 @@ const (
 	appendCost = 16
 )
 
-// hints records the writes that this node takes part in while members are away, until
-// each has read them. Eviction has no say in it. When it is full, the member that has
-// been away longest is told that its hints are lost.
+// hints records the writes that this node takes part in while members are absent, until
+// each member has applied them. The invariant is that a member is told either of every
+// write that it has missed, or that its hints are lost. So eviction never drops a hint, and
+// when the table is full, the member that has been away longest loses all of its hints.
+//
+// All absent members share one table. Time is cut into periods, a new one each time a
+// member goes away, and a member is owed the entries of its own period and later ones.
 type hints struct {
 	limit     int
 	fileLimit int64 // 0 without a disk
 
 	mu      sync.Mutex
-	entries map[uint64]hint
+	entries map[uint64]hint        // by the key's hash
 	owed    map[wire.NodeID]uint32 // the period that a member's hints start in
-	lost    []wire.NodeID          // oldest first
+	lost    []wire.NodeID          // the members whose hints are lost, oldest first
 	// lostEarlier has those of lost that have missed nothing since the file was read.
 	lostEarlier []wire.NodeID
 	period      uint32 // rises each time that a member goes away
@@ -109,6 +117,7 @@ func (h *hints) encode() []byte {
 	return b
 }
 
+// owe starts a new period for a member, unless it is owed hints already.
 func (h *hints) owe(id wire.NodeID) {
 	if _, ok := h.owed[id]; !ok {
 		h.period++
@@ -142,8 +151,8 @@ func (h *hints) release(id wire.NodeID) {
 	maps.DeleteFunc(h.entries, func(_ uint64, e hint) bool { return e.period < first })
 }
 
-// add records a write for the absent members, and reports whether the file may still
-// lack something that they must be told.
+// add records a write for the absent members. It reports whether the file may still lack
+// something that they must be told, be it this hint or the loss of theirs.
 func (h *hints) add(absent []wire.NodeID, hash, version uint64) (unsaved bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -169,18 +178,19 @@ func (h *hints) add(absent []wire.NodeID, hash, version uint64) (unsaved bool) {
 	return h.fileLimit > 0 && (wanted || h.rewrite || h.fileSize < 0)
 }
 
+// log queues a record for the file, unless the file is to be rewritten anyway.
 func (h *hints) log(kind uint8, a, b uint64) {
 	if h.fileLimit == 0 || h.rewrite {
 		return
 	}
 	h.unwritten = appendRecord(h.unwritten, kind, a, b)
-	if len(h.unwritten) > h.limit*recordSize { // the disk is behind, and the whole is shorter
+	if len(h.unwritten) > h.limit*recordSize { // the disk is behind, and a rewrite is now shorter
 		h.unwritten, h.rewrite = nil, true
 	}
 }
 
-// takeUnsaved returns what is to be added to the file, or all of the file if whole is
-// true. saved must follow, unless there is no data.
+// takeUnsaved returns the records to append to the file or, if whole is true, its new
+// contents. Unless data is nil, the caller must report the outcome to saved.
 func (h *hints) takeUnsaved() (data []byte, whole bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -205,8 +215,8 @@ func (h *hints) saved(data []byte, whole bool, err error) {
 	h.rewrite = h.rewrite || err != nil
 }
 
-// touch makes the next save write the file anew.
-func (h *hints) touch() {
+// requestRewrite makes the next save write the whole file.
+func (h *hints) requestRewrite() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.rewrite = true
@@ -224,7 +234,8 @@ func (h *hints) owedTo(id wire.NodeID) peer.Hints {
 	return sorted(list)
 }
 
-// all returns every hint. They count as lost if those for any member that matters are.
+// all returns every hint. The list is marked as lost if the hints are lost for any member
+// for which matters returns true.
 func (h *hints) all(matters func(wire.NodeID) bool) peer.Hints {
 	h.mu.Lock()
 	list := peer.Hints{Lost: slices.ContainsFunc(h.lost, matters), List: h.since(0)}
@@ -269,15 +280,16 @@ func (h *hints) lostFor(id wire.NodeID) bool {
 	return slices.Contains(h.lost, id)
 }
 
-// introduce owes a member that was just met what was recorded for strangers. One that
-// has been in the cluster apart from this node is owed everything: it may have been given
-// its copies by the absent members.
-func (h *hints) introduce(id wire.NodeID, apart bool) {
+// addMember decides what a member that this node has just met is owed. Normally that is
+// what was recorded for unmetMembers. If apart is true, the member has been in the cluster
+// while this node was cut off from it. It is then owed every hint, because it may have
+// received its copies from the absent members.
+func (h *hints) addMember(id wire.NodeID, apart bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	// If those hints were lost, the member keeps its data all the same: a node that
-	// never met the cluster must not be able to empty it.
-	period, ok := h.owed[strangers]
+	// A loss of the hints for unmetMembers is not passed on. Otherwise a node that had
+	// never met the cluster could make all members drop their data.
+	period, ok := h.owed[unmetMembers]
 	if apart && len(h.owed) > 0 {
 		period, ok = slices.Min(slices.Collect(maps.Values(h.owed))), true
 	}

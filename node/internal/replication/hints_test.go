@@ -81,21 +81,21 @@ func TestHintsFromALargerBudgetAreLost(t *testing.T) {
 	expectHints(t, small, 8, true, map[uint64]uint64{})
 }
 
-func TestStrangersInheritHintsButNoLoss(t *testing.T) {
+func TestUnmetMembersInheritHintsButNoLoss(t *testing.T) {
 	n := newHints(1, 0)
-	record(n, 1, 1, strangers)
-	n.introduce(100, false)
+	record(n, 1, 1, unmetMembers)
+	n.addMember(100, false)
 	expectHints(t, n, 100, false, map[uint64]uint64{1: 1})
-	record(n, 2, 2, strangers)
-	n.introduce(200, false)
+	record(n, 2, 2, unmetMembers)
+	n.addMember(200, false)
 	expectHints(t, n, 200, false, nil)
 }
 
 func TestMemberThatJoinedApartIsOwedAllHints(t *testing.T) {
 	n := newHints(8, 0)
 	record(n, 1, 1, 7)
-	n.introduce(100, true)
-	n.introduce(200, false)
+	n.addMember(100, true)
+	n.addMember(200, false)
 	expectHints(t, n, 100, false, map[uint64]uint64{1: 1})
 	expectHints(t, n, 200, false, nil)
 }
@@ -105,10 +105,10 @@ func TestMemberThatJoinedApartIsOwedAllHints(t *testing.T) {
 func TestHintsMissNothing(t *testing.T) {
 	const fileLimit = 4 << 10
 	var file hintsFile
-	dice := rand.New(rand.NewPCG(1, 0))
+	rng := rand.New(rand.NewPCG(1, 0))
 	n, missed := newHints(24, fileLimit), map[wire.NodeID]map[uint64]uint64{}
 	for version := uint64(1); version < 4000; version++ {
-		switch id := wire.NodeID(1 + dice.IntN(3)); dice.IntN(20) {
+		switch id := wire.NodeID(1 + rng.IntN(3)); rng.IntN(20) {
 		case 0:
 			n.drop(id)
 			delete(missed, id)
@@ -117,7 +117,7 @@ func TestHintsMissNothing(t *testing.T) {
 				missed[id] = map[uint64]uint64{}
 			}
 		}
-		hash := dice.Uint64N(32)
+		hash := rng.Uint64N(32)
 		var absent []wire.NodeID
 		for id := range missed {
 			absent, missed[id][hash] = append(absent, id), version
@@ -141,7 +141,7 @@ func TestHintsMissNothing(t *testing.T) {
 		if len(n.entries) > n.limit {
 			t.Fatalf("%d hints", len(n.entries))
 		}
-		if dice.IntN(50) == 0 {
+		if rng.IntN(50) == 0 {
 			n = recovered
 		}
 	}

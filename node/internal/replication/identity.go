@@ -13,6 +13,10 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
+// This file has the identity, which is what a node saves about itself and the cluster, and
+// the restoring of a machine from it. save.go writes it. Released nodes have written these
+// files, so their names and JSON fields must not change.
+
 // The names of the state files.
 const (
 	IdentityFile = "identity"
@@ -39,12 +43,13 @@ type identity struct {
 	Format      int         `json:"format"`
 	ID          wire.NodeID `json:"id"`
 	Incarnation uint64      `json:"incarnation"`
-	// Clock keeps versions rising when all nodes start again, and those first whose clocks are behind.
+	// Clock keeps versions rising after all nodes have restarted, even if the first to
+	// start has a wall clock that is behind.
 	Clock   uint64        `json:"clock,omitempty"`
 	Drained bool          `json:"drained,omitempty"`
 	Members []savedMember `json:"members,omitempty"`
 	Fences  []savedFence  `json:"fences,omitempty"`
-	// Provisional is apart from Fences, all of which end in a purge.
+	// Provisional is a list of its own, because every entry of Fences ends in a purge.
 	Provisional []savedFence `json:"provisional,omitempty"`
 }
 
@@ -52,11 +57,11 @@ type savedMember struct {
 	ID      wire.NodeID `json:"id"`
 	Address string      `json:"address"`
 	Weight  uint32      `json:"weight,omitempty"`
-	// Left and Failed are the incarnation in which it did so, or 0.
+	// Left and Failed are the incarnation in which the member left or failed, or 0.
 	Left   uint64 `json:"left,omitempty"`
 	Failed uint64 `json:"failed,omitempty"`
-	// These are its entry in the roster of the next absence: the incarnation in which
-	// it was live, or that in which it was not.
+	// WasLive and WasGone are the member's entry in absence.roster: the incarnation in
+	// which it was live, or else the one in which it had failed or left.
 	WasLive uint64  `json:"was_live,omitempty"`
 	WasGone *uint64 `json:"was_gone,omitempty"`
 }
@@ -69,7 +74,7 @@ type savedFence struct {
 	ServingWeights []uint32      `json:"serving_weights,omitempty"`
 	TargetWeights  []uint32      `json:"target_weights,omitempty"`
 	CoOwner        wire.NodeID   `json:"co_owner,omitempty"`
-	Vouchers       []wire.NodeID `json:"vouchers,omitempty"`
+	Witnesses      []wire.NodeID `json:"vouchers,omitempty"`
 }
 
 func decodeIdentity(data []byte) (saved identity, err error) {
@@ -79,7 +84,8 @@ func decodeIdentity(data []byte) (saved identity, err error) {
 	if saved.Format != identityFormat || saved.ID == 0 || slices.ContainsFunc(slices.Concat(saved.Fences, saved.Provisional), savedFence.invalid) {
 		return identity{}, errors.New("its format, ID or fences are not valid")
 	}
-	// The others would refuse all gossip that had such a member in it.
+	// Each member must survive the gossip codec, or the others would refuse all of this
+	// node's gossip.
 	for _, m := range saved.Members {
 		member := wire.Member{ID: m.ID, Address: m.Address, Traits: wire.Traits{Weight: m.Weight}}
 		view := wire.Cluster{Replicas: 1, VirtualNodes: 1, Members: []wire.Member{member}}
@@ -95,17 +101,18 @@ func (f savedFence) invalid() bool {
 	fit := func(ids []wire.NodeID, weights []uint32) bool {
 		return slices.IsSorted(ids) && (len(weights) == 0 || (len(weights) == len(ids) && slices.Max(weights) <= maxWeight))
 	}
-	return f.Kind < fenceAll || f.Kind > fenceUnvouched || !fit(f.Serving, f.ServingWeights) || !fit(f.Target, f.TargetWeights)
+	return f.Kind < fenceAll || f.Kind > fenceUnwitnessed || !fit(f.Serving, f.ServingWeights) || !fit(f.Target, f.TargetWeights)
 }
 
-// load returns the saved identity, or a new one. If the old one cannot be used,
-// nothing says what the stored descriptors have missed, so they are fenced off.
+// load returns the saved identity, or a new one and true. If the old one is damaged or the
+// node was drained, nothing says which writes its descriptors have missed, so the new
+// identity has a fence over all of them.
 func (m *Machine) load() (_ identity, fresh bool) {
 	s := m.cfg.Saved
 	m.hints = newHints(m.cfg.HintLimit, m.store.StateLimit())
 	next := identity{ID: wire.NodeID(m.cfg.Rand.Uint64() | 1<<63)}
 	if s.Identity == nil && s.Hints == nil && s.Err == nil && !s.HoldsValues {
-		m.hints.touch()
+		m.hints.requestRewrite()
 		return next, true
 	}
 	saved, err := decodeIdentity(s.Identity)
@@ -125,7 +132,7 @@ func (m *Machine) load() (_ identity, fresh bool) {
 		m.log.Error("the node's saved identity is damaged: starting as a new node, and dropping its values", "error", err)
 	}
 	m.hints = newHints(m.cfg.HintLimit, m.store.StateLimit())
-	m.hints.touch()
+	m.hints.requestRewrite()
 	next.Fences = []savedFence{{Kind: fenceAll}}
 	if !saved.Drained {
 		next.Members = saved.Members
@@ -133,14 +140,16 @@ func (m *Machine) load() (_ identity, fresh bool) {
 	return next, true
 }
 
+// restore sets the machine up from its saved state, and publishes the first view. The node
+// starts by catching up, unless it has no seeds and expects no member back.
 func (m *Machine) restore() {
 	saved, fresh := m.load()
 	m.id, m.cfg.Saved = saved.ID, Saved{}
 	m.store.Observe(saved.Clock)
 	m.known, m.sessions.latest = map[wire.NodeID]wire.Member{}, map[wire.NodeID]*Session{}
 	m.toMember, m.toAddress = map[wire.NodeID]*link{}, map[string]*link{}
-	m.ownAddresses, m.complaints = map[string]bool{}, map[string]time.Time{}
-	m.unread, m.unconfirmed, m.talking = map[wire.NodeID]bool{}, map[wire.NodeID]uint64{}, map[wire.NodeID]bool{}
+	m.ownAddresses, m.lastWarned = map[string]bool{}, map[string]time.Time{}
+	m.unread, m.unconfirmed, m.hintCallOpen = map[wire.NodeID]bool{}, map[wire.NodeID]uint64{}, map[wire.NodeID]bool{}
 	m.view.Store(&View{replaced: make(chan struct{})})
 	m.absence = &absence{roster: map[wire.NodeID]lastSeen{}, empty: fresh}
 	m.restoreMembers(saved, fresh)
@@ -154,12 +163,13 @@ func (m *Machine) restore() {
 	m.seeded = m.cfg.Seeded
 	m.seeking = m.seeded && !expected
 	m.beginCatchUp()
+	// encodeIdentity saves the node's last placement as the last fence.
 	if n := len(saved.Fences); n > 0 && saved.Fences[n-1].Kind == fenceUnowned && saved.Fences[n-1].Before == 0 {
-		m.leftWith = m.fences[n-1].placement
+		m.absentFrom = m.fences[n-1].placement
 	}
 	if !expected && !m.seeking {
-		m.judgeAbsence()
-		m.offers, m.horizon = offersDue{}, m.clockMark()
+		m.resolveAbsence()
+		m.handoff, m.horizon = handoffDue{}, m.clockMark()
 		m.latest.Store(nil)
 		m.gossip.SetWeighted()
 		m.setPhase(Active)
@@ -167,13 +177,16 @@ func (m *Machine) restore() {
 	}
 	m.publish()
 	m.renewLease()
-	// A lone node that is as it was writes nothing, since a write that fails on a full
-	// volume would cost all descriptors. Nobody knows its incarnation.
+	// A lone node whose identity is unchanged does not save it, because a save that fails
+	// on a full volume would cost it all descriptors. No other node knows its incarnation,
+	// so that need not be saved.
 	if !fresh && len(saved.Members)+len(saved.Fences) == 0 && !m.seeded {
 		m.savedIdentity = m.encodeIdentity()
 	}
 }
 
+// restoreMembers creates the gossip machine and the roster from the saved members. None of
+// them counts as live until it is heard.
 func (m *Machine) restoreMembers(saved identity, fresh bool) {
 	cfg := &m.cfg
 	var remembered, verdicts []wire.Member
@@ -203,7 +216,7 @@ func (m *Machine) restoreMembers(saved identity, fresh bool) {
 		Name: cfg.Name, Replicas: cfg.Replicas, VirtualNodes: cfg.VirtualNodes, Hash: cfg.Hash,
 		FailureTicks: int((cfg.FailureTimeout + cfg.GossipInterval - 1) / cfg.GossipInterval), ForgetTicks: int(forgetAfter / cfg.GossipInterval),
 	})
-	m.assume(verdicts...)
+	m.recordMembers(verdicts...)
 	m.gossip.Events()
 	for _, member := range m.gossip.View().Members {
 		if member.ID != m.id {
@@ -228,7 +241,7 @@ func (m *Machine) restoreFence(s savedFence, provisional bool) *fence {
 		return m.ringOf(members, built...)
 	}
 	return &fence{
-		kind: s.Kind, before: s.Before, provisional: provisional, coOwner: s.CoOwner, vouchers: s.Vouchers,
+		kind: s.Kind, before: s.Before, provisional: provisional, coOwner: s.CoOwner, witnesses: s.Witnesses,
 		placement: placement{restore(s.Serving, s.ServingWeights), restore(s.Target, s.TargetWeights)},
 	}
 }
@@ -246,7 +259,7 @@ func (f *fence) saved() savedFence {
 		}
 		return ids, weights
 	}
-	s := savedFence{Kind: f.kind, Before: f.before, CoOwner: f.coOwner, Vouchers: f.vouchers}
+	s := savedFence{Kind: f.kind, Before: f.before, CoOwner: f.coOwner, Witnesses: f.witnesses}
 	s.Serving, s.ServingWeights = list(f.serving)
 	s.Target, s.TargetWeights = list(f.target)
 	return s
@@ -257,7 +270,7 @@ func (m *Machine) encodeIdentity() []byte {
 	members, roster := m.known, m.roster()
 	if len(members) == 0 {
 		members = map[wire.NodeID]wire.Member{}
-		for _, member := range m.meeting {
+		for _, member := range m.firstMembers {
 			members[member.ID] = member
 		}
 		delete(members, m.id)
@@ -288,8 +301,10 @@ func (m *Machine) encodeIdentity() []byte {
 			saved.Fences = append(saved.Fences, f.saved())
 		}
 	}
-	if len(m.held.serving.members) > 1 || len(m.held.target.members) > 1 { // a restart begins by owning everything
-		saved.Fences = append(saved.Fences, (&fence{kind: fenceUnowned, placement: m.held}).saved())
+	// A restarted node knows no live member at first, and so owns every key. This fence keeps
+	// it from serving the keys that it did not own before.
+	if len(m.livePlacement.serving.members) > 1 || len(m.livePlacement.target.members) > 1 {
+		saved.Fences = append(saved.Fences, (&fence{kind: fenceUnowned, placement: m.livePlacement}).saved())
 	}
 	data, _ := json.Marshal(saved) // none of its types can fail
 	return data

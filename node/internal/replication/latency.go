@@ -5,15 +5,18 @@ import (
 	"time"
 )
 
-// latency is the slowest that a peer has lately been to answer a read. The peak, and
-// not the mean, since a node that stalls now and then is quick in between.
+// This file keeps a slow owner from slowing reads. A read asks the fast owners first, and
+// hedges: if one does not answer soon, it asks the next as well.
+
+// latency is the longest that a peer has recently taken to answer a read. It is a decaying
+// peak and not a mean, because a node that stalls now and then is quick in between.
 type latency struct {
 	peak atomic.Int64 // a duration
 	at   atomic.Int64 // when it was seen
 }
 
 const (
-	// latencyHalfLife is how soon a peer that has recovered is trusted again.
+	// latencyHalfLife is the time in which a peak counts for half.
 	latencyHalfLife = 5 * time.Second
 	// minHedgeDelay is above the jitter of a healthy node, disk reads included.
 	minHedgeDelay = 20 * time.Millisecond
@@ -35,9 +38,9 @@ func (m *Machine) ObserveLatency(p *Peer, d time.Duration, now time.Time) {
 	p.link.latency.observe(d, m.since(now))
 }
 
-// PreferFast moves the owners that have shown themselves slow behind the others, and
-// returns how many those others are. They keep the ring's order, so that reads of a chunk
-// warm one node's cache.
+// PreferFast moves the slow owners to the end of the list, and returns the number of fast
+// ones. These keep the ring's order, so that the reads of a chunk warm one node's cache.
+// Each call counts as a read towards the budget for hedges.
 func (m *Machine) PreferFast(owners []*Peer, now time.Time) (fast int) {
 	if len(owners) < 2 {
 		return len(owners)
@@ -63,8 +66,9 @@ func (m *Machine) HedgeDelay(next *Peer, now time.Time) time.Duration {
 	return min(minHedgeDelay+2*next.link.latency.get(m.since(now)), m.cfg.GossipInterval)
 }
 
-// MayHedge reports whether a read that has waited so long may ask another owner. Early
-// on that is within a budget, so that a loaded cluster is not loaded further.
+// MayHedge reports whether a read that has waited so long may ask another owner. Within the
+// first gossip interval that is subject to a budget, so that hedges do not add much load to
+// a cluster that is slow because it is loaded.
 func (m *Machine) MayHedge(waited time.Duration) bool {
 	if waited < m.cfg.GossipInterval && !m.hedges.spend() {
 		return false

@@ -8,38 +8,41 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// latestVersions holds the newest version known for each key that was written while
-// members were apart: from the others' hints, this node's own, and every write
-// since. It is open from a member's return until all have made their offers.
+// latestVersions has the newest known version of each key that was written while members
+// were apart. It is filled from the others' hints, this node's own, and every write since.
+// It exists from a member's return until all members have finished their handoffs, and has
+// two uses:
 //
-// It outdates what this node holds until a purge has dropped that. And it can
-// vouch for a descriptor whose holder cannot, such as one that was written on
-// the far side of a partition by a node that does not own it afterwards.
+//   - It keeps the node from serving an outdated descriptor before the purge has dropped
+//     it.
+//   - It can prove that a copy is the newest when the copy's source cannot. For example, a
+//     node that wrote a key on its side of a partition may not own the key afterwards.
 //
-// Nil is the closed table. A view keeps its own, so that a descriptor which
-// was looked up just before its purge is still known to be outdated.
+// A nil table knows of no write. Each view points to the table of its time, so a descriptor
+// that was looked up just before its purge is still known to be outdated.
 type latestVersions struct {
 	limit int
 
 	mu       sync.RWMutex
-	newest   map[uint64]uint64
-	complete bool // no write has been left out
-	// returned has the members that this node, while serving, has seen come back since
-	// then.
-	returned map[wire.NodeID]comeback
-	rings    []*memberRing // the target rings since it was opened
+	newest   map[uint64]uint64 // by the key's hash
+	complete bool              // no write has been left out
+	// returned has the members that this node, while serving, has seen come back since the
+	// table was created.
+	returned map[wire.NodeID]memberReturn
+	rings    []*memberRing // the target rings since the table was created
 }
 
-type comeback struct {
+type memberReturn struct {
 	incarnation uint64
 	ring        int // the first in rings that has the member
 }
 
 func newLatestVersions(limit int) *latestVersions {
-	return &latestVersions{limit: limit, newest: map[uint64]uint64{}, returned: map[wire.NodeID]comeback{}, complete: true}
+	return &latestVersions{limit: limit, newest: map[uint64]uint64{}, returned: map[wire.NodeID]memberReturn{}, complete: true}
 }
 
-// begin takes this node's own hints. Room is left for the others', which must fit.
+// begin adds this node's own hints. They get only part of the room, because the other
+// members' hints matter more: if those do not fit, the node must drop all its descriptors.
 func (l *latestVersions) begin(own peer.Hints) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -58,7 +61,7 @@ func (l *latestVersions) merge(n peer.Hints, limit int) bool {
 	return !n.Lost
 }
 
-// read takes another member's hints, and reports whether they were whole and fit.
+// read adds another member's hints. It returns false if they were lost or do not fit.
 func (l *latestVersions) read(n peer.Hints) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -79,8 +82,9 @@ func (l *latestVersions) record(hash, version uint64) {
 	}
 }
 
-// doubt says that some write may be missing.
-func (l *latestVersions) doubt() {
+// markIncomplete records that the table may lack a write. It then still outdates versions,
+// but proves none to be the newest.
+func (l *latestVersions) markIncomplete() {
 	if l == nil {
 		return
 	}
@@ -113,17 +117,19 @@ func (l *latestVersions) of(hash uint64) uint64 {
 
 func (l *latestVersions) outdates(hash, version uint64) bool { return l.of(hash) > version }
 
-// sawReturn follows the change of rings that the member has caused.
+// sawReturn records that a member is back. The caller must first have passed the ring that
+// has the member to ringChanged.
 func (l *latestVersions) sawReturn(member wire.Member) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.returned[member.ID] = comeback{member.Incarnation, max(len(l.rings)-1, 0)}
+	l.returned[member.ID] = memberReturn{member.Incarnation, max(len(l.rings)-1, 0)}
 }
 
-// vouches reports whether version is the key's newest. That takes having been sent every
-// write to it, so having owned it throughout. It must then be the last of those writes,
-// or there was none since the given member, if any, came back with it.
-func (l *latestVersions) vouches(self wire.NodeID, replicas int, hash, version uint64, cameBack *wire.Member) bool {
+// provesNewest reports whether version is sure to be the key's newest. This node must have
+// owned the key throughout, so that it was sent every write. In addition, version must be
+// the last write in the table. Alternatively source, if it is not nil, is a member whose
+// copy was current when it came back, and no write has followed.
+func (l *latestVersions) provesNewest(self wire.NodeID, replicas int, hash, version uint64, source *wire.Member) bool {
 	if l == nil {
 		return false
 	}
@@ -131,8 +137,8 @@ func (l *latestVersions) vouches(self wire.NodeID, replicas int, hash, version u
 	defer l.mu.RUnlock()
 	newest, rings := l.newest[hash], l.rings
 	known := newest == version
-	if cameBack != nil && l.returned[cameBack.ID].incarnation == cameBack.Incarnation && newest <= version {
-		known, rings = true, rings[l.returned[cameBack.ID].ring:]
+	if source != nil && l.returned[source.ID].incarnation == source.Incarnation && newest <= version {
+		known, rings = true, rings[l.returned[source.ID].ring:]
 	}
 	return l.complete && known && !slices.ContainsFunc(rings, func(r *memberRing) bool { return !r.has(self, hash, replicas) })
 }

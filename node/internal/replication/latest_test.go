@@ -37,23 +37,24 @@ func TestLatestVersionsOutdateOlderVersions(t *testing.T) {
 	}
 }
 
-func TestLatestVersionsVouchOnlyIfComplete(t *testing.T) {
+func TestLatestVersionsProveOnlyIfComplete(t *testing.T) {
 	for name, spoil := range map[string]func(*latestVersions){
 		"lost hints":          func(l *latestVersions) { l.read(peer.Hints{Lost: true}) },
 		"too many hints":      func(l *latestVersions) { l.read(hintsUpTo(16)) },
 		"too many of its own": func(l *latestVersions) { l.begin(hintsUpTo(6)) },
 		"too many writes":     func(l *latestVersions) { l.read(hintsUpTo(10)); l.record(99, 1) },
-		"a member gone":       (*latestVersions).doubt,
+		"a member gone":       (*latestVersions).markIncomplete,
 		"a newer write":       func(l *latestVersions) { l.record(0, 11) },
 		"a time as no owner":  func(l *latestVersions) { l.ringChanged(ringWith(2, 3)) },
 	} {
 		l := newLatestVersions(10)
 		l.ringChanged(ringWith(1, 2))
-		if !l.read(hintsUpTo(1)) || !l.vouches(1, 2, 0, 10, nil) || l.vouches(1, 2, 0, 9, nil) || l.vouches(1, 2, 5, 10, nil) {
-			t.Fatal("it must vouch for the hinted version, and for no other")
+		if !l.read(hintsUpTo(1)) || !l.provesNewest(1, 2, 0, 10, nil) || l.provesNewest(1, 2, 0, 9, nil) || l.provesNewest(1, 2, 5, 10, nil) {
+			t.Fatal("it must prove the hinted version to be the newest, and no other")
 		}
-		if spoil(l); l.vouches(1, 2, 0, 10, nil) {
-			t.Errorf("it vouches after %s", name)
+		spoil(l)
+		if l.provesNewest(1, 2, 0, 10, nil) {
+			t.Errorf("it still proves a version after %s", name)
 		}
 	}
 }
@@ -67,9 +68,9 @@ func TestLatestVersionsSayWhenHintsDoNotFit(t *testing.T) {
 func TestClosedLatestVersionsSayNothing(t *testing.T) {
 	var l *latestVersions
 	l.record(1, 2)
-	l.doubt()
+	l.markIncomplete()
 	l.ringChanged(ringWith(1))
-	if l.outdates(1, 1) || l.vouches(1, 1, 1, 2, nil) {
+	if l.outdates(1, 1) || l.provesNewest(1, 1, 1, 2, nil) {
 		t.Error("it knows of a write")
 	}
 }

@@ -10,29 +10,40 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// lead is the state of a write at its key's leader.
+// This file has a write at its key's leader. The leader makes a key's writes one at a time,
+// each in these steps:
 //
-// The leader applies a write last, when every other owner has it. So if a write has
-// been seen anywhere, a replica knows of it, and can tell the next leader.
+//  1. acquire takes the key, or queues for it.
+//  2. recall finds out whether an earlier attempt has taken effect (recall.go).
+//  3. prepare reads the current descriptor, if the write depends on it.
+//  4. decide tests the condition, and works out the new descriptor.
+//  5. replicate picks a version, sends it to the other owners, and waits for all of them.
+//  6. applyHere stores it on this node (apply.go).
+//
+// The leader applies a write last, when every other owner has it. So if a reader has seen
+// the write anywhere and the leader then dies, a replica knows of it and can tell the next
+// leader.
+
+// lead is the state of a write at its key's leader.
 type lead struct {
-	incarnation uint64 // this node's, in which it took the key
-	inQueue     bool   // of shard.leading
-	behind      *write
+	incarnation uint64 // this node's, when the write took the key
+	inQueue     bool   // it is in the key's queue in shard.leading
+	behind      *write // the next write in that queue
 	serial      uint64 // for barriers, once it is being replicated
 
-	due      int           // answers
-	recalled peer.Recalled // by all owners together
-	kept     bool          // by an owner that has had the key since
-	missed   bool          // by such an owner, or by one that may have led since
-	next     *wire.Descriptor
-	version  uint64
-	restamp  bool   // the version is this write's own, and must end above all others
-	highest  uint64 // that an owner holds
-	sent     bool   // an owner may have applied it
-	recorded bool   // in shard.deposed
-	extended bool   // its deadline
-	existed  bool
-	decision Decision
+	pending   int              // answers from owners that have yet to come
+	recalled  peer.Recalled    // what all owners together know of earlier attempts
+	confirmed bool             // an owner that has had the key throughout has applied one
+	missed    bool             // such an owner, or one that may have led since, has applied none
+	next      *wire.Descriptor // what the key is to hold; nil for a delete
+	version   uint64
+	restamp   bool   // the version is new, and must end above every owner's
+	highest   uint64 // the highest version that an owner has reported
+	sent      bool   // an owner may have applied it
+	recorded  bool   // it is recorded in shard.deposed
+	extended  bool   // its deadline has been extended once
+	existed   bool   // some owner had the key before
+	decision  Decision
 }
 
 // acquire takes the key, or queues for it. The key is only marked as taken once the
@@ -52,8 +63,9 @@ func (w *write) acquire(now time.Time) {
 	last.behind, w.inQueue = w, true
 }
 
-// hold is await for a write that has the key.
-func (w *write) hold(s stage, now time.Time) {
+// awaitWithKey is await for a write that has its key. It marks the key as taken, because
+// the shard's lock is about to be released.
+func (w *write) awaitWithKey(s stage, now time.Time) {
 	w.await(s, now)
 	if !w.inQueue && w.role != asReplica {
 		w.s.leading.Set(w.key.Point(), w)
@@ -61,7 +73,14 @@ func (w *write) hold(s stage, now time.Time) {
 	}
 }
 
-// release lets go of the key, and returns the write that is to have it next.
+// retryWithKey is retrySoon for a write that has its key.
+func (w *write) retryWithKey(s stage, now time.Time) {
+	w.awaitWithKey(s, now)
+	w.wakeBy(now.Add(retryDelay))
+}
+
+// release takes the write out of its key's queue. It returns the write that gets the key
+// now, or nil.
 func (w *write) release(failed bool) (next *write) {
 	s := w.s
 	if w.serial != 0 {
@@ -93,15 +112,17 @@ func (w *write) release(failed bool) (next *write) {
 	return w.behind
 }
 
-// leads reports whether this node still has the right that it took the key under.
+// leads reports whether this node still leads the key, in the incarnation in which the
+// write took it.
 func (w *write) leads() bool {
 	v := w.s.view
 	return v.phase.serving() && v.self.Incarnation == w.incarnation && v.Leader(w.key.Point()) == nil
 }
 
-// leadUnder goes on under a new view. Whatever was agreed with other nodes is asked
-// again, so that all agree on who takes part and who is owed a hint.
-func (w *write) leadUnder(now time.Time) {
+// continueLeading continues the write under a new view. If the digest has changed, it sends
+// the stage's requests again, so that all owners agree on who takes part and who is owed a
+// hint.
+func (w *write) continueLeading(now time.Time) {
 	switch {
 	case !w.leads():
 		w.depose(now)
@@ -112,8 +133,9 @@ func (w *write) leadUnder(now time.Time) {
 	}
 }
 
-// depose hands the write back. Only a leader may send a version again: another node
-// could bring it back after a later delete.
+// depose gives the write up because this node no longer leads its key, and has the entry
+// send it to the new leader. This node must not finish replicating it: the new leader may
+// have deleted the key since, and the old version would bring it back.
 func (w *write) depose(now time.Time) {
 	sent := w.sent
 	w.recorded = sent && w.s.recordDeposed(w)
@@ -123,7 +145,7 @@ func (w *write) depose(now time.Time) {
 	}
 	next := w.release(true)
 	w.lead = lead{}
-	w.try++
+	w.generation++
 	if sent {
 		w.repeat(peer.ErrDeposed, now)
 	} else {
@@ -132,7 +154,8 @@ func (w *write) depose(now time.Time) {
 	next.takeTurn(now)
 }
 
-// begin carries out a write that has its key.
+// begin starts a write that has got its key. It skips the recall if there can be no other
+// attempt: the write has no ID, or this node has just assigned it.
 func (w *write) begin(now time.Time) {
 	if id := w.request.WriteID; id.Nonce == 0 || (w.ownID && !id.Retry) {
 		w.prepare(now)
@@ -141,7 +164,7 @@ func (w *write) begin(now time.Time) {
 	}
 }
 
-// takeTurn goes on with a write, which may be nil, that has been waiting for its key.
+// takeTurn continues a write that has been queued for its key. w may be nil.
 func (w *write) takeTurn(now time.Time) {
 	switch {
 	case w == nil:
@@ -152,105 +175,29 @@ func (w *write) takeTurn(now time.Time) {
 	}
 }
 
-// recall finds out whether another attempt at the write has taken effect.
-func (w *write) recall(now time.Time) {
-	s, id := w.s, w.request.WriteID
-	own, led := s.recall(w.key.Point(), id, false)
-	w.view, w.due, w.recalled, w.kept, w.missed = s.view, 0, peer.Recalled{}, false, false
-	if s.stillApplying(w.key.Point(), own) {
-		w.hold(recalling, now)
-		w.wakeBy(now.Add(retryDelay))
-		return
-	}
-	w.note(s.m.id, own)
-	if !own.Certain || !led || (id.Retry && !w.kept) {
-		var buf [maxReplicas]*Peer
-		for _, p := range w.view.Owners(buf[:0], w.key.Point(), true) {
-			if p.Traits.Protocol == 0 {
-				continue
-			}
-			if w.due == 0 {
-				w.hold(recalling, now)
-			}
-			w.due++
-			if !w.send(p, peer.TypeRecall, now, peer.Recall{Point: w.key.Point(), ID: id}.Append) {
-				return
-			}
-		}
-	}
-	if w.due == 0 {
-		w.recalledAll(now)
-	}
-}
-
-// send makes an agreed request of an owner, or else arranges for another try.
+// send sends an owner a request that carries the attempt's digest. If the link cannot take
+// it, send arranges for the stage to be tried again, and returns false.
 func (w *write) send(p *Peer, t wire.Type, now time.Time, encode func([]byte) []byte) bool {
-	ok := p.link.request(t, w, w.try, now, func(b []byte) []byte { return encode(peer.AppendNumbers(b, w.view.digest)) })
+	ok := p.link.request(t, w, w.generation, now, func(b []byte) []byte { return encode(peer.AppendNumbers(b, w.view.digest)) })
 	if !ok {
 		w.retrySoon(w.stage, now)
 	}
 	return ok
 }
 
-func (w *write) ownerRecalled(from *link, payload []byte, err error, now time.Time) {
-	var r peer.Recalled
-	if err == nil {
-		err = r.Parse(payload)
-	}
-	if err != nil {
-		w.retrySoon(recalling, now)
-		return
-	}
-	w.note(from.id, r)
-	w.due--
-	if w.due == 0 {
-		w.recalledAll(now)
-	}
-}
-
-// note adds what one owner knows of the write.
-func (w *write) note(owner wire.NodeID, r peer.Recalled) {
-	if r.Certain {
-		w.recalled.Certain = true
-		w.kept = w.kept || r.Version != 0
-	}
-	w.recalled.Unfollowed = w.recalled.Unfollowed || r.Unfollowed
-	if r.Version == 0 && (r.Certain || w.view.mayHaveLed(owner, w.key.Point(), w.request.WriteID.Clock)) {
-		w.missed = true
-	}
-	if r.Version > w.recalled.Version {
-		w.recalled.Written = r.Written
-	}
-}
-
-func (w *write) recalledAll(now time.Time) {
-	// A member of protocol 0 may have led an earlier attempt, and passed no ID on.
-	id, v := w.request.WriteID, w.s.view
-	unrecorded := id.Retry && !w.plain() && (!v.upgraded || id.Clock <= v.upgradedAt)
-	switch {
-	case w.recalled.Unfollowed && w.plain(): // to make it again undoes nothing, whomever it has reached
-		w.recalled = peer.Recalled{}
-		w.prepare(now)
-	case (w.recalled.Certain && !unrecorded) || w.recalled.Version != 0:
-		w.prepare(now)
-	default:
-		w.fail(errStaleWriteID, now)
-	}
-}
-
 // prepare reads the current descriptor if the write depends on it.
 func (w *write) prepare(now time.Time) {
-	if r := w.request; w.recalled.Version == 0 && w.plain() && !r.FromOrigin() {
+	if r := w.request; w.recalled.Version == 0 && w.idempotent() && !r.FromOrigin() {
 		w.decide(nil, now)
 		return
 	}
-	w.hold(reading, now)
-	// The last leader's write may still be on its way to this node's store.
+	w.awaitWithKey(reading, now)
+	// The previous leader's last write may still be on its way into this node's store.
 	if w.s.changes.Get(w.key.Point()) != nil {
 		w.wakeBy(now.Add(retryDelay))
 		return
 	}
-	current := &currentReader{w, w.try}
+	current := &currentReader{w, w.generation}
 	var result Result
 	if w.s.read(&Read{Key: w.key, Options: store.LookupOptions{Whole: true}, agreed: true}, now, current, &result) {
 		current.Done(&result)
@@ -259,8 +206,8 @@ func (w *write) prepare(now time.Time) {
 
 // currentReader gives a write the result of its read, which runs in the same shard.
 type currentReader struct {
-	w   *write
-	try uint32
+	w          *write
+	generation uint32
 }
 
 func (c *currentReader) Park() Waiter { return c }
@@ -268,7 +215,7 @@ func (c *currentReader) Park() Waiter { return c }
 func (c *currentReader) Done(r *Result) {
 	w, now := c.w, c.w.s.m.cfg.Clock.Now()
 	switch {
-	case c.try != w.try:
+	case c.generation != w.generation:
 	case r.Err == nil:
 		w.decide(CloneEntry(r.Entry).Descriptor, now)
 	case errors.Is(r.Err, wire.CodeNotFound):
@@ -278,7 +225,7 @@ func (c *currentReader) Done(r *Result) {
 	}
 }
 
-// PublicVersion returns the version that clients know d by, or 0 for nil.
+// PublicVersion returns the version by which clients know d, or 0 if d is nil.
 func PublicVersion(d *wire.Descriptor) uint64 {
 	if d == nil {
 		return 0
@@ -286,12 +233,15 @@ func PublicVersion(d *wire.Descriptor) uint64 {
 	return cmp.Or(d.Alias, d.Version)
 }
 
-// decide works out what the key is to hold.
+// decide works out what the key is to hold, given its current descriptor. That is nil if
+// the key is absent, or if the write does not depend on it.
 func (w *write) decide(current *wire.Descriptor, now time.Time) {
 	r, m := w.request, w.s.m
 	holds := r.FromOrigin() || !r.Conditional() || r.Allows(PublicVersion(current))
 	if holds && current != nil && current.Version < w.recalled.Version {
-		w.recalled = peer.Recalled{} // the attempt has not reached this owner, and no write has followed it
+		// The earlier attempt never reached the owner that was read, and no write has followed
+		// it. So the write is made afresh.
+		w.recalled = peer.Recalled{}
 	}
 	switch {
 	case w.recalled.Version != 0:
@@ -299,14 +249,14 @@ func (w *write) decide(current *wire.Descriptor, now time.Time) {
 	case !holds:
 		w.fail(peer.ErrCondition, now)
 	case r.FromOrigin() || (r.Extend && current != nil):
-		w.hold(deciding, now)
-		w.shared = true
-		try, request := w.try, *r
+		w.awaitWithKey(deciding, now)
+		w.retained = true
+		generation, request := w.generation, *r
 		if r.Descriptor != nil { // a later attempt may label the original meanwhile
 			request.Descriptor = new(*r.Descriptor)
 		}
 		m.cfg.Values.Decide(*w.key, &request, current, func(d Decision) {
-			w.s.resume(func(now time.Time) { w.decided(try, d, now) })
+			w.s.resume(func(now time.Time) { w.decided(generation, d, now) })
 		})
 	default:
 		m.cfg.Values.Label(w.key, &r.Put, r.Descriptor, now)
@@ -314,19 +264,22 @@ func (w *write) decide(current *wire.Descriptor, now time.Time) {
 	}
 }
 
-// complete ends a write that has taken effect, though perhaps not on every owner.
-// Writing what the key holds now once more does that without undoing a later write.
+// complete ends a write of which an earlier attempt has taken effect, though perhaps not on
+// every owner. It replicates what the key holds now. That brings all owners into line, and
+// does not undo a write that has followed.
 func (w *write) complete(current *wire.Descriptor, now time.Time) {
 	w.s.m.Repeated.Add(1)
 	r, itself := w.request, current != nil && current.Version == w.recalled.Version
-	// A leader that lacked it may have tested a condition, or appended, as if it had not happened.
-	passedOver := !w.plain() && !itself && (w.missed || !w.kept)
-	lost := current == nil && r.Op == peer.OpPut && !w.kept
+	// A leader that lacked the attempt may have tested a condition, or appended, as if it
+	// had not happened. Then the caller cannot be told that it succeeded.
+	passedOver := !w.idempotent() && !itself && (w.missed || !w.confirmed)
+	lost := current == nil && r.Op == peer.OpPut && !w.confirmed
 	if passedOver || lost {
 		w.finish(inDoubt(errors.New("the key changed owners before all of them had it")), now)
 		return
 	}
-	// The key may only have been evicted, so its absence must not outdate the copy of an absent owner.
+	// No new version is made. A key that is absent here may only have been evicted, and a
+	// hint with a new version would outdate the good copy of an owner that is down.
 	w.version = w.recalled.Version
 	if current != nil {
 		w.version = current.Version
@@ -334,8 +287,9 @@ func (w *write) complete(current *wire.Descriptor, now time.Time) {
 	w.commit(current, now)
 }
 
-func (w *write) decided(try uint32, d Decision, now time.Time) {
-	if try != w.try {
+// decided takes the result of Values.Decide, unless the write has moved on since.
+func (w *write) decided(generation uint32, d Decision, now time.Time) {
+	if generation != w.generation {
 		if d.Release != nil {
 			d.Release()
 		}
@@ -355,7 +309,8 @@ func (w *write) decided(try uint32, d Decision, now time.Time) {
 // commit gives the key the descriptor next, or none if that is nil.
 func (w *write) commit(next *wire.Descriptor, now time.Time) {
 	w.next, w.restamp = next, w.version == 0
-	// It would fail, but only after it had voided the earlier value.
+	// With a failing disk the write would fail anyway, but only after it had destroyed the
+	// earlier value. Refusing it now keeps that value.
 	if next != nil && w.mode() == wire.WriteThrough {
 		if err := w.s.m.store.Health(); err != nil {
 			w.fail(notApplied("unavailable: writing to the disk: "+err.Error()), now)
@@ -367,20 +322,22 @@ func (w *write) commit(next *wire.Descriptor, now time.Time) {
 
 func (w *write) mode() wire.WriteMode { return w.key.Pool().Mode(w.request.Mode) }
 
-// replicate sends the write to the other owners. One that is silent is waited for
-// until it has failed.
+// replicate sends the write to the other owners, present and recent, and may be called any
+// number of times. It never skips an owner that is silent. The write waits until that owner
+// answers or is declared failed, and in the second case continueLeading sends it again
+// under the new view, in which the owner is owed a hint.
 func (w *write) replicate(now time.Time) {
 	s := w.s
 	w.view = s.view
 	if !s.leased(now) {
-		w.hold(replicating, now)
-		w.wakeBy(now.Add(retryDelay))
+		w.retryWithKey(replicating, now)
 		return
 	}
 	var buf [maxReplicas]*Peer
 	owners := w.view.Owners(buf[:0], w.key.Point(), true)
-	// An owner may hold a higher version that a deposed leader never got acknowledged.
-	// It must not outlive this one.
+	// An owner may hold a higher version, from a deposed leader's write that was never
+	// acknowledged. It would win over this write, so this one takes a version above it.
+	// Without other owners the store picks the version.
 	if w.restamp && (w.highest > w.version || (w.version == 0 && len(owners) > 0)) {
 		s.m.store.Observe(w.highest)
 		w.version = s.m.store.NextVersion(*w.key)
@@ -389,8 +346,8 @@ func (w *write) replicate(now time.Time) {
 		w.applyHere(now)
 		return
 	}
-	w.name()
-	w.hold(replicating, now)
+	w.assignID()
+	w.awaitWithKey(replicating, now)
 	if w.serial == 0 {
 		w.serial = s.beginWriting()
 	}
@@ -398,7 +355,7 @@ func (w *write) replicate(now time.Time) {
 	if w.carriesID() {
 		r.ID = w.request.WriteID
 	}
-	w.due, w.sent = len(owners), true
+	w.pending, w.sent = len(owners), true
 	for _, p := range owners {
 		readable := r.For(p.Traits)
 		if !w.send(p, peer.TypeReplicate, now, readable.Append) {
@@ -407,10 +364,12 @@ func (w *write) replicate(now time.Time) {
 	}
 }
 
+// ownerAnswered takes an owner's reply to replicate. After the last, the leader applies the
+// write.
 func (w *write) ownerAnswered(from *link, payload []byte, err error, now time.Time) {
-	var held peer.Written
+	var stored peer.Written
 	if err == nil {
-		err = held.Parse(payload)
+		err = stored.Parse(payload)
 	}
 	switch {
 	case err == nil:
@@ -424,10 +383,10 @@ func (w *write) ownerAnswered(from *link, payload []byte, err error, now time.Ti
 		w.finish(inDoubt(Unavailable("the owner at "+from.address+" could not take the write", err)), now)
 		return
 	}
-	w.highest, w.existed = max(w.highest, held.Version), w.existed || held.Existed
-	w.due--
+	w.highest, w.existed = max(w.highest, stored.Version), w.existed || stored.Existed
+	w.pending--
 	switch {
-	case w.due > 0:
+	case w.pending > 0:
 	case w.restamp && w.highest > w.version:
 		w.replicate(now)
 	default:

@@ -12,42 +12,52 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// link is the way to one node. All requests to it go in order over one stream at a
-// time. When a stream ends, its calls fail and are never sent again by the link.
+// This file has the sending side of the traffic between nodes. session.go has the receiving
+// side, and dial.go makes the connections.
+//
+// A frame on a broken connection can still arrive, even after newer frames on the next one.
+// So each connection to a member starts with an Open frame, and nothing else is sent until
+// the peer has answered that. From then on the peer refuses writes from all earlier
+// connections.
+
+// link carries this node's requests to one other node, in order, over one stream at a time.
+// When a stream ends, its calls fail. The link never sends them again, since only the
+// caller knows whether that is safe.
 type link struct {
 	m       *Machine
 	address string
 	id      wire.NodeID // 0 for a seed or a failed member, which only get gossip
 
-	latency    latency
-	via        atomic.Pointer[string] // the relay's address; nil while the way is direct
-	resyncing  atomic.Bool
-	collecting atomic.Bool // frames are waiting for the next write to an open stream
-	route                  // belongs to the control plane
+	latency   latency
+	via       atomic.Pointer[string] // the relay's address; nil while the way is direct
+	resyncing atomic.Bool
+	batching  atomic.Bool // frames are waiting for the next write to an open stream
+	dialState             // belongs to the control plane
 
-	mu      sync.Mutex
-	stream  *Stream // nil while there is no connection
-	closed  bool
-	out     []byte // frames that the stream has yet to take
-	calls   []call // by request ID
-	free    []uint32
-	used    time.Time
-	heard   time.Time // the last reply
-	owed    time.Time // since when a reply has been due, and none has come; or zero
-	refresh bool      // a request has been answered since the control plane last looked
+	mu           sync.Mutex
+	stream       *Stream // nil while there is no connection
+	closed       bool
+	out          []byte // frames that the stream has yet to take
+	calls        []call // by request ID
+	free         []uint32
+	used         time.Time
+	heard        time.Time // when the last reply came
+	waitingSince time.Time // since when a reply has been due and none has come, or zero
+	gotAnswer    bool      // a request has been answered since the control plane last looked
 }
 
 // call is a request that has not been answered.
 type call struct {
-	to   replyTo
-	try  uint32
-	t    wire.Type
-	sent time.Time
+	to         replyTo
+	generation uint32
+	t          wire.Type
+	sent       time.Time
 }
 
-// replyTo takes the outcome of a call. The payload dies when it returns.
+// replyTo takes the outcome of a call. The payload is valid only until reply returns. The
+// link's lock is not held, so reply may take a shard's.
 type replyTo interface {
-	reply(try uint32, from *link, payload []byte, err error, now time.Time)
+	reply(generation uint32, from *link, payload []byte, err error, now time.Time)
 }
 
 // The request IDs that are not calls.
@@ -56,12 +66,14 @@ const (
 	openID
 )
 
-// maxQueued bounds what waits for a stream. Operations that are still waiting have
-// been charged for their frames; this is for those that have given up.
+// maxQueued bounds the bytes that wait for a stream. The frames of waiting operations are
+// charged to the memory budget already. This bound is for the frames that operations leave
+// behind when they time out.
 const maxQueued = 2 * wire.MaxPayload
 
-// request queues a frame whose payload encode appends, and reports whether it did.
-func (l *link) request(t wire.Type, to replyTo, try uint32, now time.Time, encode func([]byte) []byte) bool {
+// request queues a frame, whose payload encode appends, and reports whether the link took
+// it. If it did, to gets exactly one reply, with the given generation.
+func (l *link) request(t wire.Type, to replyTo, generation uint32, now time.Time, encode func([]byte) []byte) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.closed || len(l.out) > maxQueued {
@@ -73,15 +85,15 @@ func (l *link) request(t wire.Type, to replyTo, try uint32, now time.Time, encod
 	} else {
 		l.calls = append(l.calls, call{})
 	}
-	l.calls[id] = call{to, try, t, now}
-	if l.owed.IsZero() {
-		l.owed = now
+	l.calls[id] = call{to, generation, t, now}
+	if l.waitingSince.IsZero() {
+		l.waitingSince = now
 	}
 	l.queue(t, id, now, encode)
 	return true
 }
 
-// push queues gossip, unless the link is so far behind that it would be old news.
+// push queues gossip, unless the link is so far behind that it would arrive out of date.
 func (l *link) push(payload []byte, now time.Time) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -96,11 +108,11 @@ func (l *link) queue(t wire.Type, id uint32, now time.Time, encode func([]byte) 
 	binary.BigEndian.PutUint32(l.out[start+8:], uint32(len(l.out)-start-wire.HeaderSize))
 	l.used = now
 	switch {
-	case start > 0:
+	case start > 0: // the first frame in the buffer has asked for a write already
 	case l.stream == nil:
-		l.m.post(func() { l.m.tend(l) })
+		l.m.post(func() { l.m.maintainLink(l) })
 	case l.stream.open:
-		l.collecting.Store(true)
+		l.batching.Store(true)
 		l.stream.conn.Wake()
 	}
 }
@@ -115,7 +127,8 @@ type Stream struct {
 	open     bool
 }
 
-// Take returns the bytes to send next, and keeps spare to collect more in.
+// Take returns the bytes to send next, which then belong to the caller. The link may keep
+// spare as its next buffer.
 func (s *Stream) Take(spare []byte) []byte {
 	l := s.link
 	l.mu.Lock()
@@ -125,16 +138,16 @@ func (s *Stream) Take(spare []byte) []byte {
 	case l.stream != s:
 	case s.open:
 		taken, l.out = l.out, taken
-		l.collecting.Store(false)
+		l.batching.Store(false)
 	default:
 		taken, s.greeting = s.greeting, nil
 	}
 	return taken
 }
 
-// Receive takes a reply, which was read before now.
+// Receive passes a reply to the call that it answers. It does not keep payload.
 func (s *Stream) Receive(h wire.Header, payload []byte, now time.Time) {
-	c := s.claim(h.ID, now)
+	c := s.takeCall(h.ID, now)
 	if c.to == nil {
 		return
 	}
@@ -149,7 +162,7 @@ func (s *Stream) Receive(h wire.Header, payload []byte, now time.Time) {
 	default:
 		err = wire.Errorf(wire.CodeInternal, "a frame of type %#04x answered a request of type %#04x", h.Type, c.t)
 	}
-	c.to.reply(c.try, s.link, payload, err, now)
+	c.to.reply(c.generation, s.link, payload, err, now)
 }
 
 func parseError(payload []byte) error {
@@ -166,8 +179,9 @@ func parseError(payload []byte) error {
 
 var errNotFound = &wire.Error{Code: wire.CodeNotFound}
 
-// claim returns the call that a reply answers, if any.
-func (s *Stream) claim(id uint32, now time.Time) (c call) {
+// takeCall removes and returns the call that a reply answers. It returns the zero call if
+// there is none, or if the stream has been replaced.
+func (s *Stream) takeCall(id uint32, now time.Time) (c call) {
 	l := s.link
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -175,16 +189,16 @@ func (s *Stream) claim(id uint32, now time.Time) (c call) {
 		return c
 	}
 	switch {
-	case id == openID: // a member of protocol 0 refuses it, and takes the rest all the same
+	case id == openID: // a member of protocol 0 answers with an error, but takes the other frames
 		s.open = true
 		s.conn.Wake()
 	case int64(id) < int64(len(l.calls)) && l.calls[id].to != nil:
 		c, l.calls[id] = l.calls[id], call{}
-		l.free, l.refresh = append(l.free, id), true
+		l.free, l.gotAnswer = append(l.free, id), true
 	}
-	l.heard, l.owed = now, now
+	l.heard, l.waitingSince = now, now
 	if len(l.free) == len(l.calls) {
-		l.owed = time.Time{}
+		l.waitingSince = time.Time{}
 	}
 	return c
 }
@@ -205,7 +219,7 @@ func (l *link) replace(conn Conn) {
 	l.mu.Lock()
 	old, cause := l.stream, errNotSent
 	l.stream = next
-	l.collecting.Store(false)
+	l.batching.Store(false)
 	if old != nil && old.open {
 		cause = errReset
 	}
@@ -214,7 +228,7 @@ func (l *link) replace(conn Conn) {
 	if l.closed || (old != nil && old.open) || (l.id == 0 && next == nil) {
 		failed, l.calls, l.free, l.out = l.calls, nil, nil, nil
 		if l.id == 0 {
-			l.owed = time.Time{}
+			l.waitingSince = time.Time{}
 		}
 	}
 	l.mu.Unlock()
@@ -228,7 +242,7 @@ func (l *link) replace(conn Conn) {
 	for _, c := range failed {
 		if c.to != nil {
 			l.m.PeerErrors.Add(1)
-			c.to.reply(c.try, l, nil, cause, l.m.now)
+			c.to.reply(c.generation, l, nil, cause, l.m.now)
 		}
 	}
 }
@@ -241,12 +255,13 @@ func (l *link) close() {
 	l.replace(nil)
 }
 
-// excuseSilence forgets the time in which this node was not listening.
-func (l *link) excuseSilence(now time.Time) {
+// resetSilence restarts the measure of the peer's silence. It is called after a stall,
+// during which this node could not have heard an answer.
+func (l *link) resetSilence(now time.Time) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if !l.owed.IsZero() {
-		l.owed = now
+	if !l.waitingSince.IsZero() {
+		l.waitingSince = now
 	}
 }
 
@@ -263,7 +278,8 @@ func (c *controlCall) reply(_ uint32, _ *link, payload []byte, err error, _ time
 	c.m.post(func() { c.answered, c.payload, c.err = true, payload, err })
 }
 
-// call makes a request for the control plane, on which then runs.
+// call sends a request for the control plane, and calls then there with the reply, or with
+// an error after the timeout.
 func (m *Machine) call(l *link, t wire.Type, payload []byte, timeout time.Duration, then func([]byte, error)) {
 	c := &controlCall{m: m, err: errTimeout}
 	if !l.request(t, c, 0, m.now, func(b []byte) []byte { return append(b, payload...) }) {
@@ -272,9 +288,10 @@ func (m *Machine) call(l *link, t wire.Type, payload []byte, timeout time.Durati
 	m.when(func() bool { return c.answered }, timeout, func(bool) { then(c.payload, c.err) })
 }
 
-// agreed makes a request that the peer carries out only if it has v's digest. If it
-// has not, the two exchange their views, and the error wraps peer.CodeViewsDiffer.
-func (m *Machine) agreed(v *View, p *Peer, t wire.Type, payload []byte, timeout time.Duration, then func([]byte, error)) {
+// callAgreed is call for a request that the peer carries out only if its digest is v's. If
+// it is not, the error wraps peer.CodeViewsDiffer, and the two nodes exchange their member
+// lists.
+func (m *Machine) callAgreed(v *View, p *Peer, t wire.Type, payload []byte, timeout time.Duration, then func([]byte, error)) {
 	m.call(p.link, t, append(peer.Numbers(v.digest), payload...), timeout, func(reply []byte, err error) {
 		if wire.CodeOf(err) == peer.CodeViewsDiffer && m.View().digest == v.digest {
 			m.resync(p.link)

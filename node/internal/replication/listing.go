@@ -1,14 +1,15 @@
 package replication
 
 import (
-	"bytes"
 	"slices"
 	"time"
 
-	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
+
+// This file has what package cluster needs to list keys and to know whether a listing is
+// complete.
 
 // LocalHead returns a read of a descriptor's head that asks no other node.
 func LocalHead(k *store.Key) Read { return Read{Key: k, Options: HeadOnly, local: true} }
@@ -44,19 +45,20 @@ func (v *View) Withholds() bool {
 	return v.phase == CatchingUp || slices.ContainsFunc(v.fences, func(f *fence) bool { return f.provisional })
 }
 
-// AskRepaired has done called, on the control plane, with nil if every member has made its
-// offers for v. The keys of the members that had failed by then have all their copies again.
+// AskRepaired asks whether every member has finished its handoff for v. If so, the keys of
+// the members that had failed by then have all their copies again, and done gets nil. done
+// runs on the control plane.
 func (m *Machine) AskRepaired(v *View, done func(error)) {
 	ask := func(p *Peer, done func(error)) {
-		m.call(p.link, peer.TypeOffered, peer.Numbers(v.plan), m.cfg.RequestTimeout, func(reply []byte, err error) {
-			if err == nil && !bytes.Equal(reply, []byte{1}) {
+		m.askHandedOff(p, v.plan, func(finished bool, err error) {
+			if err == nil && !finished {
 				err = ErrRetry
 			}
 			done(err)
 		})
 	}
 	m.post(func() {
-		if !v.offered || v.plan != m.View().plan {
+		if !v.handedOff || v.plan != m.View().plan {
 			done(ErrRetry)
 			return
 		}

@@ -13,6 +13,10 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
+// This file has the Machine and the loop of its control plane. The control plane is written
+// with callbacks: post hands it work from any goroutine, and when and after put work off.
+// Step runs all of that on one goroutine, so control-plane state needs no lock.
+
 // Config is what a Machine starts from.
 type Config struct {
 	Address                string // what others dial
@@ -47,7 +51,7 @@ type Config struct {
 	Logger  *slog.Logger
 }
 
-// Counters counts a machine's work.
+// Counters are a machine's metrics.
 type Counters struct {
 	Forwarded     atomic.Uint64 // writes handed to their leader
 	RepairedBytes atomic.Uint64 // received
@@ -62,8 +66,8 @@ type Counters struct {
 	Withheld, Dropped [Causes]atomic.Uint64
 }
 
-// Machine is one node's part in a cluster. A lone node is a cluster of one. Step
-// is for one goroutine at a time, and every other method for any.
+// Machine is one node's part in a cluster. A lone node is a cluster of one. Only one
+// goroutine at a time may call Step. Every other method is safe for concurrent use.
 type Machine struct {
 	Counters
 	cfg     Config
@@ -74,9 +78,9 @@ type Machine struct {
 
 	view    atomic.Pointer[View]
 	members atomic.Pointer[wire.Cluster] // as of the last tick or view
-	clock   atomic.Uint64                // the store's, likewise
+	clock   atomic.Uint64                // the store's clock, as of the last tick or view
 	ready   atomic.Bool
-	// These are times since started.
+	// These four are nanoseconds since started.
 	leaseEnd   atomic.Int64
 	backlogEnd atomic.Int64 // until then, requests may date from before a stall
 	nextStep   atomic.Int64
@@ -87,11 +91,11 @@ type Machine struct {
 	latest   atomic.Pointer[latestVersions]
 	sessions sessions
 	hedges   hedgeBudget
-	walked   atomic.Int64 // entries that the offers have passed
+	walked   atomic.Int64 // entries that the running handoff has visited
 
 	inboxMu sync.Mutex
 	inbox   []func()
-	pushes  atomic.Int32 // of gossip, in the inbox
+	pushes  atomic.Int32 // gossip pushes that wait for the control plane
 
 	// The rest belongs to the control plane.
 	now         time.Time
@@ -118,13 +122,13 @@ func New(cfg Config) *Machine {
 	return m
 }
 
-// Start begins to gossip. The node must be listening.
+// Start makes the node begin to gossip. It must be listening for connections by then.
 func (m *Machine) Start() {
 	m.post(func() { m.nextTick, m.catchUpBegan = m.now, m.now })
 }
 
-// Interrupt ends every wait for a peer or a timer, now and from now on. done runs on
-// the control plane.
+// Interrupt prepares for shutdown: it ends every wait for a peer or a timer, and makes
+// later waits end at once. done runs on the control plane.
 func (m *Machine) Interrupt(done func()) {
 	m.post(func() {
 		m.interrupted = true
@@ -150,7 +154,7 @@ func (m *Machine) ID() wire.NodeID { return m.id }
 // View returns the current view.
 func (m *Machine) View() *View { return m.view.Load() }
 
-// Ready reports whether the node has had its share of the data, and still serves it.
+// Ready reports whether the node has received its share of the data, and still serves it.
 func (m *Machine) Ready() bool { return m.ready.Load() && m.View().phase <= Active }
 
 func (m *Machine) since(now time.Time) int64 { return int64(now.Sub(m.started)) }
@@ -167,7 +171,7 @@ func (m *Machine) Step() time.Duration {
 		m.run(do)
 	}
 	m.run(m.tickIfDue)
-	m.settleWaits()
+	m.runUntilIdle()
 	for _, s := range m.shards {
 		s.poll(m.now)
 	}
@@ -184,9 +188,11 @@ func (m *Machine) Step() time.Duration {
 // run does one piece of the control plane's work, and publishes what it has changed.
 func (m *Machine) run(do func()) {
 	m.now = m.cfg.Clock.Now()
-	// Whatever runs first after a stall notices it, be it the tick or not.
+	// The check for a stall comes before every piece of work, and not only before a tick.
+	// Otherwise a request that was queued during the stall could run under the old view.
 	old := m.View()
-	// Nobody knows of it before Start, so until then it cannot be missed.
+	// No other node knows of this one while it is solo or has not started, so none can have
+	// declared it failed.
 	unseen := old.solo || m.nextTick.IsZero()
 	stalled := !unseen && old.phase.live() && !m.leased(old, m.now)
 	if stalled {
@@ -200,8 +206,8 @@ func (m *Machine) run(do func()) {
 	m.publishChanges()
 }
 
-// post hands work to the control plane. Each piece stands for a request or a reply
-// that is bounded elsewhere.
+// post hands work to the control plane, from any goroutine. The inbox needs no bound of its
+// own, because each piece of work belongs to a request or a reply that has one.
 func (m *Machine) post(do func()) {
 	m.inboxMu.Lock()
 	m.inbox = append(m.inbox, do)
@@ -212,7 +218,7 @@ func (m *Machine) post(do func()) {
 	}
 }
 
-// posting returns a function that has the control plane call then.
+// posting wraps then as a port's callback: the result runs then on the control plane.
 func (m *Machine) posting(then func(error)) func(error) {
 	return func(err error) { m.post(func() { then(err) }) }
 }
@@ -224,6 +230,8 @@ func (m *Machine) stepBy(t time.Time) {
 	}
 }
 
+// lowerNextStep moves the time of the next Step forward to t, and reports whether it was
+// later.
 func (m *Machine) lowerNextStep(t time.Time) bool {
 	for at := m.since(t); ; {
 		old := m.nextStep.Load()
@@ -241,10 +249,12 @@ func (m *Machine) lowerNextStep(t time.Time) bool {
 type wait struct {
 	holds    func() bool
 	deadline time.Time
-	then     func(held bool)
+	then     func(met bool)
 }
 
-func (m *Machine) when(holds func() bool, timeout time.Duration, then func(held bool)) {
+// when calls then once holds returns true or the timeout has passed, and tells it which.
+// Every Step tests the condition again.
+func (m *Machine) when(holds func() bool, timeout time.Duration, then func(met bool)) {
 	if m.interrupted {
 		timeout = 0
 	}
@@ -255,8 +265,9 @@ func (m *Machine) after(d time.Duration, then func()) {
 	m.when(func() bool { return false }, d, func(bool) { then() })
 }
 
-// settleWaits reconciles, and ends waits, until neither leads to anything more.
-func (m *Machine) settleWaits() {
+// runUntilIdle starts the tasks that the view calls for and ends the waits that are over.
+// Either can enable the other, so it repeats until nothing changes, and then saves.
+func (m *Machine) runUntilIdle() {
 	for {
 		v := m.View()
 		m.reconcile()
@@ -275,7 +286,8 @@ func (m *Machine) settleWaits() {
 	}
 }
 
-// gather calls start for each peer, and then once with the first error of any.
+// gather calls start for each peer. When all have called done, it calls then with the first
+// error, if any. It is for the control plane, and has no lock.
 func gather(peers []*Peer, start func(p *Peer, done func(error)), then func(error)) {
 	left := len(peers) + 1
 	var first error

@@ -10,32 +10,41 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
+// This file turns gossip's events into views. Control-plane code changes its state and sets
+// changed, and publishChanges then builds one new View and gives it to every shard.
+
 // membership is the state behind the views.
 type membership struct {
-	phase    Phase
-	known    map[wire.NodeID]wire.Member // the others, as of the last event
-	held     placement                   // the last in which this node was live
-	placed   time.Time                   // when that last changed
-	past     []pastPlacement
-	returned []wire.Member // since the last view
-	horizon  uint64
-	fences   []*fence
-	changed  bool // the view is to be published again
+	phase         Phase
+	known         map[wire.NodeID]wire.Member // the other members, as of the last event
+	livePlacement placement                   // the last placement in which this node was live
+	placed        time.Time                   // when that last changed
+	past          []pastPlacement
+	returned      []wire.Member // the members that have come back since the last view
+	horizon       uint64
+	fences        []*fence
+	changed       bool // the view is to be published again
 }
 
-// strangers stands, in the hints, for members that have not been met yet.
-const strangers wire.NodeID = 0
+// unmetMembers is the ID under which a node that has seeds, but has not reached its cluster
+// yet, keeps hints for the members that it has yet to meet.
+const unmetMembers wire.NodeID = 0
 
-// renewLease lets the node serve for as long as no other can have declared it failed
-// for its silence since now.
+// renewLease lets the node serve for two thirds of the failure timeout. The others declare
+// it failed, and write without it, only after a whole timeout of silence. So a node that is
+// paused stops serving before it can miss a write. The last third allows for a heartbeat's
+// delay.
 func (m *Machine) renewLease() {
 	m.leaseEnd.Store(m.since(m.now.Add(m.cfg.FailureTimeout * 2 / 3)))
 }
 
+// wakeFromStall deals with a lease that has run out. The others may have written without
+// this node, so it catches up as it does after a restart. For one gossip interval it also
+// refuses clients' writes that may have lain in its sockets.
 func (m *Machine) wakeFromStall() {
 	m.log.Warn("this node was stalled, and may have missed writes: rejoining")
 	m.backlogEnd.Store(m.since(m.now.Add(m.cfg.GossipInterval)))
-	m.eachLink(func(l *link) { l.excuseSilence(m.now) })
+	m.eachLink(func(l *link) { l.resetSilence(m.now) })
 	m.rejoin()
 }
 
@@ -51,7 +60,7 @@ func (m *Machine) rejoin() {
 	m.beginCatchUp()
 }
 
-// publishChanges takes in what gossip has found, and publishes a view if it matters.
+// publishChanges handles gossip's events, and publishes a new view if anything has changed.
 func (m *Machine) publishChanges() {
 	for events := m.gossip.Events(); len(events) > 0; events = m.gossip.Events() {
 		for _, e := range events {
@@ -97,7 +106,7 @@ func (m *Machine) handleEvent(e gossip.Event) {
 	}
 	m.known[member.ID] = member
 	if !known {
-		m.hints.introduce(member.ID, member.State != wire.StateJoining || !m.phase.serving())
+		m.hints.addMember(member.ID, member.State != wire.StateJoining || !m.phase.serving())
 	}
 	if !known || before.State != member.State {
 		m.log.Info("member changed", "id", member.ID, "address", member.Address, "state", member.State)
@@ -105,7 +114,7 @@ func (m *Machine) handleEvent(e gossip.Event) {
 	wasLive := known && before.State.Live()
 	restarted := member.Incarnation != before.Incarnation
 	if wasLive && (member.State == wire.StateFailed || restarted) {
-		m.offers.everyChunk() // the second copies that it had yet to send are lost with it
+		m.handoff.everyChunk() // it may not have sent its new chunks to their other owners
 		m.lastLoss.Store(max(m.since(m.now), 1))
 	}
 	switch {
@@ -125,7 +134,8 @@ func (m *Machine) LostMemberSince(t time.Time) bool {
 	return last != 0 && last >= m.since(t)
 }
 
-// publish replaces the view.
+// publish builds the next view from the control plane's state, and gives it to every shard.
+// When it returns, no write can start under the old view.
 func (m *Machine) publish() {
 	old := m.View()
 	members := m.publishMembers()
@@ -143,7 +153,7 @@ func (m *Machine) publish() {
 	unused := m.linkPeers(v, members)
 	v.placement = m.place(members, old.placement)
 	if m.phase.live() {
-		m.hold(v.placement)
+		m.adoptPlacement(v.placement)
 	}
 	for _, member := range m.returned {
 		m.latest.Load().sawReturn(member)
@@ -157,9 +167,9 @@ func (m *Machine) publish() {
 		v.fences = append(v.fences, a.fence)
 	}
 	unread := slices.ContainsFunc(v.peers, func(p *Peer) bool { return m.unread[p.ID] })
-	v.clean = m.phase.serving() && !m.purgeDue() && !unread && (m.absence == nil || v.Alone())
-	v.offered = v.clean && !m.offers.due()
-	v.solo = v.Alone() && len(v.absent) == 0 && v.clean && len(v.fences) == 0 && m.phase == Active
+	v.caughtUp = m.phase.serving() && !m.purgeDue() && !unread && (m.absence == nil || v.Alone())
+	v.handedOff = v.caughtUp && !m.handoff.due()
+	v.solo = v.Alone() && len(v.absent) == 0 && v.caughtUp && len(v.fences) == 0 && m.phase == Active
 	m.store.SetVersionTag(versionTag(m.id, members))
 	m.changed, m.identityChanged = false, true
 
@@ -169,11 +179,12 @@ func (m *Machine) publish() {
 	}
 	close(old.replaced)
 	for _, l := range unused {
-		l.close() // ends every wait for it
+		l.close() // fails its calls, whose operations now see the new view
 	}
 }
 
-// publishMembers returns the member list, which must not be changed.
+// publishMembers makes gossip's member list and the store's clock visible to other
+// goroutines. It returns the list, which must not be changed.
 func (m *Machine) publishMembers() []wire.Member {
 	members := m.gossip.View()
 	members.Clock = m.store.Clock()
@@ -182,7 +193,8 @@ func (m *Machine) publishMembers() []wire.Member {
 	return members.Members
 }
 
-// Members returns the member list as clients are to see it.
+// Members returns the member list for clients. It has the weights that are in force on the
+// serving ring, so that a client computes the same owners as the nodes.
 func (m *Machine) Members() wire.Cluster {
 	list, v := *m.members.Load(), m.View()
 	list.Clock, list.Members = m.store.Clock(), slices.Clone(list.Members)
@@ -198,18 +210,19 @@ func (m *Machine) Members() wire.Cluster {
 	return list
 }
 
-// listAbsent says in v whom hints are kept for, and gives up on the others.
+// listAbsent sets v.absent to the members that hints are kept for, and gives up the hints
+// for those that have left for good.
 func (m *Machine) listAbsent(v, old *View, members []wire.Member) {
-	tenants := map[string]int{}
+	membersAt := map[string]int{}
 	for i := range members {
-		tenants[members[i].Address]++
+		membersAt[members[i].Address]++
 	}
 	for i := range members {
 		switch member := &members[i]; {
 		case member.ID == m.id || member.State.Live():
 		case member.State == wire.StateFailed:
 			v.absent = append(v.absent, member.ID)
-		case tenants[member.Address] > 1 && !m.hints.lostFor(member.ID):
+		case membersAt[member.Address] > 1 && !m.hints.lostFor(member.ID):
 			// It has left because a new node took its address, and may be back at another.
 			v.absent = append(v.absent, member.ID)
 		default:
@@ -217,7 +230,7 @@ func (m *Machine) listAbsent(v, old *View, members []wire.Member) {
 		}
 	}
 	if m.seeking {
-		v.absent = append(v.absent, strangers)
+		v.absent = append(v.absent, unmetMembers)
 	} else if len(v.absent) > 0 {
 		onRing := ringMembers(members, v.serving.uneven(), func(member *wire.Member) bool {
 			_, absent := slices.BinarySearch(v.absent, member.ID)
@@ -230,10 +243,12 @@ func (m *Machine) listAbsent(v, old *View, members []wire.Member) {
 // maxPast bounds the placements that writes still go to. Beyond it the oldest goes.
 const maxPast = 64
 
-// hold deals with what a placement means for the descriptors that this node holds.
-func (m *Machine) hold(p placement) {
-	old := m.held
-	m.held = p
+// adoptPlacement makes p the node's placement. The old one stays in past for a while. If
+// the node gains keys, it fences the copies that it may still have from owning them
+// earlier. If the target ring has changed, a handoff is due.
+func (m *Machine) adoptPlacement(p placement) {
+	old := m.livePlacement
+	m.livePlacement = p
 	if p == old || old.serving == nil {
 		return
 	}
@@ -250,7 +265,7 @@ func (m *Machine) hold(p placement) {
 		m.holdsUnowned = true
 	}
 	if p.target != old.target {
-		m.offers.ringChanged(old.target)
+		m.handoff.ringChanged(old.target)
 		m.latest.Load().ringChanged(p.target)
 	}
 }
@@ -260,8 +275,8 @@ func (m *Machine) forgetOldestPlacement() {
 	m.past, m.changed = slices.Delete(m.past, 0, 1), true
 }
 
-// clockMark returns a reading of the store's clock that all later ones are above,
-// even while the wall clock stands behind.
+// clockMark returns a version that separates the past from the future: all earlier versions
+// are at most the mark, and all later ones are above it, even if the wall clock is behind.
 func (m *Machine) clockMark() uint64 {
 	mark := m.store.Clock()
 	m.store.Observe(mark + 1)
@@ -269,9 +284,10 @@ func (m *Machine) clockMark() uint64 {
 	return mark
 }
 
-// versionTag returns a tag that no other member of the sorted list gets, as long as
-// there are tags enough. It mostly follows from the ID alone, so it also differs
-// from those of members that are not known yet.
+// versionTag returns the number that this node puts in its versions, so that two leaders
+// never make the same version. No other member of the sorted list gets that tag, as long as
+// there are tags enough. It mostly follows from the ID alone, so it usually differs from
+// the tags of unknown members too.
 func versionTag(self wire.NodeID, members []wire.Member) int {
 	var taken [store.VersionTags]bool
 	for i := range members {
@@ -298,14 +314,15 @@ func (m *Machine) Forget(id wire.NodeID, done func(error)) {
 			done(wire.Errorf(wire.CodeNotFound, "not found: there is no member %v", id))
 		default:
 			member.State, member.Heartbeat = wire.StateLeft, 0
-			m.assume(member)
-			m.announce(func() { done(nil) })
+			m.recordMembers(member)
+			m.broadcastMembers(func() { done(nil) })
 		}
 	})
 }
 
-// assume merges records of other members that this node has from elsewhere than gossip.
-func (m *Machine) assume(members ...wire.Member) {
+// recordMembers merges records of other members that come from the saved identity or from
+// an operator, as if gossip had brought them.
+func (m *Machine) recordMembers(members ...wire.Member) {
 	slices.SortFunc(members, func(a, b wire.Member) int { return cmp.Compare(a.ID, b.ID) })
 	v := m.gossip.View()
 	v.Members = members
@@ -314,12 +331,12 @@ func (m *Machine) assume(members ...wire.Member) {
 	}
 }
 
-// Stop ends the node's serving and tells the others, who may skip it from then on.
-// done runs on the control plane.
+// Stop ends the node's serving and tells the others, so that their writes need not wait for
+// the failure timeout. done runs on the control plane.
 func (m *Machine) Stop(done func()) {
 	m.post(func() {
 		m.stopServing()
-		m.announce(done)
+		m.broadcastMembers(done)
 	})
 }
 

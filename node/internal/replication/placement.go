@@ -9,6 +9,9 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
+// This file turns a member list into rings, and so decides who owns and who leads each
+// point.
+
 // evenWeight is the weight of a member that has set none.
 const evenWeight = 1000
 
@@ -25,7 +28,8 @@ type memberRing struct {
 	shares  []func() map[wire.NodeID]float64 // for 1, 2, ... replicas
 }
 
-// ringOf returns the ring of members, which is one of the built ones if it can be.
+// ringOf returns the ring of members. It reuses one of built if that has the same members,
+// which saves the work and lets callers compare rings by their pointers.
 func (m *Machine) ringOf(members []ringMember, built ...*memberRing) *memberRing {
 	for _, r := range built {
 		if r != nil && slices.Equal(r.members, members) {
@@ -79,8 +83,8 @@ func (r *memberRing) has(id wire.NodeID, point uint64, replicas int) bool {
 	return slices.Contains(r.Owners(buf[:0], point, replicas), id)
 }
 
-// givesNoMore reports whether all that id owns on r it owns on other too. That is so
-// if it has no more positions on r, and nobody has fewer.
+// givesNoMore reports whether id is sure to own on other every point that it owns on r.
+// That is so if id has no more positions on r than on other, and no member has fewer.
 func (r *memberRing) givesNoMore(id wire.NodeID, other *memberRing) bool {
 	if r == other || r.weight(id) == 0 {
 		return true
@@ -89,7 +93,9 @@ func (r *memberRing) givesNoMore(id wire.NodeID, other *memberRing) bool {
 	return r.weight(id) <= other.weight(id) && !slices.ContainsFunc(other.members, fewer)
 }
 
-// placement is who owns what. While no data is being handed over, its two rings are one.
+// placement says who owns each point. A point's owners are those of both rings, so a write
+// reaches the members that have the key and those that are about to get it. When no member
+// is joining or leaving, the two rings are the same.
 type placement struct {
 	serving *memberRing // active and leaving members: these have the data
 	target  *memberRing // active and joining members: these are to have it
@@ -99,13 +105,16 @@ func (p placement) has(id wire.NodeID, point uint64, replicas int) bool {
 	return p.serving.has(id, point, replicas) || (p.target != p.serving && p.target.has(id, point, replicas))
 }
 
-// mayExceed reports whether id may own a point in p that it does not own in other.
+// mayExceed reports whether id may own a point in p that it does not own in other. It can
+// err towards true, which only costs a needless walk of the store.
 func (p placement) mayExceed(id wire.NodeID, other placement) bool {
 	exceeds := func(r *memberRing) bool { return !r.givesNoMore(id, other.serving) && !r.givesNoMore(id, other.target) }
 	return exceeds(p.serving) || exceeds(p.target)
 }
 
-// leader returns the member that orders the writes at point, or 0 if there is none.
+// leader returns the member that orders the writes at point, or 0 if there is none. It
+// comes from the serving ring, so a joining member does not lead keys that it has yet to
+// receive.
 func (p placement) leader(point uint64) wire.NodeID {
 	if len(p.serving.members) == 1 {
 		return p.serving.members[0].id
@@ -132,11 +141,11 @@ func (p placement) appendOwners(list []wire.NodeID, point uint64, replicas int) 
 	return list
 }
 
-// place returns the placement for members, with the rings of old where it can.
+// place returns the placement for members, and reuses the rings of old where it can.
 //
-// Weights count only once every live member can follow them. They then arrive as a
-// joiner does: first in the target ring, and in the serving ring when every member
-// says that it has its data for them.
+// Weights count only once every live member speaks a protocol that has them. They then take
+// effect as a join does: first in the target ring, and in the serving ring once every
+// member reports, by Traits.Weighted, that it has received its data for them.
 func (m *Machine) place(members []wire.Member, old placement) placement {
 	serves := func(member *wire.Member) bool {
 		return member.State == wire.StateActive || member.State == wire.StateLeaving

@@ -9,8 +9,14 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// No method of these interfaces may wait. One that takes a function calls it
-// exactly once, later, on any goroutine, and never from within the call.
+// This file has the ports: the interfaces through which the machine reaches the clock, the
+// store, the network and the coordinator. Package cluster implements them with real ones,
+// and package simulator with fakes.
+//
+// No method of these interfaces may wait, because the machine calls them with a shard's
+// lock taken. A method that takes a callback calls it exactly once, later, on any
+// goroutine. It never does so from within the call, since the callback may take that same
+// lock.
 
 // Clock is the machine's only source of time. Only differences between its
 // readings are used, so a step of the wall clock changes no timeout.
@@ -20,8 +26,8 @@ type Clock interface {
 	Wake()
 }
 
-// Store is the node's own cache. The methods named after those of store.Store do
-// as those do.
+// Store is the node's own cache. A method that has the name of one of store.Store's behaves
+// as that does.
 type Store interface {
 	Key(key []byte) store.Key
 	Clock() uint64
@@ -30,14 +36,15 @@ type Store interface {
 	SetVersionTag(tag int)
 	Health() error
 
-	// TryChange fills in the outcome if it reports true.
+	// TryChange makes a change if that needs no wait, fills in changed and receipt, and
+	// reports true. Otherwise the machine calls Apply.
 	TryChange(k *store.Key, c *store.Change, now time.Time, changed *store.Changed, receipt *store.Receipt) bool
 	Apply(k store.Key, c store.Change, done func(store.Changed, error))
 	// TryLookup fails with ErrMustWait where Lookup has to read the disk.
 	TryLookup(k store.Key, o store.LookupOptions) (store.Entry, error)
 	Lookup(k store.Key, o store.LookupOptions, done func(store.Entry, error))
-	// Walk shows visit one item at a time, and goes on when that calls next with nil,
-	// which it may do at once or later. The item is valid until then.
+	// Walk passes one item at a time to visit, which calls next at once or later: with nil
+	// to go on, or with an error to end the walk. The item is valid until then.
 	Walk(w Walk, visit func(item *Item, next func(error)), done func(error))
 
 	StateLimit() int64
@@ -67,23 +74,26 @@ type Item struct {
 	Replicas int
 }
 
-// Values is the part of a write that depends on pools, chunks and origins.
+// Values is the part of a write that depends on pools, chunks and origins, of which this
+// package knows nothing. The coordinator implements it.
 type Values interface {
 	// Label gives d, a new value, the expiry, content type and flags that p calls for.
 	// d is nil for a delete.
 	Label(k *store.Key, p *wire.Put, d *wire.Descriptor, now time.Time)
 	// WriteTimeout returns how long w may take.
 	WriteTimeout(w *peer.Write) time.Duration
-	// Decide works out an append to current, or a write from an origin, for which
-	// current may be nil. No other write to the key is made meanwhile.
+	// Decide computes the new descriptor for an append to current, or for a write from an
+	// origin, where current may be nil. The machine makes no other write to the key until
+	// done is called.
 	Decide(k store.Key, w *peer.Write, current *wire.Descriptor, done func(Decision))
-	// Cool tells the owners of chunks that a value no longer uses them.
+	// Cool tells the owners of chunks that a value no longer uses them, so that they evict
+	// those chunks first.
 	Cool(k store.Key, ids wire.IDs, done func())
 }
 
 // Decision is the result of Decide.
 type Decision struct {
-	Write      bool
+	Write      bool             // false ends the write with Err, and changes nothing
 	Descriptor *wire.Descriptor // nil deletes the key
 	Err        error            // for the caller, once the write, if any, is made
 	// Release, if set, is called when the descriptor is no longer in use.
@@ -106,17 +116,20 @@ type Network interface {
 
 // Conn is a connection that Dial has made.
 type Conn interface {
-	// Start has the connection send what s.Take gives, and pass replies to s.Receive.
+	// Start makes the connection send the bytes that s.Take returns, and pass replies to
+	// s.Receive.
 	Start(s *Stream)
 	// Wake says that Take has bytes.
 	Wake()
 	Close()
 }
 
-// Caller is whoever starts an operation.
+// Caller is whoever starts a read or a write. Most operations end within the call that
+// starts them. One that has to wait parks: it copies its request, and the call returns
+// without a result.
 type Caller interface {
-	// Park is called at most once, before the call that starts the operation returns,
-	// if that cannot give the result.
+	// Park returns the Waiter that is to get the result. The machine calls it at most once,
+	// before the call that starts the operation returns.
 	Park() Waiter
 }
 
@@ -130,7 +143,8 @@ type Waiter interface {
 type Result struct {
 	Err     error
 	Written peer.Written // of a write
-	// Receipt must be settled before a write is acknowledged.
+	// The caller must wait for Receipt before it acknowledges a write. Until then a crash
+	// could bring the older version back.
 	Receipt store.Receipt
 	Entry   store.Entry // of a read; without a descriptor if its Probe has served it
 	Payload []byte      // of any other request from a peer

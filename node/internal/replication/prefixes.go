@@ -7,20 +7,22 @@ import (
 	"github.com/elcache/elcache/node/internal/peer"
 )
 
-// Deleting the keys under a prefix one by one leaves a hint for each. But a member that is
-// away may have keys that no live one has, and those are not found. So every live member
-// also keeps one hint for the prefix.
+// This file has the machine's part in deleting a prefix. The coordinator lists the keys
+// under the prefix on all live members and deletes them one by one. Two kinds of key escape
+// that listing:
 //
-// Fences and the latest versions know keys only by their hashes, and cannot withhold a
-// prefix. So the member drops those keys before it counts the hints as read.
-//
-// A copy that repair is making may be on neither member when they list their keys, if its
-// source has evicted it. So a live member takes no more copies of what the hint outdates.
+//   - An absent member may have keys that no live member has. So every live member keeps
+//     one hint for the whole prefix. Fences and latestVersions know keys only by their
+//     hashes and cannot withhold a prefix, so the returning member drops those keys before
+//     it counts the hints as read.
+//   - A key that a handoff is copying may be in neither node's store, if the source has
+//     just evicted it. So a live member refuses copies of the keys that a deleted prefix
+//     covers.
 
 // prefixVersions has the version up to which the keys under each of some prefixes are deleted.
 type prefixVersions struct {
 	upTo    map[uint64]uint64 // by the hint's hash
-	lengths []uint8
+	lengths []uint8           // of the prefixes, modulo 256
 }
 
 func (p *prefixVersions) add(h peer.Hint) {
@@ -44,8 +46,8 @@ func (p *prefixVersions) outdates(key []byte, version uint64) bool {
 	return false
 }
 
-// recentPrefixes has at least the last maxRecentPrefixes that were deleted. One matters only
-// until its keys have been listed.
+// recentPrefixes has at least the last maxRecentPrefixes prefixes that were deleted. Older
+// ones can go, because a prefix matters here only until its keys have been listed.
 type recentPrefixes struct{ newer, older prefixVersions }
 
 const maxRecentPrefixes = 8192
@@ -82,7 +84,7 @@ func (m *Machine) HintPrefix(digest uint64, hint peer.Hint, done func(error)) {
 		m.store.Observe(hint.Version + 1)
 		m.deletedPrefixes.add(hint)
 		unsaved := len(v.absent) > 0 && m.hints.add(v.absent, hint.Hash, hint.Version)
-		m.publish() // an origin's 404 is remembered only under one view
+		m.publish() // a new view makes the coordinator forget its origins' 404s
 		m.afterWrites(func() {
 			if unsaved {
 				m.whenSaved(done)
@@ -96,8 +98,8 @@ func (m *Machine) HintPrefix(digest uint64, hint peer.Hint, done func(error)) {
 // CanHintPrefix reports whether every live member would keep the hint, if one is needed.
 func (v *View) CanHintPrefix() bool { return v.upgraded || len(v.absent) == 0 }
 
-// prefixDrops is the applying of hints for prefixes. All members have the same ones, and
-// one walk of the store serves them all.
+// prefixDrops is the state of applying hints for prefixes. Every member sends the same
+// ones, so it remembers which are done, and one walk of the store serves them all.
 type prefixDrops struct {
 	droppedUpTo map[uint64]uint64 // the version, by the hint's hash
 	dropping    bool
@@ -121,7 +123,9 @@ func (m *Machine) dropPrefixes(hints []peer.Hint, then func(error)) {
 		return
 	}
 	m.dropping = true
-	outdated := func(held peer.OfferedKey) (Cause, bool) { return CauseOutdated, due.outdates(held.Key, held.Version) }
+	outdated := func(stored peer.OfferedKey) (Cause, bool) {
+		return CauseOutdated, due.outdates(stored.Key, stored.Version)
+	}
 	m.discard(new(task), outdated, func(err error) {
 		if err == nil {
 			if m.droppedUpTo == nil || len(m.droppedUpTo) > m.cfg.HintLimit {

@@ -12,15 +12,20 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// reconciler brings what the node holds in line with the view, one task at a time.
+// This file has the background tasks that bring the store in line with the view. Nothing
+// queues them. After every change, dueTask works out from the state which task is needed,
+// and reconcile starts it and cancels any other. So a task that is interrupted or fails
+// simply runs again.
+
+// reconciler is the state of the tasks, of which one runs at a time.
 type reconciler struct {
 	task    *task
 	retryAt time.Time
 	backoff time.Duration
 
-	purgeWanted, purged uint64 // count the times that a fence or a hint outdated descriptors
+	purgeWanted, purged uint64 // a purge is due while these differ
 	holdsUnowned        bool   // the store may hold descriptors that this node does not own
-	offers              offersDue
+	handoff             handoffDue
 	draining            bool
 }
 
@@ -30,16 +35,17 @@ type taskKind uint8
 
 // The tasks, in the order in which they are done.
 const (
-	noTask      taskKind = iota
-	taskPurge            // drop what hints and fences outdate
-	taskOffer            // offer what the node holds to the owners that may lack it
-	taskLeave            // finish a drain
-	taskSettle           // wait until all others have made their offers
-	taskHandOff          // drop what the node has handed over
+	noTask            taskKind = iota
+	taskPurge                  // drop what hints and fences outdate
+	taskHandoff                // give the owners what they may lack
+	taskLeave                  // finish a drain
+	taskAwaitHandoffs          // wait until all other members have finished their handoffs
+	taskDropUnowned            // drop what the node no longer owns
 )
 
-// task is work for one plan. It is cancelled when the plan changes or an earlier kind
-// falls due, since others may be waiting for that while this waits for them.
+// task is one run of a task, for one plan. It is cancelled when the plan changes or an
+// earlier kind falls due. Waiting for it to end could deadlock: it may be waiting for other
+// nodes that are waiting for this node's earlier task.
 type task struct {
 	kind      taskKind
 	plan      uint64
@@ -61,9 +67,9 @@ func (m *Machine) reconcile() {
 	if m.changed {
 		return
 	}
-	if m.draining && v.clean && v.phase < Leaving {
+	if m.draining && v.caughtUp && v.phase < Leaving {
 		m.advance(Leaving)
-		m.offers.everything() // a co-owner may have evicted its copy
+		m.handoff.everything() // another owner may have evicted its copy
 		return
 	}
 	kind := m.dueTask(v)
@@ -79,10 +85,11 @@ func (m *Machine) reconcile() {
 	}
 	t := &task{kind: kind, plan: v.plan}
 	m.task = t
-	run := [...]func(*task, func(error)){taskPurge: m.purge, taskOffer: m.offerAll, taskLeave: m.leave, taskSettle: m.settle, taskHandOff: m.handOff}
+	run := [...]func(*task, func(error)){taskPurge: m.purge, taskHandoff: m.runHandoff, taskLeave: m.leave, taskAwaitHandoffs: m.awaitHandoffs, taskDropUnowned: m.dropUnowned}
 	run[kind](t, m.posting(func(err error) { m.endTask(t, err) }))
 }
 
+// dueTask returns the task that the node's state calls for.
 func (m *Machine) dueTask(v *View) taskKind {
 	unready := !m.ready.Load() && m.reached()
 	switch {
@@ -90,18 +97,18 @@ func (m *Machine) dueTask(v *View) taskKind {
 		return noTask
 	case m.purgeDue():
 		return taskPurge
-	case !v.clean:
+	case !v.caughtUp:
 		return noTask
-	case !v.offered:
-		return taskOffer
+	case !v.handedOff:
+		return taskHandoff
 	case v.phase == Leaving && v.target.weight(m.id) == 0: // else the others are gone or leaving too
 		return taskLeave
 	case v.phase == Leaving || m.seeking:
 		return noTask
 	case v.phase == Joining || v.latest != nil || unready || (v.upgraded && !v.self.Traits.Weighted):
-		return taskSettle
-	case m.holdsUnowned && !v.handingOver(): // until a joiner is active, the serving ring is about to change again
-		return taskHandOff
+		return taskAwaitHandoffs
+	case m.holdsUnowned && !v.rebalancing(): // until a joiner is active, the serving ring is about to change again
+		return taskDropUnowned
 	}
 	return noTask
 }
@@ -109,6 +116,8 @@ func (m *Machine) dueTask(v *View) taskKind {
 // reached reports whether the node has found its cluster, if it has one.
 func (m *Machine) reached() bool { return !m.View().Alone() || !m.seeded }
 
+// endTask takes a task's outcome. After an error, the next task starts after a growing
+// delay.
 func (m *Machine) endTask(t *task, err error) {
 	if t != m.task {
 		return
@@ -123,41 +132,46 @@ func (m *Machine) endTask(t *task, err error) {
 	}
 	m.backoff = min(max(2*m.backoff, retryDelay), 2*m.cfg.FailureTimeout)
 	m.retryAt = m.now.Add(m.backoff)
-	m.after(m.backoff, func() {})
+	m.after(m.backoff, func() {}) // only makes sure of a Step at that time
 }
 
-// stands reports whether t is still wanted, as of everything that has happened.
-func (m *Machine) stands(t *task) bool {
+// stillWanted publishes all pending changes, and then reports whether t is still the task
+// that is due. A task asks before it records its success.
+func (m *Machine) stillWanted(t *task) bool {
 	m.publishChanges()
 	v := m.View()
 	return t == m.task && v.plan == t.plan && m.dueTask(v) == t.kind
 }
 
+// advance moves the node to a phase, and tells the other members at once.
 func (m *Machine) advance(to Phase) {
 	if to != m.phase {
 		m.setPhase(to)
 		m.log.Info("this node changed", "state", to.state())
 	}
-	m.announce(func() {})
+	m.broadcastMembers(func() {})
 }
 
-// purge drops what the hints and the fences outdate, and then takes the fences down.
+// purge drops the descriptors that hints and final fences outdate, and then removes those
+// fences.
 func (m *Machine) purge(t *task, done func(error)) {
 	v, wanted := m.View(), m.purgeWanted
-	m.sweep(t, v, func(s standing, _ uint64) bool { return s == outdated }, func(err error) {
-		// What the node did not own was left, and needs its fence if that has changed.
-		if err == nil && m.stands(t) && m.purgeWanted == wanted && m.View().placement == v.placement {
+	m.sweep(t, v, func(s freshness, _ uint64) bool { return s == outdated }, func(err error) {
+		// The sweep has spared the keys that the node did not own. If the placement has
+		// changed, it may own them now, so the fences stay and the purge runs again.
+		if err == nil && m.stillWanted(t) && m.purgeWanted == wanted && m.View().placement == v.placement {
 			m.fences, m.purged, m.changed = provisionalOf(m.fences), wanted, true
 		}
 		done(err)
 	})
 }
 
-// handOff drops the descriptors that this node no longer owns.
-func (m *Machine) handOff(t *task, done func(error)) {
+// dropUnowned drops the descriptors that this node no longer owns, once their owners have
+// them.
+func (m *Machine) dropUnowned(t *task, done func(error)) {
 	v := m.View()
 	finish := func(err error) {
-		if err == nil && m.stands(t) && m.View().placement == v.placement {
+		if err == nil && m.stillWanted(t) && m.View().placement == v.placement {
 			m.holdsUnowned = false
 		}
 		done(err)
@@ -166,30 +180,31 @@ func (m *Machine) handOff(t *task, done func(error)) {
 		finish(nil)
 		return
 	}
-	m.sweep(t, v, func(_ standing, point uint64) bool { return !v.Owns(point) }, finish)
+	m.sweep(t, v, func(_ freshness, point uint64) bool { return !v.Owns(point) }, finish)
 }
 
-// sweep discards descriptors by their standing in v.
-func (m *Machine) sweep(t *task, v *View, doomed func(s standing, point uint64) bool, then func(error)) {
-	m.discard(t, func(held peer.OfferedKey) (Cause, bool) {
-		point := wire.KeyPoint(held.Key)
-		s, cause := v.standing(point, held.Version)
-		return cause, doomed(s, point)
+// sweep discards the descriptors that drop selects by their freshness in v.
+func (m *Machine) sweep(t *task, v *View, drop func(s freshness, point uint64) bool, then func(error)) {
+	m.discard(t, func(stored peer.OfferedKey) (Cause, bool) {
+		point := wire.KeyPoint(stored.Key)
+		s, cause := v.freshness(point, stored.Version)
+		return cause, drop(s, point)
 	}, then)
 }
 
-// discard durably drops the descriptors for which judge is true. Their chunks stay
-// warm: other nodes' descriptors may name them.
-func (m *Machine) discard(t *task, judge func(held peer.OfferedKey) (Cause, bool), then func(error)) {
+// discard walks the store, and drops the descriptors that judge selects so that no restart
+// brings them back. It spares one that a write has replaced meanwhile. Their chunks stay,
+// because other nodes' descriptors may name them.
+func (m *Machine) discard(t *task, judge func(stored peer.OfferedKey) (Cause, bool), then func(error)) {
 	var dropped [Causes]uint64
 	visit := func(item *Item, next func(error)) {
 		version := item.Key.Version
-		cause, doomed := judge(item.Key)
+		cause, drop := judge(item.Key)
 		switch {
 		case t.cancelled.Load():
 			next(errCancelled)
 			return
-		case !doomed:
+		case !drop:
 			next(nil)
 			return
 		}
@@ -220,15 +235,16 @@ func (m *Machine) discard(t *task, judge func(held peer.OfferedKey) (Cause, bool
 	})
 }
 
-// settle waits until every member has made its offers. Then all of the plan's data is
-// in place, on this node and on the others, so one may be taken down. A node that has
-// not reached its cluster turns active, but not ready.
-func (m *Machine) settle(t *task, done func(error)) {
+// awaitHandoffs waits until every member has finished its handoff, and then makes the node
+// active and ready. All of the plan's data is then in place, here and on the others, so an
+// operator can take the next node down. A node that has not reached its cluster turns
+// active, but not ready.
+func (m *Machine) awaitHandoffs(t *task, done func(error)) {
 	var poll func(p *Peer, done func(error))
 	poll = func(p *Peer, done func(error)) {
-		m.call(p.link, peer.TypeOffered, peer.Numbers(t.plan), m.cfg.RequestTimeout, func(reply []byte, err error) {
+		m.askHandedOff(p, t.plan, func(finished bool, err error) {
 			switch {
-			case err != nil || bytes.Equal(reply, []byte{1}):
+			case err != nil || finished:
 				done(err)
 			case t.cancelled.Load():
 				done(errCancelled)
@@ -238,7 +254,7 @@ func (m *Machine) settle(t *task, done func(error)) {
 		})
 	}
 	gather(m.View().peers, poll, func(err error) {
-		if err == nil && m.stands(t) {
+		if err == nil && m.stillWanted(t) {
 			m.latest.Store(nil)
 			m.changed = true
 			if m.View().upgraded {
@@ -251,24 +267,34 @@ func (m *Machine) settle(t *task, done func(error)) {
 	})
 }
 
+// askHandedOff asks p whether it has finished its handoff for a plan.
+func (m *Machine) askHandedOff(p *Peer, plan uint64, then func(finished bool, err error)) {
+	m.call(p.link, peer.TypeOffered, peer.Numbers(plan), m.cfg.RequestTimeout, func(reply []byte, err error) {
+		then(bytes.Equal(reply, []byte{1}), err)
+	})
+}
+
+// answerOffered tells a peer whether this node has finished its handoff for a plan. If it
+// has not, the answer waits a moment, so that the peer does not poll in a tight loop.
 func (m *Machine) answerOffered(payload []byte, reply func([]byte, error)) {
 	var plan uint64
 	if _, err := peer.ParseNumbers(payload, &plan); err != nil {
 		reply(nil, err)
 		return
 	}
-	offered := func() bool { return m.View().plan == plan && m.View().offered }
-	m.when(offered, min(m.cfg.GossipInterval, m.cfg.RequestTimeout/2), func(held bool) { reply([]byte{peer.Flag(held)}, nil) })
+	finished := func() bool { return m.View().plan == plan && m.View().handedOff }
+	m.when(finished, min(m.cfg.GossipInterval, m.cfg.RequestTimeout/2), func(met bool) { reply([]byte{peer.Flag(met)}, nil) })
 }
 
-// barrier calls then when every write under way anywhere has ended.
+// barrier calls then when the writes that are now under way on any of v's members have
+// ended.
 func (m *Machine) barrier(v *View, then func(error)) {
 	gather(v.peers, func(p *Peer, done func(error)) {
-		m.agreed(v, p, peer.TypeBarrier, nil, m.cfg.RequestTimeout, func(_ []byte, err error) { done(err) })
+		m.callAgreed(v, p, peer.TypeBarrier, nil, m.cfg.RequestTimeout, func(_ []byte, err error) { done(err) })
 	}, func(err error) { m.afterWrites(func() { then(err) }) })
 }
 
-// Drain has this node hand its share to the others and leave for good. The view's
+// Drain makes this node hand its share off to the others and leave for good. The view's
 // phase shows how far it has come.
 func (m *Machine) Drain() { m.post(func() { m.draining = true }) }
 
@@ -277,8 +303,9 @@ func (v *View) HasSuccessor() bool {
 	return slices.ContainsFunc(v.peers, func(p *Peer) bool { return p.State < wire.StateLeaving })
 }
 
-// leave ends a drain. What this node knows of earlier writes goes with it, so it stays
-// until every write that a client may repeat has gone to its successors too.
+// leave ends a drain. The node's table of write IDs goes with it. So it first stays for
+// WriteIDAge after the placement changed, by when every write that a client may still
+// repeat has reached the new owners too.
 func (m *Machine) leave(t *task, done func(error)) {
 	if wait := m.placed.Add(m.cfg.WriteIDAge).Sub(m.now); wait > 0 {
 		m.after(wait, func() { done(nil) })
@@ -289,11 +316,12 @@ func (m *Machine) leave(t *task, done func(error)) {
 			done(err)
 			return
 		}
-		// With nothing to offer, this is the only sign that the others are still there.
+		// A node that had nothing to hand off has no other proof that its successors are
+		// still there.
 		m.barrier(m.View(), func(err error) {
-			if err == nil && m.stands(t) {
+			if err == nil && m.stillWanted(t) {
 				if err := m.store.Health(); err != nil {
-					m.log.Warn("the node has left with a degraded disk: what it could not read was not handed over", "error", err)
+					m.log.Warn("the node has left with a degraded disk: what it could not read was not handed off", "error", err)
 				}
 				m.advance(Left)
 			}

@@ -7,8 +7,8 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// saver writes the hints and the identity, one save at a time. All who ask while one
-// runs share the next.
+// saver writes the hints and the identity, one save at a time. All callers that ask while a
+// save runs share the next one, so concurrent writes share a system call.
 type saver struct {
 	saving          bool
 	saveDue         bool
@@ -16,12 +16,13 @@ type saver struct {
 	saveFailed      bool
 	identityChanged bool
 	savedIdentity   []byte
-	meeting         []wire.Member // the first members, until they are known
+	firstMembers    []wire.Member // the first list that this node receives, saved before it is merged
 	epoch           uint64        // of the store's state files
-	savedEpoch      atomic.Uint64 // the one in which a save last succeeded
+	savedEpoch      atomic.Uint64 // the epoch in which a save last succeeded
 }
 
-// whenSaved calls then once all that has happened so far has reached the operating system.
+// whenSaved calls then once the hints and the identity, as they are now, have reached the
+// operating system.
 func (m *Machine) whenSaved(then func(error)) { m.saveWaiters = append(m.saveWaiters, then) }
 
 // Save is whenSaved for any goroutine. done runs on the control plane.
@@ -35,7 +36,7 @@ func (m *Machine) save() {
 	}
 	if epoch := m.store.StateEpoch(); epoch != m.epoch { // the store has discarded the files
 		m.epoch, m.savedIdentity, m.identityChanged = epoch, nil, true
-		m.hints.touch()
+		m.hints.requestRewrite()
 	}
 	var identity []byte
 	if m.identityChanged && m.store.StateLimit() > 0 {
@@ -50,7 +51,8 @@ func (m *Machine) save() {
 		return
 	}
 	m.saving = true
-	// The hints go first: an identity without them would claim that there are none.
+	// The hints are saved first. After a crash between the two, a new identity beside old
+	// hints would claim that the members it lists have missed nothing.
 	m.saveHints(hints, whole, func(err error) {
 		if err != nil || identity == nil {
 			m.saved(nil, waiters, err)

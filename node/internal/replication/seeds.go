@@ -29,7 +29,7 @@ func (m *Machine) SetSeeds(addresses []string, complete bool) {
 
 func (m *Machine) stopSeeking() {
 	m.seeking, m.changed = false, true
-	m.hints.drop(strangers)
+	m.hints.drop(unmetMembers)
 }
 
 // askSeeds has a new node try all of its seeds at once, and reports whether an answer is

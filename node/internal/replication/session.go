@@ -11,13 +11,18 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
+// This file has the receiving side of the traffic between nodes. Reads, writes and recalls
+// run in their key's shard, on the caller's goroutine. All other requests go to the control
+// plane.
+
 // Session is the receiving end of a connection from another node. It is for one
 // goroutine at a time.
 type Session struct {
 	m    *Machine
-	from wire.NodeID // once it is that node's stream
-	// superseded says that the node has opened a later stream. It has sent again, or
-	// given up on, all that was unanswered on this one, and may have written anew since.
+	from wire.NodeID // the other node, once it has sent Open
+	// superseded says that the other node has opened a later stream. It has sent again, or
+	// given up on, all that was unanswered on this one, and may have made newer writes
+	// since. So a write that still arrives here is refused.
 	superseded atomic.Bool
 
 	// Scratch space for the request in hand.
@@ -53,8 +58,9 @@ func (s *Session) Close() {
 // Superseded reports whether the connection is of no more use, and is to be closed.
 func (s *Session) Superseded() bool { return s.superseded.Load() }
 
-// old reports whether the other node has protocol 0. All later ones open a stream first.
-func (s *Session) old() bool { return s.from == 0 }
+// protocol0 reports whether the other node speaks protocol 0. Nodes of later protocols send
+// Open before anything else.
+func (s *Session) protocol0() bool { return s.from == 0 }
 
 func (s *Session) open(payload []byte) error {
 	var id uint64
@@ -75,7 +81,8 @@ func (s *Session) open(payload []byte) error {
 	return nil
 }
 
-// Handles reports whether requests of type t are for Handle.
+// Handles reports whether Session.Handle takes requests of type t. The other requests
+// between nodes concern chunks, pools, origins and listings.
 func Handles(t wire.Type) bool {
 	switch t {
 	case peer.TypeChunks, peer.TypeFill, peer.TypeFollow, peer.TypeLearn, peer.TypeRelay, peer.TypePools, peer.TypeHits, peer.TypeKeys,
@@ -88,8 +95,8 @@ func Handles(t wire.Type) bool {
 // Push takes the payload of a GossipPush, which has no reply.
 func (s *Session) Push(payload []byte) error { return s.m.receivePush(payload) }
 
-// Handle carries out a request that was read before now. It returns the result, or
-// false once the request has parked. AppendReply encodes either.
+// Handle carries out a peer's request, and does not keep payload. It fills in result and
+// returns true, or parks and returns false. AppendReply encodes the result in both cases.
 func (s *Session) Handle(t wire.Type, payload []byte, now time.Time, caller Caller, result *Result) bool {
 	var digest uint64
 	var err error
@@ -97,7 +104,8 @@ func (s *Session) Handle(t wire.Type, payload []byte, now time.Time, caller Call
 	case peer.TypeLookup:
 		return s.handleLookup(payload, now, caller, result)
 	case peer.TypeReplicate, peer.TypeForward:
-		if payload, err = peer.ParseNumbers(payload, &digest); err == nil {
+		payload, err = peer.ParseNumbers(payload, &digest)
+		if err == nil {
 			return s.handleWrite(t, digest, payload, now, caller, result)
 		}
 		*result = Result{Err: err}
@@ -107,9 +115,9 @@ func (s *Session) Handle(t wire.Type, payload []byte, now time.Time, caller Call
 	case peer.TypeOpen:
 		*result = Result{Err: s.open(payload)}
 	default:
-		waiter, payload, old := caller.Park(), bytes.Clone(payload), s.old()
+		waiter, payload, protocol0 := caller.Park(), bytes.Clone(payload), s.protocol0()
 		s.m.post(func() {
-			s.m.answer(t, payload, old, func(reply []byte, err error) { waiter.Done(&Result{Payload: reply, Err: err}) })
+			s.m.answer(t, payload, protocol0, func(reply []byte, err error) { waiter.Done(&Result{Payload: reply, Err: err}) })
 		})
 		return false
 	}
@@ -141,7 +149,7 @@ func (s *Session) handleLookup(payload []byte, now time.Time, caller Caller, res
 		s.found.Tail = nil
 	}
 	r := &s.read
-	r.Key, r.local, r.old = &s.key, true, s.old()
+	r.Key, r.local, r.protocol0 = &s.key, true, s.protocol0()
 	r.Options.Range, r.Options.Whole, r.Options.NoPromote, r.Options.Into = l.Range, l.Whole, l.NoPromote, &s.found
 	if l.Digest == 0 {
 		return s.m.Read(&s.read, now, caller, result)
@@ -201,7 +209,7 @@ func (s *Session) handleRecall(payload []byte, now time.Time) ([]byte, error) {
 }
 
 // answer carries out a request on the control plane.
-func (m *Machine) answer(t wire.Type, payload []byte, old bool, reply func([]byte, error)) {
+func (m *Machine) answer(t wire.Type, payload []byte, protocol0 bool, reply func([]byte, error)) {
 	switch t {
 	case peer.TypeExchange:
 		m.answerExchange(payload, reply)
@@ -214,7 +222,7 @@ func (m *Machine) answer(t wire.Type, payload []byte, old bool, reply func([]byt
 	case peer.TypeOffer:
 		m.answerOffer(payload, func(err error) { reply(nil, err) })
 	case peer.TypeCopy:
-		m.answerCopy(payload, old, reply)
+		m.answerCopy(payload, protocol0, reply)
 	case peer.TypeOffered:
 		m.answerOffered(payload, reply)
 	default:
@@ -222,8 +230,9 @@ func (m *Machine) answer(t wire.Type, payload []byte, old bool, reply func([]byt
 	}
 }
 
-// agree checks the digest that an agreed request starts with, and returns the rest.
-func (m *Machine) agree(payload []byte) ([]byte, error) {
+// checkDigest checks that the digest at the start of payload is this node's, and returns
+// the rest.
+func (m *Machine) checkDigest(payload []byte) ([]byte, error) {
 	var digest uint64
 	rest, err := peer.ParseNumbers(payload, &digest)
 	if v := m.View(); err == nil && (v.digest != digest || !v.phase.live()) {
@@ -232,10 +241,11 @@ func (m *Machine) agree(payload []byte) ([]byte, error) {
 	return rest, err
 }
 
-// answerBarrier calls then once every write has ended that began in an older view.
-// All later ones reach the sender, or leave a hint for it.
+// answerBarrier checks the sender's digest, and calls then once the writes under way on
+// this node have ended. Every later write is made under a view that has the sender in it,
+// and so reaches the sender or leaves a hint for it.
 func (m *Machine) answerBarrier(payload []byte, reply func([]byte, error), then func(rest []byte)) {
-	rest, err := m.agree(payload)
+	rest, err := m.checkDigest(payload)
 	if err != nil {
 		reply(nil, err)
 		return

@@ -9,23 +9,27 @@ import (
 	"github.com/elcache/elcache/store"
 )
 
-// shard runs the reads and writes of some keys. Its lock guards it and all of their state.
+// This file has what reads and writes share: the shard whose lock guards them, parking, and
+// the barriers and watches by which the control plane orders its work against writes.
+
+// shard runs the reads and writes of the keys whose points (their hashes on the ring) fall
+// to it. Its lock guards its fields and all state of those operations.
 type shard struct {
 	m *Machine
 
-	mu      sync.Mutex
-	view    *View
-	parked  []operation
-	leading hashmap.Map[write]  // by point: the write that is being led, with the next behind it
-	changes hashmap.Map[change] // likewise for the store
-	watches hashmap.Map[watch]
-	applied writeIDs
-	deposed deposedWrites
-	named   uint64 // the nonce of the last write that this shard named
+	mu        sync.Mutex
+	view      *View // replaced under mu, so it is constant while an operation runs
+	parked    []operation
+	leading   hashmap.Map[write]  // by point: the write being led, which heads a queue of later ones
+	changes   hashmap.Map[change] // by point: the change in the store, which heads a queue too
+	watches   hashmap.Map[watch]
+	applied   writeIDs
+	deposed   deposedWrites
+	lastNonce uint64 // the nonce of the last write ID that this shard assigned
 
 	// For barriers.
 	writing  int    // writes and changes under way
-	serial   uint64 // of the last to begin
+	serial   uint64 // of the last write or change to begin
 	barriers []barrier
 
 	spareWrites []*write
@@ -37,7 +41,7 @@ type shard struct {
 const maxSpare = 64
 
 func newShard(m *Machine) *shard {
-	return &shard{m: m, applied: writeIDs{limit: m.cfg.WriteIDLimit / m.cfg.Shards}, named: m.cfg.Rand.Uint64()}
+	return &shard{m: m, applied: writeIDs{limit: m.cfg.WriteIDLimit / m.cfg.Shards}, lastNonce: m.cfg.Rand.Uint64()}
 }
 
 func (m *Machine) shardOf(point uint64) *shard { return m.shards[point&uint64(len(m.shards)-1)] }
@@ -45,10 +49,11 @@ func (m *Machine) shardOf(point uint64) *shard { return m.shards[point&uint64(le
 // operation is a read or a write that has parked.
 type operation interface {
 	base() *parking
-	// viewChanged and wake may end this operation, and others.
+	// viewChanged is called for each new view, and wake when wakeAt has come. Either may
+	// end this operation, and others of the shard.
 	viewChanged(now time.Time)
 	wake(now time.Time)
-	// abandon ends it with err if that leaves nothing half done.
+	// abandon ends the operation with err, unless that would leave something half done.
 	abandon(err error, now time.Time)
 }
 
@@ -58,19 +63,20 @@ type parking struct {
 	caller Caller // until it has parked
 	waiter Waiter // from then on
 	index  int    // in shard.parked
-	// try rises whenever the answers that are still due become useless. It keeps rising
-	// when the operation is reused.
-	try      uint32
-	done     bool
-	deadline time.Time
-	wakeAt   time.Time
-	result   Result
+	// generation is sent along with each request to a peer or a port. It rises whenever the
+	// answers that are still due become useless, so a late answer is recognised and
+	// ignored. It is not reset when the struct is reused for another operation.
+	generation uint32
+	done       bool
+	deadline   time.Time
+	wakeAt     time.Time
+	result     Result
 }
 
 func (p *parking) base() *parking { return p }
 
-// enlist parks op.
-func (s *shard) enlist(op operation, deadline time.Time) {
+// addParked parks op: it asks the caller for a Waiter, and lists op for views and timeouts.
+func (s *shard) addParked(op operation, deadline time.Time) {
 	p := op.base()
 	p.waiter, p.caller = p.caller.Park(), nil
 	p.index, p.deadline, p.wakeAt = len(s.parked), deadline, deadline
@@ -78,10 +84,11 @@ func (s *shard) enlist(op operation, deadline time.Time) {
 	s.m.stepBy(deadline)
 }
 
-// conclude ends an operation, and reports whether it was parked and may be reused.
-// Otherwise the call that started it has yet to take the result.
-func (p *parking) conclude() bool {
-	p.try++
+// end ends an operation. If it was parked, end passes the result to the waiter and returns
+// true, and the struct may be reused. Otherwise the call that started the operation is
+// still on the stack, and takes the result from it.
+func (p *parking) end() bool {
+	p.generation++
 	p.done = true
 	if p.waiter == nil {
 		return false
@@ -95,7 +102,7 @@ func (p *parking) conclude() bool {
 	return true
 }
 
-// wakeBy has wake called by t, or by the deadline if that is earlier.
+// wakeBy arranges for wake to be called at t, or at the deadline if that is earlier.
 func (p *parking) wakeBy(t time.Time) {
 	p.wakeAt = p.deadline
 	if t.Before(p.deadline) {
@@ -104,26 +111,28 @@ func (p *parking) wakeBy(t time.Time) {
 	}
 }
 
-// eachParked calls do for the parked operations that are due, unless an earlier call
-// has moved them on.
+// eachParked calls do for each parked operation that due selects. A call may end or advance
+// other operations, so it works from a copy of the list, and skips those whose generation
+// has changed.
 func (s *shard) eachParked(due func(*parking) bool, do func(operation)) {
 	type entry struct {
-		op  operation
-		try uint32
+		op         operation
+		generation uint32
 	}
 	var list []entry
 	for _, op := range s.parked {
 		if p := op.base(); due(p) {
-			list = append(list, entry{op, p.try})
+			list = append(list, entry{op, p.generation})
 		}
 	}
 	for _, e := range list {
-		if e.op.base().try == e.try {
+		if e.op.base().generation == e.generation {
 			do(e.op)
 		}
 	}
 }
 
+// setView installs a new view, and lets every parked operation react to it.
 func (s *shard) setView(v *View, now time.Time) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -134,6 +143,7 @@ func (s *shard) setView(v *View, now time.Time) {
 	s.eachParked(func(*parking) bool { return true }, func(op operation) { op.viewChanged(now) })
 }
 
+// poll wakes the operations whose time has come.
 func (s *shard) poll(now time.Time) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -143,8 +153,9 @@ func (s *shard) poll(now time.Time) {
 	}
 }
 
-// Abandon ends the parked operation on k that has the given waiter, unless it is at work
-// in the store or on other nodes. Either way the waiter gets a result.
+// Abandon ends the parked operation on k that has the given waiter, because its client has
+// gone. An operation that is at work in the store or on other nodes runs to its end. Either
+// way the waiter gets a result.
 func (m *Machine) Abandon(k *store.Key, waiter Waiter, why error) {
 	s := m.shardOf(k.Point())
 	s.resume(func(now time.Time) {
@@ -163,21 +174,23 @@ func (s *shard) expire(now time.Time) {
 	}
 }
 
-// resume runs do under the lock, for a port that has finished.
+// resume runs do under the shard's lock. A port's callback uses it to continue an
+// operation.
 func (s *shard) resume(do func(now time.Time)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	do(s.m.cfg.Clock.Now())
 }
 
-// barrier waits for the writes that were under way when it was raised.
+// barrier waits for the writes that were under way when it was created. Later writes do not
+// delay it, so it is reached even under constant load.
 type barrier struct {
-	last    uint64 // serial
+	last    uint64 // the serial of the last write that it waits for
 	left    int
 	reached func()
 }
 
-// beginWriting returns what endWriting needs.
+// beginWriting counts a write as under way, and returns the serial to pass to endWriting.
 func (s *shard) beginWriting() uint64 {
 	s.writing++
 	s.serial++
@@ -200,8 +213,8 @@ func (s *shard) endWriting(serial uint64) {
 	s.barriers = slices.DeleteFunc(s.barriers, func(b barrier) bool { return b.left == 0 })
 }
 
-// afterWrites calls then on the control plane once the writes under way on this node
-// have ended. Each of those has a deadline.
+// afterWrites calls then on the control plane once the writes that are now under way on
+// this node have ended. The wait is bounded, because each of them has a deadline.
 func (m *Machine) afterWrites(then func()) {
 	left := 1
 	reached := func() {
@@ -221,19 +234,19 @@ func (m *Machine) afterWrites(then func()) {
 	reached()
 }
 
-// watch counts the writes to a key while repair is copying it.
+// watch counts the writes to a key while a handoff is copying it. copy.go explains why.
 type watch struct{ watchers, writes int }
 
-// watching is one copy's hold on a watch.
-type watching struct {
+// watchHandle is one copy's reference to a watch.
+type watchHandle struct {
 	*watch
 	point uint64
-	began int
+	began int // the count of writes when the copy began to watch
 }
 
-func (w watching) tripped() bool { return w.writes != w.began }
+func (w watchHandle) sawWrite() bool { return w.writes != w.began }
 
-func (m *Machine) watch(point uint64) watching {
+func (m *Machine) watch(point uint64) watchHandle {
 	s := m.shardOf(point)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -243,10 +256,10 @@ func (m *Machine) watch(point uint64) watching {
 		s.watches.Set(point, w)
 	}
 	w.watchers++
-	return watching{w, point, w.writes}
+	return watchHandle{w, point, w.writes}
 }
 
-func (m *Machine) unwatch(w watching) {
+func (m *Machine) unwatch(w watchHandle) {
 	s := m.shardOf(w.point)
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -2,10 +2,13 @@ package replication
 
 import "slices"
 
-// Term is a time during which this node has been a point's leader, and so has seen all writes to it.
+// Term is an unbroken time during which this node is a point's leader, and so sees every
+// write to it. A caller that keeps using what it read under a term checks with
+// View.Continues that no other node can have changed the key.
 type Term struct{ point, incarnation, began uint64 }
 
-// BeginTerm returns a term that begins now, for a caller whose write holds point's key.
+// BeginTerm returns a term that begins now. The caller must be deciding a write to point's
+// key (Values.Decide), which shows that this node leads it.
 func (m *Machine) BeginTerm(point uint64) Term {
 	return Term{point, m.view.Load().self.Incarnation, m.store.Clock()}
 }

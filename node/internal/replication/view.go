@@ -12,6 +12,9 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
+// This file has the View: the immutable snapshot of the cluster that the control plane
+// publishes (membership.go), and that requests read without a lock.
+
 // Phase is where a node is in its life. The package's comment has the diagram.
 type Phase uint8
 
@@ -20,7 +23,7 @@ const (
 	CatchingUp Phase = iota // serves nothing of its own until it has read its hints
 	Joining                 // serves what it has, and is being given its share
 	Active
-	Leaving  // serves, and is handing its share over
+	Leaving  // serves, and is handing its share off
 	Isolated // cannot dial the others, or be dialled: owns nothing, and passes requests on
 	Stopped
 	Left
@@ -37,7 +40,8 @@ func (p Phase) state() wire.State {
 // live reports whether the node is a live member.
 func (p Phase) live() bool { return p <= Leaving }
 
-// serving reports whether what the node holds, and no fence covers, is current.
+// serving reports whether the node may serve its own descriptors, apart from those that a
+// hint or a fence covers.
 func (p Phase) serving() bool { return p != CatchingUp && p.live() }
 
 // Retired reports whether the node has stopped or left.
@@ -49,7 +53,9 @@ type Peer struct {
 	link *link
 }
 
-// pastPlacement is a placement whose owners may not know yet that it was replaced.
+// pastPlacement is a placement that was replaced a moment ago. Its owners may not have
+// heard of that yet and may still serve reads, so writes go to them too, until the given
+// time.
 type pastPlacement struct {
 	placement
 	until time.Time
@@ -64,28 +70,32 @@ type View struct {
 	peers    []*Peer // sorted by ID
 	byID     hashmap.Map[Peer]
 	known    int           // members, failed ones included
-	absent   []wire.NodeID // those that hints are kept for
+	absent   []wire.NodeID // the members that hints are kept for
 	// withAbsent is the serving ring with the absent members on it too.
 	withAbsent *memberRing
 	placement
 	past   []pastPlacement
 	fences []*fence
 	latest *latestVersions
-	// horizon is the store's clock from which this node has seen all writes to the
-	// keys that it owns in all of past.
+	// horizon is the reading of the store's clock up to which this node cannot account for
+	// the past: it was away, or has forgotten the placements of that time. Since then it
+	// has seen all writes to the keys that it owns in every placement of past.
 	horizon uint64
 
-	// digest covers the live members' IDs, incarnations and states. All nodes
-	// that take part in a write have the same.
+	// digest is a hash of the live members' IDs, incarnations and states. A node takes part
+	// in a write only if its digest equals the leader's, so all of them agree on who gets
+	// the write and who is owed a hint.
 	digest uint64
-	// plan is like digest, but the same before and after a member turns active.
+	// plan is like digest, but does not change when a joining member turns active. It
+	// identifies where the data is to end up, so a handoff stays valid while it is
+	// unchanged.
 	plan uint64
 
 	upgraded   bool   // every live member speaks protocol 1
 	upgradedAt uint64 // the store's clock when that last became so
-	solo       bool   // there is no other member, and none is sought
-	clean      bool   // serving, with every live member's hints read and applied
-	offered    bool   // this node has made its offers for this plan
+	solo       bool   // there is no other member, live or absent, so no check is needed
+	caughtUp   bool   // serving, with every live member's hints read and applied
+	handedOff  bool   // this node has finished its handoff for this plan
 
 	replaced chan struct{}
 }
@@ -105,7 +115,8 @@ func (v *View) Upgraded() bool { return v.upgraded }
 // Alone reports whether no other member is live.
 func (v *View) Alone() bool { return len(v.peers) == 0 }
 
-// Solo reports whether this node has no other member to think of.
+// Solo reports whether this node is a cluster of one: it has no live peer, keeps hints for
+// no member, and withholds nothing.
 func (v *View) Solo() bool { return v.solo }
 
 // Size returns the number of live members.
@@ -143,8 +154,9 @@ func (v *View) Leader(point uint64) *Peer {
 	return v.Peer(v.leader(point))
 }
 
-// Owners appends the peers that own point to dst, those that have its data first.
-// With past set, those that owned it a moment ago follow.
+// Owners appends the peers that own point to dst, starting with those that already have its
+// data. This node is never among them. If past is true, the peers that owned point a moment
+// ago follow.
 func (v *View) Owners(dst []*Peer, point uint64, past bool) []*Peer {
 	return v.owners(dst, point, v.replicas, past)
 }
@@ -177,17 +189,18 @@ func (v *View) absentOwner(point uint64) bool {
 		return len(v.absent) > 0
 	}
 	var buf [maxReplicas]wire.NodeID
-	// Those that are not absent are live, so one of these is the first that is not.
+	// An owner on this ring that is neither this node nor a live peer is an absent member.
 	return slices.ContainsFunc(v.withAbsent.Owners(buf[:0], point, v.replicas), func(id wire.NodeID) bool {
 		return id != v.self.ID && v.Peer(id) == nil
 	})
 }
 
-// handingOver reports whether a member is joining or leaving.
-func (v *View) handingOver() bool { return v.serving != v.target || v.phase != Active }
+// rebalancing reports whether a member is joining or leaving, or new weights are taking
+// effect.
+func (v *View) rebalancing() bool { return v.serving != v.target || v.phase != Active }
 
-// leased reports whether nobody can have declared this node failed for its silence.
-// If it is true, the view that is loaded afterwards is from after any stall.
+// leased reports whether this node's lease holds, which means that no member can have
+// declared it failed for its silence. v must not be older than the lease; see leasedView.
 func (m *Machine) leased(v *View, now time.Time) bool {
 	return v.solo || m.since(now) < m.leaseEnd.Load()
 }
@@ -197,7 +210,9 @@ func (m *Machine) leasedView(now time.Time) (*View, bool) {
 	if v := m.View(); v.solo {
 		return v, true
 	}
-	// The lease is read first: it is renewed only after the view that follows a stall is out.
+	// The order of these two loads matters. After a stall the control plane publishes a
+	// view in which the node is catching up, and only then renews the lease. Loading the
+	// view first could pair the view from before the stall with the lease from after it.
 	leased := m.since(now) < m.leaseEnd.Load()
 	return m.View(), leased
 }
@@ -222,7 +237,8 @@ func digests(members []wire.Member, p placement) (digest, plan uint64) {
 			coarse = append(append(coarse, who...), peer.Flag(m.State == wire.StateLeaving))
 		}
 	}
-	// Without weights, the digests are those that protocol 0 makes.
+	// Weights add to the digests only when they are uneven, so that otherwise a member of
+	// protocol 0 computes the same ones.
 	if p.serving.uneven() {
 		exact = append(exact, 's')
 	}

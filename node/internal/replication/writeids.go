@@ -1,20 +1,20 @@
 package replication
 
 import (
-	"slices"
-
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/wire"
 )
 
-// writeIDs remembers the writes that a shard has applied lately, so that none is
-// applied twice. It is a table of buckets, of which a full one drops the record with
-// the oldest clock. So a bucket is sure of every ID whose clock is above its oldest.
+// writeIDs remembers the writes that a shard has applied recently, so that none is applied
+// twice. It is a fixed table of buckets, and a full bucket drops the record with the oldest
+// clock. So if an ID is not in its bucket and its clock is above the bucket's oldest, the
+// write is certain not to have been applied.
 type writeIDs struct {
 	limit   int
 	buckets [][bucketSize]writeRecord // made on first use
-	// A first attempt can only repeat a retry that overtook it. So it is safe, whatever
-	// the buckets have dropped, if its clock is above that of every dropped retry.
+	// droppedRetry is the highest clock of a retry whose record was dropped. A first
+	// attempt can have been applied already only if its own retry overtook it. So a first
+	// attempt with a higher clock is new, whatever else the buckets have dropped.
 	droppedRetry uint64
 	// abandoned is the highest clock of a write that this node has sent to its replicas
 	// and not applied itself.
@@ -25,7 +25,7 @@ const bucketSize = 4
 
 type writeRecord struct {
 	nonce, clock, version uint64
-	size                  uint64 // with the two bits below
+	size                  uint64 // with recordExisted and recordRetry in its top bits
 }
 
 const (
@@ -83,8 +83,10 @@ func (t *writeIDs) remove(id wire.WriteID) {
 	}
 }
 
+// find returns the recorded result of a write. If there is none, Certain says whether the
+// table would still have it.
 func (t *writeIDs) find(id wire.WriteID) peer.Recalled {
-	full := true // of records that are no older than id
+	full := true // the bucket is full of records that are no older than id
 	for _, r := range t.bucket(id.Nonce) {
 		if r.nonce == id.Nonce {
 			written := peer.Written{Version: r.version, Size: r.size &^ (recordExisted | recordRetry), Existed: r.size&recordExisted != 0}
@@ -93,56 +95,4 @@ func (t *writeIDs) find(id wire.WriteID) peer.Recalled {
 		full = full && r.clock >= id.Clock
 	}
 	return peer.Recalled{Certain: !full || (!id.Retry && id.Clock > t.droppedRetry)}
-}
-
-// recall returns what this node, an owner, knows of a write to the key at point, and whether it
-// has led the key since the write's first attempt.
-//
-// It is certain if every attempt that took effect came here too, or else went to an
-// owner that can still be asked. A leader applies a write last, so it does not count.
-// Another node that asks may be too new to know the past owners.
-func (s *shard) recall(point uint64, id wire.WriteID, forPeer bool) (r peer.Recalled, led bool) {
-	v := s.view
-	r = s.applied.find(id)
-	r.Certain = r.Certain && v.phase.serving() && id.Clock > v.horizon
-	// An attempt that this node gave up on as the leader may be on the other owners only.
-	deposed, last := s.deposed.find(point, id)
-	gaveUp := deposed || id.Clock <= s.applied.abandoned
-	r.Unfollowed = last
-	led = !gaveUp
-	for i := range v.past {
-		p := &v.past[i]
-		leader := p.leader(point)
-		if p.ended < id.Clock || (leader == v.self.ID && !gaveUp) {
-			continue
-		}
-		var buf [2 * maxReplicas]wire.NodeID
-		owners := p.appendOwners(buf[:0], point, v.replicas)
-		gone := func(id wire.NodeID) bool {
-			return id != leader && id != v.self.ID && (v.departedSince(i, id) || (forPeer && !v.has(id, point, v.replicas)))
-		}
-		r.Certain = r.Certain && slices.Contains(owners, v.self.ID) && !slices.ContainsFunc(owners, gone)
-		led = false
-	}
-	return r, led
-}
-
-// stillApplying reports whether the write that was recalled may not be in the store yet.
-// A leader that read the key now would take it for deleted.
-func (s *shard) stillApplying(point uint64, r peer.Recalled) bool {
-	return r.Version != 0 && s.changes.Get(point) != nil
-}
-
-// mayHaveLed reports whether a member may have been point's leader at some time since clock.
-func (v *View) mayHaveLed(id wire.NodeID, point, clock uint64) bool {
-	led := func(p pastPlacement) bool { return p.ended >= clock && p.leader(point) == id }
-	return clock <= v.horizon || v.leader(point) == id || slices.ContainsFunc(v.past, led)
-}
-
-// departedSince reports whether a member of the i-th past placement has failed, left or
-// restarted since.
-func (v *View) departedSince(i int, id wire.NodeID) bool {
-	served := v.past[i].serving.weight(id) > 0
-	lacks := func(p placement) bool { return p.serving.weight(id) == 0 && (served || p.target.weight(id) == 0) }
-	return lacks(v.placement) || slices.ContainsFunc(v.past[i+1:], func(p pastPlacement) bool { return lacks(p.placement) })
 }

@@ -70,7 +70,7 @@ func (w *world) attempt(op *write, p *process, x wire.Extras, delay time.Duratio
 func (w *world) writeOnce(n *node, op *write) {
 	p := n.process
 	w.attempt(op, p, wire.Extras{}, w.latency(), func(written peer.Written, err error) {
-		op.doubt, op.noMember = inDoubt(err), p.View().Phase().Retired()
+		op.maybeApplied, op.noMember = inDoubt(err), p.View().Phase().Retired()
 		w.end(op, written, err)
 	})
 }
@@ -120,7 +120,7 @@ func (r *retrier) try() {
 	p, ended := pick(w, nodes).process, false
 	broken := func() {
 		if !ended {
-			ended, op.doubt = true, true
+			ended, op.maybeApplied = true, true
 			r.try()
 		}
 	}
@@ -139,15 +139,15 @@ func (r *retrier) try() {
 			}
 		})
 	}
-	r.id.Retry = op.doubt
+	r.id.Retry = op.maybeApplied
 	w.attempt(op, p, wire.Extras{WriteID: r.id}, delay, func(written peer.Written, err error) {
 		if ended {
 			return
 		}
 		ended = true
-		op.doubt = op.doubt || inDoubt(err)
+		op.maybeApplied = op.maybeApplied || inDoubt(err)
 		switch {
-		case wire.CodeOf(err) != wire.CodeUnavailable, errors.Is(err, wire.ReasonStaleWriteID) && op.doubt:
+		case wire.CodeOf(err) != wire.CodeUnavailable, errors.Is(err, wire.ReasonStaleWriteID) && op.maybeApplied:
 			w.end(op, written, err)
 		case errors.Is(err, wire.ReasonStaleWriteID):
 			r.rename(w.upTo(20 * time.Millisecond))

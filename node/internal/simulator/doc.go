@@ -7,6 +7,11 @@
 // checks what the clients saw. The scripts in testdata play single scenes, and show the
 // frames that they cause.
 //
+// Start with a script, whose commands script_test.go lists. Then read world_test.go for the
+// queue, schedule_test.go for a random run, faults_test.go for what goes wrong in it, and
+// history_test.go for the checks. The other files fake the nodes, their stores, the network
+// and the clients.
+//
 //	go test ./node/internal/simulator -run Schedules -schedules 1000
 //	go test ./node/internal/simulator -run Schedules -seed 17 -v    # one, with its log
 //	go test ./node/internal/simulator -run Scripts -update          # rewrite the outputs

@@ -7,6 +7,9 @@ import (
 	"github.com/elcache/elcache/node/internal/replication"
 )
 
+// This file has the faults that a schedule picks from. Each checks first that the cluster
+// would stay within the conditions of the promise, and does nothing otherwise.
+
 // fault begins a fault if the cluster can take it, and arranges for its end.
 type fault func(s *schedule)
 
@@ -65,7 +68,8 @@ func (s *schedule) recovered(n *node) {
 	})
 }
 
-// repaired reports whether the running nodes agree on the members, and have made their offers.
+// repaired reports whether the running nodes agree on the members, and have finished their
+// handoffs.
 func (s *schedule) repaired() bool {
 	running := s.those((*node).running)
 	return !slices.ContainsFunc(running, func(n *node) bool {
@@ -117,7 +121,7 @@ func (s *schedule) restart() {
 func (s *schedule) stayAway(n *node) {
 	s.until(s.repaired, func() {
 		s.down--
-		n.discount()
+		n.allowMisses()
 		n.loseHints()
 		s.lasting(s.upTo(8*failureTimeout), func() {
 			s.until(func() bool { return s.down < s.replicas-1 && !s.exclusive }, func() {
@@ -157,7 +161,7 @@ func (s *schedule) dieAndReplace() {
 	})
 }
 
-// forget strikes a member off the list that has died for good.
+// forget tells a node to forget a member that has died for good.
 func (s *schedule) forget() {
 	running := s.those((*node).running)
 	if len(running) == 0 || len(s.dead) == 0 {
@@ -179,8 +183,8 @@ func (s *schedule) loseDisk() {
 	}
 }
 
-// mayMoveData is false while a node with the only copies of its keys is away: it could
-// not hand over those that a newcomer would own.
+// mayMoveData is false while a node with the only copies of its keys is away, since it
+// could not hand off those that a new node would own.
 func (s *schedule) mayMoveData() bool { return !s.exclusive && (s.replicas > 1 || len(s.busy) == 0) }
 
 // moving marks a node as busy with a handoff until done is true.
@@ -342,8 +346,9 @@ func (s *schedule) partition(from, to []*node, both bool) {
 	})
 }
 
-// staysPut checks that a firewall which stays leads to a state that stays too.
-func (s *schedule) staysPut(walled *node) {
+// checkStable checks that a lasting firewall round one node leads to a lasting state, in
+// which the others are active and nobody keeps rejoining.
+func (s *schedule) checkStable(walled *node) {
 	rejoins := func() (sum uint64) {
 		for _, n := range s.those((*node).up) {
 			sum += n.Rejoins.Load()
@@ -356,7 +361,7 @@ func (s *schedule) staysPut(walled *node) {
 			others := s.those(func(n *node) bool { return n != walled && !n.gone })
 			stillUp := s.blocked[[2]*node{walled, others[0]}] != s.blocked[[2]*node{others[0], walled}] && s.wall == walled
 			if stillUp && (rejoins() != before || len(s.those((*node).active)) != len(others)) {
-				s.violate("behind a firewall, the cluster does not stay put: %s", s.status())
+				s.violate("behind a firewall, the cluster is not stable: %s", s.status())
 			}
 		})
 	})
@@ -374,7 +379,7 @@ func (s *schedule) firewall() {
 	one := []*node{pick(s.world, all)}
 	if !s.partitioned && !s.exclusive && s.cuts == 0 && len(s.busy) == 0 {
 		s.wall = one[0]
-		s.staysPut(one[0])
+		s.checkStable(one[0])
 	}
 	if s.chance(0.5) {
 		s.partition(one, all, false)

@@ -11,6 +11,9 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
+// This file has the checker. It records every write that a client makes, and tests each
+// value that a node stores or serves against that history.
+
 const never = time.Duration(math.MaxInt64)
 
 // history is what the clients have done, and what faults have destroyed.
@@ -32,9 +35,9 @@ type history struct {
 type keyHistory struct {
 	writes []*write
 	// lost is when a fault last took the only current copy, and evicted when eviction took any.
-	lost      time.Duration
-	evicted   []time.Duration
-	announced uint64 // the highest version that a past owner was told of
+	lost          time.Duration
+	evicted       []time.Duration
+	toldPastOwner uint64 // the highest version that a past owner was told of
 }
 
 type writeKind uint8
@@ -57,7 +60,7 @@ type write struct {
 	visible      time.Duration // when a node first stored it
 	version      uint64
 	ended        bool
-	doubt        bool // an attempt may have taken effect without saying so
+	maybeApplied bool // an attempt may have taken effect without saying so
 	noMember     bool // the client gave up without an answer from a member
 	err          error
 }
@@ -95,7 +98,7 @@ func (w *world) end(op *write, written peer.Written, err error) {
 	op.ended, op.err = true, err
 	w.detail("%v ends: version %d, error %v", op, written.Version, err)
 	if err != nil {
-		if op.visible != never && !op.doubt {
+		if op.visible != never && !op.maybeApplied {
 			w.violate("%v took effect, and was refused: %v", op, err)
 		}
 		return
@@ -127,7 +130,7 @@ func (w *world) stored(n *node, key string, d *wire.Descriptor) {
 	switch {
 	case op == nil:
 		w.violate("%s stores %q under %s, which nobody wrote", n.name, d.Tail, key)
-	case op.ended && op.err != nil && !op.doubt:
+	case op.ended && op.err != nil && !op.maybeApplied:
 		w.violate("%v was refused, and takes effect: %v", op, op.err)
 	case slices.Index(words, words[len(words)-1]) < len(words)-1 && !w.partitioned:
 		w.violate("%v took effect twice: %q", op, d.Tail)
@@ -169,7 +172,8 @@ func (w *world) checkRead(n *node, key string, began time.Duration, d *wire.Desc
 	}
 }
 
-// copyLost excuses a miss if no running owner has a copy that is as new.
+// copyLost allows the key to miss from now on, unless a running owner has a copy that is as
+// new.
 func (w *world) copyLost(key string, version uint64) {
 	point := wire.KeyPoint([]byte(key))
 	survives := slices.ContainsFunc(w.nodes, func(n *node) bool {
@@ -196,11 +200,11 @@ func (w *world) copiesDue(key string, by time.Duration, nodes int) int {
 	}
 	due := min(w.replicas, nodes)
 	for _, op := range h.writes {
-		switch refused := op.ended && op.err != nil && !op.doubt; {
+		switch refused := op.ended && op.err != nil && !op.maybeApplied; {
 		case refused || op.acked < last.began || op == last:
 		case op.kind == deleteOp:
 			return 0
-		case op.acked == never && op.visible == never && h.announced > last.version:
+		case op.acked == never && op.visible == never && h.toldPastOwner > last.version:
 			return 0 // it has voided the old value, and reached no owner
 		case op.acked == never: // it may be on some owners only
 			due = 1

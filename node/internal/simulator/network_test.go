@@ -104,13 +104,15 @@ func (p *process) Dial(address, via string, done func(replication.Conn, wire.Nod
 		if via != "" {
 			var refused bool
 			c.via, refused = w.reach(p, via)
-			if from = c.via; refused {
+			from = c.via
+			if refused {
 				err = errors.New("the relay refuses connections")
 			}
 		}
 		if from != nil {
 			var refused bool
-			if c.to, refused = w.reach(from, address); refused {
+			c.to, refused = w.reach(from, address)
+			if refused {
 				err = peer.ErrGone
 			}
 		}

@@ -73,7 +73,7 @@ func (n *node) start() {
 		},
 		Incarnation: uint64(p.wall().UnixMilli()),
 		Clock:       p, Store: p, Values: p, Network: p,
-		Rand: rand.New(rand.NewPCG(w.rand.Uint64(), 0)), Logger: slog.New(narrator{n}),
+		Rand: rand.New(rand.NewPCG(w.rand.Uint64(), 0)), Logger: slog.New(nodeLog{n}),
 	})
 	w.updateSeeds()
 	w.resetConnectionsTo(n)
@@ -174,13 +174,13 @@ func (n *node) resume() {
 }
 
 // narrator is a node's log.
-type narrator struct{ n *node }
+type nodeLog struct{ n *node }
 
-func (l narrator) Enabled(_ context.Context, level slog.Level) bool {
-	return l.n.w.narrate != nil && level >= l.n.w.logLevel
+func (l nodeLog) Enabled(_ context.Context, level slog.Level) bool {
+	return l.n.w.trace != nil && level >= l.n.w.logLevel
 }
 
-func (l narrator) Handle(_ context.Context, r slog.Record) error {
+func (l nodeLog) Handle(_ context.Context, r slog.Record) error {
 	line := l.n.name + " logs: " + r.Message
 	r.Attrs(func(a slog.Attr) bool {
 		line += " " + a.String()
@@ -190,5 +190,5 @@ func (l narrator) Handle(_ context.Context, r slog.Record) error {
 	return nil
 }
 
-func (l narrator) WithAttrs([]slog.Attr) slog.Handler { return l }
-func (l narrator) WithGroup(string) slog.Handler      { return l }
+func (l nodeLog) WithAttrs([]slog.Attr) slog.Handler { return l }
+func (l nodeLog) WithGroup(string) slog.Handler      { return l }

@@ -53,7 +53,7 @@ func (d *prefixDeletion) finish(err error) {
 	d.ended = true
 	d.open--
 	for _, op := range d.deletes {
-		op.doubt = err != nil
+		op.maybeApplied = err != nil
 		d.world.end(op, peer.Written{}, err)
 	}
 }

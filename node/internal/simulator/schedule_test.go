@@ -36,15 +36,15 @@ type schedule struct {
 	*world
 	faults    []fault
 	open      int            // faults that have not ended
-	busy      map[*node]bool // those that a fault is about
+	busy      map[*node]bool // the nodes that a fault is acting on
 	dead      []wire.NodeID
-	wall      *node // that a firewall stands round, with no other fault
+	wall      *node // the node behind a firewall, if that is the only fault
 	cuts      int
 	exclusive bool // a fault is under way that no other may overlap
 	weighted  bool
 	orderly   bool // nodes only join and leave, one at a time
-	changing  bool
-	prefixes  bool // are deleted
+	changing  bool // an orderly join or drain is under way
+	prefixes  bool // clients delete prefixes too
 }
 
 func keyMaker(t testing.TB) *store.Store {
@@ -91,6 +91,8 @@ func (s *schedule) weigh(n *node) {
 
 func keyName(i int) string { return fmt.Sprint("k", i) }
 
+// play forms a cluster, runs requests and faults against it, waits until it is at rest, and
+// checks it.
 func (s *schedule) play() {
 	for range minNodes + s.rand.IntN(maxNodes-minNodes+1) {
 		s.weigh(s.addNode())
@@ -127,7 +129,7 @@ func (s *schedule) play() {
 		s.checkAgreement()
 		s.fill()
 		s.run(failureTimeout)
-		s.forgive()
+		s.endPartition()
 	}
 	if s.rest() {
 		s.checkAtRest()
@@ -178,12 +180,13 @@ func (s *schedule) checkAgreement() {
 	}
 }
 
-// forgive ends the exception for a partition. Only what was written since counts.
-func (s *schedule) forgive() {
+// endPartition ends the exception for a partition. Only each key's last write counts from
+// now on.
+func (s *schedule) endPartition() {
 	s.partitioned = false
 	for _, h := range s.byKey {
 		for _, op := range h.writes[:len(h.writes)-1] {
-			op.acked, op.err, op.ended, op.doubt, op.visible = 0, nil, true, false, 0
+			op.acked, op.err, op.ended, op.maybeApplied, op.visible = 0, nil, true, false, 0
 			op.began, op.version = 0, 0
 		}
 	}
@@ -292,8 +295,9 @@ func TestSchedules(t *testing.T) {
 	if *onlySeed != 0 {
 		s := newSchedule(*onlySeed, keys)
 		s.detailed, s.showFrames, s.logLevel = true, true, slog.LevelInfo
-		s.narrate = func(line string) { fmt.Printf("%10.4f %s\n", s.now.Seconds(), line) }
-		if s.play(); len(s.violations) > 0 {
+		s.trace = func(line string) { fmt.Printf("%10.4f %s\n", s.now.Seconds(), line) }
+		s.play()
+		if len(s.violations) > 0 {
 			t.Fatalf("%d replicas: %s", s.replicas, s.violations[0])
 		}
 		return
@@ -308,7 +312,8 @@ func TestSchedules(t *testing.T) {
 			continue
 		}
 		t.Errorf("-seed %d, %d replicas: %s", *firstSeed+i, s.replicas, s.violations[0])
-		if failed++; failed == 20 {
+		failed++
+		if failed == 20 {
 			t.FailNow()
 		}
 	}
@@ -364,7 +369,7 @@ func (w *world) status() (text string) {
 			text += fmt.Sprintf("%s is down; ", n.name)
 		default:
 			v := n.View()
-			text += fmt.Sprintf("%s is %v, sees %d, ready %v, offers %d; ", n.name, v.Phase(), v.Size(), n.Ready(), n.PendingHandoff(0))
+			text += fmt.Sprintf("%s is %v, sees %d, ready %v, pending handoff %d; ", n.name, v.Phase(), v.Size(), n.Ready(), n.PendingHandoff(0))
 		}
 	}
 	return text

@@ -183,7 +183,7 @@ func (s *script) form(nodes, replicas int) {
 	s.await(func() bool { return len(s.those((*node).active)) == nodes && s.repaired() })
 	s.run(3 * failureTimeout)
 	s.showFrames, s.logLevel = true, slog.LevelWarn
-	s.narrate = func(line string) {
+	s.trace = func(line string) {
 		if strings.Contains(line, "->") || strings.Contains(line, " logs: ") || strings.Contains(line, "resets") {
 			s.print("%s", line)
 		}
@@ -197,7 +197,7 @@ func (s *script) write(kind writeKind, args []string) {
 	}
 	s.begin(op)
 	s.attempt(op, s.node(args[0]).process, wire.Extras{}, 0, func(written peer.Written, err error) {
-		op.doubt = inDoubt(err)
+		op.maybeApplied = inDoubt(err)
 		s.world.end(op, written, err)
 	})
 	s.await(func() bool { return op.ended })

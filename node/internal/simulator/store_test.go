@@ -37,15 +37,16 @@ func (n *node) wipe() {
 	n.disk = disk{entries: map[string]*entry{}, files: map[string][]byte{}}
 }
 
-// loseHints allows for nodes that are away, which may have nobody left to confirm their copies.
+// loseHints is called when this node's hints can no longer be read. The nodes that are away
+// may then have to drop their copies, so misses of those are allowed.
 func (n *node) loseHints() {
 	for _, away := range n.w.those(func(other *node) bool { return other != n && !other.active() }) {
-		away.discount()
+		away.allowMisses()
 	}
 }
 
-// discount excuses a miss of the keys that no running owner has besides this node.
-func (n *node) discount() {
+// allowMisses allows a miss of each of this node's keys that no running owner has.
+func (n *node) allowMisses() {
 	for _, key := range n.disk.keys() {
 		n.w.copyLost(key, n.disk.entries[key].Version)
 	}
@@ -108,7 +109,7 @@ func (p *process) apply(k store.Key, c store.Change) store.Changed {
 		return store.Changed{Version: old.Version, Existed: true}
 	}
 	if c.Descriptor == nil && c.KeepChunks {
-		w.key(key).announced = max(w.key(key).announced, c.Version)
+		w.key(key).toldPastOwner = max(w.key(key).toldPastOwner, c.Version)
 	}
 	if c.Version == 0 {
 		c.Version = p.NextVersion(k)

@@ -9,6 +9,10 @@ import (
 	"github.com/elcache/elcache/store"
 )
 
+// This file has the queue of events and the random numbers that drive everything else.
+// Every draw from world.rand shifts all later ones, so adding or reordering one gives each
+// seed another schedule.
+
 // The timings of every simulated node. Only their ratios matter.
 const (
 	gossipInterval = 150 * time.Millisecond
@@ -37,7 +41,7 @@ type world struct {
 	// fingerprint covers the time of every event and the size of every frame.
 	fingerprint uint64
 
-	narrate    func(string) // nil unless the run is being watched
+	trace      func(string) // nil unless the run is being watched
 	showFrames bool
 	violations []string
 }
@@ -61,11 +65,12 @@ func newWorld(seed uint64, keys *store.Store, replicas int) *world {
 }
 
 func (w *world) say(format string, args ...any) {
-	if w.narrate != nil {
-		w.narrate(fmt.Sprintf(format, args...))
+	if w.trace != nil {
+		w.trace(fmt.Sprintf(format, args...))
 	}
 }
 
+// violate records a broken promise, which ends the run.
 func (w *world) violate(format string, args ...any) {
 	w.say("VIOLATION: "+format, args...)
 	w.violations = append(w.violations, fmt.Sprintf("at %v: ", w.now)+fmt.Sprintf(format, args...))
@@ -110,6 +115,7 @@ func (w *world) pop() event {
 // maxEvents ends a run that spins without time passing.
 const maxEvents = 5_000_000
 
+// run runs the events of the next d of simulated time, and stops at the first violation.
 func (w *world) run(d time.Duration) {
 	end := w.now + d
 	for len(w.events) > 0 && w.events[0].at <= end && len(w.violations) == 0 {

@@ -10,52 +10,59 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// links keeps every link connected. A member that cannot be reached directly is
-// reached through another, so one cut link changes neither members nor owners. Only
-// if that fails too is it declared failed.
+// This file keeps the links (link.go) connected, and decides when a member that cannot be
+// reached has failed. All of it runs on the control plane.
+//
+// A member that cannot be reached directly is reached through another, its relay, so one
+// cut link changes neither the members nor the owners. The member is declared failed only
+// if the relay cannot reach it either. That is SWIM's indirect probe, except that the
+// connection stays in use.
+
+// links is the control plane's table of links.
 type links struct {
 	toMember     map[wire.NodeID]*link
-	toAddress    map[string]*link
-	inUse        []*link // those of both kinds that have been used lately
-	ownAddresses map[string]bool
-	complaints   map[string]time.Time
-	lastDialled  time.Time // when gossip last came on a connection that another node had made
-	lastAnswer   time.Time // on any link, closed ones too
+	toAddress    map[string]*link     // to seeds and failed members, which only get gossip
+	inUse        []*link              // those of both kinds that have been used lately
+	ownAddresses map[string]bool      // addresses that have turned out to lead to this node
+	lastWarned   map[string]time.Time // by address, for warnAboutNode
+	lastDialled  time.Time            // when gossip last came on a connection that another node had made
+	lastAnswer   time.Time            // on any link, closed ones too
 }
 
-// route is the control plane's part of a link.
-type route struct {
+// dialState is the control plane's part of a link.
+type dialState struct {
 	listed     bool // in inUse
 	direct     attempt
 	relayed    attempt
-	refused    bool      // by the address, at the last direct attempt
+	refused    bool      // the address refused the last direct attempt
 	refusedIn  uint64    // the member's incarnation when that attempt began
-	conclusive bool      // it has refused the last connection, or answered on it
+	conclusive bool      // the node has refused the last connection or answered on it, so is not just slow
 	greeted    time.Time // when the node last answered a new connection
 	replaced   time.Time // when the stream began
-	// patience is how long a stream may be silent before a new one takes its place. It
-	// doubles each time, since a large frame on a slow link is silent too.
-	patience   time.Duration
-	pinging    bool
-	exchanging bool
-	exchanged  time.Time
+	// silenceTimeout is how long a stream may be silent before a new one takes its place.
+	// It doubles each time, since a stream that is sending a large frame over a slow
+	// network is silent too, and must get the time to finish.
+	silenceTimeout time.Duration
+	pinging        bool
+	exchanging     bool
+	exchanged      time.Time
 }
 
-// attempt is the dialling of one way to a node.
+// attempt is the state of dialling a node in one way: directly, or through a relay.
 type attempt struct {
 	running bool
 	next    time.Time // the earliest for another
 }
 
-// linkIdle closes the connection of a link that is no longer used.
+// linkIdle is how long a link may go unused before its connection is closed.
 const linkIdle = time.Minute
 
 func (m *Machine) newLink(address string, id wire.NodeID) *link {
-	return &link{m: m, address: address, id: id, route: route{patience: m.suspicion()}}
+	return &link{m: m, address: address, id: id, dialState: dialState{silenceTimeout: m.suspectAfter()}}
 }
 
-// suspicion is the silence after which other ways to a node are tried.
-func (m *Machine) suspicion() time.Duration { return m.cfg.FailureTimeout / 3 }
+// suspectAfter returns how long a node may be silent before other ways to it are tried.
+func (m *Machine) suspectAfter() time.Duration { return m.cfg.FailureTimeout / 3 }
 
 // linkPeers gives v its peers, and returns the links that are no longer needed.
 func (m *Machine) linkPeers(v *View, members []wire.Member) (unused []*link) {
@@ -114,18 +121,20 @@ type status struct {
 	heard                     time.Time
 }
 
+// status returns the link's state. Since it has the lock anyway, it also resets the silence
+// timeout after an answer, and frees the buffers of an idle link.
 func (l *link) status(now time.Time) status {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	s := status{connected: l.stream != nil, closed: l.closed, queued: len(l.out) > 0, idle: now.Sub(l.used), heard: l.heard}
-	if !l.owed.IsZero() {
-		s.silence = now.Sub(l.owed)
+	if !l.waitingSince.IsZero() {
+		s.silence = now.Sub(l.waitingSince)
 	}
-	if l.refresh {
-		l.refresh, l.patience = false, l.m.suspicion()
+	if l.gotAnswer {
+		l.gotAnswer, l.silenceTimeout = false, l.m.suspectAfter()
 	}
 	if len(l.free) == len(l.calls) && len(l.out) == 0 && s.idle > l.m.cfg.GossipInterval {
-		l.calls, l.free, l.out = nil, nil, nil // what a busy spell has left
+		l.calls, l.free, l.out = nil, nil, nil // a burst may have made them large
 	}
 	return s
 }
@@ -136,32 +145,34 @@ func (m *Machine) answeredSince(t time.Time, except *link) bool {
 		slices.ContainsFunc(m.inUse, func(l *link) bool { return l != except && l.status(m.now).heard.After(t) })
 }
 
-func (m *Machine) tendLinks() {
+func (m *Machine) maintainLinks() {
 	for _, l := range slices.Clone(m.inUse) {
-		m.tend(l)
+		m.maintainLink(l)
 	}
 	m.inUse = slices.DeleteFunc(m.inUse, func(l *link) bool { return !l.listed })
 }
 
-// tend takes the next step that a link's state calls for.
-func (m *Machine) tend(l *link) {
+// maintainLink takes the next step that a link's state calls for. As a peer's silence
+// grows, that is a ping, then a new direct connection and a relay, and at last a verdict.
+func (m *Machine) maintainLink(l *link) {
 	s := l.status(m.now)
 	if s.heard.After(m.lastAnswer) {
 		m.lastAnswer = s.heard
 	}
 	if s.closed || (s.idle > linkIdle && (s.silence == 0 || l.id == 0)) {
-		m.retire(l)
+		m.closeUnused(l)
 		return
 	}
 	if !l.listed && !slices.Contains(m.inUse, l) {
 		m.inUse = append(m.inUse, l)
 	}
 	l.listed = true
-	// The node may only be slow to answer this request, so it is sent one that is quick.
+	// The node may only be slow with one request. A ping, which it answers at once, tells
+	// that apart from a dead connection.
 	if s.connected && l.id != 0 && s.silence >= m.cfg.GossipInterval && !l.pinging {
 		m.ping(l)
 	}
-	suspect, relayed := s.silence >= m.suspicion(), l.via.Load() != nil
+	suspect, relayed := s.silence >= m.suspectAfter(), l.via.Load() != nil
 	if (!s.connected && (l.id != 0 || s.queued)) || suspect || relayed {
 		m.dial(l, &l.direct, "")
 	}
@@ -171,13 +182,16 @@ func (m *Machine) tend(l *link) {
 	if suspect || (!s.connected && (l.refused || relayed)) {
 		m.dialRelay(l)
 	}
-	// Twice the timeout, so that a member that wakes from a stall has time left to answer.
+	// The limit is twice the timeout, so that a member that wakes from a stall has time to
+	// answer.
 	if limit := 2 * m.cfg.FailureTimeout; s.silence > limit && m.now.Sub(l.greeted) > limit {
 		m.unreachable(l)
 	}
 }
 
-func (m *Machine) retire(l *link) {
+// closeUnused closes the connection of a link that is idle or closed. A member's link
+// stays, and connects again when it is next used.
+func (m *Machine) closeUnused(l *link) {
 	l.listed = false
 	if l.id != 0 {
 		l.replace(nil)
@@ -194,7 +208,8 @@ func (m *Machine) ping(l *link) {
 	m.call(l, wire.TypeHello, nil, m.cfg.FailureTimeout, func([]byte, error) { l.pinging = false })
 }
 
-// Probe has the way to a peer checked, for a caller whose own connection to it is silent.
+// Probe pings a peer, for a caller whose own connection to it is silent. If the ping gets
+// no answer, the machine looks for a relay.
 func (m *Machine) Probe(p *Peer) {
 	m.post(func() {
 		if !p.link.pinging {
@@ -211,33 +226,38 @@ func (p *Peer) Via() string {
 	return ""
 }
 
-// dialRelay asks another member for a second opinion, which is a connection if the
-// node is there.
+// dialRelay tries to reach l's node through another member, preferably one whose own link
+// is healthy. If no member can serve as a relay, a refused connection alone may fail the
+// node.
 func (m *Machine) dialRelay(l *link) {
 	others := slices.DeleteFunc(slices.Clone(m.View().peers), func(p *Peer) bool { return p.link == l || p.Traits.Protocol == 0 })
 	relays := slices.DeleteFunc(slices.Clone(others), func(p *Peer) bool { return p.link.refused })
 	if len(relays) == 0 {
-		// If all others refuse too and yet are heard, the fault is this node's own firewall.
-		if l.refused && (len(others) == 0 || m.now.Sub(m.lastDialled) > m.suspicion()) {
+		// If all members refuse connections but still dial this node, the fault is this
+		// node's own firewall, and nobody is declared failed.
+		if l.refused && (len(others) == 0 || m.now.Sub(m.lastDialled) > m.suspectAfter()) {
 			m.gossip.MarkFailed(l.id, l.refusedIn)
 		}
 		return
 	}
-	sound := slices.DeleteFunc(slices.Clone(relays), func(p *Peer) bool {
-		return p.Via() != "" || p.link.status(m.now).silence >= m.suspicion()
+	healthy := slices.DeleteFunc(slices.Clone(relays), func(p *Peer) bool {
+		return p.Via() != "" || p.link.status(m.now).silence >= m.suspectAfter()
 	})
-	if len(sound) > 0 {
-		relays = sound
+	if len(healthy) > 0 {
+		relays = healthy
 	}
 	m.dial(l, &l.relayed, relays[m.cfg.Rand.IntN(len(relays))].Address)
 }
 
+// dial starts a connection to l's node, through the relay at via unless that is empty. It
+// does nothing while an attempt is running, or soon after one.
 func (m *Machine) dial(l *link, a *attempt, via string) {
 	if a.running || m.now.Before(a.next) {
 		return
 	}
 	a.running = true
-	// A refusal says nothing of an incarnation that began after the attempt.
+	// A refusal must not fail an incarnation of the member that began after this attempt
+	// did.
 	incarnation := m.known[l.id].Incarnation
 	m.cfg.Network.Dial(l.address, via, func(conn Conn, node wire.NodeID, err error) {
 		m.post(func() {
@@ -256,9 +276,10 @@ func (m *Machine) dialFailed(l *link, via string, incarnation uint64, err error)
 	if via == "" {
 		l.refused, l.refusedIn, l.conclusive = gone, incarnation, gone || refused
 	}
-	// A member's silence shows in its state, and a seed may just not be up yet.
+	// Only what an operator can mend gets a warning. A member's silence already shows in
+	// its state, and a seed may just not be up yet.
 	if refused || (via == "" && errors.Is(err, peer.ErrFull)) || (!gone && !m.knowsAddress(l.address)) {
-		m.complain(l.address, err)
+		m.warnAboutNode(l.address, err)
 	} else {
 		m.log.Debug("cannot connect to a node", "address", l.address, "via", via, "error", err)
 	}
@@ -267,10 +288,10 @@ func (m *Machine) dialFailed(l *link, via string, incarnation uint64, err error)
 		l.close()
 	case l.id == 0:
 		l.replace(nil)
-	case !gone:
-	case via == "":
-		m.tend(l)
-	case l.refused:
+	case !gone: // a timeout proves nothing, and the next tick tries again
+	case via == "": // refused directly, so try a relay at once
+		m.maintainLink(l)
+	case l.refused: // refused both directly and through a relay
 		m.gossip.MarkFailed(l.id, min(incarnation, l.refusedIn))
 	}
 }
@@ -279,6 +300,8 @@ func (m *Machine) knowsAddress(address string) bool {
 	return slices.ContainsFunc(m.members.Load().Members, func(member wire.Member) bool { return member.Address == address })
 }
 
+// connected takes a new connection. It becomes the link's stream if the link has none, if
+// the present one is stuck, or if it is direct and the present one is relayed.
 func (m *Machine) connected(l *link, conn Conn, node wire.NodeID, via string, incarnation uint64) {
 	if via == "" {
 		l.refused, l.conclusive = false, false
@@ -293,13 +316,13 @@ func (m *Machine) connected(l *link, conn Conn, node wire.NodeID, via string, in
 	}
 	l.greeted = m.now
 	s, wasRelayed := l.status(m.now), l.via.Load() != nil
-	stuck := s.connected && min(s.silence, m.now.Sub(l.replaced)) >= l.patience
+	stuck := s.connected && min(s.silence, m.now.Sub(l.replaced)) >= l.silenceTimeout
 	if s.closed || (s.connected && !stuck && (via != "" || !wasRelayed)) {
 		conn.Close()
 		return
 	}
 	if stuck {
-		l.patience *= 2
+		l.silenceTimeout *= 2
 	}
 	switch {
 	case via != "":
@@ -327,16 +350,18 @@ func (m *Machine) streamBroke(s *Stream, err error) {
 	// Dialling at once finds a killed node quickly. The delay keeps it from spinning.
 	next := l.replaced.Add(retryDelay)
 	l.direct.next, l.relayed.next = next, next
-	m.after(next.Sub(m.now), func() { m.tend(l) })
+	m.after(next.Sub(m.now), func() { m.maintainLink(l) })
 }
 
-// unreachable deals with a member that is heard of but cannot be reached, even through
-// others. It never falls silent, and would hold up writes for as long as that lasted.
+// unreachable deals with a member that cannot be reached, even through others, but whose
+// heartbeats still arrive. Gossip would never fail it, and writes would wait for it
+// indefinitely. If this node reaches other members, it declares that one failed. If it
+// reaches none, the fault is its own, and it isolates itself.
 func (m *Machine) unreachable(l *link) {
 	switch {
 	case m.phase == Isolated:
 	case m.answeredSince(m.now.Add(-m.cfg.FailureTimeout), l):
-		m.complain(l.address, errors.New("it is heard from, but does not answer at its address"))
+		m.warnAboutNode(l.address, errors.New("it is heard from, but does not answer at its address"))
 		m.gossip.MarkFailed(l.id, m.known[l.id].Incarnation)
 	default:
 		m.isolate("it hears other members, and can reach none")
