@@ -31,9 +31,11 @@ type catchUp struct {
 	// absentFrom is the placement in which the last absence began, if all that the node
 	// owned in it was current then.
 	absentFrom   placement
-	unread       map[wire.NodeID]bool   // members whose hints are to be read once they are live
-	unconfirmed  map[wire.NodeID]uint64 // members yet to be told that their hints are applied, with this node's incarnation then
-	hintCallOpen map[wire.NodeID]bool   // members to which a request about hints is under way
+	unread       map[wire.NodeID]bool // members whose hints are to be read once they are live
+	hintCallOpen map[wire.NodeID]bool // members to which a request about hints is under way
+	// unconfirmed has the members whose hints have been read, and that have yet to be told so.
+	// Its values are the incarnations of this node in which it read them.
+	unconfirmed map[wire.NodeID]uint64
 	prefixDrops
 	deletedPrefixes recentPrefixes
 }
