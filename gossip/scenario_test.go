@@ -169,7 +169,8 @@ func TestEachNodeForgetsOnce(t *testing.T) {
 	n.run(forgetTicks)
 	forgotten := 0
 	n.onEvent = func(e Event) {
-		if forgotten++; e.Kind != EventForgotten || e.Member.ID != 10 {
+		forgotten++
+		if e.Kind != EventForgotten || e.Member.ID != 10 {
 			t.Fatalf("event %d for %s", e.Kind, describe(e.Member))
 		}
 	}
