@@ -131,6 +131,7 @@ func sendLarge(t *testing.T, address string) {
 }
 
 func TestRestingBetweenFramesIsNoStall(t *testing.T) {
+	t.Parallel()
 	s, address := startBare(t)
 	for range 50 {
 		sendLarge(t, address)
