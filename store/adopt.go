@@ -81,7 +81,7 @@ func (p *Pool) adoptForWrite(ctx context.Context, id wire.ChunkID, mode wire.Wri
 	part, ok := p.pinElsewhere(id)
 	defer part.Release(p.store.arena)
 	if ok {
-		return p.storeChunk(ctx, &part, new(lease), mode)
+		return p.storeChunk(ctx, &part, new(reservation), mode)
 	}
 	if p.toDisk(mode) {
 		p.adoptOnDisk(ctx, id)

@@ -9,12 +9,12 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Ascend calls visit, in byte order, for every key in r that has a value throughout, and
-// for some that have none. So visit looks the key up, and reports whether it lists it. If
-// it does, the other keys of its common prefix are skipped. An error from visit ends the
-// walk, and is returned. whole is false if a disk that is down may have more keys.
+// Ascend calls visit, in byte order, for every key in r that has a value for the whole call, and
+// also for some keys that have none. So visit must look the key up, and report whether it lists it.
+// If it does, Ascend skips the keys that r groups under the same common prefix. An error from visit
+// ends the walk, and is returned. whole is false if a disk that is down may have more keys.
 //
-// The first call scans the store. Those that follow soon use an index of the keys.
+// The first call scans the store to build an index of the keys. Calls that follow soon reuse it.
 //
 // Node only.
 func (s *Store) Ascend(ctx context.Context, r wire.KeyRange, visit func(Key) (listed bool, err error)) (whole bool, err error) {

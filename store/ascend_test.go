@@ -85,7 +85,8 @@ func TestAscendMissesNoKeyThatMovesDuringItsScan(t *testing.T) {
 			default:
 			}
 			err := r.tryPut(name("k/", i%count), nil, PutOptions{})
-			if err = errors.Join(err, r.demote(name("k/", (i+7)%count))); err != nil {
+			err = errors.Join(err, r.demote(name("k/", (i+7)%count)))
+			if err != nil {
 				t.Error(err)
 				return
 			}

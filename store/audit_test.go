@@ -58,7 +58,8 @@ func TestAuditShowsWhatAClockCouldBringBack(t *testing.T) {
 		r := newRig(t, Options{Memory: 4 * mib, Disk: 8 * mib})
 		r.must(r.tryPut("k", []byte("old"), PutOptions{Mode: through, TTL: time.Minute}))
 		r.restart()
-		if r.skew.Add(int64(time.Hour)); !r.audited()["k"] {
+		r.skew.Add(int64(time.Hour))
+		if !r.audited()["k"] {
 			t.Error("it passed over an expired value")
 		}
 	})

@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-func lendingPools(memory, disk int64) []PoolOptions {
+func borrowingPools(memory, disk int64) []PoolOptions {
 	return []PoolOptions{
 		{Prefix: "b/", Memory: memory, Disk: disk, Borrow: true},
 		{Prefix: "c/", Memory: memory, Disk: disk, Borrow: true},
@@ -19,7 +19,7 @@ func TestMemoryIsBorrowedAndGivenBack(t *testing.T) {
 	for _, size := range []int{16 * kib, mib} {
 		t.Run(name("size=", size), func(t *testing.T) {
 			bubble(t, func(t *testing.T) {
-				r, perMiB := newRig(t, Options{Memory: 64 * mib, Pools: lendingPools(8*mib, 0)}), mib/size
+				r, perMiB := newRig(t, Options{Memory: 64 * mib, Pools: borrowingPools(8*mib, 0)}), mib/size
 				fill := func(prefix string, mibs int) {
 					for i := range mibs * perMiB {
 						r.put(name(prefix, i), filling(prefix, i, size), inMemory)
@@ -55,8 +55,8 @@ func TestAValueMayFillBorrowedRoom(t *testing.T) {
 	bulky(t)
 	t.Parallel()
 	for mode, o := range map[string]Options{
-		"memory": {Memory: 64 * mib, Pools: lendingPools(8*mib, 0)},
-		"disk":   {Memory: 8 * mib, Disk: 64 * mib, Pools: lendingPools(0, 8*mib)},
+		"memory": {Memory: 64 * mib, Pools: borrowingPools(8*mib, 0)},
+		"disk":   {Memory: 8 * mib, Disk: 64 * mib, Pools: borrowingPools(0, 8*mib)},
 	} {
 		r := newRig(t, o)
 		r.put("b/k", content(1, 30*mib), back)
@@ -72,7 +72,7 @@ func TestDiskIsBorrowedAndGivenBack(t *testing.T) {
 	for _, size := range []int{32 * kib, mib} {
 		t.Run(name("size=", size), func(t *testing.T) {
 			bubble(t, func(t *testing.T) {
-				r, perMiB := newRig(t, Options{Memory: 16 * mib, Disk: 64 * mib, Pools: lendingPools(0, 8*mib)}), mib/size
+				r, perMiB := newRig(t, Options{Memory: 16 * mib, Disk: 64 * mib, Pools: borrowingPools(0, 8*mib)}), mib/size
 				fill := func(prefix string, mibs int) {
 					r.fill(prefix, mibs*perMiB, size, back)
 					r.restart()
@@ -102,7 +102,7 @@ func TestDiskIsBorrowedAndGivenBack(t *testing.T) {
 
 func TestBorrowersAndOwnersWriteAtOnce(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, Options{Memory: 8 * mib, Disk: 16 * mib, DirtyShare: 1, SyncDelay: 20 * time.Millisecond, Pools: lendingPools(mib, 2*mib)})
+	r := newRig(t, Options{Memory: 8 * mib, Disk: 16 * mib, DirtyShare: 1, SyncDelay: 20 * time.Millisecond, Pools: borrowingPools(mib, 2*mib)})
 	const count, size = 80, 50 * kib
 	var wg sync.WaitGroup
 	for prefix, n := range map[string]int{"b/": 3 * count, "c/": 3 * count, "owner/": count} {

@@ -14,7 +14,7 @@ func (p *Pool) Capacity(m wire.WriteMode) int64 {
 	shards := len(p.partition.shards)
 	inMemory := budget.SpreadCapacity((p.partition.size+p.borrowable())/int64(shards)-shardOverhead, 1/float64(shards), shards)
 	if p.toDisk(m) {
-		return max(inMemory, p.disk().ChunkCapacity()+p.disk().Borrowable()/64*63) // less the chunks' hashes and files
+		return max(inMemory, p.disk().ChunkCapacity()+p.disk().Borrowable()/64*63) // a 64th goes to the chunks' hashes and files
 	}
 	return inMemory
 }
@@ -25,7 +25,7 @@ func (p *Pool) borrowable() int64 {
 	if !part.borrows {
 		return 0
 	}
-	bytes := p.store.commons.Idle() - part.size
+	bytes := p.store.idleRoom.Idle() - part.size
 	for _, shard := range part.shards {
 		bytes += blockBytes(shard.Blocks())
 	}

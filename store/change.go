@@ -23,7 +23,7 @@ type Change struct {
 	// Unless, if set, makes the change fail with wire.CodeConflict if the key
 	// has been written since the watch began.
 	Unless *Watch
-	// KeepChunks leaves the older version's chunks as warm as they are.
+	// KeepChunks leaves the older version's chunks where they are in the eviction order.
 	KeepChunks bool
 }
 
@@ -31,8 +31,8 @@ type Change struct {
 type Changed struct {
 	Version uint64 // the change's, or the higher one that stayed
 	Existed bool
-	// Unused lists the chunks of the older version that the new one does not
-	// have. They have been cooled here.
+	// Unused lists the chunks of the older version that the new one does not have. Apply has
+	// already called Pool.Cool for them on this store.
 	Unused wire.IDs
 }
 
@@ -42,9 +42,9 @@ func (s *Store) Apply(ctx context.Context, k Key, c Change) (Changed, error) {
 	if c.Descriptor != nil && !c.Descriptor.Whole() {
 		return Changed{}, wire.Errorf(wire.CodeBadRequest, "the descriptor is not whole")
 	}
-	insist := c.Descriptor != nil && k.pool.mustSync(c.Mode)
-	if err := s.Health(); err != nil && insist && c.Version == 0 {
-		return Changed{}, unavailable("writing to the disk", err) // and the earlier value stays
+	writeThrough := c.Descriptor != nil && k.pool.mustSync(c.Mode)
+	if err := s.Health(); err != nil && writeThrough && c.Version == 0 {
+		return Changed{}, unavailable("writing to the disk", err) // nothing has changed yet, so the earlier value stays
 	}
 	var unused wire.IDs
 	var absent bool
@@ -52,7 +52,7 @@ func (s *Store) Apply(ctx context.Context, k Key, c Change) (Changed, error) {
 		old, err := s.allIDs(ctx, k)
 		unused, absent = unusedChunks(old, c.Descriptor), errors.Is(err, wire.CodeNotFound)
 	}
-	change := memory.Change{Descriptor: c.Descriptor, Version: c.Version, Stamp: s.stamp, Insist: insist}
+	change := memory.Change{Descriptor: c.Descriptor, Version: c.Version, Stamp: s.stamp, PinUntilFlush: writeThrough}
 	if c.Unless != nil {
 		change.Unless = c.Unless.watch
 	}
@@ -71,16 +71,19 @@ func (s *Store) Apply(ctx context.Context, k Key, c Change) (Changed, error) {
 		return Changed{}, wire.Errorf(wire.CodeTooLarge, "the value's descriptor does not fit in the pool's memory")
 	case status == memory.Raced:
 		return Changed{}, wire.Errorf(wire.CodeConflict, "the key was written meanwhile")
-	case status == memory.Done: // one that was superseded still owes the disk what the newer one does
-		// The disk's index does not tell a record that has expired.
+	case status == memory.Done:
+		// The disk's index does not know that a record has expired, but the lookup above does.
 		done = Changed{Version: o.Version, Existed: o.Existed && (!o.OnDiskOnly || !absent), Unused: unused}
 		s.replacedOnDisk(k, o, c.Descriptor == nil)
 		k.pool.Cool(unused)
 	}
-	if insist {
+	// A superseded change waits too. Its caller relies on the newer change, which may not
+	// have reached the disk yet.
+	if writeThrough {
 		err = s.flushRecord(ctx, k)
 	}
-	if err = cmp.Or(Receipt{k.pool.disk(), o.Ticket}.Wait(ctx), err); err == nil && k.pool.mustSync(c.Mode) {
+	err = cmp.Or(Receipt{k.pool.disk(), o.Ticket}.Wait(ctx), err)
+	if err == nil && k.pool.mustSync(c.Mode) {
 		err = s.syncLog(ctx, k)
 	}
 	if err != nil {
@@ -127,7 +130,7 @@ func unusedChunks(old wire.IDs, next *wire.Descriptor) (unused wire.IDs) {
 
 // flushRecord hands k's descriptor to the log, whatever the write budget says.
 func (s *Store) flushRecord(ctx context.Context, k Key) error {
-	w := insistentWriter{ctx: ctx}
+	w := requestWriter{ctx: ctx}
 	if !k.shard().Flush(k.key, &w) {
 		if errors.Is(w.err, disk.ErrTooLarge) {
 			return wire.Errorf(wire.CodeTooLarge, "the value's descriptor does not fit on the pool's disk")
@@ -144,12 +147,14 @@ func (s *Store) syncLog(ctx context.Context, k Key) error {
 	return nil
 }
 
-// whileBusy repeats try until the shard has room for it.
+// whileBusy repeats try until the shard has room for it. It tries once more after taking the
+// channel, since room that appeared just before would not close it.
 func whileBusy(ctx context.Context, shard *memory.Shard, try func() memory.Status) (memory.Status, error) {
 	status := try()
 	for status == memory.Busy {
 		drained := shard.Drained()
-		if status = try(); status != memory.Busy {
+		status = try()
+		if status != memory.Busy {
 			break
 		}
 		select {
@@ -163,16 +168,16 @@ func whileBusy(ctx context.Context, shard *memory.Shard, try func() memory.Statu
 
 func (s *Store) stamp(hash uint64, now int64) uint64 { return s.versions.next(hash, now) }
 
-// TryApply is Apply for a value without chunks, or for a removal. It never waits
-// or allocates, and does nothing unless ok is true. The change may be
-// acknowledged once the receipt is settled.
+// TryApply is Apply for a value without chunks, or for a removal. It never waits or allocates, and
+// does nothing unless ok is true. The caller may acknowledge the change once the receipt's Wait has
+// returned nil, or at once if its Settled is true.
 func (s *Store) TryApply(k Key, c Change, now time.Time) (changed Changed, receipt Receipt, ok bool) {
 	ok = s.TryChange(&k, &c, now, &changed, &receipt)
 	return changed, receipt, ok
 }
 
-// TryChange is TryApply by pointers, since copying these structures is a tenth of a small
-// put's time. It fills in the outcome if it reports true.
+// TryChange is TryApply with pointers, since copying these structures takes a tenth of a small
+// put's time. If it reports true, it has filled in changed and receipt.
 //
 // Node only.
 func (s *Store) TryChange(k *Key, c *Change, now time.Time, changed *Changed, receipt *Receipt) bool {
@@ -183,7 +188,7 @@ func (s *Store) TryChange(k *Key, c *Change, now time.Time, changed *Changed, re
 	s.Observe(c.Version)
 	var change memory.Change // a literal would be built and then copied
 	change.Descriptor, change.Version, change.Stamp, change.Now = d, c.Version, s.stamp, now.UnixNano()
-	change.Dirty, change.Quick = k.pool.toDisk(c.Mode), true
+	change.Dirty, change.NoWait = k.pool.toDisk(c.Mode), true
 	o, status := k.shard().Apply(k.key, &change)
 	if status != memory.Done {
 		return false
@@ -240,6 +245,8 @@ func (s *Store) Demote(ctx context.Context, k Key) error {
 	return nil
 }
 
+// replacedOnDisk calls OnEvict for an older version that only the disk had. The shard reports those
+// that were in memory.
 func (s *Store) replacedOnDisk(k Key, o memory.Outcome, removed bool) {
 	if s.opts.OnEvict == nil || !o.OnDiskOnly {
 		return

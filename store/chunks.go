@@ -10,8 +10,10 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// uploadHold is how long a chunk that only memory has is kept for its commit.
-const uploadHold = time.Minute
+// uploadTimeout is how long the store waits for the next step of an upload. A chunk that only
+// memory has stays pinned this long for its commit, and an admitted upload keeps its slot this long
+// without a request.
+const uploadTimeout = time.Minute
 
 const maxSums = wire.ChunkSize / wire.BlockSize * wire.IDSize
 
@@ -42,8 +44,8 @@ func (c ChunkState) Covers(from, to int) bool {
 	return c.Size > 0 && (c.Disk || c.Memory&need == need)
 }
 
-// Chunk looks a chunk up without warming it. A pool can read what other pools
-// hold, so that counts too.
+// Chunk looks a chunk up without counting a use. A pool can read the chunks of other pools, so
+// those count too.
 func (p *Pool) Chunk(id wire.ChunkID) ChunkState {
 	// Memory comes first, because chunks move from there to the disk.
 	m := p.inMemory(id, nil)
@@ -51,7 +53,8 @@ func (p *Pool) Chunk(id wire.ChunkID) ChunkState {
 	return ChunkState{Size: max(m.Size, size), Memory: m.Blocks, Dirty: m.Dirty, Disk: size > 0}
 }
 
-// inMemory is Presence in the pool's memory, or in another's that has more.
+// inMemory returns what the pool's memory has of a chunk. If that is not all of it, and another
+// pool's memory has all of it, it returns that instead.
 func (p *Pool) inMemory(id wire.ChunkID, sums []byte) memory.Presence {
 	c := p.chunk(id, 0)
 	own := p.chunkShard(c).Presence(c, sums)
@@ -86,10 +89,11 @@ func errChunkGone(id wire.ChunkID) error {
 
 // intent returns how a chunk is to be kept for a value written in the given mode.
 func (p *Pool) intent(id wire.ChunkID, mode wire.WriteMode) (in memory.Intent, sizeOnDisk int) {
-	if sizeOnDisk = p.onDisk(id); sizeOnDisk > 0 {
+	sizeOnDisk = p.onDisk(id)
+	if sizeOnDisk > 0 {
 		return in, sizeOnDisk
 	}
-	return memory.Intent{Dirty: p.toDisk(mode), HoldUntil: p.store.uptime() + uploadHold}, 0
+	return memory.Intent{Dirty: p.toDisk(mode), PinUntil: p.store.uptime() + uploadTimeout}, 0
 }
 
 // Keep tells the pool that a value written in the given mode is about to use
@@ -106,8 +110,9 @@ func (p *Pool) Keep(ctx context.Context, ids wire.IDs, mode wire.WriteMode) ([]i
 	return p.keep(ctx, ids, mode, false)
 }
 
-// recheck makes sure that a put which finds a chunk on the disk mends it if it is bad.
-// Only a put in through mode depends on that; the tier reports its own failures.
+// recheck has the disk verify its copy of a chunk that is being put again, so that the put replaces
+// a damaged file. Only a put in through mode fails if the check does. In other modes the tier
+// reports its own failures.
 func (p *Pool) recheck(ctx context.Context, id wire.ChunkID, mode wire.WriteMode) error {
 	if !p.toDisk(mode) {
 		return nil
@@ -170,7 +175,7 @@ func (p *Pool) keep(ctx context.Context, ids wire.IDs, mode wire.WriteMode, comm
 	sizes := make([]int32, ids.Len())
 	for i := range sizes {
 		c := p.chunk(ids.At(i), 0)
-		p.expect(c.ID, mode)
+		p.expectOnDisk(c.ID, mode)
 		_, err := whileBusy(ctx, p.chunkShard(c), func() memory.Status {
 			in, onDisk := p.intent(c.ID, mode)
 			in.Commit = commit
@@ -215,8 +220,8 @@ func (p *Pool) writeChunk(ctx context.Context, part *memory.Part) error {
 	return nil
 }
 
-// Release lets chunks be evicted that were kept for a commit. Unlike Commit, it
-// does not count one more value as using them.
+// Release unpins chunks that were kept for a commit. Unlike Commit, it does not count one more
+// value as using them.
 func (p *Pool) Release(ids wire.IDs) {
 	for i := range ids.Len() {
 		c := p.chunk(ids.At(i), 0)
@@ -239,12 +244,12 @@ func (p *Pool) Cool(ids wire.IDs) {
 		}
 	}
 	if inMemory > 0 {
-		p.noteReplaced(ids, inMemory)
+		p.addReplaced(ids, inMemory)
 	}
 }
 
-// CoolUncommitted is Cool for chunks that the caller has put and will not commit. It passes
-// over those that any value has.
+// CoolUncommitted is Cool for chunks that the caller has put and will not commit. It skips the
+// chunks that any committed value uses.
 //
 // Node only.
 func (p *Pool) CoolUncommitted(ids wire.IDs) {
@@ -275,9 +280,9 @@ func (p *Pool) Demote(ctx context.Context, ids wire.IDs) error {
 	return nil
 }
 
-// Lend calls use with all of a chunk's bytes, which stay in place until it
-// returns. Few chunks are lent at once, so use may take a while. It is for
-// sending a copy to another store.
+// Lend calls use with all of a chunk's bytes, which stay pinned until use returns. It is for
+// sending a copy to another store. The budget bounds how many chunks are lent at once, so use may
+// take a while.
 func (p *Pool) Lend(ctx context.Context, id wire.ChunkID, use func(data [][]byte) error) error {
 	s, size := p.store, p.Chunk(id).Size
 	if size == 0 {

@@ -27,7 +27,8 @@ func crashScript(r *rig, seed uint64, steps int, keys map[string]*history) bool 
 	}
 	for step := 0; step < steps && !r.fs.Killed(); step++ {
 		if step%15 == 14 {
-			if pass(r.opts.SyncDelay); r.fs.Killed() {
+			pass(r.opts.SyncDelay)
+			if r.fs.Killed() {
 				break
 			}
 			for _, h := range keys {
@@ -53,7 +54,8 @@ func crashScript(r *rig, seed uint64, steps int, keys map[string]*history) bool 
 			break
 		}
 		r.must(err)
-		if h.afterKill, h.mode = [][]byte{value}, mode; mode == through {
+		h.afterKill, h.mode = [][]byte{value}, mode
+		if mode == through {
 			h.afterCut, h.durable = [][]byte{value}, value != nil
 		}
 	}
@@ -95,7 +97,8 @@ func TestCrashAtEveryStep(t *testing.T) {
 						r.fs = nil // the cleanup keeps the rig
 						r.o.fs = nil
 					}
-					if t.Logf("%d operations", at); at < 100 {
+					t.Logf("%d operations", at)
+					if at < 100 {
 						t.Error("the script hardly used the disk")
 					}
 				})
@@ -133,7 +136,8 @@ func TestSupersededChangeKeepsItsPromises(t *testing.T) {
 			_, err := r.Apply(r.ctx, k, Change{Descriptor: small([]byte("older")), Version: older, Mode: mode})
 			r.must(err)
 			r.want("k", []byte("newest"))
-			if r.crash(); !r.has("k", []byte("newest")) && mode == through {
+			r.crash()
+			if !r.has("k", []byte("newest")) && mode == through {
 				t.Error("the key is lost after a write in through mode")
 			}
 		}

@@ -8,8 +8,8 @@ import (
 	"github.com/elcache/elcache/store/internal/vfs"
 )
 
-// handover is how long an earlier run may take to stop, and so to unlock its directory.
-const handover = 2 * time.Minute
+// unlockTimeout is how long an earlier run may take to stop, and so to unlock its directory.
+const unlockTimeout = 2 * time.Minute
 
 // voidDir discards the values in the directory of a store that runs without a disk
 // tier, since its writes would leave them stale.
@@ -17,16 +17,16 @@ func (s *Store) voidDir() error {
 	if s.opts.Dir == "" {
 		return nil
 	}
-	err := s.condemn()
+	err := s.markVoid()
 	if !errors.Is(err, vfs.ErrLocked) {
 		return err
 	}
 	s.opts.Logger.Warn("the disk tier is off and its directory is in use: if that ends soon, its values will be discarded", "dir", s.opts.Dir)
-	s.background.Go(s.awaitHandover)
+	s.background.Go(s.voidOnceUnlocked)
 	return nil
 }
 
-func (s *Store) condemn() error {
+func (s *Store) markVoid() error {
 	did, err := disk.MarkVoid(s.opts.fs, s.opts.Dir, s.opts.Cluster)
 	if did {
 		s.opts.Logger.Warn("the disk tier is off, so the values in its directory would go stale: discarded them", "dir", s.opts.Dir)
@@ -34,10 +34,11 @@ func (s *Store) condemn() error {
 	return err
 }
 
-// awaitHandover takes a directory that stays in use for another node's.
-func (s *Store) awaitHandover() {
+// voidOnceUnlocked waits for an earlier run to unlock the directory, and then discards its values.
+// If the directory stays locked, it belongs to another node and is left alone.
+func (s *Store) voidOnceUnlocked() {
 	err := vfs.ErrLocked
-	for end, last := time.Now().Add(handover), false; errors.Is(err, vfs.ErrLocked) && !last; err = s.condemn() {
+	for end, last := time.Now().Add(unlockTimeout), false; errors.Is(err, vfs.ErrLocked) && !last; err = s.markVoid() {
 		select {
 		case <-time.After(100 * time.Millisecond):
 		case <-s.ctx.Done():

@@ -64,10 +64,12 @@ func TestDiskKeepsMostOfALoopAsReplayDoes(t *testing.T) {
 			}
 		}
 		want, err := Policy{Name: "auto"}.Replay(r.onDisk("v", 0, loop), slices.Values(trace))
-		if r.must(err); hits < want-len(trace)/20 || hits < len(trace)/2 {
+		r.must(err)
+		if hits < want-len(trace)/20 || hits < len(trace)/2 {
 			r.t.Errorf("%d hits in %d requests, and replay has %d", hits, len(trace), want)
 		}
-		if written = r.Stats().DiskWritten - written; written > uint64(loop*size) {
+		written = r.Stats().DiskWritten - written
+		if written > uint64(loop*size) {
 			r.t.Errorf("the last two passes wrote %d bytes", written)
 		}
 	})
@@ -90,7 +92,8 @@ func TestHitsInMemoryKeepTheCopyOnDisk(t *testing.T) {
 						r.readOrPut("once", 5*turn+i, size)
 					}
 				}
-				if r.crash(); r.onDisk("hot", 0, 5) != 5 {
+				r.crash()
+				if r.onDisk("hot", 0, 5) != 5 {
 					r.t.Errorf("%d of 5 hot values are on the disk", r.onDisk("hot", 0, 5))
 				}
 			})

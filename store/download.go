@@ -12,11 +12,11 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Download is a chunk that can be read while it arrives, before its ID is known. Its
-// blocks may come in any order. One goroutine fills it, and any may read.
+// Download is a chunk that can be read while it arrives, before its ID is known. Its blocks may
+// come in any order. One goroutine fills it, and any may read.
 //
-// The block that comes last is shown to no reader, since it completes the chunk: a
-// reader gets it from the pool, once the chunk has been checked and stored.
+// No reader sees the block that arrives last. A reader gets that block from the pool, once the
+// whole chunk has been checked and stored.
 //
 // Node only.
 type Download struct {
@@ -24,7 +24,7 @@ type Download struct {
 	size  int
 
 	mu      sync.Mutex
-	blocks  []arena.Block // by their place; 0 until they arrive, and after Finish
+	blocks  []arena.Block // by their index in the chunk; 0 until they arrive, and after Finish
 	sums    []byte
 	arrival chan struct{} // closed by the next block, if anybody waits for that
 }
@@ -37,8 +37,8 @@ func (p *Pool) NewDownload(size int) *Download {
 	return &Download{stage: p.NewStage(nil), size: size, blocks: make([]arena.Block, count), sums: make([]byte, count*wire.IDSize)}
 }
 
-// Fill reads the chunk's bytes [from, to) from r. Both are the edges of blocks. It takes
-// memory for one block at a time, and may wait for it.
+// Fill reads the chunk's bytes [from, to) from r. Both offsets are block boundaries, or the chunk's
+// end. It takes memory for one block at a time, and may wait for it.
 func (d *Download) Fill(ctx context.Context, r io.Reader, from, to int) error {
 	for i := from / wire.BlockSize; i < wire.Blocks(to); i++ {
 		data, err := d.nextBlock(ctx, i)
@@ -53,7 +53,7 @@ func (d *Download) Fill(ctx context.Context, r io.Reader, from, to int) error {
 	return nil
 }
 
-// FillToEnd is Fill for all of a chunk that is shorter, or even empty, if r ends sooner.
+// FillToEnd reads the whole chunk from r. If r ends early, the chunk is shorter, or even empty.
 func (d *Download) FillToEnd(ctx context.Context, r io.Reader) error {
 	for i := 0; d.stage.length < d.size; i++ {
 		data, err := d.nextBlock(ctx, i)
@@ -98,7 +98,7 @@ func (d *Download) endAt(size int) {
 	}
 }
 
-// add shows block i, which is the last that nextBlock has given, and has been filled with data.
+// add makes block i readable. It is the block that nextBlock returned last, now filled with data.
 func (d *Download) add(i int, data []byte) {
 	st := d.stage
 	sum := st.pool.store.opts.Hash.Sum(data)
@@ -124,8 +124,8 @@ func (d *Download) complete() {
 	st.part.Pad(st.pool.store.arena)
 }
 
-// Finish shows readers no more blocks. It returns the stage, which the caller must close,
-// and which holds the chunk if all of that has been filled in.
+// Finish ends the download for its readers. It returns the stage, which the caller must close. The
+// stage has the chunk if every block was filled.
 func (d *Download) Finish() *Stage {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -160,7 +160,7 @@ func (d *Download) CopyArrived(offset int) (data []byte, more <-chan struct{}) {
 	return nil, d.nextArrival()
 }
 
-// nextArrival needs d.mu.
+// nextArrival returns the channel that the next block closes. d.mu is held.
 func (d *Download) nextArrival() <-chan struct{} {
 	if d.arrival == nil {
 		d.arrival = make(chan struct{})
@@ -175,8 +175,9 @@ func (d *Download) pin(from, to int, p *memory.Pinned) {
 	p.Pin(d.stage.pool.store.arena, d.blocks, from, to)
 }
 
-// FillArrived reads the blocks that another store's Download has given these hashes for,
-// which are the first of n. The stage can serve a Reader, but cannot be stored or cached.
+// FillArrived reads the first blocks of n from another store's Download, and checks them against
+// sums, which that Download's Arrived has returned. The stage can then serve a Reader, but cannot
+// be stored or cached, since the chunk has no ID yet.
 //
 // Node only.
 func (st *Stage) FillArrived(ctx context.Context, r io.Reader, n Need, sums []byte) error {

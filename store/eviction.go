@@ -37,6 +37,7 @@ type Eviction struct {
 	LeftCache bool
 }
 
+// leftMemory calls OnEvict for an entry that has left a shard.
 func (s *Store) leftMemory(part *partition, d memory.Departure) {
 	pool := s.Pool(d.Key)
 	if d.Key == nil {
@@ -53,6 +54,7 @@ func (s *Store) leftMemory(part *partition, d memory.Departure) {
 	s.opts.OnEvict(Eviction{Key: d.Key, Chunk: d.ID, Pool: pool.prefix, Reason: Reason(d.Cause), LeftMemory: true, LeftCache: !onDisk})
 }
 
+// leftDisk calls OnEvict for an entry that has left the disk, unless memory still has it.
 func (s *Store) leftDisk(space int, key []byte, id wire.ChunkID, why disk.Reason) {
 	pool := s.Pool(key)
 	if key == nil {

@@ -33,7 +33,8 @@ func TestHotSetOutlivesAScan(t *testing.T) {
 				for i := range 2 * hot {
 					r.want(name("hot", i%hot), filling("hot", i%hot, c.size))
 				}
-				if pass(time.Second); c.step == 0 {
+				pass(time.Second)
+				if c.step == 0 {
 					r.fill("cold", cold, c.size, back)
 				}
 				for at := 0; c.step > 0 && at < cold*c.size; at += c.step {
@@ -105,7 +106,8 @@ func TestExpiryReclaimsBothTiers(t *testing.T) {
 			r.must(r.tryPut("renewed", []byte("v"), PutOptions{TTL: time.Minute}))
 			r.put("renewed", []byte("v"), back)
 			r.must(r.tryPut("later", []byte("v"), PutOptions{TTL: time.Hour}))
-			if pass(time.Minute - time.Millisecond); restart {
+			pass(time.Minute - time.Millisecond)
+			if restart {
 				r.restart()
 			}
 			r.want("brief0", content(0, 4*kib))
@@ -125,7 +127,8 @@ func TestExpiryReclaimsBothTiers(t *testing.T) {
 			r.skew.Add(int64(time.Hour))
 			r.start()
 			r.wantMiss("later")
-			if pass(time.Second); r.Stats().DiskEntries != 1 {
+			pass(time.Second)
+			if r.Stats().DiskEntries != 1 {
 				t.Errorf("one value is left, in %+v", r.Stats().Usage)
 			}
 		})
@@ -154,7 +157,7 @@ func TestChunksOfAnExpiredValueLeaveFirst(t *testing.T) {
 	}
 }
 
-// listener notes evictions. It calls the store, which would hang under a lock.
+// listener records evictions. It calls the store, which would hang under a lock.
 type listener struct {
 	*rig
 	mu   sync.Mutex
@@ -166,7 +169,8 @@ func listen(t *testing.T, o Options) *listener {
 	var s *Store
 	l.o.OnEvict = func(e Eviction) {
 		what := string(e.Key)
-		if s.Stats(); e.Key == nil {
+		s.Stats()
+		if e.Key == nil {
 			what = "chunk"
 			s.Pool([]byte(e.Pool)).Chunk(e.Chunk)
 		} else {

@@ -41,7 +41,7 @@ func Example() {
 	check(errors.Join(err, r.Close()))
 	fmt.Printf("%s, from %v\n", text, r.Tier())
 
-	_, err = s.Get(ctx, []byte("farewell"), wire.Range{})
+	_, err = s.Get(ctx, []byte("absent"), wire.Range{})
 	fmt.Println("a miss:", errors.Is(err, wire.CodeNotFound))
 	check(s.Close())
 	// Output:

@@ -21,8 +21,10 @@ func (r *rig) find(dir string, needle []byte) (file string, offset int64) {
 	r.must(err)
 	for _, name := range names {
 		info, err := r.fs.Stat(path.Join(dir, name))
-		if r.must(err); info.Dir {
-			if file, offset = r.find(path.Join(dir, name), needle); file != "" {
+		r.must(err)
+		if info.Dir {
+			file, offset = r.find(path.Join(dir, name), needle)
+			if file != "" {
 				return file, offset
 			}
 			continue
@@ -89,7 +91,8 @@ func TestCorruptionIsFoundDroppedAndCounted(t *testing.T) {
 func TestThroughWriteMendsACorruptChunk(t *testing.T) {
 	for _, restart := range []bool{true, false} {
 		r, value := newRig(t, Options{Memory: 4 * mib, Disk: 8 * mib}), content(1, 300*kib)
-		if r.put("a", value, through); restart {
+		r.put("a", value, through)
+		if restart {
 			r.restart()
 		}
 		r.flip("chunks", value[200*kib:])
@@ -254,7 +257,8 @@ func TestClockThatJumpsBackReordersNothing(t *testing.T) {
 			}
 			last = r.entry("k").Version
 			r.skew.Add(int64(-24 * time.Hour))
-			if pass(time.Second); i%3 == 0 {
+			pass(time.Second)
+			if i%3 == 0 {
 				r.powerCut(1)
 			}
 			r.want("k", content(i, 100))

@@ -22,28 +22,28 @@ const (
 // syncing it, and reclaiming what has expired. Records and chunks are swept
 // apart, so that neither waits for the other's I/O.
 type flusher struct {
-	store     *Store
-	admission admission
-	records   chan struct{} // kicks
-	chunks    chan struct{}
-	due       chan struct{} // a timed sweep is done and wants a sync
-	queue     chan claimed
-	sweepers  sync.WaitGroup
-	writers   sync.WaitGroup
-	turns     atomic.Uint64 // see memory.Claimed
-	unwritten atomic.Uint64 // entries that the disk failed to take
+	store         *Store
+	writeBudget   writeBudget
+	records       chan struct{} // a signal asks for a sweep of the records
+	chunks        chan struct{} // a signal asks for a sweep of the chunks
+	due           chan struct{} // a timed sweep is done and wants a sync
+	queue         chan chunkWrite
+	sweepers      sync.WaitGroup
+	writers       sync.WaitGroup
+	dirtySequence atomic.Uint64 // see memory.ChunkWrite
+	unwritten     atomic.Uint64 // entries that the disk failed to take
 }
 
-type claimed struct {
+type chunkWrite struct {
 	pool *Pool
-	memory.Claimed
+	memory.ChunkWrite
 }
 
 func (f *flusher) init(s *Store) {
 	f.store = s
-	f.admission.init(s.opts.DailyWrites, s.opts.Now)
+	f.writeBudget.init(s.opts.DailyWrites, s.opts.Now)
 	f.records, f.chunks, f.due = make(chan struct{}, 1), make(chan struct{}, 1), make(chan struct{}, 1)
-	f.queue = make(chan claimed)
+	f.queue = make(chan chunkWrite)
 }
 
 func signal(c chan struct{}) {
@@ -62,7 +62,7 @@ func (f *flusher) start() {
 	s := f.store
 	f.sweepers.Go(func() { f.every(upkeepPeriod, nil, func(bool) { f.expire() }) })
 	round := 0
-	f.sweepers.Go(func() { f.every(upkeepPeriod, nil, func(bool) { round++; s.giveBack(round) }) })
+	f.sweepers.Go(func() { f.every(upkeepPeriod, nil, func(bool) { round++; s.freeUnused(round) }) })
 	if s.tier == nil {
 		return
 	}
@@ -112,11 +112,11 @@ func (f *flusher) sweepRecords(timed bool) {
 		return
 	}
 	f.sweep(memory.Timed)
-	signal(f.chunks) // which have aged too
+	signal(f.chunks) // the tick has aged the dirty chunks too
 	signal(f.due)
 }
 
-func (f *flusher) sweep(why memory.Occasion) {
+func (f *flusher) sweep(why memory.SweepReason) {
 	for _, part := range f.store.partitions {
 		for _, shard := range part.shards {
 			if why == memory.Timed {
@@ -132,23 +132,23 @@ func (f *flusher) sweep(why memory.Occasion) {
 
 // sweepChunks writes dirty chunks in the order that they came, since that is
 // how the disk's policy learns the order of the requests.
-func (f *flusher) sweepChunks(why memory.Occasion) {
-	var all []claimed
+func (f *flusher) sweepChunks(why memory.SweepReason) {
+	var all []chunkWrite
 	for _, part := range f.store.partitions {
 		for _, shard := range part.shards {
-			for _, c := range shard.ClaimChunks(nil, why, f) {
-				all = append(all, claimed{f.store.poolOf(part, c.Space), c})
+			for _, c := range shard.StartChunkWrites(nil, why, f) {
+				all = append(all, chunkWrite{f.store.poolOf(part, c.Space), c})
 			}
 		}
 	}
-	slices.SortFunc(all, func(a, b claimed) int { return cmp.Compare(a.Turn, b.Turn) })
+	slices.SortFunc(all, func(a, b chunkWrite) int { return cmp.Compare(a.Sequence, b.Sequence) })
 	for _, c := range all {
 		f.queue <- c
 	}
 }
 
-// The disk bounds its own waits, so the flusher's outlive the store's context
-// and Close loses nothing.
+// writeChunks writes the chunks that the sweeps queue. It does not use the store's context, so that
+// Close can still write everything out. The disk bounds its own waits.
 func (f *flusher) writeChunks() {
 	for c := range f.queue {
 		err := c.pool.persist(context.Background(), c.ID)
@@ -160,7 +160,7 @@ func (f *flusher) writeChunks() {
 }
 
 // Admit implements memory.Writer.
-func (f *flusher) Admit(bytes int64, warm bool) bool { return f.admission.admit(bytes, warm) }
+func (f *flusher) Admit(bytes int64, warm bool) bool { return f.writeBudget.admit(bytes, warm) }
 
 // Reserve implements memory.Writer.
 func (f *flusher) Reserve(space *disk.Space, n int) bool {
@@ -171,25 +171,27 @@ func (f *flusher) Reserve(space *disk.Space, n int) bool {
 	return err == nil
 }
 
-// insistentWriter is the memory.Writer of a request that needs its write.
-type insistentWriter struct {
+// requestWriter is the memory.Writer of a request that waits for its write. It ignores the daily
+// write budget, and keeps the error for the request.
+type requestWriter struct {
 	ctx context.Context
 	err error
 }
 
-func (*insistentWriter) Admit(int64, bool) bool { return true }
+func (*requestWriter) Admit(int64, bool) bool { return true }
 
-func (w *insistentWriter) Reserve(space *disk.Space, n int) bool {
+func (w *requestWriter) Reserve(space *disk.Space, n int) bool {
 	w.err = space.Reserve(w.ctx, n)
 	return w.err == nil
 }
 
+// expire removes expired records, cools their chunks, and ends the pins whose time is up.
 func (f *flusher) expire() {
 	s := f.store
 	cool := func(key []byte, ids wire.IDs) { s.Pool(key).Cool(ids) }
 	for _, part := range s.partitions {
 		for _, shard := range part.shards {
-			shard.EndHolds(s.uptime())
+			shard.ExpirePins(s.uptime())
 			for more := true; more && s.ctx.Err() == nil; {
 				more = shard.Expire(s.nowMillis(), cool)
 			}

@@ -18,6 +18,7 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/elcache/elcache/store/internal/policy"
 	"github.com/elcache/elcache/store/internal/vfs/faultfs"
 	"github.com/elcache/elcache/wire"
 )
@@ -33,7 +34,7 @@ const (
 
 var (
 	modes    = []wire.WriteMode{inMemory, back, through}
-	policies = []string{"arc", "lru", "2q", "slru", "tinylfu", "auto"}
+	policies = policy.Names()
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -320,7 +321,8 @@ func (r *rig) resident(key string) bool {
 	}
 	for i := range e.IDs.Len() {
 		c := k.pool.Chunk(e.IDs.At(i))
-		if c.Disk = false; !c.Covers(0, c.Size) {
+		c.Disk = false
+		if !c.Covers(0, c.Size) {
 			return false
 		}
 	}

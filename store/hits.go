@@ -9,22 +9,21 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// maxHits is about the most keys, and the most chunks, that TakeHits returns. Further hits
-// go unrecorded, so under load the log is a sample in which the hottest entries are likeliest.
-//
-// Node only.
+// maxHits is about the most keys, and the most chunks, that TakeHits returns. Further hits go
+// unrecorded, so under load the log is a sample in which the hottest entries are likeliest.
 const maxHits = 4096
 
-// Hits is what has been used, each entry once.
+// Hits lists the entries that have been used, each once. Stores exchange them so that a copy which
+// is read elsewhere is not evicted here as idle.
 //
 // Node only.
 type Hits struct {
-	Keys   []uint64 // their points
+	Keys   []uint64 // the wire.KeyPoint of each key
 	Chunks map[*Pool]wire.IDs
-	// Ranges has the chunks of the ranges that were read to their ends, one range after
-	// another. Reads side by side leave their chunks interleaved in a policy's order, and
-	// differently in each store, so each store would evict a part of another value.
-	// Renewing the chunks in this order makes all stores agree on which value is oldest.
+	// Ranges has the chunks of the ranges that were read to their ends, one range after another.
+	// Concurrent reads leave their chunks interleaved in a policy's order, and differently in each
+	// store, so each store would evict a part of a different value. Renewing the chunks in this
+	// order makes all stores agree on which value is oldest.
 	Ranges map[*Pool]wire.IDs
 }
 
@@ -74,8 +73,7 @@ func (s *hashSet) clear() {
 	s.count.Store(0)
 }
 
-// LogHits turns the log of hits on or off. It has what is read, and what Use is called
-// for, so that other stores with copies can count that too.
+// LogHits turns the log of hits on or off. The log records every read and every call of Use.
 //
 // Node only.
 func (s *Store) LogHits(on bool) {
@@ -132,7 +130,8 @@ func (p *Pool) logChunk(id wire.ChunkID) {
 	l.hits.Chunks[p] = l.hits.Chunks[p].Add(id)
 }
 
-// logHit logs the first step in a chunk. One that came from the source is a hit there.
+// logHit logs the reader's first step in a chunk. It leaves out a chunk that came from the source,
+// because the store that served it has logged the hit.
 func (r *Reader) logHit(q *request, tier wire.Tier) {
 	if r.noPromote || r.chunk == q.index || tier > wire.TierDisk {
 		return

@@ -13,8 +13,9 @@ type loading struct {
 	part memory.Part
 }
 
-// beginLoad makes room for the missing blocks at the start of [from, to). If it
-// does not, pending is closed once they may be there, or is nil for lack of room.
+// beginLoad makes room for the missing blocks at the start of [from, to). If another load of the
+// chunk is under way, or nothing is missing, it returns a channel to wait on instead. If there is
+// no room, it returns neither.
 func (p *Pool) beginLoad(c memory.Chunk, from, to int) (_ *loading, pending <-chan struct{}) {
 	first := from / wire.BlockSize
 	l, pending := p.chunkShard(c).BeginLoad(c, first, wire.Blocks(to)-first)

@@ -19,11 +19,12 @@ type LookupOptions struct {
 	// IDs from the range's first chunk, and the tail if the range reaches it.
 	wire.Range
 	// Whole asks for all of the descriptor, whatever the range.
-	Whole     bool
+	Whole bool
+	// NoPromote neither counts a use nor copies the descriptor from the disk into memory.
 	NoPromote bool
 	// NoWait fails with wire.CodeUnavailable where the disk would have to be read.
 	NoWait bool
-	// Into, if set, may be used for the result, along with the room of its Tail.
+	// Into, if set, may be overwritten with the result, and its Tail's capacity reused.
 	Into *wire.Descriptor
 }
 
@@ -122,12 +123,12 @@ func (p *Peeked) Pinned() int { return p.pinned.Length }
 // Slices adds the pinned bytes to dst. They are valid until Release.
 func (p *Peeked) Slices(dst [][]byte) [][]byte { return p.pinned.Slices(dst, p.arena) }
 
-// Release ends the pin. It is outside every budget, so do not wait first.
+// Release ends the pin. No budget counts these bytes, so the caller must not block before it.
 func (p *Peeked) Release() { p.pinned.Release(p.arena) }
 
 const (
 	peekLimit = 128 << 10
-	// copyLimit is the size up to which a copy is cheaper than a write of its own.
+	// copyLimit is the size up to which copying the bytes is cheaper than writing them separately.
 	copyLimit = 16 << 10
 )
 
@@ -135,7 +136,7 @@ const (
 // allocating. The bytes are either appended to dst or pinned in p. If ok is
 // false the read needs Lookup; otherwise p.Version is 0 for a miss.
 func (s *Store) Peek(k *Key, g *wire.Get, now time.Time, dst []byte, p *Peeked) (_ []byte, ok bool) {
-	var q memory.Quick
+	var q memory.PeekResult
 	p.arena = s.arena
 	dst, place := k.shard().Peek(&k.key, g, now.UnixMilli(), peekLimit, dst, &p.pinned, &q)
 	if place != memory.InMemory {
@@ -147,9 +148,9 @@ func (s *Store) Peek(k *Key, g *wire.Get, now time.Time, dst []byte, p *Peeked) 
 		l.addKey(k.key.Hash)
 	}
 	if q.Chunk.Size != 0 {
-		use := memory.Instant
+		use := memory.SingleRead
 		if g.NoPromote {
-			use = memory.Glance
+			use = memory.NoUse
 		}
 		k.pool.chunkShard(q.Chunk).PinChunk(q.Chunk, q.From, q.To, use, &p.pinned)
 		if p.pinned.Length < q.To-q.From {

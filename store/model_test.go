@@ -71,7 +71,10 @@ func (m *model) write(key string) {
 	var err error
 	if c, ok := m.quickly(k, d, o.Mode); ok {
 		v.version = c.Version
-	} else if v.version, err = m.Put(m.ctx, k.Bytes(), bytes.NewReader(v.data), o); !m.roomy && errors.Is(err, wire.CodeTooLarge) && len(v.data) > mib {
+	} else {
+		v.version, err = m.Put(m.ctx, k.Bytes(), bytes.NewReader(v.data), o)
+	}
+	if !m.roomy && errors.Is(err, wire.CodeTooLarge) && len(v.data) > mib {
 		return
 	}
 	m.must(err)
@@ -191,7 +194,8 @@ func TestModel(t *testing.T) {
 						for key := range m.values {
 							m.read(key)
 						}
-						if t.Logf("%d hits, %d misses", m.hits, m.misses); m.hits == 0 {
+						t.Logf("%d hits, %d misses", m.hits, m.misses)
+						if m.hits == 0 {
 							t.Error("nothing was ever a hit")
 						}
 					})

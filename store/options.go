@@ -38,7 +38,7 @@ type Options struct {
 	// DailyWrites limits the bytes written to the disk in any 24 hours, apart
 	// from invalidations and writes in through mode. 0 is no limit.
 	DailyWrites int64
-	// Reload makes Close note the entries that were being read in memory, and Open
+	// Reload makes Close save a list of the entries that were being read in memory, and makes Open
 	// load them from the disk again, in the background.
 	Reload bool
 	Pools  []PoolOptions
@@ -47,17 +47,16 @@ type Options struct {
 	Hash    wire.Hash
 	Cluster string
 
-	// OnEvict, if set, hears of every entry that leaves memory or the cache. It
-	// is called with no lock held, from any goroutine, and should be quick. It may
-	// call the store, but a put needs a deadline: it may wait for the very
-	// goroutine that it is called from.
+	// OnEvict, if set, is called for every entry that leaves memory or the cache. It is called with
+	// no lock held, from any goroutine, and should be quick. It may call the store, but a put needs
+	// a deadline: the put may wait for the very goroutine that OnEvict runs on.
 	OnEvict func(Eviction)
 	// Logger is nil to log nothing.
 	Logger *slog.Logger
 	// Now is the clock for expiry and versions; nil is time.Now.
 	Now func() time.Time
 
-	// Tests put faults in through these.
+	// Tests inject faults through these fields.
 	fs          vfs.FS
 	poison      bool
 	diskTimeout time.Duration

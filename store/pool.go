@@ -31,15 +31,16 @@ type partition struct {
 	policy  Policy
 	borrows bool
 	shards  []*memory.Shard
-	spaces  []memory.Space // whose indexes it pays for
+	spaces  []memory.Space // the disk spaces whose indexes take their memory from this partition
 	uploads budget.Pool
 
-	announced announcements
-	readAhead atomic.Int64 // bytes that are being brought in, or held, for readers
+	admitted  uploadList
+	readAhead atomic.Int64 // bytes that read-ahead is loading, or has pinned
 }
 
 func (p *partition) shard(hash uint64) *memory.Shard {
-	// The low bits: the ring has sorted a node's keys by the high ones.
+	// The shard is chosen by the low bits. The ring assigns keys by the high bits, so those are not
+	// evenly spread on one node.
 	return p.shards[uint64(uint32(hash))*uint64(len(p.shards))>>32]
 }
 
@@ -76,6 +77,7 @@ func (p *Pool) disk() *disk.Space {
 	return p.store.spaces[p.space]
 }
 
+// toDisk reports whether a write in mode m is to reach the disk, now or later.
 func (p *Pool) toDisk(m wire.WriteMode) bool {
 	sp := p.disk()
 	return sp != nil && p.Mode(m) != wire.WriteMemory && sp.Usable()
@@ -90,7 +92,8 @@ func (p *Pool) mustSync(m wire.WriteMode) bool {
 // freeIndexBytes is how much of a space's index its partition need not pay for.
 const freeIndexBytes = 768 << 10
 
-// plan divides the budgets among the pools.
+// plan divides the budgets among the pools. It creates the pools and their partitions, and returns
+// the spaces that the disk is to have.
 func (s *Store) plan() []disk.SpaceOptions {
 	o := &s.opts
 	shared := &partition{size: o.Memory, policy: o.Policy, spaces: []memory.Space{0}}
@@ -102,7 +105,7 @@ func (s *Store) plan() []disk.SpaceOptions {
 		if po.Memory != 0 {
 			p.partition = &partition{size: po.Memory, policy: po.Policy, borrows: po.Borrow}
 			if po.Borrow {
-				s.commons = new(memory.Commons)
+				s.idleRoom = new(memory.IdleRoom)
 			}
 			s.partitions = append(s.partitions, p.partition)
 			shared.size -= po.Memory
@@ -124,7 +127,7 @@ func (s *Store) plan() []disk.SpaceOptions {
 	}
 	for _, part := range s.partitions {
 		for _, i := range part.spaces {
-			spaces[i].IndexBytes = freeIndexBytes + memory.MostLent(part.size)/int64(len(part.spaces))
+			spaces[i].IndexBytes = freeIndexBytes + memory.MaxIndexBytes(part.size)/int64(len(part.spaces))
 		}
 	}
 	for _, p := range s.pools {
@@ -134,7 +137,7 @@ func (s *Store) plan() []disk.SpaceOptions {
 	return spaces
 }
 
-// minShard is room for eight chunks.
+// minShard is the size below which a partition is not cut further: room for eight chunks.
 const minShard = 32 << 20
 
 func (s *Store) openMemory() error {
@@ -146,7 +149,7 @@ func (s *Store) openMemory() error {
 		options := memory.Options{
 			Arena: s.arena, Capacity: capacity, Policy: policy.Config(part.policy),
 			DirtyLimit: max(int64(float64(capacity)*o.DirtyShare), 1), Spaces: s.spaces, Kick: s.flusher.kick,
-			Turns: &s.flusher.turns, Commons: s.commons, Borrows: part.borrows, Index: s.index,
+			DirtySequence: &s.flusher.dirtySequence, IdleRoom: s.idleRoom, Borrows: part.borrows, Index: s.index,
 		}
 		if o.OnEvict != nil {
 			options.Departed = func(d memory.Departure) { s.leftMemory(part, d) }
@@ -177,10 +180,11 @@ func (s *Store) indexBytes(part *partition) (bytes int64) {
 // chargeIndexes takes the memory of the disk's indexes out of the partition's.
 func (s *Store) chargeIndexes(part *partition) {
 	bytes := s.indexBytes(part)
-	// A shortage outside comes suddenly, and must leave room for the chunks under way.
+	// A shortage of system memory comes suddenly. It takes at most half of the partition from the
+	// uploads, so that the chunks under way can finish.
 	part.uploads.SetAside(max(bytes, min(bytes+s.withheld(part), part.size/2)))
 	for _, shard := range part.shards {
-		shard.Lend(bytes / int64(len(part.shards)))
+		shard.SetIndexBytes(bytes / int64(len(part.shards)))
 	}
 }
 

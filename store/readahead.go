@@ -10,38 +10,38 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// A reader's depth is how many chunks of its range it reads ahead. That starts at one,
-// doubles when the reader has had to wait, and shrinks when it lags behind. Memory holds
-// each of these chunks until the reader has passed it, so all readers together get only
-// a share of that.
+// A reader's depth is how many chunks of its range it reads ahead. The depth starts at one, doubles
+// when the reader has had to wait, and shrinks when the reader is slow. Each of these chunks is
+// pinned until the reader has passed it, so all readers together get at most half of a partition.
 const (
-	// defaultDepth is the most for the disk and for peers.
+	// defaultDepth is the greatest depth for chunks from the disk and from peers.
 	defaultDepth = 4
 	// growthStep is how much must be read for each doubling. A socket's buffer makes any
 	// client look fast at first.
 	growthStep = 256 << 10
-	// maxLead is how long before its use a chunk is worth having.
+	// maxLead is how far ahead of its use, in time, a chunk is worth loading.
 	maxLead = 4 * time.Second
-	// runDepth is how many chunks are read beyond a request that continues a run.
+	// runDepth is how many chunks are read beyond a request that starts where the last one ended.
 	runDepth = 2
 
-	// A chunk is held for at most rangeHold, or for runHold if no request has asked for it yet.
-	rangeHold = 2 * time.Minute
-	runHold   = 10 * time.Second
+	// A chunk stays pinned for at most rangePinTime, or for runPinTime if no request has asked for
+	// it yet.
+	rangePinTime = 2 * time.Minute
+	runPinTime   = 10 * time.Second
 )
 
 // readAhead is a Reader's state for its present range.
 type readAhead struct {
 	depth       int
-	originDepth int         // its limit while the chunks come from an origin
-	filling     bool        // its last chunk came from one
+	originDepth int         // the greatest depth while the chunks come from an origin
+	filling     bool        // the last chunk came from an origin
 	next        int         // the first chunk that has not been considered
 	prefetches  []*prefetch // by their index
-	grownAt     uint64      // the reader's position
-	entered     time.Time   // when it came to its present chunk, unless it has waited there
+	grownAt     uint64      // the reader's position when the depth last grew
+	entered     time.Time   // when the reader came to its present chunk; zero if it has waited there
 }
 
-// prefetch is a chunk that is being brought in, or held, for one reader.
+// prefetch is a chunk that is being brought in, or is pinned, for one reader.
 type prefetch struct {
 	index   int
 	bytes   int64
@@ -50,14 +50,15 @@ type prefetch struct {
 	release context.CancelFunc
 }
 
-// SetOriginReadAhead lets r read up to so many chunks ahead, for a source that is slow to answer
-// but can do much at once: one that gives wire.TierOrigin. It then reads some of the first
-// chunk before any other, so that readers who start together all get a connection.
+// SetOriginReadAhead lets r read up to so many chunks ahead while its source answers with
+// wire.TierOrigin. An origin is slow to answer, but can serve many requests at once. The reader
+// then reads some of its first chunk before it asks for any other, so that readers who start
+// together all get a connection.
 //
 // Node only.
 func (r *Reader) SetOriginReadAhead(chunks int) { r.ahead.depth, r.ahead.originDepth = 0, chunks }
 
-// reset lets go of every chunk, and begins a range at pos.
+// reset unpins every chunk, and begins a range at pos.
 func (a *readAhead) reset(pos uint64) {
 	for _, f := range a.prefetches {
 		f.release()
@@ -65,7 +66,7 @@ func (a *readAhead) reset(pos uint64) {
 	*a = readAhead{depth: 1, originDepth: a.originDepth, grownAt: pos}
 }
 
-// waited notes that the reader, at pos, was faster than its chunks came from a tier.
+// waited records that the reader, at pos, had to wait for a chunk from the given tier.
 func (a *readAhead) waited(pos uint64, tier wire.Tier) {
 	a.entered = time.Time{}
 	limit := defaultDepth
@@ -77,7 +78,7 @@ func (a *readAhead) waited(pos uint64, tier wire.Tier) {
 	}
 }
 
-// enter notes that the reader has come to a chunk, and lets go of those before it.
+// enter records that the reader has come to a chunk, and unpins those before it.
 func (a *readAhead) enter(index int, now time.Time) {
 	if !a.entered.IsZero() && time.Duration(a.depth)*now.Sub(a.entered) > maxLead {
 		a.depth = max(a.depth*3/4, 1)
@@ -97,9 +98,9 @@ func (a *readAhead) current(index int) *prefetch {
 	return nil
 }
 
-// holdRest has the rest of q's chunk brought in, and reports whether that will stay until
-// it is read. If not, reading more than the window could be in vain.
-func (r *Reader) holdRest(q *request) bool {
+// prefetchRest starts to bring in the rest of q's chunk, and reports whether that will stay in
+// memory until it is read. If not, reading more than the window could be in vain.
+func (r *Reader) prefetchRest(q *request) bool {
 	if r.noPromote || q.to == q.end || r.ahead.current(q.index) != nil {
 		return !r.noPromote
 	}
@@ -160,8 +161,8 @@ func (r *Reader) Prefetch(span wire.Range) (left wire.Range) {
 	return wire.Range{}
 }
 
-// takeShare reports whether a reader may hold so many more bytes. Each leaves an eighth as
-// much free as it has, so the more readers there are, the less each gets.
+// takeShare reports whether a reader may pin so many more bytes. Each reader leaves free an eighth
+// of what it has pinned, so the more readers there are, the less each gets.
 func (r *Reader) takeShare(bytes int64) bool {
 	var own int64
 	for _, f := range r.ahead.prefetches {
@@ -175,8 +176,9 @@ func (r *Reader) takeShare(bytes int64) bool {
 	return true
 }
 
-// prefetch brings in the blocks of [from, to) in the background. It returns nil if they
-// are in memory, and false if there is no room. Those of a later request outlive r.
+// prefetch brings in the blocks of [from, to) in the background. It returns nil if they are in
+// memory, and false if there is no room. With later set, the blocks are for a later request, and
+// stay pinned after r is closed.
 func (r *Reader) prefetch(q request, from, to int, later bool) (*prefetch, bool) {
 	p, s, source := r.pool, r.pool.store, r.source
 	state := p.Chunk(q.ID)
@@ -191,8 +193,8 @@ func (r *Reader) prefetch(q request, from, to int, later bool) (*prefetch, bool)
 	if (f.fetched && !r.canKeep(q.ID, f.bytes)) || !r.takeShare(f.bytes) {
 		return nil, false
 	}
-	// The load begins now. One that began after the reader had passed would bring
-	// the blocks in again, and hold them for nobody.
+	// The load must begin before this call returns. One that began after the reader had passed
+	// would bring the blocks in again, and pin them for nobody.
 	var l *loading
 	if state.Disk {
 		var pending <-chan struct{}
@@ -202,13 +204,13 @@ func (r *Reader) prefetch(q request, from, to int, later bool) (*prefetch, bool)
 			return nil, pending != nil
 		}
 	}
-	hold := rangeHold
+	pinTime := rangePinTime
 	if later {
-		hold = runHold
+		pinTime = runPinTime
 	}
-	ctx, cancel := context.WithTimeout(s.ctx, rangeHold)
+	ctx, cancel := context.WithTimeout(s.ctx, rangePinTime)
 	f.release = cancel
-	need, arrival := r.need(&q, from, to), memory.Arrival{From: from, Sequential: later, HoldUntil: s.uptime() + hold}
+	need, arrival := r.need(&q, from, to), memory.Arrival{From: from, Sequential: later, PinUntil: s.uptime() + pinTime}
 	need.Ahead = true
 	s.background.Go(func() {
 		defer p.partition.readAhead.Add(-f.bytes)
@@ -220,7 +222,7 @@ func (r *Reader) prefetch(q request, from, to int, later bool) (*prefetch, bool)
 		f.result.Store(&got)
 		<-ctx.Done()
 		c := p.chunk(got.ID, 0)
-		p.chunkShard(c).EndReaderHold(c)
+		p.chunkShard(c).UnpinForReader(c)
 	})
 	return f, true
 }
@@ -239,7 +241,7 @@ func (p *Pool) bringIn(ctx context.Context, l *loading, source Source, n Need, a
 		f.Stage.Close()
 	} else {
 		c := p.chunk(f.ID, n.Size)
-		p.chunkShard(c).HoldForReader(c, a.HoldUntil)
+		p.chunkShard(c).PinForReader(c, a.PinUntil)
 	}
 	return Fetched{ID: f.ID, Tier: f.Tier}, nil
 }

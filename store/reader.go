@@ -9,8 +9,11 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Source gives a Reader what its descriptor or the store lacks. Read-ahead calls
-// it from other goroutines too.
+// Source gives a Reader what its descriptor or the store lacks. Read-ahead calls it from other
+// goroutines too.
+//
+// A Source may also have a method IsUnowned(wire.ChunkID) bool, which reports whether other stores
+// own a chunk. A Reader does not read such chunks ahead if there is no room to keep them.
 type Source interface {
 	// Describe returns an excerpt for the range of the very version being read.
 	Describe(ctx context.Context, r wire.Range) (*wire.Descriptor, error)
@@ -54,13 +57,13 @@ type Reader struct {
 	start, pos, end uint64
 
 	tier     wire.Tier
-	started  bool         // tier is settled
+	started  bool         // tier is final
 	chunk    int          // the chunk that was read last
 	at       wire.ChunkID // see moveTo
 	ahead    readAhead
 	window   memory.Pinned
-	budgeted int    // blocks of the window budget
-	stage    *Stage // instead: the window is under its lease
+	budgeted int    // blocks that the window has taken from the budget's Reads
+	stage    *Stage // set instead of budgeted if the window is in a stage
 	slices   [][]byte
 }
 
@@ -85,8 +88,8 @@ func (r *Reader) Select(span wire.Range) error {
 	return err
 }
 
-// Sequential says that the range goes on where earlier reads ended, so that r
-// reads ahead beyond it. Within a chunk that it holds, the store sees that itself.
+// Sequential says that the range starts where earlier reads ended, so that r reads ahead beyond it.
+// Within a chunk that is in memory, the store detects that by itself.
 func (r *Reader) Sequential() { r.inRun = true }
 
 // Remaining returns the range that is still to be read. Its Length is 0 at the end.
@@ -130,11 +133,11 @@ func (r *Reader) Next(ctx context.Context, limit int) ([][]byte, error) {
 	index := int(r.pos / wire.ChunkSize)
 	if _, _, ok := d.Chunk(index); (r.pos < d.Chunked && !ok) || (r.pos >= d.Chunked && len(d.Tail) == 0) {
 		r.logRange()
-		var err error
-		if d, err = r.source.Describe(ctx, r.Remaining()); err != nil {
+		next, err := r.source.Describe(ctx, r.Remaining())
+		if err != nil {
 			return nil, err
 		}
-		r.entry.Descriptor = d
+		d, r.entry.Descriptor = next, next
 	}
 	if r.pos >= d.Chunked {
 		r.started = true
@@ -212,6 +215,8 @@ type request struct {
 // again before they are pinned.
 const maxRounds = 8
 
+// pinWindow pins up to want bytes at the reader's position, which is in the chunk with the given
+// index. Each round looks in memory, and else brings the blocks in from the disk or the source.
 func (r *Reader) pinWindow(ctx context.Context, index, want int) error {
 	d := r.entry.Descriptor
 	id, size, _ := d.Chunk(index)
@@ -232,18 +237,19 @@ func (r *Reader) pinWindow(ctx context.Context, index, want int) error {
 			return errChunkGone(q.ID)
 		}
 		if err := r.pinMemory(ctx, &q); err != nil || r.window.Length > 0 {
-			r.settleTier(tier)
+			r.recordTier(tier)
 			r.logHit(&q, tier)
 			return err
 		}
 		if round == 0 {
-			if !r.holdRest(&q) {
+			if !r.prefetchRest(&q) {
 				q.end = q.to
 			}
 			r.readAhead(q, false)
 		}
 		err := r.bringFromDisk(ctx, &q, round > 1)
-		if tier = max(tier, wire.TierDisk); errors.Is(err, wire.CodeNotFound) {
+		tier = max(tier, wire.TierDisk)
+		if errors.Is(err, wire.CodeNotFound) {
 			tier, err = r.bringFromSource(ctx, &q)
 		}
 		if err != nil {
@@ -255,19 +261,21 @@ func (r *Reader) pinWindow(ctx context.Context, index, want int) error {
 			r.ahead.waited(r.pos, tier)
 		}
 	}
-	r.settleTier(tier)
+	r.recordTier(tier)
 	r.logHit(&q, tier)
 	return nil
 }
 
-func (r *Reader) settleTier(tier wire.Tier) {
-	// A descriptor that the origin has just confirmed still makes it the origin's.
+// recordTier remembers where the first byte came from. If the origin has just confirmed the
+// descriptor, the read counts as the origin's wherever the bytes were.
+func (r *Reader) recordTier(tier wire.Tier) {
 	if !r.started && r.tier != wire.TierOrigin {
 		r.tier = tier
 	}
 }
 
-// takeBudget shrinks q's window to one block if the budget is short.
+// takeBudget charges q's window to the budget. If the budget is short, it shrinks the window to one
+// block and waits.
 func (r *Reader) takeBudget(ctx context.Context, q *request) error {
 	count, budget := memory.MostPinned(q.Size, q.from, q.to), r.pool.store.budget.Reads
 	if !budget.Try(blockBytes(count)) {
@@ -285,12 +293,12 @@ func (r *Reader) pinMemory(ctx context.Context, q *request) error {
 	if err := r.takeBudget(ctx, q); err != nil {
 		return err
 	}
-	use := memory.Begin
+	use := memory.FirstRead
 	switch {
 	case r.noPromote:
-		use = memory.Glance
+		use = memory.NoUse
 	case r.chunk == q.index:
-		use = memory.Resume
+		use = memory.LaterRead
 	}
 	sequential := r.pool.chunkShard(q.Chunk).PinChunk(q.Chunk, q.from, q.to, use, &r.window)
 	if r.window.Length == 0 {
@@ -327,11 +335,12 @@ func (r *Reader) bringFromDisk(ctx context.Context, q *request, direct bool) err
 		r.Advance(0)
 		return err
 	}
-	if r.pinPart(&part, q); !r.noPromote {
+	r.pinPart(&part, q)
+	if !r.noPromote {
 		// The shard has to see this read, or the next one would pass for a second use.
 		var seen memory.Pinned
 		p.chunkShard(q.Chunk).Cache(part, arrival)
-		p.chunkShard(q.Chunk).PinChunk(q.Chunk, q.from, q.to, memory.Resume, &seen)
+		p.chunkShard(q.Chunk).PinChunk(q.Chunk, q.from, q.to, memory.LaterRead, &seen)
 		seen.Release(p.store.arena)
 		p.adoptOnDisk(ctx, q.ID)
 		if p.chunkShard(q.Chunk).Presence(q.Chunk, nil).Size == 0 && q.from == 0 {
@@ -356,7 +365,8 @@ func (r *Reader) bringFromSource(ctx context.Context, q *request) (wire.Tier, er
 	if f.Download != nil {
 		return f.Tier, r.pinDownload(ctx, f.Download, q)
 	}
-	if r.stage = f.Stage; f.Stage == nil {
+	r.stage = f.Stage
+	if f.Stage == nil {
 		return f.Tier, nil
 	}
 	if f.Stage.part.Size != q.Size {
@@ -377,7 +387,7 @@ func (r *Reader) pinDownload(ctx context.Context, d *Download, q *request) error
 	return nil
 }
 
-// learnID notes the ID of q's chunk, which the descriptor of a value from an origin may lack.
+// learnID records the ID of q's chunk, which the descriptor of a value from an origin may lack.
 func (r *Reader) learnID(q *request, id wire.ChunkID) {
 	if d := r.entry.Descriptor; id != q.ID {
 		q.ID = id

@@ -34,7 +34,8 @@ func TestRangesAtEveryEdge(t *testing.T) {
 								r.must(r.demote("k"))
 							}
 							got, at, err := reads[(e+i)%3]("k", span(from, to-from))
-							if synctest.Wait(); err != nil || at != tier || !bytes.Equal(got, value[from:min(to, len(value))]) {
+							synctest.Wait()
+							if err != nil || at != tier || !bytes.Equal(got, value[from:min(to, len(value))]) {
 								t.Fatalf("[%d, %d) gives %s from %v, error %v", from, to, brief(got), at, err)
 							}
 						}
@@ -206,7 +207,8 @@ func TestSequentialRequestsStayBehindReadAhead(t *testing.T) {
 		for at := 0; at < size; at += step {
 			_, tier, err := r.serve("k", span(at, step))
 			r.must(err)
-			if synctest.Wait(); tier != wire.TierMemory {
+			synctest.Wait()
+			if tier != wire.TierMemory {
 				waits++
 			}
 		}

@@ -53,14 +53,14 @@ func (s *Store) saveHotSet() {
 const (
 	// reloadBlocks is the most that one read of the reload takes.
 	reloadBlocks = 16
-	// The reload rests for as long as it has worked, once that is reloadShift.
-	reloadShift = 10 * time.Millisecond
+	// Once the reload has worked for reloadWorkTime, it rests for as long as it has worked.
+	reloadWorkTime = 10 * time.Millisecond
 )
 
 // reloader brings the last run's hot set back into memory, one read at a time.
 type reloader struct {
 	store   *Store
-	shift   time.Time // when it last rested
+	rested  time.Time // when it last rested
 	entries int
 	bytes   int64
 }
@@ -73,7 +73,7 @@ func (s *Store) startReload() {
 	for _, sp := range s.spaces {
 		lists = append(lists, sp.TakeHot())
 	}
-	s.background.Go(func() { (&reloader{store: s, shift: time.Now()}).run(s.ctx, lists) })
+	s.background.Go(func() { (&reloader{store: s, rested: time.Now()}).run(s.ctx, lists) })
 }
 
 func (l *reloader) run(ctx context.Context, lists []disk.HotList) {
@@ -111,12 +111,12 @@ func (l *reloader) load(ctx context.Context, space memory.Space, h disk.Hot) err
 // read runs a read of so many bytes within the budget, and leaves the disk to requests
 // for half of the time.
 func (l *reloader) read(ctx context.Context, bytes int64, do func() error) error {
-	if worked := time.Since(l.shift); worked >= reloadShift {
+	if worked := time.Since(l.rested); worked >= reloadWorkTime {
 		select {
 		case <-time.After(min(worked, time.Second)):
 		case <-ctx.Done():
 		}
-		l.shift = time.Now()
+		l.rested = time.Now()
 	}
 	reads := l.store.budget.Reads
 	if err := reads.Take(ctx, bytes); err != nil {
@@ -180,7 +180,8 @@ func (l *reloader) loadChunk(ctx context.Context, space memory.Space, h disk.Hot
 	return nil
 }
 
-// poolMark stands for a pool in a hot list. Pools with memory of their own may share a space.
+// poolMark identifies a pool in a hot list. The space alone does not, since pools with memory of
+// their own may share a space.
 func poolMark(p *Pool) uint32 { return uint32(wire.KeyPoint([]byte(p.prefix))) }
 
 // hotPool returns the pool with the given mark, or if the pools have changed, another of that space.

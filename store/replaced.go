@@ -17,8 +17,8 @@ import (
 const (
 	// A read that has just looked the value up has this long to reach its first chunk.
 	replacedGrace = 2 * time.Second
-	// On a lone node that takes no round trip, so the grace also ends once this much more
-	// has been replaced. Its memory is then used again while it is still in the CPU's cache.
+	// On a lone node that step takes no round trip, so the grace period also ends once this much
+	// more has been replaced. The memory is then reused while it is still in the CPU's cache.
 	replacedBytes = 16 << 20
 	// A reader on another node has this long to come back for a further chunk.
 	remoteReaderGap = 8 * time.Second
@@ -38,7 +38,7 @@ type replaced struct {
 
 func (r *replaced) cost() int { return len(r.ids) + 64 }
 
-// reading is who is reading a chunk.
+// reading counts the readers of a chunk.
 type reading struct {
 	readers int
 	until   time.Duration // when it is forgotten, even if a reader was never closed
@@ -49,12 +49,12 @@ type reclaimer struct {
 	inCluster atomic.Pointer[func() bool]
 
 	mu        sync.Mutex
-	recent    []replaced // within their grace, oldest first
+	recent    []replaced // within their grace period, oldest first
 	bytes     int64      // of recent
-	read      []replaced // after it, and still being read
+	read      []replaced // past their grace period, and still being read
 	cost      int        // of both lists
 	chunks    map[wire.ChunkID]reading
-	untracked time.Duration // until then, chunks lacks some readers
+	untracked time.Duration // chunks was full, so until this time any chunk may have a reader
 }
 
 // SetInCluster gives the store a way to ask whether other nodes may be reading its
@@ -68,7 +68,7 @@ func (c *reclaimer) alone() bool {
 	return is == nil || !(*is)()
 }
 
-// moveReader notes that a reader has gone from one chunk to another. Either may be zero.
+// moveReader records that a reader has gone from one chunk to another. Either ID may be zero.
 func (s *Store) moveReader(from, to wire.ChunkID) {
 	c, now, alone := &s.reclaimer, s.uptime(), s.reclaimer.alone()
 	c.mu.Lock()
@@ -107,8 +107,9 @@ func (c *reclaimer) isRead(ids wire.IDs, now time.Duration) bool {
 	return c.untracked > now
 }
 
-// noteReplaced takes chunks that have just been cooled, of which memory has so many bytes.
-func (p *Pool) noteReplaced(ids wire.IDs, inMemory int64) {
+// addReplaced starts the grace period of chunks that have just been cooled. inMemory is the memory
+// that they take.
+func (p *Pool) addReplaced(ids wire.IDs, inMemory int64) {
 	c, now, alone := &p.store.reclaimer, p.store.uptime(), p.store.reclaimer.alone()
 	r := replaced{p, bytes.Clone(ids), inMemory, now}
 	var unread []replaced

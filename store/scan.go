@@ -9,10 +9,9 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Scan calls visit with the key and the descriptor's head, without IDs or tail,
-// of every value that stays unchanged while it runs: once for each tier that
-// has it, or more. The arguments die when visit returns. visit may block.
-// A disk tier that is down serves nothing, and is left out.
+// Scan calls visit with the key and the descriptor's head, without IDs or tail, of every value that
+// stays unchanged while it runs. It may visit a value more than once. The arguments are valid only
+// until visit returns. visit may block. A disk tier that is down serves nothing, and is left out.
 func (s *Store) Scan(ctx context.Context, visit func(key []byte, head *wire.Descriptor) error) error {
 	unexpired := func(key []byte, head *wire.Descriptor) error {
 		if expired(head, s.nowMillis()) {
@@ -42,7 +41,8 @@ func (s *Store) Audit(ctx context.Context, visit func(key []byte, head *wire.Des
 		return err
 	}
 	for _, sp := range s.spaces {
-		if err = sp.SyncRemovals(ctx); err != nil && ctx.Err() == nil {
+		err = sp.SyncRemovals(ctx)
+		if err != nil && ctx.Err() == nil {
 			err = sp.VoidIfFaulty(ctx, err)
 		}
 		if err != nil {
@@ -54,7 +54,8 @@ func (s *Store) Audit(ctx context.Context, visit func(key []byte, head *wire.Des
 
 type visitor = func(key []byte, head *wire.Descriptor) error
 
-// scan goes on past a space that cannot be read if unread returns nil.
+// scan visits memory and then each space of the disk. It calls unread for a space that cannot be
+// read, and goes on if that returns nil.
 func (s *Store) scan(ctx context.Context, visit visitor, unread func(*disk.Space, error) error) error {
 	// Memory comes first, because values move from there to the disk.
 	if err := s.scanMemory(ctx, visit); err != nil {
@@ -64,7 +65,8 @@ func (s *Store) scan(ctx context.Context, visit visitor, unread func(*disk.Space
 	for _, sp := range s.spaces {
 		var stopped error
 		err := sp.Scan(ctx, func(key, head []byte) error {
-			if stopped = d.ParseHead(head); stopped == nil {
+			stopped = d.ParseHead(head)
+			if stopped == nil {
 				stopped = visit(key, &d)
 			}
 			return stopped
@@ -138,16 +140,16 @@ func (s *Store) ScanChunks(ctx context.Context, visit func(p *Pool, id wire.Chun
 	}
 	for _, part := range s.partitions {
 		for _, shard := range part.shards {
-			note := func(c memory.Chunk) { items = append(items, item{s.poolOf(part, c.Space), c}) }
-			if err := walk(func(cursor uint64) uint64 { return shard.Walk(cursor, nil, note) }); err != nil {
+			collect := func(c memory.Chunk) { items = append(items, item{s.poolOf(part, c.Space), c}) }
+			if err := walk(func(cursor uint64) uint64 { return shard.Walk(cursor, nil, collect) }); err != nil {
 				return err
 			}
 		}
 	}
 	for i, sp := range s.spaces {
 		pool := s.poolOf(nil, memory.Space(i))
-		note := func(id wire.ChunkID, size int) { items = append(items, item{pool, memory.Chunk{ID: id, Size: size}}) }
-		if err := walk(func(cursor uint64) uint64 { return sp.Chunks(cursor, note) }); err != nil {
+		collect := func(id wire.ChunkID, size int) { items = append(items, item{pool, memory.Chunk{ID: id, Size: size}}) }
+		if err := walk(func(cursor uint64) uint64 { return sp.Chunks(cursor, collect) }); err != nil {
 			return err
 		}
 	}

@@ -4,8 +4,8 @@ import (
 	"github.com/elcache/elcache/store/internal/arena"
 )
 
-// trimEvery is the number of upkeeps from one trim to the next. Memory goes back to
-// the system once it has been free for a whole such period.
+// trimEvery is the number of upkeep periods from one trim to the next. Memory goes back to the
+// system once it has been free for that long.
 const trimEvery = 8
 
 // minShare is the least part of its size that memory shrinks to.
@@ -55,19 +55,19 @@ func (s *Store) share() float64 { return 1 - float64(s.shrunkBy.Load())/float64(
 // withheld returns the bytes of a partition that it may not use now.
 func (s *Store) withheld(part *partition) int64 { return int64((1 - s.share()) * float64(part.size)) }
 
-// giveBack frees the memory that nothing needs, and now and then returns it to the system.
-func (s *Store) giveBack(round int) {
+// freeUnused frees the memory that nothing needs, and now and then returns it to the system.
+func (s *Store) freeUnused(round int) {
 	s.reclaimReplaced()
-	if s.commons != nil {
-		s.commons.Recall()
+	if s.idleRoom != nil {
+		s.idleRoom.Reclaim()
 	}
 	for _, part := range s.partitions {
 		for _, shard := range part.shards {
 			for done := false; !done && s.ctx.Err() == nil; {
 				done = shard.Compact()
 			}
-			if s.commons != nil {
-				shard.Retry()
+			if s.idleRoom != nil {
+				shard.WakeWriters()
 			}
 		}
 	}

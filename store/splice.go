@@ -7,14 +7,15 @@ import "github.com/elcache/elcache/store/internal/arena"
 // Node only.
 type PageID = arena.PageID
 
-// PageSize is what the kernel keeps for as long as it needs any spliced byte of a page.
+// PageSize is the size of a huge page. The kernel keeps a whole page for as long as a socket needs
+// any spliced byte of it.
 //
 // Node only.
 const PageSize = arena.PageSize
 
-// AllowSplice reports whether a socket may be given data's own memory, or is to copy it. After
-// true, the store never writes to that memory again. data may be any bytes, but if they are the
-// store's, they must be pinned. admit is asked last, with the page that the kernel would keep.
+// AllowSplice reports whether the caller may splice data to a socket instead of copying it. If so,
+// the store never writes to that memory again. data may be any bytes, but if they are the store's,
+// they must be pinned. admit has the last word, and is given the page that the kernel would keep.
 //
 // Node only.
 func (s *Store) AllowSplice(data []byte, admit func(PageID) bool) bool {

@@ -20,8 +20,8 @@ type Upload struct {
 	Mode wire.WriteMode
 	// Abort is as for NewStage.
 	Abort func()
-	// Admit, if set, waits before each chunk of a value that needs a place among the uploads
-	// to memory alone. The pool then keeps no such place itself.
+	// Admit, if set, replaces the pool's own limit on concurrent uploads that stay in memory only.
+	// It is called before each chunk of such an upload, and waits until the chunk may come.
 	Admit func(*Stage) error
 	// Keep stores one chunk. The stage is emptied when it returns.
 	Keep func(*Stage) error
@@ -36,11 +36,12 @@ func (p *Pool) Split(ctx context.Context, u Upload) (*wire.Descriptor, error) {
 	}
 	st := p.NewStage(u.Abort)
 	defer st.Close()
-	// The node's own streams without a length are few and mostly small, and so do not queue.
-	queues := p.needsClaim(u.Mode, u.Size) && u.Size <= limit && (u.Size >= 0 || u.Abort != nil)
+	// A stream with neither a length nor an Abort is the node's own. Those are few and mostly
+	// small, so they do not queue for a slot.
+	queues := p.needsSlot(u.Mode, u.Size) && u.Size <= limit && (u.Size >= 0 || u.Abort != nil)
 	if queues && u.Admit == nil {
-		st.claim = p.openClaim(st.lease.client)
-		defer st.claim.account.Close()
+		st.slot = p.openSlot(st.reservation.client)
+		defer st.slot.account.Close()
 	}
 	d := new(wire.Descriptor)
 	for int64(d.Size) != u.Size {
@@ -49,8 +50,8 @@ func (p *Pool) Split(ctx context.Context, u Upload) (*wire.Descriptor, error) {
 			want = min(want, u.Size-int64(d.Size))
 		}
 		var err error
-		if st.claim != nil {
-			err = st.claim.reach(ctx, int64(d.Size)+want, u.Size)
+		if st.slot != nil {
+			err = st.slot.growTo(ctx, int64(d.Size)+want, u.Size)
 		} else if queues {
 			err = u.Admit(st)
 		}
@@ -78,7 +79,8 @@ func (p *Pool) Split(ctx context.Context, u Upload) (*wire.Descriptor, error) {
 				return nil, err
 			}
 		}
-		if st.Close(); ended {
+		st.Close()
+		if ended {
 			break
 		}
 	}

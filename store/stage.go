@@ -15,22 +15,22 @@ import (
 // Stage holds a chunk, or some of its blocks, on the way from the network into
 // a pool. It takes memory as they arrive. A Stage belongs to one goroutine.
 type Stage struct {
-	pool    *Pool
-	lease   lease
-	part    memory.Part
-	length  int  // of the bytes in part.Blocks
-	unowned bool // they have been cached as one
+	pool        *Pool
+	reservation reservation
+	part        memory.Part
+	length      int  // of the bytes in part.Blocks
+	unowned     bool // they have been cached as an unowned copy
 	// fetched says that the chunk is from an origin, and no part of a put.
 	fetched bool
 	filling bool // see Need
 
 	upload *budget.Client // see JoinUpload
-	claim  *claim         // of the stream that Split reads into it, or nil
+	slot   *uploadSlot    // the slot of the upload that Split reads into the stage, or nil
 }
 
-// NewStage returns an empty stage. If its reader stalls, and others wait for memory
-// that stalled stages have used up, abort is called: it must not block, and must
-// make that read fail. With nil that never happens.
+// NewStage returns an empty stage. The store calls abort if the stage's sender stalls while others
+// wait for memory that stalled stages have used up. abort must not block, and must make the stage's
+// read fail. If abort is nil, the sender is never cut off.
 func (p *Pool) NewStage(abort func()) *Stage {
 	var cut func()
 	if abort != nil {
@@ -39,14 +39,14 @@ func (p *Pool) NewStage(abort func()) *Stage {
 			abort()
 		}
 	}
-	return &Stage{pool: p, lease: lease{pool: p, client: budget.NewClient(cut)}}
+	return &Stage{pool: p, reservation: reservation{pool: p, client: budget.NewClient(cut)}}
 }
 
 // Close empties the stage, which can then be filled again.
 func (st *Stage) Close() {
 	st.part.Release(st.pool.store.arena)
 	st.part, st.length, st.unowned, st.filling = memory.Part{}, 0, false, false
-	st.lease.close()
+	st.reservation.close()
 }
 
 // ID returns the ID of the staged chunk.
@@ -70,18 +70,18 @@ func (s *Store) alloc(count int) []arena.Block {
 
 // grow waits until the stage may hold need blocks, of most that it will ever have.
 func (st *Stage) grow(ctx context.Context, need, most int) error {
-	if st.claim != nil {
-		if err := st.claim.regain(ctx, st.lease.account); err != nil {
+	if st.slot != nil {
+		if err := st.slot.reacquire(ctx, st.reservation.account); err != nil {
 			return err
 		}
 	}
 	if st.upload != nil {
 		defer st.upload.Yield()()
 	}
-	return unstaged(st.lease.grow(ctx, need, most))
+	return stageWaitError(st.reservation.grow(ctx, need, most))
 }
 
-func unstaged(err error) error {
+func stageWaitError(err error) error {
 	if err != nil {
 		return unavailable("waiting for memory to receive a chunk", err)
 	}
@@ -92,7 +92,7 @@ func unstaged(err error) error {
 // empty stage with no more than that waits for nothing but its reader. It is for
 // a fast reader, such as a peer, and never waits for uploads.
 func (st *Stage) Reserve(ctx context.Context, size int) error {
-	return unstaged(st.lease.reserve(ctx, wire.Blocks(size), false))
+	return stageWaitError(st.reservation.reserve(ctx, wire.Blocks(size), false))
 }
 
 // Fill reads a chunk from r: limit bytes, at most wire.ChunkSize, or fewer if r
@@ -158,15 +158,15 @@ func (st *Stage) Store(ctx context.Context, mode wire.WriteMode) error {
 	if !st.whole() {
 		return wire.Errorf(wire.CodeBadRequest, "a chunk cannot be empty")
 	}
-	err := st.pool.storeChunk(ctx, &st.part, &st.lease, mode)
+	err := st.pool.storeChunk(ctx, &st.part, &st.reservation, mode)
 	if err == nil && st.fetched {
-		st.pool.fetched(st.part.Chunk)
+		st.pool.markFetched(st.part.Chunk)
 	}
 	return err
 }
 
-func (p *Pool) storeChunk(ctx context.Context, part *memory.Part, l *lease, mode wire.WriteMode) error {
-	p.expect(part.ID, mode)
+func (p *Pool) storeChunk(ctx context.Context, part *memory.Part, l *reservation, mode wire.WriteMode) error {
+	p.expectOnDisk(part.ID, mode)
 	if err := p.recheck(ctx, part.ID, mode); err != nil {
 		return err
 	}
@@ -178,7 +178,7 @@ func (p *Pool) storeChunk(ctx context.Context, part *memory.Part, l *lease, mode
 	shard := p.chunkShard(part.Chunk)
 	status, err := whileBusy(ctx, shard, func() memory.Status {
 		in, _ := p.intent(part.ID, mode)
-		return l.handOver(func() memory.Status { return shard.PutChunk(*part, in) })
+		return l.storeInPlace(func() memory.Status { return shard.PutChunk(*part, in) })
 	})
 	switch {
 	case status != memory.TooLarge:
@@ -191,8 +191,8 @@ func (p *Pool) storeChunk(ctx context.Context, part *memory.Part, l *lease, mode
 	return wire.Errorf(wire.CodeTooLarge, "a chunk of %d bytes does not fit in the pool's memory", part.Size)
 }
 
-// Cache offers the staged blocks to the pool, as a copy of what lives elsewhere.
-// It never waits.
+// Cache stores the staged blocks in the pool if there is room, as a copy of a chunk that is kept
+// elsewhere. It never waits.
 func (st *Stage) Cache() { st.cache(memory.Arrival{From: st.part.First * wire.BlockSize}) }
 
 func (st *Stage) cache(a memory.Arrival) {

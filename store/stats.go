@@ -36,7 +36,7 @@ type Stats struct {
 func (s *Store) Stats() Stats {
 	st := Stats{
 		Pools: make([]Usage, len(s.pools)), Shards: len(s.partitions[0].shards),
-		WritesRefused: s.flusher.admission.refused.Load(), WritesFailed: s.flusher.unwritten.Load(), UploadsAborted: s.aborted.Load(),
+		WritesRefused: s.flusher.writeBudget.refused.Load(), WritesFailed: s.flusher.unwritten.Load(), UploadsAborted: s.aborted.Load(),
 	}
 	for _, p := range s.pools {
 		u := &st.Pools[p.index]

@@ -18,9 +18,9 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// Store is safe for concurrent use.
+// Store is a cache in memory and, optionally, on a disk. It is safe for concurrent use.
 type Store struct {
-	hits atomic.Pointer[hitLog] // nil unless they are logged
+	hits atomic.Pointer[hitLog] // nil unless LogHits has turned the log on
 
 	opts  Options
 	arena *arena.Arena
@@ -28,13 +28,13 @@ type Store struct {
 
 	pools      []*Pool // longest prefix first, so the default pool is last
 	partitions []*partition
-	commons    *memory.Commons // nil if no partition borrows
+	idleRoom   *memory.IdleRoom // nil unless some pool may borrow
 	spaces     []*disk.Space
 	versions   versions
-	index      *keyindex.Index // of the keys in order, while they are being listed
+	index      *keyindex.Index // the keys in order, kept only while they are being listed
 
 	budget  *budget.Budget // every block is in a shard, borrowed from one, or counted here
-	aborted atomic.Uint64  // stages that were cut
+	aborted atomic.Uint64  // uploads that were cut off for stalling
 
 	reclaimer  reclaimer
 	fitting    sync.Mutex
@@ -69,8 +69,10 @@ func Open(o Options) (_ *Store, err error) {
 	}
 	s.index = keyindex.New(s.budget.Requests)
 	s.ctx, s.cancel = context.WithCancel(context.Background())
-	// The margin is address space only, unless something overshoots for a moment.
-	if s.arena, err = arena.New(blocks(o.Memory+o.Memory/4+128<<20)+16*len(o.Pools), o.poison); err != nil {
+	// The arena is larger than the budget, for blocks in flight. The margin costs only address
+	// space until it is used.
+	s.arena, err = arena.New(blocks(o.Memory+o.Memory/4+128<<20)+16*len(o.Pools), o.poison)
+	if err != nil {
 		return nil, err
 	}
 	defer func() {
@@ -97,7 +99,7 @@ func Open(o Options) (_ *Store, err error) {
 // Node only.
 func (s *Store) Budget() *budget.Budget { return s.budget }
 
-// usableCores does not ask cpuid, which describes one socket and knows of no affinity or quota.
+// usableCores respects the process's CPU affinity and quota.
 func usableCores() int { return min(runtime.NumCPU(), runtime.GOMAXPROCS(0)) }
 
 func (s *Store) openDisk(spaces []disk.SpaceOptions) (err error) {
@@ -116,7 +118,8 @@ func (s *Store) openDisk(spaces []disk.SpaceOptions) (err error) {
 	if o.OnEvict != nil {
 		options.OnDrop = s.leftDisk
 	}
-	if s.tier, err = disk.Open(options); err != nil {
+	s.tier, err = disk.Open(options)
+	if err != nil {
 		return err
 	}
 	for i := range spaces {
@@ -183,7 +186,7 @@ func (k Key) Pool() *Pool { return k.pool }
 
 func (k *Key) shard() *memory.Shard { return k.pool.partition.shard(k.key.Hash) }
 
-// unavailable classes an error from the disk or from a wait.
+// unavailable wraps an error from the disk or from a wait in wire.CodeUnavailable.
 func unavailable(what string, err error) error {
 	return fmt.Errorf("%w: %s: %w", wire.CodeUnavailable, what, err)
 }

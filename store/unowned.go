@@ -8,29 +8,29 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// An unowned copy is a copy of a chunk that other stores own. In both tiers, unowned copies are evicted
-// before anything else, however often they are read. A new one is never written to the
-// disk, and costs the store nothing that it has: it gets spare memory, or that of entries
-// which the disk has too. The exception is a read that is filling the cache from an origin,
-// whose chunks take memory as those of an upload do.
+// An unowned copy is a chunk that this store keeps although other stores own it. Both tiers evict
+// unowned copies before anything else, however often they are read. A new one is never written to
+// the disk, and never makes the store lose an entry of its own: it gets only free memory, that of
+// other unowned copies, or that of entries which the disk has too.
+//
+// The exception is a read that is filling the cache from an origin. Its chunks take memory as those
+// of an upload do.
 
-func (p *Pool) unownedReach() memory.Reach {
+// unownedScope returns what may be evicted for an unowned copy.
+func (p *Pool) unownedScope() memory.EvictScope {
 	if p.toDisk(wire.WriteDefault) {
-		return memory.Backed
+		return memory.ColdOrOnDisk
 	}
-	return memory.Spare
+	return memory.ColdOnly
 }
 
-// unownedSource is a Source whose chunks may be unowned copies. A Reader does not read those ahead
-// if there is no room to keep them.
-//
-// Node only.
+// unownedSource is the optional method of a Source.
 type unownedSource interface {
 	IsUnowned(id wire.ChunkID) bool
 }
 
-// SetUnowned says whether the pool's copy of a chunk is an unowned copy. Storing, keeping or
-// committing a chunk makes it the pool's own, and so does a restart.
+// SetUnowned says whether other stores own a chunk, so that the pool's copy is to be evicted first.
+// Storing, keeping or committing a chunk makes it the pool's own, and so does a restart.
 //
 // Node only.
 func (p *Pool) SetUnowned(id wire.ChunkID, unowned bool) {
@@ -46,7 +46,7 @@ func (p *Pool) SetUnowned(id wire.ChunkID, unowned bool) {
 // Node only.
 func (st *Stage) ReserveUnowned(ctx context.Context, n Need) error {
 	st.filling = n.filling
-	return unstaged(st.lease.reserve(ctx, n.Count, !n.filling))
+	return stageWaitError(st.reservation.reserve(ctx, n.Count, !n.filling))
 }
 
 // CacheUnowned is Cache for blocks that are to be an unowned copy.
@@ -59,30 +59,30 @@ func (st *Stage) CacheUnowned() {
 
 func (st *Stage) cacheUnowned(a memory.Arrival) {
 	shard := st.pool.chunkShard(st.part.Chunk)
-	st.lease.handOver(func() memory.Status {
+	st.reservation.storeInPlace(func() memory.Status {
 		if st.fetched || st.filling {
 			a.Unowned = true
 			shard.Cache(st.part, a)
-		} else if !shard.CacheUnowned(st.part, a, st.pool.unownedReach(), 0) {
+		} else if !shard.CacheUnowned(st.part, a, st.pool.unownedScope(), 0) {
 			return memory.Busy
 		}
 		return memory.Done
 	})
 }
 
-// PinUnowned keeps the staged chunk as an unowned copy until Release, so that it can be sent on
-// later. It reports whether there was spare memory for that.
+// PinUnowned caches the staged chunk as an unowned copy and pins it until Pool.Release, so that the
+// caller can send it to its owners later. It reports whether there was spare memory for that.
 //
 // Node only.
 func (st *Stage) PinUnowned() bool {
 	shard := st.pool.chunkShard(st.part.Chunk)
-	return st.whole() && shard.CacheUnowned(st.part, memory.Arrival{}, memory.Spare, st.pool.store.uptime()+uploadHold)
+	return st.whole() && shard.CacheUnowned(st.part, memory.Arrival{}, memory.ColdOnly, st.pool.store.uptime()+uploadTimeout)
 }
 
 // canKeep reports whether so many more bytes of a chunk from r's source are likely to stay in memory.
 func (r *Reader) canKeep(id wire.ChunkID, bytes int64) bool {
 	source, ok := r.source.(unownedSource)
-	if !ok || !source.IsUnowned(id) || r.ahead.filling || r.pool.unownedReach() == memory.Backed {
+	if !ok || !source.IsUnowned(id) || r.ahead.filling || r.pool.unownedScope() == memory.ColdOrOnDisk {
 		return true
 	}
 	// Other chunks are on their way, and take their memory from any shard.

@@ -25,16 +25,16 @@ func (p *Pool) Use(ids wire.IDs) {
 	}
 }
 
-// expect tells the disk that a value which is being put has this chunk.
-func (p *Pool) expect(id wire.ChunkID, mode wire.WriteMode) {
+// expectOnDisk tells the disk that a value which is being put has this chunk.
+func (p *Pool) expectOnDisk(id wire.ChunkID, mode wire.WriteMode) {
 	if p.toDisk(mode) || p.onDisk(id) > 0 {
 		p.disk().ExpectChunk(id)
 	}
 }
 
-// fetched takes note of a chunk from an origin. The read that asked for it is no
-// second use, and the disk need not pin what can be fetched again.
-func (p *Pool) fetched(c memory.Chunk) {
+// markFetched adjusts a chunk that came from an origin. The read that asked for it does not count
+// as a second use, and the disk need not pin what can be fetched again.
+func (p *Pool) markFetched(c memory.Chunk) {
 	p.chunkShard(c).AwaitFirstRead(c)
 	if sp := p.disk(); sp != nil {
 		sp.AbandonChunk(c.ID)

@@ -14,22 +14,23 @@ const (
 // VersionTags is the number of distinct tags for SetVersionTag.
 const VersionTags = 1 << tagBits
 
-// versions only has to rise for each key, so cores need not share a counter.
+// versions gives out versions. They only have to rise for each key, so the counter is sharded by
+// the key's hash and cores seldom contend for it.
 type versions struct {
-	floor   atomic.Uint64
-	tag     atomic.Uint64
-	stripes [16]struct {
+	floor  atomic.Uint64
+	tag    atomic.Uint64
+	shards [16]struct {
 		last atomic.Uint64
 		_    [56]byte // a cache line each
 	}
 }
 
 func (v *versions) next(hash uint64, now int64) uint64 {
-	stripe := &v.stripes[hash%uint64(len(v.stripes))].last
+	shard := &v.shards[hash%uint64(len(v.shards))].last
 	for {
-		last := stripe.Load()
+		last := shard.Load()
 		step := max(clockStep(now), max(last, v.floor.Load())>>tagBits+1)
-		if version := step<<tagBits | v.tag.Load(); stripe.CompareAndSwap(last, version) {
+		if version := step<<tagBits | v.tag.Load(); shard.CompareAndSwap(last, version) {
 			return version
 		}
 	}
@@ -54,8 +55,8 @@ func (s *Store) Observe(version uint64) {
 // Clock returns a version at least as high as every one given out or observed.
 func (s *Store) Clock() uint64 {
 	high := max(s.versions.floor.Load(), clockStep(s.opts.Now().UnixNano())<<tagBits)
-	for i := range s.versions.stripes {
-		high = max(high, s.versions.stripes[i].last.Load())
+	for i := range s.versions.shards {
+		high = max(high, s.versions.shards[i].last.Load())
 	}
 	return high
 }

@@ -12,16 +12,18 @@ type Client struct {
 	cut      func()
 	created  time.Time
 	moved    atomic.Int64 // when it last made progress, as the time since created
-	awaiting atomic.Int32 // what waits for the client
+	awaiting atomic.Int32 // how many of the node's reads and writes are waiting for it
 	idle     atomic.Bool
 	ended    atomic.Bool
 }
 
-// NewClient returns a client that has just moved. cut is called at most once, must not
-// block, and must make the client's accounts close soon. With nil it is never cut.
+// NewClient returns a client that has just made progress. A share calls cut, at most once, to cut
+// the client off. cut must not block, and must make the client's accounts close soon. If cut is
+// nil, the client is never cut off.
 func NewClient(cut func()) *Client { return &Client{cut: cut, created: time.Now()} }
 
-// Moved records progress, or that the node was the one to be waited for until now.
+// Moved restarts the client's stall timer. Call it when the client has made progress, and when the
+// client has been waiting for the node.
 func (c *Client) Moved() { c.moved.Store(int64(time.Since(c.created))) }
 
 // Await records that the node begins to wait for the client. Awaited ends that.
@@ -62,10 +64,10 @@ type Account struct {
 	bytes  atomic.Int64
 
 	// Guarded by share.mu.
-	promised int64 // the part of bytes that has yet to arrive
-	firm     bool  // the promise does not lapse
-	soft     bool  // where another's client would be cut, it is emptied
-	waiters  int
+	reserved     int64 // the part of bytes that is set aside for data that has yet to arrive
+	keepReserved bool  // the reservation lasts even while the client is silent
+	revocable    bool  // the share empties the account instead of cutting its client off
+	waiters      int
 }
 
 // Open returns an empty account, which must be closed.
@@ -81,13 +83,13 @@ func (s *Share) open(c *Client) *Account {
 	return a
 }
 
-// OpenRevocable is Open for memory that can be taken back from its client, who is therefore never
-// cut for it. The account is emptied instead, and so is to be filled with GrowTo.
+// OpenRevocable is Open for memory that the share can take back. Instead of cutting the client off,
+// the share empties the account. Its user should therefore fill it with GrowTo.
 func (s *Share) OpenRevocable(c *Client) *Account {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	a := s.open(c)
-	a.soft = true
+	a.revocable = true
 	return a
 }
 
@@ -101,7 +103,7 @@ func (s *Share) OpenReserved(c *Client, bytes int64) *Account {
 	}
 	a := s.open(c)
 	s.grant(a, bytes)
-	a.promised = bytes
+	a.reserved = bytes
 	return a
 }
 
@@ -131,8 +133,9 @@ func (a *Account) Charge(bytes int64) {
 	}
 }
 
-// Overdraw is Charge for memory that cannot be waited for. It refuses well above the
-// line at which clients are cut at once, since a burst can outrun the cuts.
+// Overdraw is Charge for memory that cannot be waited for. It reports false, and charges nothing,
+// well above the line at which clients are cut off at once, since a burst can arrive faster than
+// the cuts free memory.
 func (a *Account) Overdraw(bytes int64) bool {
 	if a.share.excess()+bytes > a.share.size/8 {
 		return false
@@ -151,22 +154,23 @@ func (a *Account) Try(bytes int64) bool {
 // Take waits for room, and then is Charge.
 func (a *Account) Take(ctx context.Context, bytes int64) error { return a.share.take(ctx, a, bytes) }
 
-// Grow is Take for a transfer that gives nothing back before it has finished. rest is the
-// most that it needs for that, these bytes included. Calls must not overlap.
+// Grow is Take for a transfer that gives nothing back before it has finished. rest is the most that
+// it needs to finish, these bytes included. Calls must not overlap.
 //
-// While there is plenty it gets only what it asks for. Otherwise it waits until all the
-// rest can be promised, so that those let in run at full speed. Either way the rest fits
-// at that moment. So some transfer can always finish, and then the one before it.
+// While half of the share is free, the transfer gets only what it asks for. Otherwise it waits
+// until all the rest can be reserved, so that those which are let in run at full speed. Either way
+// the rest fits at that moment. So the transfer that grew last can always finish, and then the one
+// before it.
 func (a *Account) Grow(ctx context.Context, bytes, rest int64) error {
 	a.client.Moved()
 	s := a.share
 	s.mu.Lock()
-	lacking := rest - a.promised
+	lacking := rest - a.reserved
 	switch {
-	case bytes <= a.promised:
-		a.promised -= bytes
+	case bytes <= a.reserved:
+		a.reserved -= bytes
 		lacking = 0
-	case a.promised == 0 && rest <= s.Free() && s.HalfFree(bytes):
+	case a.reserved == 0 && rest <= s.Free() && s.HalfFree(bytes):
 		s.grant(a, bytes)
 		lacking = 0
 	}
@@ -179,14 +183,15 @@ func (a *Account) Grow(ctx context.Context, bytes, rest int64) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	a.promised = min(a.promised+lacking-bytes, a.bytes.Load()) // a soft one may have been emptied
+	a.reserved = min(a.reserved+lacking-bytes, a.bytes.Load()) // a revocable account may have been emptied
 	return nil
 }
 
-// GrowTo is Grow by totals: it makes the account hold bytes, of the most that it will need.
+// GrowTo is Grow with totals: it makes the account have bytes in all, of the most that it will
+// need.
 func (a *Account) GrowTo(ctx context.Context, bytes, most int64) error {
 	a.share.mu.Lock()
-	held := a.bytes.Load() - a.promised
+	held := a.bytes.Load() - a.reserved
 	a.share.mu.Unlock()
 	if bytes <= held {
 		return nil
@@ -194,27 +199,28 @@ func (a *Account) GrowTo(ctx context.Context, bytes, most int64) error {
 	return a.Grow(ctx, bytes-held, most-held)
 }
 
-// CancelReservation gives back what was promised to the account and has not arrived.
+// CancelReservation gives back what is reserved for the account and has not arrived.
 func (a *Account) CancelReservation() {
 	a.share.mu.Lock()
 	defer a.share.mu.Unlock()
-	a.takeBack(a.promised)
+	a.takeBack(a.reserved)
 	a.share.serve()
 }
 
-// takeBack needs the lock. bytes includes all that was promised.
+// takeBack removes bytes, which include all that is reserved, from the account. The share's lock is
+// held.
 func (a *Account) takeBack(bytes int64) {
 	a.bytes.Add(-bytes)
 	a.share.used.Add(-bytes)
-	a.promised = 0
+	a.reserved = 0
 }
 
-// KeepReservation keeps the account's promise while its client is silent. It is for a transfer that
-// others depend on, and which must therefore never queue behind them.
+// KeepReservation makes the account's reservation last while its client is silent. It is for a
+// transfer that others depend on, and which must therefore never queue behind them.
 func (a *Account) KeepReservation() {
 	a.share.mu.Lock()
 	defer a.share.mu.Unlock()
-	a.firm = true
+	a.keepReserved = true
 }
 
 // Reserve waits until the account can Grow by so many more bytes.
@@ -224,6 +230,6 @@ func (a *Account) Reserve(ctx context.Context, bytes int64) error {
 	}
 	a.share.mu.Lock()
 	defer a.share.mu.Unlock()
-	a.promised += bytes
+	a.reserved += bytes
 	return nil
 }

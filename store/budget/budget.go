@@ -1,17 +1,25 @@
-// Package budget bounds the memory that a node holds beside its cached values.
+// Package budget bounds the memory that a node uses beside its cached values.
 //
 // Node only: it serves packages store and node, and may change in any release.
 //
-// The budget has a Share for each class of memory. All shares have one way to
-// wait (share.go) and one rule for cutting clients off (shed.go).
+// A [Budget] has one [Share] for each class of memory. A [Client] is the far end of a connection or
+// a transfer, and its [Account] is what it has of one share. Work that finds a share full waits in
+// that share's queue (share.go). If clients that have stalled keep the queue from moving, the share
+// cuts them off, which closes their connections (shed.go).
+//
+// Two rules prevent deadlocks. Work waits for the classes only in the order of Budget's fields. And
+// a transfer that grows step by step is let in only while all the rest of it would fit (see
+// [Account.Grow]).
+//
+// Each share has one lock, and no code holds two. A client's cut function is called without it.
 package budget
 
 import "time"
 
 const mib = 1 << 20
 
-// Budget lists the classes by rank. Work may wait only for a class that comes
-// after all that it holds, here or through a peer, so no wait goes in a circle.
+// Budget lists the classes in the order in which they are taken. Work may wait only for a class
+// that comes after all those that it has, here or through a peer, so no waits form a cycle.
 type Budget struct {
 	// Connections is the buffers, goroutines and headers of open connections.
 	Connections *Share
@@ -29,8 +37,8 @@ type Budget struct {
 	pools []Pool
 }
 
-// Pool is the part of a pool's own memory that its uploads may take. Both shares rank as
-// Uploads, and Values comes first.
+// Pool is the part of a pool's own memory that its uploads may take. Both shares have the place of
+// Uploads in Budget's order, and Values comes first.
 type Pool struct {
 	// Values is whole uploads whose chunks stay in memory alone until they are complete.
 	Values *Share
@@ -38,8 +46,8 @@ type Pool struct {
 	Chunks *Share
 }
 
-// AddPool returns the shares of a pool with so much memory, of which chunks can fill capacity
-// before the fullest shard overflows. It must precede any call of Usage.
+// AddPool returns the shares of a pool with so much memory. capacity is how much of it chunks can
+// fill before the fullest shard overflows. AddPool must precede any call of Usage.
 func (b *Budget) AddPool(memory, capacity int64) Pool {
 	p := Pool{Values: NewShare(capacity / 4 * 3), Chunks: NewShare(memory / 2)}
 	b.pools = append(b.pools, p)
@@ -71,9 +79,9 @@ const (
 	MaxWait = 10 * time.Minute
 	// stallTime is how long a client may keep the node waiting before it counts as stalled.
 	stallTime = time.Second
-	// promiseTime is how long it keeps memory that was promised to it. That is short, so that
-	// a crowd of stallers in the queue is soon found out.
-	promiseTime = 200 * time.Millisecond
+	// reservationTime is how long a silent client keeps memory that is reserved for it. It is
+	// short, so that many stalled clients in the queue delay the others only briefly.
+	reservationTime = 200 * time.Millisecond
 	// deadlockTime is how long a queue may stand still before its own members are cut.
 	deadlockTime = 3 * time.Second
 	// reviewInterval is how often a share that is short looks for clients to cut.

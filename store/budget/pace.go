@@ -6,7 +6,8 @@ import "time"
 // from holding memory for weeks with a byte a second.
 const LeastProgress = 4 << 10
 
-// Pace follows one body or frame over its reads. The zero value is for a new one.
+// Pace measures a sender's progress over the reads of one body or frame. The zero value is ready
+// for use.
 type Pace struct {
 	// Both are since the sender last moved.
 	waited time.Duration
@@ -21,7 +22,7 @@ func (p *Pace) Read(c *Client, read func() (int, error)) (int, error) {
 	n, err := read()
 	c.Awaited(0)
 	now := time.Since(c.created)
-	c.moved.Store(int64(now)) // it is the node's turn
+	c.moved.Store(int64(now)) // until the next read, the sender waits for the node
 	p.waited, p.bytes = now-silentSince, p.bytes+n
 	if p.bytes >= LeastProgress {
 		*p = Pace{}

@@ -23,7 +23,7 @@ type Share struct {
 	queue      []*waiter // oldest first
 	ownWaiters int       // those in the queue that have no account
 	newest     bool      // which end of the queue has its turn
-	advanced   time.Time // when the queue last began or let one in
+	advanced   time.Time // when the queue was started, or last let a waiter in
 }
 
 type waiter struct {
@@ -45,7 +45,7 @@ func (s *Share) Size() int64 { return s.size }
 // Limit is Size, less what is set aside.
 func (s *Share) Limit() int64 { return s.limit.Load() }
 
-// Used returns the bytes that are held or promised.
+// Used returns the bytes that are in use or reserved.
 func (s *Share) Used() int64 { return s.used.Load() }
 
 // Free returns what could be taken without a wait.
@@ -56,8 +56,8 @@ func (s *Share) Free() int64 {
 	return max(s.limit.Load()-s.used.Load(), 0)
 }
 
-// HalfFree reports whether half of the share would be free after bytes more. Work that
-// can do without takes memory only then.
+// HalfFree reports whether half of the share would be free after bytes more. Work that can do
+// without the memory takes it only then.
 func (s *Share) HalfFree(bytes int64) bool { return s.Free()-bytes >= s.limit.Load()/2 }
 
 // SetAside takes bytes, at most half, out of the share, in place of what was set
@@ -66,8 +66,8 @@ func (s *Share) SetAside(bytes int64) { s.setAside(min(bytes, s.size/2)) }
 
 func (s *Share) setAside(bytes int64) {
 	s.limit.Store(s.size - bytes)
-	s.release(0)
-	s.charge(0)
+	s.release(0) // serves the queue if the limit has risen
+	s.charge(0)  // starts a review if it has fallen below what is used
 }
 
 // Try is Take, unless that would have to wait.
@@ -180,8 +180,8 @@ func (s *Share) countWaiter(w *waiter, change int) {
 	}
 }
 
-// next returns whose turn it is: the oldest waiter's and the newest's by turns. So the
-// oldest never starves, and a newcomer need not outwait a crowd that will stall.
+// next returns the index of the waiter to serve next: the oldest and the newest in turn. So the
+// oldest never starves, and a new client need not wait behind many that are going to stall.
 func (s *Share) next() int {
 	if s.newest {
 		return len(s.queue) - 1
@@ -189,6 +189,7 @@ func (s *Share) next() int {
 	return 0
 }
 
+// serve lets waiters in for as long as they fit.
 func (s *Share) serve() {
 	for len(s.queue) > 0 {
 		i := s.next()
@@ -208,7 +209,7 @@ func (s *Share) admit(i int) {
 	w := s.queue[i]
 	s.grant(w.account, w.bytes)
 	if w.account != nil {
-		w.account.client.Moved() // until now it was the node's turn
+		w.account.client.Moved() // it was waiting for the node, so it has not stalled
 	}
 	s.dequeue(i)
 	s.advanced = time.Now()

@@ -69,7 +69,7 @@ func wantUnused(t *testing.T, s *Share) {
 	}
 }
 
-// Pauses make promises lapse, so that the share fills up with half-arrived chunks.
+// Pauses make reservations lapse, so that the share fills up with half-arrived chunks.
 func TestTransfersNeverDeadlockOrExceedTheShare(t *testing.T) {
 	for seed := range uint64(12) {
 		synctest.Test(t, func(t *testing.T) {

@@ -37,7 +37,7 @@ const (
 	idle    state = iota // stalled between requests
 	stalled              // the node has waited for it for stallTime
 	queued               // it waits for this share
-	delayed              // it has waited as long for the node
+	delayed              // it has waited for the node for stallTime
 	moving
 	leaving // it has just been cut, and its bytes are about to come back
 	states
@@ -61,12 +61,12 @@ func (a *Account) state(silence time.Duration) state {
 	return moving
 }
 
-// census is who holds a share at one moment.
+// census is a snapshot of a share's accounts, with their bytes added up by state.
 type census struct {
 	held       [states]int64
 	candidates []candidate // those that can be cut
 	victims    []*Client
-	emptied    []*Account // soft ones
+	emptied    []*Account // revocable accounts that are to be emptied
 }
 
 type candidate struct {
@@ -76,26 +76,27 @@ type candidate struct {
 	silence time.Duration
 }
 
-// takeCensus also takes back what was promised to silent clients, which costs them
-// nothing but their place.
+// takeCensus also cancels the reservations of silent clients. They lose no data by that, and only
+// have to queue again.
 func (s *Share) takeCensus(now time.Time) *census {
 	c := new(census)
 	for a := range s.accounts {
 		silence := a.client.silence(now)
 		state, canCut := a.state(silence), a.client.cut != nil && !a.client.ended.Load()
-		if !a.firm && silence >= promiseTime && a.client.awaiting.Load() > 0 && a.waiters == 0 {
-			a.takeBack(a.promised)
+		if !a.keepReserved && silence >= reservationTime && a.client.awaiting.Load() > 0 && a.waiters == 0 {
+			a.takeBack(a.reserved)
 		}
 		bytes := a.bytes.Load()
 		c.held[state] += bytes
-		if bytes > 0 && (canCut || a.soft) {
+		if bytes > 0 && (canCut || a.revocable) {
 			c.candidates = append(c.candidates, candidate{a, state, bytes, silence})
 		}
 	}
 	return c
 }
 
-// cut picks clients in a state up to last, the longest silent first, for as long as more says.
+// cut picks victims among the clients whose state is at most last, the longest silent first, for as
+// long as more reports true.
 func (c *census) cut(last state, more func() bool) {
 	if !more() {
 		return
@@ -118,9 +119,9 @@ func (c *census) cut(last state, more func() bool) {
 // pick reports false if the account's bytes are on their way back already.
 func (c *census) pick(a *Account) bool {
 	switch {
-	case a.soft && !slices.Contains(c.emptied, a):
+	case a.revocable && !slices.Contains(c.emptied, a):
 		c.emptied = append(c.emptied, a)
-	case !a.soft && !a.client.ended.Swap(true):
+	case !a.revocable && !a.client.ended.Swap(true):
 		a.client.Moved()
 		c.victims = append(c.victims, a.client)
 	default:
@@ -129,17 +130,22 @@ func (c *census) pick(a *Account) bool {
 	return true
 }
 
-// chooseVictims is the rule for shedding. When memory is lacking, idle clients are cut,
-// and stalled ones if it is overdrawn or they have used it up: they hold over a quarter, and
-// three times as much as those that move. Others are cut only to end a deadlock or to keep the bound.
+// chooseVictims returns the clients to cut off. When memory is lacking, it picks:
+//
+//   - idle clients, always;
+//   - stalled clients, if the share is overdrawn, if no waiter could get in otherwise, or if they
+//     have used the share up: they have over a quarter of it, and three times as much as the
+//     clients that make progress;
+//   - queued clients, only to end a deadlock;
+//   - any client, only to keep the bound (see excess).
 func (s *Share) chooseVictims(now time.Time) []*Client {
 	c := s.takeCensus(now)
 	before := len(s.queue)
 	s.serve()
-	// blocked: so many bytes would not fit even if all who are at work finished.
+	// blocked reports whether so many bytes would not fit even if all who are at work finished.
 	blocked := func(bytes int64) bool { return c.held[stalled]+c.held[queued]+bytes > s.limit.Load() }
 	if len(s.queue) > 0 && blocked(s.queue[s.next()].bytes) {
-		// One that needs less can finish, and then the next, as Grow has seen to.
+		// Grow has ensured that some waiter which needs less can finish, and then the next.
 		if i := slices.IndexFunc(s.queue, func(w *waiter) bool { return s.fits(w.account, w.bytes) }); i >= 0 {
 			s.admit(i)
 		}

@@ -65,7 +65,7 @@ func TestStalledClientsStayWhileOthersGetOn(t *testing.T) {
 	})
 }
 
-func TestStalledClientLosesItsPromiseAndNotItsConnection(t *testing.T) {
+func TestStalledClientLosesItsReservationAndNotItsConnection(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := NewShare(2 * chunk)
 		all := stallers(t, s, 2, 0)
@@ -82,17 +82,17 @@ func TestStalledClientLosesItsPromiseAndNotItsConnection(t *testing.T) {
 	})
 }
 
-func TestFirmPromiseOutlastsASilence(t *testing.T) {
+func TestKeptReservationOutlastsASilence(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := NewShare(2 * chunk)
 		newHolder(t, s).Charge(chunk)
 		peer := stallers(t, s, 1, 0)[0]
 		must(t, peer.Reserve(t.Context(), chunk))
 		peer.KeepReservation()
-		ctx, cancel := context.WithTimeout(t.Context(), 3*promiseTime)
+		ctx, cancel := context.WithTimeout(t.Context(), 3*reservationTime)
 		defer cancel()
 		if newHolder(t, s).Take(ctx, block) == nil {
-			t.Error("another got what was promised")
+			t.Error("another got what was reserved")
 		}
 		must(t, peer.Grow(ctx, chunk, chunk))
 	})
@@ -118,7 +118,7 @@ func TestOverdraftIsBounded(t *testing.T) {
 			time.Sleep(time.Microsecond)
 		}
 		if len(all) != 11 {
-			t.Errorf("%d MiB were lent", len(all))
+			t.Errorf("%d MiB were overdrawn", len(all))
 		}
 		time.Sleep(2 * reviewInterval)
 		wantCut(t, all, 0)

@@ -1,8 +1,15 @@
-// Package arena hands out reference-counted 64 KiB blocks of memory that the
-// garbage collector does not see.
+// Package arena hands out reference-counted 64 KiB blocks of memory that the garbage collector does
+// not see.
 //
-// The memory of a block that was spliced to a socket is never written again. When the
-// block is freed, that memory goes back to the system, and its next user gets new pages.
+// Alloc and Extend give the caller one reference to a block, Pin adds one, and the last Release
+// frees the block. Its bytes are valid only for the owner of a reference. The arena keeps the
+// blocks of one chunk on the same huge pages where it can (pages.go), and gives memory that stays
+// free back to the system (trim.go). Vector and Buckets are containers made of blocks.
+//
+// The memory of a block that was spliced to a socket is never written again. When the block is
+// freed, that memory goes back to the system, and its next user gets new pages (splice.go).
+//
+// Lock order: Arena.trimming, then Arena.mu. Memory is discarded without Arena.mu.
 package arena
 
 import (
@@ -43,7 +50,7 @@ type Arena struct {
 	maySplice    atomic.Bool
 
 	trimming   sync.Mutex
-	discarding sync.WaitGroup // calls of free that have yet to give their blocks back
+	discarding sync.WaitGroup // calls of free that are still discarding memory
 
 	mu    sync.Mutex
 	pages pageTable
@@ -92,9 +99,9 @@ func (a *Arena) Alloc() Block {
 	return a.take(one[:0], a.anyPage(), 1, 0)[0]
 }
 
-// Extend allocates blocks for a chunk until its list has count, of most that it will ever
-// have. Their bytes must not change once they have been sent, for they may be spliced.
-// Where it can, it gives the chunk pages of its own.
+// Extend allocates blocks for a chunk until its list has count. most is the most that the list will
+// ever have. The blocks' bytes must not change once they have been sent, because they may be
+// spliced. Where it can, Extend gives the chunk pages of its own.
 func (a *Arena) Extend(list []Block, count, most int) []Block {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -105,11 +112,12 @@ func (a *Arena) Extend(list []Block, count, most int) []Block {
 	return list
 }
 
-// pageFor returns the page for a chunk's next blocks. A claim reserves no memory, for a slow
-// upload must hold only what has arrived: others take from the page once the slack is used up.
+// pageFor returns the page for a chunk's next blocks. The rest of a page that a chunk is filling is
+// not reserved for it, because a slow upload must cost only what has arrived. Others take from that
+// page once the slack is used up.
 func (a *Arena) pageFor(list []Block, most int) *page {
 	if len(list)%pageBlocks != 0 {
-		if p := a.pages.of(list[len(list)-1]); p.list == claimedPages {
+		if p := a.pages.of(list[len(list)-1]); p.list == fillingPages {
 			return p
 		}
 	} else if most-len(list) >= pageBlocks {
@@ -138,7 +146,7 @@ func (a *Arena) anyPage() *page {
 		p = a.pages.first(absentPages)
 	}
 	if p == nil {
-		p = a.pages.first(claimedPages, absentPages)
+		p = a.pages.first(fillingPages, absentPages)
 	}
 	if p == nil {
 		panic("arena: out of blocks")

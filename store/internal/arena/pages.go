@@ -61,7 +61,7 @@ type pageList uint8
 const (
 	fullPages    pageList = iota
 	mixedPages            // some blocks are idle
-	claimedPages          // a chunk is to take the free blocks
+	fillingPages          // a chunk is to take the free blocks
 	emptyPages            // all are idle or absent
 	holedPages            // none is idle, and some are absent
 	absentPages           // all are absent
@@ -75,7 +75,7 @@ func (p *page) belongsIn() pageList {
 	case p.idle|p.absent == wholePage:
 		return emptyPages
 	case p.idle|p.absent != 0 && p.filling:
-		return claimedPages
+		return fillingPages
 	case p.idle != 0:
 		return mixedPages
 	case p.absent != 0:

@@ -1,8 +1,8 @@
 package arena
 
-// A socket that is given memory instead of a copy keeps reading it for a time that nobody can
-// tell: an empty send queue only means that a local client's receive queue has it. So spliced
-// blocks are discarded when they are freed, which leaves the old memory to the kernel.
+// A socket that is given memory instead of a copy may keep reading it for an unknown time. Even an
+// empty send queue only means that the pages have moved to a local client's receive queue. So a
+// spliced block is discarded when it is freed, which leaves the old memory to the kernel.
 
 // The bits of blockState.sends. The others count how often the block has been copied.
 const (
@@ -10,15 +10,16 @@ const (
 	wasSpliced = 1 << 30
 )
 
-// copiesBeforeSplice is for a block that would have to be refilled in small pages. That costs
-// about as much as so many copies, so only a block that has had them is likely to repay it.
+// copiesBeforeSplice is how often a block is copied before it is spliced, if the system would have
+// to refill it in small pages afterwards. That refill costs about as much as so many copies, so
+// splicing pays only for a block that is sent often.
 const copiesBeforeSplice = 32
 
-// PageID names the memory that a page has now. The kernel keeps all of it for as long as it needs any.
+// PageID names the physical memory that a page has now. It changes when the page is discarded.
 type PageID uint64
 
-// AllowSplice reports whether the kernel may be given data's own memory to send, or is to copy
-// it. The caller has a reference to data's block, if it lies in one. Last of all, admit is asked.
+// AllowSplice reports whether the caller may splice data to a socket instead of copying it. If data
+// lies in a block, the caller must have a reference to that block. admit has the last word.
 func (a *Arena) AllowSplice(data []byte, admit func(PageID) bool) bool {
 	offset := address(data) - address(a.mem)
 	if offset >= uintptr(len(a.mem)) || len(data) == 0 || int(offset%BlockSize)+len(data) > BlockSize || !a.maySplice.Load() {

@@ -14,8 +14,8 @@ func (a *Arena) Idle() int {
 func (a *Arena) Trim(all bool) error {
 	a.trimming.Lock()
 	defer a.trimming.Unlock()
-	// The kernel would fill the gaps again to make huge pages. So those are off
-	// until the arena next grows, and the gaps it may have filled are cleared again.
+	// The kernel would fill the gaps again to make huge pages. So Trim turns huge pages off until
+	// the arena next grows, and clears the gaps that the kernel may have filled already.
 	a.mu.Lock()
 	refilled := a.huge && (!a.grew || a.hasDue(all))
 	if refilled {
@@ -44,7 +44,7 @@ func (p *page) due(all bool) blockMask {
 
 // hasDue reports whether a Trim would leave a gap in some page.
 func (a *Arena) hasDue(all bool) bool {
-	for _, l := range []pageList{mixedPages, claimedPages} {
+	for _, l := range []pageList{mixedPages, fillingPages} {
 		for at := a.pages.heads[l]; at != 0; at = a.pages.all[at-1].next {
 			if a.pages.all[at-1].due(all) != 0 {
 				return true

@@ -79,7 +79,7 @@ func (s *Shard) releaseBlocks(r table.Ref) {
 	}
 }
 
-// slotMoved follows the compaction of the packed rows.
+// slotMoved updates an entry's list after the packed rows have moved its slot.
 func (s *Shard) slotMoved(hash uint64, to packed.Slot) {
 	list := s.listOf(s.t.Find(hash))
 	list[len(list)-1] = arena.Block(to)

@@ -7,35 +7,36 @@ import (
 	"github.com/elcache/elcache/store/internal/table"
 )
 
-// Commons is the room that shards are not using, and that those with Options.Borrows
-// may use meanwhile.
+// IdleRoom counts the room that shards are not using. Shards with Options.Borrows may use it
+// meanwhile.
 //
-// A shard that wants its room back just takes it. That overdraws the commons, and
-// before the call returns it has had a borrower evict as much. So no shard's lock is
-// ever taken inside another's.
-type Commons struct {
+// A shard that wants its own room back just takes it. That makes the count negative, and before the
+// call returns, with its own lock released, the shard has a borrower evict as much. So no shard's
+// lock is ever taken inside another's.
+type IdleRoom struct {
 	borrowers []*Shard     // complete before any shard is used
 	idle      atomic.Int64 // blocks: the sum of the shards' balances
 	deepest   atomic.Int64 // the highest Shard.debt when a borrower was last chosen
-	// stuck is set while the commons is overdrawn and what was borrowed cannot be evicted
-	// yet. No shard grows then.
+	// stuck is set while the count is negative and what was borrowed cannot be evicted yet. No
+	// shard grows then.
 	stuck atomic.Bool
 }
 
-// Borrowers even out their debts, which are in debtUnits of their own allowances, unless
-// these are within debtMargin.
+// A shard's debt is what it has borrowed relative to its own allowance: debtUnit means as much
+// again. When no room is idle, a borrower may still grow at the cost of the one deepest in debt,
+// if their debts differ by more than debtMargin.
 const (
 	debtUnit   = 1 << 16
 	debtMargin = debtUnit / 32
 )
 
 // Idle returns the bytes that nobody uses.
-func (c *Commons) Idle() int64 { return max(c.idle.Load(), 0) * arena.BlockSize }
+func (c *IdleRoom) Idle() int64 { return max(c.idle.Load(), 0) * arena.BlockSize }
 
-// borrowing is a shard's standing with its Commons.
+// borrowing is a shard's account with its IdleRoom.
 type borrowing struct {
-	balance int          // its allowance less what it uses, as the commons knows it
-	debt    atomic.Int64 // what it has borrowed
+	balance int          // its allowance less what it uses, as last published
+	debt    atomic.Int64 // see debtUnit
 }
 
 func debtOf(used, allowance int) int64 {
@@ -44,13 +45,13 @@ func debtOf(used, allowance int) int64 {
 
 // mayUse reports whether the shard may use so many blocks.
 func (s *Shard) mayUse(blocks int) bool {
-	own, c := s.allowance(), s.Commons
+	own, c := s.allowance(), s.IdleRoom
 	switch {
 	case blocks <= own:
 		return true
 	case !s.Borrows || blocks > table.MaxBytes/arena.BlockSize:
 		return false
-	case blocks == s.used(): // Recall sees to what is overdrawn
+	case blocks == s.used(): // it is not growing, and Reclaim takes back any excess
 		return true
 	case c.idle.Load()+int64(own-blocks-s.balance) >= 0:
 		return true
@@ -60,12 +61,13 @@ func (s *Shard) mayUse(blocks int) bool {
 
 // mustWait reports whether the room for so many more blocks is still with a borrower.
 func (s *Shard) mustWait(blocks int) bool {
-	return blocks > 0 && s.Commons != nil && s.Commons.stuck.Load()
+	return blocks > 0 && s.IdleRoom != nil && s.IdleRoom.stuck.Load()
 }
 
-// publish brings the commons up to date, and reports whether this has overdrawn it.
+// publish adds the shard's change of size to the IdleRoom, and reports whether the shard has grown
+// beyond the room that was idle.
 func (s *Shard) publish() (overdrawn bool) {
-	if s.Commons == nil {
+	if s.IdleRoom == nil {
 		return false
 	}
 	own, used := s.allowance(), s.used()
@@ -75,12 +77,12 @@ func (s *Shard) publish() (overdrawn bool) {
 	}
 	s.balance += change
 	s.debt.Store(debtOf(used, own))
-	return s.Commons.idle.Add(int64(change)) < 0 && change < 0
+	return s.IdleRoom.idle.Add(int64(change)) < 0 && change < 0
 }
 
-// Recall has borrowers evict, the deepest in debt first, until the commons is not
-// overdrawn. Call it now and then, for those that could not at first.
-func (c *Commons) Recall() {
+// Reclaim has borrowers evict, the deepest in debt first, until the count is no longer negative.
+// The store also calls it periodically, for borrowers whose entries were pinned at first.
+func (c *IdleRoom) Reclaim() {
 	var refused map[*Shard]bool
 	for {
 		var deepest *Shard
@@ -96,7 +98,7 @@ func (c *Commons) Recall() {
 			c.stuck.Store(overdrawn && len(refused) > 0)
 			return
 		}
-		if !deepest.giveBack() {
+		if !deepest.freeBorrowed() {
 			if refused == nil {
 				refused = map[*Shard]bool{}
 			}
@@ -105,8 +107,8 @@ func (c *Commons) Recall() {
 	}
 }
 
-// giveBack frees a borrowed block, and reports false if it cannot.
-func (s *Shard) giveBack() bool {
+// freeBorrowed frees a borrowed block, and reports false if it cannot.
+func (s *Shard) freeBorrowed() bool {
 	s.mu.Lock()
 	defer s.unlockAndReport()
 	defer s.publish()
@@ -119,8 +121,8 @@ func (s *Shard) giveBack() bool {
 	return true
 }
 
-// Retry wakes the writers that may have been waiting for a borrower.
-func (s *Shard) Retry() {
+// WakeWriters wakes the writers that may have been waiting for a borrower.
+func (s *Shard) WakeWriters() {
 	s.mu.Lock()
 	defer s.unlock()
 	s.wake()

@@ -16,7 +16,7 @@ const (
 	Done       Status = iota
 	Busy              // no room until dirty data drains or loads end
 	TooLarge          // never room
-	Declined          // a Quick change needs the slow path
+	Declined          // a NoWait change needs the slow path
 	Raced             // the watched key was written
 	Superseded        // a newer version is there already
 )
@@ -29,11 +29,11 @@ type Change struct {
 	Stamp   func(hash uint64, now int64) uint64
 	Now     int64 // Unix nanoseconds
 	Dirty   bool  // the disk is to get it
-	// Insist keeps the record in memory until Flush, which must follow.
-	Insist bool
-	Unless *Watch
-	// Quick declines whatever a caller on the event loop cannot finish.
-	Quick bool
+	// PinUntilFlush keeps the record in memory until Flush, which must follow.
+	PinUntilFlush bool
+	Unless        *Watch
+	// NoWait declines whatever a caller on the event loop cannot finish.
+	NoWait bool
 }
 
 // Outcome is what a Change did.
@@ -52,22 +52,26 @@ func (s *Shard) Apply(k Key, c *Change) (o Outcome, st Status) {
 	var old wire.Descriptor
 	r, _ := s.find(&k, c.Now/1e6, &old, new(record))
 	expired := r == 0 && old.Expiry != 0
-	if st = s.vet(k, c, r != 0, &old); st != Done {
-		if o.Version = old.Version; st == Superseded && len(s.tickets) > 0 {
+	st = s.precheck(k, c, r != 0, &old)
+	if st != Done {
+		o.Version = old.Version
+		if st == Superseded && len(s.tickets) > 0 {
 			o.Ticket = s.tickets[k.Space] // the newer change may still be waiting for it
 		}
 		return o, st
 	}
-	if o.Version = c.Version; o.Version == 0 {
+	o.Version = c.Version
+	if o.Version == 0 {
 		o.Version = c.Stamp(k.Hash, c.Now)
 	}
 	if c.Descriptor != nil {
 		c.Descriptor.Version = o.Version
-		if st = s.put(k, c.Descriptor, c.Now/1e6, c.Dirty); st != Done {
+		st = s.put(k, c.Descriptor, c.Now/1e6, c.Dirty)
+		if st != Done {
 			return o, st
 		}
-		if c.Insist {
-			s.t.Node(s.t.Find(k.Hash)).Pins |= pinInsisted
+		if c.PinUntilFlush {
+			s.t.Node(s.t.Find(k.Hash)).Pins |= pinFlush
 		}
 	} else if gone, _ := s.resident(k.Hash); gone != 0 {
 		s.remove(gone, Deleted)
@@ -86,13 +90,14 @@ func (s *Shard) Apply(k Key, c *Change) (o Outcome, st Status) {
 	return o, Done
 }
 
-func (s *Shard) vet(k Key, c *Change, found bool, old *wire.Descriptor) Status {
+// precheck returns Done if the change may go ahead, and else why not.
+func (s *Shard) precheck(k Key, c *Change, found bool, old *wire.Descriptor) Status {
 	switch {
 	case c.Unless != nil && c.Unless.state.writes != c.Unless.writes:
 		return Raced
 	case found && c.Version != 0 && old.Version > c.Version:
 		return Superseded
-	case !c.Quick:
+	case !c.NoWait:
 		return Done
 	case found && old.Chunked > 0, len(s.watches) > 0 && s.watches[k.Hash] != nil:
 		return Declined
@@ -167,7 +172,8 @@ func (s *Shard) recycle(r table.Ref, need room) table.Ref {
 		n.Pins |= pinBusy
 		ok := s.makeRoom(more)
 		r, n = s.resident(hash)
-		if n.Pins &^= pinBusy; !ok {
+		n.Pins &^= pinBusy
+		if !ok {
 			return 0
 		}
 	}
@@ -189,8 +195,8 @@ func (s *Shard) reweigh(r table.Ref, weight int64) {
 	if n.Pins&pinDirty != 0 {
 		s.dirty += weight - n.Weight()
 	}
-	if n.Pins&pinHeld != 0 {
-		s.heldWeight += weight - n.Weight()
+	if n.Pins&pinTimed != 0 {
+		s.timedPinWeight += weight - n.Weight()
 	}
 	s.t.Reweigh(r, weight)
 }
@@ -239,7 +245,8 @@ func (s *Shard) Expire(now int64, chunks func(key []byte, ids wire.IDs)) (more b
 	s.mu.Lock()
 	for range expireStep {
 		r, done := s.t.Due(seconds(now))
-		if more = !done; done {
+		more = !done
+		if done {
 			break
 		}
 		if r == 0 {
@@ -247,7 +254,8 @@ func (s *Shard) Expire(now int64, chunks func(key []byte, ids wire.IDs)) (more b
 		}
 		var d wire.Descriptor
 		rec := s.recordAt(r)
-		if rec.decode(&d); d.Chunked > 0 {
+		rec.decode(&d)
+		if d.Chunked > 0 {
 			large = append(large, value{bytes.Clone(rec.key), rec.appendTo(nil, s.Arena, 0, wire.Chunks(d.Chunked)*wire.IDSize)})
 		}
 		s.remove(r, Expired)
@@ -290,7 +298,8 @@ func (s *Shard) Watch(hash uint64) *Watch {
 func (w *Watch) Close() {
 	w.shard.mu.Lock()
 	defer w.shard.mu.Unlock()
-	if w.state.watches--; w.state.watches == 0 {
+	w.state.watches--
+	if w.state.watches == 0 {
 		delete(w.shard.watches, w.hash)
 	}
 }

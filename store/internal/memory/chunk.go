@@ -44,14 +44,14 @@ func (p *Part) room() room {
 
 // chunkHead starts a chunk's data. Its list follows, and then its blocks' hashes.
 type chunkHead struct {
-	id        wire.ChunkID
-	next      uint32 // where the last read ended
-	run       uint32 // how many bytes were read in sequence up to there
-	space     Space
-	replaced  bool  // the one value that used it is gone
-	announced bool  // this run has been reported as sequential
-	unowned   bool  // see unowned.go
-	values    uint8 // that are known to use it, up to 2
+	id       wire.ChunkID
+	next     uint32 // where the last read ended
+	run      uint32 // how many bytes were read in sequence up to there
+	space    Space
+	replaced bool  // the one value that used it is gone
+	reported bool  // this run has been reported as sequential
+	unowned  bool  // see unowned.go
+	values   uint8 // how many values are known to use it, up to 2
 }
 
 const (
@@ -110,7 +110,8 @@ func (s *Shard) attach(p Part) (r table.Ref, added bool, st Status) {
 		if other, _ := s.resident(p.Hash()); other != 0 { // two hashes collide
 			return 0, false, TooLarge
 		}
-		if r = s.admit(p.Hash(), need); r == 0 {
+		r = s.admit(p.Hash(), need)
+		if r == 0 {
 			return 0, false, Busy
 		}
 		n = s.t.Node(r)
@@ -123,7 +124,8 @@ func (s *Shard) attach(p Part) (r table.Ref, added bool, st Status) {
 		n.Pins |= pinBusy
 		ok := s.makeRoom(s.lacking(p))
 		r, n, e = s.findChunk(p.Chunk)
-		if n.Pins &^= pinBusy; !ok {
+		n.Pins &^= pinBusy
+		if !ok {
 			return 0, false, Busy
 		}
 	}
@@ -168,9 +170,9 @@ func present(blocks []arena.Block) (n int) {
 // Intent says what a chunk is stored or kept for.
 type Intent struct {
 	Dirty bool // the disk is to get it
-	// HoldUntil, on a monotonic clock, keeps the chunk from eviction until its
+	// PinUntil, on a monotonic clock, keeps the chunk from eviction until its
 	// value is committed or the disk has it, unless nothing else can go.
-	HoldUntil time.Duration
+	PinUntil time.Duration
 	// Commit says that a value now names the chunk.
 	Commit bool
 }
@@ -206,6 +208,8 @@ func (s *Shard) KeepChunk(c Chunk, in Intent) (size int, st Status) {
 	return int(n.Length), Done
 }
 
+// keep applies an intent to a whole chunk. again says that the chunk was there before this value,
+// so another value may use it.
 func (s *Shard) keep(r table.Ref, in Intent, again bool) {
 	n := s.t.Node(r)
 	s.chunkAt(r).replaced = false
@@ -214,7 +218,7 @@ func (s *Shard) keep(r table.Ref, in Intent, again bool) {
 	}
 	s.setUnowned(r, false)
 	if n.List() == coldList {
-		s.rewarm(r)
+		s.reinsert(r)
 	}
 	if in.Dirty && n.Flags&flagRefused == 0 {
 		s.markDirty(n, 0)
@@ -222,9 +226,9 @@ func (s *Shard) keep(r table.Ref, in Intent, again bool) {
 	if in.Commit {
 		n.Flags |= flagCommitted
 		s.chunkAt(r).values = min(s.chunkAt(r).values+1, 2)
-		s.endHold(n, forWriter)
-	} else if in.HoldUntil != 0 {
-		s.hold(n, forWriter, in.HoldUntil)
+		s.endPin(n, forWriter)
+	} else if in.PinUntil != 0 {
+		s.pinUntil(n, forWriter, in.PinUntil)
 	}
 }
 
@@ -243,7 +247,7 @@ func (s *Shard) CoolChunk(c Chunk) (bytes int64) {
 	e.replaced = n.Flags&flagCommitted != 0
 	if n.Flags&(flagShared|flagWriting) == 0 {
 		s.markClean(n)
-		s.unhold(n)
+		s.endPins(n)
 	}
 	return n.Weight()
 }
@@ -266,12 +270,12 @@ func (s *Shard) DropReplaced(c Chunk) {
 	}
 }
 
-// ReleaseChunk ends a chunk's hold.
+// ReleaseChunk ends a chunk's pin for its writer.
 func (s *Shard) ReleaseChunk(c Chunk) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if r, n, _ := s.findChunk(c); r != 0 {
-		s.endHold(n, forWriter)
+		s.endPin(n, forWriter)
 	}
 }
 
@@ -292,8 +296,8 @@ type Presence struct {
 	Committed bool // a value is known to have it
 }
 
-// Presence looks a chunk up without warming it. If it is there and sums is not
-// nil, its blocks' hashes are copied into sums.
+// Presence looks a chunk up without counting a use. If it is there and sums is not nil, its blocks'
+// hashes are copied into sums.
 func (s *Shard) Presence(c Chunk, sums []byte) (p Presence) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -312,12 +316,12 @@ type Use uint8
 
 // The uses.
 const (
-	Glance Use = iota // nothing
-	Begin             // a request's first read of this chunk
-	Resume            // a later one
-	// Instant is Begin for a caller that takes all of the range or none, and
+	NoUse     Use = iota // the policy is not told
+	FirstRead            // a request's first read of this chunk
+	LaterRead            // a later read of the same request
+	// SingleRead is FirstRead for a caller that takes all of the range or none, and
 	// cannot start read-ahead.
-	Instant
+	SingleRead
 )
 
 // PinChunk pins the chunk's bytes [from, to) in p, as far as they are there.
@@ -334,26 +338,26 @@ func (s *Shard) PinChunk(c Chunk, from, to int, use Use, p *Pinned) (sequential 
 		return false
 	}
 	continues := uint32(from) == e.next
-	sequential = use != Resume && continues && e.run >= sequentialRun && !e.announced
+	sequential = use != LaterRead && continues && e.run >= sequentialRun && !e.reported
 	body := s.bodyOf(e.blocks, c.Size)
 	body.pin(s.Arena, from, to, p)
-	if use == Instant && (sequential || p.Length < to-from) {
+	if use == SingleRead && (sequential || p.Length < to-from) {
 		p.Release(s.Arena)
 	}
-	if p.Length == 0 || use == Glance {
+	if p.Length == 0 || use == NoUse {
 		return false
 	}
 	if !continues {
 		e.run = 0 // or many readers of one range would add up to a run
 	}
-	if !continues && use != Resume {
-		e.announced = false
+	if !continues && use != LaterRead {
+		e.reported = false
 		s.touch(r, n, c.Space)
 	}
 	e.next, e.run = uint32(from+p.Length), min(e.run+uint32(p.Length), sequentialRun)
-	e.announced = e.announced || sequential
+	e.reported = e.reported || sequential
 	if int(e.next) == c.Size {
-		s.endHold(n, forReader)
+		s.endPin(n, forReader)
 	}
 	return sequential
 }

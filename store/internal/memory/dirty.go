@@ -9,8 +9,8 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// TicksPerDelay is how many timed sweeps there are in one sync delay. An entry
-// may skip all but the last two, which leaves one tick for the sync.
+// TicksPerDelay is how many timed sweeps there are in one sync delay. An entry that keeps changing
+// may skip the first sweeps, but is written in time to leave one tick for the sync.
 const TicksPerDelay = 4
 
 // queued is a record that waits for the disk. The entry may have been written
@@ -23,12 +23,12 @@ type queued struct {
 
 // dirtyChunk says when a chunk began to wait for the disk.
 type dirtyChunk struct {
-	since uint32 // tick
-	turn  uint64 // from Options.Turns
+	since    uint32 // tick
+	sequence uint64 // from Options.DirtySequence
 }
 
-// dirtiness tracks what the disk has yet to get. Dirty entries are pinned.
-type dirtiness struct {
+// dirtyState tracks what the disk has yet to get. Dirty entries are pinned.
+type dirtyState struct {
 	dirty       int64
 	tick        uint32
 	queue       []queued
@@ -55,7 +55,7 @@ func (s *Shard) pressure() int {
 	return max(int(100*s.dirty/s.dirtyLimit()), 100*len(s.queue)/s.queueLimit())
 }
 
-// Sweeps start early from this pressure on, so that writers seldom wait.
+// eagerPressure is the pressure from which sweeps start early, so that writers seldom wait.
 const eagerPressure = 50
 
 func (s *Shard) markDirty(n *table.Node, space Space) {
@@ -66,7 +66,7 @@ func (s *Shard) markDirty(n *table.Node, space Space) {
 	n.Flags &^= flagRewritten | flagRefused
 	s.dirty += n.Weight()
 	if n.Flags&flagChunk != 0 {
-		s.dirtyChunks[n.Hash] = dirtyChunk{s.tick, s.Turns.Add(1)}
+		s.dirtyChunks[n.Hash] = dirtyChunk{s.tick, s.DirtySequence.Add(1)}
 	} else {
 		s.queue = append(s.queue, queued{n.Hash, s.tick, space})
 	}
@@ -113,19 +113,20 @@ func (s *Shard) Tick() {
 	s.tick++
 }
 
-// Occasion is why a sweep runs.
-type Occasion uint8
+// SweepReason is why a sweep runs.
+type SweepReason uint8
 
-// The occasions.
+// The reasons.
 const (
-	Timed  Occasion = iota
-	Kicked          // does little unless the budget is filling up
-	Final           // writes everything
+	Timed  SweepReason = iota
+	Kicked             // does little unless the budget is filling up
+	Final              // writes everything
 )
 
 // Writer is the disk as a sweep sees it.
 type Writer interface {
-	// Admit decides on a write that the mode does not insist on.
+	// Admit reports whether the daily write budget allows a write. warm says that the entry has
+	// been read.
 	Admit(bytes int64, warm bool) bool
 	// Reserve waits until the log takes n more bytes, and reports whether it will.
 	Reserve(space *disk.Space, n int) bool
@@ -149,7 +150,7 @@ const sweepStep = 16 << 10
 // Sweep hands dirty records to the log, oldest first, which is the order that
 // they get there. One that changed since the last sweep skips this one, unless
 // it is overdue or forced out. Sweeps of one shard must not overlap.
-func (s *Shard) Sweep(why Occasion, w Writer) {
+func (s *Shard) Sweep(why SweepReason, w Writer) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	pressure := s.pressure()
@@ -166,7 +167,8 @@ func (s *Shard) Sweep(why Occasion, w Writer) {
 	}
 	forced, copied := (len(batch)*forcedShare(pressure)+99)/100, int64(0)
 	for i, q := range batch {
-		if copied += 64; copied > sweepStep {
+		copied += 64
+		if copied > sweepStep {
 			copied = 0
 			s.mu.Unlock()
 			s.mu.Lock()
@@ -177,7 +179,7 @@ func (s *Shard) Sweep(why Occasion, w Writer) {
 		r, n := s.resident(q.hash)
 		switch {
 		case r == 0 || n.Pins&pinDirty == 0 || n.Flags&flagChunk != 0:
-		case n.Pins&pinInsisted != 0:
+		case n.Pins&pinFlush != 0:
 			s.queue = append(s.queue, q) // in case its writer gives up
 		case n.Flags&flagRewritten != 0 && why != Final && i >= forced && s.tick-q.since < TicksPerDelay-1:
 			n.Flags &^= flagRewritten
@@ -216,7 +218,8 @@ func (s *Shard) loggedSize(r table.Ref) int64 {
 	return int64(framing + len(rec.key) + len(rec.head) + rec.length)
 }
 
-// appendRecord hands a record to the log, or returns the room to Reserve first.
+// appendRecord hands a record to the log and returns 0. If the log has no room, it returns how many
+// bytes to wait for.
 func (s *Shard) appendRecord(r table.Ref, space Space) (need int) {
 	var d wire.Descriptor
 	var buf [4][]byte
@@ -230,13 +233,13 @@ func (s *Shard) appendRecord(r table.Ref, space Space) (need int) {
 	s.markClean(n)
 	n.Flags &^= flagRefused
 	if n.Flags&flagUsed != 0 {
-		s.tellDisk(r, n, space)
+		s.forwardUse(r, n, space)
 	}
 	return 0
 }
 
-// reserve releases the lock while it waits for room in the log.
-func (s *Shard) reserve(w Writer, space Space, need int) bool {
+// waitForLog releases the lock while it waits for room in the log.
+func (s *Shard) waitForLog(w Writer, space Space, need int) bool {
 	s.mu.Unlock()
 	defer s.mu.Lock()
 	return w.Reserve(s.Spaces[space], need)
@@ -258,7 +261,7 @@ func (s *Shard) logRecord(hash uint64, space Space, w Writer) {
 		if need == 0 {
 			return
 		}
-		ok = s.reserve(w, space, need)
+		ok = s.waitForLog(w, space, need)
 	}
 }
 
@@ -277,25 +280,26 @@ func (s *Shard) Flush(k Key, w Writer) bool {
 			need = s.appendRecord(r, k.Space)
 		}
 		if need == 0 {
-			n.Pins &^= pinInsisted
+			n.Pins &^= pinFlush
 			s.wake()
 			return ok
 		}
-		n.Pins |= pinInsisted
-		ok = s.reserve(w, k.Space, need)
+		n.Pins |= pinFlush
+		ok = s.waitForLog(w, k.Space, need)
 	}
 }
 
-// Claimed is a dirty chunk that is to be written. Turn rises in the order that chunks became dirty.
-type Claimed struct {
+// ChunkWrite is a dirty chunk that is to be written. Sequence rises in the order that chunks became
+// dirty.
+type ChunkWrite struct {
 	Chunk
-	Turn uint64
+	Sequence uint64
 }
 
-// ClaimChunks adds to dst the dirty chunks that are to be written now; each
+// StartChunkWrites adds to dst the dirty chunks that are to be written now; each
 // needs a call of ChunkWritten. A short chunk may be the end of a value that is
 // still growing, so it waits for as long as it can.
-func (s *Shard) ClaimChunks(dst []Claimed, why Occasion, w Writer) []Claimed {
+func (s *Shard) StartChunkWrites(dst []ChunkWrite, why SweepReason, w Writer) []ChunkWrite {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	all := why == Final || s.pressure() >= eagerPressure || s.drained != nil
@@ -310,7 +314,7 @@ func (s *Shard) ClaimChunks(dst []Claimed, why Occasion, w Writer) []Claimed {
 		default:
 			n.Flags |= flagWriting
 			e := s.chunkAt(r)
-			dst = append(dst, Claimed{Chunk{ID: e.id, Size: int(n.Length), Space: e.space}, dirty.turn})
+			dst = append(dst, ChunkWrite{Chunk{ID: e.id, Size: int(n.Length), Space: e.space}, dirty.sequence})
 		}
 	}
 	return dst
@@ -362,10 +366,10 @@ func (s *Shard) ChunkWritten(c Chunk, onDisk bool) {
 	if r, n, _ := s.findChunk(c); r != 0 && n.Flags&flagWriting != 0 {
 		s.markClean(n)
 		if onDisk && n.Flags&flagUsed != 0 {
-			s.tellDisk(r, n, c.Space)
+			s.forwardUse(r, n, c.Space)
 		}
 		if onDisk {
-			s.endHold(n, forWriter)
+			s.endPin(n, forWriter)
 		}
 	}
 }

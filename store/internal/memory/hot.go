@@ -44,7 +44,7 @@ func (s *Shard) hotEntry(r table.Ref) (space Space, h disk.Hot, ok bool) {
 // isFree reports whether need can be met without evicting.
 func (s *Shard) isFree(need room) bool {
 	blocks := s.used() + s.newBlocks(need) + 1 // the index may grow too
-	return blocks <= s.allowance() || (s.Borrows && s.Commons.idle.Load() >= int64(blocks-s.used()) && s.mayUse(blocks))
+	return blocks <= s.allowance() || (s.Borrows && s.IdleRoom.idle.Load() >= int64(blocks-s.used()) && s.mayUse(blocks))
 }
 
 // HasFree reports whether so many blocks could be added without evicting.
@@ -62,8 +62,8 @@ func (s *Shard) placeReloaded(r table.Ref) {
 	s.t.PushBack(n.List(), r)
 }
 
-// ReloadRecord adds d, which was read from the disk at loc, if it is still current and
-// there is free room. That is no use of it. It reports whether it did.
+// ReloadRecord adds d, which was read from the disk at loc, if it is still current and there is
+// free room. It reports whether it did. This does not count as a use.
 func (s *Shard) ReloadRecord(k Key, d *wire.Descriptor, loc disk.Loc, now int64) bool {
 	s.mu.Lock()
 	defer s.unlock()

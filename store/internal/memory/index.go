@@ -6,8 +6,8 @@ import (
 	"github.com/elcache/elcache/store/internal/table"
 )
 
-// index tells the index of keys of a record that is about to take the place of old, which
-// may be 0. Every key enters a store through memory, so the index misses none.
+// index adds k to the index of keys, unless old, the entry that k's record is about to replace, has
+// the same key. old may be 0. Every key enters a store through memory, so the index misses none.
 func (s *Shard) index(k Key, old table.Ref) {
 	if old == 0 || !bytes.Equal(s.recordAt(old).key, k.Bytes) {
 		s.Index.Add(k.Bytes)

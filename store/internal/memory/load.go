@@ -34,10 +34,10 @@ func (s *Shard) BeginLoad(c Chunk, first, blocks int) (*Load, <-chan struct{}) {
 		close(done)
 		return nil, done
 	}
-	if s.reserved+blocks+int(s.heldWeight/arena.BlockSize) > max(s.limit-s.withheld, min(s.limit, workingBlocks))*5/8 || !s.makeRoom(room{blocks: blocks}) {
+	if s.forLoads+blocks+int(s.timedPinWeight/arena.BlockSize) > max(s.limit-s.withheld, min(s.limit, workingBlocks))*5/8 || !s.makeRoom(room{blocks: blocks}) {
 		return nil, nil
 	}
-	s.reserved += blocks
+	s.forLoads += blocks
 	s.loading[c.Hash()] = make(chan struct{})
 	return &Load{shard: s, hash: c.Hash(), Blocks: s.Arena.Extend(make([]arena.Block, 0, blocks), blocks, blocks)}, nil
 }
@@ -46,7 +46,7 @@ func (s *Shard) BeginLoad(c Chunk, first, blocks int) (*Load, <-chan struct{}) {
 type Arrival struct {
 	From       int           // where it starts: reaching there is the chunk's first use, not its second
 	Sequential bool          // it continues a run from the chunk before
-	HoldUntil  time.Duration // see HoldForReader
+	PinUntil   time.Duration // see PinForReader
 	Dirty      bool          // the disk is to get the chunk, if it is whole and there is room
 	Unowned    bool          // other stores own the chunk
 }
@@ -56,7 +56,7 @@ func (l *Load) End(p *Part, a Arrival) {
 	s := l.shard
 	s.mu.Lock()
 	defer s.unlock()
-	s.reserved -= len(l.Blocks)
+	s.forLoads -= len(l.Blocks)
 	if p != nil {
 		s.cache(*p, a)
 	}
@@ -91,7 +91,7 @@ func (s *Shard) cache(p Part, a Arrival) {
 	if a.Sequential && e.next == uint32(a.From) {
 		e.run = sequentialRun
 	}
-	s.holdForReader(n, e, a.HoldUntil)
+	s.pinForReader(n, e, a.PinUntil)
 	if a.Dirty && e.whole() && s.dirtyRoom(n.Weight()) {
 		s.markDirty(n, 0)
 	}

@@ -78,18 +78,18 @@ func (s *Shard) Lookup(k Key, e Excerpt, into *wire.Descriptor, now int64, warm 
 	return f
 }
 
-// Quick is what Peek found out.
-type Quick struct {
+// PeekResult is what Peek found out.
+type PeekResult struct {
 	Version, Alias, Size uint64
 	// Chunk, if its Size is not 0, holds the range at [From, To).
 	Chunk    Chunk
 	From, To int
 }
 
-// Peek answers a read of at most limit bytes without allocating. The bytes are
-// appended to dst, or pinned in p, or are in q.Chunk. With OnDisk it declines,
-// for whatever reason.
-func (s *Shard) Peek(k *Key, g *wire.Get, now int64, limit uint64, dst []byte, p *Pinned, q *Quick) ([]byte, Place) {
+// Peek answers a read of at most limit bytes without allocating. It appends the bytes to dst, or
+// pins them in p, or names their chunk in q.Chunk. It returns OnDisk for every read that needs the
+// slow path, even if the record is in memory.
+func (s *Shard) Peek(k *Key, g *wire.Get, now int64, limit uint64, dst []byte, p *Pinned, q *PeekResult) ([]byte, Place) {
 	var d wire.Descriptor
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -138,8 +138,8 @@ func (s *Shard) Prefetch(hashes []uint64) {
 	s.prefetched = s.t.Prefetch(hashes)
 }
 
-// Visit is called with a key and its descriptor's head, which both die when it
-// returns. It runs under the shard's lock.
+// Visit is called with a key and its descriptor's head, which are valid only until it returns. It
+// runs under the shard's lock.
 type Visit func(key []byte, head *wire.Descriptor)
 
 // A walk holds the lock for so many buckets, or bytes that its visitor may copy.

@@ -110,14 +110,15 @@ func (s *Shard) find(k *Key, now int64, d *wire.Descriptor, rec *record) (table.
 	if !bytes.Equal(rec.key, k.Bytes) {
 		return 0, nil
 	}
-	if rec.decode(d); d.Expiry != 0 && d.Expiry <= now {
+	rec.decode(d)
+	if d.Expiry != 0 && d.Expiry <= now {
 		return 0, nil
 	}
 	return r, n
 }
 
-// continues notes a read of a record, and reports whether it goes on where the
-// last one ended. Like such a read of a chunk, that is not a second use.
+// continues records a read of a record, and reports whether it starts where the last one ended.
+// Like such a read of a chunk, that is not a second use.
 func (s *Shard) continues(r table.Ref, d *wire.Descriptor, span wire.Range) bool {
 	if d.Chunked > 0 {
 		return false

@@ -21,17 +21,18 @@ func (r room) weight() int64 {
 // stored returns the blocks that the entries take.
 func (s *Shard) stored() int { return s.t.Blocks() + s.rows.Blocks() + s.dataBlocks }
 
-// used adds the blocks that are on their way.
-func (s *Shard) used() int { return s.stored() + s.reserved + s.Lent() }
+// used returns the blocks that the entries take, and those that are reserved.
+func (s *Shard) used() int { return s.stored() + s.forLoads + s.Reserved() }
 
-// Blocks returns what the shard holds, and has lent to what is arriving.
+// Blocks returns the blocks that the shard uses, reserved ones included.
 func (s *Shard) Blocks() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.used()
 }
 
-// fits reports whether an entry that takes so much could ever be admitted.
+// fits reports whether an entry that takes so much could ever be admitted. It allows three blocks
+// for the table.
 func (s *Shard) fits(need room) bool { return need.blocks+min(int(need.slot), 1)+3 <= s.limit }
 
 // newBlocks returns by how many blocks the shard has to grow for need.
@@ -46,24 +47,26 @@ func (s *Shard) newBlocks(need room) int {
 	return blocks
 }
 
-// makeRoom evicts until need is within the limit. It voids every Ref.
+// makeRoom evicts until there is room for need, and reports whether there is. It invalidates every
+// Ref.
 func (s *Shard) makeRoom(need room) bool {
 	for !s.mayUse(s.used() + s.newBlocks(need)) {
 		if !s.freeSome() {
 			s.Kick() // what is left may be dirty
-			// Only the budget itself is a reason to refuse, not a shortage outside.
+			// While the system is short of memory the shard tries to stay small, but it refuses
+			// only what exceeds its budget.
 			return s.used()+s.newBlocks(need) <= s.limit
 		}
 	}
 	return !s.mustWait(s.newBlocks(need))
 }
 
-// freeSome takes a step towards more room, if there is one. It voids every Ref.
+// freeSome takes a step towards more room, if there is one. It invalidates every Ref.
 func (s *Shard) freeSome() bool {
-	return s.compact() || s.evictOne() || s.policy.Forget() || s.breakOldestHold()
+	return s.compact() || s.evictOne() || s.policy.Forget() || s.breakOldestPin()
 }
 
-// compact frees a block without evicting, if it can. It voids every Ref.
+// compact frees a block without evicting, if it can. It invalidates every Ref.
 func (s *Shard) compact() bool { return s.t.Compact() || s.rows.Compact(s.slotMoved) }
 
 // Compact frees some blocks without evicting, and reports whether that was all.
@@ -95,7 +98,7 @@ func (s *Shard) evictOne() bool {
 		return true
 	}
 	// Each try passes several pinned entries, so this many get past them all.
-	for range s.ghostless/8 + 2 {
+	for range s.residents/8 + 2 {
 		if r := s.policy.Victim(); r != 0 {
 			s.evict(r)
 			return true
@@ -107,6 +110,6 @@ func (s *Shard) evictOne() bool {
 // evict removes the policy's last victim.
 func (s *Shard) evict(r table.Ref) {
 	s.evictions++
-	s.vacate(r, Evicted)
+	s.releaseEntry(r, Evicted)
 	s.policy.Evict(r)
 }

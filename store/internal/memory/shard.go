@@ -1,9 +1,28 @@
-// Package memory is the memory tier: shards of descriptors and chunks under an
-// eviction policy, and their bookkeeping of what the disk still needs.
+// Package memory is the memory tier: shards of records and chunks under an eviction policy, and
+// their bookkeeping of what the disk still needs. A record is a key with its descriptor. An entry
+// is a record or a chunk.
 //
-// Invariant: a record in the disk's index is the key's current version. Every
-// change to a key invalidates that record under the shard's lock, and every
-// record is handed to the log under the same lock.
+// Read shard.go and room.go first. Records are in record.go, lookup.go and change.go, chunks in
+// chunk.go and load.go, and the writes to the disk in dirty.go.
+//
+// # Invariants
+//
+//   - A record in the disk's index is the key's current version. Every change to a key invalidates
+//     that record under the shard's lock, and every record is handed to the log under the same
+//     lock.
+//   - An entry with a bit set in Node.Pins is never evicted. A dirty entry, which the disk has yet
+//     to get, is pinned.
+//   - A table.Ref, and any slice into an entry, is valid only under the shard's lock, and only
+//     until the shard next makes room, since that moves entries.
+//
+// # Locks and buffers
+//
+// A shard has one lock. It may call the disk's indexes, the index of keys and the arena under that
+// lock, but it never waits for I/O there, and never takes another shard's lock. A method that finds
+// no room returns Busy, and its caller waits on Drained.
+//
+// Blocks are counted references. A shard takes its own reference to each block that it stores, so
+// the caller still releases its Part. A Pinned is read without the lock, and its owner releases it.
 package memory
 
 import (
@@ -28,18 +47,19 @@ const (
 	flagRefused   // the write budget kept it off the disk
 	flagShared    // a chunk that more than one value may use
 	flagCommitted // a chunk that one value is known to use
-	flagWriting   // a dirty chunk that a writer has claimed
+	flagWriting   // a dirty chunk that is being written
 )
 
 // Bits of Node.Pins.
 const (
 	pinDirty = 1 << iota
-	pinHeld
-	pinBusy     // while room is made, and not at its cost
-	pinInsisted // a record that waits for its writer's Flush
+	pinTimed // until a deadline; see timedpin.go
+	pinBusy  // while the shard makes room, and must not take it from this entry
+	pinFlush // a record that waits for its writer's Flush
 )
 
-// coldList holds chunks whose value is gone, and unowned copies. They leave before the policy is asked.
+// coldList has the chunks whose value is gone, and the unowned copies. The shard evicts them before
+// it asks the policy for a victim.
 const coldList table.List = table.Lists
 
 // Cause says why an entry left.
@@ -66,42 +86,43 @@ type Space uint16
 
 // Options configures a Shard.
 type Options struct {
-	Arena      *arena.Arena
-	Capacity   int64
-	Policy     policy.Config
-	DirtyLimit int64
-	Commons    *Commons // nil if no shard borrows
-	Borrows    bool
-	Index      *keyindex.Index // may be nil
-	Spaces     []*disk.Space   // empty without a disk tier
-	Turns      *atomic.Uint64  // numbers the dirty chunks of all shards
-	Kick       func()          // asks for a sweep; never blocks
-	Departed   func(Departure) // may be nil; called with no lock held
+	Arena         *arena.Arena
+	Capacity      int64
+	Policy        policy.Config
+	DirtyLimit    int64
+	IdleRoom      *IdleRoom // nil if no shard borrows
+	Borrows       bool
+	Index         *keyindex.Index // may be nil
+	Spaces        []*disk.Space   // empty without a disk tier
+	DirtySequence *atomic.Uint64  // numbers the dirty chunks of all shards
+	Kick          func()          // asks for a sweep; never blocks
+	Departed      func(Departure) // may be nil; called with no lock held
 }
 
-// Shard is one lock's worth of the memory tier.
+// Shard is a part of the memory tier with its own lock, table and policy. It is safe for concurrent
+// use.
 type Shard struct {
 	Options
 
-	mu         sync.Mutex
-	t          *table.Table
-	rows       *packed.Rows
-	policy     policy.Policy
-	dataBlocks int
-	reserved   int          // blocks that loads are filling
-	lent       atomic.Int64 // blocks that stages have borrowed
-	ghostless  int          // entries that are not ghosts
-	evictions  uint64
-	prefetched uint8 // never read
-	departures []Departure
-	watches    map[uint64]*watched
-	loading    map[uint64]chan struct{}
-	held       map[uint64]holds // chunk hash to its Intent.HoldUntil
-	heldWeight int64
-	tickets    []disk.Ticket // the latest of each space
+	mu             sync.Mutex
+	t              *table.Table
+	rows           *packed.Rows
+	policy         policy.Policy
+	dataBlocks     int
+	forLoads       int          // blocks that are reserved for loads from the disk
+	forStages      atomic.Int64 // blocks that are reserved for stages
+	residents      int          // entries that are not ghosts
+	evictions      uint64
+	prefetched     uint8 // keeps the compiler from dropping table.Prefetch's reads
+	departures     []Departure
+	watches        map[uint64]*watched
+	loading        map[uint64]chan struct{}
+	timedPins      map[uint64]pinDeadlines // by the chunk's hash
+	timedPinWeight int64
+	tickets        []disk.Ticket // for each space, the ticket of its latest invalidation
 	limits
 	borrowing
-	dirtiness
+	dirtyState
 }
 
 // New returns an empty shard.
@@ -114,11 +135,11 @@ func New(o Options) (*Shard, error) {
 	}
 	s := &Shard{
 		Options: o, t: t, rows: packed.New(o.Arena), policy: p, limits: limits{limit: int(o.Capacity / arena.BlockSize)},
-		watches: map[uint64]*watched{}, loading: map[uint64]chan struct{}{}, held: map[uint64]holds{},
-		tickets: make([]disk.Ticket, len(o.Spaces)), dirtiness: dirtiness{dirtyChunks: map[uint64]dirtyChunk{}},
+		watches: map[uint64]*watched{}, loading: map[uint64]chan struct{}{}, timedPins: map[uint64]pinDeadlines{},
+		tickets: make([]disk.Ticket, len(o.Spaces)), dirtyState: dirtyState{dirtyChunks: map[uint64]dirtyChunk{}},
 	}
 	if o.Borrows {
-		o.Commons.borrowers = append(o.Commons.borrowers, s)
+		o.IdleRoom.borrowers = append(o.IdleRoom.borrowers, s)
 	}
 	return s, nil
 }
@@ -135,12 +156,13 @@ func (s *Shard) Close() {
 	s.t.Close()
 }
 
-// unlock releases the lock after a change, and gets back the room that it took from borrowers.
+// unlock releases the lock after a change of the shard's size. If the shard has grown into room
+// that others had borrowed, it then has them give that back.
 func (s *Shard) unlock() {
 	overdrawn := s.publish()
 	s.unlockAndReport()
 	if overdrawn {
-		s.Commons.Recall()
+		s.IdleRoom.Reclaim()
 	}
 }
 
@@ -168,7 +190,7 @@ type Usage struct {
 func (s *Shard) Usage() Usage {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	u := Usage{Dirty: s.dirty, Entries: int64(s.ghostless), Evictions: s.evictions}
+	u := Usage{Dirty: s.dirty, Entries: int64(s.residents), Evictions: s.evictions}
 	if s.t.Len() > 0 {
 		u.Bytes = int64(s.stored()) * arena.BlockSize
 	}
@@ -185,7 +207,7 @@ func (s *Shard) admit(hash uint64, need room) table.Ref {
 	}
 	r := s.t.Add(hash, need.shape, weight)
 	s.policy.Insert(r)
-	s.ghostless++
+	s.residents++
 	return r
 }
 
@@ -207,36 +229,36 @@ func (s *Shard) touch(r table.Ref, n *table.Node, space Space) {
 	case s.isUnowned(r, n):
 		s.t.PushFront(coldList, r)
 	default:
-		s.rewarm(r)
+		s.reinsert(r)
 	}
 	n.Flags |= flagUsed
-	s.tellDisk(r, n, space)
+	s.forwardUse(r, n, space)
 	if n.Flags&flagRefused != 0 && s.dirtyRoom(n.Weight()) {
 		s.markDirty(n, space) // it has proved warm, so it gets another chance
 	}
 }
 
-// rewarm hands an entry on the cold list back to the policy. Miss is not
-// called: it would take the entry for its own ghost.
-func (s *Shard) rewarm(r table.Ref) {
+// reinsert gives an entry to the policy as if it were new. It does not call Miss, which would take
+// the entry for its own ghost.
+func (s *Shard) reinsert(r table.Ref) {
 	s.t.Unlink(r)
 	s.policy.Insert(r)
 }
 
 func (s *Shard) remove(r table.Ref, why Cause) {
-	s.vacate(r, why)
+	s.releaseEntry(r, why)
 	s.t.Remove(r)
 }
 
-// vacate releases all that an entry has but its slot.
-func (s *Shard) vacate(r table.Ref, why Cause) {
+// releaseEntry releases all that an entry has but its slot.
+func (s *Shard) releaseEntry(r table.Ref, why Cause) {
 	n := s.t.Node(r)
 	s.report(r, why)
 	s.markClean(n)
-	s.unhold(n)
+	s.endPins(n)
 	s.releaseBlocks(r)
-	n.Pins &^= pinInsisted
-	s.ghostless--
+	n.Pins &^= pinFlush
+	s.residents--
 }
 
 func (s *Shard) report(r table.Ref, why Cause) {

@@ -11,11 +11,16 @@ import (
 )
 
 func newShard(t testing.TB, capacity, dirtyLimit int64) *Shard {
-	a, err := arena.New(int(capacity/arena.BlockSize)+16, false)
+	return newShardWith(t, Options{Capacity: capacity, DirtyLimit: dirtyLimit})
+}
+
+func newShardWith(t testing.TB, o Options) *Shard {
+	a, err := arena.New(int(o.Capacity/arena.BlockSize)+32, false)
 	if err != nil {
 		t.Fatal(err)
 	}
-	s, err := New(Options{Arena: a, Capacity: capacity, DirtyLimit: dirtyLimit, Kick: func() {}})
+	o.Arena, o.Kick = a, func() {}
+	s, err := New(o)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -38,7 +43,7 @@ type driver struct {
 
 func newDriver(t testing.TB, capacity, dirtyLimit int64) *driver {
 	return &driver{Shard: newShard(t, capacity, dirtyLimit), t: t, change: Change{
-		Descriptor: &wire.Descriptor{Size: 128, Tail: make([]byte, 128)}, Version: 1, Quick: true,
+		Descriptor: &wire.Descriptor{Size: 128, Tail: make([]byte, 128)}, Version: 1, NoWait: true,
 	}}
 }
 
@@ -68,13 +73,15 @@ func TestPressureForcesOutChangingRecords(t *testing.T) {
 		}
 		d.DirtyLimit = d.dirty / int64(count) * 100
 		var written refuser
-		if d.Sweep(Timed, &written); written != want {
+		d.Sweep(Timed, &written)
+		if written != want {
 			t.Errorf("at %d%% of the budget a sweep writes %d of %d records, want %d", count, written, count, want)
 		}
 		if oldest := d.Lookup(d.key(0), Excerpt{}, nil, 0, false); oldest.Dirty != (want == 0) {
 			t.Errorf("at %d%% the oldest record is dirty: %v", count, oldest.Dirty)
 		}
-		if d.Sweep(Timed, &written); int(written) != count {
+		d.Sweep(Timed, &written)
+		if int(written) != count {
 			t.Errorf("the next sweep leaves %d records that stopped changing", count-int(written))
 		}
 	}
@@ -119,7 +126,7 @@ func filled(b *testing.B, capacity int64) *driver {
 func BenchmarkHit(b *testing.B) {
 	d, dst := filled(b, 64<<20), make([]byte, 0, 128)
 	var p Pinned
-	var q Quick
+	var q PeekResult
 	for i := 0; b.Loop(); i++ {
 		if _, place := d.Peek(new(d.key(i*7919%benchKeys)), &wire.Get{}, 0, 128, dst, &p, &q); place != InMemory {
 			b.Fatal("a miss")
@@ -141,20 +148,20 @@ func BenchmarkEvictingPut(b *testing.B) {
 	}
 }
 
-func TestAHoldEndsByItsOwnClock(t *testing.T) {
+func TestATimedPinEndsByItsOwnClock(t *testing.T) {
 	s := newShard(t, 1<<20, 1<<20)
 	part := Part{Chunk: Chunk{Size: 1}, Sums: make([]byte, wire.IDSize), Blocks: []arena.Block{s.Arena.Alloc()}}
 	defer part.Release(s.Arena)
-	if status := s.PutChunk(part, Intent{HoldUntil: time.Minute}); status != Done {
+	if status := s.PutChunk(part, Intent{PinUntil: time.Minute}); status != Done {
 		t.Fatalf("status %d", status)
 	}
 	s.Expire(time.Hour.Milliseconds(), nil) // the system's clock has jumped
-	s.EndHolds(time.Minute - 1)
-	if len(s.held) != 1 {
-		t.Fatal("the hold ended early")
+	s.ExpirePins(time.Minute - 1)
+	if len(s.timedPins) != 1 {
+		t.Fatal("the pin ended early")
 	}
-	s.EndHolds(time.Minute)
-	if len(s.held) != 0 || s.heldWeight != 0 {
-		t.Errorf("%d holds of %d bytes outlived their time", len(s.held), s.heldWeight)
+	s.ExpirePins(time.Minute)
+	if len(s.timedPins) != 0 || s.timedPinWeight != 0 {
+		t.Errorf("%d pins of %d bytes outlived their time", len(s.timedPins), s.timedPinWeight)
 	}
 }

@@ -9,8 +9,8 @@ import (
 	"github.com/elcache/elcache/store/internal/table"
 )
 
-// An unowned copy is a copy of a chunk that other stores own. It stays on the cold list however
-// often it is used, so all unowned copies are evicted before the policy is asked for anything.
+// An unowned copy is a chunk that other stores own. It stays on the cold list however often it is
+// used, so all unowned copies are evicted before the policy is asked for anything.
 
 func (s *Shard) isUnowned(r table.Ref, n *table.Node) bool {
 	return n.Flags&flagChunk != 0 && s.chunkAt(r).unowned
@@ -25,7 +25,7 @@ func (s *Shard) setUnowned(r table.Ref, unowned bool) {
 	if unowned {
 		s.t.PushFront(coldList, r)
 	} else {
-		s.rewarm(r)
+		s.reinsert(r)
 	}
 }
 
@@ -46,32 +46,32 @@ func (s *Shard) SpareBytes() int64 {
 }
 
 func (s *Shard) spareBytes() int64 {
-	return int64(s.freeBlocks())*arena.BlockSize + max(s.t.Weight(coldList)-s.heldWeight, 0)
+	return int64(s.freeBlocks())*arena.BlockSize + max(s.t.Weight(coldList)-s.timedPinWeight, 0)
 }
 
 func (s *Shard) freeBlocks() int { return s.allowance() - s.used() }
 
-// Reach is what may be evicted for an unowned copy.
-type Reach uint8
+// EvictScope is what may be evicted for an unowned copy.
+type EvictScope uint8
 
-// The reaches.
+// The scopes.
 const (
-	Spare  Reach = iota // the cold list
-	Backed              // also what the disk has, and the store therefore keeps
+	ColdOnly     EvictScope = iota // the cold list
+	ColdOrOnDisk                   // also entries that the disk has, which the store therefore does not lose
 )
 
-// makeUnownedRoom is makeRoom within a reach.
-func (s *Shard) makeUnownedRoom(need room, reach Reach) bool {
+// makeUnownedRoom is makeRoom that evicts only within scope.
+func (s *Shard) makeUnownedRoom(need room, scope EvictScope) bool {
 	for s.freeBlocks() < s.newBlocks(need) {
-		if !s.compact() && !s.evictCold() && (reach == Spare || !s.evictBacked()) {
+		if !s.compact() && !s.evictCold() && (scope == ColdOnly || !s.evictOnDisk()) {
 			return false
 		}
 	}
 	return true
 }
 
-// evictBacked evicts the first of the policy's next few victims that the disk has.
-func (s *Shard) evictBacked() bool {
+// evictOnDisk evicts the first of the policy's next few victims that the disk has.
+func (s *Shard) evictOnDisk() bool {
 	var buf [32]*table.Node
 	passed, r := buf[:0], table.Ref(0)
 	for range cap(passed) {
@@ -106,30 +106,30 @@ func (s *Shard) onDisk(r table.Ref) (has bool) {
 	return has
 }
 
-// CacheUnowned is Cache for an unowned copy, and reports whether there was room within reach. Unless
-// forWriterUntil is 0, it holds the chunk as PutChunk does.
-func (s *Shard) CacheUnowned(p Part, a Arrival, reach Reach, forWriterUntil time.Duration) bool {
+// CacheUnowned is Cache for an unowned copy, and reports whether there was room within scope.
+// Unless forWriterUntil is 0, it pins the chunk until then, as PutChunk does.
+func (s *Shard) CacheUnowned(p Part, a Arrival, scope EvictScope, forWriterUntil time.Duration) bool {
 	s.mu.Lock()
 	defer s.unlock()
-	if !s.makeUnownedRoom(s.lacking(p), reach) {
+	if !s.makeUnownedRoom(s.lacking(p), scope) {
 		return false
 	}
 	a.Unowned = true
 	s.cache(p, a)
 	r, n, _ := s.findChunk(p.Chunk)
 	if r != 0 && forWriterUntil != 0 {
-		s.hold(n, forWriter, forWriterUntil)
+		s.pinUntil(n, forWriter, forWriterUntil)
 	}
 	return r != 0
 }
 
-// BorrowForUnowned is Borrow within a reach, and reports whether there was room.
-func (s *Shard) BorrowForUnowned(blocks int, reach Reach) bool {
+// ReserveForUnowned is Reserve that evicts only within scope. It reports whether there was room.
+func (s *Shard) ReserveForUnowned(blocks int, scope EvictScope) bool {
 	s.mu.Lock()
 	defer s.unlock()
-	if !s.makeUnownedRoom(room{blocks: blocks}, reach) {
+	if !s.makeUnownedRoom(room{blocks: blocks}, scope) {
 		return false
 	}
-	s.lent.Add(int64(blocks))
+	s.forStages.Add(int64(blocks))
 	return true
 }

@@ -4,12 +4,12 @@ import (
 	"github.com/elcache/elcache/store/internal/table"
 )
 
-// Memory absorbs most reads of what is hot, so the disk's policy would take that
-// for idle. A shard therefore passes its uses on, once in each of the disk's epochs.
+// Memory serves most reads of hot entries, so the disk's policy would take those entries for idle.
+// A shard therefore passes each entry's uses on, once in each of the disk's epochs.
 
-// tellDisk counts a use of the disk's copy of an entry. If that is yet to be
-// written, flagUsed makes up for it then.
-func (s *Shard) tellDisk(r table.Ref, n *table.Node, space Space) {
+// forwardUse counts a use of the disk's copy of an entry. A dirty entry has no such copy yet: its
+// use is forwarded once it is written, because flagUsed is set.
+func (s *Shard) forwardUse(r table.Ref, n *table.Node, space Space) {
 	sp := s.space(space)
 	switch {
 	case sp == nil || n.Pins&pinDirty != 0 || !n.Mark(sp.Epoch()):
@@ -74,7 +74,7 @@ func (s *Shard) RenewChunk(c Chunk) {
 	case s.policy.Proven(n.List()):
 		s.policy.Hit(r)
 	default:
-		s.rewarm(r)
+		s.reinsert(r)
 	}
 }
 

@@ -79,7 +79,8 @@ func (p *Rows) HasRoom(size Size) bool {
 	return len(r.holes) > 0 || r.blocksFor(len(r.slots)+1) <= len(r.blocks)
 }
 
-// Add stores the given pieces, one after the other, for an owner that Compact will name.
+// Add stores the given pieces, one after the other, in a new slot. Compact passes owner back when
+// it moves the slot.
 func (p *Rows) Add(size Size, owner uint64, pieces ...[]byte) Slot {
 	r := &p.rows[size/minStep]
 	var s Slot
@@ -149,7 +150,8 @@ func (p *Rows) fit(r *row) {
 	}
 }
 
-// trimmed keeps each size that was once common from holding on to its part of the heap.
+// trimmed frees a list's excess capacity, so that a size which was once common does not keep its
+// part of the heap.
 func trimmed[T any](list []T) []T {
 	if cap(list) > 4*len(list)+64 {
 		return append(make([]T, 0, 2*len(list)), list...)

@@ -13,9 +13,13 @@ const (
 // arc is the Adaptive Replacement Cache of Megiddo and Modha (FAST 2003), with
 // weights in place of page counts.
 type arc struct {
-	cache
+	base
 	p     float64    // the weight that T1 should have
-	ghost table.List // where the announced entry's ghost was, if anywhere
+	ghost table.List // the list that had the incoming entry's ghost, if any
+}
+
+func newARC(_ Config, t Entries, capacity int64) Policy {
+	return &arc{base: newBase(t, capacity, arcT2)}
 }
 
 func (a *arc) Miss(hash uint64, _ int64) {

@@ -27,25 +27,25 @@ const (
 // happens, and shrinks when the main part's cold end is used. Which of two kinds
 // of entry to give up is not fixed, but found out by trials.
 type auto struct {
-	cache
+	base
 	history history
 	trials  trials
 	window  float64 // the share of the size that new entries are sure of
 	now     uint16  // entries are stamped with its low byte
 	added   int64   // since the last tick
 
-	coming    int64 // the weight of the announced entry, if it is bound for the window
-	returning bool  // it is bound for autoOften
-	// owed is the weight of such entries for which none behind the window has gone
-	// yet. The disk makes room ahead of need, and so evicts for them later.
+	coming    int64 // the weight of the incoming entry, if it is bound for the window
+	returning bool  // the incoming entry is bound for autoOften
+	// owed is the weight of returning entries for which nothing behind the window has been evicted
+	// yet. The disk makes room before it needs it, and so evicts for them later.
 	owed int64
 	// vacated is the weight that has left the window for entries that are yet to be
 	// inserted. Without it, each batch of writes would replace some of a loop's entries.
 	vacated int64
 }
 
-func newAuto(t Entries, capacity int64) *auto {
-	return &auto{cache: newCache(t, capacity, autoEdge), history: history{t.History()}, window: firstWindow}
+func newAuto(_ Config, t Entries, capacity int64) Policy {
+	return &auto{base: newBase(t, capacity, autoEdge), history: history{t.History()}, window: firstWindow}
 }
 
 // age returns the ticks since r was used, or -1 for no entry. One that has been
@@ -106,8 +106,8 @@ func (a *auto) sample(q question, newcomer table.Info, incumbent table.Ref) {
 	}
 }
 
-// soon reports whether an entry that was last used so many ticks ago has been idle
-// for less time than the oldest one here. A loop's entries are level with it.
+// soon reports whether an entry that was last used so many ticks ago has been idle for less time
+// than the oldest cached entry. In a loop the two are equal, so the answer is no.
 func (a *auto) soon(age int) bool { return age+1 < a.age(a.oldest()) }
 
 func (a *auto) Miss(hash uint64, weight int64) {
@@ -154,8 +154,8 @@ func (a *auto) place(l table.List, r table.Ref) {
 	a.t.PushFront(l, r)
 }
 
-// balance lets the window overflow only into room that is free, since Victim
-// decides who gets the rest, and marks out the edge.
+// balance moves entries from the window to autoUnread, but only into room that is free, since
+// Victim decides who gets the rest. It then refills autoEdge from autoOften.
 func (a *auto) balance() {
 	t, window := &a.t, a.windowWeight()
 	for i := 0; i < maxMoves && t.Weight(autoWindow) > window; i++ {
@@ -263,7 +263,7 @@ func (a *auto) Tuning() Tuning {
 }
 
 func (a *auto) SetTuning(l Tuning) {
-	if !(l[0] > 0 && l[0] <= 1) { // they are another policy's
+	if !(l[0] > 0 && l[0] <= 1) { // another policy has saved it
 		return
 	}
 	a.window = float64(l[0])

@@ -28,10 +28,15 @@ func wantNearBest(t *testing.T, name string, entries int, keys []uint64) {
 }
 
 func TestAutoIsNearTheBestOnSeededWorkloads(t *testing.T) {
+	t.Parallel()
 	const entries = 500
 	for _, seed := range []uint64{2, 3} {
 		for name, keys := range workloads(seed, entries) {
-			wantNearBest(t, fmt.Sprint(name, ", seed ", seed), entries, keys)
+			name := fmt.Sprint(name, ", seed ", seed)
+			t.Run(name, func(t *testing.T) {
+				t.Parallel()
+				wantNearBest(t, name, entries, keys)
+			})
 		}
 	}
 }

@@ -7,18 +7,17 @@ import (
 	"github.com/elcache/elcache/store/internal/table"
 )
 
+// configs has every policy with its defaults, and some with other settings.
 func configs() map[string]Config {
-	return map[string]Config{
-		"auto":    {Name: "auto"},
-		"arc":     {},
-		"lru":     {Name: "lru"},
+	all := map[string]Config{
 		"lru-0.7": {Name: "lru", InsertionPoint: 0.7},
-		"2q":      {Name: "2q"},
-		"slru":    {Name: "slru"},
 		"slru-1":  {Name: "slru", Pages: []int{1}},
 		"slru-8":  {Name: "slru", Pages: []int{8, 7, 6, 5, 4, 3, 2, 1}},
-		"tinylfu": {Name: "tinylfu"},
 	}
+	for _, name := range Names() {
+		all[name] = Config{Name: name}
+	}
+	return all
 }
 
 // harness uses a policy the way that a shard does.
@@ -43,7 +42,8 @@ func newHarness(tb testing.TB, c Config, capacity int64) *harness {
 			tb.Error(err)
 		}
 	})
-	if h.Policy, err = New(c, h.t, capacity); err != nil {
+	h.Policy, err = New(c, h.t, capacity)
+	if err != nil {
 		tb.Fatal(err)
 	}
 	return h

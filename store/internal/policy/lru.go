@@ -11,8 +11,12 @@ const (
 // lru evicts the least recently used entry. A new entry starts part of the way
 // down, and reaches the warm end only by being used.
 type lru struct {
-	cache
+	base
 	point float64 // the share of the weight that is warmer than a new entry
+}
+
+func newLRU(c Config, t Entries, capacity int64) Policy {
+	return &lru{base: newBase(t, capacity, lruWarm), point: c.InsertionPoint}
 }
 
 func (l *lru) Insert(r table.Ref) {

@@ -21,7 +21,8 @@ func (m *model) randomWeight() int64 { return 32 << m.rng.IntN(1+m.rng.IntN(18))
 
 func (m *model) reweigh(key uint64, weight int64) {
 	m.used += weight - m.weights[key]
-	if m.weights[key] = weight; weight == 0 {
+	m.weights[key] = weight
+	if weight == 0 {
 		delete(m.weights, key)
 	}
 }
@@ -96,7 +97,10 @@ func (m *model) check() {
 			listed++
 			if n := m.t.Node(r); n.Ghost() {
 				ghostWeight += n.Weight()
-			} else if residents++; n.Weight() != m.weights[n.Hash] {
+				continue
+			}
+			residents++
+			if n := m.t.Node(r); n.Weight() != m.weights[n.Hash] {
 				m.tb.Fatalf("key %d weighs %d, want %d", n.Hash, n.Weight(), m.weights[n.Hash])
 			}
 		}

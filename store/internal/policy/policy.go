@@ -1,9 +1,33 @@
-// Package policy decides which entries of a table to evict. Every policy weighs
+// Package policy decides which entries to evict, in memory and on the disk. Every policy weighs
 // entries by their bytes and passes over pinned ones.
+//
+// A policy owns no entries. It only moves them between the numbered lists of an [Entries], whose
+// front is the warm end. It has no lock: its user makes one call at a time. It must not allocate
+// once the cache is full. A ghost is an entry without data, which remembers the hash of an evicted
+// one.
+//
+// # Adding a policy
+//
+// Start from slru.go, or from twoq.go if the policy needs ghosts.
+//
+//  1. Write a type that embeds base, in a file of its own. It needs Insert, Hit, Victim, Proven and
+//     Restore. base supplies the rest of [Policy].
+//  2. Add a row to kinds, in kinds.go. The name is now valid for memory, for pools and for the
+//     disk, and the tests that run all policies in package store and below include it.
+//  3. Add the name to policies in tools/elcache-load/internal/replay/command.go. That adds a column
+//     to the tables which the tests beside it expect.
+//  4. Describe it in docs/reference/policies.md. Add the name to the lists for users, which "git
+//     grep 'slru.* or .*tinylfu'" finds.
+//
+// A setting for the policy needs the same field in [Config] and in store.Policy, a check in
+// [Config.Validate], and a key in node's configuration, as Pages has.
+//
+// Then run "go test ./store/internal/policy", and compare hit ratios with "elcache-load replay".
 package policy
 
 import (
 	"fmt"
+	"strings"
 
 	"github.com/elcache/elcache/store/internal/arena"
 	"github.com/elcache/elcache/store/internal/table"
@@ -32,11 +56,11 @@ type Entries interface {
 // remove or move entries and ghosts, so a policy keeps no Ref and reads its
 // sizes from the table.
 type Policy interface {
-	// Miss announces an entry that is about to be added. The policy removes
-	// the ghost of that hash, if there is one.
+	// Miss tells the policy of an entry that is about to be added. The policy removes the ghost of
+	// that hash, if there is one.
 	Miss(hash uint64, weight int64)
-	// Insert puts the announced entry on a list. An unlinked entry may be
-	// inserted again without being announced.
+	// Insert puts that entry on a list. The user may also unlink an entry and insert it again,
+	// without a Miss.
 	Insert(r table.Ref)
 	// Hit records a use of an entry that is on one of the policy's lists.
 	Hit(r table.Ref)
@@ -48,7 +72,7 @@ type Policy interface {
 	// Forget removes one ghost, and reports whether there was any.
 	Forget() bool
 
-	// The rest lets a policy outlive its process.
+	// The next four methods let the disk's policy survive a restart.
 
 	// Proven reports whether the entries on l have earned their place by use.
 	Proven(l table.List) bool
@@ -58,7 +82,7 @@ type Policy interface {
 	Tuning() Tuning
 	SetTuning(Tuning)
 
-	// The rest spares a user for whom adding an entry is costly.
+	// The last two methods spare the disk the write of an entry that would not stay.
 
 	// Selective reports whether Declines can be true at present.
 	Selective() bool
@@ -68,7 +92,8 @@ type Policy interface {
 	Declines(hash uint64, weight int64, unknownToo bool) bool
 }
 
-// Tuning is the state of a policy that does not depend on single entries.
+// Tuning is what a policy has learnt of the workload, apart from single entries. The disk saves it,
+// so its length is part of the format of the order's snapshot.
 type Tuning [1 + questions]float32
 
 // MaxLists is how many of a table's lists a policy may use.
@@ -76,7 +101,7 @@ const MaxLists = table.Lists - 1
 
 // Config chooses and tunes a policy.
 type Config struct {
-	Name string // auto, arc, lru, 2q, slru or tinylfu; empty is arc
+	Name string // one of Names; empty is arc
 	// InsertionPoint is where lru puts a new entry, from 0 (the warm end) to
 	// below 1 (the cold end).
 	InsertionPoint float64
@@ -89,10 +114,10 @@ const maxProportion = 1_000_000
 
 // Validate returns an error that names the first bad setting, if c has one.
 func (c Config) Validate() error {
-	switch c.Name {
-	case "", "auto", "arc", "lru", "2q", "slru", "tinylfu":
-	default:
-		return fmt.Errorf("unknown policy %q: use auto, arc, lru, 2q, slru or tinylfu", c.Name)
+	if _, known := c.kind(); !known {
+		names := Names()
+		last := len(names) - 1
+		return fmt.Errorf("unknown policy %q: use %s or %s", c.Name, strings.Join(names[:last], ", "), names[last])
 	}
 	if inRange := c.InsertionPoint >= 0 && c.InsertionPoint < 1; !inRange { // NaN is not
 		return fmt.Errorf("lru insertion point %v is out of range: use 0 to below 1", c.InsertionPoint)
@@ -114,17 +139,6 @@ func New(c Config, t Entries, capacity int64) (Policy, error) {
 	if err := c.Validate(); err != nil {
 		return nil, err
 	}
-	switch c.Name {
-	case "auto":
-		return newAuto(t, capacity), nil
-	case "lru":
-		return &lru{cache: newCache(t, capacity, lruWarm), point: c.InsertionPoint}, nil
-	case "2q":
-		return &twoQ{cache: newCache(t, capacity, twoQAm)}, nil
-	case "slru":
-		return newSLRU(t, capacity, c.Pages), nil
-	case "tinylfu":
-		return &tinyLFU{cache: newCache(t, capacity, lfuProtected), sketch: newSketch(capacity / 100)}, nil
-	}
-	return &arc{cache: newCache(t, capacity, arcT2)}, nil
+	k, _ := c.kind()
+	return k.build(c, t, capacity), nil
 }

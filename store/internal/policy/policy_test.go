@@ -132,7 +132,7 @@ func TestTinyLFUKeepsPartOfALoop(t *testing.T) {
 
 func TestBadConfig(t *testing.T) {
 	for want, c := range map[string]Config{
-		`unknown policy "fifo"`: {Name: "fifo"},
+		`unknown policy "nope"`: {Name: "nope"},
 		"insertion point 1 ":    {InsertionPoint: 1},
 		"insertion point -0.1":  {InsertionPoint: -0.1},
 		"insertion point NaN":   {InsertionPoint: math.NaN()},
@@ -147,6 +147,24 @@ func TestBadConfig(t *testing.T) {
 	for _, entries := range []int{0, maxReplayEntries + 1} {
 		if _, err := Replay(Config{}, entries, nil); err == nil {
 			t.Errorf("%d entries were accepted", entries)
+		}
+	}
+}
+
+func TestWarmestFirstHasEveryEntry(t *testing.T) {
+	for name, c := range configs() {
+		h, rng := newHarness(t, c, 100), rand.New(rand.NewPCG(1, 0))
+		for range 2000 {
+			h.read(skewed(rng, 100))
+			found := 0
+			for _, l := range c.WarmestFirst() {
+				if r := h.t.Front(l); r != 0 && !h.t.Node(r).Ghost() {
+					found += h.t.Count(l)
+				}
+			}
+			if int64(found) != h.used {
+				t.Fatalf("%s: its lists have %d of %d entries", name, found, h.used)
+			}
 		}
 	}
 }

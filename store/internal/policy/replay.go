@@ -78,7 +78,8 @@ func (r *replay) run(c Config, trace iter.Seq2[uint64, int64]) (hits Hits, err e
 		r.t.Close()
 		err = errors.Join(err, a.Close())
 	}()
-	if r.policy, err = New(c, r.t, r.capacity/r.unit); err != nil {
+	r.policy, err = New(c, r.t, r.capacity/r.unit)
+	if err != nil {
 		return hits, err
 	}
 	for key, size := range trace {

@@ -89,7 +89,8 @@ func (s *sketch) grow() {
 }
 
 func (s *sketch) age(entries int) {
-	if s.additions++; s.unaged == 0 && s.additions >= agePeriod*max(entries, lineWords) {
+	s.additions++
+	if s.unaged == 0 && s.additions >= agePeriod*max(entries, lineWords) {
 		s.additions, s.unaged = 0, len(s.lines)
 	}
 	for range min(s.unaged, ageStep) {

@@ -6,11 +6,12 @@ import "github.com/elcache/elcache/store/internal/table"
 // entry starts there, climbs a page with each use, and sinks a page when its
 // page overflows. The coldest page has all the room that the others leave.
 type slru struct {
-	cache
+	base
 	shares [MaxLists + 1]float64 // of the size, by list
 }
 
-func newSLRU(t Entries, capacity int64, pages []int) *slru {
+func newSLRU(c Config, t Entries, capacity int64) Policy {
+	pages := c.Pages
 	if len(pages) == 0 {
 		pages = []int{1, 2, 3}
 	}
@@ -18,7 +19,7 @@ func newSLRU(t Entries, capacity int64, pages []int) *slru {
 	for _, p := range pages {
 		sum += p
 	}
-	s := &slru{cache: newCache(t, capacity, table.List(len(pages)))}
+	s := &slru{base: newBase(t, capacity, table.List(len(pages)))}
 	for i, p := range pages {
 		s.shares[i+1] = float64(p) / float64(sum)
 	}

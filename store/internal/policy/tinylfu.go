@@ -14,8 +14,12 @@ const (
 // entry that leaves the window displaces one of the main cache only if it has
 // been asked for more often.
 type tinyLFU struct {
-	cache
+	base
 	sketch sketch
+}
+
+func newTinyLFU(_ Config, t Entries, capacity int64) Policy {
+	return &tinyLFU{base: newBase(t, capacity, lfuProtected), sketch: newSketch(capacity / 100)}
 }
 
 func (w *tinyLFU) Miss(hash uint64, _ int64) { w.sketch.add(hash, w.t.Len()) }

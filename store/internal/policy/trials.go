@@ -13,11 +13,11 @@ const (
 	questions
 )
 
-// presumption returns the lead that newcomers start with, and the share of what
-// has been learnt that is lost with each trial that ends undecided. Giving up
-// proven entries needs the most evidence. A long loop leaves most trials of
-// unread entries undecided, so there the few others count for long.
-func (q question) presumption() (lead, fade float64) {
+// prior returns the lead that newcomers start with, and the share of what has been learnt that is
+// lost with each trial that ends undecided. Giving up proven entries needs the most evidence. A
+// long loop leaves most trials of unread entries undecided, so for that question the few decided
+// ones must fade slowly.
+func (q question) prior() (lead, fade float64) {
 	switch q {
 	case newOrUnread:
 		return 0.1, 0.002
@@ -58,9 +58,9 @@ type trials struct {
 	filter   [1 << filterShift / 64]uint64 // has a bit set for each hash in an open trial
 }
 
-// margin returns by how much newcomers are ahead, with the presumption.
+// margin returns by how much newcomers are ahead, with the prior.
 func (t *trials) margin(q question) float64 {
-	presumed, _ := q.presumption()
+	presumed, _ := q.prior()
 	return t.lead[q] + presumed
 }
 
@@ -90,7 +90,7 @@ func (t *trials) start(q question, newcomer, incumbent uint64) {
 	t.started++
 	p := &t.pairs[mix(t.started)%openTrials]
 	if p.open {
-		_, fade := p.question.presumption()
+		_, fade := p.question.prior()
 		t.lead[p.question] *= 1 - fade
 	}
 	*p = trial{newcomer, incumbent, q, true}
@@ -110,7 +110,7 @@ func (t *trials) rebuildFilter() {
 	}
 }
 
-// see takes note of a request.
+// see decides the open trials that a request for hash is part of.
 func (t *trials) see(hash uint64) {
 	word, mask := t.bit(hash)
 	if *word&mask == 0 {

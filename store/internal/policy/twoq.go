@@ -14,13 +14,18 @@ const (
 // of the size and A1out at a half. Only an entry that is wanted again after it
 // has left A1in gets into Am.
 type twoQ struct {
-	cache
-	returning bool // the announced entry had a ghost
+	base
+	returning bool // the incoming entry had a ghost
+}
+
+func newTwoQ(_ Config, t Entries, capacity int64) Policy {
+	return &twoQ{base: newBase(t, capacity, twoQAm)}
 }
 
 func (q *twoQ) Miss(hash uint64, _ int64) {
 	r := q.t.FindGhost(hash)
-	if q.returning = r != 0; q.returning {
+	q.returning = r != 0
+	if q.returning {
 		q.t.Remove(r)
 	}
 }

@@ -65,7 +65,8 @@ func phases(n int, next func() stream) stream {
 	var s stream
 	i := -1
 	return func() uint64 {
-		if i++; i%n == 0 {
+		i++
+		if i%n == 0 {
 			s = next()
 		}
 		return s()
@@ -76,7 +77,8 @@ func phases(n int, next func() stream) stream {
 func turns(a stream, n int, b stream, m int) stream {
 	i := -1
 	return func() uint64 {
-		if i++; i%(n+m) < n {
+		i++
+		if i%(n+m) < n {
 			return a()
 		}
 		return b()

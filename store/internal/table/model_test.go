@@ -57,7 +57,8 @@ func (m *model) add(hash uint64) {
 func (m *model) move(hash uint64, l List, front bool) {
 	e := m.entries[hash]
 	m.lists[e.list] = slices.DeleteFunc(m.lists[e.list], func(h uint64) bool { return h == hash })
-	if e.list = l; front {
+	e.list = l
+	if front {
 		m.lists[l] = slices.Insert(m.lists[l], 0, hash)
 	} else if l != NoList {
 		m.lists[l] = append(m.lists[l], hash)

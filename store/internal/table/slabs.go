@@ -106,7 +106,8 @@ func (s *slabs) alloc(class uint8) Ref {
 		sl.carved++
 	}
 	slots := sl.slots()
-	if sl.used++; int(sl.used) == slots {
+	sl.used++
+	if int(sl.used) == slots {
 		s.close(number)
 	}
 	s.count(class, -1, slots)
@@ -124,7 +125,8 @@ func (s *slabs) free(r Ref) {
 		s.reopen(number)
 	}
 	s.count(sl.class, 1, slots)
-	if sl.used--; sl.used == 0 {
+	sl.used--
+	if sl.used == 0 {
 		s.close(number)
 		s.count(sl.class, -slots, slots)
 		s.release(number)

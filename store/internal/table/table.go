@@ -1,6 +1,13 @@
-// Package table keeps variable-sized entries in arena blocks, and threads them
-// onto a hash index, recency lists and a timer wheel. It holds no Go pointer
-// per entry. Nothing in it is safe for concurrent use.
+// Package table keeps variable-sized entries in arena blocks, and links them into a hash index,
+// recency lists and a timer wheel. It has no Go pointer per entry, so the garbage collector has
+// nothing to scan.
+//
+// An entry is a slot in a slab (slabs.go). The slot has a Node, then a timer if the entry can
+// expire (wheel.go), and then the user's data. A ghost is an entry without data, by which a policy
+// remembers a hash that it has evicted.
+//
+// Nothing here is safe for concurrent use. The table owns the entries' memory, and Compact, Reshape
+// and MakeGhost move it, so a Ref, a *Node or a Data slice must not be kept across them.
 package table
 
 import (
@@ -18,9 +25,9 @@ type Node struct {
 	Hash       uint64
 	prev, next Ref
 	chain      uint32
-	weight     uint32 // and above weightBits, the policy's stamp
+	weight     uint32 // the low weightBits; the bits above are the policy's stamp
 	list       List
-	state      uint8 // and above stateBits, the epoch of Mark
+	state      uint8 // the low stateBits; the bits above are the epoch of the last Mark
 
 	// The rest belongs to the table's user.
 
@@ -42,8 +49,8 @@ const (
 	MaxWeight = 1<<weightBits - 1
 )
 
-// Mark reports whether this is the entry's first Mark in the given epoch. It
-// takes epochs that are a multiple of 31 apart for the same.
+// Mark reports whether this is the entry's first Mark in the given epoch. It cannot tell apart
+// epochs that differ by a multiple of 31.
 func (n *Node) Mark(epoch uint32) (first bool) {
 	state := n.state&(1<<stateBits-1) | uint8(epoch%31+1)<<stateBits
 	first, n.state = state != n.state, state

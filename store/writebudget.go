@@ -6,11 +6,11 @@ import (
 	"time"
 )
 
-// admission spreads a daily write budget over the day with a token bucket. The
-// bucket holds a quarter of the budget and the rest trickles in, so no 24 hours
-// get more than all of it. Entries that nobody has read may only use the
-// bucket's upper half: the coldest writes are refused first.
-type admission struct {
+// writeBudget spreads Options.DailyWrites over the day with a token bucket. The bucket holds a
+// quarter of the budget and the rest trickles in, so no 24 hours get more than all of it. Entries
+// that nobody has read may only use the bucket's upper half, so the coldest writes are refused
+// first.
+type writeBudget struct {
 	daily   float64 // 0 admits everything
 	now     func() time.Time
 	refused atomic.Uint64
@@ -20,12 +20,12 @@ type admission struct {
 	filled time.Time
 }
 
-func (a *admission) init(daily int64, now func() time.Time) {
+func (a *writeBudget) init(daily int64, now func() time.Time) {
 	a.daily, a.now = float64(daily), now
 	a.tokens, a.filled = a.daily/4, now()
 }
 
-func (a *admission) admit(bytes int64, warm bool) bool {
+func (a *writeBudget) admit(bytes int64, warm bool) bool {
 	if a.daily == 0 {
 		return true
 	}

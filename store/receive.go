@@ -11,7 +11,8 @@ import (
 	"github.com/elcache/elcache/wire"
 )
 
-// blocksPerRead are still in the processor's cache when they are hashed.
+// blocksPerRead is small enough that the blocks of one read are still in the processor's cache when
+// they are hashed.
 const blocksPerRead = 4
 
 // scatterer is a reader that can fill several buffers with one system call.
@@ -19,32 +20,32 @@ type scatterer interface {
 	ReadInto(bufs [][]byte) (int, error)
 }
 
-// intake is a stream on its way into a stage.
-type intake struct {
+// inbound is the state of a stream that is being read into a stage.
+type inbound struct {
 	readInto func(bufs [][]byte) (int, error)
 	bufs     [][]byte // scratch, with room for the blocks of one read
 	limit    int
-	filled   int // at or beyond the stage's length, which counts complete blocks
+	filled   int // bytes read; the stage's length counts only the complete blocks of those
 	hashed   int
 	sums     []byte // scratch
 	ended    bool
 }
 
-func newIntake(r io.Reader, limit int) intake {
+func newInbound(r io.Reader, limit int) inbound {
 	if s, ok := r.(scatterer); ok {
-		return intake{readInto: s.ReadInto, bufs: make([][]byte, 0, blocksPerRead), limit: limit}
+		return inbound{readInto: s.ReadInto, bufs: make([][]byte, 0, blocksPerRead), limit: limit}
 	}
-	return intake{readInto: func(bufs [][]byte) (int, error) { return r.Read(bufs[0]) }, bufs: make([][]byte, 0, 1), limit: limit}
+	return inbound{readInto: func(bufs [][]byte) (int, error) { return r.Read(bufs[0]) }, bufs: make([][]byte, 0, 1), limit: limit}
 }
 
-// read ends cleanly only on r's own io.EOF. A reader that was cut off says
-// io.ErrUnexpectedEOF itself.
+// read fills the stage with up to limit bytes of r, and gives the blocks' hashes to check. Only a
+// bare io.EOF is a clean end. A reader that was cut off must return another error.
 func (st *Stage) read(ctx context.Context, r io.Reader, limit int, check func(sums wire.IDs) error) error {
-	in, most := newIntake(r, limit), wire.Blocks(limit)
+	in, most := newInbound(r, limit), wire.Blocks(limit)
 	st.part.Blocks = make([]arena.Block, 0, most)
 	defer st.trim()
 	for st.length < limit && !in.ended {
-		// A sender that stalls at once holds only one block.
+		// The stage grows with what has arrived, so a sender that stalls at once costs one block.
 		done := st.length / arena.BlockSize
 		if err := st.extend(ctx, min(done+min(cap(in.bufs), done+1), most), most); err != nil {
 			return err
@@ -69,9 +70,9 @@ func (st *Stage) extend(ctx context.Context, count, most int) error {
 }
 
 // receive reads until the next block is complete, or the stream ends.
-func (st *Stage) receive(in *intake) error {
-	sender := st.lease.client
-	sender.Moved() // until now it was the node's turn
+func (st *Stage) receive(in *inbound) error {
+	sender := st.reservation.client
+	sender.Moved() // the time until now was the node's, not the sender's
 	sender.Await()
 	defer sender.Awaited(0)
 	open, end := st.part.Blocks[st.length/arena.BlockSize:], min(len(st.part.Blocks)*arena.BlockSize, in.limit)
@@ -91,7 +92,7 @@ func (st *Stage) receive(in *intake) error {
 
 // accept counts the blocks that are complete. It passes on their hashes for each full
 // batch, and for the rest at the end.
-func (st *Stage) accept(in *intake, check func(sums wire.IDs) error) error {
+func (st *Stage) accept(in *inbound, check func(sums wire.IDs) error) error {
 	s, last := st.pool.store, in.ended || in.filled == in.limit
 	st.length = in.filled
 	if !last {
@@ -114,7 +115,7 @@ func (st *Stage) accept(in *intake, check func(sums wire.IDs) error) error {
 	return nil
 }
 
-// trim releases the blocks that nothing came for.
+// trim releases the blocks that stayed empty.
 func (st *Stage) trim() {
 	used := wire.Blocks(st.length)
 	st.pool.store.arena.Release(st.part.Blocks[used:]...)

@@ -41,8 +41,8 @@ func (r *rig) pauseUploads(prefix string, count, sent int, abort func()) (resume
 		uploads.Wait()
 		for _, part := range r.partitions {
 			for _, shard := range part.shards {
-				if shard.Lent() != 0 || part.uploads.Chunks.Used() != 0 {
-					r.t.Errorf("%d blocks are still lent, and %d bytes counted", shard.Lent(), part.uploads.Chunks.Used())
+				if shard.Reserved() != 0 || part.uploads.Chunks.Used() != 0 {
+					r.t.Errorf("%d blocks are still reserved, and %d bytes counted", shard.Reserved(), part.uploads.Chunks.Used())
 				}
 			}
 		}

@@ -60,14 +60,14 @@ func (r *rig) chunkWise(data []byte, sized bool) error {
 	return r.commitChunks(d)
 }
 
-func (r *rig) wantClaimed(want int64) {
+func (r *rig) wantReserved(want int64) {
 	r.t.Helper()
 	if got := r.partitions[0].uploads.Values.Used(); got != want {
-		r.t.Errorf("%d bytes are claimed, want %d", got, want)
+		r.t.Errorf("%d bytes are reserved, want %d", got, want)
 	}
 }
 
-func TestUploadsToMemoryAloneDoNotEvictEachOthersFirstChunks(t *testing.T) {
+func TestUploadsToMemoryOnlyDoNotEvictEachOthersFirstChunks(t *testing.T) {
 	bulky(t)
 	const size = 3 * wire.ChunkSize
 	for kind, upload := range map[string]func(r *rig, data []byte) error{
@@ -88,13 +88,13 @@ func TestUploadsToMemoryAloneDoNotEvictEachOthersFirstChunks(t *testing.T) {
 					})
 				}
 				uploads.Wait()
-				r.wantClaimed(0)
+				r.wantReserved(0)
 			})
 		})
 	}
 }
 
-func TestUploadsToMemoryAloneAllowForUnevenShards(t *testing.T) {
+func TestUploadsToMemoryOnlyAllowForUnevenShards(t *testing.T) {
 	bulky(t)
 	bubble(t, func(t *testing.T) {
 		const size = 3 * wire.ChunkSize
@@ -112,7 +112,7 @@ func TestUploadsToMemoryAloneAllowForUnevenShards(t *testing.T) {
 	})
 }
 
-func TestUploadsToMemoryAloneAreNotCutForBytesThatHaveNotArrived(t *testing.T) {
+func TestUploadsToMemoryOnlyAreNotCutForBytesThatHaveNotArrived(t *testing.T) {
 	bulky(t)
 	bubble(t, func(t *testing.T) {
 		const size = wire.ChunkSize + mib
@@ -129,29 +129,29 @@ func TestUploadsToMemoryAloneAreNotCutForBytesThatHaveNotArrived(t *testing.T) {
 		pass(5 * time.Second)
 		close(open)
 		uploads.Wait()
-		r.wantClaimed(0)
+		r.wantReserved(0)
 	})
 }
 
-func TestAbandonedAnnouncementsGiveWayAndExpire(t *testing.T) {
+func TestAbandonedUploadsGiveWayAndExpire(t *testing.T) {
 	bubble(t, func(t *testing.T) {
 		r := newRig(t, Options{Memory: 64 * mib, Shards: 1})
-		announce := func(ctx context.Context, key string) error {
+		addToUpload := func(ctx context.Context, key string) error {
 			return r.Pool(nil).AdmitUpload(ctx, []byte(key), back, 24*mib, 6, r.Pool(nil).Capacity(back))
 		}
-		r.must(errors.Join(announce(r.ctx, "a"), announce(r.ctx, "b")))
+		r.must(errors.Join(addToUpload(r.ctx, "a"), addToUpload(r.ctx, "b")))
 		brief, cancel := context.WithTimeout(r.ctx, 500*time.Millisecond)
 		defer cancel()
-		if err := announce(brief, "c"); !errors.Is(err, wire.CodeUnavailable) {
+		if err := addToUpload(brief, "c"); !errors.Is(err, wire.CodeUnavailable) {
 			t.Errorf("a third of 24 MiB got %v, and should have waited", err)
 		}
 		began := time.Now()
-		r.must(announce(r.ctx, "d"))
+		r.must(addToUpload(r.ctx, "d"))
 		if waited := time.Since(began); waited > time.Second {
 			t.Errorf("it waited %v for clients that have gone", waited)
 		}
-		r.wantClaimed(48 * mib)
-		pass(uploadHold + time.Second)
-		r.wantClaimed(0)
+		r.wantReserved(48 * mib)
+		pass(uploadTimeout + time.Second)
+		r.wantReserved(0)
 	})
 }
