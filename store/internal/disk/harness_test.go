@@ -16,6 +16,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/internal/policy"
 	"github.com/elcache/elcache/store/internal/vfs"
 	"github.com/elcache/elcache/store/internal/vfs/faultfs"
 	"github.com/elcache/elcache/wire"
@@ -28,7 +29,7 @@ const (
 	mib = 1 << 20
 )
 
-var policies = []string{"auto", "arc", "lru", "2q", "slru", "tinylfu"}
+var policies = policy.Names()
 
 // rig uses a Tier as the store does. The content of a value follows from its
 // version, so every read is checked.

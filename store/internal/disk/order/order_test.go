@@ -93,7 +93,7 @@ func (r *rig) check(t *testing.T, chunks map[uint64]bool) {
 }
 
 func TestListsStaySoundUnderEveryPolicy(t *testing.T) {
-	for seed, name := range []string{"auto", "arc", "lru", "2q", "slru", "tinylfu"} {
+	for seed, name := range policy.Names() {
 		r, rng, chunks := newRig(t, name), rand.New(rand.NewPCG(uint64(seed), 0)), map[uint64]bool{}
 		for step := range 20_000 {
 			n := rng.Uint64N(200) // records and chunks share hashes

@@ -166,7 +166,7 @@ func TestOptimumMatchesExhaustiveSearch(t *testing.T) {
 func TestBadInput(t *testing.T) {
 	compressed := gzipped(t, textbook)
 	for _, c := range []struct{ args, stdin, want string }{
-		{"--policy fifo -", textbook, `unknown policy "fifo"`},
+		{"--policy nope -", textbook, `unknown policy "nope"`},
 		{"--entries 5,0 -", textbook, "--entries 0"},
 		{"--slru-pages 1::2 -", textbook, `--slru-pages "1::2"`},
 		{"--slru-pages 1:0 -", textbook, "proportion 0"},
