@@ -124,7 +124,8 @@ func (s *Shard) put(k Key, d *wire.Descriptor, now int64, dirty bool) Status {
 	if s.Index.Active() {
 		s.index(k, r)
 	}
-	wasDirty := r != 0 && n.Pins&pinDirty != 0
+	replaces := r != 0
+	wasDirty := replaces && n.Pins&pinDirty != 0
 	switch {
 	case !s.fits(need):
 		return TooLarge
@@ -141,13 +142,13 @@ func (s *Shard) put(k Key, d *wire.Descriptor, now int64, dirty bool) Status {
 	n = s.t.Node(r)
 	s.fill(r, k.Bytes, head, d, need)
 	n.Flags &^= flagUsed | flagRefused
-	switch {
-	case !dirty:
-		s.markClean(n)
-	case wasDirty:
-		n.Flags |= flagRewritten
-	default:
+	if dirty {
 		s.markDirty(n, k.Space)
+	} else {
+		s.markClean(n)
+	}
+	if dirty && replaces { // it may well change again, so it waits a sweep longer
+		n.Flags |= flagRewritten
 	}
 	if d.Expiry != 0 {
 		s.t.Schedule(r, seconds(d.Expiry+999), seconds(now))

@@ -205,7 +205,7 @@ func (s *Shard) prefetchQueued(next []queued) {
 	for _, q := range next {
 		hashes = append(hashes, q.hash)
 	}
-	s.prefetched = s.t.Prefetch(hashes)
+	s.t.Prefetch(hashes)
 	if sp := s.space(next[0].space); sp != nil {
 		sp.Prefetch(hashes)
 	}

@@ -135,7 +135,7 @@ func (s *Shard) Peek(k *Key, g *wire.Get, now int64, limit uint64, dst []byte, p
 func (s *Shard) Prefetch(hashes []uint64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.prefetched = s.t.Prefetch(hashes)
+	s.t.Prefetch(hashes)
 }
 
 // Visit is called with a key and its descriptor's head, which are valid only until it returns. It

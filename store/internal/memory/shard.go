@@ -42,7 +42,7 @@ import (
 const (
 	flagChunk     = 1 << iota
 	flagBlocks    // a record whose body is in blocks
-	flagRewritten // changed again since the last sweep
+	flagRewritten // replaced since the last sweep
 	flagUsed      // read since it was written
 	flagRefused   // the write budget kept it off the disk
 	flagShared    // a chunk that more than one value may use
@@ -113,7 +113,6 @@ type Shard struct {
 	forStages      atomic.Int64 // blocks that are reserved for stages
 	residents      int          // entries that are not ghosts
 	evictions      uint64
-	prefetched     uint8 // keeps the compiler from dropping table.Prefetch's reads
 	departures     []Departure
 	watches        map[uint64]*watched
 	loading        map[uint64]chan struct{}

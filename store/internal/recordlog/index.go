@@ -132,34 +132,6 @@ func (x *index) find(hash uint64) (*entry, int) {
 	return x.at(n - 1), n - 1
 }
 
-const maxPrefetch = 64
-
-// prefetch walks the chains of several hashes a step at a time, so that their
-// cache misses overlap.
-func (x *index) prefetch(hashes []uint64) {
-	if x.len() == 0 {
-		return
-	}
-	var buf [maxPrefetch]*uint32
-	var numbers [len(buf)]uint32
-	links := buf[:0]
-	for _, hash := range hashes {
-		links = append(links, x.buckets.Head(hash))
-	}
-	for step := 0; step < 4 && len(links) > 0; step++ {
-		for i, link := range links {
-			numbers[i] = *link
-		}
-		walking := numbers[:len(links)]
-		links = links[:0]
-		for _, n := range walking {
-			if n != 0 {
-				links = append(links, &x.at(int(n-1)).next)
-			}
-		}
-	}
-}
-
 // add makes an entry for a hash that has none, and returns its index.
 func (x *index) add(hash uint64) int {
 	i, head := x.len(), x.buckets.Head(hash)

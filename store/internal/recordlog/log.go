@@ -172,13 +172,6 @@ func (l *Log) Locate(hash uint64) (Loc, bool) {
 	return Loc{}, false
 }
 
-// Prefetch loads the index entries of up to maxPrefetch hashes into the CPU's cache.
-func (l *Log) Prefetch(hashes []uint64) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.index.prefetch(hashes)
-}
-
 // Use counts a use of the record of hash.
 func (l *Log) Use(hash uint64) {
 	l.mu.Lock()

@@ -111,7 +111,7 @@ func (t *retirement) processRegion(r *region, from int64) (floor int64, err erro
 			if s.pos >= prefetched {
 				var hashes []uint64
 				hashes, prefetched = s.upcoming(buf[:0])
-				t.Prefetch(hashes)
+				t.prefetchLookups(hashes)
 			}
 			pos, sum, ok := s.next()
 			t.damaged = t.damaged || !ok || pos != floor

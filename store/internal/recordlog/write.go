@@ -146,9 +146,13 @@ func (l *Log) finishBatch(b *batch) {
 	if b.tombstones > 0 {
 		l.tombstonesEnd = l.written + int64(len(b.data))
 	}
-	for at := 0; b.tombstones > 0; {
+	for at, done := 0, 0; b.tombstones > 0; {
 		sum, _ := parseSummary(b.data[at+headerSize-summarySize:])
 		if sum.tombstone() {
+			if done%maxPrefetch == 0 {
+				l.index.prefetchRemovals(b.tombstones)
+			}
+			done++
 			if e, i := l.entryAt(sum.hash, l.written+int64(at)); e != nil {
 				l.remove(i)
 			}

@@ -1,72 +1,68 @@
 package table
 
-import "unsafe"
+import (
+	"unsafe"
+
+	"github.com/elcache/elcache/store/internal/cpucache"
+)
 
 // MaxPrefetch is the most hashes that Prefetch takes.
 const MaxPrefetch = 64
 
 const (
-	cacheLine = 64
-	// prefetchBytes is how much of each entry is read.
+	// prefetchBytes is how much of each entry is loaded.
 	prefetchBytes = 256
 	// linksAt is where a node has its list links, which never straddle a line.
 	linksAt = unsafe.Offsetof(Node{}.prev)
 )
 
-// Prefetch reads the memory that finding and relinking these entries will need.
-// In a large table that is four or five cache misses for each, one after the
-// other. Here each step is taken for all entries before the next, so the
-// processor has many misses in flight at once. The result means nothing: it only
-// keeps the compiler from dropping the reads.
-func (t *Table) Prefetch(hashes []uint64) (sum uint8) {
-	var buf [MaxPrefetch]Ref
-	var places [MaxPrefetch]*uint32
-	refs := buf[:len(hashes)]
+// Prefetch loads the memory that finding and relinking these entries will need. It takes
+// each step for all of them before the next, so that their cache misses overlap.
+func (t *Table) Prefetch(hashes []uint64) {
+	var heads [MaxPrefetch]*uint32
 	for i, hash := range hashes {
-		places[i] = t.buckets.Head(hash)
+		heads[i] = t.buckets.Head(hash)
+		cpucache.Prefetch(heads[i])
 	}
+	var buf [MaxPrefetch]Ref
+	refs := buf[:len(hashes)]
 	for i := range refs {
-		refs[i] = Ref(*places[i])
+		refs[i] = Ref(*heads[i])
+		t.prefetchNode(refs[i])
 	}
-	var nodes [MaxPrefetch]*Node
-	for range 3 { // few chains are longer
-		n := 0
-		for _, r := range refs {
-			if r != 0 {
-				nodes[n] = t.Node(r)
-				n++
-			}
-		}
-		// This loop has no branch on what it reads, so nothing holds it back.
-		for _, node := range nodes[:n] {
-			sum += node.state + uint8(node.Hash) // which may be in two lines
-		}
-		moved := false
+	for step, searching := 0, true; step < 4 && searching; step++ { // few chains are longer
+		searching = false
 		for i, r := range refs {
-			if r != 0 && t.Node(r).Hash != hashes[i] {
-				refs[i], moved = Ref(t.Node(r).chain), true
+			if r == 0 {
+				continue
+			}
+			if n := t.Node(r); n.Hash == hashes[i] {
+				t.prefetchEntry(r, n)
+				refs[i] = 0
+			} else {
+				refs[i], searching = Ref(n.chain), true
+				t.prefetchNode(refs[i])
 			}
 		}
-		if !moved {
-			break
-		}
 	}
-	var lines [MaxPrefetch * (2 + prefetchBytes/cacheLine)]*uint8
-	wanted := lines[:0]
-	for _, r := range refs {
-		if r == 0 {
-			continue
-		}
-		n, slot := t.Node(r), t.slot(r)
-		for at := min(len(slot), prefetchBytes) - 1; at >= nodeSize; at -= cacheLine {
-			wanted = append(wanted, &slot[at])
-		}
-		if n.list != NoList && n.prev != 0 && n.next != 0 {
-			wanted = append(wanted, &t.slot(n.prev)[linksAt], &t.slot(n.next)[linksAt])
-		}
+}
+
+func (t *Table) prefetchNode(r Ref) {
+	if r != 0 {
+		n := t.Node(r)
+		cpucache.Prefetch(&n.Hash)
+		cpucache.Prefetch(&n.state) // a node may lie in two lines
 	}
-	for _, line := range wanted {
-		sum += *line
+}
+
+// prefetchEntry loads the start of an entry's data, and the links of its neighbours on its list.
+func (t *Table) prefetchEntry(r Ref, n *Node) {
+	slot := t.slot(r)
+	for at := min(len(slot), prefetchBytes) - 1; at >= nodeSize; at -= cpucache.LineSize {
+		cpucache.Prefetch(&slot[at])
 	}
-	return sum
+	if n.list != NoList && n.prev != 0 && n.next != 0 {
+		cpucache.Prefetch(&t.slot(n.prev)[linksAt])
+		cpucache.Prefetch(&t.slot(n.next)[linksAt])
+	}
 }

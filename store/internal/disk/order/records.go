@@ -3,6 +3,7 @@ package order
 import (
 	"sync"
 
+	"github.com/elcache/elcache/store/internal/cpucache"
 	"github.com/elcache/elcache/store/internal/table"
 )
 
@@ -63,3 +64,17 @@ func (r Records) Evictable(i int) bool { return r.o.evictable(ref(i)) }
 
 // Kept sums up the entries that are not evictable.
 func (r Records) Kept() Totals { return r.o.x.listed }
+
+// Prefetch loads into the CPU's cache the nodes that relinking these entries will change.
+func (r Records) Prefetch(entries []int) {
+	x := &r.o.x
+	for _, i := range entries {
+		cpucache.Prefetch(x.records.At(i))
+	}
+	for _, i := range entries {
+		if warmer, colder, _ := x.records.At(i).links(); warmer != 0 && colder != 0 {
+			cpucache.Prefetch(x.node(warmer))
+			cpucache.Prefetch(x.node(colder))
+		}
+	}
+}
