@@ -314,13 +314,13 @@ func (p *Pool) readPart(ctx context.Context, part *memory.Part) error {
 	if _, size := p.findOnDisk(part.ID); size != part.Size {
 		return errChunkGone(part.ID)
 	}
-	_, sums, err := p.Sums(ctx, part.ID)
-	if err != nil {
-		return err
+	known := make([]byte, wire.Blocks(part.Size)*wire.IDSize)
+	if p.inMemory(part.ID, known).Size != part.Size {
+		known = nil
 	}
-	part.Sums = sums
-	err = p.readDisk(ctx, part.ID, func(sp *disk.Space) error {
-		return sp.ReadBlocks(ctx, part.ID, part.Size, sums, part.First, part.Blocks)
+	err := p.readDisk(ctx, part.ID, func(sp *disk.Space) (err error) {
+		part.Sums, err = sp.ReadBlocks(ctx, part.ID, part.Size, known, part.First, part.Blocks)
+		return err
 	})
 	if err != nil {
 		return err

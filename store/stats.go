@@ -19,9 +19,10 @@ type Usage struct {
 type Stats struct {
 	Usage
 	// Pools is by Pool.Index. A budget that pools share counts under index 0.
-	Pools  []Usage
-	Shards int
-	Direct bool // chunk files use O_DIRECT
+	Pools   []Usage
+	Shards  int
+	Direct  bool // chunk files use O_DIRECT
+	IOUring bool // the disk is read through io_uring
 
 	DiskRead, DiskWritten uint64 // bytes
 	DiskEvictions         uint64
@@ -56,6 +57,7 @@ func (s *Store) Stats() Stats {
 	st.MemorySize, st.MemoryWithheld = s.opts.Memory, s.shrunkBy.Load()
 	if s.tier != nil {
 		c := s.tier.Counters()
+		st.IOUring = s.tier.IOUring()
 		st.Direct, st.DiskRead, st.DiskWritten = s.tier.Direct(), c.BytesRead, c.BytesWritten
 		st.DiskEvictions, st.DiskErrors, st.Corruptions = c.Evictions, c.Errors, c.Corruptions
 	}

@@ -3,6 +3,7 @@ package server
 import (
 	"bytes"
 	"errors"
+	"runtime"
 	"sync"
 	"time"
 
@@ -160,6 +161,12 @@ func (p *parked) gotDescriptor(f *finished, r *replication.Result) {
 // sendFinished sends the replies that have collected, and releases what Park took for each of
 // their requests.
 func (c *conn) sendFinished() {
+	c.finishedMu.Lock()
+	more := c.workers.Load() > c.finished.count
+	c.finishedMu.Unlock()
+	if more { // those that are about to finish can share the write
+		runtime.Gosched()
+	}
 	c.finishedMu.Lock()
 	f := c.finished
 	c.finished = nil

@@ -21,7 +21,7 @@ func TestTheDisksFieldsAreTheDocumentedOnes(t *testing.T) {
 		t.Fatal(err)
 	}
 	want := []string{
-		"corruptions", "direct_io", "entries", "errors", "evictions", "read_bytes", "size_bytes", "used_bytes",
+		"corruptions", "direct_io", "entries", "errors", "evictions", "io_uring", "read_bytes", "size_bytes", "used_bytes",
 		"withheld_bytes", "writes_failed", "writes_refused", "written_bytes",
 	}
 	if got := slices.Sorted(maps.Keys(fields)); !slices.Equal(got, want) {

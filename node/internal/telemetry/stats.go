@@ -117,6 +117,7 @@ type DiskStats struct {
 	WithheldBytes int64  `json:"withheld_bytes"` // of the size, while the volume has less room
 	Degraded      string `json:"degraded,omitempty"`
 	DirectIO      bool   `json:"direct_io"`
+	IOUring       bool   `json:"io_uring"`
 	ReadBytes     uint64 `json:"read_bytes"`
 	WrittenBytes  uint64 `json:"written_bytes"`
 	Evictions     uint64 `json:"evictions"`
@@ -199,7 +200,7 @@ func (r *Reporter) stats(nodes *Nodes) *Stats {
 		PutLatencyMS: r.Requests.latency(func(s *shard) *histogram { return &s.put }),
 		Memory:       memoryStats(st.Usage),
 		Disk: DiskStats{
-			Space: diskSpace(st.Usage), WithheldBytes: st.DiskWithheld, DirectIO: st.Direct,
+			Space: diskSpace(st.Usage), WithheldBytes: st.DiskWithheld, DirectIO: st.Direct, IOUring: st.IOUring,
 			ReadBytes: st.DiskRead, WrittenBytes: st.DiskWritten, Evictions: st.DiskEvictions,
 			Errors: st.DiskErrors, Corruptions: st.Corruptions, WritesRefused: st.WritesRefused, WritesFailed: st.WritesFailed,
 		},

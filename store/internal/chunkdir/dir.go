@@ -49,6 +49,7 @@ type Config struct {
 // Dir is the chunks of one space.
 type Dir struct {
 	Config
+	headers      sync.Pool // of aligned *[headerSize]byte, to read into
 	shards       []*shard
 	subdirs      [subdirs]subdir // each guarded by its shard's lock
 	count        atomic.Int64

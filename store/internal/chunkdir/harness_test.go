@@ -119,7 +119,7 @@ func (f *fixture) readBlock(id wire.ChunkID, i int) ([]byte, error) {
 	}
 	b := f.Arena.Alloc()
 	defer f.Arena.Release(b)
-	err = f.ReadBlocks(Chunk{ID: id, Size: size, Sums: sums, Blocks: []arena.Block{b}}, i)
+	_, err = f.ReadBlocks(Chunk{ID: id, Size: size, Sums: sums, Blocks: []arena.Block{b}}, i)
 	return bytes.Clone(f.Arena.Bytes(b)[:blockLength(size, i)]), err
 }
 

@@ -37,48 +37,71 @@ func (d *Dir) ReadSums(id wire.ChunkID) (size int, sums []byte, err error) {
 	if !ok {
 		return 0, nil, accounting.ErrGone
 	}
-	err = d.read(e, func(f vfs.File) (err error) {
-		d.Account.BytesRead.Add(headerSize)
-		sums, err = readHeader(f, d.Hash, id, int(e.size))
-		return err
-	})
+	sums, err = d.ReadBlocks(Chunk{ID: id, Size: int(e.size)}, 0)
 	return int(e.size), sums, err
 }
 
-func readHeader(f vfs.File, hash wire.Hash, id wire.ChunkID, size int) ([]byte, error) {
-	header := directio.AlignedBlock(headerSize)
-	if err := f.ReadV([][]byte{header}, 0); err != nil {
-		return nil, err
-	}
-	sums, ok := parseHeader(header, hash, id, size)
-	if !ok {
-		return nil, errMismatch
-	}
-	return sums, nil
-}
-
-// ReadBlocks fills c.Blocks from the given block of the chunk on, and verifies
-// them against c.Sums, or returns accounting.ErrGone.
-func (d *Dir) ReadBlocks(c Chunk, first int) error {
+// ReadBlocks fills c.Blocks from the given block of the chunk on, and verifies them, or
+// returns accounting.ErrGone. It returns the hashes of all of the chunk's blocks, which it
+// reads from the file if c.Sums is nil.
+func (d *Dir) ReadBlocks(c Chunk, first int) (sums []byte, err error) {
 	e, ok := d.lookup(c.ID)
 	if !ok || int(e.size) != c.Size {
-		return accounting.ErrGone
+		return nil, accounting.ErrGone
 	}
 	bufs := d.pages(c, first)
-	return d.read(e, func(f vfs.File) error {
+	err = d.read(e, func(f vfs.File) (err error) {
 		for _, b := range bufs {
 			d.Account.BytesRead.Add(uint64(len(b)))
 		}
-		return readBlocks(f, d.Hash, c, first, bufs)
+		if c.Sums != nil {
+			sums = c.Sums
+			return readBlocks(f, d.Hash, c, first, bufs)
+		}
+		header, ok := d.headers.Get().(*[headerSize]byte)
+		if !ok {
+			header = (*[headerSize]byte)(directio.AlignedBlock(headerSize))
+		}
+		defer d.headers.Put(header)
+		d.Account.BytesRead.Add(headerSize)
+		sums, err = readWithHeader(f, d.Hash, c, first, header[:], bufs)
+		return err
 	})
+	return sums, err
+}
+
+// readWithHeader is readBlocks for a chunk whose hashes are not known yet. The first blocks
+// follow the header in the file, so those take no read of their own.
+func readWithHeader(f vfs.File, hash wire.Hash, c Chunk, first int, header []byte, bufs [][]byte) ([]byte, error) {
+	together := [][]byte{header}
+	if first == 0 {
+		together = append(together, bufs...)
+	}
+	if err := f.ReadV(together, 0); err != nil {
+		return nil, err
+	}
+	sums, ok := parseHeader(header, hash, c.ID, c.Size)
+	if !ok {
+		return nil, errMismatch
+	}
+	c.Sums = bytes.Clone(sums)
+	if first == 0 {
+		return c.Sums, checkBlocks(hash, c, first, bufs)
+	}
+	return c.Sums, readBlocks(f, hash, c, first, bufs)
 }
 
 func readBlocks(f vfs.File, hash wire.Hash, c Chunk, first int, bufs [][]byte) error {
 	if err := f.ReadV(bufs, headerSize+int64(first)*wire.BlockSize); err != nil {
 		return err
 	}
-	last := len(bufs) - 1
-	bufs[last] = bufs[last][:blockLength(c.Size, first+last)] // without its padding
+	return checkBlocks(hash, c, first, bufs)
+}
+
+func checkBlocks(hash wire.Hash, c Chunk, first int, bufs [][]byte) error {
+	if last := len(bufs) - 1; last >= 0 {
+		bufs[last] = bufs[last][:blockLength(c.Size, first+last)] // without its padding
+	}
 	var sums [wire.ChunkSize / wire.BlockSize * wire.IDSize]byte
 	if !bytes.Equal(hash.AppendSums(sums[:0], bufs), c.Sums[first*wire.IDSize:][:len(bufs)*wire.IDSize]) {
 		return errMismatch
@@ -88,8 +111,8 @@ func readBlocks(f vfs.File, hash wire.Hash, c Chunk, first int, bufs [][]byte) e
 
 // verify reads a whole file through a small buffer.
 func verify(f vfs.File, hash wire.Hash, id wire.ChunkID, size int) error {
-	sums, err := readHeader(f, hash, id, size)
 	buf := directio.AlignedBlock(wire.BlockSize)
+	sums, err := readWithHeader(f, hash, Chunk{ID: id, Size: size}, 0, buf[:headerSize], nil)
 	for i := 0; i < wire.Blocks(size) && err == nil; i++ {
 		page := buf[:vfs.RoundUp(int64(blockLength(size, i)))]
 		err = readBlocks(f, hash, Chunk{Size: size, Sums: sums}, i, [][]byte{page})

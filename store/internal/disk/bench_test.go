@@ -108,7 +108,8 @@ func BenchmarkChunks(b *testing.B) {
 	bench("read", 1<<30, fit, func(r *rig, n int) {
 		r.fourAtOnce(n, func(i int, blocks []arena.Block) error {
 			all, _ := sums.Load(i % fit)
-			return r.tier.Space(0).ReadBlocks(r.ctx, wire.HashFarm.Sum(all.([]byte)), wire.ChunkSize, all.([]byte), 0, blocks)
+			_, err := r.tier.Space(0).ReadBlocks(r.ctx, wire.HashFarm.Sum(all.([]byte)), wire.ChunkSize, all.([]byte), 0, blocks)
+			return err
 		})
 	})
 }

@@ -68,7 +68,7 @@ func (s *Space) WriteChunk(ctx context.Context, id wire.ChunkID, size int, sums 
 	if err := checkShape(size, sums, 0, len(blocks)); err != nil {
 		return err
 	}
-	if len(blocks) != wire.Blocks(size) || s.tier.opts.Hash.Sum(sums[:len(blocks)*wire.IDSize]) != id {
+	if sums == nil || len(blocks) != wire.Blocks(size) || s.tier.opts.Hash.Sum(sums[:len(blocks)*wire.IDSize]) != id {
 		return fmt.Errorf("chunk %v lacks blocks, or has the hashes of another", id)
 	}
 	need := s.chunkNeed(size)
@@ -105,19 +105,24 @@ func (s *Space) ReadSums(ctx context.Context, id wire.ChunkID, sums []byte) (int
 	return size, nil
 }
 
-// ReadBlocks reads a chunk's blocks from first on, and verifies them against the
-// hashes of the whole chunk. After any error but ErrGone, the blocks are good
-// only for releasing: a hanging disk may still write to them.
-func (s *Space) ReadBlocks(ctx context.Context, id wire.ChunkID, size int, sums []byte, first int, into []arena.Block) error {
-	if err := checkShape(size, sums, first, len(into)); err != nil {
-		return err
+// ReadBlocks reads a chunk's blocks from first on, and verifies them. It returns the hashes of
+// all of the chunk's blocks. A caller that has those passes them as known, which spares a read.
+// After any error but ErrGone, the blocks are good only for releasing, because a hung disk
+// may still write to them.
+func (s *Space) ReadBlocks(ctx context.Context, id wire.ChunkID, size int, known []byte, first int, into []arena.Block) ([]byte, error) {
+	if err := checkShape(size, known, first, len(into)); err != nil {
+		return nil, err
 	}
-	c := newChunk(id, size, sums, into)
-	return s.transfer(ctx, c, func() error { return s.chunks.ReadBlocks(c, first) })
+	c := newChunk(id, size, known, into)
+	var sums []byte
+	if err := s.transfer(ctx, c, func() (err error) { sums, err = s.chunks.ReadBlocks(c, first); return err }); err != nil {
+		return nil, err
+	}
+	return sums, nil
 }
 
 func checkShape(size int, sums []byte, first, count int) error {
-	if n := wire.Blocks(size); size < 1 || size > wire.ChunkSize || len(sums) < n*wire.IDSize || first < 0 || count < 1 || first+count > n {
+	if n := wire.Blocks(size); size < 1 || size > wire.ChunkSize || (sums != nil && len(sums) < n*wire.IDSize) || first < 0 || count < 1 || first+count > n {
 		return fmt.Errorf("%d blocks from block %d, with %d bytes of hashes, are no part of a chunk of %d bytes", count, first, len(sums), size)
 	}
 	return nil
@@ -126,7 +131,7 @@ func checkShape(size int, sums []byte, first, count int) error {
 // newChunk copies the slices, because the caller may time out and reuse them while the
 // transfer is still running.
 func newChunk(id wire.ChunkID, size int, sums []byte, blocks []arena.Block) chunkdir.Chunk {
-	return chunkdir.Chunk{ID: id, Size: size, Sums: slices.Clone(sums[:wire.Blocks(size)*wire.IDSize]), Blocks: slices.Clone(blocks)}
+	return chunkdir.Chunk{ID: id, Size: size, Sums: slices.Clone(sums[:min(len(sums), wire.Blocks(size)*wire.IDSize)]), Blocks: slices.Clone(blocks)}
 }
 
 // transfer runs op with c's blocks pinned. It ignores a cancellation once it has begun: the

@@ -267,7 +267,7 @@ func (r *rig) readChunk(s *Space, id wire.ChunkID) (data []byte, err error) {
 	}
 	blocks, free := r.alloc(wire.Blocks(size))
 	defer free()
-	if err := s.ReadBlocks(r.ctx, id, size, sums, 0, blocks); err != nil {
+	if _, err := s.ReadBlocks(r.ctx, id, size, nil, 0, blocks); err != nil {
 		return nil, err
 	}
 	for _, b := range blocks {

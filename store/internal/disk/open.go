@@ -14,12 +14,15 @@ import (
 	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/disk/order"
 	"github.com/elcache/elcache/store/internal/recordlog"
+	"github.com/elcache/elcache/store/internal/uring"
 	"github.com/elcache/elcache/store/internal/vfs"
 )
 
 const (
 	ioSlots     = 64
 	urgentSlots = 16
+	// openRegions is for all logs together. Opening a file costs more than reading a record.
+	openRegions = 256
 	unlimited   = math.MaxInt64 / 2
 )
 
@@ -37,7 +40,18 @@ func Open(o Options) (*Tier, error) {
 	return t, nil
 }
 
-func open(o Options) (*Tier, error) {
+func open(o Options) (_ *Tier, err error) {
+	var ring *uring.Ring
+	var whyNoRing error
+	if o.FS == nil {
+		ring, whyNoRing = uring.New()
+		o.FS = vfs.OS{Ring: ring}
+	}
+	defer func() {
+		if err != nil && ring != nil {
+			ring.Close()
+		}
+	}()
 	if err := o.normalize(); err != nil {
 		return nil, err
 	}
@@ -45,7 +59,10 @@ func open(o Options) (*Tier, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Tier{opts: o, scanning: semaphore.NewWeighted(1)}
+	if whyNoRing != nil {
+		o.Logger.Info("the disk is read by threads, since this system offers no io_uring", "reason", whyNoRing)
+	}
+	t := &Tier{opts: o, ring: ring, scanning: semaphore.NewWeighted(1)}
 	t.dir.Store(h)
 	t.opts.FS = vfs.Retrying(o.FS, func() { t.totals.Errors.Add(1) })
 	t.state = stateFiles{fs: t.opts.FS, dir: o.path(stateName), room: o.stateRoom(), totals: &t.totals}
@@ -244,6 +261,7 @@ func (t *Tier) openSpace(so SpaceOptions, tag uint64, indexLimit int64, inv *chu
 
 	logConfig := recordlog.Config{
 		FS: o.FS, Dir: o.path(logsName), Tag: tag, Arena: o.Arena, Account: s.account, Order: s.order, RegionSize: so.regionSize(),
+		OpenRegions: openRegions / len(o.Spaces),
 	}
 	s.chunks = chunkdir.New(chunkdir.Config{
 		FS: o.FS, Root: o.path(chunksName), Tag: tag, Arena: o.Arena, Hash: o.Hash, Account: s.account, Order: s.order,

@@ -80,9 +80,6 @@ const (
 )
 
 func (o *Options) normalize() error {
-	if o.FS == nil {
-		o.FS = vfs.OS{}
-	}
 	if o.Now == nil {
 		o.Now = time.Now
 	}

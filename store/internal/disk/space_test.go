@@ -196,14 +196,16 @@ func TestChunkSizesAndRanges(t *testing.T) {
 		s, sums, before := r.tier.Space(0), make([]byte, kib), r.tier.Counters().BytesRead
 		blocks, free := r.alloc(1)
 		size, err := s.ReadSums(r.ctx, id, sums)
-		r.must(errors.Join(err, s.ReadBlocks(r.ctx, id, size, sums, 5, blocks)))
+		r.must(err)
+		_, err = s.ReadBlocks(r.ctx, id, size, sums, 5, blocks)
+		r.must(err)
 		if !bytes.Equal(r.opts.Arena.Bytes(blocks[0]), content(1, size)[5*wire.BlockSize:6*wire.BlockSize]) {
 			t.Error("wrong block")
 		}
 		if read := r.tier.Counters().BytesRead - before; read != 68*kib {
 			t.Errorf("one block took %d bytes", read)
 		}
-		if s.ReadBlocks(r.ctx, id, size, sums, 64, blocks) == nil || s.WriteChunk(r.ctx, id, 10, sums, blocks) == nil {
+		if _, err := s.ReadBlocks(r.ctx, id, size, sums, 64, blocks); err == nil || s.WriteChunk(r.ctx, id, 10, sums, blocks) == nil {
 			t.Error("a wrong shape passed")
 		}
 		free()

@@ -12,6 +12,7 @@ import (
 
 	"github.com/elcache/elcache/store/internal/disk/accounting"
 	"github.com/elcache/elcache/store/internal/recordlog"
+	"github.com/elcache/elcache/store/internal/uring"
 	"github.com/elcache/elcache/store/internal/vfs"
 )
 
@@ -26,6 +27,7 @@ var (
 
 // Tier is an open directory. It is safe for concurrent use.
 type Tier struct {
+	ring       *uring.Ring // nil if reads block threads
 	opts       Options
 	totals     accounting.Totals
 	spaces     []*Space
@@ -69,6 +71,9 @@ func (t *Tier) Space(i int) *Space { return t.spaces[i] }
 
 // MaxVersion returns a version that is at least that of every recovered record.
 func (t *Tier) MaxVersion() uint64 { return t.maxVersion }
+
+// IOUring reports whether reads go through io_uring.
+func (t *Tier) IOUring() bool { return t.ring != nil }
 
 // Direct reports whether chunk files bypass the page cache.
 func (t *Tier) Direct() bool { return t.chunkMode == vfs.Direct }
@@ -176,6 +181,9 @@ func (t *Tier) release() (err error) {
 	}
 	for _, s := range t.spaces {
 		s.closeIndexes()
+	}
+	if t.ring != nil {
+		t.ring.Close()
 	}
 	return err
 }

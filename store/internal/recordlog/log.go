@@ -21,13 +21,14 @@ const (
 
 // Config says where a log is and what it may use.
 type Config struct {
-	FS         vfs.FS
-	Dir        string
-	Tag        uint64 // tells the logs in Dir apart
-	Arena      *arena.Arena
-	Account    *accounting.Account
-	Order      *order.Order // must have no records yet
-	RegionSize int64        // the cost at which a region is sealed
+	FS          vfs.FS
+	Dir         string
+	Tag         uint64 // tells the logs in Dir apart
+	Arena       *arena.Arena
+	Account     *accounting.Account
+	Order       *order.Order // must have no records yet
+	RegionSize  int64        // the cost at which a region is sealed
+	OpenRegions int          // how many regions' files stay open while nobody uses them
 }
 
 // CopyRoom is the part of the disk budget that only Retire may use: enough to

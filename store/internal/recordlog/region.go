@@ -24,7 +24,8 @@ const (
 	// trailer, rounding to a page, a block of filesystem metadata and the directory entry.
 	regionOverhead = 2 * vfs.PageSize
 
-	maxOpenRegions = 32
+	// minOpenRegions is what a smaller Config.OpenRegions is raised to.
+	minOpenRegions = 32
 )
 
 // region is one file of the log. Its fields are guarded by Log.mu.
@@ -43,6 +44,8 @@ func (r *region) offset(pos int64) int64 { return regionHeader + pos - r.start }
 func encodeRegionHeader(start int64) []byte {
 	return binary.BigEndian.AppendUint64([]byte(regionMagic), uint64(start))
 }
+
+func (c *Config) maxOpen() int { return max(c.OpenRegions, minOpenRegions) }
 
 func (c *Config) headPath() string { return filepath.Join(c.Dir, fmt.Sprintf("%016x.head", c.Tag)) }
 
@@ -145,10 +148,10 @@ func (l *Log) pinFile(r *region) (vfs.File, error) {
 func (l *Log) unpinFile(r *region) error {
 	l.mu.Lock()
 	r.users--
-	surplus := r.removed || len(l.open) > maxOpenRegions
+	surplus := r.removed || len(l.open) > l.maxOpen()
 	l.mu.Unlock()
 	if surplus {
-		return l.closeIdle(maxOpenRegions)
+		return l.closeIdle(l.maxOpen())
 	}
 	return nil
 }

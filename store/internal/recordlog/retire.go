@@ -237,5 +237,5 @@ func (l *Log) removeOldest() error {
 	l.cost -= r.cost
 	l.mu.Unlock()
 	l.Account.Disk.Add(-r.cost)
-	return l.closeIdle(maxOpenRegions)
+	return l.closeIdle(l.maxOpen())
 }

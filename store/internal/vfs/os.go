@@ -11,13 +11,18 @@ import (
 
 	"github.com/ncw/directio"
 	"golang.org/x/sys/unix"
+
+	"github.com/elcache/elcache/store/internal/uring"
 )
 
 // OS is the filesystem of the operating system.
-type OS struct{}
+type OS struct {
+	// Ring, if not nil, makes the reads of files that are opened with Direct or Random.
+	Ring *uring.Ring
+}
 
 // Open implements FS.
-func (OS) Open(name string, mode Mode) (File, error) {
+func (o OS) Open(name string, mode Mode) (File, error) {
 	flag, open := os.O_RDONLY, os.OpenFile
 	if mode&(Write|Create) != 0 {
 		flag = os.O_RDWR
@@ -32,7 +37,10 @@ func (OS) Open(name string, mode Mode) (File, error) {
 	if err != nil {
 		return nil, err
 	}
-	file := &osFile{File: f, fd: int(f.Fd())}
+	file := &osFile{File: f, fd: int(f.Fd()), direct: mode&Direct != 0}
+	if mode&(Direct|Random) != 0 {
+		file.ring = o.Ring
+	}
 	if mode&Random != 0 {
 		adviseRandom(file.fd)
 	}
@@ -113,7 +121,9 @@ func describe(info fs.FileInfo, err error) (Info, error) {
 
 type osFile struct {
 	*os.File
-	fd int
+	fd     int
+	direct bool
+	ring   *uring.Ring // or nil
 }
 
 func (f *osFile) wrap(op string, err error) error {
@@ -133,15 +143,41 @@ func (f *osFile) Lock() error {
 	return f.wrap("lock", err)
 }
 
+func (f *osFile) ReadAt(p []byte, offset int64) (int, error) {
+	return f.fill([][]byte{p}, offset)
+}
+
 func (f *osFile) ReadV(bufs [][]byte, offset int64) error {
-	n, err := unix.Preadv(f.fd, bufs, offset)
-	for errors.Is(err, unix.EINTR) {
-		n, err = unix.Preadv(f.fd, bufs, offset)
+	_, err := f.fill(bufs, offset)
+	return err
+}
+
+// fill reads until bufs are full or the file ends.
+func (f *osFile) fill(bufs [][]byte, offset int64) (total int, _ error) {
+	for bufs = skip(bufs, 0); len(bufs) > 0; {
+		n, err := f.readOnce(bufs, offset+int64(total))
+		switch {
+		case errors.Is(err, unix.EINTR):
+			continue
+		case err != nil:
+			return total, f.wrap("read", err)
+		}
+		bufs, total = skip(bufs, n), total+n
+		// A direct read that ends off a page has met the end of the file, and cannot go on.
+		if len(bufs) > 0 && (n == 0 || (f.direct && n%PageSize != 0)) {
+			return total, io.EOF
+		}
 	}
-	if err == nil && len(skip(bufs, n)) > 0 {
-		return io.EOF
+	return total, nil
+}
+
+func (f *osFile) readOnce(bufs [][]byte, offset int64) (int, error) {
+	if f.ring != nil {
+		if n, err := f.ring.ReadV(f.fd, bufs, offset); !errors.Is(err, uring.ErrNotRead) {
+			return n, err
+		}
 	}
-	return f.wrap("read", err)
+	return unix.Preadv(f.fd, bufs, offset)
 }
 
 func (f *osFile) WriteV(bufs [][]byte, offset int64) error {
