@@ -3,7 +3,6 @@ package store
 import (
 	"context"
 	"io"
-	"runtime"
 
 	"github.com/elcache/elcache/store/budget"
 	"github.com/elcache/elcache/store/internal/arena"
@@ -109,7 +108,7 @@ func (st *Stage) accept(in *inbound, check func(sums wire.IDs) error) error {
 			return err
 		}
 		if batch.Length == batchBytes {
-			runtime.Gosched() // a fast stream never waits
+			s.yielder.yield(s.uptime, yieldThread) // a fast stream never waits
 		}
 	}
 	return nil

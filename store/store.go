@@ -41,6 +41,7 @@ type Store struct {
 	shrunkBy   atomic.Int64 // bytes of Options.Memory that Fit withholds
 	trimFailed atomic.Bool
 
+	yielder yielder
 	flusher flusher
 	opened  time.Time
 
