@@ -9,7 +9,10 @@ import (
 )
 
 // etag is the value's version in decimal, so it is the same on every node.
-func etag(version uint64) string { return `"` + strconv.FormatUint(version, 10) + `"` }
+func etag(version uint64) string {
+	buf := [22]byte{'"'}
+	return string(append(strconv.AppendUint(buf[:1], version, 10), '"'))
+}
 
 // foreignVersion stands for an entity tag that is not ours. No value has it.
 const foreignVersion = 1

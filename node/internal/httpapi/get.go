@@ -84,10 +84,10 @@ func (x *exchange) get(k store.Key) error {
 		return x.sendStream(k.Pool(), stream)
 	}
 	defer v.Release()
-	d, h := v.Descriptor(), x.w.Header()
+	d := v.Descriptor()
 	x.describe(d, v.First)
 	if wire.CodeOf(plan.err) == wire.CodePastEnd {
-		h.Set("Content-Range", "bytes */"+strconv.FormatUint(d.Size, 10))
+		x.Set("Content-Range", "bytes */"+strconv.FormatUint(d.Size, 10))
 	}
 	if plan.err != nil {
 		return plan.err
@@ -101,9 +101,11 @@ func (x *exchange) get(k store.Key) error {
 		x.sendParts(k.Pool(), v.Reader, plan.ranges, m)
 	default:
 		if plan.status == http.StatusPartialContent {
-			h.Set("Content-Range", httpserver.ContentRange(plan.ranges[0], d.Size))
+			x.Set("Content-Range", httpserver.ContentRange(plan.ranges[0], d.Size))
 		}
-		metaheader.Write(h, &m, metaheader.UserPrefix)
+		if len(d.Metadata) > 0 { // asking for the map makes the response slower
+			metaheader.Write(x.w.Header(), &m, metaheader.UserPrefix)
+		}
 		x.Set("Content-Type", httpserver.ContentType(d))
 		x.Set("Content-Length", strconv.FormatUint(v.Remaining().Length, 10))
 		x.w.WriteHeader(plan.status)
@@ -127,7 +129,11 @@ func (x *exchange) open(k store.Key, g *wire.Get, choose coordinator.Choose) (v 
 }
 
 func (x *exchange) noPromote() (bool, error) {
-	field := x.r.Header.Get("X-Elcache-No-Promote")
+	fields := x.r.Header["X-Elcache-No-Promote"]
+	if len(fields) == 0 {
+		return false, nil
+	}
+	field := fields[0]
 	set, err := strconv.ParseBool(cmp.Or(strings.ToLower(field), "false"))
 	if err != nil {
 		return false, wire.Errorf(wire.CodeBadRequest, "X-ElCache-No-Promote is %q, not true or false", field)
@@ -156,7 +162,9 @@ func (x *exchange) describeFreshness(m *wire.Metadata, version uint64) {
 	if at := m.LastModified(version); !at.IsZero() {
 		x.Set("Last-Modified", httpserver.Modified{At: at}.Header(x.Start, x.Cluster.Solo()))
 	}
-	metaheader.WriteCaching(x.w.Header(), m)
+	if m.CacheControl != "" || m.Expires != "" {
+		metaheader.WriteCaching(x.w.Header(), m)
+	}
 	if m.ETag != "" {
 		x.Set("X-ElCache-Origin-ETag", m.ETag)
 	}

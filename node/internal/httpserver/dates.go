@@ -42,7 +42,24 @@ func (m Modified) Shown(now time.Time, lone bool) time.Time {
 
 // Header returns Shown as Last-Modified.
 func (m Modified) Header(now time.Time, lone bool) string {
-	return m.Shown(now, lone).Format(http.TimeFormat)
+	var buf [len(http.TimeFormat)]byte
+	return string(appendDate(buf[:0], m.Shown(now, lone)))
+}
+
+// appendDate adds t in http.TimeFormat, several times as fast as AppendFormat.
+func appendDate(b []byte, t time.Time) []byte {
+	t = t.UTC()
+	year, month, day := t.Date()
+	if year < 0 || year > 9999 {
+		return t.AppendFormat(b, http.TimeFormat)
+	}
+	hour, minute, second := t.Clock()
+	two := func(b []byte, n int) []byte { return append(b, byte('0'+n/10), byte('0'+n%10)) }
+	b = two(append(append(b, t.Weekday().String()[:3]...), ", "...), day)
+	b = append(append(append(b, ' '), month.String()[:3]...), ' ')
+	b = append(two(two(b, year/100), year%100), ' ')
+	b = append(two(append(two(b, hour), ':'), minute), ':')
+	return append(two(b, second), " GMT"...)
 }
 
 // Since reports whether the value has changed after the date in a header. ok is false

@@ -2,6 +2,7 @@ package httpserver
 
 import (
 	"math/rand/v2"
+	"net/http"
 	"testing"
 	"time"
 )
@@ -33,5 +34,15 @@ func TestAnOriginsDateIsGivenAsItIs(t *testing.T) {
 	}
 	if got := (Modified{at.Add(time.Hour)}).Header(at, false); got != "Sun, 09 Sep 2001 01:46:40 GMT" {
 		t.Errorf("a date in the future is given as %s", got)
+	}
+}
+
+func TestAppendDateAgreesWithFormat(t *testing.T) {
+	zone := time.FixedZone("east", 5*3600)
+	for seconds := int64(-7e10); seconds < 3e11; seconds += 99_999_989 {
+		at := time.Unix(seconds, 0).In(zone)
+		if got, want := string(appendDate(nil, at)), at.UTC().Format(http.TimeFormat); got != want {
+			t.Fatalf("got %q, want %q", got, want)
+		}
 	}
 }

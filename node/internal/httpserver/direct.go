@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"runtime"
 	"slices"
 	"time"
 
@@ -25,6 +26,8 @@ const (
 	// before the connection is taken over again. So a client that mixes reads and writes is not
 	// moved at every request.
 	readsToRetake = 16
+	// yieldPeriod is how often a connection is read without yielding first: see yield.
+	yieldPeriod = 4
 	// forever stands for an idle timeout of 0, which is none.
 	forever = 100 * 365 * 24 * time.Hour
 )
@@ -36,6 +39,7 @@ type directConn struct {
 	buffer   [1][]byte
 	pending  []byte    // the part of buffer that has yet to be parsed
 	deadline time.Time // the socket's, for reading; zero if it is not known
+	reads    uint      // of the socket
 
 	parser   parser
 	response response
@@ -145,6 +149,18 @@ func (d *directConn) serve(r *http.Request) (reusable bool) {
 	return d.response.finish()
 }
 
+// yield lets the other connections have their turn before this one is read. On a busy node the
+// next request has then usually arrived, which spares a failed read and a wait in Go's poller.
+//
+// Go asks its poller only when no goroutine is ready, or else every 10 ms. Connections that
+// always yielded would stay ready for good, and delay those that do wait there.
+func (d *directConn) yield() {
+	d.reads++
+	if d.reads%yieldPeriod != 0 {
+		runtime.Gosched()
+	}
+}
+
 // fill waits for the next request, for up to the idle timeout. The socket's deadline is
 // moved only when it passes, and not for every request.
 func (d *directConn) fill() error {
@@ -156,6 +172,7 @@ func (d *directConn) fill() error {
 		d.deadlineMoved.Store(false)
 		d.deadline = time.Time{}
 	}
+	d.yield()
 	limit := time.Now().Add(cmp.Or(d.s.IdleTimeout, forever))
 	for {
 		if d.deadline.IsZero() {

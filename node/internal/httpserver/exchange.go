@@ -27,10 +27,6 @@ type Exchange struct {
 	conn     *conn
 	pace     budget.Pace // of the request's body
 	received int64       // bytes of it
-
-	// The values of the response's usual fields, which would take an allocation each.
-	fields     [12]string
-	usedFields int
 }
 
 // Context ends when the client has gone. Unlike the request's own, it outlasts a half-close.
@@ -66,13 +62,9 @@ func (x *Exchange) Send(a Answer) {
 
 // Set sets a field of the response, under the name as it is spelled.
 func (x *Exchange) Set(name, value string) {
-	i := x.usedFields
-	if i == len(x.fields) {
+	if w, direct := x.Response.(*response); !direct || !w.set(name, value) {
 		x.Response.Header()[name] = []string{value}
-		return
 	}
-	x.fields[i], x.usedFields = value, i+1
-	x.Response.Header()[name] = x.fields[i : i+1 : i+1]
 }
 
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {

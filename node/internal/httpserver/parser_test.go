@@ -120,7 +120,7 @@ func parseReply(t *testing.T, method, answers string) (_ reply, rest string) {
 
 // Each byte of script is one call by a handler.
 func FuzzResponseAgreesWithNetHTTP(f *testing.F) {
-	for _, script := range []string{"", "i", "j", "ki", "jij", "iki", "jjl", "ai", "a", "aii", "bj", "fi", "gai", "bgi", "hcdi", "ei", "id", "ahki"} {
+	for _, script := range []string{"", "i", "j", "ki", "jij", "iki", "jjl", "ai", "a", "aii", "bj", "fi", "gai", "bgi", "hcdi", "ei", "id", "ahki", "mnoj", "mai", "amj", "nni", "od", "do", "ngo", "mf"} {
 		f.Add(script, false, "a\r\nB: \xff ")
 		f.Add(script, true, "")
 	}
@@ -146,6 +146,9 @@ func FuzzResponseAgreesWithNetHTTP(f *testing.F) {
 				func() { _, err = w.Write(make([]byte, 3000)) },
 				func() { err = http.NewResponseController(w).Flush() },
 				func() { _, err = w.Write(nil) },
+				func() { (&Exchange{Response: w}).Set("Content-Length", "3000") },
+				func() { (&Exchange{Response: w}).Set("Content-Type", "c/d") },
+				func() { (&Exchange{Response: w}).Set("x-Text", text) },
 			}
 			for i := 0; i < min(len(script), 16) && err == nil; i++ {
 				calls[int(script[i]-'a')%len(calls)]()

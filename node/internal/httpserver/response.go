@@ -22,8 +22,9 @@ const (
 type response struct {
 	out    io.Writer
 	header http.Header
-	head   []byte // what is to be sent before body
-	body   []byte // held back
+	fields [16]field // see set
+	head   []byte    // what is to be sent before body
+	body   []byte    // held back
 
 	date       []byte // the field Date
 	dateSecond int64
@@ -31,8 +32,13 @@ type response struct {
 	progress
 }
 
+// field is a line of a header.
+type field struct{ name, value string }
+
 // progress is the state of one response.
 type progress struct {
+	listed          int  // how many of fields are in use
+	mapped          bool // a handler has asked for header
 	headOnly        bool
 	status          int   // 0 until WriteHeader
 	length, written int64 // of the body; length is -1 if it is not known
@@ -50,7 +56,26 @@ func (w *response) Header() http.Header {
 	if w.header == nil {
 		w.header = http.Header{}
 	}
+	for _, f := range w.fields[:w.listed] {
+		w.header[f.name] = []string{f.value}
+	}
+	clear(w.fields[:w.listed])
+	w.listed, w.mapped = 0, true
 	return w.header
+}
+
+// set sets a field without the map, which costs a twentieth of a small hit. That is possible
+// until a handler asks for the map, and set reports whether it was.
+func (w *response) set(name, value string) bool {
+	if w.mapped || w.listed == len(w.fields) || name == "Date" {
+		return false
+	}
+	i := 0
+	for i < w.listed && w.fields[i].name != name {
+		i++
+	}
+	w.fields[i], w.listed = field{name, value}, max(w.listed, i+1)
+	return true
 }
 
 func (w *response) allowsBody() bool {
@@ -67,6 +92,9 @@ func (w *response) WriteHeader(status int) {
 	w.status = status
 	w.head = strconv.AppendInt(append(w.head, "HTTP/1.1 "...), int64(status), 10)
 	w.head = append(append(append(w.head, ' '), http.StatusText(status)...), "\r\n"...)
+	for _, f := range w.fields[:w.listed] {
+		w.addField(f.name, f.value)
+	}
 	for name, values := range w.header {
 		for _, value := range values {
 			w.addField(name, value)
@@ -115,7 +143,7 @@ func (w *response) addDate() {
 	now := time.Now()
 	if now.Unix() != w.dateSecond {
 		w.dateSecond = now.Unix()
-		w.date = append(now.UTC().AppendFormat(append(w.date[:0], "Date: "...), http.TimeFormat), "\r\n"...)
+		w.date = append(appendDate(append(w.date[:0], "Date: "...), now), "\r\n"...)
 	}
 	w.head = append(w.head, w.date...)
 }
@@ -221,6 +249,7 @@ func (w *response) finish() (reusable bool) {
 		w.head = nil
 	}
 	clear(w.header)
+	clear(w.fields[:w.listed])
 	w.body = nil
 	return w.err == nil && !w.last && (w.headOnly || w.length < 0 || w.written == w.length)
 }

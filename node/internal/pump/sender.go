@@ -14,7 +14,7 @@ import (
 const (
 	// minSplice is the smallest write for which splicing saves more than its extra system calls
 	// cost.
-	minSplice = 128 << 10
+	minSplice = 64 << 10
 	// maxSocketPages is the most spliced pages that one socket may have queued. They cover a send
 	// buffer of 30 MiB.
 	maxSocketPages = 16

@@ -92,11 +92,17 @@ func (a *Arena) Close() error {
 
 // Alloc returns a block of arbitrary content with one reference. Callers work
 // within budgets that add up to less than the arena, so running out is a bug.
-func (a *Arena) Alloc() Block {
+func (a *Arena) Alloc() Block { return a.alloc(0) }
+
+// AllocSpliceable is Alloc for a block whose bytes may be spliced to a socket. The caller
+// must not write to it while it is Shared.
+func (a *Arena) AllocSpliceable() Block { return a.alloc(spliceable) }
+
+func (a *Arena) alloc(sends uint32) Block {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	var one [1]Block
-	return a.take(one[:0], a.anyPage(), 1, 0)[0]
+	return a.take(one[:0], a.anyPage(), 1, sends)[0]
 }
 
 // Extend allocates blocks for a chunk until its list has count. most is the most that the list will
@@ -107,7 +113,7 @@ func (a *Arena) Extend(list []Block, count, most int) []Block {
 	defer a.mu.Unlock()
 	for len(list) < count {
 		want := min(count-len(list), pageBlocks-len(list)%pageBlocks)
-		list = a.take(list, a.pageFor(list, most), want, writeOnce)
+		list = a.take(list, a.pageFor(list, most), want, spliceable)
 	}
 	return list
 }
@@ -186,8 +192,12 @@ func (a *Arena) take(list []Block, p *page, count int, sends uint32) []Block {
 // Pin adds a reference to a block that the caller knows to be in use.
 func (a *Arena) Pin(b Block) { a.blocks[b].refs.Add(1) }
 
-// Shared reports whether a block has other references than the caller's one.
-func (a *Arena) Shared(b Block) bool { return a.blocks[b].refs.Load() > 1 }
+// Shared reports whether others may be reading a block to which the caller has one
+// reference: it has more references, or it has been spliced.
+func (a *Arena) Shared(b Block) bool {
+	// A block is marked while a sender has it pinned, so the references are read first.
+	return a.blocks[b].refs.Load() > 1 || a.blocks[b].sends.Load()&wasSpliced != 0
+}
 
 // Release drops a reference to each block, and frees it with the last one. It passes over
 // the zero Block. A chunk's blocks are best released together: that takes the lock once for each page.

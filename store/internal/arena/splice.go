@@ -6,7 +6,7 @@ package arena
 
 // The bits of blockState.sends. The others count how often the block has been copied.
 const (
-	writeOnce  = 1 << 31 // it is from Extend
+	spliceable = 1 << 31 // it is from Extend or AllocSpliceable
 	wasSpliced = 1 << 30
 )
 
@@ -28,11 +28,11 @@ func (a *Arena) AllowSplice(data []byte, admit func(PageID) bool) bool {
 	b := Block(offset / BlockSize)
 	p, state := a.pages.of(b), &a.blocks[b].sends
 	sends := state.Load()
-	if sends&writeOnce == 0 {
+	if sends&spliceable == 0 {
 		return false
 	}
 	refillsAtOnce := a.hasHugePages && p.oneChunk.Load()
-	if sends&^writeOnce < copiesBeforeSplice && !refillsAtOnce {
+	if sends&^spliceable < copiesBeforeSplice && !refillsAtOnce {
 		state.Add(1)
 		return false
 	}

@@ -2,8 +2,9 @@
 // a value need not take a block of its own. Nothing in it is safe for concurrent use.
 //
 // Each size has one row of blocks, cut into slots that may cross from one block
-// into the next. Readers pin those blocks and read them without a lock, so a block
-// that is pinned is never written: it is replaced by a copy first.
+// into the next. Readers pin those blocks and read them without a lock, and sockets may
+// be given their memory. So a block that is pinned or was spliced is never written: it is
+// replaced by a copy first.
 package packed
 
 import (
@@ -103,10 +104,10 @@ func (p *Rows) Add(size Size, owner uint64, pieces ...[]byte) Slot {
 	return s
 }
 
-// writable returns the memory of a row's block, which no reader has pinned.
+// writable returns the memory of a row's block, which no reader or socket has.
 func (p *Rows) writable(r *row, i int) []byte {
 	if old := r.blocks[i]; p.arena.Shared(old) {
-		r.blocks[i] = p.arena.Alloc()
+		r.blocks[i] = p.arena.AllocSpliceable()
 		copy(p.arena.Bytes(r.blocks[i]), p.arena.Bytes(old))
 		p.arena.Release(old)
 	}
@@ -136,7 +137,7 @@ func (p *Rows) fit(r *row) {
 	want := r.blocksFor(len(r.slots))
 	p.held += want - len(r.blocks)
 	for len(r.blocks) < want {
-		r.blocks = append(r.blocks, p.arena.Alloc())
+		r.blocks = append(r.blocks, p.arena.AllocSpliceable())
 	}
 	for _, b := range r.blocks[want:] {
 		p.arena.Release(b)
