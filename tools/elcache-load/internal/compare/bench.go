@@ -195,6 +195,20 @@ func (l load) unit() unit {
 	return opsPerSecond
 }
 
+// warmUp returns the job after which a server's rate under l is steady.
+func (b *bench) warmUp(l load, length time.Duration) driver.Job {
+	// ElCache copies a value of under 2 MiB for its first 32 reads, and splices it afterwards.
+	const readsOfEach = 48
+	job := l.lasting(length)
+	switch size := l.Sizes.Max(); {
+	case l.Reads == 0 && size == largeSize: // new content has to fill the memory
+		job.Pace = workload.Pace{Count: b.scaled(2 * memory / largeSize)}
+	case l.Reads == 1 && size > 64*kib && size < 2*mib:
+		job.Pace = workload.Pace{Count: b.scaled(readsOfEach * l.Keys)}
+	}
+	return job
+}
+
 // compareRates warms the contenders up, gives them turns of the given length, and holds
 // the first against the best of the others.
 func (b *bench) compareRates(ctx context.Context, length time.Duration, t target, contenders ...contender) (line, error) {
@@ -204,12 +218,7 @@ func (b *bench) compareRates(ctx context.Context, length time.Duration, t target
 		if err != nil {
 			return line{}, err
 		}
-		warmUp := c.load.lasting(length)
-		if c.load.Reads == 0 && c.load.Sizes.Max() == largeSize {
-			// New content soon fills the memory, and only then is the rate steady.
-			warmUp.Pace = workload.Pace{Count: b.scaled(2 * memory / largeSize)}
-		}
-		if _, err := c.turn(ctx, d, warmUp); err != nil {
+		if _, err := c.turn(ctx, d, b.warmUp(c.load, length)); err != nil {
 			return line{}, fmt.Errorf("%s: %w", c.name, err)
 		}
 		sides = append(sides, side{c.name, func(ctx context.Context) (sample, error) { return c.turn(ctx, d, c.load.lasting(length)) }})

@@ -113,7 +113,12 @@ func (b *bench) readsAgainstFio(ctx context.Context, l load, job driver.Job, t t
 	}
 	c := lone(s.Program.Title(), s, l)
 	return ratio(ctx, b.rounds, l.unit(), t,
-		side{c.name, func(ctx context.Context) (sample, error) { return c.turn(ctx, d, job) }},
+		side{c.name, func(ctx context.Context) (sample, error) {
+			if err := s.DropPageCache(); err != nil { // which fio does not use either
+				return sample{}, err
+			}
+			return c.turn(ctx, d, job)
+		}},
 		side{servers.Fio.Title(), func(ctx context.Context) (sample, error) {
 			rate, err := read(ctx, files)
 			return fioSample(rate, l.unit()), err

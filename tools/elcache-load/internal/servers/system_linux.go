@@ -131,3 +131,5 @@ func resident(pid int) (int64, error) {
 	}
 	return kib << 10, nil
 }
+
+func dropPages(f *os.File) error { return unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED) }

@@ -4,6 +4,7 @@ package servers
 
 import (
 	"fmt"
+	"os"
 	"os/exec"
 	"strconv"
 	"strings"
@@ -46,3 +47,6 @@ func resident(pid int) (int64, error) {
 	kib, err := strconv.ParseInt(text, 10, 64)
 	return kib << 10, err
 }
+
+// dropPages does nothing: this system has no such call.
+func dropPages(*os.File) error { return nil }
