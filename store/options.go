@@ -21,8 +21,8 @@ type Options struct {
 	// could not invalidate them.
 	Disk int64
 	Dir  string
-	// Shards is 0 for one per usable core. A budget too small to give each
-	// shard 32 MiB gets fewer.
+	// Shards is 0 for one per usable core, or up to four where each still has
+	// 256 MiB. A budget too small to give each shard 32 MiB gets fewer.
 	Shards int
 	Policy Policy
 	// DiskPolicy decides what leaves the disk. An empty name means auto.

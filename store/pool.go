@@ -137,13 +137,30 @@ func (s *Store) plan() []disk.SpaceOptions {
 	return spaces
 }
 
-// minShard is the size below which a partition is not cut further: room for eight chunks.
-const minShard = 32 << 20
+const (
+	// minShard is the size below which a partition is not cut further: room for eight chunks.
+	minShard = 32 << 20
+	// With one shard for each core, cores mostly wait for each other. But chunks spread unevenly
+	// over small shards, and one that is full evicts while others have room. So the default gives
+	// a core more shards only as far as each has roomyShard.
+	shardsPerCore = 4
+	roomyShard    = 256 << 20
+	maxAutoShards = 256
+)
+
+// shardCount returns how many shards a partition of that size has. wanted is Options.Shards.
+func shardCount(size int64, wanted, cores int) int64 {
+	count := min(int64(cmp.Or(wanted, cores)), size/minShard)
+	if wanted == 0 && cores > 1 {
+		count = max(count, min(int64(shardsPerCore*cores), size/roomyShard, maxAutoShards))
+	}
+	return max(count, size/table.MaxBytes+1)
+}
 
 func (s *Store) openMemory() error {
 	o := &s.opts
 	for _, part := range s.partitions {
-		count := max(min(int64(o.Shards), part.size/minShard), part.size/table.MaxBytes+1)
+		count := shardCount(part.size, o.Shards, usableCores())
 		capacity := part.size / count
 		part.uploads = s.budget.AddPool(part.size, budget.SpreadCapacity(capacity, 1/float64(count), int(count)))
 		options := memory.Options{

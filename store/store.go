@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -59,9 +60,6 @@ func Open(o Options) (_ *Store, err error) {
 	if err := o.validate(); err != nil {
 		return nil, fmt.Errorf("store: %w", err)
 	}
-	if o.Shards == 0 {
-		o.Shards = usableCores()
-	}
 	s := &Store{
 		opts:      o,
 		opened:    o.Now(),
@@ -109,7 +107,7 @@ func (s *Store) openDisk(spaces []disk.SpaceOptions) (err error) {
 		return s.voidDir()
 	}
 	options := disk.Options{
-		Dir: o.Dir, FS: o.fs, Arena: s.arena, Hash: o.Hash, Cluster: o.Cluster, Shards: o.Shards, Policy: policy.Config(o.DiskPolicy),
+		Dir: o.Dir, FS: o.fs, Arena: s.arena, Hash: o.Hash, Cluster: o.Cluster, Shards: cmp.Or(o.Shards, usableCores()), Policy: policy.Config(o.DiskPolicy),
 		Now: o.Now, Logger: o.Logger, Timeout: o.diskTimeout, Spaces: spaces,
 		Route: func(key []byte) int { return int(s.Pool(key).space) },
 	}
