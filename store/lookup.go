@@ -68,7 +68,7 @@ func (s *Store) readRecord(ctx context.Context, k Key, loc disk.Loc, e memory.Ex
 	}
 	defer s.budget.Reads.Give(int64(loc.Len()))
 	sp := k.pool.disk()
-	key, encoded, err := sp.Read(ctx, loc, make([]byte, loc.Len()))
+	key, encoded, err := sp.Read(ctx, loc)
 	if disk.IsTransient(err) { // a miss would let an append or a create replace the value
 		return nil, unavailable("reading the disk", err)
 	} else if err != nil {

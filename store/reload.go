@@ -133,7 +133,7 @@ func (l *reloader) loadRecord(ctx context.Context, space memory.Space, hash uint
 		return nil
 	}
 	return l.read(ctx, int64(loc.Len()), func() error {
-		key, encoded, err := sp.Read(ctx, loc, make([]byte, loc.Len()))
+		key, encoded, err := sp.Read(ctx, loc)
 		if err != nil {
 			return err
 		}

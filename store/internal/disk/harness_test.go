@@ -284,7 +284,7 @@ func (r *rig) read(key string) (version uint64, err error) {
 		if !ok {
 			return 0, nil
 		}
-		gotKey, encoded, err := s.Read(r.ctx, loc, make([]byte, loc.Len()))
+		gotKey, encoded, err := s.Read(r.ctx, loc)
 		if errors.Is(err, ErrGone) {
 			continue
 		}

@@ -183,7 +183,6 @@ func TestHangingDisk(t *testing.T) {
 		r.sync()
 		s, idle := r.tier.Space(0), r.opts.Arena.InUse()
 		loc, _ := s.Locate(hashOf("kept"))
-		buf := make([]byte, loc.Len())
 		resume, began := r.fs.Hang(), time.Now()
 		var wg sync.WaitGroup
 		fails := func(op func() error) {
@@ -193,7 +192,7 @@ func TestHangingDisk(t *testing.T) {
 				}
 			})
 		}
-		fails(func() error { _, _, err := s.Read(r.ctx, loc, buf); return err })
+		fails(func() error { _, _, err := s.Read(r.ctx, loc); return err })
 		fails(func() error { return r.remove("k") })
 		for i := range 2 * ioSlots {
 			fails(func() error { _, err := r.writeChunk(s, content(uint64(i), 100)); return err })
@@ -209,9 +208,6 @@ func TestHangingDisk(t *testing.T) {
 		}
 		resume()
 		r.heal()
-		if strings.Trim(string(buf), "\x00") != "" {
-			t.Error("an abandoned read wrote to its caller's buffer")
-		}
 		r.want("k", 0)
 		if got := r.get("kept"); got != kept && r.tier.StateEpoch() == 0 {
 			t.Error("a value was lost, though the log was not voided")

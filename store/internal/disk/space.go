@@ -2,7 +2,6 @@ package disk
 
 import (
 	"context"
-	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -39,7 +38,6 @@ type Space struct {
 
 	roomMu  sync.Mutex   // one writer makes room at a time, so that it is made once
 	flushOp func() error // made once, so that Barrier allocates nothing
-	scratch sync.Pool    // of *[]byte, for reads that may outlive their callers
 }
 
 // Usable reports whether the tier takes writes.
@@ -158,26 +156,15 @@ func (s *Space) syncLog() error {
 	return s.log.Sync()
 }
 
-// Read returns the verified key and descriptor at loc, as parts of buf. After
-// ErrGone, Locate again.
-func (s *Space) Read(ctx context.Context, loc Loc, buf []byte) (key, descriptor []byte, err error) {
-	if len(buf) < loc.Len() {
-		return nil, nil, errors.New("the buffer is shorter than the record")
-	}
-	scratch, _ := s.scratch.Get().(*[]byte)
-	if scratch == nil || len(*scratch) < loc.Len() {
-		scratch = new(make([]byte, loc.Len()))
-	}
+// Read returns the verified key and descriptor at loc. They are the caller's, and take
+// loc.Len() bytes of memory. After ErrGone, Locate again.
+func (s *Space) Read(ctx context.Context, loc Loc) (key, descriptor []byte, err error) {
+	// The buffer is a new one, since a read that hangs may write to it long after this call.
 	var r recordlog.Record
-	if err := s.do(ctx, func() (err error) { r, err = s.log.Read(loc, *scratch); return err }); err != nil {
+	if err := s.do(ctx, func() (err error) { r, err = s.log.Read(loc, make([]byte, loc.Len())); return err }); err != nil {
 		return nil, nil, err
 	}
-	split := copy(buf, r.Key)
-	end := split + copy(buf[split:], r.Descriptor)
-	if len(*scratch) <= 2*wire.BlockSize {
-		s.scratch.Put(scratch)
-	}
-	return buf[:split:split], buf[split:end], nil
+	return r.Key, r.Descriptor, nil
 }
 
 // do runs an operation under the timeout.

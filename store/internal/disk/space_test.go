@@ -95,7 +95,7 @@ func TestLargestRecord(t *testing.T) {
 	}
 	for range 2 {
 		loc, _ := r.tier.Space(0).Locate(7)
-		gotKey, got, err := r.tier.Space(0).Read(r.ctx, loc, make([]byte, loc.Len()))
+		gotKey, got, err := r.tier.Space(0).Read(r.ctx, loc)
 		if err != nil || !bytes.Equal(gotKey, k) || !bytes.Equal(got, descriptor) {
 			t.Fatalf("read %d and %d bytes: %v", len(gotKey), len(got), err)
 		}

@@ -191,5 +191,5 @@ func (t *Tier) release() (err error) {
 // Ticket numbers an invalidation in its space.
 type Ticket = recordlog.Ticket
 
-// Loc is where a record is. Its Len is that of the buffer that Read needs.
+// Loc is where a record is. Its Len is the memory that Read takes.
 type Loc = recordlog.Loc

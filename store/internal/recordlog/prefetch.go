@@ -64,14 +64,15 @@ func (x *index) prefetchEntry(n uint32) uint32 {
 	return n
 }
 
-// prefetchRemovals prepares for up to maxPrefetch removals. Each moves the last entry, and
-// so changes that entry's chain and its neighbours in the eviction order.
-func (x *index) prefetchRemovals(count int) {
-	var hashes [maxPrefetch]uint64
+// prefetchRemovals prepares for the removal of up to maxPrefetch hashes. Each removal moves the
+// last entry, and so changes that entry's chain and its neighbours in the eviction order.
+func (x *index) prefetchRemovals(hashes []uint64) {
 	var buf [maxPrefetch]int
-	count = min(count, x.len(), maxPrefetch)
+	x.prefetch(hashes, buf[:0])
+	var last [maxPrefetch]uint64
+	count := min(len(hashes), x.len())
 	for i := range count {
-		hashes[i] = x.at(x.len() - 1 - i).hash
+		last[i] = x.at(x.len() - 1 - i).hash
 	}
-	x.ranks.Prefetch(x.prefetch(hashes[:count], buf[:0]))
+	x.ranks.Prefetch(x.prefetch(last[:count], buf[:0]))
 }

@@ -146,19 +146,8 @@ func (l *Log) finishBatch(b *batch) {
 	if b.tombstones > 0 {
 		l.tombstonesEnd = l.written + int64(len(b.data))
 	}
-	for at, done := 0, 0; b.tombstones > 0; {
-		sum, _ := parseSummary(b.data[at+headerSize-summarySize:])
-		if sum.tombstone() {
-			if done%maxPrefetch == 0 {
-				l.index.prefetchRemovals(b.tombstones)
-			}
-			done++
-			if e, i := l.entryAt(sum.hash, l.written+int64(at)); e != nil {
-				l.remove(i)
-			}
-			b.tombstones--
-		}
-		at += sum.size
+	for at := 0; b.tombstones > 0; {
+		at = l.removeTombstoned(b, at)
 	}
 	if len(b.data) > 0 {
 		l.written += int64(len(b.data))
@@ -170,4 +159,28 @@ func (l *Log) finishBatch(b *batch) {
 		b.data = nil // it grew for one huge record
 	}
 	*b = batch{data: b.data[:0]}
+}
+
+// removeTombstoned removes the entries of b's next few tombstones, from the offset at on, and
+// returns the offset after them.
+func (l *Log) removeTombstoned(b *batch, at int) int {
+	var hashes [maxPrefetch]uint64
+	var positions [maxPrefetch]int64
+	count := 0
+	for count < maxPrefetch && b.tombstones > 0 {
+		sum, _ := parseSummary(b.data[at+headerSize-summarySize:])
+		if sum.tombstone() {
+			hashes[count], positions[count] = sum.hash, l.written+int64(at)
+			count++
+			b.tombstones--
+		}
+		at += sum.size
+	}
+	l.index.prefetchRemovals(hashes[:count])
+	for n, hash := range hashes[:count] {
+		if e, i := l.entryAt(hash, positions[n]); e != nil {
+			l.remove(i)
+		}
+	}
+	return at
 }
