@@ -90,7 +90,7 @@ func TestSplicedBytesOutlastTheReuseOfTheirMemory(t *testing.T) {
 			key := fmt.Sprintf("bucket/%s-%d", api, length)
 			value := randomBytes(uint64(len(readers)), wire.ChunkSize)
 			n.expect(http.StatusCreated, http.MethodPut, "/cache/"+key, value)
-			awaitSplicing(t, n, key)
+			awaitSplicing(t, n, key, wire.ChunkSize/2)
 			before := n.stats().Connections.SplicedBytes
 			r := slowReader{name: key, want: value[:length]}
 			switch api {
@@ -131,12 +131,50 @@ func TestSplicedBytesOutlastTheReuseOfTheirMemory(t *testing.T) {
 	}
 }
 
-// awaitSplicing reads a value until all of it is spliced, which takes some reads without huge pages.
-func awaitSplicing(t *testing.T, n *testNode, key string) {
+// The end of a 100 KiB value shares a block with the ends of others. That block stays in use when
+// the value is replaced, and the next value's end takes the same slot.
+func TestASplicedEndOutlastsTheReuseOfItsSlot(t *testing.T) {
+	const size = 100 * kib
+	for api, ask := range map[string]func(*testing.T, *testNode) func() []byte{
+		"elca": func(t *testing.T, n *testNode) func() []byte { return slowELCA(t, n.Addr(), "hot", size) },
+		"http": func(t *testing.T, n *testNode) func() []byte { return slowHTTP(t, n.HTTPAddr(), "/cache/hot", size) },
+	} {
+		t.Run(api, func(t *testing.T) {
+			cfg := testConfig(t)
+			cfg.Memory.Size, cfg.Disk.Size, cfg.Limits.StallTimeout = 16*mib, 0, 5*time.Minute
+			n := startNode(t, cfg)
+			value := randomBytes(1, size)
+			n.expect(http.StatusCreated, http.MethodPut, "/cache/hot", value)
+			n.expect(http.StatusCreated, http.MethodPut, "/cache/neighbour", randomBytes(2, size))
+			awaitSplicing(t, n, "hot", size)
+			before := n.stats().Connections.SplicedBytes
+			read := ask(t, n)
+			if api == "http" { // ELCA's event loop copies a value of this size
+				eventually(t, "the end is spliced", func() bool { return n.stats().Connections.SplicedBytes > before+wire.BlockSize })
+			}
+
+			if _, err := n.try(http.MethodPut, "/cache/hot", randomBytes(3, size)); err != nil {
+				t.Fatal(err)
+			}
+			filler := randomBytes(4, size)
+			for i := range 2 * int(cfg.Memory.Size) / size {
+				copy(filler, fmt.Sprint(i))
+				n.expect(http.StatusCreated, http.MethodPut, fmt.Sprint("/cache/filler", i), filler)
+			}
+			if got := read(); !bytes.Equal(got, value) {
+				t.Errorf("the %d bytes that came are not the value that was asked for", len(got))
+			}
+		})
+	}
+}
+
+// awaitSplicing reads a value until one read has spliced so many bytes, which takes some reads
+// without huge pages.
+func awaitSplicing(t *testing.T, n *testNode, key string, least uint64) {
 	eventually(t, "a whole read is spliced", func() bool {
 		before := n.stats().Connections.SplicedBytes
 		n.expect(http.StatusOK, http.MethodGet, "/cache/"+key, nil)
-		return n.stats().Connections.SplicedBytes >= before+wire.ChunkSize/2
+		return n.stats().Connections.SplicedBytes >= before+least
 	})
 }
 

@@ -134,6 +134,11 @@ func (q *queues) push(s submission) {
 // unsubmitted returns how many entries the kernel has yet to take.
 func (q *queues) unsubmitted() uint32 { return q.sqTail.Load() - q.sqHead.Load() }
 
+// oldest returns the entry that the kernel will take next. No enter may be running.
+func (q *queues) oldest() submission {
+	return q.submissions[q.sqHead.Load()%uint32(len(q.submissions))]
+}
+
 // takeBack removes the newest entry that the kernel has yet to take. No enter may be running.
 func (q *queues) takeBack() submission {
 	return q.submissions[q.sqTail.Add(^uint32(0))%uint32(len(q.submissions))]

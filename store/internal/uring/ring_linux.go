@@ -3,6 +3,7 @@ package uring
 import (
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"runtime"
 	"sync"
@@ -14,6 +15,9 @@ import (
 
 // depth is the most reads in flight. Neither queue can overflow, since each has that much room.
 const depth = 128
+
+// yourTurn, in place of a result, tells a read that is still queued to submit the queue.
+const yourTurn = math.MinInt32
 
 // Ring is one io_uring. It is safe for concurrent use.
 type Ring struct {
@@ -32,7 +36,7 @@ type Ring struct {
 type read struct {
 	number  uint64       // in Ring.reads
 	vectors []unix.Iovec // these also keep the buffers alive
-	result  chan int32   // a count of bytes, or a negative errno
+	result  chan int32   // a count of bytes, a negative errno, or yourTurn
 }
 
 // New returns a ring, or says why the system refuses one. Containers often do.
@@ -64,7 +68,7 @@ func New() (*Ring, error) {
 	return r, nil
 }
 
-// ReadV is preadv. It returns ErrNotRead if the ring is full or closed.
+// ReadV is preadv. It returns ErrNotRead if the ring is full or closed, or cannot make this read.
 func (r *Ring) ReadV(fd int, bufs [][]byte, offset int64) (int, error) {
 	op, submitter := r.begin(fd, bufs, offset)
 	if op == nil {
@@ -72,15 +76,27 @@ func (r *Ring) ReadV(fd int, bufs [][]byte, offset int64) (int, error) {
 	}
 	if submitter {
 		runtime.Gosched() // goroutines that are ready to run add their reads first
-		r.submit()
+		r.submit(r.queues.unsubmitted())
 	}
+	return r.await(op)
+}
+
+// await returns the outcome of a queued read, and submits the queue if that falls to it.
+func (r *Ring) await(op *read) (int, error) {
 	result := <-op.result
+	for result == yourTurn {
+		r.submit(r.queues.unsubmitted())
+		result = <-op.result
+	}
 	r.end(op)
-	switch errno := unix.Errno(-result); {
-	case result >= 0:
+	if result >= 0 {
 		return int(result), nil
-	case errno == unix.ECANCELED, errno == unix.EAGAIN, errno == unix.EINTR:
-		return 0, ErrNotRead // for example, the thread that submitted it has ended
+	}
+	switch errno := unix.Errno(-result); errno {
+	case unix.ECANCELED, unix.EAGAIN, unix.EINTR: // for example, the thread that submitted it has ended
+		return 0, ErrNotRead
+	case unix.ENOMEM, unix.EOPNOTSUPP, unix.EINVAL: // these may be about io_uring, and not about the disk
+		return 0, ErrNotRead
 	default:
 		return 0, errno
 	}
@@ -107,20 +123,22 @@ func (r *Ring) begin(fd int, bufs [][]byte, offset int64) (op *read, submitter b
 	return op, submitter
 }
 
-// submit hands the kernel all that is queued. Reads that the kernel refuses are cancelled.
-func (r *Ring) submit() {
+// submit hands the kernel the oldest count reads. If it refuses, all that are queued are cancelled.
+//
+// Reads that were queued meanwhile are left to the oldest of them. On a busy ring there are always
+// some, so a caller that went on would not return, and its disk would seem to hang.
+func (r *Ring) submit(count uint32) {
+	errno := r.queues.enter(count)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for count := r.queues.unsubmitted(); count > 0; count = r.queues.unsubmitted() {
-		r.mu.Unlock()
-		errno := r.queues.enter(count)
-		r.mu.Lock()
-		for errno != 0 && r.queues.unsubmitted() > 0 {
-			r.reads[r.queues.takeBack().userData].result <- -int32(unix.ECANCELED)
-		}
-		r.deliver() // reads of the page cache are complete already
+	for errno != 0 && r.queues.unsubmitted() > 0 {
+		r.reads[r.queues.takeBack().userData].result <- -int32(unix.ECANCELED)
 	}
-	r.submitting = false
+	r.deliver() // reads of the page cache are complete already
+	r.submitting = r.queues.unsubmitted() > 0
+	if r.submitting {
+		r.reads[r.queues.oldest().userData].result <- yourTurn
+	}
 }
 
 func (r *Ring) reap() {

@@ -83,6 +83,38 @@ func TestShortReadsAndErrorsAreThoseOfPreadv(t *testing.T) {
 	}
 }
 
+func TestAReadThatTheRingRejectsIsLeftToPreadv(t *testing.T) {
+	r := newRing(t)
+	fd, _ := newFile(t, 100)
+	if _, err := r.ReadV(fd, [][]byte{make([]byte, 64)}, -100); !errors.Is(err, ErrNotRead) {
+		t.Errorf("an invalid read: %v", err)
+	}
+}
+
+func TestASubmitterLeavesLaterReadsToTheirOwnCallers(t *testing.T) {
+	r := newRing(t)
+	fd, content := newFile(t, 300)
+	got := make([]byte, len(content))
+	var ops []*read
+	for at := 0; at < len(got); at += 100 {
+		op, _ := r.begin(fd, [][]byte{got[at:][:100]}, int64(at))
+		ops = append(ops, op)
+	}
+	r.submit(1) // as if the others had come during its system call
+	if left := r.queues.unsubmitted(); left != 2 {
+		t.Errorf("the first caller left %d reads to the others, not 2", left)
+	}
+	r.Close() // which must not strand them
+	for i, op := range ops {
+		if n, err := r.await(op); n != 100 || err != nil {
+			t.Errorf("read %d: %d bytes, %v", i, n, err)
+		}
+	}
+	if !bytes.Equal(got, content) {
+		t.Error("the reads gave the wrong bytes")
+	}
+}
+
 func TestCloseLeavesAHangingReadToFinish(t *testing.T) {
 	r := newRing(t)
 	pipe := make([]int, 2)
