@@ -134,7 +134,8 @@ func TestGetOutlivesAnOverwrite(t *testing.T) {
 	gets := 0
 	tp.reset(func(p passing) fate {
 		if p.Type == wire.TypeGet {
-			if gets++; gets == 2 {
+			gets++
+			if gets == 2 {
 				if _, err := writer.Put(t.Context(), "k", newer); err != nil {
 					t.Error(err)
 				}

@@ -62,7 +62,8 @@ func (tp *tap) reset(decide func(passing) fate) {
 func nth(n int, t wire.Type, f fate) func(passing) fate {
 	return func(p passing) fate {
 		if p.Type == t {
-			if n--; n == 0 {
+			n--
+			if n == 0 {
 				return f
 			}
 		}

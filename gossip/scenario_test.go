@@ -7,13 +7,13 @@ import (
 )
 
 const (
-	settle  = 5
-	timeout = failureTicks + settle
+	spreadTicks = 5
+	timeout     = failureTicks + spreadTicks
 )
 
 func threeNodes(t *testing.T) *network {
 	n := newNetwork(t, 3)
-	n.run(settle)
+	n.run(spreadTicks)
 	n.expect("1:active@1 2:active@1 3:active@1")
 	return n
 }
@@ -23,11 +23,11 @@ func TestJoinAndDrain(t *testing.T) {
 	c := config(4)
 	c.Self.State = wire.StateJoining
 	m := n.start(c)
-	n.run(settle)
+	n.run(spreadTicks)
 	n.expect("1:active@1 2:active@1 3:active@1 4:joining@1")
 	for _, s := range []wire.State{wire.StateActive, wire.StateLeaving, wire.StateLeft} {
 		m.SetState(s)
-		n.run(settle)
+		n.run(spreadTicks)
 		n.expect("1:active@1 2:active@1 3:active@1 4:" + s.String() + "@1")
 	}
 }
@@ -38,7 +38,7 @@ func TestSeedStartsLate(t *testing.T) {
 	n.run(2 * forgetTicks)
 	n.expect("2:active@1", 2)
 	n.start(config(1))
-	n.run(settle)
+	n.run(spreadTicks)
 	n.expect("1:active@1 2:active@1 3:active@1")
 }
 
@@ -54,7 +54,7 @@ func TestCleanStopIsNotRefuted(t *testing.T) {
 
 func TestPartitionHeals(t *testing.T) {
 	n := newNetwork(t, 4)
-	n.run(settle)
+	n.run(spreadTicks)
 	for _, m := range n.machines {
 		m.SetSeeds(nil)
 	}
@@ -63,7 +63,7 @@ func TestPartitionHeals(t *testing.T) {
 	n.expect("1:active@1 2:active@1 3:failed@1 4:failed@1", 1, 2)
 	n.expect("1:failed@1 2:failed@1 3:active@1 4:active@1", 3, 4)
 	n.lost = nil
-	n.run(settle)
+	n.run(spreadTicks)
 	n.expect("1:joining@2 2:joining@2 3:joining@2 4:joining@2")
 }
 
@@ -93,7 +93,7 @@ func TestOneWayPartition(t *testing.T) {
 			n.expect(c.others, 1, 2)
 			n.expect(c.third, 3)
 			n.lost = nil
-			n.run(settle)
+			n.run(spreadTicks)
 			n.expect(c.healed)
 		})
 	}
@@ -114,7 +114,7 @@ func TestReplacement(t *testing.T) {
 		c := config(4)
 		c.Self.Address = address(3)
 		n.start(c)
-		n.run(settle)
+		n.run(spreadTicks)
 		n.expect("1:active@1 2:active@1 3:left@1 4:active@1")
 	}
 }
@@ -156,7 +156,7 @@ func TestRestart(t *testing.T) {
 			cfg.Self.Incarnation, cfg.Self.Address = c.incarnation, c.address
 			n.start(cfg).SetSeeds(nil)
 			n.expect("1:failed@0 2:failed@0 "+describe(cfg.Self), 3)
-			n.run(settle)
+			n.run(spreadTicks)
 			n.expect("1:active@1 2:active@1 " + c.want)
 		})
 	}

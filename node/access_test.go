@@ -25,6 +25,7 @@ import (
 	"github.com/elcache/elcache/client"
 	"github.com/elcache/elcache/client/transport"
 	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/rawtest"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -146,14 +147,14 @@ func TestAccessProofIsGoodForOneConnection(t *testing.T) {
 	n := startNode(t, cfg)
 	first, second := n.raw(), n.raw()
 	var greeting wire.HelloReply
-	if err := greeting.Parse(first.call(0, frame(wire.TypeHello, 1, nil))); err != nil {
+	if err := greeting.Parse(first.call(0, rawtest.Frame(wire.TypeHello, 1, nil))); err != nil {
 		t.Fatal(err)
 	}
 	var hello wire.Hello
 	hello.Proof, _ = hello.Prove("s3cret", greeting.Challenge)
-	first.call(0, frame(wire.TypeHello, 2, hello.Append(nil)))
+	first.call(0, rawtest.Frame(wire.TypeHello, 2, hello.Append(nil)))
 	first.call(0, putFrame(3, "k", nil))
-	second.call(wire.CodeUnauthorized, frame(wire.TypeHello, 2, hello.Append(nil)))
+	second.call(wire.CodeUnauthorized, rawtest.Frame(wire.TypeHello, 2, hello.Append(nil)))
 	second.call(wire.CodeUnauthorized, putFrame(3, "k", nil))
 }
 
@@ -174,7 +175,7 @@ func TestAccessFromWebPages(t *testing.T) {
 		n.expect(http.StatusOK, http.MethodGet, "/cache/page", nil, "Host", host)
 	}
 	inject := wire.Put{Key: []byte("page"), Extras: wire.Extras{ContentType: []byte("a/b\r\nSet-Cookie: x")}}
-	n.raw().call(wire.CodeBadRequest, frame(wire.TypePut, 1, inject.Append(nil)))
+	n.raw().call(wire.CodeBadRequest, rawtest.Frame(wire.TypePut, 1, inject.Append(nil)))
 }
 
 // secureConfig returns the settings of a node with HTTPS, and of its clients.
@@ -223,9 +224,9 @@ func TestAccessWithBLAKE3AndSecretsAcrossACluster(t *testing.T) {
 			t.Fatal("the value differs")
 		}
 		c, chunk := n.raw(), value[8*mib:]
-		c.call(0, frame(wire.TypeGetChunk, 1, (&wire.GetChunk{ID: wire.HashBLAKE3.ID(chunk)}).Append(nil)))
-		c.call(wire.CodeBadRequest, frame(wire.TypePutChunk, 2, (&wire.PutChunk{ID: wire.HashFarm.ID(chunk), Data: chunk}).Append(nil)))
-		c.call(wire.CodeUnauthorized, frame(wire.TypePutChunk, 3, (&wire.PutChunk{ID: wire.HashBLAKE3.ID(chunk), Local: true, Data: chunk}).Append(nil)))
+		c.call(0, rawtest.Frame(wire.TypeGetChunk, 1, (&wire.GetChunk{ID: wire.HashBLAKE3.ID(chunk)}).Append(nil)))
+		c.call(wire.CodeBadRequest, rawtest.Frame(wire.TypePutChunk, 2, (&wire.PutChunk{ID: wire.HashFarm.ID(chunk), Data: chunk}).Append(nil)))
+		c.call(wire.CodeUnauthorized, rawtest.Frame(wire.TypePutChunk, 3, (&wire.PutChunk{ID: wire.HashBLAKE3.ID(chunk), Local: true, Data: chunk}).Append(nil)))
 	}
 }
 

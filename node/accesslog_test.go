@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/elcache/elcache/client"
+	"github.com/elcache/elcache/node/internal/rawtest"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -92,7 +93,7 @@ func TestAccessLogsOfAClusterHaveEachRequestOnce(t *testing.T) {
 		n.expect(http.StatusOK, http.MethodGet, "/cache/large", nil)
 		c := n.raw()
 		c.call(0, putFrame(1, "k", []byte("value")))
-		c.call(0, frame(wire.TypeGet, 2, (&wire.Get{Key: []byte("k")}).Append(nil)))
+		c.call(0, rawtest.Frame(wire.TypeGet, 2, (&wire.Get{Key: []byte("k")}).Append(nil)))
 	}
 	for _, n := range nodes {
 		n.shut()

@@ -15,6 +15,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/elcache/elcache/client"
+	"github.com/elcache/elcache/node/internal/rawtest"
+	"github.com/elcache/elcache/node/testdata/testrun"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -84,7 +86,7 @@ func TestClusterPartition(t *testing.T) {
 	}{{"1|2", 3, 1}, {"2|3", 5, 2}} {
 		subtests.run(c.name, func(t *testing.T) {
 			adjust := shortFailureTimeout
-			if long() {
+			if testrun.Long() {
 				adjust = func(cfg *Config) { cfg.Cluster = DefaultConfig().Cluster }
 			}
 			w, nodes := startRelayedCluster(t, c.size, adjust)
@@ -127,7 +129,7 @@ func TestClusterPartition(t *testing.T) {
 				return len(left) == 0
 			})
 			t.Logf("re-formed after %v, and agreed after %v", reformed.Round(time.Millisecond), took.Round(time.Millisecond))
-			if long() && took > 10*time.Second {
+			if testrun.Long() && took > 10*time.Second {
 				t.Error("that is over 10 s")
 			}
 		})
@@ -288,7 +290,7 @@ func clusterLateWrite(t *testing.T) {
 	late[1].put("k", []byte("new")) // waits until the leader has failed
 	late[0].Thaw()
 	awaitStable(nodes...)
-	late[0].raw().call(wire.CodeUnavailable, frame(wire.TypePut, 1, put.Append(nil)))
+	late[0].raw().call(wire.CodeUnavailable, rawtest.Frame(wire.TypePut, 1, put.Append(nil)))
 	clusterModel{"k": []byte("new")}.require(nodes...)
 }
 

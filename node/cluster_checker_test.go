@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"fmt"
 	"math/rand/v2"
-	"os"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -12,6 +11,7 @@ import (
 
 	"github.com/elcache/elcache/node/internal/peer"
 	"github.com/elcache/elcache/node/testdata/stalecheck"
+	"github.com/elcache/elcache/node/testdata/testrun"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -49,11 +49,12 @@ func askForAnothersHints(_ *clusterRelay, data []byte) {
 func TestClusterSchedules(t *testing.T) {
 	t.Parallel()
 	seeds := []uint64{1, 2}
-	if os.Getenv("ELCACHE_SEED") != "" {
-		seeds = []uint64{testSeed()}
-	} else if raceEnabled() {
+	switch seed, given := testrun.GivenSeed(); {
+	case given:
+		seeds = []uint64{seed}
+	case raceEnabled():
 		seeds = seeds[:1]
-	} else if long() {
+	case testrun.Long():
 		for range 22 {
 			seeds = append(seeds, rand.Uint64())
 		}

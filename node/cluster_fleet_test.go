@@ -14,6 +14,7 @@ import (
 
 	"github.com/elcache/elcache/client"
 	"github.com/elcache/elcache/client/transport"
+	"github.com/elcache/elcache/node/internal/rawtest"
 	"github.com/elcache/elcache/node/internal/replication"
 	"github.com/elcache/elcache/node/internal/telemetry"
 	"github.com/elcache/elcache/wire"
@@ -245,7 +246,7 @@ func clusterRepeatedWrite(t *testing.T) {
 	owners := ownersOf(nodes, wire.KeyPoint([]byte("log")), 3)
 	add := wire.Put{Key: []byte("log"), Extend: true, Data: []byte("a")}
 	add.WriteID = wire.WriteID{Nonce: 1, Clock: owners[0].cluster.Members().Clock}
-	send := func(n *clusterNode) []byte { return n.raw().call(0, frame(wire.TypePut, 1, add.Append(nil))) }
+	send := func(n *clusterNode) []byte { return n.raw().call(0, rawtest.Frame(wire.TypePut, 1, add.Append(nil))) }
 	first := send(owners[2])
 	owners[0].write(http.MethodPost, "log?append", []byte("b"))
 	add.WriteID.Retry = true
@@ -261,7 +262,7 @@ func clusterRepeatedWrite(t *testing.T) {
 	clusterModel{"log": []byte("ab")}.require(owners[1:]...)
 
 	add.WriteID = wire.WriteID{Nonce: 2, Clock: 1, Retry: true}
-	owners[1].raw().call(wire.CodeUnavailable, frame(wire.TypePut, 1, add.Append(nil)))
+	owners[1].raw().call(wire.CodeUnavailable, rawtest.Frame(wire.TypePut, 1, add.Append(nil)))
 	clusterModel{"log": []byte("ab")}.require(owners[1:]...)
 }
 

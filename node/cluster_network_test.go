@@ -323,7 +323,7 @@ func (n *clusterNode) unplug() {
 
 func (n *clusterNode) Stop() {
 	// Its ports must be off the net before they are free for others to take.
-	n.cluster.Retire(testContext(n.t))
+	n.cluster.StopServing(testContext(n.t))
 	n.net.change(n.unlist)
 	n.shut()
 	n.unplug()

@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"github.com/elcache/elcache/client"
+	"github.com/elcache/elcache/node/testdata/testrun"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -76,7 +77,7 @@ func TestControlsSmallWritesSpareTheDisk(t *testing.T) {
 func TestControlsAppendsMatchAModel(t *testing.T) {
 	onOneAndThreeNodes(t, func(cfg *Config) { cfg.Memory.Size = 128 * mib }, func(c *controlsRig) {
 		const block, chunk = wire.BlockSize, wire.ChunkSize
-		seed := testSeed()
+		seed := testrun.Seed()
 		c.Logf("seed %d", seed)
 		random, source := rand.New(rand.NewPCG(seed, 0)), sharedRandomBytes()
 		var wander []int

@@ -17,6 +17,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/rawtest"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -29,29 +30,18 @@ type rawConn struct {
 
 func dialRaw(t testing.TB, network, address string) *rawConn {
 	t.Helper()
-	c, err := net.Dial(network, address)
-	if err == nil {
-		err = c.SetDeadline(time.Now().Add(2 * time.Minute))
-	}
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = c.Close() }) // tests close it too
+	c := rawtest.Dial(t, network, address)
 	return &rawConn{c, t, bufio.NewReader(c)}
 }
 
 func (n *testNode) raw() *rawConn { return dialRaw(n.t, "tcp", n.Addr()) }
 
-func frame(t wire.Type, id uint32, payload []byte) []byte {
-	return append(wire.Header{Type: t, ID: id, Length: uint32(len(payload))}.Append(nil), payload...)
-}
-
 func putFrame(id uint32, key string, data []byte) []byte {
-	return frame(wire.TypePut, id, (&wire.Put{Key: []byte(key), Data: data}).Append(nil))
+	return rawtest.Frame(wire.TypePut, id, (&wire.Put{Key: []byte(key), Data: data}).Append(nil))
 }
 
 func getFrame(id uint32, key string, offset, length uint64) []byte {
-	return frame(wire.TypeGet, id, (&wire.Get{Key: []byte(key), Range: wire.Range{Offset: offset, Length: length}}).Append(nil))
+	return rawtest.Frame(wire.TypeGet, id, (&wire.Get{Key: []byte(key), Range: wire.Range{Offset: offset, Length: length}}).Append(nil))
 }
 
 func (c *rawConn) send(frames ...[]byte) {
@@ -60,68 +50,20 @@ func (c *rawConn) send(frames ...[]byte) {
 	}
 }
 
-func (c *rawConn) next() (h wire.Header, payload []byte) {
+func (c *rawConn) replies(count int) map[uint32]rawtest.Reply {
 	c.t.Helper()
-	head := make([]byte, wire.HeaderSize)
-	_, err := io.ReadFull(c.r, head)
-	if err == nil {
-		err = h.Parse(head)
-	}
-	payload = make([]byte, h.Length)
-	if err == nil {
-		_, err = io.ReadFull(c.r, payload)
-	}
-	if err != nil {
-		c.t.Fatalf("reading a frame: %v", err)
-	}
-	return h, payload
-}
-
-// rawReply is all frames of one answer. A Get's data is joined.
-type rawReply struct {
-	data []byte
-	err  wire.Error
-}
-
-// replies reads until count requests are answered, by request ID.
-func (c *rawConn) replies(count int) map[uint32]*rawReply {
-	c.t.Helper()
-	all := map[uint32]*rawReply{}
-	for count > 0 {
-		h, payload := c.next()
-		if all[h.ID] == nil {
-			all[h.ID] = new(rawReply)
-		}
-		var head wire.GetReply
-		var err error
-		switch r := all[h.ID]; h.Type {
-		case wire.TypeError:
-			err = r.err.Parse(payload)
-		case wire.TypeGet.Reply():
-			err = head.Parse(payload)
-			r.data = append(r.data, payload[wire.GetReplySize:]...)
-		default:
-			r.data = payload
-		}
-		if err != nil {
-			c.t.Fatal(err)
-		}
-		if !head.More {
-			count--
-		}
-	}
-	return all
+	return rawtest.ReadReplies(c.t, c.r, count)
 }
 
 // call sends one frame, and fails the test unless its answer has the code.
 func (c *rawConn) call(want wire.Code, request []byte) []byte {
 	c.t.Helper()
 	c.send(request)
-	r := c.replies(1)[binary.BigEndian.Uint32(request[12:])]
-	if r == nil || r.err.Code != want {
+	r, answered := c.replies(1)[binary.BigEndian.Uint32(request[12:])]
+	if !answered || r.Error.Code != want {
 		c.t.Fatalf("frame %.40x: got %+.200v, want code %d", request, r, want)
 	}
-	return r.data
+	return r.Data
 }
 
 func (c *rawConn) expectClosed() {
@@ -142,7 +84,7 @@ func TestELCAValuesOfEverySize(t *testing.T) {
 	cfg.Node.Socket = filepath.Join(dir, "s")
 	n := startNode(t, cfg)
 	for _, c := range []*rawConn{n.raw(), dialRaw(t, "unix", cfg.Node.Socket)} {
-		c.call(0, frame(wire.TypeHello, 1, nil))
+		c.call(0, rawtest.Frame(wire.TypeHello, 1, nil))
 		for i, size := range []int{0, 1, 2 * kib, 8 * kib, 17 * kib, 33 * kib, 64 * kib, 64*kib + 1, 128 * kib, 140 * kib, mib + 1, 4 * mib} {
 			key, value := fmt.Sprint("k", size), randomBytes(uint64(i), size)
 			if version := c.call(0, putFrame(2, key, value)); len(version) != 8 {
@@ -158,7 +100,7 @@ func TestELCAValuesOfEverySize(t *testing.T) {
 				}
 			}
 			c.call(wire.CodePastEnd, getFrame(4, key, uint64(size+1), 0))
-			remove := frame(wire.TypeDelete, 5, (&wire.Delete{Key: []byte(key)}).Append(nil))
+			remove := rawtest.Frame(wire.TypeDelete, 5, (&wire.Delete{Key: []byte(key)}).Append(nil))
 			if first, second := c.call(0, remove), c.call(0, remove); first[0] != 1 || second[0] != 0 {
 				t.Fatalf("size %d: existed is %v, then %v", size, first, second)
 			}
@@ -175,12 +117,12 @@ func TestELCAChunksAndCommit(t *testing.T) {
 	for chunk := range slices.Chunk(value, wire.ChunkSize) {
 		ids = ids.Add(wire.HashFarm.ID(chunk))
 	}
-	has := frame(wire.TypeHasChunk, 1, (&wire.HasChunk{IDs: ids}).Append(nil))
+	has := rawtest.Frame(wire.TypeHasChunk, 1, (&wire.HasChunk{IDs: ids}).Append(nil))
 	commit := func(size int) []byte {
-		return frame(wire.TypeCommit, 2, (&wire.Put{Key: []byte("k"), Data: wire.Manifest{Size: uint64(size), IDs: ids}.Append(nil)}).Append(nil))
+		return rawtest.Frame(wire.TypeCommit, 2, (&wire.Put{Key: []byte("k"), Data: wire.Manifest{Size: uint64(size), IDs: ids}.Append(nil)}).Append(nil))
 	}
 	putChunk := func(i int, data []byte) []byte {
-		return frame(wire.TypePutChunk, 3, (&wire.PutChunk{ID: ids.At(i), Data: data}).Append(nil))
+		return rawtest.Frame(wire.TypePutChunk, 3, (&wire.PutChunk{ID: ids.At(i), Data: data}).Append(nil))
 	}
 	c.call(0, putFrame(1, "k", []byte("earlier")))
 	c.call(0, putChunk(0, value[:4*mib]))
@@ -199,7 +141,7 @@ func TestELCAChunksAndCommit(t *testing.T) {
 	if !bytes.Equal(c.call(0, getFrame(4, "k", 0, 0)), value) {
 		t.Fatal("the committed value differs")
 	}
-	getChunk := func(g wire.GetChunk) []byte { return frame(wire.TypeGetChunk, 5, g.Append(nil)) }
+	getChunk := func(g wire.GetChunk) []byte { return rawtest.Frame(wire.TypeGetChunk, 5, g.Append(nil)) }
 	if !bytes.Equal(c.call(0, getChunk(wire.GetChunk{ID: ids.At(0)})), value[:4*mib]) {
 		t.Fatal("the chunk differs")
 	}
@@ -219,19 +161,19 @@ func TestELCABadPayloadsLeaveTheConnectionOpen(t *testing.T) {
 		code  wire.Code
 		frame []byte
 	}{
-		{wire.CodeBadRequest, frame(wire.TypeGet, 1, []byte{0, 1})},
-		{wire.CodeBadRequest, frame(wire.TypePut, 2, nil)},
-		{wire.CodeBadRequest, frame(wire.TypeDelete, 3, []byte{0, 0, 9, 'k'})},
-		{wire.CodeBadRequest, frame(wire.TypeGetChunk, 4, []byte{1})},
-		{wire.CodeBadRequest, frame(wire.TypeGossipPush, 5, []byte{1})},
-		{wire.CodeBadRequest, frame(wire.TypePut, 6, make([]byte, mib))},
-		{wire.CodeBadRequest, frame(wire.TypeGet, 7, make([]byte, mib))},
+		{wire.CodeBadRequest, rawtest.Frame(wire.TypeGet, 1, []byte{0, 1})},
+		{wire.CodeBadRequest, rawtest.Frame(wire.TypePut, 2, nil)},
+		{wire.CodeBadRequest, rawtest.Frame(wire.TypeDelete, 3, []byte{0, 0, 9, 'k'})},
+		{wire.CodeBadRequest, rawtest.Frame(wire.TypeGetChunk, 4, []byte{1})},
+		{wire.CodeBadRequest, rawtest.Frame(wire.TypeGossipPush, 5, []byte{1})},
+		{wire.CodeBadRequest, rawtest.Frame(wire.TypePut, 6, make([]byte, mib))},
+		{wire.CodeBadRequest, rawtest.Frame(wire.TypeGet, 7, make([]byte, mib))},
 		{wire.CodeBadRequest, getFrame(8, "", 0, 0)},
 		{wire.CodeTooLarge, getFrame(9, strings.Repeat("k", wire.MaxKey+1), 0, 0)},
 		{wire.CodeTooLarge, putFrame(10, strings.Repeat("k", wire.MaxKey+1), make([]byte, mib))},
 		{wire.CodeTooLarge, putFrame(11, "k", make([]byte, 4*mib+1))},
-		{wire.CodeUnsupported, frame(0x7777, 12, []byte("x"))},
-		{wire.CodeUnsupported, frame(0x7777, 13, make([]byte, wire.MaxPayload))},
+		{wire.CodeUnsupported, rawtest.Frame(0x7777, 12, []byte("x"))},
+		{wire.CodeUnsupported, rawtest.Frame(0x7777, 13, make([]byte, wire.MaxPayload))},
 	} {
 		c.call(bad.code, bad.frame)
 		if got := c.call(0, getFrame(99, "k", 0, 0)); string(got) != "v" {
@@ -256,7 +198,7 @@ func TestELCABadHeadersGetAnErrorAndAClose(t *testing.T) {
 		c.send(putFrame(1, "k", randomBytes(1, mib)), bad)
 		var codes []wire.Code
 		for _, r := range c.replies(2) {
-			codes = append(codes, r.err.Code)
+			codes = append(codes, r.Error.Code)
 		}
 		slices.Sort(codes)
 		if !slices.Equal(codes, []wire.Code{0, code}) {
@@ -276,7 +218,7 @@ func TestELCARandomPayloadsNeverBreakTheNode(t *testing.T) {
 			payload[k] = byte(rng.IntN(3) * rng.IntN(3))
 		}
 		if frameType := wire.Type(rng.IntN(5)<<8 | rng.IntN(26)); frameType != wire.TypeGossipPush { // that has no reply
-			c.send(frame(frameType, uint32(i), payload))
+			c.send(rawtest.Frame(frameType, uint32(i), payload))
 			c.replies(1)
 		}
 	}
@@ -299,7 +241,7 @@ func TestELCAPipelinedRequestsKeepTheirKeysOrder(t *testing.T) {
 			switch key := fmt.Sprint("k", rng.IntN(5)); rng.IntN(8) {
 			case 0:
 				delete(model, key)
-				stream = append(stream, frame(wire.TypeDelete, id, (&wire.Delete{Key: []byte(key)}).Append(nil))...)
+				stream = append(stream, rawtest.Frame(wire.TypeDelete, id, (&wire.Delete{Key: []byte(key)}).Append(nil))...)
 			case 1, 2, 3:
 				model[key] = randomBytes(uint64(id), 1+rng.IntN([]int{100, 100, 3 * kib, 70 * kib, 200 * kib}[rng.IntN(5)]))
 				stream = append(stream, putFrame(id, key, model[key])...)
@@ -317,8 +259,8 @@ func TestELCAPipelinedRequestsKeepTheirKeysOrder(t *testing.T) {
 		}()
 		for id, r := range c.replies(requests) {
 			value, isGet := want[id]
-			if missing := isGet && value == nil; (r.err.Code != 0) != missing || (isGet && !bytes.Equal(r.data, value)) {
-				t.Fatalf("seed %d, request %d: %d bytes and %v, want %d bytes", seed, id, len(r.data), r.err, len(value))
+			if missing := isGet && value == nil; (r.Error.Code != 0) != missing || (isGet && !bytes.Equal(r.Data, value)) {
+				t.Fatalf("seed %d, request %d: %d bytes and %v, want %d bytes", seed, id, len(r.Data), r.Error, len(value))
 			}
 		}
 	}
@@ -340,8 +282,8 @@ func TestELCARepliesOutliveAHalfClose(t *testing.T) {
 	}
 	time.Sleep(150 * time.Millisecond) // long enough for the node to let go of its blocks
 	for id, r := range c.replies(301) {
-		if !bytes.Equal(r.data, small) && (id != 0 || !bytes.Equal(r.data, large)) {
-			t.Fatalf("request %d: %d bytes, %v", id, len(r.data), r.err)
+		if !bytes.Equal(r.Data, small) && (id != 0 || !bytes.Equal(r.Data, large)) {
+			t.Fatalf("request %d: %d bytes, %v", id, len(r.Data), r.Error)
 		}
 	}
 	c.expectClosed()

@@ -10,7 +10,6 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"net/http"
-	"os"
 	"runtime"
 	"runtime/debug"
 	"slices"
@@ -41,20 +40,6 @@ func TestMain(m *testing.M) {
 	}
 	m.Run()
 }
-
-// testSeed returns ELCACHE_SEED if that is set, a new seed in a long run, and otherwise 1.
-func testSeed() uint64 {
-	if seed, err := strconv.ParseUint(os.Getenv("ELCACHE_SEED"), 10, 64); err == nil {
-		return seed
-	}
-	if long() {
-		return rand.Uint64()
-	}
-	return 1
-}
-
-// long reports whether the tests are to run in their long forms.
-func long() bool { return os.Getenv("ELCACHE_LONG") != "" }
 
 // raceEnabled reports whether the race detector is on, under which each byte that
 // a node moves costs about ten times as much.

@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/rawtest"
 	"github.com/elcache/elcache/node/internal/telemetry"
 	"github.com/elcache/elcache/wire"
 )
@@ -247,7 +248,7 @@ func TestHTTPClientThatLeavesEndsItsRequest(t *testing.T) {
 		asker := c.node.raw()
 		eventually(t, "only the connection that asks is left", func() bool {
 			var s telemetry.Stats
-			if err := json.Unmarshal(asker.call(0, frame(wire.TypeStats, 1, nil)), &s); err != nil {
+			if err := json.Unmarshal(asker.call(0, rawtest.Frame(wire.TypeStats, 1, nil)), &s); err != nil {
 				t.Fatal(err)
 			}
 			return s.Connections.Open == 1

@@ -15,6 +15,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/elcache/elcache/node/testdata/testrun"
 )
 
 // askHub makes a request as a client that has a token of its own, and checks that the answer has no trace of Xet.
@@ -267,7 +269,7 @@ print(folder)`
 
 // TestHubClients needs @huggingface/hub in NODE_PATH, or a python3 that has huggingface_hub.
 func TestHubClients(t *testing.T) {
-	if !long() {
+	if !testrun.Long() {
 		t.Skip("set ELCACHE_LONG=1")
 	}
 	for program, c := range map[string]struct{ flag, probe, script string }{

@@ -17,6 +17,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/rawtest"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -27,9 +28,9 @@ func TestLimitOnConnections(t *testing.T) {
 	n := startNode(t, cfg)
 	open := []*rawConn{n.raw(), n.raw(), n.raw()}
 	for _, c := range open {
-		c.call(0, frame(wire.TypeHello, 1, nil))
+		c.call(0, rawtest.Frame(wire.TypeHello, 1, nil))
 	}
-	if r := n.raw().replies(1)[0]; r.err.Code != wire.CodeUnavailable || !strings.Contains(r.err.Message, "limits.connections") {
+	if r := n.raw().replies(1)[0]; r.Error.Code != wire.CodeUnavailable || !strings.Contains(r.Error.Message, "limits.connections") {
 		t.Fatalf("one connection too many got %+v", r)
 	}
 	if text, err := io.ReadAll(dialRaw(t, "tcp", n.HTTPAddr())); err != nil || !bytes.HasPrefix(text, []byte("HTTP/1.1 503")) {
@@ -144,13 +145,13 @@ func TestLimitDeepPipelineOfBlocksIsServed(t *testing.T) {
 	chunk := wire.HashFarm.ID(value)
 	for id := range uint32(1024) {
 		g := wire.GetChunk{ID: chunk, Offset: id % 64 * 64 * kib, Length: 64 * kib}
-		frames = append(frames, frame(wire.TypeGetChunk, id, g.Append(nil)))
+		frames = append(frames, rawtest.Frame(wire.TypeGetChunk, id, g.Append(nil)))
 	}
 	c.send(frames...)
 	time.Sleep(100 * time.Millisecond) // the replies pile up
 	for id, r := range c.replies(len(frames)) {
-		if !bytes.Equal(r.data, value[id%64*64*kib:][:64*kib]) {
-			t.Fatalf("request %d: %d bytes, %v", id, len(r.data), r.err)
+		if !bytes.Equal(r.Data, value[id%64*64*kib:][:64*kib]) {
+			t.Fatalf("request %d: %d bytes, %v", id, len(r.Data), r.Error)
 		}
 	}
 }

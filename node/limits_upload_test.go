@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/elcache/elcache/node/internal/rawtest"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -210,7 +211,7 @@ func TestLimitChunkWiseUploadsToMemoryAloneTakeTurns(t *testing.T) {
 	c, began := startNode(t, cfg).raw(), time.Now()
 	for _, key := range []string{"a", "b", "c"} {
 		has := wire.HasChunk{Pool: []byte(key), ValueSize: 24 * mib, IDs: make(wire.IDs, 6*wire.IDSize)}
-		c.call(0, frame(wire.TypeHasChunk, 1, has.Append(nil)))
+		c.call(0, rawtest.Frame(wire.TypeHasChunk, 1, has.Append(nil)))
 	}
 	if took := time.Since(began); took < time.Second {
 		t.Errorf("72 MiB were let into 64 after %v, before any of them had stalled", took)

@@ -169,7 +169,7 @@ func (n *Node) serve(coord *coordinator.Coordinator, reporter *telemetry.Reporte
 	}
 	n.onStop(elca.Close)
 	n.cluster.Start(elca.Adopt)
-	n.onStop(func(ctx context.Context) error { n.cluster.Retire(ctx); return nil })
+	n.onStop(func(ctx context.Context) error { n.cluster.StopServing(ctx); return nil })
 	web := httpserver.Options{
 		Governor: reporter.Governor, Splicer: reporter.Splicer, Requests: reporter.Requests, Hosts: cfg.Auth.Hosts, Transfers: n.transfers, AccessLog: n.accessLog,
 		IdleTimeout: cfg.Limits.IdleTimeout, StallTimeout: cfg.Limits.StallTimeout, Logger: cfg.Logger,

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/elcache/elcache/client"
+	"github.com/elcache/elcache/node/internal/rawtest"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -88,7 +89,7 @@ func TestOriginReadsAhead(t *testing.T) {
 						o.gives(way, name, data, i*c.step, c.step)
 					} else {
 						get := wire.Get{Key: []byte("o/" + name), Range: wire.Range{Offset: uint64(i * c.step), Length: uint64(c.step)}}
-						if got := conn.call(0, frame(wire.TypeGet, 1, get.Append(nil))); !bytes.Equal(got, data[i*c.step:][:c.step]) {
+						if got := conn.call(0, rawtest.Frame(wire.TypeGet, 1, get.Append(nil))); !bytes.Equal(got, data[i*c.step:][:c.step]) {
 							o.Errorf("%s at step %d: %d other bytes", name, i, len(got))
 						}
 					}

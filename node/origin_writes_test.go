@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/elcache/elcache/node/testdata/stalecheck"
+	"github.com/elcache/elcache/node/testdata/testrun"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -37,9 +38,9 @@ func TestClusterScheduleThroughS3(t *testing.T) {
 		}
 	}}
 	config := stalecheck.Config{
-		Seed: testSeed(), Faults: []stalecheck.Fault{stalecheck.Crash, stalecheck.Join}, S3: true, Pace: 20 * time.Millisecond, Light: raceEnabled(),
+		Seed: testrun.Seed(), Faults: []stalecheck.Fault{stalecheck.Crash, stalecheck.Join}, S3: true, Pace: 20 * time.Millisecond, Light: raceEnabled(),
 	}
-	if long() {
+	if testrun.Long() {
 		config.Faults, config.Duration = stalecheck.AllFaults(), time.Minute
 	}
 	w := newClusterNet(t, shortFailureTimeout, withDisk, checkerPool, writingTo(t, store))

@@ -10,6 +10,7 @@ import (
 
 	"github.com/elcache/elcache/client"
 	"github.com/elcache/elcache/node/internal/peer"
+	"github.com/elcache/elcache/node/internal/rawtest"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -53,8 +54,8 @@ func TestTLSKeepsAClientFromActingAsAPeerWithoutSecrets(t *testing.T) {
 	}
 	c := &rawConn{t: t, Conn: conn, r: bufio.NewReader(conn)}
 	for _, request := range []wire.Type{peer.TypePools, peer.TypeExchange, wire.TypeGossipPush} {
-		c.send(frame(request, 1, nil))
-		if h, payload := c.next(); h.Type != wire.TypeError || !strings.Contains(string(payload), "cluster.tls_ca") {
+		c.send(rawtest.Frame(request, 1, nil))
+		if h, payload := rawtest.ReadFrame(t, c.r); h.Type != wire.TypeError || !strings.Contains(string(payload), "cluster.tls_ca") {
 			t.Errorf("frame %#04x is answered with %#04x: %q", uint16(request), uint16(h.Type), payload)
 		}
 	}

@@ -52,7 +52,7 @@ func (r *rig) readChunks(prefix string, count int, noPromote bool) (hits int) {
 	for i := range count {
 		id := looseID(prefix, i)
 		d := &wire.Descriptor{Size: looseSize, Chunked: looseSize, IDs: id[:]}
-		got, _, err := r.drain(pool.NewReader(Entry{Descriptor: d}, noPeers{}, noPromote))
+		got, _, err := r.readAll(pool.NewReader(Entry{Descriptor: d}, noPeers{}, noPromote))
 		switch {
 		case errors.Is(err, wire.CodeNotFound):
 		case err != nil || !bytes.Equal(got, filling(prefix, i, looseSize)):

@@ -152,13 +152,13 @@ func (s *Store) syncLog(ctx context.Context, k Key) error {
 func whileBusy(ctx context.Context, shard *memory.Shard, try func() memory.Status) (memory.Status, error) {
 	status := try()
 	for status == memory.Busy {
-		drained := shard.Drained()
+		roomFreed := shard.RoomFreed()
 		status = try()
 		if status != memory.Busy {
 			break
 		}
 		select {
-		case <-drained:
+		case <-roomFreed:
 		case <-ctx.Done():
 			return status, unavailable("waiting for the disk to take earlier writes", context.Cause(ctx))
 		}
@@ -170,7 +170,7 @@ func (s *Store) stamp(hash uint64, now int64) uint64 { return s.versions.next(ha
 
 // TryApply is Apply for a value without chunks, or for a removal. It never waits or allocates, and
 // does nothing unless ok is true. The caller may acknowledge the change once the receipt's Wait has
-// returned nil, or at once if its Settled is true.
+// returned nil, or at once if the receipt is Empty.
 func (s *Store) TryApply(k Key, c Change, now time.Time) (changed Changed, receipt Receipt, ok bool) {
 	ok = s.TryChange(&k, &c, now, &changed, &receipt)
 	return changed, receipt, ok
@@ -207,13 +207,18 @@ type Receipt struct {
 	ticket disk.Ticket
 }
 
-// Settled reports whether there is nothing to wait for.
-func (r Receipt) Settled() bool { return r.ticket == 0 }
+// Empty reports whether there is nothing to wait for.
+func (r Receipt) Empty() bool { return r.ticket == 0 }
+
+// Settled is the former name of Empty.
+//
+// Deprecated: Use Empty.
+func (r Receipt) Settled() bool { return r.Empty() }
 
 // Wait returns nil once the invalidation has reached the operating system. The
 // receipts that are outstanding together share one write.
 func (r Receipt) Wait(ctx context.Context) error {
-	if r.Settled() {
+	if r.Empty() {
 		return nil
 	}
 	if err := r.space.Barrier(ctx, r.ticket); err != nil {

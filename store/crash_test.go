@@ -130,7 +130,7 @@ func TestSupersededChangeKeepsItsPromises(t *testing.T) {
 			r.put("k", []byte("oldest"), through)
 			k := r.key("k")
 			older := r.NextVersion(k)
-			if _, receipt, ok := r.TryApply(k, Change{Descriptor: small([]byte("newest")), Mode: back}, r.o.Now()); !ok || receipt.Settled() {
+			if _, receipt, ok := r.TryApply(k, Change{Descriptor: small([]byte("newest")), Mode: back}, r.o.Now()); !ok || receipt.Empty() {
 				t.Fatal("the newest write has nothing to wait for")
 			}
 			_, err := r.Apply(r.ctx, k, Change{Descriptor: small([]byte("older")), Version: older, Mode: mode})

@@ -148,7 +148,7 @@ var diskFaults = map[string]struct {
 		butTheMark(r, func() error { return syscall.EIO })
 		return func() { r.fs.Inject(nil) }
 	}, syscall.EIO.Error()},
-	"hanging": {func(r *rig) func() {
+	"hung": {func(r *rig) func() {
 		ended := make(chan struct{})
 		butTheMark(r, func() error { <-ended; return nil })
 		return func() { close(ended) }
@@ -167,7 +167,7 @@ func TestMemoryServesThroughDiskFaults(t *testing.T) {
 			t.Run(what+" and "+ending, func(t *testing.T) {
 				t.Parallel()
 				r := prepare(t, Options{Memory: 8 * mib, Disk: 32 * mib, SyncDelay: 40 * time.Millisecond})
-				if what == "hanging" {
+				if what == "hung" {
 					r.o.diskTimeout = 3 * time.Second
 				}
 				r.start()

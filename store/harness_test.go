@@ -73,7 +73,7 @@ type rig struct {
 
 func prepare(t testing.TB, o Options) *rig {
 	r := &rig{t: t, ctx: context.Background(), o: o}
-	r.o.poison, r.o.diskTimeout = true, time.Hour                                // a busy machine is no hanging disk
+	r.o.poison, r.o.diskTimeout = true, time.Hour                                // a busy machine must not pass for a hung disk
 	r.skew.Store(int64(time.Until(time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)))) // a bubble starts before the first version
 	r.o.Now = func() time.Time { return time.Now().Add(time.Duration(r.skew.Load())) }
 	if o.Dir == "" && o.Disk != 0 {
@@ -224,7 +224,7 @@ func span(offset, length int) wire.Range {
 	return wire.Range{Offset: uint64(offset), Length: uint64(length)}
 }
 
-func (r *rig) drain(rd *Reader) ([]byte, wire.Tier, error) {
+func (r *rig) readAll(rd *Reader) ([]byte, wire.Tier, error) {
 	data := make([]byte, rd.Remaining().Length)
 	_, err := io.ReadFull(rd.Stream(r.ctx), data)
 	return data, rd.Tier(), errors.Join(err, rd.Close())
@@ -235,11 +235,11 @@ func (r *rig) get(key string, at wire.Range) ([]byte, wire.Tier, error) {
 	if err != nil {
 		return nil, 0, err
 	}
-	return r.drain(rd)
+	return r.readAll(rd)
 }
 
-// glance is get without promotion.
-func (r *rig) glance(key string, at wire.Range) ([]byte, wire.Tier, error) {
+// getNoPromote reads as get does, but leaves the eviction order as it is.
+func (r *rig) getNoPromote(key string, at wire.Range) ([]byte, wire.Tier, error) {
 	k := r.key(key)
 	e, err := r.Lookup(r.ctx, k, LookupOptions{Range: at, NoPromote: true})
 	if err != nil {
@@ -249,7 +249,7 @@ func (r *rig) glance(key string, at wire.Range) ([]byte, wire.Tier, error) {
 	if err := rd.Select(at); err != nil {
 		return nil, 0, err
 	}
-	return r.drain(rd)
+	return r.readAll(rd)
 }
 
 // serve reads as a node does: by Peek, if that can.
@@ -268,7 +268,7 @@ func (r *rig) serve(key string, at wire.Range) ([]byte, wire.Tier, error) {
 
 // has fails the test unless the key misses or has the value. It warms nothing.
 func (r *rig) has(key string, value []byte) bool {
-	got, _, err := r.glance(key, wire.Range{})
+	got, _, err := r.getNoPromote(key, wire.Range{})
 	if !errors.Is(err, wire.CodeNotFound) && (err != nil || !bytes.Equal(got, value)) {
 		r.t.Helper()
 		r.t.Fatalf("%s gives %s and error %v, want %s", key, brief(got), err, brief(value))

@@ -112,7 +112,7 @@ func (m *model) read(key string) {
 	if m.rng.IntN(2) == 0 {
 		at = span(m.rng.IntN(len(v.data)+2), m.rng.IntN(1<<m.rng.IntN(20)))
 	}
-	get := []func(string, wire.Range) ([]byte, wire.Tier, error){m.get, m.serve, m.glance}[m.rng.IntN(3)]
+	get := []func(string, wire.Range) ([]byte, wire.Tier, error){m.get, m.serve, m.getNoPromote}[m.rng.IntN(3)]
 	got, _, err := get(key, at)
 	from, to, pastEnd := at.Cut(uint64(len(v.data)))
 	switch {
@@ -264,7 +264,7 @@ func TestConcurrentModel(t *testing.T) {
 						case n < 9:
 							err = r.demote(name("k", i))
 						case n < 11:
-							err = read(i, r.glance)
+							err = read(i, r.getNoPromote)
 						default:
 							err = read(i, r.serve)
 						}

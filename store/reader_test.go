@@ -23,7 +23,7 @@ func TestRangesAtEveryEdge(t *testing.T) {
 				for at := 0; at < len(value); at += wire.BlockSize {
 					edges = append(edges, at)
 				}
-				reads := []func(string, wire.Range) ([]byte, wire.Tier, error){r.glance, r.get, r.serve}
+				reads := []func(string, wire.Range) ([]byte, wire.Tier, error){r.getNoPromote, r.get, r.serve}
 				for e, edge := range edges {
 					for from := max(edge-1, 0); from <= min(edge+1, len(value)-1); from++ {
 						for i, to := range []int{edge, edge + 1, edge + 2, edge + wire.BlockSize - 1, edge + wire.BlockSize, edge + wire.BlockSize + 1} {
@@ -74,7 +74,7 @@ func TestRangesOfAHugeValueWithATail(t *testing.T) {
 				next = d.Tail
 			}
 			r.must(rd.Select(span(i*wire.ChunkSize-9, 20)))
-			if got, _, err := r.drain(rd); err != nil || !bytes.Equal(got, append(bytes.Clone(parts[(i-1)%3][wire.ChunkSize-9:]), next[:11]...)) {
+			if got, _, err := r.readAll(rd); err != nil || !bytes.Equal(got, append(bytes.Clone(parts[(i-1)%3][wire.ChunkSize-9:]), next[:11]...)) {
 				t.Fatalf("at chunk %d: %s, error %v", i, brief(got), err)
 			}
 		}
@@ -84,7 +84,7 @@ func TestRangesOfAHugeValueWithATail(t *testing.T) {
 	r.must(err)
 	r.put("huge", []byte("another"), back)
 	r.must(rd.Select(span(3000*wire.ChunkSize, 1)))
-	if _, _, err := r.drain(rd); !errors.Is(err, wire.CodeConflict) {
+	if _, _, err := r.readAll(rd); !errors.Is(err, wire.CodeConflict) {
 		t.Errorf("reading on in a replaced value gives %v", err)
 	}
 }
@@ -102,7 +102,7 @@ func TestPinnedBytesOutliveTheirValue(t *testing.T) {
 		t.Error("the pinned bytes changed")
 	}
 	rd.Advance(200 * kib)
-	if _, _, err := r.drain(rd); !errors.Is(err, wire.CodeNotFound) {
+	if _, _, err := r.readAll(rd); !errors.Is(err, wire.CodeNotFound) {
 		t.Errorf("the evicted rest gives %v", err)
 	}
 }
@@ -175,7 +175,7 @@ func TestReadAhead(t *testing.T) {
 		}, 2 * mib, 50 * 68 * kib},
 		"sequential requests that do not promote": {func(r *rig) {
 			for at := 0; at < mib; at += 64 * kib {
-				_, _, err := r.glance("k", span(at, 64*kib))
+				_, _, err := r.getNoPromote("k", span(at, 64*kib))
 				r.must(err)
 			}
 		}, mib, mib + 80*kib},

@@ -92,7 +92,7 @@ func TestReplacedChunksWaitForAReaderOnAnotherNode(t *testing.T) {
 			pass(time.Second)
 			rd := k.pool.NewReader(e, localSource{k, e.Version}, false)
 			r.must(rd.Select(span(i*4*mib, 4*mib)))
-			if got, _, err := r.drain(rd); err != nil || !bytes.Equal(got, old[i*4*mib:][:4*mib]) {
+			if got, _, err := r.readAll(rd); err != nil || !bytes.Equal(got, old[i*4*mib:][:4*mib]) {
 				t.Fatalf("chunk %d gives %s and error %v", i, brief(got), err)
 			}
 			pass(5 * time.Second)

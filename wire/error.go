@@ -120,3 +120,13 @@ func (e *Error) Parse(payload []byte) error {
 	}
 	return c.check("Error")
 }
+
+// ParseError returns the *Error that the payload of an Error frame holds. If the payload is
+// malformed, it returns the error that says so. It never returns nil.
+func ParseError(payload []byte) error {
+	e := new(Error)
+	if err := e.Parse(payload); err != nil {
+		return err
+	}
+	return e
+}

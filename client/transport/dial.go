@@ -127,17 +127,8 @@ func exchangeHello(socket net.Conn, payload []byte) (reply wire.HelloReply, err 
 		return reply, err
 	}
 	if h.Type == wire.TypeError {
-		return reply, parseError(body)
+		return reply, wire.ParseError(body)
 	}
 	err = reply.Parse(body)
 	return reply, err
-}
-
-// parseError returns the error that the payload of an Error frame holds.
-func parseError(payload []byte) error {
-	e := new(wire.Error)
-	if err := e.Parse(payload); err != nil {
-		return err
-	}
-	return e
 }

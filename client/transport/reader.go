@@ -168,7 +168,7 @@ func (r *reader) refusal() error {
 	if err != nil {
 		return err
 	}
-	return parseError(b)
+	return wire.ParseError(b)
 }
 
 // Read reads from the body of the current frame.

@@ -215,7 +215,7 @@ func (c *Cluster) maintenanceLoop() {
 func (c *Cluster) usage() wire.Usage {
 	s := c.store.Stats()
 	u := wire.Usage{MemoryUsed: uint64(s.MemoryUsed), MemorySize: uint64(s.MemorySize), DiskUsed: uint64(s.DiskUsed), DiskSize: uint64(s.DiskSize)}
-	if !c.View().Phase().Retired() {
+	if !c.View().Phase().Ended() {
 		u.PendingRepair = uint64(c.pushes.count.Load() + c.PendingHandoff(s.MemoryEntries+s.DiskEntries))
 	}
 	return u
@@ -232,9 +232,9 @@ func (c *Cluster) Members() wire.Cluster {
 	return list
 }
 
-// Retire waits for the pending pushes, stops serving, and tells the other members. Once told, they
+// StopServing waits for the pending pushes, stops serving, and tells the other members. Once told, they
 // no longer wait for this node in writes, so the caller closes the listener only afterwards.
-func (c *Cluster) Retire(ctx context.Context) {
+func (c *Cluster) StopServing(ctx context.Context) {
 	if err := c.pushes.open.wait(ctx); err != nil {
 		c.log.Warn("stopping with chunks that have only one copy", "error", err)
 	}
@@ -276,8 +276,8 @@ func (c *Cluster) Current(ctx context.Context) (*replication.View, error) {
 		if ok {
 			return v, nil
 		}
-		if v.Phase().Retired() {
-			return nil, replication.ErrRetired
+		if v.Phase().Ended() {
+			return nil, replication.ErrStopped
 		}
 		if err := pause(ctx, v); err != nil {
 			return nil, err
@@ -310,8 +310,8 @@ func (c *Cluster) Drain(ctx context.Context) error {
 		case v.Phase() == replication.Left: // Stop returns when the others have been told
 			err := await(ctx, func(done func(error)) { c.Stop(func() { done(nil) }) })
 			return errors.Join(err, c.save())
-		case v.Phase().Retired():
-			return replication.ErrRetired
+		case v.Phase().Ended():
+			return replication.ErrStopped
 		case !v.HasSuccessor() && begun:
 			return wire.Errorf(wire.CodeConflict, "no other active node is left: this one keeps serving, and finishes the drain when one is back; restart it to call the drain off")
 		case !v.HasSuccessor():

@@ -67,8 +67,8 @@ func (c *Cluster) whileViewsDiffer(ctx context.Context, what string, try func(*r
 		switch {
 		case err == nil:
 			return nil
-		case v.Phase().Retired():
-			return replication.ErrRetired
+		case v.Phase().Ended():
+			return replication.ErrStopped
 		case deadline.IsZero():
 			deadline = time.Now().Add(c.opts.RequestTimeout)
 		}

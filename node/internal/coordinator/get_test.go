@@ -41,12 +41,12 @@ func TestEvictedChunkMissesBeforeTheFirstByte(t *testing.T) {
 	n := newLoneNode(t, Pool{})
 	value := randomBytes(1, wire.ChunkSize+2*wire.BlockSize)
 	n.put("k", value)
-	n.wantValue("k", value) // what has been read outlasts the filler
+	n.wantValue(value) // what has been read outlasts the filler
 	n.evict(value[wire.ChunkSize:])
 	if got, err := n.read("k", wire.Get{}); len(got) > 0 {
 		t.Errorf("got %d bytes before the error %v", len(got), err)
 	}
-	n.wantMiss("k")
+	n.wantMiss()
 	if got, err := n.read("k", wire.Get{Range: wire.Range{Length: 10}}); err != nil || !bytes.Equal(got, value[:10]) {
 		t.Errorf("the chunk that is left gives %x and %v", got, err)
 	}

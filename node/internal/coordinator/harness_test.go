@@ -109,17 +109,19 @@ func (n *loneNode) read(key string, g wire.Get) ([]byte, error) {
 	return io.ReadAll(v.Stream(n.t.Context()))
 }
 
-func (n *loneNode) wantValue(key string, want []byte) {
+// wantValue checks the value of the key "k", which most tests use.
+func (n *loneNode) wantValue(want []byte) {
 	n.t.Helper()
-	if got, err := n.read(key, wire.Get{}); err != nil || !bytes.Equal(got, want) {
-		n.t.Fatalf("%s: got %d bytes and the error %v, which are not the %d wanted", key, len(got), err, len(want))
+	if got, err := n.read("k", wire.Get{}); err != nil || !bytes.Equal(got, want) {
+		n.t.Fatalf("got %d bytes and the error %v, which are not the %d wanted", len(got), err, len(want))
 	}
 }
 
-func (n *loneNode) wantMiss(key string) {
+// wantMiss checks that the key "k" has no value.
+func (n *loneNode) wantMiss() {
 	n.t.Helper()
-	_, err := n.read(key, wire.Get{})
-	n.wantError("reading "+key, err, wire.CodeNotFound)
+	_, err := n.read("k", wire.Get{})
+	n.wantError("reading k", err, wire.CodeNotFound)
 }
 
 // evict makes the chunk with these bytes the next to be evicted, and fills the store until it is.

@@ -58,7 +58,7 @@ func TestPartsAreAssembledByNumberAndTheLastCopyCounts(t *testing.T) {
 	u.must(err)
 	_, err = u.Put(t.Context(), u.key("k"), &wire.Put{Key: []byte("k")}, d)
 	u.must(err)
-	u.wantValue("k", slices.Concat(first, second, third))
+	u.wantValue(slices.Concat(first, second, third))
 }
 
 func TestAssembleNamesTheEvictedPart(t *testing.T) {

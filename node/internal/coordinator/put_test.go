@@ -22,7 +22,7 @@ func TestValuesComeBackAtEverySizeBoundary(t *testing.T) {
 			t.Errorf("version %d follows %d", version, last)
 		}
 		last = version
-		n.wantValue("k", value)
+		n.wantValue(value)
 	}
 }
 
@@ -42,16 +42,16 @@ func TestConditionsGuardPutsAndDeletes(t *testing.T) {
 			_, err = n.Remove(t.Context(), n.key("k"), &wire.Delete{Key: []byte("k"), MemoryOnly: memoryOnly, Extras: x})
 			n.wantError(name+", delete", err, wire.ReasonCondition)
 		}
-		n.wantValue("k", []byte("current"))
+		n.wantValue([]byte("current"))
 	}
 	_, err := n.write("k", wire.Put{Extras: wire.Extras{IfMatch: []uint64{current}}}, []byte("new"))
 	n.must(err)
-	n.wantValue("k", []byte("new"))
+	n.wantValue([]byte("new"))
 	for _, want := range []bool{true, false} {
 		if existed, err := n.Remove(t.Context(), n.key("k"), &wire.Delete{Key: []byte("k")}); err != nil || existed != want {
 			t.Errorf("the delete gives %v and %v, want %v", existed, err, want)
 		}
-		n.wantMiss("k")
+		n.wantMiss()
 	}
 }
 
@@ -71,12 +71,12 @@ func TestPutWithAMissingChunkKeepsTheOldValue(t *testing.T) {
 	value := randomBytes(1, 2*wire.BlockSize)
 	d, err := n.upload(bytes.NewReader(value), len(value))
 	n.must(err)
-	n.wantValue("k", []byte("old"))
+	n.wantValue([]byte("old"))
 	n.evict(value)
 	if _, err := n.Put(t.Context(), n.key("k"), &wire.Put{Key: []byte("k")}, d); err == nil {
 		t.Error("the put succeeded")
 	}
-	n.wantValue("k", []byte("old"))
+	n.wantValue([]byte("old"))
 }
 
 func TestValuesThatAreTooLargeAreRefusedEarly(t *testing.T) {
@@ -90,7 +90,7 @@ func TestValuesThatAreTooLargeAreRefusedEarly(t *testing.T) {
 	n.wantError("an append, before the upload", n.Precheck(t.Context(), n.key("k"), &extend, 1), wire.CodeTooLarge)
 	_, err = n.write("k", extend, []byte{1})
 	n.wantError("an append", err, wire.CodeTooLarge)
-	n.wantValue("k", make([]byte, 10))
+	n.wantValue(make([]byte, 10))
 }
 
 func TestExpiryFallsBackToThePool(t *testing.T) {
@@ -117,7 +117,7 @@ func TestAppendFillsTheTailAndThenCutsChunks(t *testing.T) {
 		if reply.Size != uint64(len(value)) || d.Size-d.Chunked != uint64(step.tail) {
 			t.Errorf("append %d: size %d with a tail of %d, want %d and %d", i, reply.Size, d.Size-d.Chunked, len(value), step.tail)
 		}
-		n.wantValue("k", value)
+		n.wantValue(value)
 	}
 }
 
@@ -141,7 +141,7 @@ func TestAppendToAnEvictedChunkChangesNothing(t *testing.T) {
 	n := newLoneNode(t, Pool{})
 	value := randomBytes(1, 2*wire.BlockSize)
 	version := n.put("k", value)
-	n.wantValue("k", value) // a descriptor that has been read outlasts the filler
+	n.wantValue(value) // a descriptor that has been read outlasts the filler
 	n.evict(value)
 	_, err := n.write("k", wire.Put{Extend: true}, slices.Repeat([]byte{1}, wire.BlockSize+1))
 	n.wantError("the append", err, wire.CodeConflict)

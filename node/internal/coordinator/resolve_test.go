@@ -59,7 +59,7 @@ func (n *originNode) revalidate(key string) uint64 {
 func TestRevalidationKeepsReplacesOrDeletes(t *testing.T) {
 	first, second := randomBytes(1, 1000), randomBytes(2, 1000)
 	n := newOriginNode(t, first)
-	n.wantValue("k", first)
+	n.wantValue(first)
 	version := n.revalidate("k")
 	if got, err := n.read("k", wire.Get{Version: version}); err != nil || !bytes.Equal(got, first) {
 		t.Errorf("an unchanged object has lost its version: %v", err)
@@ -67,13 +67,13 @@ func TestRevalidationKeepsReplacesOrDeletes(t *testing.T) {
 
 	n.object.Store(&second)
 	n.revalidate("k")
-	n.wantValue("k", second)
+	n.wantValue(second)
 	_, err := n.read("k", wire.Get{Version: version})
 	n.wantError("reading the old version", err, wire.CodeConflict)
 
 	n.object.Store(nil)
 	n.revalidate("k")
-	n.wantMiss("k")
+	n.wantMiss()
 	_, err = n.Current(t.Context(), n.key("k"))
 	n.wantError("the cached descriptor", err, wire.CodeNotFound)
 }
@@ -85,17 +85,17 @@ func TestColdReadOfOneChunkTakesOneRequest(t *testing.T) {
 	if err != nil || !bytes.Equal(got, object[2*wire.ChunkSize:][:10]) || n.gets.Load() != 1 {
 		t.Errorf("got %x and %v after %d GETs", got, err, n.gets.Load())
 	}
-	n.wantValue("k", object)
+	n.wantValue(object)
 }
 
 func TestDeleteForgetsARememberedMiss(t *testing.T) {
 	n := newOriginNode(t, nil)
 	n.object.Store(nil)
-	n.wantMiss("k")
+	n.wantMiss()
 	n.object.Store(new([]byte("created")))
 	_, err := n.Remove(t.Context(), n.key("k"), &wire.Delete{Key: []byte("k")})
 	n.must(err)
-	n.wantValue("k", []byte("created"))
+	n.wantValue([]byte("created"))
 }
 
 func TestPoolWithAnOriginTakesNoPuts(t *testing.T) {
@@ -104,5 +104,5 @@ func TestPoolWithAnOriginTakesNoPuts(t *testing.T) {
 	n.wantError("a put", err, wire.CodeUnsupported)
 	_, err = n.WriteOrigin(t.Context(), &OriginWrite{Method: http.MethodPut, Key: n.key("k")})
 	n.wantError("a write without origin_writes", err, wire.CodeUnsupported)
-	n.wantValue("k", []byte("origin"))
+	n.wantValue([]byte("origin"))
 }

@@ -1,4 +1,6 @@
-// Package keylock gives each key a mutex of its own for as long as it is in use.
+// Package keylock gives each key a mutex of its own for as long as it is in use. Waiters
+// get a mutex in the order that they came, and may give up when their context ends. A key is
+// known only by its hash, so two keys with one hash share a mutex.
 package keylock
 
 import (
@@ -60,7 +62,7 @@ func (t *Table) Lock(ctx context.Context, hash uint64) error {
 	if i := slices.Index(s.held[hash], turn); i >= 0 {
 		s.held[hash] = slices.Delete(s.held[hash], i, i+1)
 	} else { // its turn came meanwhile
-		s.handOver(hash)
+		s.release(hash)
 	}
 	return context.Cause(ctx)
 }
@@ -70,11 +72,11 @@ func (t *Table) Unlock(hash uint64) {
 	s := t.shard(hash)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.handOver(hash)
+	s.release(hash)
 }
 
-// handOver gives hash's mutex to its first waiter, or frees it if there is none.
-func (s *shard) handOver(hash uint64) {
+// release gives hash's mutex to its first waiter, or frees it if there is none.
+func (s *shard) release(hash uint64) {
 	waiters := s.held[hash]
 	if len(waiters) == 0 {
 		delete(s.held, hash)

@@ -59,7 +59,7 @@ func TestOnlyA429HoldsBackOtherObjects(t *testing.T) {
 
 func TestSilenceIsWaitedOutOnce(t *testing.T) {
 	t.Parallel()
-	o := open(t, Options{Timeout: impatient, URL: serve(t, func(w http.ResponseWriter, r *http.Request) {
+	o := open(t, Options{Timeout: shortTimeout, URL: serve(t, func(w http.ResponseWriter, r *http.Request) {
 		if r.URL.Path == "/hung" {
 			hang(w, r)
 		} else {
@@ -119,7 +119,7 @@ func TestASilentOrigin(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			o := open(t, Options{URL: serve(t, h).URL, Timeout: impatient})
+			o := open(t, Options{URL: serve(t, h).URL, Timeout: shortTimeout})
 			_, err := readRange(t, o, version1(), 0, size)
 			wantError(t, err, ErrTimeout, o.String())
 			_, _, err = readAll(t, o)

@@ -124,7 +124,7 @@ func (c *call) makeDocument(r *reply) error {
 	length := int64(0)
 	switch {
 	case summary.Refusal != 0:
-		r.drain()
+		r.discardBody()
 	case call == hub.FileInfo && summary.ETag == "":
 		return failed("%v: it gives a file no ETag", hub.ErrMalformed)
 	case call == hub.Commit:

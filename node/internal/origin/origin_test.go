@@ -18,10 +18,10 @@ import (
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 const (
-	size      = 300_000
-	longAgo   = "Mon, 01 Jan 2024 00:00:00 GMT"
-	aDayOn    = "Tue, 02 Jan 2024 00:00:00 GMT"
-	impatient = 300 * time.Millisecond // a Timeout for tests that wait it out
+	size         = 300_000
+	longAgo      = "Mon, 01 Jan 2024 00:00:00 GMT"
+	aDayOn       = "Tue, 02 Jan 2024 00:00:00 GMT"
+	shortTimeout = 300 * time.Millisecond // a Timeout for tests that wait it out
 )
 
 func content() []byte {

@@ -161,12 +161,12 @@ func (r *reply) close() {
 
 // discard closes a reply whose body is of no use.
 func (r *reply) discard() {
-	r.drain()
+	r.discardBody()
 	r.close()
 }
 
-// drain reads a short body that has already arrived, so that the connection can be reused.
-func (r *reply) drain() {
+// discardBody reads a short body that has already arrived, so that the connection can be reused.
+func (r *reply) discardBody() {
 	const short, brief = 4 << 10, 20 * time.Millisecond
 	if r.ContentLength <= short {
 		r.timer.Reset(brief)

@@ -399,7 +399,7 @@ func TestS3WriteOutcomes(t *testing.T) {
 			<-r.Context().Done()
 		}
 	})
-	o.timeout = impatient / commitTimeouts
+	o.timeout = shortTimeout / commitTimeouts
 	if _, err := o.Write(t.Context(), putOf(strings.NewReader("abc"), 3)); !errors.Is(err, ErrTimeout) {
 		t.Errorf("a silent store: got %v", err)
 	}

@@ -98,11 +98,7 @@ func askRelay(socket net.Conn, address string) error {
 	if _, err := io.ReadFull(socket, payload); err != nil || h.Type == TypeRelay.Reply() {
 		return err
 	}
-	refusal := new(wire.Error)
-	if err := refusal.Parse(payload); err != nil {
-		return err
-	}
-	return refusal
+	return wire.ParseError(payload)
 }
 
 // DialForRelay opens the far half of a relayed connection. It greets the far end first, so that a

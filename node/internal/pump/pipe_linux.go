@@ -75,11 +75,11 @@ func (p *pipe) send(socket int, parts [][]byte) (sent int, full bool, err error)
 		return 0, false, fmt.Errorf("%w: vmsplice: %w", errNoSplice, errno)
 	}
 	queued := int(n)
-	sent, err = p.drain(socket, queued)
+	sent, err = p.moveTo(socket, queued)
 	if sent < queued {
 		// Discard what the socket did not take, and splice it again later. Keeping it would need a
 		// pipe for every slow client, which is too many descriptors.
-		if _, dropErr := p.drain(p.fds[2], queued-sent); dropErr != nil {
+		if _, dropErr := p.moveTo(p.fds[2], queued-sent); dropErr != nil {
 			p.close()
 			return sent, false, fmt.Errorf("%w: empty a pipe: %w", errNoSplice, dropErr)
 		}
@@ -95,8 +95,8 @@ func (p *pipe) send(socket int, parts [][]byte) (sent int, full bool, err error)
 	return sent, false, err
 }
 
-// drain moves count bytes from the pipe to fd, or fails.
-func (p *pipe) drain(fd, count int) (moved int, _ error) {
+// moveTo moves count bytes from the pipe to fd, or fails.
+func (p *pipe) moveTo(fd, count int) (moved int, _ error) {
 	for moved < count {
 		n, _, errno := unix.RawSyscall6(unix.SYS_SPLICE, uintptr(p.fds[0]), 0, uintptr(fd), 0, uintptr(count-moved), unix.SPLICE_F_NONBLOCK)
 		switch {

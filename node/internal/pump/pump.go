@@ -177,17 +177,17 @@ func (p *Pump) awaitRoom() error {
 		if err := p.socket.SetWriteDeadline(time.Now().Add(min(p.stall, progressInterval))); err != nil {
 			return err
 		}
-		drained := 0
+		delivered := 0
 		p.account.Await()
 		err := p.raw.Write(func(fd uintptr) bool {
 			now := unacknowledged(int(fd))
-			drained, queued = drained+max(queued-now, 0), now
+			delivered, queued = delivered+max(queued-now, 0), now
 			// On an error the write that follows reports it.
 			n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLOUT}}, 0)
 			return n > 0 || err != nil
 		})
-		p.account.Awaited(drained)
-		if drained > 0 {
+		p.account.Awaited(delivered)
+		if delivered > 0 {
 			last = time.Now()
 		}
 		if !errors.Is(err, os.ErrDeadlineExceeded) || time.Since(last) >= p.stall {

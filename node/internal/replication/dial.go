@@ -284,7 +284,7 @@ func (m *Machine) dialFailed(l *link, via string, incarnation uint64, err error)
 		m.log.Debug("cannot connect to a node", "address", l.address, "via", via, "error", err)
 	}
 	switch {
-	case m.phase.Retired(): // there is no time for another attempt
+	case m.phase.Ended(): // there is no time for another attempt
 		l.close()
 	case l.id == 0:
 		l.replace(nil)

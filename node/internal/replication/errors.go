@@ -15,8 +15,8 @@ const retryDelay = 10 * time.Millisecond
 var (
 	// ErrRetry tells a peer that nothing was done, and that a later try may succeed.
 	ErrRetry = &wire.Error{Code: peer.CodeViewsDiffer, Message: "the nodes' views of the cluster differ"}
-	// ErrRetired refuses a request to a node that has left or is stopping.
-	ErrRetired = notApplied("this node has left the cluster or is stopping: use another")
+	// ErrStopped refuses a request to a node that has left or is stopping.
+	ErrStopped = notApplied("this node has left the cluster or is stopping: use another")
 
 	// The message starts with the words that clients of protocol 0 look for.
 	errStaleIncarnation = &wire.Error{

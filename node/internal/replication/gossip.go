@@ -27,7 +27,7 @@ func (m *Machine) tickIfDue() {
 	m.saveDue = true
 	// A node that has left hears from nobody. If it went on ticking, it would declare the
 	// others failed.
-	if m.phase.Retired() {
+	if m.phase.Ended() {
 		return
 	}
 	m.maintainLinks()
@@ -156,7 +156,7 @@ var errIncompatible = errors.New("the settings differ")
 // merge takes in another node's member list. dialled says that it came on a
 // connection that the other node made.
 func (m *Machine) merge(theirs *wire.Cluster, dialled bool, then func(error)) {
-	if theirs.From == m.id || m.phase.Retired() {
+	if theirs.From == m.id || m.phase.Ended() {
 		then(nil)
 		return
 	}
@@ -168,7 +168,7 @@ func (m *Machine) merge(theirs *wire.Cluster, dialled bool, then func(error)) {
 		m.lastDialled = m.now
 	}
 	take := func(err error) {
-		if err == nil && !m.phase.Retired() {
+		if err == nil && !m.phase.Ended() {
 			m.store.Observe(theirs.Clock)
 			m.checkReplacedMember(theirs)
 			m.checkVerdict(theirs, dialled)

@@ -341,7 +341,7 @@ func (m *Machine) Stop(done func()) {
 }
 
 func (m *Machine) stopServing() {
-	if !m.phase.Retired() {
+	if !m.phase.Ended() {
 		m.openAbsence()
 		m.setPhase(Stopped)
 	}

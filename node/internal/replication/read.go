@@ -95,8 +95,8 @@ func (m *Machine) readHere(v *View, leased bool, r *Read, now time.Time, result 
 	result.Entry, result.Err = store.Entry{}, nil
 	point := r.Key.Point()
 	switch {
-	case v.phase.Retired():
-		result.Err = ErrRetired
+	case v.phase.Ended():
+		result.Err = ErrStopped
 		return true
 	case !leased:
 		result.Err = errCatchingUp

@@ -44,8 +44,8 @@ func (p Phase) live() bool { return p <= Leaving }
 // hint or a fence covers.
 func (p Phase) serving() bool { return p != CatchingUp && p.live() }
 
-// Retired reports whether the node has stopped or left.
-func (p Phase) Retired() bool { return p >= Stopped }
+// Ended reports whether the node has stopped or left.
+func (p Phase) Ended() bool { return p >= Stopped }
 
 // Peer is a live member other than this node.
 type Peer struct {
@@ -218,7 +218,7 @@ func (m *Machine) leasedView(now time.Time) (*View, bool) {
 }
 
 // routable reports whether v has a node that can take a request.
-func (v *View) routable() bool { return v.phase.serving() || (!v.Alone() && !v.phase.Retired()) }
+func (v *View) routable() bool { return v.phase.serving() || (!v.Alone() && !v.phase.Ended()) }
 
 // Routable returns the current view, and whether requests can be routed by it.
 func (m *Machine) Routable(now time.Time) (*View, bool) {

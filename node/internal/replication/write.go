@@ -207,8 +207,8 @@ func (w *write) route(now time.Time) {
 	switch leader := v.Leader(w.key.Point()); {
 	case w.role == forwarded && (leader != nil || !v.phase.live()):
 		w.fail(ErrRetry, now)
-	case v.phase.Retired():
-		w.fail(ErrRetired, now)
+	case v.phase.Ended():
+		w.fail(ErrStopped, now)
 	case !s.leased(now):
 		w.retrySoon(routing, now)
 	case w.role == forClient && w.predatesStall():

@@ -9,9 +9,7 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
-	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"testing"
 
@@ -23,6 +21,7 @@ import (
 	smithyhttp "github.com/aws/smithy-go/transport/http"
 
 	"github.com/elcache/elcache/node"
+	"github.com/elcache/elcache/node/testdata/testrun"
 )
 
 // Seeded sequences of calls must get the same answers straight from versitygw, through
@@ -37,10 +36,10 @@ func TestSequencesAgreeWithVersitygw(t *testing.T) {
 		clients = append(clients, n.s3)
 	}
 	seeds, steps := []uint64{1}, 300
-	if os.Getenv("ELCACHE_LONG") != "" {
+	if testrun.Long() {
 		seeds, steps = []uint64{rand.Uint64(), rand.Uint64(), rand.Uint64()}, 1000
 	}
-	if seed, err := strconv.ParseUint(os.Getenv("ELCACHE_SEED"), 10, 64); err == nil {
+	if seed, ok := testrun.GivenSeed(); ok {
 		seeds = []uint64{seed}
 	}
 	noise := randomBytes(1, 6*mib)

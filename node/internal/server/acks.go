@@ -28,7 +28,7 @@ type pendingAck struct {
 // begin returns the buffer to which the caller appends the reply to h. That reply will not be sent
 // before r is complete.
 func (a *acks) begin(h wire.Header, r store.Receipt) []byte {
-	if !r.Settled() {
+	if !r.Empty() {
 		a.waits = append(a.waits, pendingAck{h.ID, len(a.frames), r})
 	}
 	return a.frames

@@ -109,7 +109,7 @@ type stopReason uint8
 const (
 	needInput  stopReason = iota // the rest is empty, or part of a frame
 	needWorker                   // the next frame must wait for a running request, or for memory
-	needDrain                    // the client must first read its replies
+	needSent                     // the client must first read its replies
 	needRelay                    // the rest starts with a Relay frame
 	unframed                     // the rest starts with a bad header
 	aborted                      // the connection is closing
@@ -138,7 +138,7 @@ func (c *conn) consume(b *batch, in []byte) (rest []byte, why stopReason) {
 		case c.replies != nil:
 			c.replies.Receive(h, in[wire.HeaderSize:end], b.now)
 		case c.unsent.Load() > maxUnsent:
-			return in, needDrain
+			return in, needSent
 		case h.Type == peer.TypeRelay && c.permit(h.Type, nil) == nil:
 			return in, needRelay
 		case logging:

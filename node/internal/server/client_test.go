@@ -8,9 +8,9 @@ import (
 	"math/rand/v2"
 	"net"
 	"testing"
-	"time"
 
 	"github.com/elcache/elcache/node"
+	"github.com/elcache/elcache/node/internal/rawtest"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -47,27 +47,16 @@ type client struct {
 
 func dial(t *testing.T, address string) *client {
 	t.Helper()
-	socket, err := net.Dial("tcp", address)
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = socket.Close() }) // the server may have closed it
-	if err := socket.SetDeadline(time.Now().Add(time.Minute)); err != nil {
-		t.Fatal(err)
-	}
+	socket := rawtest.Dial(t, "tcp", address)
 	return &client{t, socket.(*net.TCPConn), bufio.NewReader(socket)}
 }
 
-func frame(t wire.Type, id uint32, payload []byte) []byte {
-	return append(wire.Header{Type: t, Length: uint32(len(payload)), ID: id}.Append(nil), payload...)
-}
-
 func get(id uint32, key string) []byte {
-	return frame(wire.TypeGet, id, (&wire.Get{Key: []byte(key)}).Append(nil))
+	return rawtest.Frame(wire.TypeGet, id, (&wire.Get{Key: []byte(key)}).Append(nil))
 }
 
 func put(id uint32, key string, value []byte) []byte {
-	return frame(wire.TypePut, id, (&wire.Put{Key: []byte(key), Data: value}).Append(nil))
+	return rawtest.Frame(wire.TypePut, id, (&wire.Put{Key: []byte(key), Data: value}).Append(nil))
 }
 
 func randomBytes(seed byte, size int) []byte {
@@ -83,56 +72,9 @@ func (c *client) send(b []byte) {
 	}
 }
 
-// reply is the whole answer to one request. For a Get, data is the value.
-type reply struct {
-	data []byte
-	err  error
-}
-
-// receive reads the replies to so many requests, and returns them by request ID.
-func (c *client) receive(count int) map[uint32]reply {
+func (c *client) receive(count int) map[uint32]rawtest.Reply {
 	c.t.Helper()
-	replies := map[uint32]reply{}
-	for count > 0 {
-		h, payload := c.readFrame()
-		r := replies[h.ID]
-		var head wire.GetReply
-		var err error
-		switch h.Type {
-		case wire.TypeError:
-			failure := new(wire.Error)
-			r.err, err = failure, failure.Parse(payload)
-		case wire.TypeGet.Reply():
-			err = head.Parse(payload)
-			r.data = append(r.data, payload[wire.GetReplySize:]...)
-		default:
-			r.data = payload
-		}
-		if err != nil {
-			c.t.Fatal(err)
-		}
-		replies[h.ID] = r
-		if !head.More {
-			count--
-		}
-	}
-	return replies
-}
-
-func (c *client) readFrame() (h wire.Header, payload []byte) {
-	c.t.Helper()
-	header := make([]byte, wire.HeaderSize)
-	if _, err := io.ReadFull(c.in, header); err != nil {
-		c.t.Fatalf("no reply: %v", err)
-	}
-	if err := h.Parse(header); err != nil {
-		c.t.Fatal(err)
-	}
-	payload = make([]byte, h.Length)
-	if _, err := io.ReadFull(c.in, payload); err != nil {
-		c.t.Fatalf("the reply broke off: %v", err)
-	}
-	return h, payload
+	return rawtest.ReadReplies(c.t, c.in, count)
 }
 
 // ask sends one frame with the request ID 1, and fails the test unless it ends with want.
@@ -140,10 +82,10 @@ func (c *client) ask(request []byte, want error) []byte {
 	c.t.Helper()
 	c.send(request)
 	r, answered := c.receive(1)[1]
-	if !answered || !errors.Is(r.err, want) {
-		c.t.Fatalf("answered: %v, with the error %v; want %v", answered, r.err, want)
+	if !answered || !errors.Is(r.Err(), want) {
+		c.t.Fatalf("answered: %v, with the error %v; want %v", answered, r.Err(), want)
 	}
-	return r.data
+	return r.Data
 }
 
 func (c *client) expectEnd() {
@@ -157,10 +99,10 @@ func (c *client) expectEnd() {
 func (c *client) logIn(token string, want error) {
 	c.t.Helper()
 	var greeting wire.HelloReply
-	if err := greeting.Parse(c.ask(frame(wire.TypeHello, 1, nil), nil)); err != nil {
+	if err := greeting.Parse(c.ask(rawtest.Frame(wire.TypeHello, 1, nil), nil)); err != nil {
 		c.t.Fatal(err)
 	}
 	hello := wire.Hello{Nonce: wire.Nonce{1}}
 	hello.Proof, _ = hello.Prove(token, greeting.Challenge)
-	c.ask(frame(wire.TypeHello, 1, hello.Append(nil)), want)
+	c.ask(rawtest.Frame(wire.TypeHello, 1, hello.Append(nil)), want)
 }

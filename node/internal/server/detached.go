@@ -161,8 +161,8 @@ func (c *conn) consumeAll(data []byte) (rest []byte, waited bool, err error) {
 			return rest, waited, nil
 		case needWorker:
 			err = c.awaitWorker()
-		case needDrain:
-			err = c.awaitDrain()
+		case needSent:
+			err = c.awaitSent()
 		case needRelay:
 			err = errRelay
 		case unframed:
@@ -196,7 +196,7 @@ func (c *conn) closeGently(in *input) error {
 			return c.ctx.Err()
 		}
 	}
-	if err := c.awaitDrain(); err != nil {
+	if err := c.awaitSent(); err != nil {
 		return err
 	}
 	if err := unix.Shutdown(c.fd, unix.SHUT_WR); err != nil {
@@ -221,7 +221,7 @@ func (c *conn) readLarge(r *bufio.Reader, in *input) error {
 		c.logOutcome(c.newEntry(h, nil, time.Now()), err)
 		c.sendError(h.ID, err)
 		_, err = r.Discard(size)
-		return errors.Join(err, c.awaitDrain())
+		return errors.Join(err, c.awaitSent())
 	}
 	if c.replies == nil && (h.Type == wire.TypePutChunk || (h.Type == wire.TypePut && size > mediumFrame)) {
 		defer c.s.Transfers.Begin().End()

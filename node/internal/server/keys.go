@@ -38,7 +38,7 @@ func (r *request) deletePrefix() error {
 	err := r.s.Coordinator.RemovePrefix(r.ctx, &d, func(p *store.Pool) { r.s.requests.Deleted(p.Index()) }, func(count uint64) error {
 		reply.Deleted = count
 		r.sendReply(reply.Append(nil))
-		return r.awaitDrain()
+		return r.awaitSent()
 	})
 	if err == nil {
 		reply.More = false
@@ -73,7 +73,7 @@ func (r *request) list() error {
 		}
 		r.sendReply(frame.Append(nil))
 		frame.Values, size = frame.Values[:0], 0
-		return r.awaitDrain()
+		return r.awaitSent()
 	})
 	if err == nil {
 		frame.More = false

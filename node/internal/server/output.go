@@ -158,8 +158,8 @@ func (c *conn) queue(parts [][]byte, first bool) {
 	}
 }
 
-// awaitDrain returns once all that was sent so far has reached the socket.
-func (c *conn) awaitDrain() error {
+// awaitSent returns once all that was sent so far has reached the socket.
+func (c *conn) awaitSent() error {
 	if c.unsent.Load() == 0 {
 		return c.ctx.Err()
 	}

@@ -101,7 +101,7 @@ func (c *conn) relay(in *input, frame []byte) error {
 	}
 	defer c.account.ChargeBuffers(-relayCost)
 	c.send([][]byte{appendReplyHeader(nil, h, 0)})
-	if err := errors.Join(c.awaitDrain(), in.file.SetDeadline(time.Time{})); err != nil {
+	if err := errors.Join(c.awaitSent(), in.file.SetDeadline(time.Time{})); err != nil {
 		return err
 	}
 	c.spawn(func() {

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/elcache/elcache/node"
+	"github.com/elcache/elcache/node/internal/rawtest"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -25,7 +26,7 @@ func TestRequestsForOneKeyTakeEffectInOrder(t *testing.T) {
 		values = append(values, randomBytes(byte(i), size))
 		pipeline = slices.Concat(pipeline, put(uint32(100+i), "k", values[i]), get(uint32(i), "k"))
 	}
-	deletion := frame(wire.TypeDelete, 200, (&wire.Delete{Key: []byte("k")}).Append(nil))
+	deletion := rawtest.Frame(wire.TypeDelete, 200, (&wire.Delete{Key: []byte("k")}).Append(nil))
 	pipeline = slices.Concat(pipeline, put(199, "k", values[0]), deletion, get(201, "k"))
 	sent := make(chan error, 1)
 	go func() { // the server stops reading a client that does not read
@@ -34,12 +35,12 @@ func TestRequestsForOneKeyTakeEffectInOrder(t *testing.T) {
 	}()
 	replies := c.receive(2*len(values) + 3)
 	for i, want := range values {
-		if got := replies[uint32(i)]; got.err != nil || !bytes.Equal(got.data, want) {
-			t.Errorf("after put %d of %d bytes, a get gave %d bytes and %v", i, len(want), len(got.data), got.err)
+		if got := replies[uint32(i)]; got.Err() != nil || !bytes.Equal(got.Data, want) {
+			t.Errorf("after put %d of %d bytes, a get gave %d bytes and %v", i, len(want), len(got.Data), got.Err())
 		}
 	}
-	if got := replies[201]; !errors.Is(got.err, wire.CodeNotFound) {
-		t.Errorf("after the delete, a get gave %d bytes and %v", len(got.data), got.err)
+	if got := replies[201]; !errors.Is(got.Err(), wire.CodeNotFound) {
+		t.Errorf("after the delete, a get gave %d bytes and %v", len(got.Data), got.Err())
 	}
 	if err := <-sent; err != nil {
 		t.Error(err)
@@ -58,9 +59,9 @@ func TestEachFrameOfAPipelineGetsItsOwnKey(t *testing.T) {
 		puts, gets = append(puts, put(i, key, []byte(key))...), append(gets, get(i, key)...)
 		switch i % 90 {
 		case 5:
-			gets, others = append(gets, frame(wire.TypeHello, keys, nil)...), others+1
+			gets, others = append(gets, rawtest.Frame(wire.TypeHello, keys, nil)...), others+1
 		case 9: // its key can be found, but bytes follow its last field
-			gets, others = append(gets, frame(wire.TypeGet, keys, append(get(0, "key0")[wire.HeaderSize:], 0))...), others+1
+			gets, others = append(gets, rawtest.Frame(wire.TypeGet, keys, append(get(0, "key0")[wire.HeaderSize:], 0))...), others+1
 		}
 	}
 	c.send(puts)
@@ -68,8 +69,8 @@ func TestEachFrameOfAPipelineGetsItsOwnKey(t *testing.T) {
 	c.send(gets)
 	replies := c.receive(keys + others)
 	for i := range uint32(keys) {
-		if got := replies[i]; string(got.data) != fmt.Sprint("key", i) {
-			t.Errorf("key%d gave %q, %v", i, got.data, got.err)
+		if got := replies[i]; string(got.Data) != fmt.Sprint("key", i) {
+			t.Errorf("key%d gave %q, %v", i, got.Data, got.Err())
 		}
 	}
 }
@@ -83,7 +84,7 @@ func TestAFrameMayBeSplitAnywhere(t *testing.T) {
 			value := randomBytes(byte(10*i+j), size)
 			request := put(1, "k", value)
 			// The reply to the Hello shows that the server has read up to the cut, or nearly.
-			c.ask(append(frame(wire.TypeHello, 1, nil), request[:cut]...), nil)
+			c.ask(append(rawtest.Frame(wire.TypeHello, 1, nil), request[:cut]...), nil)
 			c.ask(request[cut:], nil)
 			if got := c.ask(get(1, "k"), nil); !bytes.Equal(got, value) {
 				t.Errorf("a put of %d bytes that was cut at %d stored something else", size, cut)
@@ -102,16 +103,16 @@ func TestABadPayloadCostsOnlyItsRequest(t *testing.T) {
 		frame []byte
 		want  wire.Code
 	}{
-		"unknown type":              {frame(0x7777, 1, []byte("x")), wire.CodeUnsupported},
-		"unknown type, large":       {frame(0x7777, 1, make([]byte, 200_000)), wire.CodeUnsupported},
-		"short Get":                 {frame(wire.TypeGet, 1, []byte{0, 0}), wire.CodeBadRequest},
+		"unknown type":              {rawtest.Frame(0x7777, 1, []byte("x")), wire.CodeUnsupported},
+		"unknown type, large":       {rawtest.Frame(0x7777, 1, make([]byte, 200_000)), wire.CodeUnsupported},
+		"short Get":                 {rawtest.Frame(wire.TypeGet, 1, []byte{0, 0}), wire.CodeBadRequest},
 		"empty key":                 {get(1, ""), wire.CodeBadRequest},
 		"empty key, large":          {put(1, "", make([]byte, 200_000)), wire.CodeBadRequest},
 		"long key":                  {get(1, string(make([]byte, wire.MaxKey+1))), wire.CodeTooLarge},
 		"more than a chunk":         {put(1, "k", make([]byte, wire.ChunkSize+1)), wire.CodeTooLarge},
-		"chunk with a wrong ID":     {frame(wire.TypePutChunk, 1, chunk), wire.CodeBadRequest},
-		"extras overrun the frame":  {frame(wire.TypePutChunk, 1, overrun), wire.CodeBadRequest},
-		"payload where none is due": {frame(wire.TypeStats, 1, []byte("x")), wire.CodeBadRequest},
+		"chunk with a wrong ID":     {rawtest.Frame(wire.TypePutChunk, 1, chunk), wire.CodeBadRequest},
+		"extras overrun the frame":  {rawtest.Frame(wire.TypePutChunk, 1, overrun), wire.CodeBadRequest},
+		"payload where none is due": {rawtest.Frame(wire.TypeStats, 1, []byte("x")), wire.CodeBadRequest},
 	} {
 		t.Log(name)
 		c.ask(bad.frame, bad.want)
@@ -136,7 +137,7 @@ func TestABadHeaderEndsTheConnectionAfterEarlierReplies(t *testing.T) {
 		c := dial(t, address)
 		c.send(append(put(1, "k", make([]byte, 100_000)), bad.input...))
 		replies := c.receive(2)
-		if len(replies[1].data) == 0 || !errors.Is(replies[0].err, bad.want) {
+		if len(replies[1].Data) == 0 || !errors.Is(replies[0].Err(), bad.want) {
 			t.Errorf("%s: the replies are %v", name, replies)
 		}
 		c.expectEnd()
@@ -150,7 +151,7 @@ func TestAWholeChunkPassesInOnePut(t *testing.T) {
 		t.Error("the value has changed")
 	}
 	span := wire.Range{Offset: wire.BlockSize - 1, Length: 1<<20 + 2}
-	part := c.ask(frame(wire.TypeGet, 1, (&wire.Get{Key: []byte("k"), Range: span}).Append(nil)), nil)
+	part := c.ask(rawtest.Frame(wire.TypeGet, 1, (&wire.Get{Key: []byte("k"), Range: span}).Append(nil)), nil)
 	if !bytes.Equal(part, value[span.Offset:][:span.Length]) {
 		t.Error("a range across two frames has other bytes")
 	}
@@ -164,8 +165,8 @@ func TestAHalfClosedClientGetsItsReplies(t *testing.T) {
 		if err := c.socket.CloseWrite(); err != nil {
 			t.Fatal(err)
 		}
-		if got := c.receive(2)[2]; got.err != nil || !bytes.Equal(got.data, value) {
-			t.Errorf("%d bytes came of %d, and %v", len(got.data), size, got.err)
+		if got := c.receive(2)[2]; got.Err() != nil || !bytes.Equal(got.Data, value) {
+			t.Errorf("%d bytes came of %d, and %v", len(got.Data), size, got.Err())
 		}
 		c.expectEnd()
 	}
@@ -210,7 +211,7 @@ func TestATokenGivesOnlyItsOwnAccess(t *testing.T) {
 	c.logIn("token-for-writing", nil)
 	checkWrites(nil)
 	c.ask(get(1, "k"), nil)
-	c.ask(frame(wire.TypeGossipPush, 1, nil), wire.CodeUnauthorized)
+	c.ask(rawtest.Frame(wire.TypeGossipPush, 1, nil), wire.CodeUnauthorized)
 
 	dial(t, address).ask(get(1, "k"), wire.CodeUnauthorized)
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/elcache/elcache/node/internal/accesslog"
 	"github.com/elcache/elcache/node/internal/auth"
 	"github.com/elcache/elcache/node/internal/governor"
+	"github.com/elcache/elcache/node/internal/rawtest"
 	"github.com/elcache/elcache/node/internal/telemetry"
 	"github.com/elcache/elcache/node/internal/transfers"
 	"github.com/elcache/elcache/store/budget"
@@ -46,18 +47,6 @@ func startLogging(t *testing.T, log *slog.Logger) (s *Server, address string) {
 	return s, l.Addr().String()
 }
 
-func dialBare(t *testing.T, address string) net.Conn {
-	c, err := net.Dial("tcp", address)
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = c.Close() }) // the server may have closed it
-	if err := c.SetDeadline(time.Now().Add(time.Minute)); err != nil {
-		t.Fatal(err)
-	}
-	return c
-}
-
 func TestPanicCostsOneConnection(t *testing.T) {
 	s, address := startBare(t)
 	ask := func(c net.Conn, frameType wire.Type, payload []byte) error {
@@ -67,7 +56,7 @@ func TestPanicCostsOneConnection(t *testing.T) {
 		_, err := c.Read(make([]byte, 1<<10))
 		return err
 	}
-	bystander := dialBare(t, address)
+	bystander := rawtest.Dial(t, "tcp", address)
 	for where, frame := range map[string]struct {
 		wire.Type
 		payload []byte
@@ -76,7 +65,7 @@ func TestPanicCostsOneConnection(t *testing.T) {
 		"a worker":          {wire.TypeMembers, nil},
 		"a detached reader": {wire.TypePut, (&wire.Put{Key: []byte("k"), Data: make([]byte, 40<<10)}).Append(nil)},
 	} {
-		if err := ask(dialBare(t, address), frame.Type, frame.payload); !errors.Is(err, io.EOF) {
+		if err := ask(rawtest.Dial(t, "tcp", address), frame.Type, frame.payload); !errors.Is(err, io.EOF) {
 			t.Errorf("a panic on %s left its connection with %v", where, err)
 		}
 		if err := ask(bystander, 0x7777, nil); err != nil {
@@ -121,7 +110,7 @@ func TestOrderReleasesGroupsInTurn(t *testing.T) {
 
 // sendLarge has a new connection send a frame that takes it off its loop.
 func sendLarge(t *testing.T, address string) {
-	c, frame := dialBare(t, address), wire.Header{Type: 0x7777, Length: 2 * readBuffer}.Append(nil)
+	c, frame := rawtest.Dial(t, "tcp", address), wire.Header{Type: 0x7777, Length: 2 * readBuffer}.Append(nil)
 	if _, err := c.Write(append(frame, make([]byte, 2*readBuffer)...)); err != nil {
 		t.Fatal(err)
 	}
@@ -179,7 +168,7 @@ func TestJunkConnectionsThatResetAreNotLogged(t *testing.T) {
 	for range 20 {
 		var conns []*net.TCPConn
 		for range 40 {
-			conns = append(conns, dialBare(t, address).(*net.TCPConn))
+			conns = append(conns, rawtest.Dial(t, "tcp", address).(*net.TCPConn))
 		}
 		// The server may have closed any of them first.
 		for _, c := range conns {

@@ -97,7 +97,7 @@ func (b *frameBody) ReadInto(bufs [][]byte) (int, error) {
 // awaitBacklog waits for the client if it has too many replies left to read.
 func (c *conn) awaitBacklog() error {
 	if c.unsent.Load() > maxUnsent {
-		return c.awaitDrain()
+		return c.awaitSent()
 	}
 	return nil
 }

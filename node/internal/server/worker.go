@@ -203,7 +203,7 @@ func (r *request) recordTransferStep(key []byte, more bool) {
 // starting.
 func (r *request) sendReply(payload []byte) {
 	for len(payload) > maxCoalesced && r.unsent.Load() > maxUnsent {
-		if r.awaitDrain() != nil {
+		if r.awaitSent() != nil {
 			return // the connection has ended
 		}
 	}

@@ -44,7 +44,7 @@ func (w *world) attempt(op *write, p *process, x wire.Extras, delay time.Duratio
 	})
 	w.after(delay, p, func() {
 		if w.readOnly {
-			done(&replication.Result{Err: replication.ErrRetired})
+			done(&replication.Result{Err: replication.ErrStopped})
 			return
 		}
 		request := &peer.Write{Op: peer.OpDelete, Put: wire.Put{Key: []byte(op.key), Extend: op.kind == appendOp, Extras: x}}
@@ -70,7 +70,7 @@ func (w *world) attempt(op *write, p *process, x wire.Extras, delay time.Duratio
 func (w *world) writeOnce(n *node, op *write) {
 	p := n.process
 	w.attempt(op, p, wire.Extras{}, w.latency(), func(written peer.Written, err error) {
-		op.maybeApplied, op.noMember = inDoubt(err), p.View().Phase().Retired()
+		op.maybeApplied, op.noMember = inDoubt(err), p.View().Phase().Ended()
 		w.end(op, written, err)
 	})
 }

@@ -149,7 +149,7 @@ func (e *exposition) tiers(s *Stats) {
 	e.gauge("disk_limit_bytes", "The disk tier's budget.", s.Disk.SizeBytes)
 	e.gauge("disk_withheld_bytes", "The part of the budget that the volume has no room for.", s.Disk.WithheldBytes)
 	e.gauge("disk_entries", "Descriptors and chunks on the disk.", s.Disk.Entries)
-	e.gauge("disk_degraded", "Whether the disk is full, failing, hanging or gone.", oneIf(s.Disk.Degraded != ""))
+	e.gauge("disk_degraded", "Whether the disk is full, failing, hung or gone.", oneIf(s.Disk.Degraded != ""))
 	e.counter("disk_read_bytes", "Bytes read from the disk.", s.Disk.ReadBytes)
 	e.counter("disk_written_bytes", "Bytes written to the disk.", s.Disk.WrittenBytes)
 	e.counter("disk_evictions", "Entries evicted from the disk.", s.Disk.Evictions)

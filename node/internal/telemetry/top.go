@@ -200,5 +200,6 @@ func visible(g *auth.Grant, list []nameRate) []HotName {
 	return shown
 }
 
-// TopLocal, as the whole payload of a Top frame, asks a node for its own part only. Only peers may send it.
+// TopLocal is the whole payload of a Top frame that asks a node for its own part only.
+// Only peers may send it.
 const TopLocal = 1

@@ -1,5 +1,6 @@
-// Package workerpool reuses goroutines. A new one would spend longer growing its
-// stack than most requests take.
+// Package workerpool runs jobs on goroutines that it reuses, because a new goroutine would spend
+// longer growing its stack than most requests take. No job runs under the pool's lock, so a job
+// may start others.
 package workerpool
 
 import "sync"

@@ -21,14 +21,14 @@ type register struct {
 	key string
 	pad []byte // values are cut from this
 
-	mu     sync.Mutex
-	clock  int
-	writes []*write
-	floor  floor
+	mu      sync.Mutex
+	clock   int
+	writes  []*write
+	minimum minimum
 }
 
-// floor is what the acknowledged writes so far demand of a read that begins now.
-type floor struct {
+// minimum is what the acknowledged writes so far demand of a read that begins now.
+type minimum struct {
 	began   int    // of the one that began last
 	version uint64 // the highest of a put
 }
@@ -69,13 +69,13 @@ func (r *register) acknowledge(w *write, version uint64) {
 	defer r.mu.Unlock()
 	r.clock++
 	w.acked = r.clock
-	r.floor = floor{max(r.floor.began, w.began), max(r.floor.version, version)}
+	r.minimum = minimum{max(r.minimum.began, w.began), max(r.minimum.version, version)}
 }
 
-func (r *register) currentFloor() floor {
+func (r *register) currentMinimum() minimum {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.floor
+	return r.minimum
 }
 
 // holdsSmallValue is for a key with one writer.
@@ -99,11 +99,11 @@ func (r *register) body(w *write) []byte { return r.pad[w.serial%(padSlack/2):][
 func (r *register) hasOrigin() bool { return strings.HasPrefix(r.key, OriginPrefix) }
 
 // checkMiss returns what is wrong with a miss of a read that began at f, or nil.
-func (r *register) checkMiss(f floor) *Violation {
+func (r *register) checkMiss(least minimum) *Violation {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	mayBeLast := func(w *write) bool { return w.size == 0 && (w.acked == 0 || w.acked >= f.began) }
-	if !r.hasOrigin() || f.began == 0 || slices.ContainsFunc(r.writes, mayBeLast) {
+	mayBeLast := func(w *write) bool { return w.size == 0 && (w.acked == 0 || w.acked >= least.began) }
+	if !r.hasOrigin() || least.began == 0 || slices.ContainsFunc(r.writes, mayBeLast) {
 		return nil
 	}
 	return &Violation{true, r.key + " was a miss, after a put to its origin was acknowledged"}
@@ -119,7 +119,7 @@ func (v *Violation) Error() string { return v.text }
 
 // checkHit returns what is wrong with a read that began at f, or nil. version is 0
 // if it is not known.
-func (r *register) checkHit(f floor, got []byte, version uint64) *Violation {
+func (r *register) checkHit(least minimum, got []byte, version uint64) *Violation {
 	r.mu.Lock()
 	w := write{}
 	if len(got) >= stampSize && binary.BigEndian.Uint64(got) < uint64(len(r.writes)) {
@@ -129,10 +129,10 @@ func (r *register) checkHit(f floor, got []byte, version uint64) *Violation {
 	switch {
 	case w.size == 0 || !bytes.Equal(got[stampSize:], r.body(&w)):
 		return &Violation{text: fmt.Sprintf("%s gave %d bytes that were never put there", r.key, len(got))}
-	case w.acked != 0 && w.acked < f.began:
+	case w.acked != 0 && w.acked < least.began:
 		return &Violation{true, fmt.Sprintf("%s gave write %d at version %d, after a later one was acknowledged", r.key, w.serial, version)}
-	case version != 0 && version < f.version:
-		return &Violation{true, fmt.Sprintf("%s gave write %d at version %d, after version %d was acknowledged", r.key, w.serial, version, f.version)}
+	case version != 0 && version < least.version:
+		return &Violation{true, fmt.Sprintf("%s gave write %d at version %d, after version %d was acknowledged", r.key, w.serial, version, least.version)}
 	}
 	return nil
 }

@@ -48,7 +48,7 @@ func (r *run) count(field *int) {
 
 // read reports whether the key was a miss.
 func (r *run) read(ctx context.Context, d Endpoint, k *register) (missed bool) {
-	atStart := k.currentFloor()
+	atStart := k.currentMinimum()
 	value, version, err := d.Get(ctx, k.key)
 	switch {
 	case errors.Is(err, wire.CodeNotFound):

@@ -3,6 +3,8 @@ package arena
 import (
 	"math/bits"
 	"math/rand/v2"
+
+	"github.com/elcache/elcache/store/internal/cpucache"
 )
 
 // Chains lets Buckets walk the entries of a hash table. Entries are numbered
@@ -49,6 +51,15 @@ func (b *Buckets) index(spread uint64) int {
 
 // Head returns the head of the chain for hash, valid until the next Fit.
 func (b *Buckets) Head(hash uint64) *uint32 { return b.heads.At(b.index(b.spread(hash))) }
+
+// PrefetchHeads sets heads[i] to the Head of hashes[i], and starts to load each into the
+// processor's cache.
+func (b *Buckets) PrefetchHeads(hashes []uint64, heads []*uint32) {
+	for i, hash := range hashes {
+		heads[i] = b.Head(hash)
+		cpucache.Prefetch(heads[i])
+	}
+}
 
 // Next returns the first entry of the chain at cursor, and the cursor of the
 // following chain, which is 0 after the last. A walk from 0 meets every entry

@@ -175,7 +175,7 @@ func TestPausedProcessDoesNotBlameTheDisk(t *testing.T) {
 	}
 }
 
-func TestHangingDisk(t *testing.T) {
+func TestHungDisk(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, 16*mib).open()
 		r.put("k", 10)
@@ -198,7 +198,7 @@ func TestHangingDisk(t *testing.T) {
 			fails(func() error { _, err := r.writeChunk(s, content(uint64(i), 100)); return err })
 		}
 		wg.Wait()
-		r.wantHealth("hanging")
+		r.wantHealth("hung")
 		r.tier.Maintain(r.ctx)
 		if r.tier.Sync(r.ctx) == nil || r.remove("k") == nil || time.Since(began) > defaultTimeout {
 			t.Errorf("a call passed, or they took %v", time.Since(began))
@@ -227,7 +227,7 @@ func TestHangIsNoticedAfterTheCallerLeaves(t *testing.T) {
 			t.Errorf("got %v; health: %v", err, r.tier.Health())
 		}
 		time.Sleep(defaultTimeout)
-		r.wantHealth("hanging")
+		r.wantHealth("hung")
 		if err := r.tier.Close(); err == nil || r.opts.Arena.InUse() != 0 {
 			t.Errorf("Close: %v, with %d blocks in use", err, r.opts.Arena.InUse())
 		}

@@ -40,7 +40,7 @@ type Options struct {
 	Now    func() time.Time
 	Logger *slog.Logger
 	// Timeout is how long an operation may take before the disk counts as
-	// hanging. 0 is 10 s.
+	// hung. 0 is 10 s.
 	Timeout time.Duration
 
 	// Spaces divides the budget. The first is the shared space, with no prefix.

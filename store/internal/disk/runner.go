@@ -9,7 +9,7 @@ import (
 )
 
 var (
-	errHung = errors.New("the disk is hanging")
+	errHung = errors.New("the disk is hung")
 	errSlow = errors.New("the disk is too busy")
 )
 
@@ -166,8 +166,8 @@ func (r *runner) finish(c *call, err error) {
 	r.slots <- c
 }
 
-// drain waits until no operation runs. The gate must already refuse new ones.
-func (r *runner) drain() {
+// awaitIdle waits until no operation runs. The gate must already refuse new ones.
+func (r *runner) awaitIdle() {
 	for range cap(r.slots) {
 		<-r.slots
 	}

@@ -164,7 +164,7 @@ func (t *Tier) release() (err error) {
 	}
 	go func() {
 		for _, r := range []*runner{t.io, t.urgent, t.voiding, t.maintenance} {
-			r.drain()
+			r.awaitIdle()
 		}
 		var errs []error
 		for _, s := range t.spaces {

@@ -94,8 +94,8 @@ func TestPagesMatchAModel(t *testing.T) {
 				// The long ones make the keys outgrow the index.
 				m.put(text(5) + "a" + strings.Repeat("x", 300*random.IntN(2)) + text(600*int(seed)))
 			}
-			doomed := text(2) + "b"
-			maps.DeleteFunc(m.keys, func(key string, _ bool) bool { return strings.HasPrefix(key, doomed) })
+			deleted := text(2) + "b"
+			maps.DeleteFunc(m.keys, func(key string, _ bool) bool { return strings.HasPrefix(key, deleted) })
 			r, limit := wire.KeyRange{Prefix: text(1), Delimiter: text(2), From: text(2), To: text(2)}, 1+random.IntN(2000)
 			got, _ := m.page(r, limit)
 			if want := m.want(r); !slices.Equal(got, want[:min(limit, len(want))]) {

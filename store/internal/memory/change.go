@@ -14,7 +14,7 @@ type Status uint8
 // The statuses.
 const (
 	Done       Status = iota
-	Busy              // no room until dirty data drains or loads end
+	Busy              // no room until dirty data is written or loads end
 	TooLarge          // never room
 	Declined          // a NoWait change needs the slow path
 	Raced             // the watched key was written

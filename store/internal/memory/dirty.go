@@ -34,7 +34,7 @@ type dirtyState struct {
 	queue       []queued
 	spare       []queued
 	dirtyChunks map[uint64]dirtyChunk // by hash
-	drained     chan struct{}         // closed when there may be more room
+	roomFreed   chan struct{}         // closed when there may be more room
 }
 
 // queueLimit bounds the queue's memory to about 2% of the capacity.
@@ -89,21 +89,21 @@ func (s *Shard) markClean(n *table.Node) {
 }
 
 func (s *Shard) wake() {
-	if s.drained != nil {
-		close(s.drained)
-		s.drained = nil
+	if s.roomFreed != nil {
+		close(s.roomFreed)
+		s.roomFreed = nil
 	}
 }
 
-// Drained returns a channel that is closed when a Busy change is worth trying
+// RoomFreed returns a channel that is closed when a Busy change is worth trying
 // again. Take it before the try.
-func (s *Shard) Drained() <-chan struct{} {
+func (s *Shard) RoomFreed() <-chan struct{} {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.drained == nil {
-		s.drained = make(chan struct{})
+	if s.roomFreed == nil {
+		s.roomFreed = make(chan struct{})
 	}
-	return s.drained
+	return s.roomFreed
 }
 
 // Tick ages the dirty entries by one timed sweep.
@@ -154,7 +154,7 @@ func (s *Shard) Sweep(why SweepReason, w Writer) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	pressure := s.pressure()
-	if s.drained != nil { // a writer is waiting
+	if s.roomFreed != nil { // a writer is waiting
 		pressure = 100
 	}
 	if why == Kicked && pressure < eagerPressure {
@@ -302,7 +302,7 @@ type ChunkWrite struct {
 func (s *Shard) StartChunkWrites(dst []ChunkWrite, why SweepReason, w Writer) []ChunkWrite {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	all := why == Final || s.pressure() >= eagerPressure || s.drained != nil
+	all := why == Final || s.pressure() >= eagerPressure || s.roomFreed != nil
 	for hash, dirty := range s.dirtyChunks {
 		r, n := s.resident(hash)
 		switch {

@@ -19,7 +19,7 @@
 //
 // A shard has one lock. It may call the disk's indexes, the index of keys and the arena under that
 // lock, but it never waits for I/O there, and never takes another shard's lock. A method that finds
-// no room returns Busy, and its caller waits on Drained.
+// no room returns Busy, and its caller waits on RoomFreed.
 //
 // Blocks are counted references. A shard takes its own reference to each block that it stores, so
 // the caller still releases its Part. A Pinned is read without the lock, and its owner releases it.

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/elcache/elcache/store/internal/arena"
+	"github.com/elcache/elcache/store/testdata/traces"
 )
 
 // wantNearBest fails if auto is more than 3 points behind another policy.
@@ -45,7 +46,7 @@ func TestAutoIsNearTheBestOnPublishedTraces(t *testing.T) {
 	for name, sizes := range map[string][]int{
 		"oltp": {1000, 5000, 15000}, "web12": {300, 1200, 3000}, "p3-extents": {8192, 32768, 131072}, "glimpse": {500, 1000, 2000},
 	} {
-		keys := loadTrace(t, name)
+		keys := traces.Load(t, name)
 		if name == "glimpse" {
 			keys = slices.Repeat(keys, 10)
 		}

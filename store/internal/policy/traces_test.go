@@ -1,55 +1,12 @@
 package policy
 
 import (
-	"bufio"
-	"compress/gzip"
 	"math"
-	"os"
-	"path/filepath"
 	"slices"
-	"strconv"
-	"strings"
 	"testing"
-)
 
-// loadTrace reads lines of KEY, or of KEY BYTES for a run of 512-byte blocks.
-func loadTrace(t *testing.T, name string) (keys []uint64) {
-	dir := os.Getenv("ELCACHE_TRACES")
-	if dir == "" {
-		t.Skip("set ELCACHE_TRACES to the directory of the traces named in docs/reference/policies.md")
-	}
-	f, err := os.Open(filepath.Join(dir, name+".txt.gz"))
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer func() { _ = f.Close() }() // only read
-	z, err := gzip.NewReader(f)
-	if err != nil {
-		t.Fatal(err)
-	}
-	number := func(s string) uint64 {
-		n, err := strconv.ParseUint(s, 10, 64)
-		if err != nil {
-			t.Fatal(err)
-		}
-		return n
-	}
-	lines := bufio.NewScanner(z)
-	for lines.Scan() {
-		first, size, extent := strings.Cut(lines.Text(), " ")
-		key, blocks := number(first), uint64(1)
-		if extent {
-			blocks = number(size) / 512
-		}
-		for i := range blocks {
-			keys = append(keys, key+i)
-		}
-	}
-	if err := lines.Err(); err != nil {
-		t.Fatal(err)
-	}
-	return keys
-}
+	"github.com/elcache/elcache/store/testdata/traces"
+)
 
 func TestPublishedHitRatios(t *testing.T) {
 	type ratios map[string]float64
@@ -61,7 +18,7 @@ func TestPublishedHitRatios(t *testing.T) {
 		"web12":      {1200: {"lru": 66.85, "arc": 69.43}},
 	} {
 		t.Run(trace, func(t *testing.T) {
-			keys := loadTrace(t, trace)
+			keys := traces.Load(t, trace)
 			for entries, published := range sizes {
 				for name, want := range published {
 					hits, err := Replay(Config{Name: name}, entries, slices.Values(keys))

@@ -29,10 +29,7 @@ func (x *index) prefetch(hashes []uint64, found []int) []int {
 		return found
 	}
 	var heads [maxPrefetch]*uint32
-	for i, hash := range hashes {
-		heads[i] = x.buckets.Head(hash)
-		cpucache.Prefetch(heads[i])
-	}
+	x.buckets.PrefetchHeads(hashes, heads[:])
 	var buf [maxPrefetch]uint32
 	numbers := buf[:len(hashes)]
 	for i := range numbers {

@@ -20,10 +20,7 @@ const (
 // each step for all of them before the next, so that their cache misses overlap.
 func (t *Table) Prefetch(hashes []uint64) {
 	var heads [MaxPrefetch]*uint32
-	for i, hash := range hashes {
-		heads[i] = t.buckets.Head(hash)
-		cpucache.Prefetch(heads[i])
-	}
+	t.buckets.PrefetchHeads(hashes, heads[:])
 	var buf [MaxPrefetch]Ref
 	refs := buf[:len(hashes)]
 	for i := range refs {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/elcache/elcache/node/testdata/stalecheck"
+	"github.com/elcache/elcache/node/testdata/testrun"
 )
 
 // clusterProcess is a daemon as the checker drives it.
@@ -50,13 +51,13 @@ func TestClusterChecker(t *testing.T) {
 	t.Parallel()
 	var toml string
 	faults := stalecheck.AllFaults()
-	if !long() { // the faults that only a real process has
+	if !testrun.Long() { // the faults that only a real process has
 		faults = []stalecheck.Fault{stalecheck.Crash, stalecheck.Stall}
 		toml = "[cluster]\ngossip_interval = \"100ms\"\nfailure_timeout = \"1500ms\"\n"
 	}
 	settings := append(checkerSettings(t, toml), "--disk", "256MiB")
 	stalecheck.Run(t, stalecheck.Config{
-		Seed: testSeed(), Faults: faults, Duration: scaled(0, 3*time.Minute), Pace: scaled(10*time.Millisecond, 2*time.Millisecond),
+		Seed: testrun.Seed(), Faults: faults, Duration: scaled(0, 3*time.Minute), Pace: scaled(10*time.Millisecond, 2*time.Millisecond),
 		NewNode: func() stalecheck.Node { return clusterProcess{newDaemon(t), settings} },
 	}).Require(t)
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/elcache/elcache/client"
 	"github.com/elcache/elcache/node/testdata/stalecheck"
+	"github.com/elcache/elcache/node/testdata/testrun"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -134,7 +135,7 @@ func TestClusterStaysWarm(t *testing.T) {
 }
 
 func TestClusterFailureDetection(t *testing.T) {
-	if !long() {
+	if !testrun.Long() {
 		t.Skip("it is timed: set ELCACHE_LONG=1")
 	}
 	nodes := startCluster(t, 3)

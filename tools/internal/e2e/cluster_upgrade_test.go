@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/elcache/elcache/node/testdata/stalecheck"
+	"github.com/elcache/elcache/node/testdata/testrun"
 )
 
 // releases has the commits that a running cluster can be upgraded from.
@@ -50,7 +51,7 @@ type upgrading struct {
 func (u *upgrading) Upgrade() { u.bin, u.settings = binDir, u.upgraded }
 
 func TestClusterUpgrade(t *testing.T) {
-	if !long() {
+	if !testrun.Long() {
 		t.Skip("it builds every release: set ELCACHE_LONG")
 	}
 	for _, commit := range releases {
@@ -70,7 +71,7 @@ func upgradeFrom(t *testing.T, release string) {
 	// Between the upgrades, nodes of either kind crash and stall.
 	step := []stalecheck.Fault{stalecheck.Upgrade, stalecheck.Crash, stalecheck.Stall}
 	report := stalecheck.Run(t, stalecheck.Config{
-		Seed: testSeed(), Faults: slices.Concat(step, step, step), Pace: 5 * time.Millisecond,
+		Seed: testrun.Seed(), Faults: slices.Concat(step, step, step), Pace: 5 * time.Millisecond,
 		NewNode: func() stalecheck.Node {
 			d := newDaemon(t)
 			d.bin, nodes = release, append(nodes, d)

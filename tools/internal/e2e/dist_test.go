@@ -14,6 +14,8 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/elcache/elcache/node/testdata/testrun"
 )
 
 // roundTripFile runs the node in bin, and takes a file through it with the CLI there.
@@ -33,7 +35,7 @@ func roundTripFile(t *testing.T, bin string, args ...string) {
 }
 
 func distSkipUnlessLong(t *testing.T) {
-	if !long() {
+	if !testrun.Long() {
 		t.Skip("it compiles everything afresh: set ELCACHE_LONG=1")
 	}
 }

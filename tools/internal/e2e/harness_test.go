@@ -25,6 +25,7 @@ import (
 	"time"
 
 	"github.com/elcache/elcache/client"
+	"github.com/elcache/elcache/node/testdata/testrun"
 )
 
 const (
@@ -69,25 +70,12 @@ func buildAndRun(m *testing.M) int {
 	return m.Run()
 }
 
-func long() bool { return os.Getenv("ELCACHE_LONG") != "" }
-
 // scaled returns the size for this run.
 func scaled[T int | int64 | time.Duration](short, full T) T {
-	if long() {
+	if testrun.Long() {
 		return full
 	}
 	return short
-}
-
-// testSeed returns ELCACHE_SEED if that is set, a new seed in a long run, and otherwise 1.
-func testSeed() uint64 {
-	if seed, err := strconv.ParseUint(os.Getenv("ELCACHE_SEED"), 10, 64); err == nil {
-		return seed
-	}
-	if long() {
-		return rand.Uint64()
-	}
-	return 1
 }
 
 // need returns the path of another project's program, or skips the test.

@@ -15,6 +15,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/elcache/elcache/node/testdata/testrun"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -83,7 +84,7 @@ func TestS3SecondPassAsksTheOriginOnlyForListings(t *testing.T) {
 		t.Fatalf("the first pass made only %d requests", asked)
 	}
 	outliveTTL := func() {
-		if long() {
+		if testrun.Long() {
 			time.Sleep(ttl)
 		}
 	}

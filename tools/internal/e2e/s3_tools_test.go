@@ -17,6 +17,8 @@ import (
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
+
+	"github.com/elcache/elcache/node/testdata/testrun"
 )
 
 // toolRun is one tool's work on one bucket. The directory up, in its home, holds files.
@@ -47,11 +49,11 @@ func TestS3Tools(t *testing.T) {
 			largest := int64(17*mib + 5) // which each tool sends in parts
 			if pair == [2]string{tool.bucket, tool.scheme} {
 				largest = scaled(largest, 2<<30)
-			} else if !long() {
+			} else if !testrun.Long() {
 				continue
 			}
 			t.Run(tool.name+"/"+pair[0]+"/"+pair[1], func(t *testing.T) {
-				if !long() { // the long run's files would take too much disk at once
+				if !testrun.Long() { // the long run's files would take too much disk at once
 					t.Parallel()
 				}
 				program := tool.find(t, tool.name)
@@ -214,7 +216,7 @@ func useAWS(r *toolRun, program string) {
 	r.downloaded()
 	aws("cp", root+"dir/100%", root+r.oddKey())
 	r.follow(aws("presign", root+r.oddKey()), "100%")
-	if long() {
+	if testrun.Long() {
 		aws("mv", root+"dir/large", root+"moved")
 		r.follow(aws("presign", root+"moved"), "large")
 		if got := aws("ls") + aws("ls", root); !strings.Contains(got, r.bucket+"\n") || !strings.Contains(got, "PRE dir/\n") {

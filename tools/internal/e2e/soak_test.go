@@ -16,6 +16,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/elcache/elcache/node/testdata/testrun"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -91,7 +92,7 @@ func soakFault(t *testing.T, rng *rand.Rand, steady, victim *daemon) {
 
 // One node of three stays up throughout, so that anything it leaks adds up.
 func TestSoak(t *testing.T) {
-	if !long() {
+	if !testrun.Long() {
 		t.Skip("takes 10 minutes: set ELCACHE_LONG=1")
 	}
 	length, err := time.ParseDuration(cmp.Or(os.Getenv("ELCACHE_SOAK"), "10m"))

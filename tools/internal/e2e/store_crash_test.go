@@ -15,6 +15,7 @@ import (
 	"testing"
 
 	"github.com/elcache/elcache/client"
+	"github.com/elcache/elcache/node/testdata/testrun"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -92,7 +93,7 @@ func TestStoreKillLoop(t *testing.T) {
 	t.Parallel()
 	const diskSize = 128 * mib
 	d := startDaemon(t, append(configFile(t, "[disk]\nsync_delay = \"40ms\"\n"), "--disk", fmt.Sprint(diskSize))...)
-	seed := testSeed()
+	seed := testrun.Seed()
 	t.Logf("seed %d", seed)
 	rng, keys := rand.New(rand.NewPCG(seed, 0)), make([]storeKey, 16)
 	for i := range keys {

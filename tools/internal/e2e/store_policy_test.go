@@ -1,53 +1,20 @@
 package e2e
 
 import (
-	"compress/gzip"
 	"fmt"
-	"io"
 	"net/http"
-	"os"
-	"path/filepath"
 	"slices"
 	"strconv"
-	"strings"
 	"testing"
 
 	"github.com/elcache/elcache/store"
+	"github.com/elcache/elcache/store/testdata/traces"
 )
-
-// glimpse returns that trace, played ten times.
-func glimpse(t *testing.T) (keys []uint64) {
-	dir := os.Getenv("ELCACHE_TRACES")
-	if dir == "" {
-		t.Skip("set ELCACHE_TRACES to the directory of the traces named in docs/reference/policies.md")
-	}
-	f, err := os.Open(filepath.Join(dir, "glimpse.txt.gz"))
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer func() { _ = f.Close() }() // only read
-	z, err := gzip.NewReader(f)
-	if err != nil {
-		t.Fatal(err)
-	}
-	text, err := io.ReadAll(z)
-	if err != nil {
-		t.Fatal(err)
-	}
-	for line := range strings.FieldsSeq(string(text)) {
-		key, err := strconv.ParseUint(line, 10, 64)
-		if err != nil {
-			t.Fatal(err)
-		}
-		keys = append(keys, key)
-	}
-	return slices.Repeat(keys, 10)
-}
 
 // The disk's size is exactly that of the replay's values, so all overhead counts against the node.
 func TestStoreHitsNearlyAsOftenAsReplay(t *testing.T) {
 	const entries = 1000
-	keys := glimpse(t)
+	keys := slices.Repeat(traces.Load(t, "glimpse"), 10)
 	replayed, err := store.Policy{Name: "auto"}.Replay(entries, slices.Values(keys))
 	if err != nil {
 		t.Fatal(err)

@@ -1,6 +1,10 @@
 // Package farmvec gives FarmHash's Fingerprint128 of several blocks at once, one in each
 // lane of the processor's vector registers. The results are those of go-farm, which also
-// hashes whatever the vector code does not take.
+// hashes whatever the vector code does not take: a short block, fewer than three blocks in
+// a row, and everything on a processor without AVX2.
+//
+// The package only reads the blocks, and keeps no reference to them. The program in gen
+// writes kernels_amd64.s, so make changes there and run go generate.
 package farmvec
 
 import (
@@ -14,9 +18,9 @@ import (
 const (
 	// BlockSize is the only length that the vector code takes.
 	BlockSize = 64 << 10
-	// MaxLanes is the most blocks that it takes at once.
+	// MaxLanes is the most blocks that the vector code takes at once.
 	MaxLanes = 8
-	// minLanes is the fewest blocks for which it is faster.
+	// minLanes is the fewest blocks for which the vector code is faster than go-farm.
 	minLanes = 3
 )
 

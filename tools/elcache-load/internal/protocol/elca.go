@@ -62,18 +62,10 @@ func hello(rw io.ReadWriter, payload []byte) (answer wire.HelloReply, err error)
 		return answer, err
 	}
 	if h.Type == wire.TypeError {
-		return answer, parseError(payload)
+		return answer, wire.ParseError(payload)
 	}
 	err = answer.Parse(payload)
 	return answer, err
-}
-
-func parseError(payload []byte) error {
-	e := new(wire.Error)
-	if err := e.Parse(payload); err != nil {
-		return err
-	}
-	return e
 }
 
 func (e *elca) request(s *Session, c *Call) {
@@ -143,7 +135,7 @@ func (*elca) head(s *Session, in []byte) (int, error) {
 		if !c.Put && !c.framed && len(payload) >= 2 && wire.Code(binary.BigEndian.Uint16(payload)) == wire.CodeNotFound {
 			c.Outcome = Miss
 		} else {
-			c.fail(Failed, parseError(payload))
+			c.fail(Failed, wire.ParseError(payload))
 		}
 	}
 	return wire.HeaderSize + parsed, err
@@ -158,7 +150,7 @@ func addressee(s *Session, h wire.Header, payload []byte) (*Call, error) {
 		}
 	}
 	if h.Type == wire.TypeError {
-		return nil, parseError(payload)
+		return nil, wire.ParseError(payload)
 	}
 	return nil, fmt.Errorf("a frame of type %#04x with ID %d answers no request in flight", uint16(h.Type), h.ID)
 }

@@ -34,7 +34,7 @@ const (
 	batchSize = 256 << 10
 )
 
-// ErrClosing says that the server announced the end of the connection.
+// ErrClosing says that the server will close the connection.
 var ErrClosing = errors.New("the server closed the connection after a reply")
 
 // Outcome is how an operation ended.
@@ -255,7 +255,8 @@ func (s *Session) finish(c *Call) {
 	}
 	// The oldest place in flight becomes the last of the free ones.
 	s.slots[s.oldest] = c
-	if s.oldest++; s.oldest == len(s.slots) {
+	s.oldest++
+	if s.oldest == len(s.slots) {
 		s.oldest = 0
 	}
 	s.inFlight--

@@ -51,7 +51,7 @@ func (m *avx2) rotateRight(a number, bits uint8) number {
 	return m.xor(result(m, build.VPSRLQ, a, operand.U8(bits)), result(m, build.VPSLLQ, a, operand.U8(64-bits)))
 }
 
-// words overwrites those of the call before.
+// words keeps its results in slots, so each call overwrites those of the call before.
 func (m *avx2) words(at func(lane int) operand.Mem) (s [8]number) {
 	for i := 0; i < len(s); i += 2 {
 		var pairs [2]reg.VecVirtual // of the even lanes, and of the odd ones

@@ -1,8 +1,9 @@
 // Command gen writes the assembly of package farmvec. It is a module of its own, so that
 // users of ElCache do not depend on avo.
 //
-// This file says Fingerprint128 once, for a block of 64 KiB, in terms of a machine whose
-// numbers have several lanes. The other files are the two machines.
+// This file describes Fingerprint128 of a 64 KiB block once, in terms of the interface machine,
+// whose numbers have several lanes. avx2.go and avx512.go each implement that interface.
+// Run go generate in package farmvec after a change.
 package main
 
 import (
@@ -102,8 +103,8 @@ func (h *hasher) wordsAt(offset int) [8]number {
 	return h.words(func(lane int) operand.Mem { return operand.Mem{Base: h.blocks[lane], Disp: offset} })
 }
 
-// stir is the step that most of the hash is made of.
-func (h *hasher) stir(a number, bits uint8, factor uint64) number {
+// rotateTimes rotates and then multiplies, which is the step that most of the hash is made of.
+func (h *hasher) rotateTimes(a number, bits uint8, factor uint64) number {
 	return h.times(h.rotateRight(a, bits), factor)
 }
 
@@ -131,10 +132,10 @@ func (h *hasher) begin() {
 	h.x = h.inRegister(s[0])
 	h.y = h.sum(h.inRegister(s[1]), h.constant(k0))
 	h.z = h.inRegister(h.constant(length * k1))
-	h.v[0] = h.sum(h.stir(h.xor(h.y, h.constant(k1)), 49, k1), s[2])
-	h.v[1] = h.sum(h.stir(h.v[0], 42, k1), s[3])
-	h.w[0] = h.sum(h.stir(h.sum(h.y, h.z), 35, k1), h.x)
-	h.w[1] = h.stir(h.sum(h.x, h.wordsAt(seedSize + 88)[0]), 53, k1)
+	h.v[0] = h.sum(h.rotateTimes(h.xor(h.y, h.constant(k1)), 49, k1), s[2])
+	h.v[1] = h.sum(h.rotateTimes(h.v[0], 42, k1), s[3])
+	h.w[0] = h.sum(h.rotateTimes(h.sum(h.y, h.z), 35, k1), h.x)
+	h.w[1] = h.rotateTimes(h.sum(h.x, h.wordsAt(seedSize + 88)[0]), 53, k1)
 }
 
 func (h *hasher) state() []*number {
@@ -162,16 +163,16 @@ func (h *hasher) loop() {
 
 // round adds the words first, since they are ready long before the state is.
 func (h *hasher) round(s [8]number) {
-	x := h.xor(h.stir(h.sum(h.y, s[1], h.v[0], h.x), 37, k1), h.w[1])
-	h.y = h.sum(h.stir(h.sum(h.y, s[6], h.v[1]), 42, k1), h.sum(h.v[0], s[5]))
-	z := h.stir(h.sum(h.z, h.w[0]), 33, k1)
+	x := h.xor(h.rotateTimes(h.sum(h.y, s[1], h.v[0], h.x), 37, k1), h.w[1])
+	h.y = h.sum(h.rotateTimes(h.sum(h.y, s[6], h.v[1]), 42, k1), h.sum(h.v[0], s[5]))
+	z := h.rotateTimes(h.sum(h.z, h.w[0]), 33, k1)
 	h.v = h.absorb(s[:4], h.times(h.v[1], k1), h.sum(x, h.w[0]))
 	h.w = h.absorb(s[4:], h.sum(z, h.w[1]), h.sum(h.y, s[2]))
 	h.x, h.z = z, x
 }
 
 func (h *hasher) finish() (lo, hi number) {
-	h.x = h.sum(h.x, h.stir(h.sum(h.v[0], h.z), 49, k0))
+	h.x = h.sum(h.x, h.rotateTimes(h.sum(h.v[0], h.z), 49, k0))
 	h.y = h.sum(h.times(h.y, k0), h.rotateRight(h.w[1], 37))
 	h.z = h.sum(h.times(h.z, k0), h.rotateRight(h.w[0], 27))
 	h.w[0] = h.times(h.w[0], 9)
@@ -186,7 +187,7 @@ func (h *hasher) finish() (lo, hi number) {
 }
 
 func (h *hasher) tailStep(s []number) {
-	h.y = h.sum(h.stir(h.sum(h.x, h.y), 42, k0), h.v[1])
+	h.y = h.sum(h.rotateTimes(h.sum(h.x, h.y), 42, k0), h.v[1])
 	h.w[0] = h.sum(h.w[0], s[2])
 	h.x = h.sum(h.times(h.x, k0), h.w[0])
 	h.z = h.sum(h.z, h.w[1], s[0])
