@@ -36,7 +36,8 @@ type NodeConfig struct { //nolint:revive // named for its section, like the othe
 	Advertise string `toml:"advertise"`
 	// Socket is the path of a Unix socket that speaks ELCA too.
 	Socket string `toml:"socket"`
-	// Shards divides the memory tier; 0 is one per usable core.
+	// Shards divides the memory tier; 0 is one per usable core, or up to four where each still has
+	// 256 MiB.
 	Shards int `toml:"shards"`
 	// TLSCert and TLSKey are PEM files that turn HTTP and S3 into HTTPS.
 	TLSCert string `toml:"tls_cert"`
@@ -72,7 +73,7 @@ type MemoryConfig struct {
 	// Policy is auto, arc, lru, 2q, slru or tinylfu.
 	Policy string `toml:"policy"`
 	// LRUInsertionPoint is where lru puts a new entry, as a share of the way
-	// from the hot end (0) to the cold end.
+	// from the warm end (0) to the cold end.
 	LRUInsertionPoint float64 `toml:"lru_insertion_point"`
 	// SLRUPages holds the proportions of slru's pages, written "1:2:3".
 	SLRUPages []int `toml:"slru_pages"`

@@ -16,13 +16,13 @@ type Share struct {
 	used      atomic.Int64
 	own       atomic.Int64 // the part of used that is in no account
 	waiting   atomic.Bool  // the queue is not empty
-	reviewing atomic.Bool  // a review is due
+	reviewing atomic.Bool  // a search for clients to cut off is due: see review
 
 	mu         sync.Mutex
 	accounts   map[*Account]struct{}
 	queue      []*waiter // oldest first
 	ownWaiters int       // those in the queue that have no account
-	newest     bool      // which end of the queue has its turn
+	newest     bool      // the newest waiter has the next turn, and not the oldest
 	advanced   time.Time // when the queue was started, or last let a waiter in
 }
 
@@ -61,7 +61,8 @@ func (s *Share) Free() int64 {
 func (s *Share) HalfFree(bytes int64) bool { return s.Free()-bytes >= s.limit.Load()/2 }
 
 // SetAside takes bytes, at most half, out of the share, in place of what was set
-// aside before. It is for memory that no wait or cut would bring back.
+// aside before. It is for memory that neither waiting nor cutting off a client would
+// bring back.
 func (s *Share) SetAside(bytes int64) { s.setAside(min(bytes, s.size/2)) }
 
 func (s *Share) setAside(bytes int64) {

@@ -22,7 +22,7 @@ func settingFlags() []settingFlag {
 		{"s3", "s3.listen", "the `address` for the S3 API (default none)"},
 		{"advertise", "node.advertise", "the `address` that others dial, where it is not --listen"},
 		{"socket", "node.socket", "the `path` of a Unix socket that speaks ELCA too"},
-		{"shards", "node.shards", "the `number` of shards (default one per usable core)"},
+		{"shards", "node.shards", "the `number` of shards (default one to four per usable core)"},
 		{"memory", "memory.size", "the memory tier's `size` (default 1GiB, at most half of a container's limit)"},
 		{"dir", "disk.dir", "the disk tier's `directory` (default elcache in the user's cache directory)"},
 		{"disk", "disk.size", "the disk tier's `size`, or 0 for none (default 10GiB)"},

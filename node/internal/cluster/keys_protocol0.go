@@ -17,7 +17,7 @@ import (
 )
 
 // keysOfProtocol0 answers q for a member that knows only the List frame. For every page, such a
-// member sends all of its keys under the prefix, in no order and without heads.
+// member sends all of its keys under the prefix, in no order and without their descriptors' heads.
 func (c *Cluster) keysOfProtocol0(ctx context.Context, p *replication.Peer, q *peer.Keys) (peer.KeyList, error) {
 	// A member that is catching up lists nothing, and does not say so.
 	list := peer.KeyList{Partial: p.State == wire.StateJoining}

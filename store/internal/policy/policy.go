@@ -6,23 +6,8 @@
 // once the cache is full. A ghost is an entry without data, which remembers the hash of an evicted
 // one.
 //
-// # Adding a policy
-//
-// Start from slru.go, or from twoq.go if the policy needs ghosts.
-//
-//  1. Write a type that embeds base, in a file of its own. It needs Insert, Hit, Victim, Proven and
-//     Restore. base supplies the rest of [Policy].
-//  2. Add a row to kinds, in kinds.go. The name is now valid for memory, for pools and for the
-//     disk, and the tests that run all policies in package store and below include it.
-//  3. Add the name to policies in tools/elcache-load/internal/replay/command.go. That adds a column
-//     to the tables which the tests beside it expect.
-//  4. Describe it in docs/reference/policies.md. Add the name to the lists for users, which "git
-//     grep 'slru.* or .*tinylfu'" finds.
-//
-// A setting for the policy needs the same field in [Config] and in store.Policy, a check in
-// [Config.Validate], and a key in node's configuration, as Pages has.
-//
-// Then run "go test ./store/internal/policy", and compare hit ratios with "elcache-load replay".
+// Read [Policy] first, then base.go and slru.go. docs/contributing.md has the steps for adding a
+// policy.
 package policy
 
 import (
