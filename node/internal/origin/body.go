@@ -237,6 +237,13 @@ func (b *Body) connectTo(to target, extra http.Header) error {
 	maps.Copy(header, extra)
 	header.Set("Range", fmt.Sprintf("bytes=%d-%d", b.next, b.end-1))
 	r, err := b.call.sendTo(to, http.MethodGet, header)
+	// Some servers compare the date with a file's time to the nanosecond, and so refuse the very
+	// date that they gave. The reply to a plain request shows whether the object has changed.
+	if err == nil && r.StatusCode == http.StatusPreconditionFailed && b.version.kind != byETag {
+		r.discard()
+		header.Del("If-Unmodified-Since")
+		r, err = b.call.sendTo(to, http.MethodGet, header)
+	}
 	if err != nil {
 		return err
 	}

@@ -179,6 +179,20 @@ func TestStatWaitsUntilNginxsTagIsSafe(t *testing.T) {
 	wantCounters(t, o, Counters{Requests: 3, Bytes: 10})
 }
 
+func TestAnOriginThatRefusesItsOwnDate(t *testing.T) {
+	t.Parallel()
+	dated := file(content(), "Last-Modified", longAgo)
+	o := originOf(t, func(w http.ResponseWriter, r *http.Request) {
+		if r.Header.Get("If-Unmodified-Since") != "" {
+			w.WriteHeader(http.StatusPreconditionFailed)
+			return
+		}
+		dated(w, r)
+	})
+	wantRange(t, o, stat(t, o), 5, 10)
+	wantCounters(t, o, Counters{Requests: 3, Bytes: 10})
+}
+
 func TestAChangedObject(t *testing.T) {
 	retagged, dated, redated := file(content(), "ETag", `"2"`), file(content(), "Last-Modified", longAgo), file(content(), "Last-Modified", aDayOn)
 	for name, versions := range map[string][2]http.HandlerFunc{
