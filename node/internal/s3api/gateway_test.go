@@ -35,6 +35,7 @@ type gateway struct {
 	t     *testing.T
 	s3    *s3.Client // which goes straight to it
 	proxy *httptest.Server
+	root  string // the directory of its buckets
 
 	mu    sync.Mutex
 	asked []string // methods, and LIST for listings
@@ -50,9 +51,9 @@ func startGateway(t *testing.T) *gateway {
 	// A socket's path is short, and unlike a port it cannot be taken by another test.
 	dir, err := os.MkdirTemp("", "gateway")
 	must(t, err)
-	socket := filepath.Join(dir, "s")
+	socket, root := filepath.Join(dir, "s"), t.TempDir()
 	cmd := exec.CommandContext(t.Context(), program, "--port", socket, "--quiet", "--region", gatewayRegion,
-		"--access", gatewayKey, "--secret", gatewaySecret, "posix", t.TempDir())
+		"--access", gatewayKey, "--secret", gatewaySecret, "posix", root)
 	cmd.Env, cmd.Stderr = []string{"AWS_EC2_METADATA_DISABLED=true"}, t.Output()
 	must(t, cmd.Start())
 	transport := &http.Transport{DisableCompression: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
@@ -62,7 +63,7 @@ func startGateway(t *testing.T) *gateway {
 		}
 		return readingOn{conn}, nil
 	}}
-	g := &gateway{t: t, s3: s3.New(s3.Options{
+	g := &gateway{t: t, root: root, s3: s3.New(s3.Options{
 		BaseEndpoint: new("http://127.0.0.1"), UsePathStyle: true, Region: gatewayRegion, HTTPClient: &http.Client{Transport: transport},
 		Retryer: aws.NopRetryer{}, Credentials: credentials.NewStaticCredentialsProvider(gatewayKey, gatewaySecret, ""),
 		RequestChecksumCalculation: aws.RequestChecksumCalculationWhenSupported,

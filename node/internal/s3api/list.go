@@ -43,10 +43,11 @@ type listResult struct {
 }
 
 type listedObject struct {
-	Key, LastModified, ETag string
-	Size                    uint64
-	Owner                   *owner
-	StorageClass            string
+	Key, LastModified string
+	ETag              string `xml:",omitempty"`
+	Size              uint64
+	Owner             *owner
+	StorageClass      string
 }
 
 type commonPrefix struct{ Prefix string }
@@ -178,9 +179,15 @@ func (x *request) describePage(q listQuery, page coordinator.KeyPage) (*listResu
 		if err := metaheader.ParseStored(&m, e.Head.Metadata); err != nil {
 			return nil, err
 		}
+		etag := etagOf(e.Head.Version, &m)
+		// An origin's listing has no versions. If it has no usable tag either, the tag that a read
+		// will give is not known, and a made-up one would fail the client's If-Match.
+		if etag == versionTag(0) {
+			etag = ""
+		}
 		result.Contents = append(result.Contents, listedObject{
 			Key: name, LastModified: xmlTime(x.dateOf(httpserver.Modified{At: m.LastModified(e.Head.Version)})),
-			ETag: etagOf(e.Head.Version, &m), Size: e.Head.Size, Owner: shownOwner, StorageClass: "STANDARD",
+			ETag: etag, Size: e.Head.Size, Owner: shownOwner, StorageClass: "STANDARD",
 		})
 	}
 	return result, names.err

@@ -6,7 +6,10 @@ import (
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
+	"io"
 	"net/http"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -15,6 +18,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 
 	"github.com/elcache/elcache/node"
+	"github.com/elcache/elcache/wire"
 )
 
 // behind puts an object in the bucket private, where no node sees it.
@@ -85,6 +89,31 @@ func TestListingRenewsAndDropsCachedObjects(t *testing.T) {
 		}
 		return true
 	})
+}
+
+// versitygw gives no ETag for a file that was not put through it.
+func TestAnObjectWithoutAnETagIsListedAndRead(t *testing.T) {
+	t.Parallel()
+	g := startGateway(t)
+	data, path := bytes.Repeat([]byte("abc"), wire.ChunkSize/2), filepath.Join(g.root, private, frontedPath, "file")
+	must(t, os.MkdirAll(filepath.Dir(path), 0o700))
+	must(t, os.WriteFile(path, data, 0o600))
+	must(t, os.Chtimes(path, time.Time{}, time.Date(2024, 1, 1, 0, 0, 0, 5e8, time.UTC)))
+	n := startNode(t, g.front)
+	page, err := n.s3.ListObjectsV2(t.Context(), &s3.ListObjectsV2Input{Bucket: new(fronted)})
+	must(t, err)
+	if len(page.Contents) != 1 {
+		t.Fatalf("%d objects are listed", len(page.Contents))
+	}
+	// The aws CLI sends the listed tag with each read, as this does.
+	got, err := n.s3.GetObject(t.Context(), &s3.GetObjectInput{Bucket: new(fronted), Key: new("file"), IfMatch: page.Contents[0].ETag})
+	must(t, err)
+	body, err := io.ReadAll(got.Body)
+	must(t, err)
+	must(t, got.Body.Close())
+	if !bytes.Equal(body, data) {
+		t.Errorf("got %d other bytes", len(body))
+	}
 }
 
 func TestListingMergesNestedPools(t *testing.T) {
