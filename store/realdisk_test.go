@@ -70,7 +70,7 @@ func TestARealDiskGivesEachReaderItsBytes(t *testing.T) {
 		for i, size := range sizes {
 			for _, from := range []int{0, size / 2, size - 1} {
 				readers.Go(func() {
-					got, tier, err := r.glance(name("k", i), span(from, size-from))
+					got, tier, err := r.getNoPromote(name("k", i), span(from, size-from))
 					if err != nil || tier != wire.TierDisk || !bytes.Equal(got, content(i, size)[from:]) {
 						r.t.Errorf("%d bytes from %d on: %s from tier %v, error %v", size, from, brief(got), tier, err)
 					}
