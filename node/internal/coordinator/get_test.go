@@ -20,11 +20,11 @@ func TestRangesCrossBlocksChunksAndTheTail(t *testing.T) {
 		{Offset: chunked - 1, Length: 2}, {Offset: chunked + 99, Length: 50},
 	} {
 		want := value[r.Offset:min(r.Offset+r.Length, uint64(len(value)))]
-		if got, err := n.read("k", wire.Get{Range: r}); err != nil || !bytes.Equal(got, want) {
+		if got, err := n.read(wire.Get{Range: r}); err != nil || !bytes.Equal(got, want) {
 			t.Errorf("%+v: got %x and %v, want %x", r, got, err, want)
 		}
 	}
-	if got, err := n.read("k", wire.Get{Range: wire.Range{Offset: chunked + 101}}); err == nil {
+	if got, err := n.read(wire.Get{Range: wire.Range{Offset: chunked + 101}}); err == nil {
 		t.Errorf("a range beyond the end gives %d bytes", len(got))
 	}
 }
@@ -33,7 +33,7 @@ func TestReadOfAReplacedVersionFails(t *testing.T) {
 	n := newLoneNode(t, Pool{})
 	old := n.put("k", []byte("old"))
 	n.put("k", []byte("new"))
-	_, err := n.read("k", wire.Get{Version: old})
+	_, err := n.read(wire.Get{Version: old})
 	n.wantError("the read", err, wire.CodeConflict)
 }
 
@@ -43,11 +43,11 @@ func TestEvictedChunkMissesBeforeTheFirstByte(t *testing.T) {
 	n.put("k", value)
 	n.wantValue(value) // what has been read outlasts the filler
 	n.evict(value[wire.ChunkSize:])
-	if got, err := n.read("k", wire.Get{}); len(got) > 0 {
+	if got, err := n.read(wire.Get{}); len(got) > 0 {
 		t.Errorf("got %d bytes before the error %v", len(got), err)
 	}
 	n.wantMiss()
-	if got, err := n.read("k", wire.Get{Range: wire.Range{Length: 10}}); err != nil || !bytes.Equal(got, value[:10]) {
+	if got, err := n.read(wire.Get{Range: wire.Range{Length: 10}}); err != nil || !bytes.Equal(got, value[:10]) {
 		t.Errorf("the chunk that is left gives %x and %v", got, err)
 	}
 	reply, err := n.Check(t.Context(), n.key("k"), new(wire.Get))

@@ -96,12 +96,12 @@ func (n *loneNode) put(key string, value []byte) (version uint64) {
 	return reply.Version
 }
 
-// read returns the range that g names.
-func (n *loneNode) read(key string, g wire.Get) ([]byte, error) {
+// read returns the range that g names of the key "k".
+func (n *loneNode) read(g wire.Get) ([]byte, error) {
 	reservation := n.account.NewReservation()
 	defer reservation.Set(0)
 	choose := func(*wire.Descriptor) (wire.Range, Want) { return g.Range, WantBytes }
-	v, err := n.GetRecycled(n.t.Context(), &reservation, n.key(key), &g, choose)
+	v, err := n.GetRecycled(n.t.Context(), &reservation, n.key("k"), &g, choose)
 	if err != nil {
 		return nil, err
 	}
@@ -112,7 +112,7 @@ func (n *loneNode) read(key string, g wire.Get) ([]byte, error) {
 // wantValue checks the value of the key "k", which most tests use.
 func (n *loneNode) wantValue(want []byte) {
 	n.t.Helper()
-	if got, err := n.read("k", wire.Get{}); err != nil || !bytes.Equal(got, want) {
+	if got, err := n.read(wire.Get{}); err != nil || !bytes.Equal(got, want) {
 		n.t.Fatalf("got %d bytes and the error %v, which are not the %d wanted", len(got), err, len(want))
 	}
 }
@@ -120,7 +120,7 @@ func (n *loneNode) wantValue(want []byte) {
 // wantMiss checks that the key "k" has no value.
 func (n *loneNode) wantMiss() {
 	n.t.Helper()
-	_, err := n.read("k", wire.Get{})
+	_, err := n.read(wire.Get{})
 	n.wantError("reading k", err, wire.CodeNotFound)
 }
 

@@ -61,14 +61,14 @@ func TestRevalidationKeepsReplacesOrDeletes(t *testing.T) {
 	n := newOriginNode(t, first)
 	n.wantValue(first)
 	version := n.revalidate("k")
-	if got, err := n.read("k", wire.Get{Version: version}); err != nil || !bytes.Equal(got, first) {
+	if got, err := n.read(wire.Get{Version: version}); err != nil || !bytes.Equal(got, first) {
 		t.Errorf("an unchanged object has lost its version: %v", err)
 	}
 
 	n.object.Store(&second)
 	n.revalidate("k")
 	n.wantValue(second)
-	_, err := n.read("k", wire.Get{Version: version})
+	_, err := n.read(wire.Get{Version: version})
 	n.wantError("reading the old version", err, wire.CodeConflict)
 
 	n.object.Store(nil)
@@ -81,7 +81,7 @@ func TestRevalidationKeepsReplacesOrDeletes(t *testing.T) {
 func TestColdReadOfOneChunkTakesOneRequest(t *testing.T) {
 	object := randomBytes(1, 2*wire.ChunkSize+100)
 	n := newOriginNode(t, object)
-	got, err := n.read("k", wire.Get{Range: wire.Range{Offset: 2 * wire.ChunkSize, Length: 10}})
+	got, err := n.read(wire.Get{Range: wire.Range{Offset: 2 * wire.ChunkSize, Length: 10}})
 	if err != nil || !bytes.Equal(got, object[2*wire.ChunkSize:][:10]) || n.gets.Load() != 1 {
 		t.Errorf("got %x and %v after %d GETs", got, err, n.gets.Load())
 	}
