@@ -130,14 +130,17 @@ func TestStoreColdRangeAndSharedFile(t *testing.T) {
 		t.Fatal(err)
 	}
 	for key, offset := range map[string]int64{"one": 5*mib + 100, "two": 9*mib - 2*kib} {
-		// rchar counts what the page cache gives too.
-		before, got := d.procField("io", "rchar"), &storeComparer{want: io.NewSectionReader(f, offset, 4*kib)}
+		// The node's own count is exact. The kernel's confirms it roughly: rchar has what the page
+		// cache gave but omits io_uring, and read_bytes has all that a device gave, program text too.
+		byKernel := func() int64 { return d.procField("io", "rchar") + d.procField("io", "read_bytes") }
+		before, kernelBefore := d.stats().Disk.Read, byKernel()
+		got := &storeComparer{want: io.NewSectionReader(f, offset, 4*kib)}
 		if n, err := c.GetTo(t.Context(), key, got, client.Range(offset, 4*kib)); err != nil || n != 4*kib {
 			t.Fatalf("%d bytes, error %v", n, err)
 		}
-		read := d.procField("io", "rchar") - before
-		t.Logf("4 KiB at %d read %d bytes", offset, read)
-		if read < 64*kib || read >= 140*kib {
+		kernel, read := byKernel()-kernelBefore, d.stats().Disk.Read-before
+		t.Logf("4 KiB at %d read %d bytes, and %d by the kernel's count", offset, read, kernel)
+		if read < 64*kib || read >= 140*kib || kernel >= 2*read+128*kib {
 			t.Error("that is not its one or two blocks")
 		}
 	}
