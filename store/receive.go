@@ -108,7 +108,7 @@ func (st *Stage) accept(in *inbound, check func(sums wire.IDs) error) error {
 			return err
 		}
 		if batch.Length == batchBytes {
-			s.yielder.yield(s.uptime, yieldThread) // a fast stream never waits
+			s.yield() // a fast stream never waits
 		}
 	}
 	return nil

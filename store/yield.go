@@ -35,3 +35,11 @@ func (y *yielder) yield(clock func() time.Duration, yieldThread func()) {
 	}
 	runtime.Gosched()
 }
+
+func (s *Store) yield() { s.yielder.yield(s.uptime, yieldThread) }
+
+// Yield lets small requests run. A caller that sends r's bytes without ever having to wait
+// calls it between large writes.
+//
+// Node only.
+func (r *Reader) Yield() { r.pool.store.yield() }

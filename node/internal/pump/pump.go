@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"os"
-	"runtime"
 	"syscall"
 	"time"
 
@@ -152,7 +151,7 @@ func (p *Pump) Copy(ctx context.Context, head []byte, r *store.Reader, n int64) 
 		if err == nil {
 			p.window = min(2*p.window, Window)
 			if written > quickWrite {
-				runtime.Gosched() // an event loop may be waiting for this processor
+				r.Yield()
 			}
 			continue
 		}

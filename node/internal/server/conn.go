@@ -34,6 +34,7 @@ type conn struct {
 	refs        atomic.Int32
 	accountRefs atomic.Int32 // users of the account: one for all of refs, and one for each goroutine of a tunnel
 	opens       atomic.Int32 // how often a loop has taken the connection
+	slowReads   atomic.Int32 // reads of chunks or of the disk: see prefersGoroutine
 	deadline    atomic.Int64 // for the next read on a loop, counted from the server's start; 0 is none
 
 	// These belong to the reader, be it a loop or a goroutine.

@@ -29,6 +29,9 @@ const (
 	// returns as soon as it is between frames.
 	reattachAfterReads = 128
 	reattachAfterIdle  = time.Second
+	// manySlowReads is how many reads of chunks or of the disk take a connection off its loop, and
+	// keep it off if they come within reattachAfterReads.
+	manySlowReads = 8
 )
 
 // input is the socket as the detached reader sees it.
@@ -88,6 +91,19 @@ func (c *conn) readDetached(unread []byte) {
 	}
 }
 
+// prefersGoroutine reports whether c has lately made so many reads of chunks or of the disk that a
+// goroutine should read it, and memory allows that. It then starts a new count.
+//
+// Those reads run on goroutines that wait in Go's poller. A loop that goes back to sleep after each
+// request keeps its processor from them, until the runtime's monitor wakes and takes it away.
+func (c *conn) prefersGoroutine() bool {
+	if c.slowReads.Load() < manySlowReads {
+		return false
+	}
+	c.slowReads.Store(0)
+	return c.s.Governor.Budget.Connections.HalfFree(detachedCost)
+}
+
 // reattach gives the connection back to a loop, which gets a descriptor of its own.
 func (c *conn) reattach(file *os.File) error {
 	nc, err := net.FileConn(file)
@@ -116,7 +132,7 @@ func (c *conn) readFrames(in *input) error {
 			return err
 		}
 		size, idle := frameSize(rest), len(rest)+len(in.unread) == 0
-		if waited || size > maxCarry {
+		if waited || size > maxCarry || (smallReads >= reattachAfterReads && c.prefersGoroutine()) {
 			smallReads = 0
 		}
 		in.timeout, in.betweenFrames, in.pace = c.s.StallTimeout, false, budget.Pace{}

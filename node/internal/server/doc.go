@@ -9,7 +9,8 @@
 // handles small frames without allocating. A loop must never wait, and gnet cannot stop
 // reading a socket. So when a frame is large, or the connection has to wait for memory or for
 // its client, the loop detaches it. A goroutine then reads it (detached.go), and slows the
-// client down simply by not reading. The goroutine gives it back to a loop later.
+// client down simply by not reading. A connection that keeps reading chunks or the disk is
+// detached too, for speed. The goroutine gives it back to a loop later.
 //
 // # Where a request runs
 //

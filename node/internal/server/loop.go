@@ -102,7 +102,7 @@ func (c *conn) serve(b *batch, in []byte) {
 		in = b.joined
 	}
 	rest, why := c.consume(b, in)
-	stays := why == needInput && frameSize(rest) <= maxCarry
+	stays := why == needInput && frameSize(rest) <= maxCarry && !c.prefersGoroutine()
 	switch {
 	case !stays:
 		c.carry = bytes.Clone(rest)

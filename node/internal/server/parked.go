@@ -140,6 +140,9 @@ func (p *parked) gotDescriptor(f *finished, r *replication.Result) {
 		if ok && (len(data) <= parkedCost/2 || c.unsent.Load()+c.finishedBytes.Load() <= maxUnsent) {
 			f.frames = append(reply.Append(appendReplyHeader(f.frames, p.header, wire.GetReplySize+len(data))), data...)
 			c.countHit(&f.tally, &g, p.pool, reply.Tier, len(data))
+			if reply.Tier == wire.TierDisk {
+				c.slowReads.Add(1)
+			}
 			return
 		}
 	case c.isMiss(pool, r.Err):

@@ -133,6 +133,49 @@ func TestRestingBetweenFramesIsNoStall(t *testing.T) {
 	}
 }
 
+func TestAConnectionIsOffItsLoopOnlyWhileItsReadsAreSlow(t *testing.T) {
+	s, address := startBare(t)
+	socket := rawtest.Dial(t, "tcp", address)
+	ask := func() {
+		if _, err := socket.Write(rawtest.Frame(0x7777, 1, nil)); err != nil {
+			t.Fatal(err)
+		}
+		rawtest.ReadFrame(t, socket)
+	}
+	ask()
+	c := s.snapshot()[0]
+	askUntil := func(onLoop bool) {
+		t.Helper()
+		for range 100 * reattachAfterReads {
+			if !onLoop {
+				c.slowReads.Add(1)
+			}
+			ask()
+			c.mu.Lock()
+			reached := (c.loop != nil) == onLoop
+			c.mu.Unlock()
+			if reached {
+				return
+			}
+		}
+		t.Fatalf("on a loop: %v, want %v", !onLoop, onLoop)
+	}
+	askUntil(false)
+	askUntil(true)
+
+	// Speed is no reason to take the last of the memory.
+	s.Governor.Open(func() {}).ChargeBuffers(int(s.Governor.Budget.Connections.Size() / 2))
+	c.slowReads.Store(manySlowReads)
+	opens := c.opens.Load()
+	ask()
+	ask()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.loop == nil || c.opens.Load() != opens {
+		t.Error("it left its loop while memory was short")
+	}
+}
+
 func TestSteadyWritersLeaveRoomForOthers(t *testing.T) {
 	s, address := startBare(t)
 	s.Governor.Open(func() {}).ChargeBuffers(11 << 20)

@@ -104,6 +104,9 @@ func (c *conn) startRequest(r *request, k *store.Key, write bool) {
 }
 
 func (r *request) launch() {
+	if t := r.header.Type; t == wire.TypeGet || t == wire.TypeGetChunk {
+		r.slowReads.Add(1)
+	}
 	if !r.work(r.s.Coordinator.Footprint(len(r.payload)), r.run) {
 		r.end()
 	}
