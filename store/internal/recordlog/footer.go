@@ -51,8 +51,21 @@ func (s *scanner) findFooter() (f footer, ok bool) {
 	return f, sum == want
 }
 
-// walkFooter visits the records that f lists, and stops at the first invalid summary.
-func (s *scanner) walkFooter(f footer, visit func(pos int64, sum summary)) {
+// walkFooter visits the records that f lists, and stops at the first invalid summary. It shows
+// prefetch the hashes of each few records before it visits them.
+func (s *scanner) walkFooter(f footer, prefetch func(hashes []uint64), visit func(pos int64, sum summary)) {
+	var sums [maxPrefetch]summary
+	var hashes [maxPrefetch]uint64
+	visited, count := f.first, 0
+	flush := func() {
+		prefetch(hashes[:count])
+		for _, sum := range sums[:count] {
+			visit(visited, sum)
+			visited += int64(sum.size)
+		}
+		count = 0
+	}
+	defer flush()
 	pos := f.first
 	for i := range int64(f.count) {
 		b := s.bytes(f.end+i*summarySize, summarySize)
@@ -63,8 +76,11 @@ func (s *scanner) walkFooter(f footer, visit func(pos int64, sum summary)) {
 		if !ok || pos+int64(sum.size) > f.end {
 			return
 		}
-		visit(pos, sum)
-		pos += int64(sum.size)
+		sums[count], hashes[count] = sum, sum.hash
+		pos, count = pos+int64(sum.size), count+1
+		if count == maxPrefetch {
+			flush()
+		}
 	}
 }
 

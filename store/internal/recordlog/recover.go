@@ -112,7 +112,9 @@ func (p *replay) region(file File, limit int64) error {
 		// A footer has no versions. It can replace a scan only for synced records, whose
 		// highest version is in the head.
 		if f, ok := s.findFooter(); ok && f.end <= min(limit, p.head.synced) {
-			s.walkFooter(f, func(pos int64, sum summary) { p.record(r, pos, sum, nil) })
+			var found [maxPrefetch]int
+			prefetch := func(hashes []uint64) { p.index.prefetch(hashes, found[:0]) }
+			s.walkFooter(f, prefetch, func(pos int64, sum summary) { p.record(r, pos, sum, nil) })
 			r.footerDone, count = r.end == f.end, int64(f.count)
 		} else {
 			s.end = min(s.end, limit)

@@ -195,11 +195,21 @@ func recipeFfmpeg(t *testing.T, scripts []string) {
 		need(t, program)
 	}
 	m := newMachine(t, nil)
-	// The publisher can exit before its last put is stored.
+	// The publisher can exit before its last puts are stored.
 	publish, play, _ := strings.Cut(scripts[0], "\nffmpeg -live")
 	m.sh("ffmpeg -f lavfi -i testsrc=duration=5:size=160x120:rate=10 -g 10 -c:v mpeg2video talk.mp4\n" + publish)
 	playlist := mustMatch(t, `(http://\S+)`, play)[0]
-	eventually(t, "the stream is complete", func() bool { return strings.Contains(m.sh("curl -sS "+playlist), "ENDLIST") })
+	published := time.Now()
+	eventually(t, "the stream is complete", func() bool {
+		if strings.Contains(m.sh("curl -sS "+playlist), "ENDLIST") {
+			return true
+		}
+		if time.Since(published) > 5*time.Second { // ffmpeg has dropped them, and the page says to publish again
+			m.sh(publish[strings.LastIndex(publish, "\n"):])
+			published = time.Now()
+		}
+		return false
+	})
 	m.sh("ffmpeg -live" + play)
 	frames := strings.Fields(m.sh("for f in frame.png copy.ts; do ffprobe -v error -count_packets -show_entries stream=nb_read_packets -of default=nw=1:nk=1 $f; done"))
 	if !slices.Equal(slices.Compact(frames), []string{"1", "50"}) {
