@@ -268,14 +268,23 @@ func clusterRepeatedWrite(t *testing.T) {
 
 func clusterSilentChunkOwner(t *testing.T) {
 	_, nodes := startRelayedCluster(t, 3, func(cfg *Config) { cfg.Cluster.FailureTimeout = time.Hour })
-	value := randomBytes(1, wire.ChunkSize+128*kib)
-	owners := ownersOf(nodes, wire.HashFarm.ID(value[:wire.ChunkSize]).Point(), 3)
-	owners[0].put("k", value)
-	awaitRepair(nodes...)
-	owners[0].Freeze()
-	defer owners[0].Thaw()
-	if !bytes.Equal(owners[2].get("k"), value) || owners[2].stats().Cluster.HedgedReads == 0 {
-		t.Error("the value differs, or no second owner was asked")
+	// A reader that has found the first owner slow by chance asks the second at once, and needs
+	// no hedge. Another value then gives the nodes other roles.
+	hedges := func(seed uint64) bool {
+		value := randomBytes(seed, wire.ChunkSize+128*kib)
+		owners := ownersOf(nodes, wire.HashFarm.ID(value[:wire.ChunkSize]).Point(), 3)
+		owners[0].put("k", value)
+		awaitRepair(nodes...)
+		before := owners[2].stats().Cluster.HedgedReads
+		owners[0].Freeze()
+		defer owners[0].Thaw()
+		if !bytes.Equal(owners[2].get("k"), value) {
+			t.Fatal("the value differs")
+		}
+		return owners[2].stats().Cluster.HedgedReads > before
+	}
+	if !slices.ContainsFunc([]uint64{1, 2, 3, 4, 5, 6, 7, 8}, hedges) {
+		t.Error("no second owner was ever asked")
 	}
 }
 

@@ -34,7 +34,14 @@ func (c *Coordinator) askOrigin(ctx context.Context, k store.Key, old *wire.Desc
 	// A body is read after the write that opened it has ended, so it needs the coordinator's
 	// context.
 	ctx, lasting := origin.AskedAt(ctx, asked), origin.AskedAt(c.ctx, asked)
-	switch r := c.wholeReadOf(k.Bytes()); {
+	r := c.wholeReadOf(k.Bytes())
+	// A read stays registered for a moment after its result was written. A refill in that moment
+	// means that its chunks have been evicted already, so the same result would not help.
+	if r != nil && r.taken.Load() && w.Op == peer.OpRefill {
+		c.wholeReads.drop(k.Bytes(), r)
+		r = nil
+	}
+	switch {
 	case r != nil:
 		return c.resultOf(ctx, r, 0)
 	case c.isDocument(k):
