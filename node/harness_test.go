@@ -28,7 +28,7 @@ const (
 
 // minParallel is how many tests run at once, unless there are more cores or -parallel is given.
 // The tests spend about three quarters of their time waiting for gossip and timeouts.
-const minParallel = 6
+const minParallel = 4
 
 func TestMain(m *testing.M) {
 	// The race detector makes the tests busy enough to fill the cores.

@@ -17,6 +17,7 @@ import (
 
 	"github.com/elcache/elcache/client"
 	"github.com/elcache/elcache/node/internal/rawtest"
+	"github.com/elcache/elcache/store"
 	"github.com/elcache/elcache/wire"
 )
 
@@ -310,6 +311,13 @@ func TestOriginRevalidatesDuringADownload(t *testing.T) {
 		eventually(o, "the revalidation has begun", revalidating)
 		close(gets)
 		reader.Wait()
+		// The reader has had its ten bytes before the rest of the chunk came.
+		eventually(o, "the chunk's ID is in the descriptor", func() bool {
+			return !slices.ContainsFunc(o.nodes, func(n *testNode) bool {
+				e, err := n.store.Lookup(testContext(o), n.store.Key([]byte("o/a")), store.LookupOptions{Whole: true})
+				return err == nil && e.IDs.At(0) == wire.ChunkID{}
+			})
+		})
 		close(heads)
 		prober.Wait()
 		if len(o.asked(http.MethodHead, "a")) != before+1 {
